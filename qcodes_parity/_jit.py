@@ -1,0 +1,25 @@
+"""The one way this package compiles a function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, release the GIL, and keep the result between runs.
+
+    No fast-math: reordered sums would make results depend on where blocks are cut.
+    """
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper into the kernels that call it. It may not allocate.
+
+    Numba would otherwise count references to its arrays on each call, in the innermost loops.
+    """
+    return numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function)

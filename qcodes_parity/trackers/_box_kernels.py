@@ -1,0 +1,102 @@
+"""One kernel for the three box filters. A box is summed as two halves, in sample order."""
+
+import math
+
+import numpy as np
+
+from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._validation import Floats
+from qcodes_parity.encoding import PARITIES
+from qcodes_parity.trackers._simd import lane, load, pack, store
+from qcodes_parity.trackers.base import EVENT_DTYPE, NOT_FINITE, Events, Indices, Masks
+
+# The state: estimate, samples in this box, the flip that the last box reported, then two sums each
+# for the running half, this box's first half and the last box's second half.
+FILLED, LAST_FLIP, RUNNING, FIRST, PREVIOUS, STATE_SIZE = 1, 2, 3, 5, 7, 9
+
+
+@inlined
+def _close_box(state: Floats, middle_limit: float, recheck: bool) -> int:
+    """The flips to apply to the estimate now that a box is full."""
+    estimate, last_flip = int(state[0]), int(state[LAST_FLIP])
+    parity12, parity23 = PARITIES[estimate]
+    r12 = parity12 * (state[FIRST] + state[RUNNING])
+    r23 = parity23 * (state[FIRST + 1] + state[RUNNING + 1])
+    if r12 < middle_limit and r23 < middle_limit:
+        flip = 0b010
+    elif r12 < 0:
+        flip = 0b100
+    elif r23 < 0:
+        flip = 0b001
+    else:
+        flip = 0
+    state[LAST_FLIP] = flip
+    if recheck and flip ^ last_flip == 0b101:
+        parity12, parity23 = PARITIES[estimate ^ last_flip]
+        border12 = parity12 * (state[PREVIOUS] + state[FIRST])
+        border23 = parity23 * (state[PREVIOUS + 1] + state[FIRST + 1])
+        if border12 < 0 and border23 < 0:
+            flip = last_flip ^ 0b010
+            state[LAST_FLIP] = 0
+    state[PREVIOUS], state[PREVIOUS + 1] = state[RUNNING], state[RUNNING + 1]
+    return flip
+
+
+@kernel
+def advance(
+    r: Floats, box: int, threshold: float, recheck: bool, state: Floats, events: Events
+) -> int:
+    count = start = 0
+    filled, half = int(state[FILLED]), box // 2
+    running = load(state, RUNNING, 2)
+    while start < len(r):
+        target = half if filled < half else box
+        stop = min(start + target - filled, len(r))
+        for sample in range(start, stop):
+            running = running + load(r, 2 * sample, 2)
+        if not math.isfinite(lane(running, 0) + lane(running, 1)):
+            for sample in range(start, stop):  # huge but finite samples can overflow a sum
+                if not (math.isfinite(r[sample, 0]) and math.isfinite(r[sample, 1])):
+                    return NOT_FINITE
+        filled, start = filled + stop - start, stop
+        if filled == box:
+            store(state, RUNNING, running)
+            flip = _close_box(state, threshold * box, recheck)
+            if flip:
+                state[0] = int(state[0]) ^ flip
+                events[count]["sample"] = stop - 1
+                events[count]["encoding"] = int(state[0])
+                count += 1
+            filled, running = 0, pack((0.0, 0.0))
+        elif filled == half:
+            store(state, FIRST, running)
+            running = pack((0.0, 0.0))
+    state[FILLED] = filled
+    store(state, RUNNING, running)
+    return count
+
+
+@kernel
+def track_shots(
+    r: Floats,
+    box: int,
+    threshold: float,
+    recheck: bool,
+    initial: Masks,
+    stops: Indices,
+    estimates: Masks,
+) -> int:
+    state, events = np.empty(STATE_SIZE), np.empty(r.shape[1] // box + 1, EVENT_DTYPE)
+    for shot in range(len(r)):
+        state[:] = 0.0
+        state[0] = estimate = initial[shot]
+        count = advance(r[shot], box, threshold, recheck, state, events)
+        if count == NOT_FINITE:
+            return NOT_FINITE
+        seen = 0
+        for column in range(len(stops)):
+            while seen < count and events[seen]["sample"] < stops[column]:
+                estimate = events[seen]["encoding"]
+                seen += 1
+            estimates[shot, column] = estimate
+    return 0

@@ -1,0 +1,88 @@
+"""The paper's optimal filters: linear Bayesian and Wonham."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcodes_parity._validation import Floats, one_or_each
+from qcodes_parity.encoding import Encoding
+from qcodes_parity.trackers import _bayesian_kernels as kernels
+from qcodes_parity.trackers.base import Events, Indices, Masks, Tracker
+
+
+class BayesianTracker(Tracker):
+    """The linear Bayesian filter, optimal for white noise and instant jumps.
+
+    Each step applies the flips of one `dt` exactly, then weighs by the sample.
+
+    Args:
+        dt: Time between samples, in seconds.
+        tau: Measurement time in seconds, one value or one for each channel.
+        mu: Flip rate per second, one value or one for each qubit.
+        initial: The encoding at the stream's start.
+    """
+
+    name = "bayesian"
+    _normalise = False
+
+    def __init__(
+        self, *, dt: float, tau: ArrayLike, mu: ArrayLike, initial: int | str = Encoding.III
+    ) -> None:
+        super().__init__(dt, initial)
+        self._tau = one_or_each("tau", tau, 2)
+        self._mu = flip_rates("mu", mu, self.dt)
+        self._bits = 2 * self.dt / self._tau / math.log(2)
+        self._odds = np.tanh(self._mu * self.dt)
+        self.reset()
+
+    @property
+    def probabilities(self) -> Floats:
+        """The posterior of the eight encodings, indexed by `Encoding`."""
+        sums, differences = self._state[kernels.PAIRS :].reshape(4, 2).T
+        differences = np.ldexp(differences, int(max(self._state[kernels.SCALE], -2000)))
+        members = np.array(kernels.PAIR_MEMBER) ^ self.encoding
+        weights = np.empty(8)
+        weights[members], weights[members ^ 7] = sums + differences, sums - differences
+        weights = weights.clip(min=0)
+        return weights / weights.sum()
+
+    def _settings(self) -> dict[str, Any]:
+        return {"tau": self._tau.tolist(), "mu": self._mu.tolist()}
+
+    def _start(self, initial: Encoding) -> Floats:
+        state = np.zeros(kernels.STATE_SIZE)
+        state[0], state[kernels.PAIRS : kernels.PAIRS + 2] = initial, 1.0
+        return state
+
+    def _advance(self, r: Floats, state: Floats, events: Events) -> int:
+        return kernels.advance(r, self._bits, self._odds, self._normalise, state, events)
+
+    def _skip(self, samples: int, state: Floats) -> None:
+        # Odds of exactly 1 would erase the differences, and with them any frame to go on in.
+        t1, t2, t3 = np.tanh(self._mu * self.dt * samples).clip(max=1 - 1e-4)
+        pairs = state[kernels.PAIRS :].reshape(4, 2)
+        for partner, odds in ((2, t1), (1, t3), (3, np.array([t2, -t2]))):
+            pairs += odds * pairs[np.arange(4) ^ partner]
+        kernels.rescale(state)
+
+    def _shots(self, r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
+        return kernels.track_shots(r, self._bits, self._odds, initial, stops, estimates)
+
+
+class WonhamTracker(BayesianTracker):
+    """The nonlinear form of `BayesianTracker`: the same posterior, normalised at every sample."""
+
+    name = "wonham"
+    _normalise = True
+
+
+def flip_rates(name: str, value: ArrayLike, dt: float) -> Floats:
+    rates = one_or_each(name, value, 3, zero_ok=True)
+    if rates.max() * dt > 1:
+        raise ValueError(
+            f"{name} = {rates.max():g} /s is more than one flip in each dt = {dt:g} s; "
+            "rates are per second and times in seconds"
+        )
+    return rates

@@ -1,0 +1,76 @@
+"""Plain, slow, independent versions of the signal model and the filters."""
+
+import numpy as np
+from hmmlearn.hmm import GaussianHMM
+from scipy.linalg import expm
+
+DT, TAU, MU = 1e-8, 1e-7, 1e4
+BITS = np.array([[(k >> 2) & 1, (k >> 1) & 1, k & 1] for k in range(8)])
+LEVELS = 1.0 - 2.0 * (BITS[:, :2] ^ BITS[:, 1:])
+
+
+def true_encodings(rng, shape, mu=MU, dt=DT, initial=0):
+    flips = np.zeros(shape, np.uint8)
+    for mask, rate in zip((4, 2, 1), np.broadcast_to(mu, 3), strict=True):
+        where = rng.integers(0, flips.size, rng.poisson(rate * dt * flips.size))
+        np.bitwise_xor.at(flips.reshape(-1), where, mask)
+    return np.bitwise_xor.accumulate(flips, axis=-1) ^ np.asarray(initial, np.uint8)
+
+
+def ideal_signal(rng, shape, tau=TAU, mu=MU, dt=DT, initial=0):
+    truth = true_encodings(rng, shape, mu, dt, initial)
+    noise = rng.standard_normal((*truth.shape, 2)) * np.sqrt(np.asarray(tau) / dt)
+    return LEVELS[truth] + noise, truth
+
+
+def transition_matrix(mu, time):
+    generator = np.zeros((8, 8))
+    for mask, rate in zip((4, 2, 1), np.broadcast_to(mu, 3), strict=True):
+        for state in range(8):
+            generator[state, state ^ mask] += rate
+            generator[state, state] -= rate
+    return expm(generator * time)
+
+
+def hmm(tau=TAU, mu=MU, dt=DT, initial=0):
+    model = GaussianHMM(8, covariance_type="diag", implementation="scaling")
+    model.n_features = 2
+    model.transmat_ = transition_matrix(mu, dt)
+    model.startprob_ = model.transmat_[initial]
+    model.means_ = LEVELS
+    model.covars_ = np.tile(np.broadcast_to(tau, 2) / dt, (8, 1))
+    return model
+
+
+def box_events(r, size, threshold=0.0, recheck=False, initial=0):
+    estimate, last_flip, events = initial, 0, []
+    for end in range(size, len(r) + 1, size):
+        first, second = r[end - size : end].mean(axis=0) * LEVELS[estimate]
+        if first < threshold and second < threshold:
+            flip = 2
+        else:
+            flip = 4 if first < 0 else 1 if second < 0 else 0
+        new = estimate ^ flip
+        if recheck and {flip, last_flip} == {4, 1}:
+            before = estimate ^ last_flip
+            start = end - 2 * size + size // 2
+            if np.all(r[start : start + size].mean(axis=0) * LEVELS[before] < 0):
+                new, flip = before ^ 2, 0
+        if new != estimate:
+            events.append((end - 1, new))
+        estimate, last_flip = new, flip
+    return events
+
+
+def logical_errors(estimate, truth, hold=300):
+    """Where the estimate crosses to or from the truth's complement and stays for `hold` samples."""
+    wrong = (estimate ^ truth)[::10]
+    decided = np.flatnonzero((wrong == 0) | (wrong == 7))
+    turns = decided[1:][np.diff(wrong[decided].astype(int)) != 0] * 10
+    lasting = []
+    for turn in turns:
+        if lasting and turn - lasting[-1] < hold:
+            lasting.pop()
+        else:
+            lasting.append(turn)
+    return np.array(lasting)
