@@ -1,0 +1,79 @@
+"""Validated settings, from Python or from YAML."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import pydantic
+from pydantic import BeforeValidator, Field
+from ruamel.yaml import YAML, YAMLError
+
+from qcodes_parity._text import read_text
+from qcodes_parity._units import parse_quantity
+from qcodes_parity._validation import unknown
+from qcodes_parity.errors import FileFormatError
+
+_MAX_YAML_VALUES = 100_000
+
+
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, got {value}")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_a_switch)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Seconds = Annotated[float, BeforeValidator(partial(parse_quantity, unit="s")), Field(ge=0)]
+Duration = Annotated[Seconds, Field(gt=0)]
+Hertz = Annotated[float, BeforeValidator(partial(parse_quantity, unit="Hz"))]
+Frequency = Annotated[Hertz, Field(gt=0)]
+Dbm = Annotated[float, BeforeValidator(partial(parse_quantity, unit="dBm"))]
+
+
+class Settings(pydantic.BaseModel):
+    """Frozen values that refuse NaN and unknown keys."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(unknown("key", key, cls.model_fields))
+        return data
+
+    @classmethod
+    def parse(cls, data: Any, where: str) -> Self:
+        """Validate `data`; a refusal names `where` it came from and the key at fault."""
+        try:
+            return cls.model_validate(data)
+        except pydantic.ValidationError as error:
+            problems = [
+                ".".join(map(str, problem["loc"]))
+                + ": " * bool(problem["loc"])
+                + problem["msg"].removeprefix("Value error, ")
+                for problem in error.errors()[:5]
+            ]
+            raise ValueError(f"{where}: {'; '.join(problems)}") from None
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """A YAML 1.2 mapping, in which 1e-7 is a number and `off` is a word."""
+    try:
+        data = YAML(typ="safe", pure=True).load(read_text(path))
+    except (YAMLError, RecursionError) as error:
+        raise FileFormatError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(data, dict):
+        raise FileFormatError(f"{path} must hold `key: value` lines")
+    pending, seen = [data], 0
+    while pending:  # aliases can make a short file endless
+        item, seen = pending.pop(), seen + 1
+        if seen + len(pending) > _MAX_YAML_VALUES:
+            raise FileFormatError(f"{path} is over the limit of {_MAX_YAML_VALUES} values")
+        if isinstance(item, dict | list):
+            pending.extend(item.values() if isinstance(item, dict) else item)
+    return data

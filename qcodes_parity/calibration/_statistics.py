@@ -1,0 +1,89 @@
+"""Estimators that the fits share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_parity._jit import kernel
+from qcodes_parity._validation import Floats
+from qcodes_parity.errors import ClippingError
+
+GROUPS = 64
+_PIECE = 2048
+
+
+def pieces(records: NDArray[Any]) -> NDArray[Any]:
+    """Cut few or long `(shots, n)` records into more and shorter ones."""
+    shots, n = records.shape
+    count = max(n // _PIECE if shots * n > GROUPS * _PIECE else 1, 1)
+    count = max(count, min(math.ceil(16 / shots), n // 32))
+    return records[:, : n // count * count].reshape(shots * count, -1)
+
+
+def grouped(rows: Floats) -> Floats:
+    """Sums of neighbouring rows, so that errors taken between groups include slow drift."""
+    edges = np.linspace(0, len(rows), min(len(rows), GROUPS) + 1).astype(int)[:-1]
+    return np.add.reduceat(rows, edges, axis=0)
+
+
+def jackknife(estimate: Callable[[Floats], Any], sums: Floats, counts: Floats) -> tuple[Any, Any]:
+    """`estimate` of the pooled means, and its standard error from leaving out each group."""
+    total, count, groups = sums.sum(axis=0), counts.sum(axis=0), len(sums)
+    without = [estimate((total - s) / (count - c)) for s, c in zip(sums, counts, strict=True)]
+    return estimate(total / count), np.std(without, axis=0) * math.sqrt(groups - 1)
+
+
+def mean_with_error(sums: Floats, counts: Floats) -> tuple[float, float]:
+    mean, error = jackknife(float, grouped(sums), grouped(counts))
+    return mean, float(error)
+
+
+def binned(values: NDArray[Any], size: int, axis: int = 0) -> NDArray[Any]:
+    """Means of `size` successive entries along `axis`; a remainder is dropped."""
+    whole = values[(slice(None),) * axis + (slice(values.shape[axis] // size * size),)]
+    return (
+        np.add.reduceat(
+            whole, np.arange(0, whole.shape[axis], size), axis, np.result_type(values, float)
+        )
+        / size
+    )
+
+
+@kernel
+def screened_sums(x: Floats, guard: int, flank: int, floor: float) -> Floats:
+    """For each record, sum and count of the samples whose two flanks both average above `floor`.
+
+    A sample is chosen by its neighbours beyond `guard`, never by its own noise, so the choice
+    keeps jumps out of the mean without biasing it.
+    """
+    out, reach, running = np.zeros((len(x), 2)), guard + flank, np.zeros(x.shape[1] + 1)
+    for shot in range(len(x)):
+        for n in range(x.shape[1]):
+            running[n + 1] = running[n] + x[shot, n]
+        total = count = 0.0
+        for n in range(reach, x.shape[1] - reach):
+            before = running[n - guard] - running[n - reach]
+            after = running[n + 1 + reach] - running[n + 1 + guard]
+            if min(before, after) > floor * flank:
+                total, count = total + x[shot, n], count + 1
+        out[shot, 0], out[shot, 1] = total, count
+    return out
+
+
+def refuse_pile_up(name: str, raw: NDArray[Any]) -> None:
+    """Without knowing the digitizer's range, clipping shows as a heap of equal extreme values."""
+    sample = raw.reshape(-1)[:: max(raw.size // 200_000, 1)]
+    for part in (sample.real, sample.imag) if np.iscomplexobj(sample) else (sample,):
+        for extreme, pick in ((part.max(), np.max), (part.min(), np.min)):
+            inner = part[part != extreme]
+            heap = part.size - inner.size
+            if heap < 10 + 1e-3 * part.size or len(np.unique(inner[:4096])) < 3:
+                continue
+            if heap > 2 * np.count_nonzero(inner == pick(inner)):
+                raise ClippingError(
+                    f"the digitizer is clipping: {heap / part.size:.1%} of {name} sits at "
+                    f"{extreme:g}; widen its range or lower the gain"
+                )

@@ -1,0 +1,207 @@
+"""Running the routines in order, and putting the instruments back when one fails."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcodes_parity._validation import one_or_each
+from qcodes_parity.calibration.model import Calibration
+from qcodes_parity.calibration.record import fit_record
+from qcodes_parity.calibration.routines import (
+    flip_rates,
+    flux_maps,
+    matching,
+    pumps,
+    signals,
+    spectroscopy,
+)
+from qcodes_parity.calibration.routines.bench import MIDDLE, OUTER, Bench, CheckFailed, Step
+from qcodes_parity.errors import FitError
+from qcodes_parity.results import Check, Quantity, Summary
+
+if TYPE_CHECKING:
+    from qcodes_parity.drivers import ParityReadout
+
+_STREAM_SAMPLES = 4_000_000
+
+
+class Calibrator:
+    """Tunes a readout chain, as a whole or routine by routine.
+
+    A routine first runs any earlier one that it depends on. If it fails it raises `FitError` with
+    the cause and puts flux and pumps back as they were; after any other error, or Ctrl-C, the
+    pumps then go to their safe state. Otherwise the pumps are left on.
+
+    Args:
+        readout: The chain to tune.
+        on_step: Called with the report of each routine as it ends, passed or not.
+
+    Attributes:
+        steps: Those reports, with their plots and the data taken.
+    """
+
+    def __init__(
+        self, readout: "ParityReadout", on_step: Callable[[Summary], None] | None = None
+    ) -> None:
+        self.steps: list[Summary] = []
+        self._readout, self._on_step, self._bench = readout, on_step, Bench(readout)
+        self._usage_at_start, self._guarded = self._usage(), False
+
+    def calibrate(self, tau: ArrayLike | None = None) -> Calibration:
+        """Run every routine, from design values. `tau` overrides the station's wanted tau."""
+        self._wanted(tau)
+        with self._guard():
+            self.spectroscopy()
+            self.flux_maps()
+            self.match_chi()
+            self.tune_pumps(tau)
+            return self.calibrate_signals()
+
+    def calibrate_signals(self) -> Calibration:
+        """Measure levels, tau and flip rates at the present flux and pump settings.
+
+        Without a sequencer they come from a stretch of the stream, taken to start in 000.
+        """
+        with self._guard():
+            if not self._readout.has_sequencer:
+                return self._from_stream()
+            self._run("Normalisation and noise", signals.run)
+            self._run("Flip rates", flip_rates.run)
+            bench = self._bench
+            assert bench.rates is not None
+            known = {}
+            if bench.dephasing:
+                known = {"kappa": bench.kappa, "chi": (bench.chi(OUTER) + bench.chi(MIDDLE)) / 2}
+            elif self._readout.has_design:
+                known = {
+                    key: np.array([getattr(d, key) for d in self._readout.design])
+                    for key in ("kappa", "chi")
+                }
+            return self._finish(
+                dt=bench.dt,
+                channels=bench.channels,
+                mu=bench.rates.mu,
+                mu_error=bench.rates.mu_error,
+                rate_up=bench.rates.up,
+                rate_down=bench.rates.down,
+                ringing=bench.ringing,
+                **known,
+            )
+
+    def spectroscopy(self) -> Summary:
+        """Check the wiring, and measure each resonator's frequency, kappa and chi."""
+        return self._run("Resonator spectroscopy", spectroscopy.run)
+
+    def flux_maps(self) -> Summary:
+        """Measure sweet spots, periods and chi against bias, and move near the match."""
+        with self._guard():
+            if MIDDLE not in self._bench.lines:
+                self.spectroscopy()
+            return self._run("Flux maps", flux_maps.run)
+
+    def match_chi(self) -> Summary:
+        """Tune both biases until 01 and 10 cannot be told apart on either resonator."""
+        with self._guard():
+            if self._bench.chi_slope is None:
+                self.flux_maps()
+            return self._run("Chi matching", matching.run)
+
+    def tune_pumps(self, tau: ArrayLike | None = None) -> Summary:
+        """Set each pump's frequency, its power for `tau` if one is wanted, and its phase."""
+        wanted = self._wanted(tau)
+        with self._guard():
+            if MIDDLE not in self._bench.lines:
+                self.spectroscopy()
+            return self._run("Pumps", partial(pumps.run, wanted=wanted))
+
+    def _wanted(self, tau: ArrayLike | None) -> list[float | None]:
+        designed = [design.tau for design in self._readout.design]
+        return designed if tau is None else one_or_each("tau", tau, 2).tolist()
+
+    def _run(self, title: str, routine: Callable[[Bench, Step], None]) -> Summary:
+        step = Step(title)
+        with self._guard():
+            try:
+                routine(self._bench, step)
+            except BaseException as error:
+                if not isinstance(error, CheckFailed):
+                    step.checks.append(Check("completed", False, str(error) or repr(error)))
+                if isinstance(error, FitError):
+                    error.args = (f"{title} failed: {error}",)
+                raise
+            finally:
+                self._report(step.summary())
+        return self.steps[-1]
+
+    def _report(self, step: Summary) -> None:
+        self.steps.append(step)
+        if self._on_step:
+            self._on_step(step)
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        if self._guarded:
+            yield
+            return
+        readout = self._readout
+        readout.require_idle()
+        settings, outputs = readout.settings(), [pump.output.get() for pump in readout.pumps]
+        self._guarded = True
+        try:
+            for pump in readout.pumps:
+                pump.output.set(True)
+            yield
+        except BaseException as error:
+            self._bench, safe = Bench(readout), not isinstance(error, FitError)
+            problems = readout.make_safe() if safe else []
+            try:
+                readout.restore(settings)
+                for pump, on in zip(readout.pumps, outputs, strict=True):
+                    if not (safe and on):
+                        pump.output.set(on)
+            except Exception as second:
+                problems += [
+                    f"the instruments could not be put back: {second}",
+                    *readout.make_safe(),
+                ]
+            for problem in problems:
+                error.add_note(problem)
+            raise
+        finally:
+            self._guarded = False
+
+    def _from_stream(self) -> Calibration:
+        homodyne, fitted = self._readout.homodyne, []
+
+        def routine(bench: Bench, step: Step) -> None:
+            raw = homodyne.capture(_STREAM_SAMPLES * bench.dt)
+            step.data["first_samples"] = raw[:100_000].astype(np.complex64)
+            fitted.append(
+                fit_record(raw if homodyne.front_end().is_complex else raw.real, dt=bench.dt)
+            )
+            report = fitted[0].summary()
+            step.values |= report.values
+            step.checks += fitted[0].checks
+            step.panels += report.panels
+
+        self._run("Unlabelled stream", routine)
+        return self._finish(
+            **{k: getattr(fitted[0], k) for k in ("dt", "channels", "mu", "mu_error")}
+        )
+
+    def _usage(self) -> tuple[int, float, float]:
+        readout = self._readout
+        busy = readout.shot_time + sum(flux.ramp_time for flux in readout.fluxes)
+        return readout.shots_played, busy, time.monotonic()
+
+    def _finish(self, **fields: Any) -> Calibration:
+        shots, busy, clock = np.subtract(self._usage(), self._usage_at_start)
+        times = {"instrument_time": busy, "wall_time": clock}
+        cost = {name: Quantity(float(value), unit="s") for name, value in times.items()}
+        self._report(Summary("Cost", {"shots": int(shots), **cost}))
+        return Calibration.from_steps(self.steps, settings=self._readout.settings(), **fields)

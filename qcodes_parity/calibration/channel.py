@@ -1,0 +1,212 @@
+"""One channel's informative quadrature, levels and tau, from records of known parity."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pydantic
+from numpy.typing import ArrayLike, NDArray
+
+from qcodes_parity._config import NonNegative, Positive, Settings
+from qcodes_parity._validation import Floats, finite, numeric, positive
+from qcodes_parity.calibration._statistics import (
+    binned,
+    mean_with_error,
+    pieces,
+    refuse_pile_up,
+    screened_sums,
+)
+from qcodes_parity.calibration.noise import Noise, integrated_noise
+from qcodes_parity.errors import FitError
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+
+_MIN_RECORDS = 8
+_MIN_SIGNIFICANCE = 5.0
+# A flank of 4 tau must lie this far on a level's side, in units of r, to vouch for a sample.
+_FLANK_TAUS, _FLANK_FLOOR = 4, 0.3
+
+
+class ChannelCalibration(Settings):
+    """r = (Re(raw * exp(-i angle)) - shift) / scale, with a standard error for each number.
+
+    Attributes:
+        angle: The direction from the odd level to the even one; 0 or pi for real signals.
+        tau: Seconds, defined by Var(mean of r over T) = tau / T for long T.
+        is_complex: Whether `raw` is I + iQ.
+        noise_filter: Autoregressive coefficients of the noise; none if it is white.
+    """
+
+    angle: float
+    shift: float
+    scale: Positive
+    tau: Positive
+    angle_error: NonNegative = 0.0
+    shift_error: NonNegative = 0.0
+    scale_error: NonNegative = 0.0
+    tau_error: NonNegative = 0.0
+    is_complex: bool = False
+    noise_filter: tuple[float, ...] = ()
+
+    @property
+    def weight(self) -> complex:
+        """w in r = Re(w * raw) - shift / scale."""
+        return complex(math.cos(self.angle), -math.sin(self.angle)) / self.scale
+
+    def apply(self, raw: ArrayLike) -> Floats:
+        """Normalise raw samples of any shape, so that even parity is +1 and odd is -1."""
+        samples = numeric("raw", raw)
+        if np.iscomplexobj(samples) != self.is_complex:
+            kinds = ("complex I + iQ", "real") if self.is_complex else ("real", "complex")
+            raise ValueError("this was calibrated on {} samples, but raw is {}".format(*kinds))
+        weight = self.weight if self.is_complex else self.weight.real
+        return np.asarray((samples * weight).real - self.shift / self.scale, float)
+
+    def quantities(self) -> dict[str, Cell]:
+        """The four numbers with their errors and units."""
+        units = {"angle": "rad", "shift": "", "scale": "", "tau": "s"}
+        return {
+            name: Quantity(getattr(self, name), getattr(self, f"{name}_error"), unit)
+            for name, unit in units.items()
+        }
+
+
+class ChannelFit(Result, ChannelCalibration):
+    """A `ChannelCalibration` with the checks and plots of the fit that made it."""
+
+    checks: pydantic.SkipValidation[tuple[Check, ...]]
+    panels: Any = pydantic.Field(exclude=True)
+
+    def summary(self) -> Summary:
+        return Summary("Channel fit", self.quantities(), self.checks, self.panels)
+
+
+def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
+    """Calibrate one channel from settled `(shots, n)` records of each parity, real or complex.
+
+    Natural jumps and failed preparations are kept out of the levels and tau, as far as the records
+    are long enough (some 10 tau) to show them.
+
+    Raises:
+        FitError: If the parities cannot be told apart, or the digitizer was clipping.
+    """
+    dt = positive("dt", dt)
+    records = [_records("even", even), _records("odd", odd)]
+    is_complex = np.iscomplexobj(records[0])
+    if is_complex != np.iscomplexobj(records[1]):
+        raise ValueError("even and odd must both be real or both be complex")
+    difference = complex(records[0].mean() - records[1].mean())
+    axis = difference / abs(difference) if difference else 1 + 0j
+    along = [(x * (axis.conjugate() if is_complex else axis.real)).real for x in records]
+    levels = np.array([_plain_level(x) for x in along])
+    if not abs(difference) > _MIN_SIGNIFICANCE * math.hypot(*levels[:, 1]):
+        raise FitError(
+            f"even and odd parity are indistinguishable: their means differ by {abs(difference):.3g}"
+            f" +/- {math.hypot(*levels[:, 1]):.3g}; check the pump and flux, or take more shots"
+        )
+    if not max(np.ptp(x) for x in along) > 1e-9 * abs(difference):
+        raise FitError("the records hold no noise, so they have no tau")
+    across = [_plain_level((x * axis.conjugate()).imag)[1] for x in records] if is_complex else [0]
+    kept = [_without_outliers(x) for x in along]
+    noise = integrated_noise(*(x - x.mean() for x in kept))
+    checks = noise.checks()
+    if noise.has_background:
+        levels, screened = screened_levels(along[0], along[1], levels, noise)
+        detail = "kept out of the levels" if screened else "too short a record to screen them out"
+        checks.append(Check("jumps", screened, f"jumps or drift seen; {detail}", required=False))
+    else:
+        levels = np.array([_plain_level(x) for x in kept])
+    channel = from_levels(
+        levels, noise, dt, axis, is_complex, math.hypot(*across) / abs(difference)
+    )
+    r = [(x - channel.shift) / channel.scale for x in along]
+    panels = (_histogram(r, channel.tau, dt), _averaging(r, channel.tau, dt))
+    return ChannelFit(**dict(channel), checks=tuple(checks), panels=panels)
+
+
+def screened_levels(even: Floats, odd: Floats, levels: Floats, noise: Noise) -> tuple[Floats, bool]:
+    """Refine rows of (level, error) with only those samples that lie between quiet flanks."""
+    for _ in range(2):
+        shift, scale = levels[:, 0].mean(), (levels[0, 0] - levels[1, 0]) / 2
+        refined = []
+        for x, sign in ((even, 1), (odd, -1)):
+            room = (x.shape[1] - 2 * noise.window) // 3
+            flank = min(math.ceil(_FLANK_TAUS * noise.density / scale**2), room)
+            if flank < max(noise.density / scale**2, 1):
+                return levels, False
+            sums, counts = screened_sums(
+                (x - shift) * (sign / scale), noise.window, flank, _FLANK_FLOOR
+            ).T
+            if np.count_nonzero(counts) < _MIN_RECORDS:
+                return levels, False
+            mean, error = mean_with_error(sums, counts)
+            refined.append((shift + sign * scale * mean, scale * error))
+        levels = np.array(refined)
+    return levels, True
+
+
+def from_levels(
+    levels: Floats, noise: Noise, dt: float, axis: complex, is_complex: bool, angle_error: float
+) -> ChannelCalibration:
+    scale, error = (levels[0, 0] - levels[1, 0]) / 2, math.hypot(*levels[:, 1]) / 2
+    if not (scale > 0 and noise.density > 2 * noise.error):
+        raise FitError("too few samples to measure the noise at low frequency, and so tau")
+    tau = noise.density * dt / scale**2
+    return ChannelCalibration(
+        angle=math.atan2(axis.imag, axis.real),
+        angle_error=angle_error,
+        shift=levels[:, 0].mean(),
+        shift_error=error,
+        scale=scale,
+        scale_error=error,
+        tau=tau,
+        tau_error=tau * math.hypot(noise.error / noise.density, 2 * error / scale),
+        is_complex=is_complex,
+        noise_filter=noise.predictor(),
+    )
+
+
+def _records(name: str, value: ArrayLike) -> NDArray[Any]:
+    records = finite(name, value)
+    if records.ndim != 2 or records.size == 0:
+        raise ValueError(f"{name} must have shape (shots, n), got shape {records.shape}")
+    refuse_pile_up(name, records)
+    records = pieces(records.astype(np.result_type(records, float), copy=False))
+    if len(records) < _MIN_RECORDS:
+        raise FitError(f"{name} is too short: give {_MIN_RECORDS} shots or 256 samples at least")
+    return records
+
+
+def _plain_level(x: Floats) -> tuple[float, float]:
+    return mean_with_error(x.mean(axis=1), np.ones(len(x)))
+
+
+def _without_outliers(x: Floats) -> Floats:
+    """Drop records whose mean is far out; what jumps remain are slight."""
+    distance = abs(x.mean(axis=1) - np.median(x.mean(axis=1)))
+    spread = 1.4826 * np.median(distance) * (1 + 8 / len(x))
+    return x[distance <= 5 * spread] if spread else x
+
+
+def _histogram(r: list[Floats], tau: float, dt: float) -> Panel:
+    size = min(max(round(4 * tau / dt), 1), *(x.shape[1] for x in r))
+    width = math.sqrt(tau / (size * dt))
+    edges = np.linspace(-1 - 4 * width, 1 + 4 * width, 61)
+    centres, curves = binned(edges.repeat(2)[1:-1], 2), []
+    for colour, (name, x, level) in enumerate(zip(("even", "odd"), r, (1, -1), strict=True)):
+        density = np.histogram(binned(x, size, axis=1), edges, density=True)[0]
+        gaussian = np.exp(-(((centres - level) / width) ** 2) / 2) / (width * math.tau**0.5)
+        curves.append(Curve(f"prepared {name}", centres, density, "points", colour=colour))
+        curves.append(Curve("", centres, gaussian, colour=colour))
+    return Panel("Levels", f"mean of r over {size * dt * 1e6:.3g} µs", "density", curves)
+
+
+def _averaging(r: list[Floats], tau: float, dt: float) -> Panel:
+    x = r[0][:: max(r[0].size // 500_000, 1)]
+    sizes = np.unique(np.geomspace(1, x.shape[1], 12).astype(int))
+    spread = [binned(x, size, axis=1).var() * size * dt * 1e9 for size in sizes]
+    times = sizes * dt * 1e6
+    curves = [
+        Curve("even records, jumps included", times, spread, "points"),
+        Curve("τ", times, np.full(len(times), tau * 1e9), "dashed"),
+    ]
+    return Panel("Integrated noise", "T (µs)", "T · Var(mean of r) (ns)", curves, log="xy")

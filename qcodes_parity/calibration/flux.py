@@ -1,0 +1,131 @@
+"""A SQUID's sweet spot and period, from how a spectral line moves with its bias."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import least_squares
+
+from qcodes_parity._validation import Floats, finite
+from qcodes_parity.calibration.resonator import Geometry, fit_resonator
+from qcodes_parity.errors import FitError
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+
+_MIN_POINTS = 8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FluxFit(Result):
+    """Biases are in the unit they were given in, frequencies in Hz; errors are standard errors.
+
+    Attributes:
+        sweet_spot: The bias nearest zero at which the line is highest.
+        period: The bias of one flux quantum; NaN if the sweep covers too little of one.
+        frequency: The line's frequency at the sweet spot.
+    """
+
+    sweet_spot: float
+    sweet_spot_error: float
+    period: float
+    period_error: float
+    frequency: float
+    bias: Floats
+    line: Floats
+    _cycle: float
+    _harmonics: int
+    _image: tuple[Floats, Floats, Floats] | None = None
+
+    def interpolate(self, values: Floats, at: ArrayLike) -> Floats:
+        """Fit `values`, one for each of `bias`, with this symmetry and period; evaluate `at`."""
+        shape = (self.sweet_spot, self._cycle, self._harmonics)
+        weights = np.linalg.lstsq(_basis(self.bias, *shape), values)[0]
+        return _basis(np.asarray(at, float), *shape) @ weights
+
+    def summary(self) -> Summary:
+        values: dict[str, Cell] = {
+            "sweet_spot": Quantity(self.sweet_spot, self.sweet_spot_error),
+            "period": Quantity(self.period, self.period_error),
+            "frequency": Quantity(self.frequency, unit="Hz"),
+        }
+        resolved = math.isfinite(self.period)
+        detail = f"the sweep covers {'enough' if resolved else 'too little'} of a flux period"
+        fine = np.linspace(self.bias.min(), self.bias.max(), 200)
+        curves = [
+            Curve("line", self.bias, self.line / 1e6, "points", colour=3),
+            Curve("fit", fine, self.interpolate(self.line, fine) / 1e6, colour=1),
+        ]
+        panel = Panel("Flux map", "bias", "frequency (MHz)", curves, self._image)
+        return Summary("Flux fit", values, [Check("period", resolved, detail, False)], [panel])
+
+
+def fit_flux_map(
+    bias: ArrayLike, frequency: ArrayLike, response: ArrayLike, *, geometry: Geometry = "notch"
+) -> FluxFit:
+    """Follow one line, of a resonator or a qubit, through a `(biases, frequencies)` map.
+
+    `response` is complex or a magnitude. Rows that are NaN or show no line are left out.
+    """
+    biases, sweep, rows = finite("bias", bias), finite("frequency", frequency), np.asarray(response)
+    if rows.shape != (biases.size, sweep.size):
+        raise ValueError(f"response must have shape {biases.size, sweep.size}, got {rows.shape}")
+    line = np.full(len(rows), np.nan)
+    for k in np.flatnonzero(np.isfinite(rows).all(axis=1)):
+        with contextlib.suppress(FitError):
+            line[k] = fit_resonator(sweep, rows[k], geometry=geometry).frequency
+    seen = np.isfinite(line)
+    return replace(fit_flux(biases[seen], line[seen]), _image=(biases, sweep / 1e6, abs(rows).T))
+
+
+def fit_flux(bias: ArrayLike, frequency: ArrayLike) -> FluxFit:
+    """Fit a line's frequency at each bias with a curve that is periodic and even about its top.
+
+    Raises:
+        FitError: If the line does not move with the bias, or has no top within the sweep.
+    """
+    x, line = finite("bias", bias).astype(float), finite("frequency", frequency).astype(float)
+    if x.ndim != 1 or x.shape != line.shape:
+        raise ValueError(f"bias and frequency must be alike, got shapes {x.shape}, {line.shape}")
+    if len(np.unique(x)) < _MIN_POINTS:
+        raise FitError(f"a line was found at {len(x)} biases, but {_MIN_POINTS} are needed")
+    span, y = np.ptp(x), (line - line.mean()) / (line.std() or 1.0)
+    top, cycle = _best_cosine(x, y)
+    covered = span > 0.8 * cycle
+    harmonics = 2 + (len(x) >= 14 and covered)
+
+    def residuals(trial: Floats) -> Floats:
+        basis = _basis(x, trial[0], trial[1] if covered else cycle, harmonics)
+        return basis @ np.linalg.lstsq(basis, y)[0] - y
+
+    fit = least_squares(residuals, [top, cycle][: 1 + covered], x_scale=span)
+    freedom = len(x) - len(fit.x) - harmonics - 1
+    if 2 * fit.cost / freedom > 0.05:
+        raise FitError(
+            "the line does not follow the bias periodically; is the flux line connected?"
+        )
+    errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * 2 * fit.cost / freedom)
+    if not x.min() <= fit.x[0] <= x.max():
+        raise FitError(f"no sweet spot lies between the biases {x.min():g} and {x.max():g}")
+    cycle = fit.x[1] if covered else cycle
+    period = (cycle, errors[1]) if covered and span > 0.8 * cycle else (math.nan, math.nan)
+    result = FluxFit(fit.x[0], errors[0], *period, 0.0, x, line, cycle, harmonics)
+    return replace(result, frequency=float(result.interpolate(line, [fit.x[0]])[0]))
+
+
+def _basis(x: Floats, top: float, cycle: float, harmonics: int) -> Floats:
+    return np.cos(2 * np.pi * np.outer((x - top) / cycle, np.arange(harmonics + 1)))
+
+
+def _best_cosine(x: Floats, y: Floats) -> tuple[float, float]:
+    span, best = np.ptp(x), (math.inf, 0.0, 1.0)
+    for cycles in np.arange(0.2, len(np.unique(x)) / 3, 0.02):
+        angle = 2 * np.pi * cycles * x / span
+        basis = np.column_stack([np.ones_like(x), np.cos(angle), np.sin(angle)])
+        weights = np.linalg.lstsq(basis, y)[0]
+        top = math.atan2(weights[2], weights[1]) / (2 * np.pi) * span / cycles
+        best = min(best, (float(np.sum((basis @ weights - y) ** 2)), top, span / cycles))
+    _, top, cycle = best
+    tops = top + cycle * (round((x.mean() - top) / cycle) + np.arange(-len(x), len(x)))
+    outside = abs(tops - tops.clip(x.min(), x.max()))
+    return min(zip(outside, abs(tops), tops, strict=True))[2], cycle

@@ -1,0 +1,203 @@
+"""A finished calibration, and its file."""
+
+import json
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pydantic
+from numpy.typing import ArrayLike
+
+from qcodes_parity._config import NonNegative, Positive, Settings
+from qcodes_parity._files import PathLike, write_text
+from qcodes_parity._text import read_text
+from qcodes_parity._validation import Floats, numeric
+from qcodes_parity.calibration.channel import ChannelCalibration
+from qcodes_parity.encoding import CHANNELS, Encoding
+from qcodes_parity.errors import FileFormatError, SettingsMismatchError
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.theory import predict
+from qcodes_parity.trackers import BoxcarTracker, Tracker
+from qcodes_parity.trackers.registry import tracker_class
+
+if TYPE_CHECKING:
+    from qcodes_parity.drivers import ParityReadout
+
+FORMAT, FORMAT_VERSION = "qcodes-parity calibration", 1
+PerQubit = tuple[NonNegative, NonNegative, NonNegative]
+
+
+class StepRecord(Settings):
+    """What a calibration file keeps of one step: its numbers and checks, without the data."""
+
+    title: str
+    values: dict[str, Quantity | str | bool | int | float | None]
+    checks: tuple[Check, ...]
+
+
+class Calibration(Result, Settings):
+    """All that is needed to normalise and track a readout's signals.
+
+    Attributes:
+        dt: The time between the samples that it was measured on.
+        channels: Of resonators 12 and 23.
+        mu: Each qubit's flip rate per second, the mean of up and down.
+        rate_up: Each qubit's excitation rate, where it was measured; `rate_down` likewise.
+        kappa: Each resonator's linewidth in Hz, where it was measured; `chi` likewise.
+        ringing: Whether the signals were seen to follow a flip as slowly as `kappa` implies.
+        settings: The flux, pump and digitizer settings under which it holds.
+        steps: The numbers and checks of each step.
+        data_file: The name of a file beside this one with the steps' data and plots.
+    """
+
+    dt: Positive
+    channels: tuple[ChannelCalibration, ChannelCalibration]
+    mu: PerQubit
+    mu_error: PerQubit = (0.0, 0.0, 0.0)
+    rate_up: PerQubit | None = None
+    rate_down: PerQubit | None = None
+    kappa: tuple[Positive, Positive] | None = None
+    chi: tuple[float, float] | None = None
+    ringing: bool = True
+    settings: dict[str, float] = {}  # noqa: RUF012
+    created: datetime = pydantic.Field(default_factory=lambda: datetime.now(UTC))
+    steps: tuple[StepRecord, ...] = ()
+    data_file: str | None = None
+    _panels: list[Panel] = pydantic.PrivateAttr(default_factory=list)
+
+    @pydantic.field_validator("channels")
+    @classmethod
+    def _without_fit_details(cls, channels: Any) -> Any:
+        fields = ChannelCalibration.model_fields
+        return tuple(ChannelCalibration(**{f: getattr(c, f) for f in fields}) for c in channels)
+
+    @classmethod
+    def from_steps(cls, steps: Sequence[Summary], **fields: Any) -> Self:
+        """Build one that remembers the steps which led to it."""
+        records = [
+            StepRecord(title=s.title, values=_finite(s), checks=tuple(s.checks)) for s in steps
+        ]
+        calibration = cls(steps=tuple(records), **fields)
+        calibration._panels = [panel for step in steps for panel in step.panels]
+        return calibration
+
+    @property
+    def tau(self) -> Floats:
+        """Each channel's measurement time, in seconds."""
+        return np.array([channel.tau for channel in self.channels])
+
+    @property
+    def tau_error(self) -> Floats:
+        """The standard error of `tau`."""
+        return np.array([channel.tau_error for channel in self.channels])
+
+    @property
+    def checks(self) -> list[Check]:
+        """The checks of all steps."""
+        return [check for step in self.steps for check in step.checks]
+
+    def apply(self, raw: ArrayLike) -> Floats:
+        """Normalise `(..., 2)` raw samples, so that even parity is +1 and odd is -1."""
+        samples = numeric("raw", raw)
+        if samples.shape[-1:] != (2,):
+            raise ValueError(f"raw must have shape (..., 2), channels last, got {samples.shape}")
+        return np.stack([c.apply(samples[..., k]) for k, c in enumerate(self.channels)], axis=-1)
+
+    def apply_to(self, readout: "ParityReadout") -> None:
+        """Ramp the flux and set the pumps to where this calibration holds."""
+        readout.restore(self.settings)
+        self.require(readout)
+
+    def require(self, readout: "ParityReadout") -> None:
+        """Raise `SettingsMismatchError` unless `readout` is set as it was when calibrated."""
+        readout.require_settings(self.settings)
+        self.require_dt(readout.homodyne.front_end().dt)
+
+    def require_dt(self, dt: float) -> None:
+        """Raise `SettingsMismatchError` if samples `dt` apart are not what was calibrated."""
+        if abs(dt / self.dt - 1) > 1e-4:
+            raise SettingsMismatchError(
+                f"the calibration is for a sample rate of {1 / self.dt:g} Hz (dt = {self.dt:g} s), "
+                f"but these samples come at {1 / dt:g} Hz"
+            )
+
+    def tracker(self, name: str, *, initial: int | str = Encoding.III, **changes: Any) -> Tracker:
+        """The tracker called `name`, with the best settings for this readout unless changed."""
+        kind, tau = tracker_class(name), float(self.tau.max())
+        settings: dict[str, Any] = {"tau": self.tau, "mu": self.mu}
+        if issubclass(kind, BoxcarTracker):
+            best = predict(name, float(np.clip(np.mean(self.mu) * tau, 1e-9, 0.2)))
+            settings = {"box": max((best.box_over_tau or 0) * tau, 2 * self.dt)}
+            if best.threshold is not None:
+                settings["threshold"] = best.threshold
+        return kind(**{"dt": self.dt, "initial": initial, **settings, **changes})
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a JSON file in one step, so that no reader or crash can meet half of it."""
+        write_text(Path(path), self.to_json(), overwrite)
+
+    def to_json(self) -> str:
+        """The text of a calibration file."""
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        return json.dumps(header | self.model_dump(mode="json"), indent=1) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str, where: str = "calibration") -> Self:
+        """Read what `to_json` wrote, in this or any earlier release."""
+        try:
+            data = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise FileFormatError(f"{where} is truncated or not JSON: {error}") from None
+        if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
+            raise FileFormatError(f"{where} is not a {FORMAT} file")
+        require_version(where, data.pop("format_version", None), FORMAT_VERSION)
+        return cls.parse(data, where)
+
+    def summary(self) -> Summary:
+        values: dict[str, Cell] = {"dt": Quantity(self.dt, unit="s")}
+        for k, (name, channel) in enumerate(zip(CHANNELS, self.channels, strict=True)):
+            values |= {f"{key}{name}": value for key, value in channel.quantities().items()}
+            if self.kappa and self.chi:
+                values[f"kappa{name}"] = Quantity(self.kappa[k], unit="Hz")
+                values[f"chi{name}"] = Quantity(self.chi[k], unit="Hz")
+        for q in range(3):
+            values[f"mu{q + 1}"] = Quantity(self.mu[q], self.mu_error[q], "/s")
+        warnings = [check for check in self.checks if not check.passed]
+        return Summary("Calibration", values, warnings, self._panels or [self._misreading()])
+
+    def _misreading(self) -> Panel:
+        from scipy.special import erfc
+
+        times = np.linspace(0, 16 * self.tau.max(), 100)
+        curves = [
+            Curve(name, times * 1e6, erfc(np.sqrt(times / (2 * tau))) / 2)
+            for name, tau in zip(CHANNELS, self.tau, strict=True)
+        ]
+        return Panel("Chance of misreading a parity", "averaging time (µs)", "P", curves, log="y")
+
+
+def load_calibration(path: PathLike) -> Calibration:
+    """Read a calibration file."""
+    return Calibration.from_json(read_text(Path(path)), str(path))
+
+
+def require_version(where: object, found: Any, newest: int) -> None:
+    if not isinstance(found, int | np.integer) or found < 1:
+        raise FileFormatError(f"{where} has no valid format version")
+    if found > newest:
+        raise FileFormatError(
+            f"{where} has format version {found}, newer than this release reads ({newest}); "
+            "upgrade qcodes-parity"
+        )
+
+
+def _finite(step: Summary) -> dict[str, Any]:
+    """JSON has no NaN: a value that could not be measured is null."""
+    return {
+        name: None
+        if isinstance(cell, Quantity) and not np.isfinite([cell.value, cell.error or 0]).all()
+        else cell
+        for name, cell in step.values.items()
+    }

@@ -1,0 +1,121 @@
+"""The integrated noise of records that may hold jumps and drift.
+
+tau is the sum of the autocovariance over the few lags that the amplifier correlates. Jumps, failed
+preparations and drift add a slow background beneath those, which is measured at later lags and
+extrapolated back.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, linalg
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration._statistics import GROUPS, jackknife
+from qcodes_parity.results import Check
+
+_MAX_FILTER_ORDER = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """In the records' own units, with time in samples.
+
+    Attributes:
+        density: Var(mean over n samples) * n, for long n.
+        covariance: At lags 0 to `window`, without the background.
+        has_background: Whether jumps or drift were seen.
+        resolved: Whether the records were long enough for the correlation to die out.
+    """
+
+    density: float
+    error: float
+    covariance: Floats
+    has_background: bool
+    resolved: bool
+    samples: int
+
+    @property
+    def window(self) -> int:
+        return len(self.covariance) - 1
+
+    @property
+    def colour(self) -> float:
+        """The integrated noise over what the per-sample variance suggests; 1 if white."""
+        return float(self.density / self.covariance[0])
+
+    def predictor(self) -> tuple[float, ...]:
+        """The autoregressive coefficients that whiten this noise, as few as the data need."""
+        best, best_score, c = np.empty(0), 0.0, self.covariance
+        for order in range(1, min(self.window, _MAX_FILTER_ORDER) + 1):
+            if np.linalg.eigvalsh(linalg.toeplitz(c[: order + 1]))[0] <= 1e-6 * c[0]:
+                break
+            a = linalg.solve_toeplitz(c[:order], c[1 : order + 1])
+            # An order must pay for itself statistically, and gain at least 0.1 % in variance.
+            price = max(2 * np.log(self.samples) / self.samples, 1e-3)
+            score = np.log(1 - a @ c[1 : order + 1] / c[0]) + order * price
+            if score < best_score:
+                best, best_score = a, score
+        return tuple(best.tolist())
+
+    def checks(self) -> list[Check]:
+        white = abs(self.colour - 1) < 0.1 + 3 * self.error / self.covariance[0]
+        ratio = f"the integrated noise is {self.colour:.2f} times variance x dt"
+        length = "the records outlast" if self.resolved else "tau is unreliable: nothing outlasts"
+        return [
+            Check("white_noise", bool(white), ratio, required=False),
+            Check("record_length", self.resolved, f"{length} the noise's memory", required=False),
+        ]
+
+
+def integrated_noise(*residuals: Floats) -> Noise:
+    """Pool sets of `(shots, n)` records from which the mean has been taken."""
+    lags = min(records.shape[1] for records in residuals)
+    parts = [part for x in residuals for part in np.array_split(x, min(len(x), GROUPS))]
+    sums = np.array([_lagged_products(part, lags) for part in parts])
+    counts = np.array([len(part) * (part.shape[1] - np.arange(lags)) for part in parts], float)
+    covariance = sums.sum(axis=0) / counts.sum(axis=0)
+    window, resolved = _window(covariance)
+    near, far = np.arange(window + 1), np.arange(window + 1, min(4 * window + 1, lags))
+    sums, counts = sums[:, : len(near) + len(far)], counts[:, : len(near) + len(far)]
+
+    present = False
+    if len(far) >= max(window, 2):
+        level, error = jackknife(lambda c: c[far].mean(), sums, counts)
+        present = bool(level > 3 * error)
+    # Each row extrapolates the far lags to one near lag, as a straight line or as a constant.
+    line, constant = np.zeros((2, len(near), len(far)))
+    if present:
+        line = np.vander(near, 2) @ np.linalg.pinv(np.vander(far, 2))
+        constant += 1 / len(far)
+    weights = np.where(near == 0, 1.0, 2.0)
+    density, error = jackknife(lambda c: weights @ (c[near] - line @ c[far]), sums, counts)
+    # Ringing rounds the background off near lag 0, towards the constant.
+    doubt = weights @ (line - constant) @ covariance[far] / 4
+    return Noise(
+        float(density),
+        float(np.hypot(error, doubt)),
+        covariance[near] - line @ covariance[far],
+        present,
+        resolved,
+        sum(x.size for x in residuals),
+    )
+
+
+def _lagged_products(records: Floats, lags: int) -> Floats:
+    size = fft.next_fast_len(records.shape[1] + lags - 1, real=True)
+    spectrum = fft.rfft(records, size).view(float)
+    power = np.einsum("ij,ij->j", spectrum, spectrum)
+    return fft.irfft(power[::2] + power[1::2], size)[:lags]
+
+
+def _window(covariance: Floats) -> tuple[int, bool]:
+    """The first lag that is three times the noise's own memory (Sokal's rule)."""
+    sums = np.cumsum(covariance)
+    for window in range(3, len(covariance)):
+        later = covariance[window + 1 : 2 * window + 1]
+        floor = later.mean() if len(later) == window else 0.0
+        area = 2 * sums[window] - covariance[0] - (2 * window + 1) * floor
+        if window + 0.5 >= 3 * area / (covariance[0] - floor):
+            return window, True
+    return len(covariance) // 2, False

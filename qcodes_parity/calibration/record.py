@@ -1,0 +1,166 @@
+"""Levels, tau and mu from one record whose flips nobody labelled."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qcodes_parity._validation import Floats, finite, positive
+from qcodes_parity.calibration._hmm import Expectations, expectations
+from qcodes_parity.calibration._statistics import binned, pieces, refuse_pile_up
+from qcodes_parity.calibration.channel import from_levels, screened_levels
+from qcodes_parity.calibration.model import Calibration
+from qcodes_parity.calibration.noise import Noise, integrated_noise
+from qcodes_parity.encoding import CHANNELS, Encoding, as_encoding
+from qcodes_parity.errors import FitError
+from qcodes_parity.results import Check, Curve, Panel, Summary
+
+_MIN_SAMPLES = 512
+_MAX_ITERATIONS = 200
+# The four hidden states are the pairs of levels; qubits 1, 2 and 3 toggle these bits of them.
+_LEVEL_OF = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+_TOGGLES = (2, 3, 1)
+_STATES = np.arange(4)
+# Splitting one Gaussian in two leaves halves this many of their own widths apart.
+_GAUSSIAN_CONTRAST = 2.65
+
+
+def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) -> Calibration:
+    """Calibrate from one `(n, 2)` record, real or complex, by expectation maximisation.
+
+    Args:
+        raw: Samples of any gain, offset and sign. Each channel must show some natural jumps.
+        dt: Time between samples, in seconds.
+        initial: The encoding at the record's start, which alone tells even from odd.
+
+    Raises:
+        FitError: If a channel does not jump between two levels, or the digitizer was clipping.
+    """
+    dt, parities = positive("dt", dt), as_encoding(initial).parities
+    samples = finite("raw", raw)
+    if samples.ndim != 2 or samples.shape[1] != 2:
+        raise ValueError(f"raw must have shape (n, 2), channels last, got shape {samples.shape}")
+    if len(samples) < _MIN_SAMPLES:
+        raise FitError(f"{len(samples)} samples are too few to calibrate from; give thousands")
+    axes, signals, guesses = zip(
+        *(_two_levels(name, column) for name, column in zip(CHANNELS, samples.T, strict=True)),
+        strict=True,
+    )
+    levels, density = np.array(guesses)[:, :2], np.array(guesses)[:, 2]
+    # Bins of about 2 tau hide the noise's colour and most ringing, and make each pass short.
+    size = int(np.clip(8 * np.max(density / np.diff(levels)[:, 0] ** 2), 1, len(samples) // 64))
+    bins = np.stack([binned(x, size) for x in signals], axis=-1)
+    levels, variance, found = _maximise(bins, levels, density / size)
+    moves = found.moves.sum(axis=0)
+    flips = np.array([moves[_STATES, _STATES ^ toggle].sum() for toggle in _TOGGLES])
+    seconds = moves.sum() * size * dt
+
+    channels, checks = [], []
+    for c, name in enumerate(CHANNELS):
+        high_first = found.starts[0] @ _LEVEL_OF[:, c]
+        if abs(high_first - 0.5) < 0.2:
+            raise FitError(f"channel {name} jumps as the record starts, so its sign is unknown")
+        sign = parities[c] * (1 if high_first > 0.5 else -1)
+        x = pieces(sign * signals[c][None])
+        jumps_per_sample = (flips[c] + flips[c + 1]) / len(samples)
+        noise = _noise(name, x, variance[c], size, jumps_per_sample)
+        errors = np.sqrt(variance[c] / found.moments[c, :, 0])
+        rows = np.column_stack([sign * levels[c], errors])[::-sign]
+        rows, _ = screened_levels(x, x, rows, noise)
+        is_complex = np.iscomplexobj(samples)
+        angle_error = is_complex * math.hypot(*errors) / np.ptp(levels[c])
+        channels.append(from_levels(rows, noise, dt, sign * axes[c], is_complex, angle_error))
+        checks += [check.of(name) for check in noise.checks()]
+        sure = max(high_first, 1 - high_first)
+        detail = f"the level at the start is known with probability {sure:.3f}"
+        checks.append(Check(f"sign{name}", bool(sure > 0.9), detail, required=False))
+    counted = f"about {', '.join(f'{count:.0f}' for count in flips)} flips of qubits 1, 2, 3 seen"
+    checks.append(Check("flip_count", bool(flips.min() >= 10), counted, required=False))
+
+    curves = [
+        Curve(name, np.arange(len(r)) * size * dt * 1e6, r)
+        for name, channel, column in zip(CHANNELS, channels, samples.T, strict=True)
+        for r in [channel.apply(binned(column[: 1500 * size], size))]
+    ]
+    panel = Panel("Start of the record", "time (µs)", "r", curves, wide=True)
+    return Calibration.from_steps(
+        [Summary("Unlabelled record", {"samples": len(samples)}, checks, [panel])],
+        dt=dt,
+        channels=channels,
+        mu=(flips + 0.5) / seconds,
+        mu_error=np.sqrt(flips + 0.5) / seconds,
+    )
+
+
+def _two_levels(name: str, raw: NDArray[Any]) -> tuple[complex, Floats, tuple[float, float, float]]:
+    """Axis, projection, and rough (low, high, noise density), at the averaging that parts best."""
+    refuse_pile_up(f"channel {name}", raw[: 1 << 21])
+    values = np.ascontiguousarray(raw, np.result_type(raw, float))
+    best, found, level, size = 0.0, None, values, 1
+    while len(level) >= 64:
+        sample = level[:: max(len(level) // 8000, 1)]
+        square = complex(np.mean((sample - sample.mean()) ** 2))
+        axis = complex(np.exp(0.5j * np.angle(square)))
+        low, high, within = _split((sample * axis.conjugate()).real)
+        merit = (high - low) / math.sqrt(within) - 10 / math.sqrt(len(sample)) if within > 0 else 0
+        if merit > max(best, _GAUSSIAN_CONTRAST + 0.15):
+            best, found = merit, (axis, (low, high, within * size))
+        level, size = (level[:-1:2] + level[1::2]) / 2, size * 2
+    if found is None:
+        raise FitError(
+            f"the parities are indistinguishable on channel {name}: it does not jump between two "
+            "levels; check the pump and flux, or record for longer"
+        )
+    axis, guess = found
+    return axis, (values * axis.conjugate()).real if np.iscomplexobj(values) else values, guess
+
+
+def _split(values: Floats) -> tuple[float, float, float]:
+    """The means of the best two clusters, and the variance left within them (Otsu's method)."""
+    mean = values.mean()
+    ordered, below = np.sort(values) - mean, np.arange(1, len(values))
+    sums = np.cumsum(ordered)[:-1]
+    between = sums**2 / (below * (len(values) - below))
+    k = int(between.argmax())
+    low, high = mean + sums[k] / below[k], mean - sums[k] / (len(values) - below[k])
+    return low, high, ordered.var() - between[k] if np.ptp(values) else 0.0
+
+
+def _maximise(
+    bins: Floats, levels: Floats, variance: Floats
+) -> tuple[Floats, Floats, Expectations]:
+    count = max(len(bins) // 16384, 1)
+    centre = levels.mean(axis=1)  # keeps a large offset out of the sums of squares
+    x = (bins[: len(bins) // count * count] - centre).reshape(count, -1, 2)
+    levels, chances, last = levels - centre[:, None], np.array([0.97, 0.01, 0.01, 0.01]), -math.inf
+    for _ in range(_MAX_ITERATIONS):
+        step = chances[_STATES[:, None] ^ _STATES]
+        found = expectations(x, _LEVEL_OF, levels, variance, step, np.full(4, 0.25))
+        weight, first, second = found.moments.transpose(2, 0, 1)
+        if weight.min() < 2:
+            raise FitError("a channel stays on one level throughout; record for longer")
+        levels = first / weight
+        variance = (second - first * levels).sum(axis=1) / weight.sum(axis=1)
+        if not np.all(variance > 1e-12 * np.diff(levels)[:, 0] ** 2):
+            raise FitError("the record holds no noise, so it has no tau")
+        moves = found.moves.sum(axis=0)
+        chances = np.array([moves[_STATES, _STATES ^ k].sum() + 1e-3 for k in range(4)])
+        chances /= chances.sum()
+        if found.log_likelihood - last < 0.05:
+            return levels + centre[:, None], variance, found
+        last = found.log_likelihood
+    raise FitError("the fit did not converge; the record does not look like two jumping parities")
+
+
+def _noise(name: str, x: Floats, variance: float, size: int, jumps_per_sample: float) -> Noise:
+    if jumps_per_sample * size > 0.3:
+        raise FitError(f"the parities on channel {name} change too fast to be told from noise")
+    noise = integrated_noise(x - x.mean())
+    if size == 1 and noise.window * jumps_per_sample > 0.02:
+        # Samples longer than tau: the jumps swamp the autocovariance, but the levels are plain.
+        error = variance * math.hypot(math.sqrt(2 / x.size), 0.1)
+        return Noise(variance, error, np.array([variance]), True, False, x.size)
+    if not 0.4 < variance * size / noise.density < 1.5:
+        raise FitError(f"channel {name} wanders in a way that two levels and noise do not explain")
+    return noise

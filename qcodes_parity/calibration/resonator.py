@@ -1,0 +1,239 @@
+"""A resonator's frequency and linewidth from a sweep."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import least_squares
+
+from qcodes_parity._validation import Floats, finite, unknown
+from qcodes_parity.calibration._statistics import binned
+from qcodes_parity.errors import FitError
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+
+Geometry = Literal["notch", "reflection", "transmission"]
+_GEOMETRIES = ("notch", "reflection", "transmission")
+_MIN_POINTS = 12
+_SEARCH_POINTS = 250
+# The fall in chi squared that the line must bring. Searching pure noise reaches about 25.
+_MIN_IMPROVEMENT = 60.0
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ResonatorFit(Result):
+    """Frequencies in Hz, with standard errors.
+
+    Attributes:
+        kappa: The full linewidth.
+        delay: The cable's delay in seconds, signed as in exp(-2 pi i f delay).
+        asymmetry: The line's rotation against the background in radians; 0 is a symmetric dip.
+        diameter: The size of the resonance circle, in the sweep's units.
+        sweep: The frequencies in order, with the `measured`, `fitted` and `background` values.
+    """
+
+    frequency: float
+    frequency_error: float
+    kappa: float
+    kappa_error: float
+    delay: float
+    asymmetry: float
+    diameter: float
+    checks: tuple[Check, ...]
+    sweep: Floats
+    measured: NDArray[Any]
+    fitted: NDArray[Any]
+    background: NDArray[Any]
+
+    @property
+    def loaded_q(self) -> float:
+        """Frequency over linewidth."""
+        return self.frequency / self.kappa
+
+    def summary(self) -> Summary:
+        values: dict[str, Cell] = {
+            "frequency": Quantity(self.frequency, self.frequency_error, "Hz"),
+            "kappa": Quantity(self.kappa, self.kappa_error, "Hz"),
+            "loaded_q": Quantity(self.loaded_q, self.loaded_q * self.kappa_error / self.kappa),
+            "delay": Quantity(self.delay, unit="s"),
+            "asymmetry": Quantity(self.asymmetry, unit="rad"),
+        }
+        x, series = (self.sweep - self.frequency) / 1e6, (self.measured, self.fitted)
+        label = f"frequency − {self.frequency / 1e6:.4f} MHz (MHz)"
+        panels = [Panel("Magnitude", label, "|S|", _pair(x, x, *map(abs, series)))]
+        if np.iscomplexobj(self.measured):
+            a, b = (s * np.exp(2e6j * np.pi * x * self.delay) for s in series)
+            phase = _pair(x, x, np.angle(a), np.angle(b))
+            panels.append(Panel("Phase, delay removed", label, "rad", phase))
+            panels.append(Panel("Circle", "Re S", "Im S", _pair(a.real, b.real, a.imag, b.imag)))
+        return Summary("Resonator fit", values, self.checks, panels)
+
+
+def fit_resonator(
+    frequency: ArrayLike, s: ArrayLike, *, geometry: Geometry, delay: float | None = None
+) -> ResonatorFit:
+    """Fit S = exp(-2 pi i f delay) * (background + circle / (1 + 2i (f - f0) / kappa)).
+
+    Background and circle are complex, which allows for an asymmetric line, and the phase may turn
+    either way. Magnitudes alone are fitted as a Fano line in power.
+
+    Args:
+        frequency: In Hz, in any order.
+        s: The complex response, or its magnitude (not in dB).
+        geometry: "notch", "reflection" or "transmission".
+        delay: The cable's delay, if it is known.
+
+    Raises:
+        FitError: If the sweep shows no resonance, or does not resolve it.
+    """
+    if geometry not in _GEOMETRIES:
+        raise ValueError(unknown("geometry", geometry, _GEOMETRIES))
+    f, measured = _sweep(frequency, s)
+    middle, span, size = (f[0] + f[-1]) / 2, f[-1] - f[0], abs(measured).max() or 1.0
+    # From here on frequencies are in spans, and the delay is in turns across the span.
+    x, is_complex = (f - middle) / span, np.iscomplexobj(measured)
+    y = measured / size if is_complex else (measured / size) ** 2
+    known = None if delay is None and is_complex else (delay or 0.0) * span * is_complex
+    sloped = geometry != "transmission" and delay is None
+    model = _Model(x, y, known, sloped)
+    starts = [known] if known is not None else _delay_guesses(x, y)
+    best = min((model.fit(turns) for turns in starts), key=lambda fit: fit.cost)
+
+    centre, width, turns = model.unpack(best.x)
+    fitted, coefficients = model.solve(best.x)
+    residual, components = y - fitted, 1 + is_complex
+    variance = 2 * best.cost / (components * (len(x) - len(coefficients)) - len(best.x))
+    variance = max(variance, 1e-24)
+    covariance = np.linalg.pinv(best.jac.T @ best.jac) * variance
+    # A line shape that is slightly off leaves correlated residuals, worth fewer points.
+    memory = np.vdot(residual[1:], residual[:-1]).real / max(
+        np.vdot(residual, residual).real, 1e-24
+    )
+    inflation = (1 + memory) / (1 - min(memory, 0.999)) if memory > 3 / math.sqrt(len(x)) else 1.0
+    errors = np.sqrt(np.diag(covariance) * inflation) * span
+    improvement = (model.misfit_without_line(starts) - 2 * best.cost) / (variance * inflation)
+    where = f"between {f[0] / 1e6:.3f} and {f[-1] / 1e6:.3f} MHz"
+    if improvement < _MIN_IMPROVEMENT * (1 + 20 / len(x)):
+        raise FitError(f"no resonance stands out of the noise {where}")
+    if abs(centre) + abs(width) / 2 > 0.5:
+        raise FitError(f"no whole resonance lies {where}: it is outside the sweep or wider than it")
+    if (
+        np.count_nonzero(abs(x - centre) < 1.5 * abs(width)) < 3
+        or errors[1] > abs(width) * span / 3
+    ):
+        raise FitError(f"the sweep {where} is too coarse or noisy to resolve the linewidth")
+
+    circle = complex(coefficients[-1]) if is_complex else complex(*coefficients[-2:])
+    misfit = math.sqrt(variance * max(memory, 0)) / abs(circle)
+    shape = f"the residuals' pattern is {misfit:.1%} of the line"
+    return ResonatorFit(
+        frequency=float(middle + centre * span),
+        frequency_error=float(errors[0]),
+        kappa=float(abs(width) * span),
+        kappa_error=float(errors[1]),
+        delay=float(turns / span),
+        asymmetry=float(np.angle(-circle / coefficients[0])) if geometry != "transmission" else 0.0,
+        diameter=float(abs(circle) * size) if is_complex else float(np.ptp(measured)),
+        checks=(
+            Check("resonance", True, f"{math.sqrt(improvement):.0f} standard errors above noise"),
+            Check("line_shape", bool(inflation == 1 or misfit < 0.03), shape, required=False),
+        ),
+        sweep=f,
+        measured=measured,
+        background=size * coefficients[0] * np.exp(-2j * np.pi * turns * x),
+        fitted=size * (fitted if is_complex else np.sqrt(fitted.clip(min=0))),
+    )
+
+
+@dataclass(frozen=True)
+class _Model:
+    """Searches centre, width and delay; for each trial the other terms are solved linearly."""
+
+    x: Floats
+    y: NDArray[Any]
+    turns: float | None
+    sloped: bool
+
+    def unpack(self, trial: Floats) -> tuple[float, float, float]:
+        return trial[0], trial[1], trial[2] if self.turns is None else self.turns
+
+    def solve(self, trial: Floats) -> tuple[NDArray[Any], NDArray[Any]]:
+        centre, width, turns = self.unpack(trial)
+        line = width / (width + 2j * (self.x - centre))
+        background = np.ones_like(self.x)
+        if not np.iscomplexobj(self.y):
+            basis = np.column_stack([background, self.x, line.real, line.imag])
+        else:
+            # The slope is real, since an imaginary one would be the delay over again.
+            cable = np.exp(-2j * np.pi * turns * self.x)
+            cable *= 1 + trial[-1] * self.x if self.sloped else 1
+            basis = cable[:, None] * np.column_stack([background, line])
+        coefficients = np.linalg.lstsq(basis, self.y)[0]
+        return basis @ coefficients, coefficients
+
+    def fit(self, turns: float) -> Any:
+        start = list(_best_line(self.x, self.y * np.exp(2j * np.pi * turns * self.x)))
+        scales = [abs(start[1])] * 2
+        if np.iscomplexobj(self.y):
+            start += [turns] * (self.turns is None) + [0.0] * self.sloped
+            scales += [0.1] * (len(start) - 2)
+        return least_squares(
+            lambda trial: (self.solve(trial)[0] - self.y).view(float),
+            start,
+            x_scale=scales,
+            method="lm",
+            max_nfev=400,
+        )
+
+    def misfit_without_line(self, delays: list[float]) -> float:
+        basis = np.vander(self.x, 3 if self.sloped else 1)
+        turned = (self.y * np.exp(2j * np.pi * turns * self.x) for turns in delays)
+        return min(np.sum(abs(y - basis @ np.linalg.lstsq(basis, y)[0]) ** 2) for y in turned)
+
+
+def _best_line(x: Floats, y: NDArray[Any]) -> tuple[float, float]:
+    """The centre and signed width, on a grid, of the Lorentzian that explains the most."""
+    size = math.ceil(len(x) / _SEARCH_POINTS)
+    x, y = binned(x, size), binned(y, size)
+    background = np.linalg.qr(np.vander(x, 2))[0]
+    best = (-1.0, 0.0, 1.0)
+    for width in np.geomspace(1 / len(x), 0.5, 8):
+        lines = 1 / (1 + 2j * (x - x[:, None]) / width)
+        lines -= lines @ background @ background.T
+        norms = np.sum(abs(lines) ** 2, axis=1)
+        for sign, overlap in ((1, lines.conj() @ y), (-1, lines @ y)):
+            gains = abs(overlap) ** 2 / norms
+            best = max(best, (gains.max(), x[gains.argmax()], sign * width))
+    return best[1:]
+
+
+def _delay_guesses(x: Floats, y: NDArray[Any]) -> list[float]:
+    """None at all, that of the strongest tone, and that of the sweep's two ends."""
+    even = np.interp(np.linspace(-0.5, 0.5, len(x)), x, y)
+    tones = np.fft.fftfreq(16 * len(x), 1 / (len(x) - 1))
+    strongest = tones[abs(np.fft.fft(even, 16 * len(x))).argmax()]
+    end = max(len(x) // 10, 3)
+    slopes = [
+        np.polyfit(x[part], np.unwrap(np.angle(y[part])), 1)[0]
+        for part in (slice(end), slice(-end, None))
+    ]
+    return [0.0, -float(strongest), -float(np.mean(slopes)) / (2 * np.pi)]
+
+
+def _sweep(frequency: ArrayLike, s: ArrayLike) -> tuple[Floats, NDArray[Any]]:
+    f, response = finite("frequency", frequency), finite("s", s)
+    if f.ndim != 1 or f.shape != response.shape or np.iscomplexobj(f):
+        raise ValueError(
+            f"frequency and s must be lists of one length, got shapes {f.shape}, {response.shape}"
+        )
+    if len(np.unique(f)) < _MIN_POINTS:
+        raise FitError(f"a sweep needs at least {_MIN_POINTS} different frequencies")
+    if not np.iscomplexobj(response) and response.min() < 0:
+        raise ValueError("s is real and negative; give complex values, or magnitudes not in dB")
+    order = np.argsort(f)
+    return f[order].astype(float), response[order].astype(np.result_type(response, float))
+
+
+def _pair(x: ArrayLike, fit_x: ArrayLike, y: ArrayLike, fit_y: ArrayLike) -> list[Curve]:
+    return [Curve("measured", x, y, "points"), Curve("fit", fit_x, fit_y)]

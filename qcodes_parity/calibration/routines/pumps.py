@@ -1,0 +1,81 @@
+"""Put each pump on its odd resonance, at the power for a wanted tau, with its signal along I."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qcodes_parity._units import format_quantity
+from qcodes_parity.calibration.routines import signals
+from qcodes_parity.calibration.routines.bench import MIDDLE, OUTER, Bench, Step
+from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.results import Curve, Panel, Quantity
+
+_SHOTS = (500, 2000, 5000, 5000, 5000)
+_TAU_TOLERANCE = 0.02
+_PHASE_TOLERANCE = 0.03
+_MAX_POWER_STEP = 6.0
+
+
+def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
+    pumps = bench.readout.pumps
+    for pump, frequency in zip(pumps, (bench.lines[OUTER] + bench.lines[MIDDLE]) / 2, strict=True):
+        pump.frequency.set(round(frequency))
+    tried: list[list[tuple[float, float, float]]] = [[], []]
+    # Whether a source's phase adds to the signal's or subtracts depends on the mixer.
+    turned, sense = [(0.0, 0.0)] * 2, [1.0, 1.0]
+    for index, shots in enumerate(_SHOTS):
+        signals.measure(bench, step, shots)
+        powers, phases = {}, {}
+        for k, (pump, channel, target) in enumerate(
+            zip(pumps, bench.channels, wanted, strict=True)
+        ):
+            power = pump.power.get()
+            tried[k].append((power, channel.tau * 1e9, channel.tau_error * 1e9))
+            if target and abs(math.log(channel.tau / target)) > _TAU_TOLERANCE:
+                change = min(10 * math.log10(channel.tau / target), _MAX_POWER_STEP)
+                if (allowed := min(round(power + change, 2), pump.max_power)) != power:
+                    powers[k] = allowed
+            if "phase" in pump.parameters and channel.is_complex:
+                before, turn = turned[k]
+                moved = channel.angle - before
+                if math.cos(moved + turn) > math.cos(moved - turn) + 0.02:
+                    sense[k] = -sense[k]
+                turned[k] = (0.0, 0.0)
+                if abs(channel.angle) > _PHASE_TOLERANCE:
+                    phases[k] = -channel.angle
+        if index == len(_SHOTS) - 1 or (shots == _SHOTS[-1] and not powers and not phases):
+            break
+        for k, power in powers.items():
+            pumps[k].power.set(power)
+        for k, turn in phases.items():
+            turned[k] = (bench.channels[k].angle, turn)
+            pumps[k].phase.set((pumps[k].phase.get() + sense[k] * math.degrees(turn)) % 360)
+
+    curves = []
+    for name, points in zip(CHANNELS, tried, strict=True):
+        x, y, error = np.array(points).T
+        curves.append(Curve(name, x, y, "points", error))
+    step.panels.append(Panel("τ at each power tried", "power (dBm)", "τ (ns)", curves))
+    for name, pump, channel, target in zip(CHANNELS, pumps, bench.channels, wanted, strict=True):
+        tau = Quantity(channel.tau, channel.tau_error, "s")
+        step.values |= {
+            f"frequency{name}": Quantity(pump.frequency.get(), unit="Hz"),
+            f"power{name}": Quantity(pump.power.get(), unit="dBm"),
+            f"tau{name}": tau,
+            f"signal_phase{name}": Quantity(channel.angle, channel.angle_error, "rad"),
+        }
+        if "phase" in pump.parameters:
+            step.values[f"phase{name}"] = Quantity(pump.phase.get(), unit="deg")
+            along_i = abs(channel.angle) < 2 * _PHASE_TOLERANCE
+            detail = (
+                f"the signal lies {channel.angle:.3f} rad from I; the rest is rotated digitally"
+            )
+            step.warn_unless(f"phase{name}", along_i, detail)
+        if target:
+            step.require(
+                f"tau{name}",
+                abs(channel.tau - target) < _TAU_TOLERANCE * target + 2 * channel.tau_error,
+                f"tau is {tau} at {pump.power.get():g} dBm; {format_quantity(target, 's')} was asked",
+                f"the power limit is {pump.max_power:g} dBm: raise it, or ask for a longer tau",
+            )

@@ -1,0 +1,206 @@
+"""From a digitizer's integer codes to baseband samples, the same however the stream is cut."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_parity._jit import kernel
+from qcodes_parity._validation import Floats, positive, whole
+from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.errors import AcquisitionError, ClippingError
+
+Codes = NDArray[np.signedinteger[Any]]
+Complexes = NDArray[np.complex128]
+
+# Gaussian noise cut at this fraction shrinks the levels by about as much.
+MAX_CLIPPED_FRACTION = 2e-3
+_MAX_IMAGE = 0.01
+_PHASE_TABLE = 1024
+
+
+class Block(NamedTuple):
+    """A piece of a stream: its first sample's index, and `(n, 2 channels, quadratures)` codes."""
+
+    start: int
+    codes: Codes
+
+
+@dataclass(frozen=True)
+class CodeFormat:
+    """What a digitizer's signed codes mean.
+
+    Attributes:
+        low: The lowest code, which it also gives when it clips.
+        high: The highest code, likewise.
+        volts_per_code: The size of one step.
+        quadratures: 2 for I and Q on each channel, 1 for one real signal.
+    """
+
+    low: int
+    high: int
+    volts_per_code: float
+    quadratures: int = 2
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the arrays of codes."""
+        return np.dtype(np.int16 if self.low >= -(2**15) and self.high < 2**15 else np.int32)
+
+    def check(self, codes: Codes) -> None:
+        """Refuse codes of the wrong shape or type."""
+        if codes.shape[-2:] != (2, self.quadratures) or codes.dtype != self.dtype:
+            raise AcquisitionError(
+                f"the digitizer must give {self.dtype} codes of shape (..., 2, {self.quadratures}),"
+                f" but gave {codes.dtype} of shape {codes.shape}"
+            )
+
+    def clipped_fraction(self, codes: Codes) -> Floats:
+        """For each channel, the share of codes on the ends of the range."""
+        if codes.size == 0 or (codes.min() > self.low and codes.max() < self.high):
+            return np.zeros(2)
+        rows = np.ascontiguousarray(codes).reshape(-1, 2, self.quadratures)
+        return _count_clipped(rows, self.low, self.high) / (codes.size / 2)
+
+    def refuse_clipping(self, codes: Codes) -> None:
+        """Raise `ClippingError` if enough codes are clipped to bias the signal."""
+        for channel, fraction in zip(CHANNELS, self.clipped_fraction(codes), strict=True):
+            if fraction > MAX_CLIPPED_FRACTION + 10 / max(codes.size, 1):
+                raise ClippingError(
+                    f"the digitizer is clipping: {fraction:.1%} of channel {channel}'s codes sit "
+                    f"at {self.low} or {self.high}; widen its range or lower the gain"
+                )
+
+
+@dataclass(frozen=True)
+class FrontEnd:
+    """Digital down-conversion, then the mean of each `decimation` samples.
+
+    A plain mean keeps white noise white and leaves tau unchanged. Phase is zero at sample 0 of a
+    stream or record.
+    """
+
+    codes: CodeFormat
+    sample_rate: float
+    intermediate_frequency: float = 0.0
+    decimation: int = 1
+
+    def __post_init__(self) -> None:
+        positive("sample_rate", self.sample_rate)
+        whole("decimation", self.decimation)
+        if not abs(self.intermediate_frequency) < self.sample_rate / 2:
+            raise ValueError(
+                f"the intermediate frequency, {self.intermediate_frequency:g} Hz, must be below "
+                f"half the sample rate of {self.sample_rate:g} Hz"
+            )
+        if self.intermediate_frequency and self.codes.quadratures == 1:
+            taps = self._taps
+            if abs(np.sum(taps**2) / np.sum(abs(taps) ** 2)) > _MAX_IMAGE:
+                raise ValueError(
+                    f"decimation = {self.decimation} does not cancel the image of a real signal at "
+                    f"{self.intermediate_frequency:g} Hz; let it span whole periods of "
+                    f"{self.sample_rate / abs(self.intermediate_frequency):g} samples"
+                )
+
+    @property
+    def dt(self) -> float:
+        """The time between baseband samples."""
+        return self.decimation / self.sample_rate
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether both quadratures are measured."""
+        return self.codes.quadratures == 2 or self.intermediate_frequency != 0
+
+    @property
+    def _taps(self) -> Complexes:
+        turns = np.arange(self.decimation) * self.intermediate_frequency / self.sample_rate
+        sidebands = 2 if self.intermediate_frequency and self.codes.quadratures == 1 else 1
+        return np.exp(-2j * np.pi * turns) * sidebands / self.decimation
+
+    def baseband(self, codes: Codes, first: int = 0) -> Complexes:
+        """I + iQ in codes, `(..., n // decimation, 2)`, the first being baseband sample `first`."""
+        count = codes.shape[-3] // self.decimation
+        records = np.ascontiguousarray(codes).reshape(-1, *codes.shape[-3:])
+        signal = np.empty((len(records), count, 2), complex)
+        # An exact fraction keeps the phase right after any number of samples.
+        step = Fraction(self.intermediate_frequency) * self.decimation / Fraction(self.sample_rate)
+        pages = range(first // _PHASE_TABLE, (first + count) // _PHASE_TABLE + 1)
+        top, bottom = (step * _PHASE_TABLE).as_integer_ratio()
+        coarse = np.array([page * top % bottom / bottom for page in pages])
+        fine = np.arange(_PHASE_TABLE) * float(step % 1)
+        coarse, fine = np.exp(-2j * np.pi * coarse), np.exp(-2j * np.pi * fine)
+        _mix_down(records, self._taps, coarse, fine, first % _PHASE_TABLE, signal)
+        return signal.reshape(*codes.shape[:-3], count, 2)
+
+
+class Normaliser:
+    """Turns successive blocks into r = Re(weight * baseband) + shift, for each channel."""
+
+    def __init__(self, front_end: FrontEnd, weights: Complexes, shifts: Floats) -> None:
+        self._front_end = front_end
+        self._weights, self._shifts = weights, shifts
+        self._left: Block | None = None
+        self._next = 0
+
+    def feed(self, block: Block) -> tuple[int, Floats]:
+        """The index of the first baseband sample that `block` completes, and those samples."""
+        front_end, (start, codes) = self._front_end, block
+        if start < self._next:
+            raise AcquisitionError(f"a block starts at sample {start}, before {self._next}")
+        size = front_end.decimation
+        if self._left and start == self._next:
+            start, codes = self._left.start, np.concatenate([self._left.codes, codes])
+        self._next = block.start + len(block.codes)
+        first = -(-start // size)
+        codes = codes[first * size - start :]
+        count = len(codes) // size
+        rest = codes[count * size :]
+        self._left = Block((first + count) * size, rest.copy()) if len(rest) else None
+        if size == 1 and front_end.codes.quadratures == 2 and not front_end.intermediate_frequency:
+            parts = np.ascontiguousarray(codes).reshape(-1)
+        else:
+            parts = front_end.baseband(codes, first).view(float).reshape(-1)
+        r = np.empty((count, 2))
+        _project(parts, self._weights, self._shifts, r.reshape(-1))
+        return first, r
+
+
+@kernel
+def _project(parts: NDArray[Any], weights: Complexes, shifts: Floats, r: Floats) -> None:
+    a, b, c = weights[0].real, -weights[0].imag, shifts[0]
+    d, e, f = weights[1].real, -weights[1].imag, shifts[1]
+    for n in range(len(r) // 2):
+        r[2 * n] = a * parts[4 * n] + b * parts[4 * n + 1] + c
+        r[2 * n + 1] = d * parts[4 * n + 2] + e * parts[4 * n + 3] + f
+
+
+@kernel
+def _mix_down(
+    records: Codes, taps: Complexes, coarse: Complexes, fine: Complexes, offset: int, out: Complexes
+) -> None:
+    size, both = len(taps), records.shape[3] == 2
+    for record in range(len(records)):
+        for n in range(out.shape[1]):
+            turn = coarse[(offset + n) // _PHASE_TABLE] * fine[(offset + n) % _PHASE_TABLE]
+            for channel in range(2):
+                total = 0j
+                for k in range(size):
+                    i = records[record, n * size + k, channel, 0]
+                    q = records[record, n * size + k, channel, 1] if both else 0
+                    total += taps[k] * complex(i, q)
+                out[record, n, channel] = total * turn
+
+
+@kernel
+def _count_clipped(rows: Codes, low: int, high: int) -> Floats:
+    counts = np.zeros(2)
+    for channel in range(2):
+        for quadrature in range(rows.shape[2]):
+            count = 0
+            for code in rows[:, channel, quadrature]:
+                count += (code <= low) | (code >= high)
+            counts[channel] += count
+    return counts

@@ -1,0 +1,20 @@
+"""QCoDeS instruments for the parity readout chain."""
+
+from qcodes_parity.demodulation import Block, CodeFormat
+from qcodes_parity.drivers.interfaces import Digitizer, Sequencer
+from qcodes_parity.drivers.readout import ParityReadout
+from qcodes_parity.drivers.station import close_station, find_readout, load_station
+from qcodes_parity.shots import Shot, ShotData
+
+__all__ = [
+    "Block",
+    "CodeFormat",
+    "Digitizer",
+    "ParityReadout",
+    "Sequencer",
+    "Shot",
+    "ShotData",
+    "close_station",
+    "find_readout",
+    "load_station",
+]

@@ -1,0 +1,77 @@
+"""Finding a laboratory's own instruments and parameters by name.
+
+Names are looked up on every use, since a Station loads its instruments in no fixed order and a
+notebook may replace them.
+"""
+
+import re
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator
+from qcodes.instrument import Instrument
+from qcodes.parameters import ParameterBase
+
+from qcodes_parity._config import Settings
+from qcodes_parity._validation import unknown
+
+Kind = TypeVar("Kind")
+
+
+def _parameter_or_name(value: Any) -> Any:
+    if isinstance(value, ParameterBase) or (isinstance(value, str) and "." in value):
+        return value
+    raise ValueError(f"expected a QCoDeS parameter or a name like 'source.voltage', got {value!r}")
+
+
+ParameterRef = Annotated[Any, AfterValidator(_parameter_or_name)]
+
+
+def resolve(reference: Any, kind: type[Kind]) -> Kind:
+    """The object itself, or the one at a path such as "dac.channels[0].voltage"."""
+    target = reference
+    if isinstance(reference, str):
+        name, *path = re.findall(r"[^.\[\]]+", reference) or [""]
+        if not Instrument.exist(name):
+            raise ValueError(f"no instrument named {name!r} is open, so {reference!r} is unknown")
+        target = Instrument.find_instrument(name)
+        for part in path:
+            try:
+                target = target[int(part)] if part.isdigit() else getattr(target, part)
+            except (AttributeError, IndexError):
+                known = [*getattr(target, "parameters", ()), *getattr(target, "submodules", ())]
+                raise ValueError(f"{reference}: {unknown('parameter', part, known)}") from None
+    if not isinstance(target, kind):
+        raise ValueError(f"{reference} is a {type(target).__name__}, not a {kind.__name__}")
+    return target
+
+
+def parameter(reference: Any) -> ParameterBase:
+    return resolve(reference, ParameterBase)
+
+
+def close_namesake(name: str, kind: type[Instrument]) -> None:
+    """Let a notebook cell run twice, by closing the instrument that its first run made."""
+    if Instrument.exist(name) and isinstance(old := Instrument.find_instrument(name), kind):
+        old.close()
+
+
+class SwitchedBinding(Settings):
+    """A source with an output switch, whose two values differ from driver to driver."""
+
+    output: ParameterRef | None = None
+    on_value: Any = True
+    off_value: Any = False
+
+    def is_on(self) -> bool:
+        if self.output is None:
+            return True
+        state = parameter(self.output).get()
+        if state not in (self.on_value, self.off_value):
+            raise ValueError(
+                f"{self.output} reads {state!r}, which is neither on_value ({self.on_value!r}) "
+                f"nor off_value ({self.off_value!r})"
+            )
+        return bool(state == self.on_value)
+
+    def describe(self) -> dict[str, Any]:
+        return {k: v.full_name if isinstance(v, ParameterBase) else v for k, v in self}

@@ -1,0 +1,145 @@
+"""The digitizer as the rest of the package sees it: checked codes and baseband samples."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveInt
+from qcodes import validators
+from qcodes.instrument import InstrumentBase, InstrumentModule
+from qcodes.parameters import Parameter
+
+from qcodes_parity._config import Hertz, Settings
+from qcodes_parity._validation import positive
+from qcodes_parity.demodulation import Block, Codes, Complexes, FrontEnd
+from qcodes_parity.drivers.binding import resolve
+from qcodes_parity.drivers.interfaces import Digitizer
+from qcodes_parity.errors import AcquisitionError
+
+_BLOCK_SAMPLES = 1 << 16
+
+
+class HomodyneBinding(Settings):
+    digitizer: Any
+    intermediate_frequency: Hertz = 0.0
+    decimation: PositiveInt = 1
+
+
+class HomodyneModule(InstrumentModule):
+    """Down-conversion settings, and finite captures in both of the digitizer's modes."""
+
+    def __init__(self, parent: InstrumentBase, name: str, binding: HomodyneBinding) -> None:
+        super().__init__(parent, name)
+        self._digitizer = binding.digitizer
+        self.intermediate_frequency: Parameter = self.add_parameter(
+            "intermediate_frequency",
+            label="Intermediate frequency",
+            unit="Hz",
+            vals=validators.Numbers(),
+            set_cmd=None,
+            initial_value=binding.intermediate_frequency,
+        )
+        """Where the signal sits at the digitizer's input; 0 for homodyne detection."""
+        self.decimation: Parameter = self.add_parameter(
+            "decimation",
+            vals=validators.Ints(min_value=1),
+            set_cmd=None,
+            initial_value=binding.decimation,
+        )
+        """How many of the digitizer's samples are averaged into one."""
+        self.dt: Parameter = self.add_parameter(
+            "dt", label="Sample time", unit="s", get_cmd=lambda: self.front_end().dt, set_cmd=False
+        )
+        """The time between baseband samples."""
+        self.integration_time: Parameter = self.add_parameter(
+            "integration_time",
+            label="Integration time",
+            unit="s",
+            vals=validators.Numbers(1e-9, 1),
+            set_cmd=None,
+            initial_value=100e-6,
+        )
+        """How long `signal12` and `signal23` average the stream."""
+        self.signal12: Parameter = self._add_signal("signal12", 0)
+        """Mean I + iQ of resonator 12. Getting it acquires."""
+        self.signal23: Parameter = self._add_signal("signal23", 1)
+        """Mean I + iQ of resonator 23. Getting it acquires."""
+
+    @property
+    def digitizer(self) -> Digitizer:
+        """The instrument that holds this role."""
+        return resolve(self._digitizer, Digitizer)  # type: ignore[type-abstract]
+
+    def front_end(self) -> FrontEnd:
+        """The present settings, freshly read."""
+        return FrontEnd(
+            self.digitizer.code_format(),
+            float(self.digitizer.sample_rate.get()),
+            float(self.intermediate_frequency.get()),
+            int(self.decimation.get()),
+        )
+
+    def capture(self, duration: float) -> Complexes:
+        """`duration` seconds of the stream with no gap, as `(n, 2)` I + iQ in codes."""
+        front_end = self.front_end()
+        codes = self.capture_codes(duration)
+        front_end.codes.refuse_clipping(codes)
+        return front_end.baseband(codes)
+
+    def capture_codes(self, duration: float) -> Codes:
+        """The codes behind `capture`, clipped or not."""
+        front_end = self.front_end()
+        wanted = samples_in(duration, front_end)
+        codes = np.empty((wanted, 2, front_end.codes.quadratures), front_end.codes.dtype)
+        filled = 0
+
+        def keep(block: Block) -> bool:
+            nonlocal filled
+            front_end.codes.check(block.codes)
+            if block.start != filled:
+                raise AcquisitionError(f"the digitizer lost samples {filled} to {block.start}")
+            taken = block.codes[: wanted - filled]
+            codes[filled : filled + len(taken)] = taken
+            filled += len(taken)
+            return filled < wanted
+
+        self.digitizer.stream(min(wanted, _BLOCK_SAMPLES), keep)
+        if filled < wanted:
+            raise AcquisitionError(f"the stream ended after {filled} of {wanted} samples")
+        return codes
+
+    def records(self, count: int, duration: float, start: Callable[[], None]) -> Complexes:
+        """`(count, n, 2)` I + iQ in codes, from triggers that begin once `start` is called."""
+        front_end = self.front_end()
+        samples = samples_in(duration, front_end)
+        codes = self.digitizer.records(count, samples, start)
+        front_end.codes.check(codes)
+        if codes.shape[:2] != (count, samples):
+            raise AcquisitionError(
+                f"asked for {count} records of {samples} samples, but got {codes.shape[:2]}"
+            )
+        front_end.codes.refuse_clipping(codes)
+        return front_end.baseband(codes)
+
+    def _add_signal(self, name: str, channel: int) -> Parameter:
+        return self.add_parameter(
+            name,
+            unit="V",
+            vals=validators.ComplexNumbers(),
+            get_cmd=partial(self._mean_volts, channel),
+            set_cmd=False,
+            snapshot_get=False,
+        )
+
+    def _mean_volts(self, channel: int) -> complex:
+        codes = self.capture(self.integration_time.get())[:, channel].mean()
+        return complex(codes * self.digitizer.code_format().volts_per_code)
+
+
+def samples_in(duration: float, front_end: FrontEnd) -> int:
+    """The digitizer's samples in `duration`, rounded to whole baseband samples."""
+    count = round(positive("duration", duration) / front_end.dt)
+    if count < 1:
+        raise ValueError(f"duration = {duration:g} s is less than a sample of {front_end.dt:g} s")
+    return count * front_end.decimation

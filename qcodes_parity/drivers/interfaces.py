@@ -1,0 +1,105 @@
+"""The two instruments that a laboratory may have to write a driver for."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Unpack
+
+from numpy.typing import ArrayLike
+from qcodes import validators
+from qcodes.instrument import Instrument, InstrumentBaseKWArgs
+from qcodes.parameters import Parameter
+
+from qcodes_parity._units import parse_quantity
+from qcodes_parity.demodulation import Block, CodeFormat, Codes
+from qcodes_parity.shots import Shot
+
+
+class _Adapter(Instrument, ABC):
+    def get_idn(self) -> dict[str, str | None]:
+        return {"vendor": None, "model": type(self).__name__, "serial": None, "firmware": None}
+
+
+class Digitizer(_Adapter):
+    """Gives signed integer codes of both parity channels. Override `stream`, `records` or both."""
+
+    real_time = True
+    """Whether samples keep coming while nobody takes them."""
+
+    def __init__(self, name: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
+        super().__init__(name, **kwargs)
+        self.sample_rate: Parameter = self.add_parameter(
+            "sample_rate",
+            label="Sample rate",
+            unit="Hz",
+            get_cmd=self.get_sample_rate,
+            set_cmd=False,
+        )
+        """Samples per second on each channel."""
+
+    @abstractmethod
+    def get_sample_rate(self) -> float:
+        """Samples per second on each channel."""
+
+    @abstractmethod
+    def code_format(self) -> CodeFormat:
+        """The range and meaning of the codes under the present settings."""
+
+    @property
+    def modes(self) -> frozenset[str]:
+        """Which of "stream" and "records" this digitizer offers."""
+        offered = (m for m in ("stream", "records") if getattr(type(self), m) is not _MISSING[m])
+        return frozenset(offered)
+
+    def stream(self, block_samples: int, deliver: Callable[[Block], bool]) -> None:
+        """Call `deliver` with blocks of about `block_samples` until it returns False or raises.
+
+        The first block starts at 0. A block's codes must not be reused. Where samples were lost,
+        the next block's `start` says how many; where that is unknown, raise `AcquisitionError`.
+        """
+        raise ValueError(f"the digitizer {self.name} takes triggered records but cannot stream")
+
+    def records(self, count: int, samples: int, start: Callable[[], None]) -> Codes:
+        """Arm, call `start`, and return `(count, samples, 2, quadratures)` codes, one a trigger."""
+        raise ValueError(f"the digitizer {self.name} streams but takes no triggered records")
+
+
+_MISSING = {"stream": Digitizer.stream, "records": Digitizer.records}
+
+
+class Sequencer(_Adapter):
+    """Plays shots on the qubits, triggering the digitizer once in each.
+
+    Args:
+        name: The instrument's name.
+        reset_time: The wait between shots that brings the qubits back to the ground state.
+    """
+
+    def __init__(
+        self, name: str, reset_time: float | str = 250e-6, **kwargs: Unpack[InstrumentBaseKWArgs]
+    ) -> None:
+        super().__init__(name, **kwargs)
+        self.reset_time: Parameter = self.add_parameter(
+            "reset_time",
+            label="Reset time",
+            unit="s",
+            vals=validators.Numbers(min_value=0),
+            set_cmd=None,
+            initial_value=parse_quantity(reset_time, "s"),
+        )
+        """The wait between shots."""
+
+    @abstractmethod
+    def load(self, shots: Sequence[Shot], repetitions: int) -> None:
+        """Get ready to play the whole list of shots, that many times over."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Begin to play; return without waiting for the end."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Stop playing. This is also called after an error."""
+
+    def readouts(self) -> ArrayLike:
+        """The final readout of each shot just played, in order, as a mask with qubit 1 = 0b100."""
+        raise ValueError(f"the sequencer {self.name} offers no final readout")

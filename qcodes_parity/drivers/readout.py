@@ -1,0 +1,259 @@
+"""`ParityReadout`: the whole readout chain as one QCoDeS instrument."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any, Literal, Unpack
+
+import numpy as np
+from pydantic import Field
+from qcodes.instrument import Instrument, InstrumentBaseKWArgs
+
+from qcodes_parity import __version__
+from qcodes_parity._config import Duration, Frequency, Positive, Settings
+from qcodes_parity._validation import whole
+from qcodes_parity.drivers.binding import close_namesake, resolve
+from qcodes_parity.drivers.flux import FluxBinding, FluxModule
+from qcodes_parity.drivers.homodyne import HomodyneBinding, HomodyneModule
+from qcodes_parity.drivers.interfaces import Sequencer
+from qcodes_parity.drivers.pump import PumpBinding, PumpModule
+from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
+from qcodes_parity.shots import Shot, ShotData
+
+# Sources round what they are given; these are well above that and well below any effect.
+_TOLERANCES = {"frequency": 100.0, "power": 0.02, "phase": 0.2}
+_DIGITIZER_SETTINGS = ("homodyne.sample_rate", "homodyne.volts_per_code")
+
+
+class ResonatorDesign(Settings):
+    """Where calibration starts from: the values that the chip was designed for."""
+
+    frequency: Frequency
+    kappa: Frequency
+    chi: Frequency
+    geometry: Literal["reflection", "transmission", "notch"] = "reflection"
+    span: Frequency = 40e6
+    tau: Duration | None = None
+    efficiency: Annotated[Positive, Field(le=1)] = 1.0
+
+
+class _Roles(Settings):
+    flux1: FluxBinding
+    flux3: FluxBinding
+    pump12: PumpBinding
+    pump23: PumpBinding
+    homodyne: HomodyneBinding
+    sequencer: Any = None
+    resonator12: ResonatorDesign | None = None
+    resonator23: ResonatorDesign | None = None
+
+
+class ParityReadout(Instrument):
+    """Binds the roles of a parity readout to instruments that a laboratory already has.
+
+    Making one changes no output. Instruments and parameters are given as objects or by name; the
+    keys of each role are listed in docs/rack.md.
+
+    Args:
+        name: The instrument's name. An earlier `ParityReadout` of that name is closed.
+        flux1: The bias of qubit 1's SQUID; `flux3` likewise.
+        pump12: The source for the resonator of qubits 1 and 2; `pump23` likewise.
+        homodyne: The digitizer, with its intermediate frequency and decimation.
+        sequencer: Plays shots; without one, the chain can only stream.
+        resonator12: Design values, needed for calibration only; `resonator23` likewise.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        flux1: Mapping[str, Any],
+        flux3: Mapping[str, Any],
+        pump12: Mapping[str, Any],
+        pump23: Mapping[str, Any],
+        homodyne: Mapping[str, Any],
+        sequencer: Sequencer | str | None = None,
+        resonator12: Mapping[str, Any] | None = None,
+        resonator23: Mapping[str, Any] | None = None,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        self._roles = roles = _Roles.parse(
+            {
+                "flux1": flux1,
+                "flux3": flux3,
+                "pump12": pump12,
+                "pump23": pump23,
+                "homodyne": homodyne,
+                "sequencer": sequencer,
+                "resonator12": resonator12,
+                "resonator23": resonator23,
+            },
+            name,
+        )
+        close_namesake(name, ParityReadout)
+        super().__init__(name, **kwargs)
+        self.flux1 = self.add_submodule("flux1", FluxModule(self, "flux1", roles.flux1))
+        self.flux3 = self.add_submodule("flux3", FluxModule(self, "flux3", roles.flux3))
+        self.pump12 = self.add_submodule("pump12", PumpModule(self, "pump12", roles.pump12))
+        self.pump23 = self.add_submodule("pump23", PumpModule(self, "pump23", roles.pump23))
+        self.homodyne = self.add_submodule(
+            "homodyne", HomodyneModule(self, "homodyne", roles.homodyne)
+        )
+        self.fluxes = (self.flux1, self.flux3)
+        self.pumps = (self.pump12, self.pump23)
+        self.metadata.update(roles.model_dump(include={"resonator12", "resonator23"}))
+        self.shots_played = 0
+        self.shot_time = 0.0
+        """Seconds that the shots played so far took on the chip, resets included."""
+        self._lock = threading.Lock()
+        self._stop_run: Callable[[], None] | None = None
+
+    def get_idn(self) -> dict[str, str | None]:
+        model = type(self).__name__
+        return {"vendor": "qcodes-parity", "model": model, "serial": None, "firmware": __version__}
+
+    @property
+    def has_sequencer(self) -> bool:
+        """Whether shots can be played."""
+        return self._roles.sequencer is not None
+
+    @property
+    def sequencer(self) -> Sequencer:
+        """The instrument that holds this role."""
+        if not self.has_sequencer:
+            raise ValueError(f"{self.name} has no sequencer, so it cannot prepare states")
+        return resolve(self._roles.sequencer, Sequencer)  # type: ignore[type-abstract]
+
+    @property
+    def has_design(self) -> bool:
+        """Whether design values were given, which a full calibration needs."""
+        return self._roles.resonator12 is not None and self._roles.resonator23 is not None
+
+    @property
+    def design(self) -> tuple[ResonatorDesign, ResonatorDesign]:
+        """The design values of both resonators."""
+        if self._roles.resonator12 is None or self._roles.resonator23 is None:
+            raise ValueError(f"{self.name} needs design values: give resonator12 and resonator23")
+        return self._roles.resonator12, self._roles.resonator23
+
+    def run_shots(self, shots: Sequence[Shot], repetitions: int = 1) -> ShotData:
+        """Play the list of shots `repetitions` times and return their records."""
+        if len({(shot.duration, shot.readout) for shot in shots}) != 1:
+            raise ValueError("give one or more shots that agree in duration and readout")
+        shape = (whole("repetitions", repetitions), len(shots))
+        self.require_idle()
+        sequencer, count, duration = self.sequencer, math.prod(shape), shots[0].duration
+        sequencer.load(shots, shape[0])
+        try:
+            signal = self.homodyne.records(count, duration, sequencer.start)
+            masks = np.asarray(sequencer.readouts()) if shots[0].readout else None
+        finally:
+            sequencer.stop()
+        if masks is not None and (masks.size != count or not np.isin(masks, range(8)).all()):
+            raise AcquisitionError(f"{sequencer.name} must give {count} readouts from 0 to 7")
+        self.shots_played += count
+        self.shot_time += count * (duration + sequencer.reset_time.get())
+        return ShotData(
+            signal.reshape(*shape, -1, 2),
+            None if masks is None else masks.astype(np.uint8).reshape(shape),
+        )
+
+    def settings(self) -> dict[str, float]:
+        """A fresh reading of all that a calibration depends on."""
+        front_end = self.homodyne.front_end()
+        values = {f"{flux.short_name}.bias": flux.bias.get() for flux in self.fluxes}
+        for pump in self.pumps:
+            for name in (name for name in _TOLERANCES if name in pump.parameters):
+                values[f"{pump.short_name}.{name}"] = pump.parameters[name].get()
+        return values | {
+            "homodyne.sample_rate": front_end.sample_rate,
+            "homodyne.volts_per_code": front_end.codes.volts_per_code,
+            "homodyne.intermediate_frequency": front_end.intermediate_frequency,
+            "homodyne.decimation": front_end.decimation,
+        }
+
+    def require_settings(self, settings: Mapping[str, float]) -> None:
+        """Raise `SettingsMismatchError` unless `settings` are in force."""
+        now = self.settings()
+        differences = [
+            f"{key} is {f'{now[key]:.10g}' if key in now else 'absent'}, calibrated at {value:.10g}"
+            for key, value in settings.items()
+            if key not in now or not self._same(key, now[key], value)
+        ]
+        if differences:
+            raise SettingsMismatchError(f"the calibration does not fit: {'; '.join(differences)}")
+
+    def restore(self, settings: Mapping[str, float]) -> None:
+        """Return to earlier `settings`. Nothing moves unless all of them can be reached."""
+        self.require_idle()
+        now = self.settings()
+        fixed = {k: v for k, v in settings.items() if k in _DIGITIZER_SETTINGS or k not in now}
+        self.require_settings(fixed)
+        moves = {k: v for k, v in settings.items() if k not in fixed and v != now[k]}
+        for key, value in moves.items():
+            module, name = self._locate(key)
+            if name == "bias":
+                module.check(value)
+            elif name in ("power", "frequency"):
+                getattr(module, f"check_{name}")(value)
+        for key, value in moves.items():
+            module, name = self._locate(key)
+            module.parameters[name].set(int(value) if name == "decimation" else value)
+
+    def make_safe(self) -> list[str]:
+        """Put both pumps in their safe states, and return what went wrong in doing so."""
+        problems = []
+        for pump in self.pumps:
+            try:
+                pump.make_safe()
+            except Exception as error:  # a dead connection must not keep the other pump on
+                problems.append(f"{pump.short_name} could not be made safe: {error}")
+        return problems
+
+    @contextmanager
+    def pumping(self) -> Iterator[None]:
+        """Switch the pumps on; leave them as they were found, or safe after an error."""
+        self.require_idle()
+        try:
+            off = [pump for pump in self.pumps if not pump.output.get()]
+            for pump in off:
+                pump.output.set(True)
+            yield
+            for pump in off:
+                pump.output.set(False)
+        except BaseException as error:
+            for problem in self.make_safe():
+                error.add_note(problem)
+            raise
+
+    @contextmanager
+    def reserved(self, stop: Callable[[], None]) -> Iterator[None]:
+        """Keep other acquisitions out during a run; closing the instrument calls `stop`."""
+        with self._lock:
+            self.require_idle()
+            self._stop_run = stop
+        try:
+            yield
+        finally:
+            self._stop_run = None
+
+    def close(self) -> None:
+        if stop := self.__dict__.get("_stop_run"):
+            stop()
+        super().close()
+
+    def require_idle(self) -> None:
+        """Raise if a run is using the chain."""
+        if self._stop_run is not None:
+            raise AcquisitionError(f"{self.name} is in the middle of a run; stop that first")
+
+    def _locate(self, key: str) -> tuple[Any, str]:
+        module, _, name = key.partition(".")
+        return self.submodules[module], name
+
+    def _same(self, key: str, now: float, then: float) -> bool:
+        module, name = self._locate(key)
+        difference = (now - then + 180) % 360 - 180 if name == "phase" else now - then
+        tolerance = module.tolerance if name == "bias" else _TOLERANCES.get(name, 1e-6 * abs(then))
+        return abs(difference) <= tolerance

@@ -1,0 +1,210 @@
+"""What fits and experiments hand back, in a form that prints, plots, converts and saves."""
+
+import html
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tabulate import tabulate
+
+from qcodes_parity._units import format_quantity
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+    from matplotlib.figure import Figure
+
+__all__ = ["Check", "Curve", "Panel", "Quantity", "Result", "Summary"]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A value in SI units with one standard error, where it has one."""
+
+    value: float
+    error: float | None = None
+    unit: str = ""
+
+    def __str__(self) -> str:
+        return format_quantity(self.value, self.unit, self.error)
+
+
+@dataclass(frozen=True)
+class Check:
+    """A named test of a result. One that is not `required` only warns."""
+
+    name: str
+    passed: bool
+    detail: str
+    required: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "passed", bool(self.passed))  # numpy's own bool is not JSON
+
+    def of(self, part: str) -> "Check":
+        """This check, named for one resonator or qubit."""
+        return replace(self, name=f"{self.name}{part}")
+
+    @property
+    def verdict(self) -> str:
+        """One of "pass", "FAIL" and "warning"."""
+        return "pass" if self.passed else "FAIL" if self.required else "warning"
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One series of a plot. Curves with the same `colour` number are drawn alike."""
+
+    label: str
+    x: ArrayLike
+    y: ArrayLike
+    style: Literal["line", "dashed", "points", "steps", "truth", "limits"] = "line"
+    error: ArrayLike | None = None
+    colour: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """One plot, as data. `image` is x, y and values of shape (len(y), len(x))."""
+
+    title: str
+    xlabel: str
+    ylabel: str
+    curves: Sequence[Curve] = ()
+    image: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None
+    log: Literal["", "x", "y", "xy"] = ""
+    yticks: Sequence[str] = ()
+    wide: bool = False
+
+
+Cell = Quantity | str | float | bool | None
+
+
+class Result(ABC):
+    """Gives a result its printed forms, `plot`, `to_pandas` and `to_xarray`."""
+
+    @abstractmethod
+    def summary(self) -> "Summary":
+        """The numbers, checks and plots of this result."""
+
+    def plot(self) -> "Figure":
+        """Draw the result."""
+        from qcodes_parity.plots.panels import draw
+
+        return draw(self.summary())
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The result's table if it has one, or else its values with errors and units."""
+        import pandas
+
+        summary = self.summary()
+        if summary.table:
+            rows = {name: flatten(row) for name, row in summary.table.items()}
+            return pandas.DataFrame.from_dict(rows, orient="index").rename_axis(summary.row_name)
+        values = {
+            name: asdict(cell) if isinstance(cell, Quantity) else {"value": cell}
+            for name, cell in summary.values.items()
+        }
+        return pandas.DataFrame.from_dict(values, orient="index")
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Values, table and plotted curves as one dataset."""
+        import xarray
+
+        summary = self.summary()
+        dataset = summary.to_pandas().to_xarray() if summary.table else xarray.Dataset()
+        for name, value in flatten(summary.values).items():
+            cell = summary.values.get(name.removesuffix("_error"))
+            units = {"units": cell.unit} if isinstance(cell, Quantity) else {}
+            dataset[name] = ((), math.nan if value is None else value, units)
+        for p, panel in enumerate(summary.panels):
+            for c, curve in enumerate(panel.curves):
+                axis = f"panel{p}_x{c}"
+                dataset.coords[axis] = (axis, np.asarray(curve.x), {"long_name": panel.xlabel})
+                about = {"long_name": panel.ylabel, "panel": panel.title, "label": curve.label}
+                dataset[f"panel{p}_y{c}"] = (axis, np.asarray(curve.y), about)
+        return dataset.assign_attrs(title=summary.title)
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        return "\n\n".join([summary.title, *summary._tables("simple")])
+
+    def __str__(self) -> str:
+        return repr(self)
+
+    def _repr_html_(self) -> str:
+        summary = self.summary()
+        return "\n".join([f"<h3>{html.escape(summary.title)}</h3>", *summary._tables("html")])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Result):
+    """Named values, a table with named rows, checks, plots, and the arrays behind them."""
+
+    title: str
+    values: Mapping[str, Cell] = field(default_factory=dict)
+    checks: Sequence[Check] = ()
+    panels: Sequence[Panel] = ()
+    table: Mapping[str, Mapping[str, Cell]] = field(default_factory=dict)
+    row_name: str = "tracker"
+    data: Mapping[str, ArrayLike] = field(default_factory=dict)
+
+    @property
+    def passed(self) -> bool:
+        """Whether every required check passed."""
+        return not self.failures
+
+    @property
+    def failures(self) -> list[Check]:
+        """The required checks that did not pass."""
+        return [check for check in self.checks if check.required and not check.passed]
+
+    def summary(self) -> "Summary":
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values fit for JSON; the error of `x` is `x_error`."""
+        plain = flatten(self.values)
+        if self.table:
+            plain[f"{self.row_name}s"] = {name: flatten(row) for name, row in self.table.items()}
+        if self.checks:
+            plain["checks"] = [asdict(check) for check in self.checks]
+        return plain
+
+    def _tables(self, style: str) -> list[str]:
+        def render(rows: list[list[str]], headers: Sequence[str] = ()) -> str:
+            form = "plain" if style == "simple" and not headers else style
+            return str(tabulate(rows, headers, tablefmt=form, disable_numparse=True))
+
+        tables = []
+        if self.values:
+            tables.append(render([[name, _text(cell)] for name, cell in self.values.items()]))
+        if self.table:
+            columns = list(dict.fromkeys(key for row in self.table.values() for key in row))
+            rows = [[name, *(_text(r.get(c)) for c in columns)] for name, r in self.table.items()]
+            tables.append(render(rows, [self.row_name, *columns]))
+        if self.checks:
+            tables.append(render([[c.verdict, c.name, c.detail] for c in self.checks]))
+        return tables
+
+
+def flatten(cells: Mapping[str, Cell]) -> dict[str, Any]:
+    plain: dict[str, Any] = {}
+    for name, cell in cells.items():
+        plain[name] = _plain(cell.value if isinstance(cell, Quantity) else cell)
+        if isinstance(cell, Quantity) and cell.error is not None:
+            plain[f"{name}_error"] = _plain(cell.error)
+    return plain
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _text(cell: Cell) -> str:
+    return "-" if cell is None else format_quantity(cell) if isinstance(cell, float) else str(cell)

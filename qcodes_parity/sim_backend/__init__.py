@@ -1,0 +1,17 @@
+"""A simulated chip, and instruments attached to it."""
+
+from qcodes_parity.sim_backend.instruments import (
+    SimulatedChip,
+    SimulatedDigitizer,
+    SimulatedSequencer,
+)
+from qcodes_parity.sim_backend.presets import load_device
+from qcodes_parity.sim_backend.station import simulated_station
+
+__all__ = [
+    "SimulatedChip",
+    "SimulatedDigitizer",
+    "SimulatedSequencer",
+    "load_device",
+    "simulated_station",
+]

@@ -1,0 +1,112 @@
+"""Everything that defines a simulated device. Each imperfection is off at its default."""
+
+from typing import Annotated, Literal, Self
+
+import pydantic
+from pydantic import Field
+
+from qcodes_parity._config import (
+    Dbm,
+    Duration,
+    Frequency,
+    Hertz,
+    NonNegative,
+    Number,
+    Positive,
+    Seconds,
+    Settings,
+)
+
+Probability = Annotated[Number, Field(ge=0, le=0.5)]
+
+
+class Qubit(Settings):
+    frequency: Frequency
+    anharmonicity: Annotated[Hertz, Field(lt=0)]
+    decay: NonNegative = 0.0
+    excitation: NonNegative = 0.0
+    preparation_error: Probability = 0.0
+    readout_error: Probability = 0.0
+
+
+class TunableQubit(Qubit):
+    """`frequency` is that at the sweet spot; biases are in volts."""
+
+    period: Positive = 1.0
+    sweet_spot: Number = 0.0
+    asymmetry: Annotated[Number, Field(gt=0, le=1)] = 0.9
+    crosstalk: Annotated[Number, Field(gt=-0.5, lt=0.5)] = 0.0
+
+
+class Resonator(Settings):
+    """`frequency` is the centre, midway between 00 and 11, with the SQUID at its sweet spot."""
+
+    frequency: Frequency
+    kappa: Frequency
+    coupling_outer: Frequency
+    coupling_middle: Frequency
+    photons: Positive
+    at_power: Dbm = -20.0
+    geometry: Literal["reflection", "transmission"] = "reflection"
+    centre_moves: bool = False
+    ringing: bool = False
+    efficiency: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    amplifier_bandwidth: Frequency | None = None
+    cable_delay: Seconds = 0.0
+    phase: Number = 0.0
+    gain: Positive = 120.0
+    offset: tuple[Number, Number] = (0.0, 0.0)
+    pump_dead: bool = False
+
+
+class Drift(Settings):
+    """Amplitudes of a slow sine: relative for gain, in codes for offset, in radians for phase."""
+
+    gain: Probability = 0.0
+    offset: NonNegative = 0.0
+    phase: NonNegative = 0.0
+    period: Duration = 600.0
+
+
+class Converter(Settings):
+    sample_rate: Frequency = 100e6
+    bits: Annotated[int, Field(ge=4, le=16)] = 14
+    quadratures: Literal[1, 2] = 2
+    intermediate_frequency: Hertz = 0.0
+    noise_correlation: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
+    swapped_channels: bool = False
+
+
+class Device(Settings):
+    """A chip with its readout chain. docs/simulator.md lists the keys.
+
+    Attributes:
+        tuned: Whether flux and pumps start at the working point, or at 0 V and off it.
+    """
+
+    qubit1: TunableQubit
+    qubit2: Qubit
+    qubit3: TunableQubit
+    resonator12: Resonator
+    resonator23: Resonator
+    digitizer: Converter = Converter()
+    drift: Drift = Drift()
+    tuned: bool = False
+
+    @property
+    def qubits(self) -> tuple[TunableQubit, Qubit, TunableQubit]:
+        return self.qubit1, self.qubit2, self.qubit3
+
+    @property
+    def resonators(self) -> tuple[Resonator, Resonator]:
+        return self.resonator12, self.resonator23
+
+    @pydantic.model_validator(mode="after")
+    def _dispersive(self) -> Self:
+        for resonator, outer in zip(self.resonators, (self.qubit1, self.qubit3), strict=True):
+            coupling = max(resonator.coupling_outer, resonator.coupling_middle)
+            if resonator.frequency - max(outer.frequency, self.qubit2.frequency) < 3 * coupling:
+                raise ValueError("each resonator must lie 3 couplings or more above its qubits")
+        if abs(self.digitizer.intermediate_frequency) >= self.digitizer.sample_rate / 2:
+            raise ValueError("the intermediate frequency must be below half the sample rate")
+        return self

@@ -1,0 +1,160 @@
+"""The simulated chip behind QCoDeS instruments, with the interfaces that hardware has."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+from qcodes import validators
+from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentModule
+
+from qcodes_parity.demodulation import Block, CodeFormat, Codes
+from qcodes_parity.drivers.binding import close_namesake, resolve
+from qcodes_parity.drivers.interfaces import Digitizer, Sequencer
+from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.shots import Shot
+from qcodes_parity.sim_backend._kernels import States
+from qcodes_parity.sim_backend.chip import Chip, Truth
+from qcodes_parity.sim_backend.presets import DeviceLike, load_device
+from qcodes_parity.trackers.base import EVENT_DTYPE, Events
+
+_FLUX_CONTROLS = {"voltage": ("bias", "V", validators.Numbers(-10, 10))}
+_PUMP_CONTROLS = {
+    "frequency": ("frequency", "Hz", validators.Numbers(1e6, 20e9)),
+    "power": ("power", "dBm", validators.Numbers(-120, 25)),
+    "phase": ("phase", "deg", validators.Numbers(0, 360)),
+    "output": ("output", "", validators.Bool()),
+}
+
+
+class SimulatedChip(Instrument):
+    """A chip with its sources: `flux1.voltage`, `pump12.frequency`, `.power`, `.phase`, `.output`.
+
+    Args:
+        name: The instrument's name.
+        device: Anything that `load_device` takes.
+        seed: Fixes every jump and all noise.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        device: DeviceLike = "ideal",
+        seed: int = 0,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        self.model = Chip(load_device(device), seed)
+        close_namesake(name, SimulatedChip)
+        super().__init__(name, **kwargs)
+        self.metadata.update(device=self.model.device.model_dump(), seed=seed)
+        self.playing: tuple[Sequence[Shot], int, float] | None = None
+        self.readouts: States = np.empty(0, np.uint8)
+        for index, (flux, pump) in enumerate((("flux1", "pump12"), ("flux3", "pump23"))):
+            self._add_source(flux, index, _FLUX_CONTROLS)
+            self._add_source(pump, index, _PUMP_CONTROLS)
+
+    def get_idn(self) -> dict[str, str | None]:
+        return {"vendor": "qcodes-parity", "model": "simulator", "serial": None, "firmware": None}
+
+    def truth(self) -> Truth:
+        """The true values under the present settings, to judge a calibration by."""
+        return self.model.truth()
+
+    def _add_source(self, name: str, index: int, controls: dict[str, Any]) -> None:
+        source = InstrumentModule(self, name)
+        for parameter, (control, unit, allowed) in controls.items():
+            values = getattr(self.model.controls, control)
+            source.add_parameter(
+                parameter,
+                unit=unit,
+                vals=allowed,
+                get_cmd=partial(lambda values: values[index], values),
+                set_cmd=partial(lambda values, value: values.__setitem__(index, value), values),
+            )
+        self.add_submodule(name, source)
+
+
+class SimulatedDigitizer(Digitizer):
+    """Digitizes a `SimulatedChip`, as fast or as slowly as its codes are taken.
+
+    Args:
+        name: The instrument's name.
+        chip: The chip, or its name.
+        keep_truth: Whether to keep a stream's true flips, which takes memory as it goes on.
+    """
+
+    real_time = False
+
+    def __init__(
+        self,
+        name: str,
+        chip: SimulatedChip | str,
+        keep_truth: bool = False,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        close_namesake(name, SimulatedDigitizer)
+        super().__init__(name, **kwargs)
+        self._chip, self.keep_truth = chip, keep_truth
+        self._flips: list[Events] = []
+
+    @property
+    def true_flips(self) -> Events:
+        """The last stream's true changes of encoding, counted in this digitizer's samples."""
+        if not self.keep_truth:
+            raise ValueError("set keep_truth before the stream starts")
+        return np.concatenate([np.empty(0, EVENT_DTYPE), *self._flips])
+
+    def get_sample_rate(self) -> float:
+        return resolve(self._chip, SimulatedChip).model.device.digitizer.sample_rate
+
+    def code_format(self) -> CodeFormat:
+        return resolve(self._chip, SimulatedChip).model.code_format
+
+    def stream(self, block_samples: int, deliver: Callable[[Block], bool]) -> None:
+        self._flips, start, last = [], 0, np.uint8(0)
+        for codes, states in resolve(self._chip, SimulatedChip).model.stream(block_samples):
+            if self.keep_truth:
+                changes = np.flatnonzero(np.diff(states, prepend=last))
+                flips = np.empty(len(changes), EVENT_DTYPE)
+                flips["sample"], flips["encoding"] = start + changes, states[changes]
+                self._flips.append(flips)
+            if not deliver(Block(start, codes)):
+                return
+            start, last = start + len(codes), states[-1]
+
+    def records(self, count: int, samples: int, start: Callable[[], None]) -> Codes:
+        chip = resolve(self._chip, SimulatedChip)
+        start()
+        if chip.playing is None or len(chip.playing[0]) * chip.playing[1] < count:
+            raise AcquisitionError(f"{self.name} timed out waiting for {count} triggers")
+        shots, repetitions, reset_time = chip.playing
+        codes, _, chip.readouts = chip.model.play(shots, repetitions, samples, reset_time)
+        return codes[:count]
+
+
+class SimulatedSequencer(Sequencer):
+    """Plays shots on a `SimulatedChip`, given as the object or by name."""
+
+    def __init__(
+        self,
+        name: str,
+        chip: SimulatedChip | str,
+        reset_time: float | str = 250e-6,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        close_namesake(name, SimulatedSequencer)
+        super().__init__(name, reset_time, **kwargs)
+        self._chip = chip
+        self._loaded: tuple[Sequence[Shot], int] = ((), 0)
+
+    def load(self, shots: Sequence[Shot], repetitions: int) -> None:
+        self._loaded = (tuple(shots), repetitions)
+
+    def start(self) -> None:
+        resolve(self._chip, SimulatedChip).playing = (*self._loaded, self.reset_time.get())
+
+    def stop(self) -> None:
+        resolve(self._chip, SimulatedChip).playing = None
+
+    def readouts(self) -> States:
+        return resolve(self._chip, SimulatedChip).readouts

@@ -1,0 +1,117 @@
+"""The static physics of a device: frequencies, dispersive shifts and steady fields, all in Hz."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.demodulation import Complexes
+from qcodes_parity.sim_backend.device import Device, Qubit, TunableQubit
+
+# z is +1 for an excited qubit: exciting one moves its resonator by 2 chi.
+_Z = 2.0 * (np.arange(8)[:, None] >> np.array([2, 1, 0]) & 1) - 1
+
+
+@dataclass
+class Controls:
+    """What the instruments are set to. Each list holds one value for each line or pump."""
+
+    bias: list[float]
+    frequency: list[float]
+    power: list[float]
+    phase: list[float]
+    output: list[bool]
+
+
+def transmon_frequency(qubit: TunableQubit, flux: float) -> float:
+    """f01 at `flux`, in flux quanta."""
+    charging, angle = -qubit.anharmonicity, math.pi * flux
+    josephson_share = math.hypot(math.cos(angle), qubit.asymmetry * math.sin(angle))
+    return (qubit.frequency + charging) * math.sqrt(josephson_share) - charging
+
+
+def dispersive_shift(coupling: float, detuning: float, anharmonicity: float) -> float:
+    return coupling**2 * anharmonicity / (detuning * (detuning + anharmonicity))
+
+
+def shifts(device: Device, channel: int, flux: float) -> tuple[float, float, float]:
+    """A resonator's centre, and chi of its outer and its middle qubit."""
+    resonator, outer = device.resonators[channel], (device.qubit1, device.qubit3)[channel]
+
+    def chi(qubit: Qubit, frequency: float, coupling: float) -> float:
+        return dispersive_shift(coupling, frequency - resonator.frequency, qubit.anharmonicity)
+
+    def pull(frequency: float) -> float:
+        detuning = frequency - resonator.frequency
+        return -(resonator.coupling_outer**2) / (detuning + outer.anharmonicity)
+
+    f01 = transmon_frequency(outer, flux)
+    return (
+        resonator.frequency + resonator.centre_moves * (pull(f01) - pull(outer.frequency)),
+        chi(outer, f01, resonator.coupling_outer),
+        chi(device.qubit2, device.qubit2.frequency, resonator.coupling_middle),
+    )
+
+
+def fluxes(device: Device, bias: list[float]) -> list[float]:
+    return [
+        (bias[k] + qubit.crosstalk * bias[1 - k] - qubit.sweet_spot) / qubit.period
+        for k, qubit in enumerate((device.qubit1, device.qubit3))
+    ]
+
+
+def resonances(device: Device, bias: list[float]) -> Floats:
+    """Each resonator's frequency in each of the eight qubit states."""
+    table = np.empty((2, 8))
+    for channel, flux in enumerate(fluxes(device, bias)):
+        centre, outer, middle = shifts(device, channel, flux)
+        table[channel] = centre + outer * _Z[:, 2 * channel] + middle * _Z[:, 1]
+    return table
+
+
+def complex_rates(device: Device, controls: Controls) -> Complexes:
+    """The rate 2 pi (kappa / 2 + i delta) at which each field nears its steady value."""
+    detuning = resonances(device, controls.bias) - np.array(controls.frequency)[:, None]
+    kappa = np.array([[resonator.kappa] for resonator in device.resonators])
+    return 2 * np.pi * (kappa / 2 + 1j * detuning)
+
+
+def resonant_fields(device: Device, controls: Controls) -> Floats:
+    """The field that each pump would build on resonance, in root photons."""
+    return np.array(
+        [
+            (on and not r.pump_dead) * math.sqrt(r.photons * 10 ** ((power - r.at_power) / 10))
+            for r, power, on in zip(device.resonators, controls.power, controls.output, strict=True)
+        ]
+    )
+
+
+def steady_fields(device: Device, controls: Controls) -> Complexes:
+    rates = complex_rates(device, controls)
+    return resonant_fields(device, controls)[:, None] * rates.real / rates
+
+
+def matched_bias(device: Device) -> list[float]:
+    """The biases, on the falling side of each sweet spot, at which both pairs of chi are equal."""
+    qubits, wanted = (device.qubit1, device.qubit3), []
+    for channel, qubit in enumerate(qubits):
+
+        def mismatch(flux: float, channel: int = channel) -> float:
+            _, outer, middle = shifts(device, channel, flux)
+            return outer - middle
+
+        if mismatch(0) * mismatch(0.5) > 0:
+            raise ValueError(f"no flux matches chi of qubit {2 * channel + 1}; set tuned: false")
+        wanted.append(brentq(mismatch, 0, 0.5, xtol=1e-14) * qubit.period + qubit.sweet_spot)
+    mixing = [[1, qubits[0].crosstalk], [qubits[1].crosstalk, 1]]
+    return np.linalg.solve(mixing, wanted).tolist()
+
+
+def starting_controls(device: Device) -> Controls:
+    bias = matched_bias(device) if device.tuned else [0.0, 0.0]
+    odd = resonances(device, bias)[:, 0b010].tolist()
+    frequency = odd if device.tuned else [round(r.frequency, -7) for r in device.resonators]
+    power = [resonator.at_power for resonator in device.resonators]
+    return Controls(bias, frequency, power, [0.0, 0.0], [device.tuned] * 2)

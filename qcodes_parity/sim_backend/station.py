@@ -1,0 +1,55 @@
+"""A whole simulated station in one call."""
+
+from qcodes.station import Station
+
+from qcodes_parity.drivers.binding import close_namesake
+from qcodes_parity.drivers.readout import ParityReadout
+from qcodes_parity.sim_backend.instruments import (
+    SimulatedChip,
+    SimulatedDigitizer,
+    SimulatedSequencer,
+)
+from qcodes_parity.sim_backend.presets import DeviceLike, design_values, load_device
+
+# An intermediate frequency is averaged down to about the published experiment's 32 ns.
+_BASEBAND_RATE = 31.25e6
+
+
+def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
+    """A Station with `chip`, `digitizer`, `sequencer` and `readout`, replacing an earlier one."""
+    device = load_device(device)
+    converter = device.digitizer
+    decimation = 1
+    if converter.intermediate_frequency:
+        periodic = converter.quadratures == 1
+        rate = abs(converter.intermediate_frequency) if periodic else _BASEBAND_RATE
+        decimation = max(round(converter.sample_rate / rate), 1)
+    close_namesake("readout", ParityReadout)  # first, since it may have a run to stop
+    parts = (
+        SimulatedChip("chip", device, seed),
+        SimulatedDigitizer("digitizer", "chip"),
+        SimulatedSequencer("sequencer", "chip"),
+    )
+    flux = {"limits": (-0.8, 0.8), "step": 0.02, "rate": 1000}
+    pump12, pump23 = (
+        {role: f"chip.{pump}.{role}" for role in ("frequency", "power", "phase", "output")}
+        | {"max_power": -10}
+        for pump in ("pump12", "pump23")
+    )
+    design = design_values(device)
+    readout = ParityReadout(
+        "readout",
+        flux1={"level": "chip.flux1.voltage", **flux},
+        flux3={"level": "chip.flux3.voltage", **flux},
+        pump12=pump12,
+        pump23=pump23,
+        homodyne={
+            "digitizer": "digitizer",
+            "intermediate_frequency": converter.intermediate_frequency,
+            "decimation": decimation,
+        },
+        sequencer="sequencer",
+        resonator12=design["resonator12"],
+        resonator23=design["resonator23"],
+    )
+    return Station(*parts, readout)
