@@ -22,4 +22,5 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Numba would otherwise count references to its arrays on each call, in the innermost loops.
     """
-    return numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function)
+    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+    return numba.njit(**options)(function)

@@ -22,10 +22,7 @@ def unit_factor(written: str, unit: str) -> Decimal | None:
         return None
     prefix = _WORDS.get(match[1].lower(), match[1])
     # Nobody means megaseconds or millihertz here, so their case need not be trusted.
-    if unit == "Hz":
-        prefix = {"m": "M", "g": "G", "K": "k"}.get(prefix, prefix)
-    else:
-        prefix = prefix.lower()
+    prefix = prefix.upper().replace("K", "k") if unit == "Hz" else prefix.lower()
     return Decimal(10) ** _EXPONENTS[prefix] if prefix in _EXPONENTS else None
 
 
@@ -54,7 +51,7 @@ def format_quantity(value: float, unit: str = "", error: float | None = None) ->
         suffix = f"e{exponent}{suffix}"
     scaled = value / 10.0**exponent
     if not (error and known):
-        return f"{scaled:.{7 if unit == 'Hz' else 5 if abs(scaled) >= 1e3 else 4}g}{suffix}"
+        return f"{scaled:.{7 if unit == 'Hz' else 6 if abs(scaled) >= 1e3 else 4}g}{suffix}"
     spread = error / 10.0**exponent
     decimals = min(max(1 - math.floor(math.log10(spread)), 0), 12)
     pair = f"{scaled:.{decimals}f} +/- {spread:.{decimals}f}"

@@ -120,6 +120,13 @@ class FrontEnd:
         sidebands = 2 if self.intermediate_frequency and self.codes.quadratures == 1 else 1
         return np.exp(-2j * np.pi * turns) * sidebands / self.decimation
 
+    def samples_in(self, duration: float) -> int:
+        """The digitizer's samples in `duration`, rounded to whole baseband samples."""
+        count = round(positive("duration", duration) / self.dt)
+        if count < 1:
+            raise ValueError(f"duration = {duration:g} s is less than a sample of {self.dt:g} s")
+        return count * self.decimation
+
     def baseband(self, codes: Codes, first: int = 0) -> Complexes:
         """I + iQ in codes, `(..., n // decimation, 2)`, the first being baseband sample `first`."""
         count = codes.shape[-3] // self.decimation

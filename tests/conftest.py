@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -5,12 +6,17 @@ import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
+from matplotlib import pyplot
+from qcodes.instrument import Instrument
+from qcodes.station import Station
+
+from qcodes_parity.calibration import Calibrator
+from qcodes_parity.cli import app
+from qcodes_parity.sim_backend import simulated_station
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-
-ROOT = Path(__file__).parents[1]
 
 
 @pytest.fixture
@@ -24,3 +30,39 @@ def lab_data():
     if not folder:
         pytest.skip("QCODES_PARITY_LAB_DATA does not name the folder of measured data")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _clean_up():
+    yield
+    Instrument.close_all()
+    Station.default = None
+    pyplot.close("all")
+
+
+@pytest.fixture
+def station():
+    return simulated_station("ideal", seed=1)
+
+
+@pytest.fixture
+def readout(station):
+    return station.readout
+
+
+@pytest.fixture(scope="session")
+def calibration():
+    """Of the ideal device."""
+    return Calibrator(simulated_station("ideal").readout).calibrate_signals()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command with --json; give its exit status and the object that it printed."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = app([*map(str, arguments), "--json"], standalone_mode=False)
+        return status or 0, json.loads(capsys.readouterr().out)
+
+    return run

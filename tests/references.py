@@ -1,9 +1,12 @@
 """Plain, slow, independent versions of the signal model and the filters."""
 
+from pathlib import Path
+
 import numpy as np
 from hmmlearn.hmm import GaussianHMM
 from scipy.linalg import expm
 
+ROOT = Path(__file__).parents[1]
 DT, TAU, MU = 1e-8, 1e-7, 1e4
 BITS = np.array([[(k >> 2) & 1, (k >> 1) & 1, k & 1] for k in range(8)])
 LEVELS = 1.0 - 2.0 * (BITS[:, :2] ^ BITS[:, 1:])

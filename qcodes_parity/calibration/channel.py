@@ -21,9 +21,12 @@ from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 
 _MIN_RECORDS = 8
+_MAX_SCREENINGS = 6
 _MIN_SIGNIFICANCE = 5.0
 # A flank of 4 tau must lie this far on a level's side, in units of r, to vouch for a sample.
 _FLANK_TAUS, _FLANK_FLOOR = 4, 0.3
+# Excursions too short for the flanks to show leave about this share of the jumps' bias.
+_SCREEN_LEAK = 0.01
 
 
 class ChannelCalibration(Settings):
@@ -100,17 +103,22 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     levels = np.array([_plain_level(x) for x in along])
     if not abs(difference) > _MIN_SIGNIFICANCE * math.hypot(*levels[:, 1]):
         raise FitError(
-            f"even and odd parity are indistinguishable: their means differ by {abs(difference):.3g}"
-            f" +/- {math.hypot(*levels[:, 1]):.3g}; check the pump and flux, or take more shots"
+            "even and odd parity are indistinguishable: their means differ by "
+            f"{Quantity(abs(difference), math.hypot(*levels[:, 1]))}; "
+            "check the pump and flux, or take more shots"
         )
     if not max(np.ptp(x) for x in along) > 1e-9 * abs(difference):
         raise FitError("the records hold no noise, so they have no tau")
     across = [_plain_level((x * axis.conjugate()).imag)[1] for x in records] if is_complex else [0]
     kept = [_without_outliers(x) for x in along]
-    noise = integrated_noise(*(x - x.mean() for x in kept))
+    noise = integrated_noise(*kept)
     checks = noise.checks()
     if noise.has_background:
-        levels, screened = screened_levels(along[0], along[1], levels, noise)
+        refined = screened_levels(along[0], along[1], _early_levels(along), noise)
+        screened = refined is not None
+        if refined is not None:
+            leak = _SCREEN_LEAK * (refined - levels)[:, 0]
+            levels = np.column_stack([refined[:, 0], np.hypot(refined[:, 1], leak)])
         detail = "kept out of the levels" if screened else "too short a record to screen them out"
         checks.append(Check("jumps", screened, f"jumps or drift seen; {detail}", required=False))
     else:
@@ -123,25 +131,36 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     return ChannelFit(**dict(channel), checks=tuple(checks), panels=panels)
 
 
-def screened_levels(even: Floats, odd: Floats, levels: Floats, noise: Noise) -> tuple[Floats, bool]:
+def screened_levels(even: Floats, odd: Floats, levels: Floats, noise: Noise) -> Floats | None:
     """Refine rows of (level, error) with only those samples that lie between quiet flanks."""
-    for _ in range(2):
+    for _ in range(_MAX_SCREENINGS):
         shift, scale = levels[:, 0].mean(), (levels[0, 0] - levels[1, 0]) / 2
         refined = []
         for x, sign in ((even, 1), (odd, -1)):
             room = (x.shape[1] - 2 * noise.window) // 3
             flank = min(math.ceil(_FLANK_TAUS * noise.density / scale**2), room)
             if flank < max(noise.density / scale**2, 1):
-                return levels, False
+                return None
             sums, counts = screened_sums(
                 (x - shift) * (sign / scale), noise.window, flank, _FLANK_FLOOR
             ).T
             if np.count_nonzero(counts) < _MIN_RECORDS:
-                return levels, False
+                return None
             mean, error = mean_with_error(sums, counts)
             refined.append((shift + sign * scale * mean, scale * error))
-        levels = np.array(refined)
-    return levels, True
+        before, levels = levels, np.array(refined)
+        if np.all(abs(levels - before)[:, 0] < 0.03 * scale):
+            break
+    return levels
+
+
+def _early_levels(records: list[Floats]) -> Floats:
+    """The levels before most jumps: over as short a start as gives them to 5 %."""
+    for share in (64, 16, 4, 1):
+        levels = np.array([_plain_level(x[:, : max(x.shape[1] // share, 1)]) for x in records])
+        if levels[0, 0] - levels[1, 0] > 20 * math.hypot(*levels[:, 1]):
+            break
+    return levels
 
 
 def from_levels(

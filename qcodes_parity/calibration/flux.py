@@ -35,7 +35,7 @@ class FluxFit(Result):
     line: Floats
     _cycle: float
     _harmonics: int
-    _image: tuple[Floats, Floats, Floats] | None = None
+    _image: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None
 
     def interpolate(self, values: Floats, at: ArrayLike) -> Floats:
         """Fit `values`, one for each of `bias`, with this symmetry and period; evaluate `at`."""
@@ -109,7 +109,7 @@ def fit_flux(bias: ArrayLike, frequency: ArrayLike) -> FluxFit:
         raise FitError(f"no sweet spot lies between the biases {x.min():g} and {x.max():g}")
     cycle = fit.x[1] if covered else cycle
     period = (cycle, errors[1]) if covered and span > 0.8 * cycle else (math.nan, math.nan)
-    result = FluxFit(fit.x[0], errors[0], *period, 0.0, x, line, cycle, harmonics)
+    result = FluxFit(fit.x[0], errors[0], period[0], period[1], 0.0, x, line, cycle, harmonics)
     return replace(result, frequency=float(result.interpolate(line, [fit.x[0]])[0]))
 
 

@@ -68,8 +68,10 @@ class Noise:
         ]
 
 
-def integrated_noise(*residuals: Floats) -> Noise:
-    """Pool sets of `(shots, n)` records from which the mean has been taken."""
+def integrated_noise(*sets: Floats) -> Noise:
+    """Pool sets of alike `(shots, n)` records."""
+    # What all shots share is not noise: the level, its relaxation, spurs locked to the trigger.
+    residuals = [(x - x.mean(axis=0)) * np.sqrt(len(x) / (len(x) - 1)) for x in sets]
     lags = min(records.shape[1] for records in residuals)
     parts = [part for x in residuals for part in np.array_split(x, min(len(x), GROUPS))]
     sums = np.array([_lagged_products(part, lags) for part in parts])
@@ -111,7 +113,7 @@ def _lagged_products(records: Floats, lags: int) -> Floats:
 
 def _window(covariance: Floats) -> tuple[int, bool]:
     """The first lag that is three times the noise's own memory (Sokal's rule)."""
-    sums = np.cumsum(covariance)
+    sums = covariance.cumsum()
     for window in range(3, len(covariance)):
         later = covariance[window + 1 : 2 * window + 1]
         floor = later.mean() if len(later) == window else 0.0

@@ -98,8 +98,9 @@ def fit_rates(r: ArrayLike, prepared: ArrayLike, *, dt: float, tau: ArrayLike) -
     relative = np.sqrt(np.diag(np.linalg.inv(scores.T @ scores + 0.5 * np.eye(6)))).reshape(3, 2)
     total = chances.sum(axis=1, keepdims=True)
     rates = chances / total * -np.log1p(-total) / width
+    (up, down), (up_error, down_error) = rates.T, (rates * relative).T
     panels = _panels(x, states, width, chances, slips)
-    return RateFit(*rates.T, *(rates * relative).T, flips.sum(axis=0), panels)
+    return RateFit(up, down, up_error, down_error, flips.sum(axis=0), panels)
 
 
 def _joint(chances: Floats) -> Floats:

@@ -67,7 +67,8 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         noise = _noise(name, x, variance[c], size, jumps_per_sample)
         errors = np.sqrt(variance[c] / found.moments[c, :, 0])
         rows = np.column_stack([sign * levels[c], errors])[::-sign]
-        rows, _ = screened_levels(x, x, rows, noise)
+        if (screened := screened_levels(x, x, rows, noise)) is not None:
+            rows = screened
         is_complex = np.iscomplexobj(samples)
         angle_error = is_complex * math.hypot(*errors) / np.ptp(levels[c])
         channels.append(from_levels(rows, noise, dt, sign * axes[c], is_complex, angle_error))
@@ -156,11 +157,14 @@ def _maximise(
 def _noise(name: str, x: Floats, variance: float, size: int, jumps_per_sample: float) -> Noise:
     if jumps_per_sample * size > 0.3:
         raise FitError(f"the parities on channel {name} change too fast to be told from noise")
-    noise = integrated_noise(x - x.mean())
-    if size == 1 and noise.window * jumps_per_sample > 0.02:
-        # Samples longer than tau: the jumps swamp the autocovariance, but the levels are plain.
-        error = variance * math.hypot(math.sqrt(2 / x.size), 0.1)
-        return Noise(variance, error, np.array([variance]), True, False, x.size)
-    if not 0.4 < variance * size / noise.density < 1.5:
+    noise = integrated_noise(x)
+    blurred = noise.window * jumps_per_sample if noise.resolved else math.inf
+    if size == 1 and blurred > 0.02:
+        # Samples longer than tau: jumps swamp the autocovariance, but the scatter is plain.
+        scatter = (1.4826 * np.median(abs(np.diff(x)))) ** 2 / 2
+        if scatter > 0.6 * variance:
+            error = variance * math.hypot(math.sqrt(2 / x.size), 0.1)
+            return Noise(variance, error, np.array([variance]), True, False, x.size)
+    if blurred > 0.25 or not 0.4 * noise.density < variance * size < 1.5 * noise.density:
         raise FitError(f"channel {name} wanders in a way that two levels and noise do not explain")
     return noise

@@ -28,7 +28,7 @@ ParameterRef = Annotated[Any, AfterValidator(_parameter_or_name)]
 
 def resolve(reference: Any, kind: type[Kind]) -> Kind:
     """The object itself, or the one at a path such as "dac.channels[0].voltage"."""
-    target = reference
+    target: Any = reference
     if isinstance(reference, str):
         name, *path = re.findall(r"[^.\[\]]+", reference) or [""]
         if not Instrument.exist(name):

@@ -11,7 +11,6 @@ from qcodes.instrument import InstrumentBase, InstrumentModule
 from qcodes.parameters import Parameter
 
 from qcodes_parity._config import Hertz, Settings
-from qcodes_parity._validation import positive
 from qcodes_parity.demodulation import Block, Codes, Complexes, FrontEnd
 from qcodes_parity.drivers.binding import resolve
 from qcodes_parity.drivers.interfaces import Digitizer
@@ -90,7 +89,7 @@ class HomodyneModule(InstrumentModule):
     def capture_codes(self, duration: float) -> Codes:
         """The codes behind `capture`, clipped or not."""
         front_end = self.front_end()
-        wanted = samples_in(duration, front_end)
+        wanted = front_end.samples_in(duration)
         codes = np.empty((wanted, 2, front_end.codes.quadratures), front_end.codes.dtype)
         filled = 0
 
@@ -112,7 +111,7 @@ class HomodyneModule(InstrumentModule):
     def records(self, count: int, duration: float, start: Callable[[], None]) -> Complexes:
         """`(count, n, 2)` I + iQ in codes, from triggers that begin once `start` is called."""
         front_end = self.front_end()
-        samples = samples_in(duration, front_end)
+        samples = front_end.samples_in(duration)
         codes = self.digitizer.records(count, samples, start)
         front_end.codes.check(codes)
         if codes.shape[:2] != (count, samples):
@@ -135,11 +134,3 @@ class HomodyneModule(InstrumentModule):
     def _mean_volts(self, channel: int) -> complex:
         codes = self.capture(self.integration_time.get())[:, channel].mean()
         return complex(codes * self.digitizer.code_format().volts_per_code)
-
-
-def samples_in(duration: float, front_end: FrontEnd) -> int:
-    """The digitizer's samples in `duration`, rounded to whole baseband samples."""
-    count = round(positive("duration", duration) / front_end.dt)
-    if count < 1:
-        raise ValueError(f"duration = {duration:g} s is less than a sample of {front_end.dt:g} s")
-    return count * front_end.decimation

@@ -75,7 +75,7 @@ def find_readout(station: Station) -> ParityReadout:
 def close_station(station: Station) -> None:
     """Stop any run, then close every instrument. Outputs stay as they are."""
     parts = [part for part in station.components.values() if isinstance(part, Instrument)]
-    for part in sorted(reversed(parts), key=lambda part: not isinstance(part, ParityReadout)):
+    for part in sorted(parts[::-1], key=lambda part: not isinstance(part, ParityReadout)):
         if Instrument.is_valid(part):
             station.close_and_remove_instrument(part)
 

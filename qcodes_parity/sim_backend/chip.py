@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.demodulation import CodeFormat, Codes, Complexes
@@ -145,7 +146,7 @@ class Chip:
         outputs = fields - self._bypass()[:, None] + spread[:, None] * self._noise((count,))
         return np.array([np.broadcast_to(fields, outputs.shape), outputs])
 
-    def _noise(self, shape: tuple[int, ...]) -> Complexes:
+    def _noise(self, shape: tuple[int, ...]) -> NDArray[np.complex64]:
         noise = self._rng.standard_normal((2, *shape, 2), np.float32).view(np.complex64)[..., 0]
         if shared := self.device.digitizer.noise_correlation:
             noise[1] = shared * noise[0] + math.sqrt(1 - shared**2) * noise[1]

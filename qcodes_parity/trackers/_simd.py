@@ -10,13 +10,14 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from qcodes_parity._jit import inlined
 
 Lanes = Any
+intrinsic: Any = extending.intrinsic  # numba's stubs keep the typing context among the arguments
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
@@ -158,7 +159,7 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
         return None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, *values[:2], count.literal_value)
+        address = _address(context, builder, array, values[0], values[1], count.literal_value)
         return builder.load(address, align=8, typ=ir.VectorType(_DOUBLE, count.literal_value))
 
     return LanesType(count.literal_value)(array, types.intp, count), lower
@@ -167,7 +168,7 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, *values[:2], vector.count)
+        address = _address(context, builder, array, values[0], values[1], vector.count)
         builder.store(values[2], address, align=8)
         return context.get_dummy_value()
 

@@ -40,9 +40,10 @@ class BayesianTracker(Tracker):
     @property
     def probabilities(self) -> Floats:
         """The posterior of the eight encodings, indexed by `Encoding`."""
-        sums, differences = self._state[kernels.PAIRS :].reshape(4, 2).T
-        differences = np.ldexp(differences, int(max(self._state[kernels.SCALE], -2000)))
-        members = np.array(kernels.PAIR_MEMBER) ^ self.encoding
+        state = self._state  # once, since a live view reads this while a run replaces it
+        sums, differences = state[kernels.PAIRS :].reshape(4, 2).T
+        differences = np.ldexp(differences, int(max(state[kernels.SCALE], -2000)))
+        members = np.array(kernels.PAIR_MEMBER) ^ int(state[0])
         weights = np.empty(8)
         weights[members], weights[members ^ 7] = sums + differences, sums - differences
         weights = weights.clip(min=0)

@@ -18,7 +18,7 @@ from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.results import Curve, Panel, Quantity
 
 MAX_MISMATCH = 0.02  # of kappa
-_COARSE_TAUS, _FINE_TAUS = 20_000, 100_000
+_COARSE_TAUS, _FINE_TAUS = 20_000, 160_000
 _MAX_ROUNDS = 8
 # 2 chi / kappa below this lets 00 and 11 dephase at over a tenth of the measurement's own rate.
 _MIN_RESOLUTION = 3.0
@@ -36,7 +36,9 @@ def run(bench: Bench, step: Step) -> None:
         history.append(np.array([mismatch, error]) / bench.kappa)
         rounds, (y, dy) = np.arange(len(history)), np.transpose(history, (1, 2, 0))
         curves[:] = [Curve(name, rounds, y[k], "points", dy[k]) for k, name in enumerate(CHANNELS)]
-        if index and np.all(abs(mismatch) + 2 * error <= 0.6 * MAX_MISMATCH * bench.kappa):
+        # A further correction would add as much noise as it took away.
+        near = abs(mismatch) <= np.maximum(2 * error, 0.25 * MAX_MISMATCH * bench.kappa)
+        if index and np.all(near & (abs(mismatch) + 3 * error <= MAX_MISMATCH * bench.kappa)):
             break
         if index < _MAX_ROUNDS - 1:
             bias = np.array([flux.bias.get() for flux in fluxes])
@@ -64,14 +66,14 @@ def run(bench: Bench, step: Step) -> None:
         step.warn_unless(
             f"resolution{name}",
             ratio >= _MIN_RESOLUTION,
-            f"2 chi / kappa = {ratio:.1f}; 00 and 11 dephase at {bench.dephasing['even'][0, k]:.1%} "
-            "of the even-odd rate",
+            f"2 chi / kappa = {ratio:.1f}; 00 and 11 dephase at "
+            f"{bench.dephasing['even'][0, k]:.1%} of the even-odd rate",
         )
         step.require(
             f"matched{name}",
             abs(mismatch[k]) + 2 * error[k] <= MAX_MISMATCH * ground.kappa,
             f"the two chi differ by {left}, {abs(mismatch[k]) / ground.kappa:.4f} kappa",
-            "chi cannot be matched: the match lies beyond the flux limits, or the signal is too weak",
+            "chi cannot be matched: the match is beyond the flux limits, or the signal too weak",
         )
 
 
@@ -79,7 +81,9 @@ def _mismatch(
     bench: Bench, step: Step, taus: float, label: str
 ) -> tuple[Floats, Floats, dict[Encoding, list[ResonatorFit]]]:
     fits = {state: bench.find_lines(step, state, taus, label) for state in (OUTER, MIDDLE)}
-    errors = np.hypot(*([fit.frequency_error for fit in pair] for pair in fits.values()))
+    errors = np.linalg.norm(
+        [[fit.frequency_error for fit in pair] for pair in fits.values()], axis=0
+    )
     return (bench.lines[OUTER] - bench.lines[MIDDLE]) / 2, errors / 2, fits
 
 

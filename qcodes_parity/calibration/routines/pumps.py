@@ -76,6 +76,7 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
             step.require(
                 f"tau{name}",
                 abs(channel.tau - target) < _TAU_TOLERANCE * target + 2 * channel.tau_error,
-                f"tau is {tau} at {pump.power.get():g} dBm; {format_quantity(target, 's')} was asked",
+                f"tau is {tau} at {pump.power.get():g} dBm; "
+                f"{format_quantity(target, 's')} was asked",
                 f"the power limit is {pump.max_power:g} dBm: raise it, or ask for a longer tau",
             )

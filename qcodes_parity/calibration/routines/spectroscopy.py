@@ -31,9 +31,7 @@ def run(bench: Bench, step: Step) -> None:
         pump.output.set(False)
     dark = np.concatenate(list(bench.batches([GROUND], 1024, 500)))[:, 0]
     bench.dark = dark.mean(axis=(0, 1))
-    noise = np.array(
-        [integrated_noise((dark[..., k] - bench.dark[k]).real).density for k in (0, 1)]
-    )
+    noise = np.array([integrated_noise(dark[..., k].real).density for k in (0, 1)])
     found = [_search(bench, step, k) for k in (0, 1)]
     for pump in pumps:
         pump.output.set(True)

@@ -37,9 +37,9 @@ def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Su
         step.checks.append(Check("settings", True, "flux, pumps and digitizer are as calibrated"))
         with readout.pumping():
             records = signals.measure(bench, step, _SHOTS)
-    except (SettingsMismatchError, FitError) as error:
+    except (SettingsMismatchError, FitError) as failure:
         name = "signal" if step.checks else "settings"
-        step.checks.append(Check(name, False, str(error)))
+        step.checks.append(Check(name, False, str(failure)))
         return step.summary()
 
     def expect(name: str, found: Quantity, nominal: float, tolerance: float) -> None:

@@ -1,0 +1,4 @@
+from qcodes_parity.cli import main
+
+if __name__ == "__main__":
+    main()

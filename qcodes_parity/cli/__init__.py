@@ -1,0 +1,53 @@
+"""The `qcodes-parity` command. Commands import what they need as they run, to start quickly."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from qcodes_parity import __version__
+from qcodes_parity.cli import calibrating, demo, files, tracking
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    demo.demo,
+    calibrating.calibrate,
+    calibrating.verify,
+    tracking.track,
+    files.replay,
+    files.info,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"qcodes-parity {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version)] = False,
+) -> None:
+    """Calibrate a continuous parity readout and track bit flips.
+
+    The exit status is 0 on success, 1 on a failure, 2 on wrong usage and 130 after Ctrl-C.
+    """
+
+
+def main() -> None:
+    """Run the command line."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Windows pipes use a legacy code page
+    app(prog_name="qcodes-parity")

@@ -1,0 +1,110 @@
+"""`calibrate` and `verify`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from qcodes_parity.cli.common import (
+    Console,
+    Json,
+    Output,
+    Overwrite,
+    Seed,
+    StationName,
+    console,
+    open_readout,
+    quantities,
+    say,
+)
+
+if TYPE_CHECKING:
+    from qcodes_parity.results import Summary
+
+
+def calibrate(
+    station: StationName,
+    output: Output,
+    tau: Annotated[
+        str | None,
+        typer.Option(metavar="TIME[,TIME]", help="The tau to set the pumps for, such as 600ns."),
+    ] = None,
+    signals_only: Annotated[
+        bool,
+        typer.Option("--signals-only", help="Move no bias or pump: measure levels, tau and rates."),
+    ] = False,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Tune the readout chain and save its calibration.
+
+    Each attempt also leaves its data (.h5) and report (.html) beside FILE, under a new name. If it
+    fails, FILE is left alone and the instruments are put back.
+    """
+    with console(as_json) as shown:
+        from qcodes_parity._files import check_target
+        from qcodes_parity.calibration import Calibrator
+
+        shown.data["passed"], wanted = False, quantities(tau, "s")
+        if wanted and signals_only:
+            raise ValueError("--tau sets the pumps, which --signals-only leaves alone")
+        check_target(output, overwrite)
+        with open_readout(station, seed) as readout:
+            calibrator = Calibrator(readout, _announce)
+            if not (signals_only or readout.has_sequencer):
+                raise ValueError("tuning needs a sequencer; without one, use --signals-only")
+            try:
+                found = (
+                    calibrator.calibrate_signals() if signals_only else calibrator.calibrate(wanted)
+                )
+            finally:
+                data_file = _keep(calibrator.steps, output, shown)
+        found = found.model_copy(update={"data_file": data_file})
+        found.save(output, overwrite=overwrite)
+        shown.show(found, judge=True)
+        shown.show(calibrator.steps[-1])
+        shown.wrote(calibration=output)
+
+
+def verify(
+    station: StationName,
+    calibration: Annotated[Path, typer.Argument(metavar="CALIBRATION")],
+    apply: Annotated[
+        bool, typer.Option(help="First ramp the flux and set the pumps as calibrated.")
+    ] = False,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Check, in about a second of shots, that a saved calibration still holds."""
+    with console(as_json) as shown:
+        from qcodes_parity.calibration import load_calibration, verify_calibration
+
+        saved = load_calibration(calibration)
+        with open_readout(station, seed) as readout:
+            if apply:
+                saved.apply_to(readout)
+            shown.show(verify_calibration(readout, saved), judge=True)
+
+
+def _announce(step: "Summary") -> None:
+    if step.checks:
+        say(f"{step.title}: {'done' if step.passed else 'FAILED'}")
+
+
+def _keep(steps: "list[Summary]", output: Path, shown: Console) -> str | None:
+    from qcodes_parity._files import unused
+    from qcodes_parity.plots import write_report
+    from qcodes_parity.storage import save_results
+
+    if not steps:
+        return None
+    data = unused(output.with_name(f"{output.stem}-{time.strftime('%Y%m%d-%H%M%S')}.h5"))
+    save_results(data, steps)
+    shown.wrote(data=data)
+    report = unused(data.with_suffix(".html"))
+    write_report(report, steps, title=f"Calibration {data.stem}")
+    shown.wrote(report=report)
+    shown.data["steps"] = {step.title: step.to_dict() for step in steps}
+    return data.name

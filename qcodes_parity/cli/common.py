@@ -1,0 +1,109 @@
+"""Options, output and error handling that all commands share."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from qcodes_parity._units import parse_quantity
+
+if TYPE_CHECKING:
+    from qcodes_parity.drivers import ParityReadout
+    from qcodes_parity.results import Result
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output file.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seed of the simulation.")]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Where to save.")]
+StationName = Annotated[
+    str,
+    typer.Argument(
+        metavar="STATION",
+        help="A Station YAML file; or sim, sim:published, sim:random:N or sim:DEVICE.yaml.",
+    ),
+]
+CalibrationFile = Annotated[
+    Path | None, typer.Option("--calibration", metavar="FILE", help="A saved calibration.")
+]
+Trackers = Annotated[
+    list[str] | None,
+    typer.Option("--tracker", metavar="NAME", help="Repeat for more. [default: the paper's four]"),
+]
+
+
+class Console:
+    """Gathers a command's results. Anything else that gets printed goes to standard error."""
+
+    def __init__(self) -> None:
+        self.data: dict[str, Any] = {}
+        self.texts: list[str] = []
+        self.failed = False
+
+    def show(self, result: "Result", under: str | None = None, *, judge: bool = False) -> None:
+        summary = result.summary()
+        self.texts.append(str(summary))
+        self.data |= {under: summary.to_dict()} if under else summary.to_dict()
+        if judge:
+            self.failed, self.data["passed"] = not summary.passed, summary.passed
+
+    def wrote(self, **paths: Path) -> None:
+        self.data.setdefault("files", {}).update({kind: str(p) for kind, p in paths.items()})
+
+
+@contextmanager
+def console(as_json: bool) -> Iterator[Console]:
+    out, status, message = Console(), 0, ""
+    try:
+        with redirect_stdout(sys.stderr):  # QCoDeS drivers print when they connect
+            yield out
+    except KeyboardInterrupt:
+        status, message = 130, "interrupted"
+    except Exception as error:
+        if os.environ.get("QCODES_PARITY_TRACEBACK"):
+            raise
+        kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+        status, message = 1, "; ".join([f"{kind}{error}", *getattr(error, "__notes__", [])])
+    if as_json:
+        print(json.dumps(out.data | ({"error": message} if status else {}), allow_nan=False))
+    else:
+        files = [f"{kind}: {path}" for kind, path in out.data.get("files", {}).items()]
+        if text := "\n\n".join(out.texts + ["\n".join(files)] * bool(files)):
+            print(text, flush=True)
+    if status:
+        print(f"error: {message}", file=sys.stderr)
+    if status or out.failed:
+        raise typer.Exit(status or 1)
+
+
+@contextmanager
+def open_readout(name: str, seed: int = 0) -> Iterator["ParityReadout"]:
+    from qcodes_parity.drivers import close_station, find_readout, load_station
+
+    if name == "sim" or name.startswith("sim:"):
+        from qcodes_parity.sim_backend import simulated_station
+
+        station = simulated_station(name[4:] or "ideal", seed)
+    else:
+        station = load_station(name)
+    try:
+        yield find_readout(station)
+    finally:
+        close_station(station)
+
+
+def quantities(text: str | None, unit: str) -> list[float] | None:
+    """One value, or several between commas."""
+    return None if text is None else [parse_quantity(part, unit) for part in text.split(",")]
+
+
+def say(words: str) -> None:
+    print(words, file=sys.stderr, flush=True)
+
+
+def show_progress() -> bool:
+    return sys.stderr.isatty()

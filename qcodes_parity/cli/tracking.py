@@ -1,0 +1,104 @@
+"""`track`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from qcodes_parity._units import parse_quantity
+from qcodes_parity.cli.common import (
+    CalibrationFile,
+    Json,
+    Output,
+    Overwrite,
+    Seed,
+    StationName,
+    Trackers,
+    console,
+    open_readout,
+    say,
+    show_progress,
+)
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
+    from qcodes_parity.drivers import ParityReadout
+
+Apply = Annotated[
+    bool,
+    typer.Option(help="Ramp the flux and set the pumps as calibrated, or refuse if they differ."),
+]
+
+
+class OnGap(StrEnum):
+    STOP = "stop"
+    CONTINUE = "continue"
+
+
+def track(
+    station: StationName,
+    duration: Annotated[str, typer.Option(metavar="TIME", help="Such as 10ms or 2min.")],
+    output: Output,
+    calibration: CalibrationFile = None,
+    trackers: Trackers = None,
+    raw: Annotated[
+        bool | None,
+        typer.Option(help="Save the raw codes for replay. [default: if they fit in 100 MB]"),
+    ] = None,
+    apply: Apply = True,
+    on_gap: Annotated[OnGap, typer.Option(help="What to do when samples are lost.")] = OnGap.STOP,
+    note: Annotated[str, typer.Option(help="Text to keep in the file.")] = "",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Track bit flips online and save the run.
+
+    With no calibration, the signals are first calibrated at the present flux and pump settings.
+    """
+    with console(as_json) as shown:
+        from qcodes_parity._files import check_target
+        from qcodes_parity._validation import positive
+        from qcodes_parity.experiments import TrackingExperiment
+
+        seconds = positive("duration", parse_quantity(duration, "s"))
+        check_target(output, overwrite)
+        check_names(trackers)
+        with open_readout(station, seed) as readout:
+            front_end = readout.homodyne.front_end()
+            size = front_end.samples_in(seconds) * 2 * front_end.codes.quadratures
+            experiment = TrackingExperiment(
+                readout,
+                calibration_for(readout, calibration, apply),
+                trackers or None,
+                save_raw=size * front_end.codes.dtype.itemsize <= 100e6 if raw is None else raw,
+                on_gap=on_gap.value,
+            )
+            experiment.start(seconds, output, note=note, overwrite=overwrite)
+            shown.wrote(run=output)
+            shown.show(experiment.wait(progress=show_progress()))
+
+
+def check_names(trackers: list[str] | None) -> None:
+    """Refuse a misspelt tracker before any instrument time is spent."""
+    from qcodes_parity.trackers.registry import tracker_class
+
+    for name in trackers or ():
+        tracker_class(name)
+
+
+def calibration_for(readout: "ParityReadout", path: Path | None, apply: bool) -> "Calibration":
+    from qcodes_parity.calibration import Calibrator, load_calibration
+
+    if path is None:
+        say("No calibration was given: measuring the signals at the present settings ...")
+        return Calibrator(readout).calibrate_signals()
+    calibration = load_calibration(path)
+    if apply:
+        before = readout.settings()
+        calibration.apply_to(readout)
+        for key, value in readout.settings().items():
+            if value != before[key]:
+                say(f"{key}: {before[key]:.10g} -> {value:.10g}")
+    return calibration

@@ -1,0 +1,89 @@
+"""The thread that takes blocks from the digitizer, and the bounded queue that it fills."""
+
+import contextlib
+import queue
+import threading
+from typing import TYPE_CHECKING
+
+from qcodes_parity.demodulation import Block
+from qcodes_parity.errors import AcquisitionError
+
+if TYPE_CHECKING:
+    from qcodes_parity.drivers import Digitizer
+
+POLL = 0.05
+_STOP_TIMEOUT = 30.0
+
+
+class Acquisition:
+    """Streams `total` samples, or endlessly.
+
+    When the queue is full, a digitizer that can wait does. From one that cannot, the block is
+    dropped, which shows as a gap of known length rather than as an overflow.
+    """
+
+    def __init__(
+        self, digitizer: "Digitizer", block: int, capacity: int, total: int | None
+    ) -> None:
+        self._digitizer, self._block, self._total = digitizer, block, total
+        self._queue: queue.Queue[Block] = queue.Queue(capacity)
+        self._stopping, self._ended = threading.Event(), threading.Event()
+        self._error: BaseException | None = None
+        self._thread = threading.Thread(target=self._run, name="parity acquisition", daemon=True)
+
+    @property
+    def fill(self) -> float:
+        return self._queue.qsize() / self._queue.maxsize
+
+    @property
+    def finished(self) -> bool:
+        """Whether every block has been taken. Raises the digitizer's error, if it had one."""
+        if not (self._ended.is_set() and self._queue.empty()):
+            return False
+        if self._error:
+            raise self._error
+        return True
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def take(self, wait: bool = True) -> Block | None:
+        try:
+            return self._queue.get(wait and not self._ended.is_set(), POLL)
+        except queue.Empty:
+            return None
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def join(self) -> None:
+        self.stop()
+        if self._thread.is_alive():
+            self._thread.join(_STOP_TIMEOUT)
+
+    def _run(self) -> None:
+        try:
+            self._digitizer.stream(self._block, self._deliver)
+            if not self._stopping.is_set():
+                raise AcquisitionError(f"{self._digitizer.name} ended its stream early")
+        except BaseException as error:
+            self._error = error
+        finally:
+            self._ended.set()
+
+    def _deliver(self, block: Block) -> bool:
+        last = self._total is not None and block.start + len(block.codes) >= self._total
+        if last:
+            assert self._total is not None
+            start = min(block.start, self._total)
+            block = Block(start, block.codes[: self._total - start])
+        may_wait = last or not self._digitizer.real_time
+        while not self._stopping.is_set():
+            with contextlib.suppress(queue.Full):
+                self._queue.put(block, may_wait, POLL)
+                break
+            if not may_wait:
+                break
+        if last:
+            self.stop()
+        return not self._stopping.is_set()

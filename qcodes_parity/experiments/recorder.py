@@ -1,0 +1,182 @@
+"""The work of one run, from switching the pumps on to closing the file."""
+
+import contextlib
+import json
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from qcodes_parity.calibration import Calibration
+from qcodes_parity.demodulation import Block
+from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.experiments.acquisition import Acquisition
+from qcodes_parity.experiments.pipeline import Pipeline, Tracked, normaliser_for
+from qcodes_parity.storage.run_writer import EXCERPT_SAMPLES, GAP_DTYPE, RunWriter
+from qcodes_parity.trackers import Tracker
+from qcodes_parity.trackers.base import Events
+
+if TYPE_CHECKING:
+    from qcodes.station import Station
+
+    from qcodes_parity.drivers import ParityReadout
+
+
+@dataclass(frozen=True)
+class Options:
+    save_raw: bool
+    on_gap: Literal["stop", "continue"]
+    block_samples: int
+    queue_blocks: int
+
+
+class Recorder:
+    """Runs in a thread of its own, so that Ctrl-C never lands in the middle of a write."""
+
+    def __init__(
+        self,
+        readout: "ParityReadout",
+        calibration: Calibration,
+        trackers: Mapping[str, Tracker],
+        options: Options,
+        *,
+        station: "Station | None",
+        on_events: Callable[[str, Events], None] | None,
+        total: int | None,
+        path: Path,
+        note: str,
+        overwrite: bool,
+    ) -> None:
+        self.path, self.total, self.front_end = path, total, readout.homodyne.front_end()
+        self.pipeline = Pipeline(trackers)
+        self.acquisition = Acquisition(
+            readout.homodyne.digitizer, options.block_samples, options.queue_blocks, total
+        )
+        self.latest: Tracked | None = None
+        self.error: BaseException | None = None
+        self.started, self.done = threading.Event(), threading.Event()
+        self.thread = threading.Thread(target=self._run, name="parity tracking")
+        self._readout, self._calibration, self._options = readout, calibration, options
+        self._station, self._on_events = station, on_events
+        self._file_options: dict[str, Any] = {"note": note, "overwrite": overwrite}
+        self._normaliser = normaliser_for(calibration, self.front_end)
+        self._request: Literal["", "stop", "interrupt"] = ""
+        self._writer: RunWriter | None = None
+        self._next = self._excerpt = 0
+
+    def end(self, request: Literal["stop", "interrupt"] = "stop") -> None:
+        """Stop acquiring, and wait until what was taken is saved."""
+        self._request = request
+        self.acquisition.stop()
+        if threading.current_thread() is not self.thread:
+            self.done.wait()
+
+    def _run(self) -> None:
+        try:
+            # The pumps are made safe before any wait for the digitizer to stop.
+            with contextlib.ExitStack() as afterwards, self._readout.pumping():
+                afterwards.enter_context(self._readout.reserved(self.end))
+                afterwards.callback(self.acquisition.join)
+                try:
+                    self._track()
+                finally:
+                    self.acquisition.stop()
+        except BaseException as error:
+            self.error = error
+        try:
+            if self._writer:
+                self._writer.close(*self._outcome())
+        except BaseException as error:
+            self.error = self.error or error
+        finally:
+            self.started.set()
+            self.done.set()
+
+    def _outcome(self) -> tuple[str, str]:
+        if self.error is not None:
+            words = [f"{type(self.error).__name__}: {self.error}".removesuffix(": ")]
+            cause = "; ".join(words + getattr(self.error, "__notes__", []))
+            return "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed", cause
+        if self.total is not None and self._next < self.total:
+            return "interrupted", "stopped on request"
+        return "complete", ""
+
+    def _track(self) -> None:
+        self._warm_up()
+        self._writer = writer = RunWriter(
+            self.path,
+            front_end=self.front_end,
+            calibration=self._calibration,
+            trackers=self.pipeline.trackers,
+            settings={"readout": self._readout.settings(), **vars(self._options)},
+            snapshot=snapshot_json(self._readout, self._station),
+            save_raw=self._options.save_raw,
+            **self._file_options,
+        )
+        self.acquisition.start()
+        self.started.set()
+        while not self.acquisition.finished:
+            interrupted = self._request == "interrupt"
+            if block := self.acquisition.take(wait=not interrupted):
+                self._process(block, writer)
+            elif interrupted:  # without waiting for a digitizer that may hang
+                break
+            writer.commit_if_due()
+            if not threading.main_thread().is_alive():
+                self.end()
+        if self._request == "interrupt":
+            raise KeyboardInterrupt
+
+    def _warm_up(self) -> None:
+        """Compile or load every kernel before samples start to pile up."""
+        form = self.front_end.codes
+        codes = np.full((2 * self.front_end.decimation, 2, form.quadratures), form.high, form.dtype)
+        form.clipped_fraction(codes)
+        _, r = normaliser_for(self._calibration, self.front_end).feed(Block(0, codes))
+        Pipeline(self.pipeline.trackers).feed(1, r)
+
+    def _process(self, block: Block, writer: RunWriter) -> None:
+        self.front_end.codes.check(block.codes)
+        if (lost := block.start - self._next) > 0:
+            writer.append("gaps", np.array([(self._next, lost)], GAP_DTYPE))
+            if self._options.on_gap == "stop":
+                raise AcquisitionError(
+                    f"a gap: {lost} samples were lost from sample {self._next}, by the digitizer "
+                    "or because this computer fell behind; lower the rate, or continue on gaps"
+                )
+        self.front_end.codes.refuse_clipping(block.codes)
+        tracked = self.pipeline.feed(*self._normaliser.feed(block))
+        if self._options.save_raw:
+            writer.append("raw", block.codes)
+        if tracked.first == self._excerpt < EXCERPT_SAMPLES:
+            writer.append(
+                "excerpt", tracked.r[: EXCERPT_SAMPLES - tracked.first].astype(np.float32)
+            )
+            self._excerpt += len(tracked.r)
+        writer.append("alarms", tracked.alarms)
+        for name, events in tracked.events.items():
+            writer.append(f"events/{name}", events)
+        self._next, self.latest = block.start + len(block.codes), tracked
+        writer.samples = self.pipeline.samples
+        for name, events in tracked.events.items():
+            if self._on_events and len(events):
+                self._on_events(name, events.copy())
+
+
+def snapshot_json(readout: "ParityReadout", station: "Station | None" = None) -> str:
+    """The snapshot of the station that holds `readout`, from the caches, without asking anew."""
+    from qcodes.station import Station
+    from qcodes.utils import NumpyJSONEncoder
+
+    readout.settings()  # refreshes those that matter here
+    if station is None and Station.default and readout in Station.default.components.values():
+        station = Station.default
+    if station is None:
+        parts = (readout, readout.homodyne.digitizer)
+        snapshot = {"instruments": {part.name: part.snapshot(update=False) for part in parts}}
+    else:
+        snapshot = station.snapshot(update=False)
+    return json.dumps(snapshot, cls=NumpyJSONEncoder)

@@ -1,0 +1,162 @@
+"""Tracking a stream online, into a run file."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from tqdm.auto import tqdm
+
+from qcodes_parity._files import PathLike, check_target
+from qcodes_parity._units import parse_quantity
+from qcodes_parity._validation import unknown, whole
+from qcodes_parity.calibration import Calibration
+from qcodes_parity.encoding import Encoding
+from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.experiments.acquisition import POLL
+from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers
+from qcodes_parity.experiments.recorder import Options, Recorder
+from qcodes_parity.storage import Run, load_run
+from qcodes_parity.trackers.base import Events
+
+if TYPE_CHECKING:
+    from qcodes.station import Station
+
+    from qcodes_parity.drivers import ParityReadout
+
+_BLOCK_SAMPLES, _LONGEST_BLOCK = 1 << 17, 0.05
+
+
+class TrackingExperiment:
+    """Streams a readout's digitizer through trackers and saves what they find.
+
+    After any error, or Ctrl-C, acquisition stops, the pumps go to their safe state, the file is
+    closed with the cause, and the error is raised. The experiment can then run again.
+
+    Args:
+        readout: The chain, set as the calibration needs (see `Calibration.apply_to`).
+        calibration: Normalises the signals and supplies the trackers' settings.
+        trackers: Names or `Tracker` objects, in a list or by a label of your own in a dict.
+            By default the paper's four. Each run uses fresh copies.
+        initial: The encoding that trackers given by name start in.
+        save_raw: Whether to keep the digitizer's codes, so that the run can be replayed.
+        on_events: Called as `on_events(name, events)`, from the tracking thread.
+        on_gap: Whether lost samples "stop" the run, or it is to "continue".
+        block_samples: The digitizer's samples in a block; smaller ones give events sooner.
+        queue_blocks: How many blocks may wait to be tracked.
+        station: Whose snapshot to save; by default the one that holds `readout`.
+    """
+
+    def __init__(
+        self,
+        readout: "ParityReadout",
+        calibration: Calibration,
+        trackers: TrackerChoice = None,
+        *,
+        initial: int | str = Encoding.III,
+        save_raw: bool = False,
+        on_events: Callable[[str, Events], None] | None = None,
+        on_gap: Literal["stop", "continue"] = "stop",
+        block_samples: int | None = None,
+        queue_blocks: int = 128,
+        station: "Station | None" = None,
+    ) -> None:
+        if on_gap not in ("stop", "continue"):
+            raise ValueError(unknown("on_gap", on_gap, ("stop", "continue")))
+        if block_samples is None:
+            rate = readout.homodyne.front_end().sample_rate
+            block_samples = max(min(_BLOCK_SAMPLES, int(rate * _LONGEST_BLOCK)), 1)
+        self._options = Options(
+            bool(save_raw),
+            on_gap,
+            whole("block_samples", block_samples),
+            whole("queue_blocks", queue_blocks),
+        )
+        self._trackers = choose_trackers(trackers, calibration, initial)
+        self._readout, self._calibration = readout, calibration
+        self._on_events, self._station = on_events, station
+        self._recorder: Recorder | None = None
+
+    @property
+    def running(self) -> bool:
+        """Whether a run has been started and has not ended."""
+        return self._recorder is not None and not self._recorder.done.is_set()
+
+    def run(
+        self,
+        duration: float | str,
+        path: PathLike,
+        *,
+        note: str = "",
+        overwrite: bool = False,
+        progress: bool = True,
+    ) -> Run:
+        """Track for `duration`, in seconds or as text such as "10ms", and return the saved run."""
+        self.start(duration, path, note=note, overwrite=overwrite)
+        return self.wait(progress=progress)
+
+    def start(
+        self,
+        duration: float | str | None,
+        path: PathLike,
+        *,
+        note: str = "",
+        overwrite: bool = False,
+    ) -> None:
+        """Begin a run in the background. With no duration it lasts until `stop`."""
+        path, readout = Path(path).absolute(), self._readout
+        readout.require_idle()
+        check_target(path, overwrite)
+        total = None
+        if duration is not None:
+            total = readout.homodyne.front_end().samples_in(parse_quantity(duration, "s"))
+        if "stream" not in readout.homodyne.digitizer.modes:
+            raise ValueError("this digitizer takes triggered records only, and cannot stream")
+        self._calibration.require(readout)
+        self._recorder = recorder = Recorder(
+            readout,
+            self._calibration,
+            self._trackers,
+            self._options,
+            station=self._station,
+            on_events=self._on_events,
+            total=total,
+            path=path,
+            note=note,
+            overwrite=overwrite,
+        )
+        recorder.thread.start()
+        try:
+            while not recorder.started.wait(POLL):
+                pass
+        except KeyboardInterrupt:
+            recorder.end("interrupt")
+            raise
+        if recorder.done.is_set() and recorder.error:
+            raise recorder.error
+
+    def wait(self, *, progress: bool = False) -> Run:
+        """Wait for the run's end and return it, or raise what ended it."""
+        recorder = self._current()
+        try:
+            total = recorder.total and recorder.total // recorder.front_end.decimation
+            with tqdm(total=total, unit=" samples", unit_scale=True, disable=not progress) as bar:
+                while not recorder.done.wait(POLL):  # short waits let Ctrl-C in on Windows too
+                    bar.update(recorder.pipeline.samples - bar.n)
+                bar.update(recorder.pipeline.samples - bar.n)
+        except BaseException:
+            recorder.end("interrupt")
+            raise
+        if recorder.error:
+            raise recorder.error
+        return load_run(recorder.path)
+
+    def stop(self) -> Run | None:
+        """End the run now and return it; from within `on_events`, only ask for that."""
+        recorder = self._current()
+        recorder.end()
+        return self.wait() if recorder.done.is_set() else None
+
+    def _current(self) -> Recorder:
+        if self._recorder is None:
+            raise AcquisitionError("no run has been started")
+        return self._recorder

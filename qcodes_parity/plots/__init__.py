@@ -1,0 +1,5 @@
+"""Figures and reports."""
+
+from qcodes_parity.plots.report import save_figure, write_report
+
+__all__ = ["save_figure", "write_report"]

@@ -1,0 +1,83 @@
+"""One self-contained HTML page for any list of results."""
+
+import base64
+import html
+import io
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from qcodes_parity import __version__
+from qcodes_parity._files import PathLike, new_file, write_text
+from qcodes_parity.plots.panels import draw
+from qcodes_parity.results import Result, Summary
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font: 15px/1.4 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }}
+table {{ border-collapse: collapse; margin: 0 2em 1em 0; display: inline-table }}
+td, th {{ padding: .15em .8em; border-bottom: 1px solid #ddd; text-align: left }}
+td {{ overflow-wrap: anywhere }} td:first-child {{ white-space: nowrap }}
+img {{ max-width: 100%; display: block }}
+pre {{ overflow: auto; background: #f6f6f6; padding: 1em }}
+section {{ border-top: 2px solid #ccc; margin-top: 2em }}
+.banner {{ padding: .4em 1em; border-left: .4em solid; margin: .3em 0; overflow-wrap: anywhere }}
+.pass {{ background: #e8f5e9; border-color: #2e7d32 }}
+.FAIL {{ background: #ffebee; border-color: #c62828 }}
+.warning {{ background: #fff8e1; border-color: #f9a825 }}
+</style></head>
+<body><h1>{title}</h1>
+{body}
+<p><small>qcodes-parity {version}</small></p></body></html>
+"""
+
+
+def write_report(
+    path: PathLike,
+    results: Iterable[Result],
+    *,
+    title: str,
+    attachments: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the results' verdict, tables and plots, then any texts, folded away."""
+    summaries = [result.summary() for result in results]
+    checks = [check for summary in summaries for check in summary.checks]
+    notices = dict.fromkeys(
+        (check.verdict, f"{check.verdict}: {check.name}: {check.detail}")
+        for check in sorted(checks, key=lambda check: not check.required)
+        if not check.passed
+    )
+    if checks and all(summary.passed for summary in summaries):
+        notices = {("pass", "Every required check passed."): None, **notices}
+    parts = [f'<p class="banner {kind}">{html.escape(words)}</p>' for kind, words in notices]
+    parts += [f"<section>{s._repr_html_()}{_image(s)}</section>" for s in summaries]
+    parts += [
+        f"<details><summary>{html.escape(name)}</summary><pre>{html.escape(content)}</pre></details>"
+        for name, content in (attachments or {}).items()
+    ]
+    page = _PAGE.format(title=html.escape(title), body="\n".join(parts), version=__version__)
+    write_text(Path(path), page, overwrite)
+
+
+def save_figure(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
+    """Write a result's plots to an image file, without opening a window."""
+    with new_file(Path(path), overwrite) as scratch:
+        draw(result.summary(), Figure()).savefig(scratch, dpi=110)
+
+
+def _image(summary: Summary) -> str:
+    if not summary.panels:
+        return ""
+    png = io.BytesIO()
+    draw(summary, Figure()).savefig(png, format="png", dpi=100)
+    alt = html.escape("; ".join(panel.title for panel in summary.panels))
+    return (
+        f'<img alt="{alt}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    )

@@ -1,0 +1,78 @@
+"""Files of reports with their data: the steps of a calibration, or an experiment's outcome."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from qcodes_parity import __version__
+from qcodes_parity._files import PathLike, new_file
+from qcodes_parity.results import Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, VERSIONS, open_hdf5
+
+_TYPES = {kind.__name__: kind for kind in (Check, Curve, Panel, Quantity, Summary)}
+
+
+def save_results(
+    path: PathLike,
+    results: Iterable[Result],
+    *,
+    attachments: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write each result's numbers, checks, plots and data, and any texts such as a snapshot."""
+    with new_file(Path(path), overwrite) as scratch, h5py.File(scratch, "x") as file:
+        file.attrs.update(
+            format=RESULTS_FORMAT,
+            format_version=VERSIONS[RESULTS_FORMAT],
+            software=f"qcodes-parity {__version__}",
+            created=datetime.now(UTC).isoformat(timespec="seconds"),
+        )
+        file.update(attachments or {})
+        steps = file.create_group("results")
+        for index, result in enumerate(results):
+            group, summary = steps.create_group(str(index)), result.summary()
+            group.attrs["title"] = summary.title
+            group["report"] = json.dumps(_encode(summary, group, ""))
+
+
+def load_results(path: PathLike, *, data: bool = True) -> list[Summary]:
+    """Read what `save_results` wrote; without `data`, leave out the arrays that no plot needs."""
+    with open_hdf5(Path(path), RESULTS_FORMAT) as file:
+        groups = (file["results"][str(index)] for index in range(len(file["results"])))
+        summaries = []
+        for group in groups:
+            report = json.loads(group["report"][()])
+            summaries.append(_decode(report if data else {**report, "data": {}}, group))
+        return summaries
+
+
+def _encode(value: Any, group: h5py.Group, place: str) -> Any:
+    """JSON, in which each array is the name of a dataset."""
+    if type(value) in _TYPES.values():
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {"@type": type(value).__name__, **_encode(parts, group, place)}
+    if isinstance(value, Mapping):
+        return {key: _encode(item, group, f"{place}{key}/") for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item, group, f"{place}{index}/") for index, item in enumerate(value)]
+    if isinstance(value, np.ndarray):
+        group[place[:-1]] = value
+        return {"@array": place[:-1]}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any, group: h5py.Group) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, group) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "@array" in value:
+        return group[value["@array"]][()]
+    parts = {key: _decode(item, group) for key, item in value.items() if key != "@type"}
+    return _TYPES[value["@type"]](**parts) if "@type" in value else parts

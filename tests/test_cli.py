@@ -1,0 +1,54 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def test_demo_in_a_new_process(tmp_path):
+    command = [sys.executable, "-m", "qcodes_parity", "demo", "--json"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
+    out = json.loads(done.stdout)
+    tau = out["calibration"]["parameters"]["tau12"]
+    assert abs(tau["measured"] - tau["true"]) < 4 * tau["measured_error"]
+    assert list(out["trackers"]) == ["bayesian", "boxcar", "half-boxcar", "double-threshold"]
+    assert out["trackers"]["bayesian"]["share_of_time_right"] > 0.9
+    assert (tmp_path / out["files"]["figure"]).read_bytes().startswith(b"\x89PNG")
+
+
+def test_calibrate_track_replay_info(cli, tmp_path):
+    saved, run = tmp_path / "calibration.json", tmp_path / "run.h5"
+    status, out = cli("calibrate", "sim:published", "-o", saved)
+    assert (status, out["passed"]) == (0, True)
+    page = Path(out["files"]["report"]).read_text(encoding="utf-8")
+    assert page.count("<img") == 6  # one for each step
+    assert cli("verify", "sim:published", saved)[0] == 1
+    assert cli("verify", "sim:published", saved, "--apply")[0] == 0
+
+    track = ("track", "sim:published", "--calibration", saved, "--duration", "2 ms", "-o", run)
+    assert "does not fit" in cli(*track, "--no-apply")[1]["error"]
+    assert cli(*track)[0] == 0
+    assert "exists" in cli(*track)[1]["error"]
+    info, replay = cli("info", run)[1], cli("replay", run)[1]
+    assert (info["status"], info["samples"], replay["samples"]) == ("complete", 62_500, 62_500)
+    for name, online in info["trackers"].items():
+        assert replay["trackers"][name].items() <= online.items()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["info", "absent.h5"], "No such file"),
+        (["track", "sim", "--duration", "soon", "-o", "x.h5"], "cannot read 'soon'"),
+        (["track", "sim", "--duration", "1ms", "-o", "no/x.h5"], "does not exist"),
+        (["track", "sim", "--duration", "1ms", "-o", "x.h5", "--tracker", "bayes"], "'bayesian'"),
+        (["calibrate", "absent.yaml", "-o", "x.json"], "No such file"),
+    ],
+)
+def test_errors_are_one_object_and_a_status(cli, arguments, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, out = cli(*arguments)
+    assert status == 1
+    assert cause in out["error"]
+    assert not list(tmp_path.iterdir())
