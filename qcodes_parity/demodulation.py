@@ -1,5 +1,6 @@
 """From a digitizer's integer codes to baseband samples, the same however the stream is cut."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -130,7 +131,9 @@ class FrontEnd:
     def baseband(self, codes: Codes, first: int = 0) -> Complexes:
         """I + iQ in codes, `(..., n // decimation, 2)`, the first being baseband sample `first`."""
         count = codes.shape[-3] // self.decimation
-        records = np.ascontiguousarray(codes).reshape(-1, *codes.shape[-3:])
+        records = np.ascontiguousarray(codes).reshape(
+            math.prod(codes.shape[:-3]), *codes.shape[-3:]
+        )
         signal = np.empty((len(records), count, 2), complex)
         # An exact fraction keeps the phase right after any number of samples.
         step = Fraction(self.intermediate_frequency) * self.decimation / Fraction(self.sample_rate)

@@ -3,9 +3,9 @@ import re
 
 import numpy as np
 import pytest
+from fakes import rebuilt
 
 from qcodes_parity.calibration import Calibrator, load_calibration, verify_calibration
-from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.errors import FileFormatError, FitError, SettingsMismatchError
 from qcodes_parity.sim_backend import simulated_station
 from qcodes_parity.storage import load_results
@@ -111,14 +111,14 @@ def test_a_tau_beyond_the_power_limit_fails():
 
 
 def test_ctrl_c_puts_flux_back_and_pumps_off(readout, monkeypatch):
-    before, play = readout.settings(), readout.run_shots
+    before, play = readout.settings(), readout.shot_codes
 
     def interrupt_once_flux_has_moved(*arguments):
         if readout.flux1.bias() != before["flux1.bias"]:
             raise KeyboardInterrupt
         return play(*arguments)
 
-    monkeypatch.setattr(readout, "run_shots", interrupt_once_flux_has_moved)
+    monkeypatch.setattr(readout, "shot_codes", interrupt_once_flux_has_moved)
     calibrator = Calibrator(readout)
     with pytest.raises(KeyboardInterrupt):
         calibrator.calibrate()
@@ -138,9 +138,7 @@ def test_correlated_noise_is_flagged():
 
 
 def test_without_a_sequencer_the_stream_calibrates(station):
-    roles = {name: dict(module.metadata) for name, module in station.readout.submodules.items()}
-    readout = ParityReadout("bare", **roles | {"homodyne": {"digitizer": "digitizer"}})
-    calibration = Calibrator(readout).calibrate_signals()
+    calibration = Calibrator(rebuilt(station.readout)).calibrate_signals()
     assert calibration.apply(station.chip.truth().odd_level) == pytest.approx([-1, -1], abs=0.02)
     assert calibration.tau == pytest.approx([1e-7, 1e-7], rel=0.03)
 

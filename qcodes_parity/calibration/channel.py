@@ -109,11 +109,14 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
         )
     if not max(np.ptp(x) for x in along) > 1e-9 * abs(difference):
         raise FitError("the records hold no noise, so they have no tau")
-    across = [_plain_level((x * axis.conjugate()).imag)[1] for x in records] if is_complex else [0]
+    across = [_plain_level((x * axis.conjugate()).imag)[1] for x in records] if is_complex else []
     kept = [_without_outliers(x) for x in along]
     noise = integrated_noise(*kept)
     checks = noise.checks()
     if noise.has_background:
+        if is_complex:  # decay carries the means sideways, to where the ground state lies
+            halves = np.array([[h.mean() for h in np.array_split(x, 2, axis=1)] for x in records])
+            across.append(np.diff((halves[0] - halves[1]) * axis.conjugate())[0].imag / 2)
         refined = screened_levels(along[0], along[1], _early_levels(along), noise)
         screened = refined is not None
         if refined is not None:

@@ -88,7 +88,7 @@ def integrated_noise(*sets: Floats) -> Noise:
     # Each row extrapolates the far lags to one near lag, as a straight line or as a constant.
     line, constant = np.zeros((2, len(near), len(far)))
     if present:
-        line = np.vander(near, 2) @ np.linalg.pinv(np.vander(far, 2))
+        line = np.vander(near * 1.0, 2) @ np.linalg.pinv(np.vander(far * 1.0, 2))
         constant += 1 / len(far)
     weights = np.where(near == 0, 1.0, 2.0)
     density, error = jackknife(lambda c: weights @ (c[near] - line @ c[far]), sums, counts)

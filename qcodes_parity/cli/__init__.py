@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from qcodes_parity import __version__
-from qcodes_parity.cli import calibrating, demo, files, tracking
+from qcodes_parity.cli import calibrating, demo, files, rack, tracking
 
 __all__ = ["main"]
 
@@ -20,6 +20,8 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
+    rack.rack,
+    rack.check,
     calibrating.calibrate,
     calibrating.verify,
     tracking.track,

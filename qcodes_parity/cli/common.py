@@ -69,7 +69,10 @@ def console(as_json: bool) -> Iterator[Console]:
         kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
         status, message = 1, "; ".join([f"{kind}{error}", *getattr(error, "__notes__", [])])
     if as_json:
-        print(json.dumps(out.data | ({"error": message} if status else {}), allow_nan=False))
+        print(
+            json.dumps(out.data | ({"error": message} if status else {}), allow_nan=False),
+            flush=True,
+        )
     else:
         files = [f"{kind}: {path}" for kind, path in out.data.get("files", {}).items()]
         if text := "\n\n".join(out.texts + ["\n".join(files)] * bool(files)):

@@ -1,19 +1,18 @@
 """The digitizer as the rest of the package sees it: checked codes and baseband samples."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from pydantic import PositiveInt
 from qcodes import validators
-from qcodes.instrument import InstrumentBase, InstrumentModule
+from qcodes.instrument import InstrumentModule
 from qcodes.parameters import Parameter
 
 from qcodes_parity._config import Hertz, Settings
 from qcodes_parity.demodulation import Block, Codes, Complexes, FrontEnd
 from qcodes_parity.drivers.binding import resolve
-from qcodes_parity.drivers.interfaces import Digitizer
+from qcodes_parity.drivers.interfaces import Digitizer, Start
 from qcodes_parity.errors import AcquisitionError
 
 _BLOCK_SAMPLES = 1 << 16
@@ -28,9 +27,9 @@ class HomodyneBinding(Settings):
 class HomodyneModule(InstrumentModule):
     """Down-conversion settings, and finite captures in both of the digitizer's modes."""
 
-    def __init__(self, parent: InstrumentBase, name: str, binding: HomodyneBinding) -> None:
+    def __init__(self, parent: Any, name: str, binding: HomodyneBinding) -> None:
         super().__init__(parent, name)
-        self._digitizer = binding.digitizer
+        self._readout, self._digitizer = parent, binding.digitizer
         self.intermediate_frequency: Parameter = self.add_parameter(
             "intermediate_frequency",
             label="Intermediate frequency",
@@ -103,13 +102,14 @@ class HomodyneModule(InstrumentModule):
             filled += len(taken)
             return filled < wanted
 
-        self.digitizer.stream(min(wanted, _BLOCK_SAMPLES), keep)
+        self._readout.require_idle()
+        self._readout.stream(min(wanted, _BLOCK_SAMPLES), keep)
         if filled < wanted:
             raise AcquisitionError(f"the stream ended after {filled} of {wanted} samples")
         return codes
 
-    def records(self, count: int, duration: float, start: Callable[[], None]) -> Complexes:
-        """`(count, n, 2)` I + iQ in codes, from triggers that begin once `start` is called."""
+    def record_codes(self, count: int, duration: float, start: Start) -> Codes:
+        """One record for each of `count` triggers, which begin once `start` is called."""
         front_end = self.front_end()
         samples = front_end.samples_in(duration)
         codes = self.digitizer.records(count, samples, start)
@@ -118,8 +118,7 @@ class HomodyneModule(InstrumentModule):
             raise AcquisitionError(
                 f"asked for {count} records of {samples} samples, but got {codes.shape[:2]}"
             )
-        front_end.codes.refuse_clipping(codes)
-        return front_end.baseband(codes)
+        return codes
 
     def _add_signal(self, name: str, channel: int) -> Parameter:
         return self.add_parameter(

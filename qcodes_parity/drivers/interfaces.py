@@ -13,6 +13,9 @@ from qcodes_parity._units import parse_quantity
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.shots import Shot
 
+Deliver = Callable[[Block], bool]
+Start = Callable[[], None]
+
 
 class _Adapter(Instrument, ABC):
     def get_idn(self) -> dict[str, str | None]:
@@ -24,6 +27,8 @@ class Digitizer(_Adapter):
 
     real_time = True
     """Whether samples keep coming while nobody takes them."""
+    max_records: int | None = None
+    """The most records that one call of `records` can take, if there is a limit."""
 
     def __init__(self, name: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
         super().__init__(name, **kwargs)
@@ -47,23 +52,22 @@ class Digitizer(_Adapter):
     @property
     def modes(self) -> frozenset[str]:
         """Which of "stream" and "records" this digitizer offers."""
-        offered = (m for m in ("stream", "records") if getattr(type(self), m) is not _MISSING[m])
-        return frozenset(offered)
+        names = ("stream", "records")
+        return frozenset(n for n in names if getattr(type(self), n) is not getattr(Digitizer, n))
 
-    def stream(self, block_samples: int, deliver: Callable[[Block], bool]) -> None:
+    def stream(self, block_samples: int, deliver: Deliver, start: Start | None = None) -> None:
         """Call `deliver` with blocks of about `block_samples` until it returns False or raises.
 
-        The first block starts at 0. A block's codes must not be reused. Where samples were lost,
-        the next block's `start` says how many; where that is unknown, raise `AcquisitionError`.
+        If `start` is given, arm and call it: it prepares the qubits and sends the trigger at which
+        the stream should begin. The first block starts at 0, and no block's codes may be reused.
+        Where samples were lost, the next block's `start` says how many; where that is unknown,
+        raise `AcquisitionError`.
         """
         raise ValueError(f"the digitizer {self.name} takes triggered records but cannot stream")
 
-    def records(self, count: int, samples: int, start: Callable[[], None]) -> Codes:
+    def records(self, count: int, samples: int, start: Start) -> Codes:
         """Arm, call `start`, and return `(count, samples, 2, quadratures)` codes, one a trigger."""
         raise ValueError(f"the digitizer {self.name} streams but takes no triggered records")
-
-
-_MISSING = {"stream": Digitizer.stream, "records": Digitizer.records}
 
 
 class Sequencer(_Adapter):

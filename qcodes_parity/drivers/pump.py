@@ -10,6 +10,7 @@ from qcodes.parameters import Parameter
 
 from qcodes_parity._config import Dbm
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
+from qcodes_parity.errors import AcquisitionError
 
 
 class PumpBinding(SwitchedBinding):
@@ -97,6 +98,8 @@ class PumpModule(InstrumentModule):
             self.check_power(self.power.get())
         binding = self._binding
         parameter(binding.output).set(binding.on_value if on else binding.off_value)
+        if binding.is_on() != on:
+            raise AcquisitionError(f"{binding.output} did not switch {'on' if on else 'off'}")
 
     def _set_phase(self, degrees: float) -> None:
         source, value = parameter(self._binding.phase), degrees % 360 * self._per_degree
@@ -104,7 +107,7 @@ class PumpModule(InstrumentModule):
             source.validate(value)
         except ValueError:  # this source counts from -180 to 180
             value -= 360 * self._per_degree
-        source.set(value)
+        _write(source, value)
 
 
 def _read(reference: Any) -> float:
@@ -112,4 +115,6 @@ def _read(reference: Any) -> float:
 
 
 def _write(reference: Any, value: float) -> None:
+    """Reading back waits until the source has taken the value, and corrects its cache."""
     parameter(reference).set(float(value))
+    parameter(reference).get()

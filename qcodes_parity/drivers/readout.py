@@ -1,28 +1,32 @@
 """`ParityReadout`: the whole readout chain as one QCoDeS instrument."""
 
-import math
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any, Literal, Unpack
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
 from qcodes_parity import __version__
 from qcodes_parity._config import Duration, Frequency, Positive, Settings
 from qcodes_parity._validation import whole
+from qcodes_parity.demodulation import Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.flux import FluxBinding, FluxModule
 from qcodes_parity.drivers.homodyne import HomodyneBinding, HomodyneModule
-from qcodes_parity.drivers.interfaces import Sequencer
+from qcodes_parity.drivers.interfaces import Deliver, Sequencer
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
+from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
 from qcodes_parity.shots import Shot, ShotData
 
 # Sources round what they are given; these are well above that and well below any effect.
 _TOLERANCES = {"frequency": 100.0, "power": 0.02, "phase": 0.2}
+_SAMPLES_AT_ONCE = 2_000_000
+_STREAM_SHOT = 1e-6
 _DIGITIZER_SETTINGS = ("homodyne.sample_rate", "homodyne.volts_per_code")
 
 
@@ -139,25 +143,60 @@ class ParityReadout(Instrument):
 
     def run_shots(self, shots: Sequence[Shot], repetitions: int = 1) -> ShotData:
         """Play the list of shots `repetitions` times and return their records."""
+        parts = list(self.shot_batches(shots, repetitions))
+        readouts = [part.readouts for part in parts if part.readouts is not None]
+        signal = np.concatenate([part.signal for part in parts])
+        return ShotData(signal, np.concatenate(readouts) if readouts else None)
+
+    def shot_batches(self, shots: Sequence[Shot], repetitions: int) -> Iterator[ShotData]:
+        """As `run_shots`, but a few repetitions at a time, so that memory stays bounded."""
+        repetitions, front_end = whole("repetitions", repetitions), self.homodyne.front_end()
+        if not shots:
+            raise ValueError("give at least one shot")
+        records = _SAMPLES_AT_ONCE // front_end.samples_in(shots[0].duration)
+        most = max(min(records, self.homodyne.digitizer.max_records or records) // len(shots), 1)
+        for done in range(0, repetitions, most):
+            shape = (min(most, repetitions - done), len(shots))
+            codes, masks = self.shot_codes(shots, shape[0])
+            front_end.codes.refuse_clipping(codes)
+            signal = front_end.baseband(codes).reshape(*shape, -1, 2)
+            yield ShotData(signal, masks.reshape(shape) if shots[0].readout else None)
+
+    def shot_codes(
+        self, shots: Sequence[Shot], repetitions: int
+    ) -> tuple[Codes, NDArray[np.uint8]]:
+        """The codes behind `run_shots`, clipped or not, and any readouts; one row for each shot."""
         if len({(shot.duration, shot.readout) for shot in shots}) != 1:
-            raise ValueError("give one or more shots that agree in duration and readout")
-        shape = (whole("repetitions", repetitions), len(shots))
+            raise ValueError("the shots of one list must agree in duration and readout")
         self.require_idle()
-        sequencer, count, duration = self.sequencer, math.prod(shape), shots[0].duration
-        sequencer.load(shots, shape[0])
+        sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
+        sequencer.load(shots, repetitions)
         try:
-            signal = self.homodyne.records(count, duration, sequencer.start)
-            masks = np.asarray(sequencer.readouts()) if shots[0].readout else None
+            codes = self.homodyne.record_codes(count, duration, sequencer.start)
+            masks = np.ravel(sequencer.readouts() if shots[0].readout else [])
         finally:
             sequencer.stop()
-        if masks is not None and (masks.size != count or not np.isin(masks, range(8)).all()):
+        if masks.size != count * shots[0].readout or not np.isin(masks, range(8)).all():
             raise AcquisitionError(f"{sequencer.name} must give {count} readouts from 0 to 7")
         self.shots_played += count
         self.shot_time += count * (duration + sequencer.reset_time.get())
-        return ShotData(
-            signal.reshape(*shape, -1, 2),
-            None if masks is None else masks.astype(np.uint8).reshape(shape),
-        )
+        return codes, masks.astype(np.uint8)
+
+    def stream(
+        self, block_samples: int, deliver: Deliver, prepare: int | str = Encoding.III
+    ) -> None:
+        """Hand blocks of codes to `deliver` until it returns False.
+
+        A sequencer, if there is one, prepares the qubits and triggers the stream's start. That
+        also gives an intermediate frequency the phase that it has in triggered records.
+        """
+        if not self.has_sequencer:
+            return self.homodyne.digitizer.stream(block_samples, deliver, None)
+        self.sequencer.load([Shot(as_encoding(prepare), _STREAM_SHOT)], 1)
+        try:
+            return self.homodyne.digitizer.stream(block_samples, deliver, self.sequencer.start)
+        finally:
+            self.sequencer.stop()
 
     def settings(self) -> dict[str, float]:
         """A fresh reading of all that a calibration depends on."""

@@ -75,7 +75,7 @@ def find_readout(station: Station) -> ParityReadout:
 def close_station(station: Station) -> None:
     """Stop any run, then close every instrument. Outputs stay as they are."""
     parts = [part for part in station.components.values() if isinstance(part, Instrument)]
-    for part in sorted(parts[::-1], key=lambda part: not isinstance(part, ParityReadout)):
+    for part in sorted(parts, key=lambda part: not isinstance(part, ParityReadout)):
         if Instrument.is_valid(part):
             station.close_and_remove_instrument(part)
 
@@ -117,7 +117,12 @@ def _check_arguments(driver: type, init: dict[str, Any], where: str) -> None:
             known += [k for kind in get_args(argument.annotation) for k in kind.__annotations__]
         elif name != "self":
             known.append(name)
-            if argument.default is argument.empty and name not in (*init, "name", "address"):
+            if argument.default is argument.empty and name not in (
+                *init,
+                "name",
+                "address",
+                "port",
+            ):
                 missing.append(name)
     for key in init:
         if key not in known:

@@ -3,16 +3,23 @@
 import contextlib
 import queue
 import threading
+from functools import partial
 from typing import TYPE_CHECKING
 
-from qcodes_parity.demodulation import Block
+from qcodes_parity.demodulation import Block, FrontEnd
 from qcodes_parity.errors import AcquisitionError
 
 if TYPE_CHECKING:
-    from qcodes_parity.drivers import Digitizer
+    from qcodes_parity.drivers import ParityReadout
 
 POLL = 0.05
 _STOP_TIMEOUT = 30.0
+
+
+def default_block(front_end: FrontEnd) -> int:
+    """Enough samples to make Python's share small, in at most 50 ms and 8 MB."""
+    wanted = min((1 << 17) * front_end.decimation, 1 << 20, front_end.sample_rate * 0.05)
+    return max(int(wanted), 1)
 
 
 class Acquisition:
@@ -23,9 +30,10 @@ class Acquisition:
     """
 
     def __init__(
-        self, digitizer: "Digitizer", block: int, capacity: int, total: int | None
+        self, readout: "ParityReadout", prepare: int, block: int, capacity: int, total: int | None
     ) -> None:
-        self._digitizer, self._block, self._total = digitizer, block, total
+        self._stream = partial(readout.stream, block, self._deliver, prepare)
+        self._digitizer, self._total = readout.homodyne.digitizer, total
         self._queue: queue.Queue[Block] = queue.Queue(capacity)
         self._stopping, self._ended = threading.Event(), threading.Event()
         self._error: BaseException | None = None
@@ -63,7 +71,7 @@ class Acquisition:
 
     def _run(self) -> None:
         try:
-            self._digitizer.stream(self._block, self._deliver)
+            self._stream()
             if not self._stopping.is_set():
                 raise AcquisitionError(f"{self._digitizer.name} ended its stream early")
         except BaseException as error:

@@ -12,8 +12,10 @@ import numpy as np
 
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import Block
+from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments.acquisition import Acquisition
+from qcodes_parity.experiments.live import LiveState
 from qcodes_parity.experiments.pipeline import Pipeline, Tracked, normaliser_for
 from qcodes_parity.storage.run_writer import EXCERPT_SAMPLES, GAP_DTYPE, RunWriter
 from qcodes_parity.trackers import Tracker
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Options:
+    initial: str
     save_raw: bool
     on_gap: Literal["stop", "continue"]
     block_samples: int
@@ -53,7 +56,7 @@ class Recorder:
         self.path, self.total, self.front_end = path, total, readout.homodyne.front_end()
         self.pipeline = Pipeline(trackers)
         self.acquisition = Acquisition(
-            readout.homodyne.digitizer, options.block_samples, options.queue_blocks, total
+            readout, Encoding[options.initial], options.block_samples, options.queue_blocks, total
         )
         self.latest: Tracked | None = None
         self.error: BaseException | None = None
@@ -65,7 +68,7 @@ class Recorder:
         self._normaliser = normaliser_for(calibration, self.front_end)
         self._request: Literal["", "stop", "interrupt"] = ""
         self._writer: RunWriter | None = None
-        self._next = self._excerpt = 0
+        self._next = self._excerpt = self._lost = 0
 
     def end(self, request: Literal["stop", "interrupt"] = "stop") -> None:
         """Stop acquiring, and wait until what was taken is saved."""
@@ -73,6 +76,22 @@ class Recorder:
         self.acquisition.stop()
         if threading.current_thread() is not self.thread:
             self.done.wait()
+
+    def live(self) -> LiveState | None:
+        latest, trackers = self.latest, self.pipeline.trackers
+        if latest is None:
+            return None
+        beliefs = {name: getattr(t, "probabilities", None) for name, t in trackers.items()}
+        return LiveState(
+            running=not self.done.is_set(),
+            calibration=self._calibration,
+            encodings={name: tracker.encoding for name, tracker in trackers.items()},
+            confidence={name: float(p.max()) for name, p in beliefs.items() if p is not None},
+            counts=dict(self.pipeline.counts),
+            buffer_fill=self.acquisition.fill,
+            lost_samples=self._lost,
+            block=latest,
+        )
 
     def _run(self) -> None:
         try:
@@ -142,6 +161,7 @@ class Recorder:
         self.front_end.codes.check(block.codes)
         if (lost := block.start - self._next) > 0:
             writer.append("gaps", np.array([(self._next, lost)], GAP_DTYPE))
+            self._lost += lost
             if self._options.on_gap == "stop":
                 raise AcquisitionError(
                     f"a gap: {lost} samples were lost from sample {self._next}, by the digitizer "

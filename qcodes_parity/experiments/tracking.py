@@ -10,9 +10,10 @@ from qcodes_parity._files import PathLike, check_target
 from qcodes_parity._units import parse_quantity
 from qcodes_parity._validation import unknown, whole
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.encoding import Encoding
+from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.experiments.acquisition import POLL
+from qcodes_parity.experiments.acquisition import POLL, default_block
+from qcodes_parity.experiments.live import LiveState
 from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers
 from qcodes_parity.experiments.recorder import Options, Recorder
 from qcodes_parity.storage import Run, load_run
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from qcodes.station import Station
 
     from qcodes_parity.drivers import ParityReadout
-
-_BLOCK_SAMPLES, _LONGEST_BLOCK = 1 << 17, 0.05
 
 
 class TrackingExperiment:
@@ -37,7 +36,7 @@ class TrackingExperiment:
         calibration: Normalises the signals and supplies the trackers' settings.
         trackers: Names or `Tracker` objects, in a list or by a label of your own in a dict.
             By default the paper's four. Each run uses fresh copies.
-        initial: The encoding that trackers given by name start in.
+        initial: The state that a sequencer prepares, and that trackers given by name start in.
         save_raw: Whether to keep the digitizer's codes, so that the run can be replayed.
         on_events: Called as `on_events(name, events)`, from the tracking thread.
         on_gap: Whether lost samples "stop" the run, or it is to "continue".
@@ -63,9 +62,9 @@ class TrackingExperiment:
         if on_gap not in ("stop", "continue"):
             raise ValueError(unknown("on_gap", on_gap, ("stop", "continue")))
         if block_samples is None:
-            rate = readout.homodyne.front_end().sample_rate
-            block_samples = max(min(_BLOCK_SAMPLES, int(rate * _LONGEST_BLOCK)), 1)
+            block_samples = default_block(readout.homodyne.front_end())
         self._options = Options(
+            as_encoding(initial).name,
             bool(save_raw),
             on_gap,
             whole("block_samples", block_samples),
@@ -155,6 +154,10 @@ class TrackingExperiment:
         recorder = self._current()
         recorder.end()
         return self.wait() if recorder.done.is_set() else None
+
+    def live(self) -> LiveState | None:
+        """How the last run stands, read from memory; None until it has tracked a block."""
+        return self._recorder.live() if self._recorder else None
 
     def _current(self) -> Recorder:
         if self._recorder is None:

@@ -6,9 +6,14 @@ from qcodes_parity.sim_backend.instruments import (
     SimulatedSequencer,
 )
 from qcodes_parity.sim_backend.presets import load_device
+from qcodes_parity.sim_backend.rack.clients import RackAlazar, RackSequencer
+from qcodes_parity.sim_backend.rack.rack import RehearsalRack
 from qcodes_parity.sim_backend.station import simulated_station
 
 __all__ = [
+    "RackAlazar",
+    "RackSequencer",
+    "RehearsalRack",
     "SimulatedChip",
     "SimulatedDigitizer",
     "SimulatedSequencer",

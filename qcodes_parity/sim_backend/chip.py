@@ -98,8 +98,7 @@ class Chip:
                 row[min(int(time / self._dt + 1e-9), len(row) - 1)] ^= mask
         states = np.tile(injected, (repetitions, 1))
         start = np.tile(np.array([shot.prepare for shot in shots], np.uint8), repetitions)
-        start ^= self._errors(count, [qubit.preparation_error for qubit in self.device.qubits])
-        _kernels.jump(self._rng, start, self._rates, states)
+        _kernels.jump(self._rng, self._prepared(start), self._rates, states)
         readouts = states[np.arange(count), np.tile(lengths - 1, repetitions)]
         readouts ^= self._errors(count, [qubit.readout_error for qubit in self.device.qubits])
         period, states = samples * self._dt + reset_time, states[:, :samples]
@@ -107,9 +106,13 @@ class Chip:
         self.clock += period * count
         return self._measure(states, self._at_rest(count), times, 0), states, readouts
 
-    def stream(self, block_samples: int) -> Iterator[tuple[Codes, States]]:
-        """Endless blocks of codes with their true states, beginning in the ground state."""
+    def stream(
+        self, block_samples: int, prepare: int | None = None
+    ) -> Iterator[tuple[Codes, States]]:
+        """Endless blocks of codes with their true states, from a preparation or from rest."""
         memory, last, first = self._at_rest(1), np.zeros(1, np.uint8), 0
+        if prepare is not None:
+            last = self._prepared(np.array([prepare], np.uint8))
         while True:
             states = np.zeros((1, block_samples), np.uint8)
             _kernels.jump(self._rng, last, self._rates, states)
@@ -117,6 +120,9 @@ class Chip:
             last, first = states[:, -1].copy(), first + block_samples
             self.clock += block_samples * self._dt
             yield codes[0], states[0]
+
+    def _prepared(self, wanted: States) -> States:
+        return wanted ^ self._errors(len(wanted), [q.preparation_error for q in self.device.qubits])
 
     def _errors(self, count: int, chances: list[float]) -> States:
         return ((self._rng.random((count, 3)) < chances) @ [4, 2, 1]).astype(np.uint8)

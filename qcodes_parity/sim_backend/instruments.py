@@ -1,6 +1,6 @@
 """The simulated chip behind QCoDeS instruments, with the interfaces that hardware has."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Unpack
 
@@ -10,7 +10,7 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentModule
 
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
-from qcodes_parity.drivers.interfaces import Digitizer, Sequencer
+from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Sequencer, Start
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend._kernels import States
@@ -110,19 +110,23 @@ class SimulatedDigitizer(Digitizer):
     def code_format(self) -> CodeFormat:
         return resolve(self._chip, SimulatedChip).model.code_format
 
-    def stream(self, block_samples: int, deliver: Callable[[Block], bool]) -> None:
-        self._flips, start, last = [], 0, np.uint8(0)
-        for codes, states in resolve(self._chip, SimulatedChip).model.stream(block_samples):
+    def stream(self, block_samples: int, deliver: Deliver, start: Start | None = None) -> None:
+        chip = resolve(self._chip, SimulatedChip)
+        if start:
+            start()
+        prepare = chip.playing[0][0].prepare if start and chip.playing else None
+        self._flips, first, last = [], 0, np.uint8(0)
+        for codes, states in chip.model.stream(block_samples, prepare):
             if self.keep_truth:
                 changes = np.flatnonzero(np.diff(states, prepend=last))
                 flips = np.empty(len(changes), EVENT_DTYPE)
-                flips["sample"], flips["encoding"] = start + changes, states[changes]
+                flips["sample"], flips["encoding"] = first + changes, states[changes]
                 self._flips.append(flips)
-            if not deliver(Block(start, codes)):
+            if not deliver(Block(first, codes)):
                 return
-            start, last = start + len(codes), states[-1]
+            first, last = first + len(codes), states[-1]
 
-    def records(self, count: int, samples: int, start: Callable[[], None]) -> Codes:
+    def records(self, count: int, samples: int, start: Start) -> Codes:
         chip = resolve(self._chip, SimulatedChip)
         start()
         if chip.playing is None or len(chip.playing[0]) * chip.playing[1] < count:

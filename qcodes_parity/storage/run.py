@@ -148,7 +148,7 @@ class Run(Result):
             }
             for name, record in self.trackers.items()
         }
-        panels = [*self.timeline(), self._event_rates()] if self.samples else []
+        panels = [*self.timeline(), self.event_rates()] if self.samples else []
         return Summary(f"Run {self.path.name}", values, checks, panels, table)
 
     def timeline(self, truth: Events | None = None) -> list[Panel]:
@@ -158,7 +158,8 @@ class Run(Result):
         initial = {name: Encoding[t.settings["initial"]] for name, t in self.trackers.items()}
         return timeline_panels(r, self.dt, self.calibration.tau.max(), events, initial, truth)
 
-    def _event_rates(self) -> Panel:
+    def event_rates(self) -> Panel:
+        """A plot of each tracker's event rate over the whole run."""
         edges = np.unique(np.linspace(0, self.samples, _RATE_BINS + 1).astype(np.int64))
         times, curves = (edges[1:] + edges[:-1]) / 2 * self.dt * 1e3, []
         with open_hdf5(self.path) as file:

@@ -100,8 +100,9 @@ class RunWriter:
             # Through a new handle, since the old one may hold what never reached the disk.
             with JournalledFile(self.path) as disk:
                 with h5py.File(disk, "r+") as file:
-                    file.attrs.modify("cause", cause[:_LONGEST_CAUSE].replace("\0", " "))
-                    file.attrs.modify("status", status)
+                    # Unlike `modify`, this leaves the old text in place until nothing points at it.
+                    file.attrs["cause"] = cause[:_LONGEST_CAUSE].replace("\0", " ")
+                    file.attrs["status"] = status
                 disk.commit(last=True)
 
     def _commit(self) -> None:

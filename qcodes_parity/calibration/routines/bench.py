@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.channel import ChannelFit
+from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.calibration.rates import RateFit
 from qcodes_parity.calibration.resonator import ResonatorFit, fit_resonator
 from qcodes_parity.demodulation import Complexes
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 GROUND, OUTER, MIDDLE, ALL = Encoding.III, Encoding.XIX, Encoding.IXI, Encoding.XXX
 LINE_POINTS = 21
 _RING_TIMES_TO_SETTLE = 5
-_SAMPLES_AT_ONCE = 2_000_000
 _MAX_SHOTS_PER_POINT = 10_000
 
 
@@ -60,12 +60,14 @@ class Step:
 class Bench:
     """Arrays hold one value for each resonator. `lines` is keyed by the prepared state."""
 
-    def __init__(self, readout: "ParityReadout") -> None:
+    def __init__(self, readout: "ParityReadout", earlier: Calibration | None = None) -> None:
         self.readout = readout
         self.dt = readout.homodyne.front_end().dt
         design = readout.design if readout.has_design else ()
         self.kappa = np.array([d.kappa for d in design] or [500e3] * 2)
         self.tau = np.array([d.tau or 1e-6 for d in design] or [1e-6] * 2)
+        if earlier is not None:
+            self.tau, self.kappa = earlier.tau, np.array(earlier.kappa or self.kappa)
         self.dark = np.zeros(2, complex)
         self.delay = np.zeros(2)
         self.lines: dict[Encoding, Floats] = {}
@@ -88,10 +90,7 @@ class Bench:
     def batches(self, states: Sequence[Encoding], samples: int, shots: int) -> Iterator[Complexes]:
         """`shots` records of each state, in batches of `(shots, states, samples, 2)`."""
         sequence = [Shot(state, samples * self.dt) for state in states]
-        size = samples * len(states) * self.readout.homodyne.decimation.get()
-        batch = max(_SAMPLES_AT_ONCE // size, 1)
-        for start in range(0, shots, batch):
-            yield self.readout.run_shots(sequence, min(batch, shots - start)).signal
+        return (data.signal for data in self.readout.shot_batches(sequence, shots))
 
     def sweep(
         self, states: Sequence[Encoding], frequencies: dict[int, Floats], taus: float

@@ -18,11 +18,11 @@ _ENOUGH_FLIPS = 100
 
 def run(bench: Bench, step: Step) -> None:
     size = math.ceil(bench.tau.max() / bench.dt)
-    is_complex, taken = bench.channels[0].is_complex, []
+    taken = []
     for _ in range(_MAX_ROUNDS):
         for batch in bench.batches(_STATES, bench.settle + _RECORD_TAUS * size, _SHOTS_PER_ROUND):
             raw = binned(batch[:, :, bench.settle :], size, axis=2)
-            taken.append(normalised(bench.channels, raw if is_complex else raw.real))
+            taken.append(normalised(bench.channels, raw))
         r = np.concatenate(taken).reshape(-1, _RECORD_TAUS, 2)
         prepared = np.tile(_STATES, len(r) // len(_STATES))
         step.data |= {"r": r.astype(np.float32), "prepared": prepared, "dt": size * bench.dt}

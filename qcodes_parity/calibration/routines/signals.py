@@ -44,7 +44,8 @@ def measure(bench: Bench, step: Step, shots: int) -> Complexes:
 
 
 def normalised(channels: list[ChannelFit], raw: Complexes) -> Floats:
-    return np.stack([channel.apply(raw[..., k]) for k, channel in enumerate(channels)], axis=-1)
+    samples = raw if channels[0].is_complex else raw.real
+    return np.stack([channel.apply(samples[..., k]) for k, channel in enumerate(channels)], axis=-1)
 
 
 def run(bench: Bench, step: Step) -> None:

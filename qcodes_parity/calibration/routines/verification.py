@@ -28,10 +28,7 @@ def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Su
 
     No bias or pump setting moves. See the result's `passed` and `checks`.
     """
-    step, bench = Step("Does the calibration still hold?"), Bench(readout)
-    bench.tau = calibration.tau
-    if calibration.kappa:
-        bench.kappa = np.array(calibration.kappa)
+    step, bench = Step("Does the calibration still hold?"), Bench(readout, calibration)
     try:
         calibration.require(readout)
         step.checks.append(Check("settings", True, "flux, pumps and digitizer are as calibrated"))

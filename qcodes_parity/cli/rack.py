@@ -1,0 +1,70 @@
+"""`rack` and `check`."""
+
+import contextlib
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qcodes_parity.cli.common import (
+    CalibrationFile,
+    Json,
+    Output,
+    Overwrite,
+    Seed,
+    StationName,
+    Trackers,
+    console,
+    open_readout,
+    say,
+)
+
+
+def rack(
+    output: Output = Path("rehearsal.yaml"),
+    device: Annotated[str, typer.Option(help="A preset or a device file.")] = "published",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Serve a simulated chip as SCPI instruments on this computer, until Ctrl-C.
+
+    Writes a Station file for them, and takes it away again unless it was edited.
+    """
+    with contextlib.ExitStack() as stack:
+        with console(as_json) as shown:
+            from qcodes_parity._files import write_text
+            from qcodes_parity.sim_backend import RehearsalRack
+
+            running = stack.enter_context(RehearsalRack(device, seed))
+            write_text(output, running.station_yaml(), overwrite)
+            shown.data["addresses"] = {name: s.address for name, s in running.servers.items()}
+            shown.wrote(station=output)
+        say(f"The rack is running. In another terminal: qcodes-parity check {output}")
+        with contextlib.suppress(KeyboardInterrupt):
+            while True:
+                time.sleep(0.2)
+        if output.is_file() and output.read_text(encoding="utf-8") == running.station_yaml():
+            output.unlink()
+
+
+def check(
+    station: StationName,
+    calibration: CalibrationFile = None,
+    trackers: Trackers = None,
+    raw_folder: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also test this disk's speed for raw codes.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Test connections, limits, channels, noise and speed. No bias moves."""
+    with console(as_json) as shown:
+        from qcodes_parity.calibration import load_calibration
+        from qcodes_parity.experiments import check_station
+
+        saved = load_calibration(calibration) if calibration else None
+        with open_readout(station, seed) as readout:
+            result = check_station(readout, saved, trackers or None, raw_folder=raw_folder)
+        shown.show(result, judge=True)

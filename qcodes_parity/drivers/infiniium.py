@@ -1,0 +1,118 @@
+"""A Keysight Infiniium oscilloscope's segmented memory, over SCPI.
+
+The commands are those of the stock QCoDeS `KeysightInfiniium` driver and, for segments, of the
+Infiniium programmer's reference as public drivers use it.
+"""
+
+import time
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+from qcodes.instrument import VisaInstrument, VisaInstrumentKWArgs
+
+from qcodes_parity._validation import whole
+from qcodes_parity.demodulation import CodeFormat, Codes
+from qcodes_parity.drivers.binding import close_namesake
+from qcodes_parity.drivers.interfaces import Digitizer, Start
+from qcodes_parity.errors import AcquisitionError
+
+# Words above this are not voltages: 31232 marks a hole in the data.
+RAIL = 30720
+_MIN_POINTS = 16
+_SET_UP = (
+    ":ACQ:MODE SEGM",
+    ":ACQ:INT OFF",
+    ":TRIG:SWE TRIG",
+    ":TIM:REF LEFT",
+    ":TIM:POS 0",
+    ":WAV:FORM WORD",
+    ":WAV:BYT LSBF",
+    ":WAV:STR OFF",
+    ":WAV:SEGM:ALL ON",
+)
+
+
+class InfiniiumDigitizer(Digitizer, VisaInstrument):
+    """Triggered records only. Fix the sample rate, ranges and trigger on the oscilloscope.
+
+    Args:
+        name: The instrument's name.
+        address: Its VISA address. The VISA `timeout` also bounds the wait for all triggers.
+        channels: The inputs of signals 12 and 23; or of I12, Q12, I23 and Q23.
+        max_segments: How many segments this oscilloscope's memory holds.
+    """
+
+    default_terminator = "\n"
+    default_timeout = 20.0
+
+    def __init__(
+        self,
+        name: str,
+        address: str,
+        channels: Sequence[int] = (1, 2),
+        max_segments: int = 4096,
+        **kwargs: Unpack[VisaInstrumentKWArgs],
+    ) -> None:
+        self._channels = [whole("a channel", channel) for channel in channels]
+        if len(self._channels) not in (2, 4) or len(set(channels)) < len(channels):
+            raise ValueError(f"channels must name two or four different inputs, got {channels}")
+        self.max_records = whole("max_segments", max_segments)
+        close_namesake(name, InfiniiumDigitizer)
+        super().__init__(name, address=address, **kwargs)  # type: ignore[call-arg, misc]
+        self.write(":SYST:HEAD OFF")
+
+    def get_idn(self) -> dict[str, str | None]:
+        return VisaInstrument.get_idn(self)
+
+    def get_sample_rate(self) -> float:
+        return float(self.ask(":ACQ:SRAT?"))
+
+    def code_format(self) -> CodeFormat:
+        ranges = {float(self.ask(f":CHAN{channel}:RANG?")) for channel in self._channels}
+        if len(ranges) > 1:
+            raise ValueError(f"give all inputs of {self.name} one range, not {sorted(ranges)}")
+        return CodeFormat(-RAIL, RAIL, ranges.pop() / (2 * RAIL), len(self._channels) // 2)
+
+    def records(self, count: int, samples: int, start: Start) -> Codes:
+        rate, points = self.get_sample_rate(), max(samples, _MIN_POINTS)
+        sizes = (f":ACQ:SRAT {rate:E}", f":TIM:RANG {points / rate:E}", f":ACQ:POIN {points}")
+        self.write(";".join(["*CLS", ":STOP", *_SET_UP, *sizes, f":ACQ:SEGM:COUN {count}"]))
+        if int((error := self.ask(":SYST:ERR?")).split(",")[0]):
+            raise AcquisitionError(f"{self.name} refused {count} records of {points}: {error}")
+        if self.get_sample_rate() != rate:
+            raise AcquisitionError(f"{self.name} changed its sample rate to fit the records")
+        for register in (":AER?", ":ADER?"):
+            self.ask(register)  # reading clears it
+        self.write(":SING")
+        try:
+            self._wait_for(":AER?", "to arm")
+            start()
+            self._wait_for(":ADER?", f"for {count} triggers")
+        except BaseException:
+            self.write(":STOP")
+            raise
+        traces = [self._trace(channel, count, samples, rate) for channel in self._channels]
+        return np.stack(traces, axis=-1).clip(-RAIL, RAIL).reshape(count, samples, 2, -1)
+
+    def _wait_for(self, register: str, what: str) -> None:
+        deadline = time.monotonic() + (self.timeout.get() or self.default_timeout)
+        while not int(self.ask(register)):
+            if time.monotonic() > deadline:
+                raise AcquisitionError(f"{self.name} timed out waiting {what}")
+            time.sleep(0.002)
+
+    def _trace(self, channel: int, count: int, samples: int, rate: float) -> Codes:
+        first = round(-float(self.ask(f":WAV:SOUR CHAN{channel};:WAV:XOR?")) * rate)
+        # Looking for line ends within binary data would cut each read short.
+        with self.visa_handle.read_termination_context(""):
+            self.visa_handle.write(":WAV:DATA?")
+            digits = int(self.visa_handle.read_bytes(2)[1:])
+            size = int(self.visa_handle.read_bytes(digits))
+            words = np.frombuffer(self.visa_handle.read_bytes(size + 1, 1 << 20), "<i2", size // 2)
+        if len(words) % count or not 0 <= first <= len(words) // count - samples:
+            raise AcquisitionError(
+                f"{self.name} sent {len(words)} points starting {-first} after the trigger, which "
+                f"do not hold {count} records of {samples}"
+            )
+        return words.reshape(count, -1)[:, first : first + samples]

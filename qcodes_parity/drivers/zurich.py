@@ -1,0 +1,134 @@
+"""Two demodulator streams of a Zurich Instruments lock-in, through `zhinst-qcodes`."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+from qcodes.instrument import Instrument, InstrumentBaseKWArgs
+
+from qcodes_parity._units import parse_quantity
+from qcodes_parity._validation import positive, whole
+from qcodes_parity.demodulation import Block, CodeFormat
+from qcodes_parity.drivers.binding import close_namesake, resolve
+from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start
+from qcodes_parity.errors import AcquisitionError
+
+_TOP = 2**23 - 1
+
+
+class ZurichDigitizer(Digitizer):
+    """Streams only, as 24-bit codes. Polling drains the whole session, so share it with nothing.
+
+    The stream has no trigger: it begins with the qubits at rest, whatever a sequencer prepares.
+
+    Args:
+        name: The instrument's name.
+        device: The `zhinst.qcodes` instrument, or its name. Set it up and enable both streams.
+        full_scale: The volts that become the highest code; more counts as clipping.
+        demodulators: The indices, from 0, of those that carry signals 12 and 23.
+        timeout: The longest wait for samples from both.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        device: Instrument | str,
+        full_scale: float | str,
+        demodulators: Sequence[int] = (0, 1),
+        timeout: float | str = 5.0,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        self._indices = [whole("a demodulator", index, minimum=0) for index in demodulators]
+        if len(set(self._indices)) != 2 or len(self._indices) != 2:
+            raise ValueError(f"demodulators must name two different ones, got {demodulators}")
+        self._step = positive("full_scale", parse_quantity(full_scale, "V")) / _TOP
+        self._timeout = positive("timeout", parse_quantity(timeout, "s"))
+        close_namesake(name, ZurichDigitizer)
+        super().__init__(name, **kwargs)
+        self._device = device
+
+    def get_sample_rate(self) -> float:
+        rates = {float(demodulator.rate()) for demodulator in self._demodulators()}
+        if len(rates) > 1:
+            raise ValueError(f"both demodulators need one rate, not {sorted(rates)}")
+        return rates.pop()
+
+    def code_format(self) -> CodeFormat:
+        return CodeFormat(-_TOP, _TOP, self._step)
+
+    def stream(self, block_samples: int, deliver: Deliver, start: Start | None = None) -> None:
+        from zhinst.toolkit import PollFlags
+
+        flags = PollFlags.DETECT_AND_THROW  # never FILL, which would invent the lost samples
+        device: Any = resolve(self._device, Instrument)
+        rate, nodes = self.get_sample_rate(), [d.sample for d in self._demodulators()]
+        if not all(demodulator.enable() for demodulator in self._demodulators()):
+            raise AcquisitionError(f"enable demodulators {self._indices} of {device.name}")
+        aligner = _Aligner(round(device.clockbase() / rate))
+        try:
+            for node in nodes:
+                node.subscribe()
+            device.session.sync()
+            if start:
+                start()
+            heard = time.monotonic()
+            while time.monotonic() < heard + self._timeout:
+                try:
+                    polled = device.session.poll(block_samples / rate, flags=flags)
+                except EOFError:
+                    continue  # the next timestamps will say how much was lost
+                for channel, node in enumerate(nodes):
+                    if node in polled:
+                        aligner.add(channel, polled[node])
+                for first, volts in aligner.take():
+                    codes = np.rint(volts / self._step).clip(-_TOP, _TOP).astype(np.int32)
+                    if not deliver(Block(first, codes)):
+                        return
+                    heard = time.monotonic()
+            raise AcquisitionError(f"{device.name} timed out: no samples of both demodulators")
+        finally:
+            for node in nodes:
+                node.unsubscribe()
+
+    def _demodulators(self) -> list[Any]:
+        return [resolve(self._device, Instrument).demods[index] for index in self._indices]
+
+
+class _Aligner:
+    """Pairs the two demodulators' samples by timestamp; a sample without its twin is a gap."""
+
+    def __init__(self, ticks: int) -> None:
+        self._ticks = ticks
+        self._origin: int | None = None
+        self._stamps = [np.empty(0, np.int64)] * 2
+        self._volts = [np.empty((0, 2))] * 2
+        self._last: list[list[int]] = [[], []]
+
+    def add(self, channel: int, data: dict[str, Any]) -> None:
+        stamps, volts = np.asarray(data["timestamp"], np.int64), np.stack([data["x"], data["y"]], 1)
+        steps = np.diff(np.concatenate([np.array(self._last[channel], np.int64), stamps]))
+        if np.any((steps <= 0) | (steps % self._ticks != 0)):
+            raise AcquisitionError("the timestamps do not follow the demodulators' rate")
+        flagged = np.any(data.get("time", {}).get("dataloss", False))
+        if flagged and self._last[channel] and np.all(steps == self._ticks):
+            raise AcquisitionError("the lock-in reports lost data, but not how much")
+        self._last[channel] = stamps[-1:].tolist() or self._last[channel]
+        valid = np.isfinite(volts).all(axis=1)
+        self._stamps[channel] = np.concatenate([self._stamps[channel], stamps[valid]])
+        self._volts[channel] = np.concatenate([self._volts[channel], volts[valid]])
+
+    def take(self) -> Iterator[tuple[int, NDArray[np.float64]]]:
+        stamps, *rows = np.intersect1d(self._stamps[0], self._stamps[1], True, return_indices=True)
+        if not len(stamps):
+            return
+        volts = np.stack([self._volts[k][rows[k]] for k in (0, 1)], axis=1)
+        for k in (0, 1):
+            rest = slice(rows[k][-1] + 1, None)
+            self._stamps[k], self._volts[k] = self._stamps[k][rest], self._volts[k][rest]
+        self._origin = stamps[0] if self._origin is None else self._origin
+        indices = (stamps - self._origin) // self._ticks
+        cuts = np.flatnonzero(np.diff(indices) > 1) + 1
+        for run, values in zip(np.split(indices, cuts), np.split(volts, cuts), strict=True):
+            yield int(run[0]), values

@@ -1,0 +1,242 @@
+"""Testing a station before fridge time is spent on it."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qcodes_parity._files import PathLike
+from qcodes_parity._units import format_quantity
+from qcodes_parity.calibration import Calibration, ChannelCalibration
+from qcodes_parity.calibration._statistics import pieces
+from qcodes_parity.calibration.noise import integrated_noise
+from qcodes_parity.calibration.routines.bench import CheckFailed, Step
+from qcodes_parity.demodulation import MAX_CLIPPED_FRACTION, Block, Codes, FrontEnd
+from qcodes_parity.encoding import CHANNELS, Encoding
+from qcodes_parity.experiments.acquisition import default_block
+from qcodes_parity.experiments.pipeline import (
+    Pipeline,
+    TrackerChoice,
+    choose_trackers,
+    normaliser_for,
+)
+from qcodes_parity.results import Check, Curve, Panel, Quantity, Summary
+from qcodes_parity.shots import Shot
+
+if TYPE_CHECKING:
+    from qcodes_parity.drivers import ParityReadout
+
+_RECORDS, _SAMPLES = 64, 2048
+_RESPONSE_SIGMAS = 8
+_SPEED_MARGIN = 1.2
+_TIMING = 0.5
+_DISK_TEST_BYTES = 128 << 20
+
+
+def check_station(
+    readout: "ParityReadout",
+    calibration: Calibration | None = None,
+    trackers: TrackerChoice = None,
+    *,
+    raw_folder: PathLike | None = None,
+) -> Summary:
+    """Test connections, limits, channel layout, clipping, noise and this computer's speed.
+
+    No bias moves. Each pump is switched on and off at its present settings, then left as it was.
+
+    Args:
+        readout: The chain.
+        calibration: If given, its settings are compared with the present ones.
+        trackers: Those that the computer must keep up with.
+        raw_folder: Where raw codes would be saved, to test that disk's speed too.
+    """
+    step = Step("Station check")
+    _sources(readout, step)
+    reached = _attempt(step, "digitizer", lambda: _describe_digitizer(readout))
+    if readout.has_sequencer:
+        reached &= _attempt(step, "sequencer", lambda: f"{readout.sequencer.name} is open")
+    if calibration is not None and reached:
+        _attempt(step, "calibration", lambda: _compare(readout, calibration), required=False)
+    if reached and all(c.passed for c in step.checks if c.name.startswith("pump")):
+        _attempt(
+            step, "acquisition", lambda: _signals(readout, step, calibration, trackers, raw_folder)
+        )
+    return step.summary()
+
+
+def _attempt(step: Step, name: str, test: Callable[[], str], required: bool = True) -> bool:
+    try:
+        step.checks.append(Check(name, True, test(), required))
+    except CheckFailed:
+        return False
+    except Exception as error:
+        step.checks.append(Check(name, False, f"{type(error).__name__}: {error}", required))
+    return step.checks[-1].passed
+
+
+def _sources(readout: "ParityReadout", step: Step) -> None:
+    def flux_line(k: int) -> str:
+        flux = readout.fluxes[k]
+        bias = flux.bias.get()
+        flux.check([bias, *flux.limits])
+        if not flux.output.get():
+            raise ValueError("the source's output is off; ramp it to zero and switch it on by hand")
+        return f"at {format_quantity(bias, flux.bias.unit)}, within {list(flux.limits)}"
+
+    def pump_source(k: int) -> str:
+        pump = readout.pumps[k]
+        frequency, power, on = pump.frequency.get(), pump.power.get(), pump.output.get()
+        pump.check_power(power)
+        for side in (-0.5, 0.5) if readout.has_design else ():
+            pump.check_frequency(readout.design[k].frequency + side * readout.design[k].span)
+        return f"{format_quantity(frequency, 'Hz')}, {power:g} dBm, {'on' if on else 'off'}"
+
+    for modules, test in ((readout.fluxes, flux_line), (readout.pumps, pump_source)):
+        for k, module in enumerate(modules):
+            _attempt(step, module.short_name, lambda k=k, test=test: test(k))  # type: ignore[misc]
+
+
+def _describe_digitizer(readout: "ParityReadout") -> str:
+    front_end, modes = readout.homodyne.front_end(), readout.homodyne.digitizer.modes
+    rate, dt = format_quantity(front_end.sample_rate, "Hz"), format_quantity(front_end.dt, "s")
+    return f"{rate}, dt = {dt}; offers {' and '.join(sorted(modes))}"
+
+
+def _compare(readout: "ParityReadout", calibration: Calibration) -> str:
+    calibration.require(readout)
+    return "the settings are those of the calibration"
+
+
+def _signals(
+    readout: "ParityReadout",
+    step: Step,
+    calibration: Calibration | None,
+    trackers: TrackerChoice,
+    raw_folder: PathLike | None,
+) -> str:
+    front_end, modes = readout.homodyne.front_end(), readout.homodyne.digitizer.modes
+    in_records = "records" in modes and readout.has_sequencer
+
+    def capture(*on: bool) -> Codes:
+        for pump, state in zip(readout.pumps, on, strict=True):
+            pump.output.set(state)
+        if in_records:
+            return readout.shot_codes([Shot(Encoding.III, _SAMPLES * front_end.dt)], _RECORDS)[0]
+        return readout.homodyne.capture_codes(_RECORDS * _SAMPLES * front_end.dt)[None]
+
+    with readout.pumping():
+        dark, first, second = capture(False, False), capture(True, False), capture(False, True)
+        codes = capture(True, True)
+        streamed = (
+            readout.homodyne.capture_codes(65536 * front_end.dt) if "stream" in modes else None
+        )
+    _layout(readout, step, [front_end.baseband(c) for c in (dark, first, second)])
+    densities = _levels(step, front_end, codes)
+    if front_end.intermediate_frequency and streamed is not None:
+        detail = "a stream's phase is right only if a trigger locked to the IF starts it"
+        step.warn_unless("stream_phase", readout.has_sequencer, detail)
+    if streamed is not None:
+        used = calibration or _stand_in(readout, front_end, streamed, densities)
+        _speed(readout, step, streamed, used, trackers, raw_folder)
+    return (
+        f"{' and '.join(['records'] * in_records + ['a stream'] * (streamed is not None))} arrived"
+    )
+
+
+def _layout(readout: "ParityReadout", step: Step, signals: list[np.ndarray]) -> None:
+    """With one pump on, only its own channel may move."""
+    means = [[pieces(signal[..., k]).mean(axis=1) for k in (0, 1)] for signal in signals]
+    for k, name in enumerate(CHANNELS):
+        own, other = (
+            abs(lit.mean() - dark.mean()) / np.sqrt((lit.var() + dark.var()) / len(lit) + 1e-12)
+            for dark, lit in ((means[0][c], means[1 + k][c]) for c in (k, 1 - k))
+        )
+        detail = f"pump {name} moves its channel by {own:.0f} sigma and the other by {other:.0f}"
+        reflects = readout.has_design and readout.design[k].geometry != "transmission"
+        if other > max(_RESPONSE_SIGMAS, 0.3 * own):
+            detail += "; the channels are swapped, or the digitizer's layout is wrong"
+            step.checks.append(Check(f"layout{name}", False, detail))
+        elif own < _RESPONSE_SIGMAS:
+            detail += "; check the cables, the digitizer's layout and the intermediate frequency"
+            detail += "" if reflects else " (in transmission, a pump off resonance gives nothing)"
+            step.checks.append(Check(f"layout{name}", False, detail, required=reflects))
+        else:
+            step.checks.append(Check(f"layout{name}", True, detail))
+
+
+def _levels(step: Step, front_end: FrontEnd, codes: Codes) -> list[float]:
+    form, signal, densities, curves = front_end.codes, front_end.baseband(codes), [], []
+    for k, (name, clipped) in enumerate(zip(CHANNELS, form.clipped_fraction(codes), strict=True)):
+        values = codes[..., k, :]
+        spread, peak = (
+            float(values.std(axis=(0, 1)).min()),
+            max(-int(values.min()), int(values.max())),
+        )
+        detail = f"{clipped:.2%} of codes clip; the peak is {peak / form.high:.0%} of the range"
+        step.checks.append(Check(f"clipping{name}", clipped <= MAX_CLIPPED_FRACTION, detail))
+        detail = f"{spread:.1f} codes rms; below 1 the channel is dead or rounding dominates"
+        step.checks.append(Check(f"noise{name}", spread >= 1, detail))
+        densities.append(1.0)
+        if spread >= 1:
+            noise = integrated_noise(pieces(signal[..., k].real))
+            step.checks.append(noise.checks()[0].of(name))
+            densities[-1] = max(noise.density, 1e-3)
+        counts, edges = np.histogram(values, 128, (form.low, form.high + 1))
+        curves.append(Curve(name, edges[:-1], counts, "steps"))
+    step.panels.append(Panel("Codes with both pumps on", "code", "count", curves))
+    return densities
+
+
+def _stand_in(
+    readout: "ParityReadout", front_end: FrontEnd, codes: Codes, densities: list[float]
+) -> Calibration:
+    """A calibration under which the signal now is an even parity, with a typical tau."""
+    means, channels = front_end.baseband(codes).real.mean(axis=0), []
+    for k in (0, 1):
+        tau = (readout.design[k].tau if readout.has_design else None) or 10 * front_end.dt
+        scale = float(np.sqrt(densities[k] * front_end.dt / tau))
+        channels.append(ChannelCalibration(angle=0, shift=means[k] - scale, scale=scale, tau=tau))
+    mu = min(1e-3 / channels[0].tau, 0.01 / front_end.dt)
+    return Calibration(dt=front_end.dt, channels=(channels[0], channels[1]), mu=(mu, mu, mu))
+
+
+def _speed(
+    readout: "ParityReadout",
+    step: Step,
+    codes: Codes,
+    calibration: Calibration,
+    trackers: TrackerChoice,
+    raw_folder: PathLike | None,
+) -> None:
+    front_end, real_time = readout.homodyne.front_end(), readout.homodyne.digitizer.real_time
+    block = np.resize(codes, (default_block(front_end), *codes.shape[1:]))
+    normaliser = normaliser_for(calibration, front_end)
+    pipeline, count, began = Pipeline(choose_trackers(trackers, calibration)), 0, 0.0
+    while count < 3 or time.perf_counter() < began + _TIMING:
+        front_end.codes.clipped_fraction(block)
+        pipeline.feed(*normaliser.feed(Block(count * len(block), block)))
+        began, count = began or time.perf_counter(), count + 1  # the first block may compile
+    rates = {"tracking": (count - 1) * len(block) / (time.perf_counter() - began)}
+    if raw_folder is not None:
+        rates["disk"] = _disk_speed(Path(raw_folder)) / (block.nbytes / len(block))
+    for name, rate in rates.items():
+        margin = rate / front_end.sample_rate
+        step.values[f"{name}_rate"] = Quantity(rate, unit="/s")
+        detail = f"{margin:.2f} times the sample rate; {_SPEED_MARGIN} is wanted"
+        detail += "" if real_time else ", though this digitizer waits"
+        step.checks.append(Check(f"{name}_speed", margin >= _SPEED_MARGIN, detail, real_time))
+
+
+def _disk_speed(folder: Path) -> float:
+    chunk = np.random.default_rng(0).bytes(1 << 20)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        began = time.perf_counter()
+        for _ in range(_DISK_TEST_BYTES // len(chunk)):
+            file.write(chunk)
+        file.flush()
+        os.fsync(file.fileno())
+        return _DISK_TEST_BYTES / (time.perf_counter() - began)

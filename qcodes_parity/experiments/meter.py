@@ -1,0 +1,164 @@
+"""Tracking figures as QCoDeS parameters, for `dond`, `Measurement` and `Monitor`."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+from qcodes import validators
+from qcodes.instrument import Instrument, InstrumentBaseKWArgs
+from qcodes.parameters import Parameter
+
+from qcodes_parity.calibration import Calibration
+from qcodes_parity.calibration.routines import flip_rates, signals
+from qcodes_parity.calibration.routines.bench import ALL, GROUND, Bench, Step
+from qcodes_parity.drivers import ParityReadout, Shot
+from qcodes_parity.drivers.binding import close_namesake, resolve
+from qcodes_parity.errors import FitError
+from qcodes_parity.trackers.registry import TRACKERS
+
+if TYPE_CHECKING:
+    from qcodes_parity.experiments.tracking import TrackingExperiment
+
+_WATCH_INTERVAL = 0.2
+
+
+class ParityMeter(Instrument):
+    """Measures a readout at whatever its settings now are, so that they can be swept.
+
+    Getting a figure acquires; figures that come from the same shots share them. Where the fit
+    fails, as it will off resonance, the figure is NaN and the cause is logged.
+
+    Args:
+        name: The instrument's name. An earlier `ParityMeter` of that name is closed.
+        readout: The chain, or its name. It needs a sequencer.
+        calibration: Supplies the flip rates that the tracker assumes, and a first guess of tau.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        readout: ParityReadout | str,
+        calibration: Calibration,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        close_namesake(name, ParityMeter)
+        super().__init__(name, **kwargs)
+        self._readout, self._calibration = readout, calibration
+        self._unread: dict[str, float] = {}
+        self._conditions: object = None
+        self._watching = threading.Event()
+        self.shots: Parameter = self.add_parameter(
+            "shots", vals=validators.Ints(min_value=16), set_cmd=None, initial_value=500
+        )
+        """Shots of each state for tau and the fidelity."""
+        self.duration: Parameter = self.add_parameter(
+            "duration",
+            unit="s",
+            vals=validators.Numbers(1e-9, 1),
+            set_cmd=None,
+            initial_value=20e-6,
+        )
+        """How long to track for `encoding` and `fidelity`."""
+        self.tracker: Parameter = self.add_parameter(
+            "tracker", vals=validators.Enum(*TRACKERS), set_cmd=None, initial_value="bayesian"
+        )
+        """The tracker behind `encoding` and `fidelity`."""
+        self.tau12: Parameter = self._figure("tau12", "s", None)
+        """The measurement time of Z1Z2."""
+        self.tau23: Parameter = self._figure("tau23", "s", None)
+        """The measurement time of Z2Z3."""
+        self.flip_rate1: Parameter = self._figure("flip_rate1", "1/s", self._rates)
+        """The mean of qubit 1's rates up and down."""
+        self.flip_rate2: Parameter = self._figure("flip_rate2", "1/s", self._rates)
+        """Qubit 2's."""
+        self.flip_rate3: Parameter = self._figure("flip_rate3", "1/s", self._rates)
+        """Qubit 3's."""
+        self.fidelity: Parameter = self._figure("fidelity", "", self._fidelity)
+        """How often the tracker ends as the final readout does, from 000 and 111; uncorrected."""
+        self.encoding: Parameter = self._figure("encoding", "", self._encoding)
+        """The estimate, as a mask, at the end of one shot from 000; or that of a watched run."""
+        self.event_rate: Parameter = self.add_parameter(
+            "event_rate", unit="1/s", set_cmd=False, get_cmd=None
+        )
+        """Events per second in a watched run."""
+
+    def get_idn(self) -> dict[str, str | None]:
+        return {"vendor": "qcodes-parity", "model": "ParityMeter", "serial": None, "firmware": None}
+
+    def watch(self, experiment: "TrackingExperiment") -> None:
+        """Keep `encoding` and `event_rate` of the run's first tracker current, for `Monitor`."""
+        self._watching.clear()
+        self._watching = watching = threading.Event()
+        watching.set()
+        encoding, event_rate = self.encoding.cache, self.event_rate.cache
+
+        def follow() -> None:
+            while watching.is_set():
+                if (state := experiment.live()) and state.time:
+                    first = next(iter(state.encodings))
+                    encoding.set(int(state.encodings[first]))
+                    event_rate.set(state.counts[first] / state.time)
+                time.sleep(_WATCH_INTERVAL)
+
+        threading.Thread(target=follow, name=f"{self.name} watch", daemon=True).start()
+
+    def close(self) -> None:
+        if watching := self.__dict__.get("_watching"):
+            watching.clear()
+        super().close()
+
+    def _figure(self, name: str, unit: str, measure: Callable[[Bench], None] | None) -> Parameter:
+        return self.add_parameter(
+            name,
+            label=name.replace("_", " "),
+            unit=unit,
+            get_cmd=partial(self._read, name, measure),
+            set_cmd=False,
+            snapshot_get=False,
+        )
+
+    def _read(self, name: str, measure: Callable[[Bench], None] | None) -> float:
+        readout = resolve(self._readout, ParityReadout)
+        readout.require_idle()
+        now = (readout.settings(), self.shots(), self.duration(), self.tracker())
+        # What another figure left unread serves only the same point of a sweep.
+        if now != self._conditions or time.monotonic() > self._unread.get("expiry", 0):
+            self._unread, self._conditions = {}, now
+        if name not in self._unread:
+            bench = Bench(readout, self._calibration)
+            with readout.pumping():
+                try:
+                    signals.measure(bench, Step(name), self.shots())
+                    self._unread = {"tau12": bench.tau[0], "tau23": bench.tau[1]}
+                    if measure:
+                        measure(bench)
+                except FitError as error:
+                    self.log.warning("%s could not be measured: %s", name, error)
+            self._unread["expiry"] = time.monotonic() + _WATCH_INTERVAL
+        return float(self._unread.pop(name, math.nan))
+
+    def _rates(self, bench: Bench) -> None:
+        flip_rates.run(bench, Step("rates"))
+        assert bench.rates is not None
+        self._unread |= {f"flip_rate{q}": mu for q, mu in enumerate(bench.rates.mu, 1)}
+
+    def _fidelity(self, bench: Bench) -> None:
+        shots = [Shot(state, self.duration(), readout=True) for state in (GROUND, ALL)]
+        right = 0
+        for data in bench.readout.shot_batches(shots, self.shots()):
+            final = self._track(bench, data.signal, [GROUND, ALL] * len(data.signal))
+            right += int(np.sum(final == np.ravel(np.asarray(data.readouts))))
+        self._unread["fidelity"] = right / (2 * self.shots())
+
+    def _encoding(self, bench: Bench) -> None:
+        signal = bench.readout.run_shots([Shot(GROUND, self.duration())]).signal
+        self._unread["encoding"] = self._track(bench, signal, [GROUND])[0]
+
+    def _track(self, bench: Bench, signal: np.ndarray, initial: list[int]) -> np.ndarray:
+        now = self._calibration.model_copy(update={"channels": tuple(bench.channels)})
+        r = signals.normalised(bench.channels, signal).reshape(len(initial), -1, 2)
+        return now.tracker(self.tracker()).track_shots(r, initial=np.array(initial))

@@ -1,0 +1,1 @@
+"""The rehearsal rack: the simulated chip as SCPI instruments on loopback."""

@@ -1,0 +1,98 @@
+"""The two drivers that exist only for the rehearsal rack."""
+
+import ctypes
+import json
+import socket
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, Unpack
+
+import numpy as np
+from qcodes.instrument import VisaInstrument, VisaInstrumentKWArgs
+from qcodes.instrument.mockers.simulated_ats_api import SimulatedATS9360API
+from qcodes.instrument_drivers.AlazarTech import AlazarTechATS9360
+from qcodes.instrument_drivers.AlazarTech.constants import API_SUCCESS, ERROR_CODES, ReturnCode
+
+from qcodes_parity.drivers.interfaces import Sequencer
+from qcodes_parity.shots import Shot
+from qcodes_parity.sim_backend.rack.scpi import HOST
+
+_MODE_TS = 0x400
+
+
+class RackSequencer(Sequencer, VisaInstrument):
+    """The rehearsal rack's sequencer."""
+
+    default_terminator = "\n"
+
+    def __init__(self, name: str, address: str, **kwargs: Unpack[VisaInstrumentKWArgs]) -> None:
+        super().__init__(name, address=address, **kwargs)  # type: ignore[call-arg, misc]
+
+    def load(self, shots: Sequence[Shot], repetitions: int) -> None:
+        sequence = [[asdict(shot) for shot in shots], repetitions, self.reset_time.get()]
+        self.ask(f"LOAD? {json.dumps(sequence)}")
+
+    def start(self) -> None:
+        self.ask("START?")
+
+    def stop(self) -> None:
+        self.ask("STOP?")
+
+    def readouts(self) -> list[int]:
+        return [int(digit) for digit in self.ask("READ?")]
+
+
+class RackAlazar(AlazarTechATS9360):
+    """The stock ATS9360 driver, with a simulated DLL that fetches the rack's codes."""
+
+    def __init__(self, name: str, port: int, **kwargs: Any) -> None:
+        self._dll = _RackDll(f"rehearsal rack {port}", port)
+        super().__init__(name, api=self._dll, **kwargs)
+
+    def close(self) -> None:
+        if dll := self.__dict__.get("_dll"):
+            dll.disconnect()
+        super().close()
+
+
+class _RackDll(SimulatedATS9360API):
+    def __init__(self, dll_path: str, port: int) -> None:
+        super().__init__(dll_path)
+        self._port = port
+        self._link: Any = None
+
+    def disconnect(self) -> None:
+        if self._link:
+            self._link.close()
+        self._link = None
+
+    def before_async_read(self, handle: int, *arguments: int) -> ReturnCode:  # type: ignore[override]
+        _, _, samples, records, _, flags = arguments
+        self.disconnect()  # an interrupted capture may have left half a buffer on the line
+        self.buffers.clear()
+        self._ask(f"ARM? {json.dumps([bool(flags & _MODE_TS), samples, records])}")
+        return API_SUCCESS
+
+    def force_trigger(self, handle: int) -> ReturnCode:
+        self._ask("FORCE?")
+        return API_SUCCESS
+
+    def wait_async_buffer_complete(
+        self, handle: int, buffer: ctypes.c_void_p, timeout_in_ms: int
+    ) -> ReturnCode:
+        answer = self._ask("DATA?")
+        if isinstance(answer, int):
+            raise RuntimeError(f"error {answer}: {ERROR_CODES[ReturnCode(answer)]} from the rack")
+        self.buffers[buffer.value or 0][:] = np.frombuffer(answer, "<u2")
+        return API_SUCCESS
+
+    def _ask(self, query: str) -> bytes | int:
+        if self._link is None:
+            with socket.create_connection((HOST, self._port), timeout=60) as connection:
+                self._link = connection.makefile("rwb")
+        self._link.write(f"{query}\n".encode())
+        self._link.flush()
+        if (first := self._link.read(1)) != b"#":
+            return int(first + self._link.readline())
+        size = int(self._link.read(int(self._link.read(1))))
+        return bytes(self._link.read(size + 1)[:-1])

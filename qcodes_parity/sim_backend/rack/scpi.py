@@ -1,0 +1,78 @@
+"""A small SCPI server for one simulated instrument, on this computer only."""
+
+import contextlib
+import socket
+import socketserver
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+HOST = "127.0.0.1"
+_LONGEST_LINE = 1 << 20
+# A command's header gives a fixed answer, or a function of its argument.
+Commands = Mapping[str, str | Callable[[str], Any]]
+
+
+class ScpiServer(socketserver.ThreadingTCPServer):
+    """Headers are matched in upper case, without a leading colon, in the spelling given.
+
+    Attributes:
+        muted: While set, the instrument takes nothing in and answers nothing.
+        writes: Each command received that is not a query.
+    """
+
+    daemon_threads = True
+    block_on_close = False
+
+    def __init__(self, commands: Commands, lock: threading.Lock) -> None:
+        super().__init__((HOST, 0), _Connection)
+        self.muted = False
+        self.writes: list[str] = []
+        self._commands, self._lock = commands, lock
+        self._errors: list[str] = []
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    @property
+    def address(self) -> str:
+        return f"TCPIP0::{HOST}::{self.server_address[1]}::SOCKET"
+
+    def execute(self, command: str) -> bytes | None:
+        header, _, argument = command.strip().partition(" ")
+        header = header.upper().lstrip(":")
+        if header in ("SYST:ERR?", "SYSTEM:ERROR?"):
+            return (self._errors.pop(0) if self._errors else '0,"No error"').encode()
+        if header == "*CLS":
+            self._errors.clear()
+            return None
+        if not header.endswith("?"):
+            self.writes[:] = [*self.writes[-999:], command.strip()]
+        try:
+            action = self._commands[header]
+            with self._lock:
+                answer = action(argument) if callable(action) else action
+        except (KeyError, ValueError, TypeError):
+            known = header in self._commands
+            self._errors.append('-222,"Data out of range"' if known else '-113,"Undefined header"')
+            return None
+        if not header.endswith("?"):
+            return None
+        if isinstance(answer, bytes):
+            size = str(len(answer))
+            return f"#{len(size)}{size}".encode() + answer
+        return str(answer).encode()
+
+
+class _Connection(socketserver.StreamRequestHandler):
+    server: ScpiServer
+    disable_nagle_algorithm = True
+
+    def handle(self) -> None:
+        with contextlib.suppress(ConnectionError):
+            while line := self.rfile.readline(_LONGEST_LINE):
+                if hasattr(socket, "TCP_QUICKACK"):  # or a query after a write waits 40 ms
+                    self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+                for command in (
+                    () if self.server.muted else line.decode(errors="replace").split(";")
+                ):
+                    if (answer := self.server.execute(command)) is not None:
+                        self.wfile.write(answer + b"\n")

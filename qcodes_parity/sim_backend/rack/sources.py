@@ -1,0 +1,80 @@
+"""The commands that the stock QCoDeS drivers send to flux and pump sources."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from qcodes_parity.sim_backend.physics import Controls
+from qcodes_parity.sim_backend.rack.scpi import Commands
+
+
+def _setting(
+    header: str, values: list[Any], k: int, parse: Callable[[str], Any], show: Callable[[Any], str]
+) -> Commands:
+    def write(argument: str) -> None:
+        values[k] = parse(argument)
+
+    return {header: write, f"{header}?": lambda _: show(values[k])}
+
+
+def _within(low: float, high: float, scale: float = 1.0) -> Callable[[str], float]:
+    def parse(argument: str) -> float:
+        if not low <= float(argument) <= high:
+            raise ValueError(argument)
+        return float(argument) * scale
+
+    return parse
+
+
+def gs200(controls: Controls, k: int) -> Commands:
+    """A Yokogawa GS200 in voltage mode, on its 1 V range, with its output on."""
+    fixed = {
+        "SOUR:FUNC": "VOLT",
+        "SOUR:RANG": "1E+0",
+        "OUTPUT": "1",
+        "SYST:LFR": "50",
+        "*OPT": "NONE",
+    }
+    return {
+        "*IDN?": f"YOKOGAWA,GS210,rehearsal{k},2.02",
+        **{f"{header}?": answer for header, answer in fixed.items()},
+        **_setting("SOUR:LEV", controls.bias, k, _within(-1.2, 1.2), "{:.5E}".format),
+    }
+
+
+def qdac2(controls: Controls) -> Commands:
+    """A QDAC-II whose channels 1 and 2 are the two flux lines."""
+    commands: dict[str, Any] = {"*IDN?": "QDevil,QDAC-II,rehearsal,13-1.57"}
+    for k in (0, 1):
+        commands[f"SOUR{k + 1}:VOLT:MODE"] = ""
+        commands |= _setting(
+            f"SOUR{k + 1}:VOLT", controls.bias, k, _within(-10, 10), "{:.6f}".format
+        )
+    return commands
+
+
+def sgs100a(controls: Controls, k: int) -> Commands:
+    return {
+        "*IDN?": f"Rohde&Schwarz,SGS100A,rehearsal{k},4.30",
+        **_tone(controls, k),
+        **_setting("SOUR:PHAS", controls.phase, k, _within(0, 360), "{:.2f}".format),
+    }
+
+
+def n5183b(controls: Controls, k: int) -> Commands:
+    """A Keysight N51x1 generator, whose phase is in radians."""
+    degrees = _within(-2 * math.pi, 2 * math.pi, math.degrees(1))
+    return {
+        "*IDN?": f"Keysight Technologies,N5183B,rehearsal{k},B.01",
+        "*OPT?": "520",
+        **_tone(controls, k),
+        **_setting("SOUR:PHAS", controls.phase, k, degrees, lambda x: f"{math.radians(x):.4f}"),
+    }
+
+
+def _tone(controls: Controls, k: int) -> Commands:
+    return {
+        **_setting("SOUR:FREQ", controls.frequency, k, _within(1e6, 20e9), "{:.2f}".format),
+        **_setting("SOUR:POW", controls.power, k, _within(-120, 25), "{:.2f}".format),
+        **_setting("OUTP:STAT", controls.output, k, lambda x: x in ("1", "ON"), "{:d}".format),
+    }
