@@ -61,21 +61,23 @@ def screened_sums(x: Floats, guard: int, flank: int, floor: float) -> Floats:
     """
     out, reach, running = np.zeros((len(x), 2)), guard + flank, np.zeros(x.shape[1] + 1)
     for shot in range(len(x)):
-        for n in range(x.shape[1]):
-            running[n + 1] = running[n] + x[shot, n]
+        row, so_far = x[shot], 0.0
+        for n in range(len(row)):
+            so_far += row[n]
+            running[n + 1] = so_far
         total = count = 0.0
         for n in range(reach, x.shape[1] - reach):
             before = running[n - guard] - running[n - reach]
             after = running[n + 1 + reach] - running[n + 1 + guard]
-            if min(before, after) > floor * flank:
-                total, count = total + x[shot, n], count + 1
+            quiet = min(before, after) > floor * flank
+            total, count = total + quiet * row[n], count + quiet
         out[shot, 0], out[shot, 1] = total, count
     return out
 
 
 def refuse_pile_up(name: str, raw: NDArray[Any]) -> None:
     """Without knowing the digitizer's range, clipping shows as a heap of equal extreme values."""
-    sample = raw.reshape(-1)[:: max(raw.size // 200_000, 1)]
+    sample = raw.reshape(-1)[:: max(raw.size // 50_000, 1)]
     for part in (sample.real, sample.imag) if np.iscomplexobj(sample) else (sample,):
         for extreme, pick in ((part.max(), np.max), (part.min(), np.min)):
             inner = part[part != extreme]

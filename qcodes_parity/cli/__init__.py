@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from qcodes_parity import __version__
-from qcodes_parity.cli import calibrating, demo, files, rack, tracking
+from qcodes_parity.cli import calibrating, demo, files, rack, studies, tracking
 
 __all__ = ["main"]
 
@@ -27,6 +27,9 @@ for command in (
     tracking.track,
     files.replay,
     files.info,
+    studies.theory,
+    studies.montecarlo,
+    studies.figures,
 ):
     app.command()(command)
 

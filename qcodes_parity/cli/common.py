@@ -34,6 +34,10 @@ Trackers = Annotated[
     list[str] | None,
     typer.Option("--tracker", metavar="NAME", help="Repeat for more. [default: the paper's four]"),
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
+]
+Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use. [default: all]")]
 
 
 class Console:

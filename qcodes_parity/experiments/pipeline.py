@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.base import Events
 
+_WORTH_A_THREAD = 50_000
 TrackerChoice = str | Iterable[str | Tracker] | Mapping[str, str | Tracker] | None
 
 
@@ -41,14 +43,24 @@ class Pipeline:
             tracker.reset()
         self.counts = dict.fromkeys(trackers, 0)
         self.samples = 0
+        self._helper = ThreadPoolExecutor(1, "parity trackers")
 
     def feed(self, first: int, r: Floats) -> Tracked:
-        before, events, alarms = {}, {}, np.empty(0, ALARM_DTYPE)
-        for name, tracker in self.trackers.items():
-            if first > self.samples:
-                tracker.skip(first - self.samples)
-            before[name], events[name] = tracker.encoding, tracker.update(r)
-            self.counts[name] += len(events[name])
+        alarms = np.empty(0, ALARM_DTYPE)
+        before = {name: tracker.encoding for name, tracker in self.trackers.items()}
+
+        def run(names: list[str]) -> dict[str, Events]:
+            for name in names:
+                self.trackers[name].skip(first - self.samples)
+            return {name: self.trackers[name].update(r) for name in names}
+
+        names = list(self.trackers)
+        if len(names) > 1 and len(r) >= _WORTH_A_THREAD:
+            others = self._helper.submit(run, names[1:])  # the kernels release the GIL
+            events = run(names[:1]) | others.result()
+        else:
+            events = run(names)
+        self.counts = {name: self.counts[name] + len(events[name]) for name in names}
         self.samples = first + len(r)
         return Tracked(first, r, before, events, alarms)
 

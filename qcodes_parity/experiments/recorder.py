@@ -17,7 +17,8 @@ from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments.acquisition import Acquisition
 from qcodes_parity.experiments.live import LiveState
 from qcodes_parity.experiments.pipeline import Pipeline, Tracked, normaliser_for
-from qcodes_parity.storage.run_writer import EXCERPT_SAMPLES, GAP_DTYPE, RunWriter
+from qcodes_parity.experiments.saving import Saver
+from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.base import Events
 
@@ -67,8 +68,8 @@ class Recorder:
         self._file_options: dict[str, Any] = {"note": note, "overwrite": overwrite}
         self._normaliser = normaliser_for(calibration, self.front_end)
         self._request: Literal["", "stop", "interrupt"] = ""
-        self._writer: RunWriter | None = None
-        self._next = self._excerpt = self._lost = 0
+        self._saver: Saver | None = None
+        self._next = self._lost = 0
 
     def end(self, request: Literal["stop", "interrupt"] = "stop") -> None:
         """Stop acquiring, and wait until what was taken is saved."""
@@ -106,8 +107,8 @@ class Recorder:
         except BaseException as error:
             self.error = error
         try:
-            if self._writer:
-                self._writer.close(*self._outcome())
+            if self._saver:
+                self._saver.close(*self._outcome())
         except BaseException as error:
             self.error = self.error or error
         finally:
@@ -125,7 +126,7 @@ class Recorder:
 
     def _track(self) -> None:
         self._warm_up()
-        self._writer = writer = RunWriter(
+        writer = RunWriter(
             self.path,
             front_end=self.front_end,
             calibration=self._calibration,
@@ -135,15 +136,17 @@ class Recorder:
             save_raw=self._options.save_raw,
             **self._file_options,
         )
+        self._saver = saver = Saver(writer)
         self.acquisition.start()
         self.started.set()
         while not self.acquisition.finished:
             interrupted = self._request == "interrupt"
             if block := self.acquisition.take(wait=not interrupted):
-                self._process(block, writer)
+                self._process(block, saver)
             elif interrupted:  # without waiting for a digitizer that may hang
                 break
-            writer.commit_if_due()
+            else:
+                saver.idle()
             if not threading.main_thread().is_alive():
                 self.end()
         if self._request == "interrupt":
@@ -157,10 +160,10 @@ class Recorder:
         _, r = normaliser_for(self._calibration, self.front_end).feed(Block(0, codes))
         Pipeline(self.pipeline.trackers).feed(1, r)
 
-    def _process(self, block: Block, writer: RunWriter) -> None:
+    def _process(self, block: Block, saver: Saver) -> None:
         self.front_end.codes.check(block.codes)
         if (lost := block.start - self._next) > 0:
-            writer.append("gaps", np.array([(self._next, lost)], GAP_DTYPE))
+            saver.gap(self._next, lost)
             self._lost += lost
             if self._options.on_gap == "stop":
                 raise AcquisitionError(
@@ -169,18 +172,8 @@ class Recorder:
                 )
         self.front_end.codes.refuse_clipping(block.codes)
         tracked = self.pipeline.feed(*self._normaliser.feed(block))
-        if self._options.save_raw:
-            writer.append("raw", block.codes)
-        if tracked.first == self._excerpt < EXCERPT_SAMPLES:
-            writer.append(
-                "excerpt", tracked.r[: EXCERPT_SAMPLES - tracked.first].astype(np.float32)
-            )
-            self._excerpt += len(tracked.r)
-        writer.append("alarms", tracked.alarms)
-        for name, events in tracked.events.items():
-            writer.append(f"events/{name}", events)
         self._next, self.latest = block.start + len(block.codes), tracked
-        writer.samples = self.pipeline.samples
+        saver.block(tracked, block.codes if self._options.save_raw else None)
         for name, events in tracked.events.items():
             if self._on_events and len(events):
                 self._on_events(name, events.copy())

@@ -132,7 +132,7 @@ class Chip:
         reflects = np.array([r.geometry == "reflection" for r in self.device.resonators])
         return reflects * physics.resonant_fields(self.device, self.controls) / 2
 
-    def _amplifier(self, channel: int) -> tuple[float, float]:
+    def amplifier(self, channel: int) -> tuple[float, float]:
         """The low-pass filter's memory, and the noise on each quadrature before it, as a field."""
         resonator, digitizer = self.device.resonators[channel], self.device.digitizer
         bandwidth = resonator.amplifier_bandwidth or math.inf
@@ -147,7 +147,7 @@ class Chip:
     def _at_rest(self, count: int) -> Complexes:
         """Fields and amplifier outputs after a long wait in 000: `(2, channels, count)`."""
         fields = physics.steady_fields(self.device, self.controls)[:, :1]
-        memory, size = np.array([self._amplifier(channel) for channel in (0, 1)]).T
+        memory, size = np.array([self.amplifier(channel) for channel in (0, 1)]).T
         spread = size * np.sqrt((1 - memory) / (1 + memory))
         outputs = fields - self._bypass()[:, None] + spread[:, None] * self._noise((count,))
         return np.array([np.broadcast_to(fields, outputs.shape), outputs])
@@ -185,7 +185,7 @@ class Chip:
             noise, field = self._noise(part.shape), np.empty(part.shape, complex)
             for k in (0, 1):
                 _kernels.ring(part, steady[k], decay[k], mean_decay[k], memory[0, k, rows], field)
-                smoothing, noise_size = self._amplifier(k)
+                smoothing, noise_size = self.amplifier(k)
                 gain, offset = self._chain(k, times[rows])
                 _kernels.digitize(
                     field,

@@ -76,6 +76,14 @@ class Converter(Settings):
     noise_correlation: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
     swapped_channels: bool = False
 
+    @property
+    def decimation(self) -> int:
+        """One period of a real intermediate frequency; for a complex one, about 32 ns."""
+        if not self.intermediate_frequency:
+            return 1
+        rate = abs(self.intermediate_frequency) if self.quadratures == 1 else 31.25e6
+        return max(round(self.sample_rate / rate), 1)
+
 
 class Device(Settings):
     """A chip with its readout chain. docs/simulator.md lists the keys.

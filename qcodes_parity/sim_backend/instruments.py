@@ -16,7 +16,7 @@ from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip, Truth
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
-from qcodes_parity.trackers.base import EVENT_DTYPE, Events
+from qcodes_parity.trackers.base import EVENT_DTYPE, Events, changes_of
 
 _FLUX_CONTROLS = {"voltage": ("bias", "V", validators.Numbers(-10, 10))}
 _PUMP_CONTROLS = {
@@ -115,16 +115,13 @@ class SimulatedDigitizer(Digitizer):
         if start:
             start()
         prepare = chip.playing[0][0].prepare if start and chip.playing else None
-        self._flips, first, last = [], 0, np.uint8(0)
+        self._flips, first, last = [], 0, 0
         for codes, states in chip.model.stream(block_samples, prepare):
             if self.keep_truth:
-                changes = np.flatnonzero(np.diff(states, prepend=last))
-                flips = np.empty(len(changes), EVENT_DTYPE)
-                flips["sample"], flips["encoding"] = first + changes, states[changes]
-                self._flips.append(flips)
+                self._flips.append(changes_of(states, last, first))
             if not deliver(Block(first, codes)):
                 return
-            first, last = first + len(codes), states[-1]
+            first, last = first + len(codes), int(states[-1])
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
         chip = resolve(self._chip, SimulatedChip)

@@ -11,19 +11,11 @@ from qcodes_parity.sim_backend.instruments import (
 )
 from qcodes_parity.sim_backend.presets import DeviceLike, design_values, load_device
 
-# An intermediate frequency is averaged down to about the published experiment's 32 ns.
-_BASEBAND_RATE = 31.25e6
-
 
 def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
     """A Station with `chip`, `digitizer`, `sequencer` and `readout`, replacing an earlier one."""
     device = load_device(device)
     converter = device.digitizer
-    decimation = 1
-    if converter.intermediate_frequency:
-        periodic = converter.quadratures == 1
-        rate = abs(converter.intermediate_frequency) if periodic else _BASEBAND_RATE
-        decimation = max(round(converter.sample_rate / rate), 1)
     close_namesake("readout", ParityReadout)  # first, since it may have a run to stop
     parts = (
         SimulatedChip("chip", device, seed),
@@ -46,7 +38,7 @@ def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
         homodyne={
             "digitizer": "digitizer",
             "intermediate_frequency": converter.intermediate_frequency,
-            "decimation": decimation,
+            "decimation": converter.decimation,
         },
         sequencer="sequencer",
         resonator12=design["resonator12"],

@@ -25,6 +25,11 @@ class JournalledFile(io.RawIOBase):
         self._held: list[tuple[int, bytes]] = []
         self.error: OSError | None = None
 
+    @property
+    def uncommitted(self) -> int:
+        """Bytes of new space since the last commit."""
+        return self._size - self._committed
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self._size)[whence]
         return self._position

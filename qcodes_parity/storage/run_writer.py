@@ -29,7 +29,7 @@ EXCERPT_SAMPLES = 20_000
 GAP_DTYPE = np.dtype([("start", "<i8"), ("length", "<i8")])
 ALARM_DTYPE = np.dtype([("sample", "<i8"), ("channel", "u1"), ("kind", "S8"), ("value", "<f8")])
 # Left free so that the status can still be written, and the computer still works.
-DISK_RESERVE = 8 << 20
+DISK_RESERVE = 16 << 20
 _LONGEST_CAUSE = 2000
 _RAW_CHUNK_BYTES = 1 << 20
 _INDEX_CACHE_BYTES = 1 << 20
@@ -38,7 +38,7 @@ _INDEX_CACHE_BYTES = 1 << 20
 class RunWriter:
     """Appends to a new run file, which reads as interrupted until `close` says otherwise.
 
-    Use it from one thread, and not the main one: Ctrl-C must not land inside HDF5.
+    Use it from one thread at a time, and not the main one: Ctrl-C must not land inside HDF5.
     """
 
     def __init__(
@@ -82,7 +82,8 @@ class RunWriter:
             self._pending[name].append(rows)
 
     def commit_if_due(self) -> None:
-        if time.monotonic() - self._last_commit >= COMMIT_INTERVAL or self._disk.error:
+        late = time.monotonic() - self._last_commit >= COMMIT_INTERVAL
+        if late or self._disk.uncommitted >= DISK_RESERVE // 2 or self._disk.error:
             self._commit()
             if shutil.disk_usage(self.path.parent).free < DISK_RESERVE:
                 raise OSError(errno.ENOSPC, f"the disk holding {self.path} is full")

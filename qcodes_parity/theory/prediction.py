@@ -13,7 +13,7 @@ from qcodes_parity.theory import formulas
 
 VALID_RANGE = (1e-6, 1e-3)
 # Beyond this the initial drop takes up most of the 10 % that the paper optimises the time to.
-_LAST_TEN_PERCENT_OPTIMUM = 2e-3
+LAST_TEN_PERCENT_OPTIMUM = 2e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +82,7 @@ def predict(
             boxes = (math.log(positive("box_over_tau", box_over_tau)),) * 2
         free = name == "double-threshold" and threshold is None
         levels = (0.0, 0.9) if free else (threshold or 0.0,) * 2
-        log_box, level = _minimum(lambda b, a: _cost(name, mu_tau, math.exp(b), a), boxes, levels)
+        log_box, level = minimum(lambda b, a: _cost(name, mu_tau, math.exp(b), a), boxes, levels)
         box = box_over_tau or math.exp(log_box)
     return Prediction(
         tracker,
@@ -96,12 +96,12 @@ def predict(
 
 def _cost(name: str, mu_tau: float, box: float, threshold: float) -> float:
     gamma = formulas.gamma_tau(name, mu_tau, box, threshold)
-    if mu_tau <= _LAST_TEN_PERCENT_OPTIMUM:
+    if mu_tau <= LAST_TEN_PERCENT_OPTIMUM:
         return (formulas.initial_drop(name, mu_tau, box) - 0.1) / gamma
     return 1.5 * mu_tau * box + 2 * formulas.misidentification(box) + gamma / mu_tau
 
 
-def _minimum(cost: Callable[..., float], *bounds: tuple[float, float]) -> tuple[float, ...]:
+def minimum(cost: Callable[..., float], *bounds: tuple[float, float]) -> tuple[float, ...]:
     """A grid that closes in on its best point. Importing scipy would take longer than this."""
     for _ in range(16):
         axes = [np.linspace(low, high, 17 if high > low else 1).tolist() for low, high in bounds]

@@ -146,6 +146,14 @@ def encodings_at(events: Events, samples: ArrayLike, initial: int = Encoding.III
     return history[np.searchsorted(events["sample"], samples, side="right")]
 
 
+def changes_of(encodings: Masks, before: int = Encoding.III, first: int = 0) -> Events:
+    """The events of an encoding for each sample, the inverse of `encodings_at`."""
+    where = np.flatnonzero(np.diff(encodings, prepend=np.uint8(before)))
+    events = np.empty(len(where), EVENT_DTYPE)
+    events["sample"], events["encoding"] = first + where, encodings[where]
+    return events
+
+
 def as_samples(r: ArrayLike, shape: str) -> Floats:
     array = numeric("r", r)
     if array.dtype.kind == "c":

@@ -1,0 +1,159 @@
+"""`theory`, `montecarlo` and `figures`."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from qcodes_parity._units import parse_quantity
+from qcodes_parity.cli.common import (
+    Json,
+    Overwrite,
+    Scheduler,
+    Seed,
+    Trackers,
+    Workers,
+    console,
+    show_progress,
+)
+
+MuTau = Annotated[float | None, typer.Option("--mu-tau", help="Flip rate times measurement time.")]
+Tau = Annotated[str | None, typer.Option(metavar="TIME", help="With --mu, in place of --mu-tau.")]
+Mu = Annotated[float | None, typer.Option(help="Flips of each qubit per second.")]
+Precision = Annotated[float, typer.Option(help="Stop at this relative standard error of gamma.")]
+Resume = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Keep the progress here, and resume from it.")
+]
+
+
+def theory(mu_tau: MuTau = None, tau: Tau = None, mu: Mu = None, as_json: Json = False) -> None:
+    """Best settings and logical error rates, from the paper's formulas."""
+    with console(as_json) as shown:
+        from qcodes_parity.results import Cell, Quantity, Summary
+        from qcodes_parity.theory import ancilla, predict, response_times, scaling
+        from qcodes_parity.theory.comparisons import ANCILLA_CASES
+        from qcodes_parity.theory.formulas import FILTERS
+        from qcodes_parity.theory.prediction import compare
+
+        rate = _rate(mu_tau, tau, mu)
+        filters = [predict(name, rate) for name in FILTERS]
+        shown.show(compare(filters))
+        if tau is not None:
+            unit = parse_quantity(tau, "s")
+            table: dict[str, dict[str, Cell]] = {
+                p.name: {
+                    "gamma": Quantity(p.gamma_tau / unit, unit="/s"),
+                    "box": p.box_over_tau and Quantity(p.box_over_tau * unit, unit="s"),
+                }
+                for p in filters
+            }
+            shown.show(Summary("In SI units", table=table), "si")
+        delays = {f"qubit{q}": time for q, time in enumerate(response_times(rate), 1)}
+        shown.show(Summary("Response times of the Bayesian filter", delays), "response_times")
+        cases = compare([ancilla(case, rate) for case in ANCILLA_CASES]).table
+        shown.show(Summary("With ancilla qubits", table=cases, row_name="case"), "ancilla")
+        with contextlib.suppress(ValueError):  # they turn negative at high rates
+            rough = compare([scaling(name, rate) for name in FILTERS]).table
+            shown.show(Summary("Simplified scalings", table=rough), "scalings")
+
+
+def montecarlo(
+    mu_tau: MuTau = None,
+    tau: Tau = None,
+    mu: Mu = None,
+    device: Annotated[
+        str | None, typer.Option(help="A preset or device file, in place of the paper's model.")
+    ] = None,
+    trackers: Trackers = None,
+    method: Annotated[str, typer.Option(help="brute, rare, or auto.")] = "auto",
+    precision: Precision = 0.04,
+    max_shots: Annotated[int | None, typer.Option(help="Stop each tracker here at last.")] = None,
+    tune: Annotated[bool, typer.Option("--tune", help="Find boxes and thresholds too.")] = False,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot of F(t).")] = None,
+    checkpoint: Resume = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Initial drop and logical error rate, by simulation."""
+    with console(as_json) as shown:
+        from dataclasses import replace
+
+        from qcodes_parity import montecarlo as studies
+        from qcodes_parity._files import check_target
+        from qcodes_parity.theory.formulas import FILTERS
+
+        if plot:
+            check_target(plot, overwrite)
+        model: Any = None if device else _rate(mu_tau, tau, mu)
+        if device:
+            from qcodes_parity.sim_backend import DeviceModel
+
+            if (mu_tau, tau, mu) != (None, None, None):
+                raise ValueError("a --device has its own tau and rates; give one or the other")
+            model = DeviceModel(device)
+        options: dict[str, Any] = {"method": method, "precision": precision, "seed": seed}
+        options |= {"max_shots": max_shots, "checkpoint": checkpoint, "scheduler": scheduler}
+        options |= {"workers": workers, "progress": show_progress()}
+        names = trackers or list(FILTERS)
+        tuned = [name for name in names if tune and name in FILTERS[1:]]
+        study = studies.simulate(model, [name for name in names if name not in tuned], **options)
+        found = {name: studies.tune(model, name, **options).estimates[name] for name in tuned}
+        study = replace(study, estimates={n: {**study.estimates, **found}[n] for n in names})
+        shown.show(study)
+        if plot:
+            from qcodes_parity.plots import save_figure
+
+            save_figure(plot, study, overwrite=overwrite)
+            shown.wrote(figure=plot)
+
+
+def figures(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the images.")] = Path(
+        "figures"
+    ),
+    precision: Precision = 0.02,
+    checkpoint: Resume = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Draw the paper's figures, and set simulation against formula."""
+    with console(as_json) as shown:
+        from qcodes_parity._files import check_target
+        from qcodes_parity.montecarlo import paper_figures
+        from qcodes_parity.plots import save_figure
+
+        out.mkdir(parents=True, exist_ok=True)
+        paths = {
+            name: out / f"{name}.png" for name in ("tracking", "fidelity", "settings", "errors")
+        }
+        for path in paths.values():
+            check_target(path, overwrite)
+        drawn = paper_figures(
+            seed=seed,
+            precision=precision,
+            checkpoint=checkpoint,
+            scheduler=scheduler,
+            workers=workers,
+            progress=show_progress(),
+        )
+        for name, path in paths.items():
+            save_figure(path, drawn[name], overwrite=overwrite)
+        shown.show(drawn["table"])
+        shown.wrote(**paths)
+
+
+def _rate(mu_tau: float | None, tau: str | None, mu: float | None) -> float:
+    if mu_tau is not None and mu is None and tau is None:
+        return mu_tau
+    if mu_tau is None and tau is not None and mu is not None:
+        if parse_quantity(tau, "s") <= 0 or mu <= 0:
+            raise ValueError(f"tau and mu must be positive, got {tau} and {mu:g}")
+        return mu * parse_quantity(tau, "s")
+    raise ValueError("give either --mu-tau, or --tau and --mu")

@@ -1,0 +1,71 @@
+"""Writing a run from a thread of its own, so that a slow disk does not hold up the trackers."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from qcodes_parity.demodulation import Codes
+from qcodes_parity.experiments.pipeline import Tracked
+from qcodes_parity.storage.run_writer import EXCERPT_SAMPLES, GAP_DTYPE, RunWriter
+
+_BACKLOG = 16
+
+
+class Saver:
+    """A write that fails raises from a later call; the writes queued behind it are dropped."""
+
+    def __init__(self, writer: RunWriter) -> None:
+        self._writer = writer
+        self._thread = ThreadPoolExecutor(1, "parity saving")
+        self._backlog: deque[Future[None]] = deque()
+        self._excerpt = 0
+        self._error: BaseException | None = None
+
+    def gap(self, start: int, length: int) -> None:
+        self._submit(self._writer.append, "gaps", np.array([(start, length)], GAP_DTYPE))
+
+    def block(self, tracked: Tracked, raw: Codes | None) -> None:
+        self._submit(self._write, tracked, raw)
+
+    def idle(self) -> None:
+        self._submit(self._writer.commit_if_due)
+
+    def close(self, status: str, cause: str) -> None:
+        self._thread.shutdown()
+        if self._error and status != "failed":
+            status, cause = "failed", f"{type(self._error).__name__}: {self._error}"
+        self._writer.close(status, cause)
+        if self._error:
+            raise self._error
+
+    def _submit(self, work: Callable[..., None], *arguments: Any) -> None:
+        def unless_failed() -> None:
+            try:
+                if not self._error:
+                    work(*arguments)
+            except BaseException as error:
+                self._error = error
+
+        self._backlog.append(self._thread.submit(unless_failed))
+        if len(self._backlog) > _BACKLOG:
+            self._backlog.popleft().result()
+        if self._error:
+            raise self._error
+
+    def _write(self, tracked: Tracked, raw: Codes | None) -> None:
+        writer = self._writer
+        if raw is not None:
+            writer.append("raw", raw)
+        if tracked.first == self._excerpt < EXCERPT_SAMPLES:
+            writer.append(
+                "excerpt", tracked.r[: EXCERPT_SAMPLES - tracked.first].astype(np.float32)
+            )
+            self._excerpt += len(tracked.r)
+        writer.append("alarms", tracked.alarms)
+        for name, events in tracked.events.items():
+            writer.append(f"events/{name}", events)
+        writer.samples = tracked.first + len(tracked.r)
+        writer.commit_if_due()

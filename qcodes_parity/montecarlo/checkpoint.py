@@ -1,0 +1,48 @@
+"""The file from which an interrupted study resumes."""
+
+import json
+import time
+from pathlib import Path
+
+from qcodes_parity._files import PathLike, check_target, write_text
+from qcodes_parity._text import read_text
+from qcodes_parity.calibration.model import require_version
+from qcodes_parity.errors import FileFormatError
+from qcodes_parity.montecarlo.tally import Tally
+
+FORMAT, FORMAT_VERSION = "qcodes-parity study", 1
+_SAVE_INTERVAL = 2.0
+
+
+class Checkpoint:
+    """Tallies by plan. Those of other plans in the file are kept, so studies can share one."""
+
+    def __init__(self, path: PathLike | None) -> None:
+        self._path = None if path is None else Path(path)
+        self._saved = time.monotonic()
+        self.tallies: dict[str, Tally] = {}
+        if self._path is None:
+            return
+        check_target(self._path, overwrite=True)
+        if self._path.exists():
+            try:
+                data = json.loads(read_text(self._path))
+                if data["format"] != FORMAT:
+                    raise KeyError("format")
+                version, tallies = data["format_version"], data.get("tallies")
+            except (ValueError, KeyError, TypeError):
+                raise FileFormatError(f"{self._path} exists, and is not a {FORMAT} file") from None
+            require_version(self._path, version, FORMAT_VERSION)
+            self.tallies = {key: Tally.from_json(tally) for key, tally in tallies.items()}
+
+    def record(self, key: str, tally: Tally) -> None:
+        self.tallies[key] = tally
+        if time.monotonic() > self._saved + _SAVE_INTERVAL:
+            self.save()
+
+    def save(self) -> None:
+        if self._path is not None and self.tallies:
+            tallies = {key: tally.to_json() for key, tally in self.tallies.items()}
+            data = {"format": FORMAT, "format_version": FORMAT_VERSION, "tallies": tallies}
+            write_text(self._path, json.dumps(data), overwrite=True)
+        self._saved = time.monotonic()

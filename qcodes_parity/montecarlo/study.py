@@ -1,0 +1,196 @@
+"""Fidelity, initial drop and logical error rate by simulation."""
+
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from qcodes_parity._files import PathLike
+from qcodes_parity._parallel import Pool, open_pool
+from qcodes_parity._validation import Floats, positive, unknown, whole
+from qcodes_parity.montecarlo.checkpoint import Checkpoint
+from qcodes_parity.montecarlo.ideal import MAX_WEIGHT
+from qcodes_parity.montecarlo.plan import Model, Plan, calibration_of, make_plan
+from qcodes_parity.montecarlo.tally import Tally
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.theory.formulas import FILTERS
+
+Method = Literal["auto", "brute", "rare"]
+_RARE_BELOW = 5e-4
+# Error bars from fewer failures than this cannot be trusted to stop on.
+_MIN_FAILURES = 100
+# A weighted sample can look precise before it has met its rarer, heavier trajectories.
+_MIN_RARE_TASKS = 16
+_MAX_TASKS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One tracker's figures with standard errors, times being in units of tau.
+
+    Attributes:
+        gamma_tau: The logical error rate; None if no failure was seen.
+        gamma_tau_bound: In that case, a 95 % upper bound.
+        initial_drop: Where the late line through F(t) starts; for a box filter, at half a box.
+        converged: Whether the precision asked for was reached.
+    """
+
+    gamma_tau: float | None
+    gamma_tau_error: float | None
+    gamma_tau_bound: float | None
+    initial_drop: float
+    initial_drop_error: float
+    box_over_tau: float | None
+    threshold: float | None
+    shots: int
+    failures: int
+    converged: bool
+    times: Floats
+    fidelity: Floats
+    fidelity_error: Floats
+
+    def cells(self) -> dict[str, Cell]:
+        """The figures as a row of a table."""
+        gamma = None if self.gamma_tau is None else Quantity(self.gamma_tau, self.gamma_tau_error)
+        bound = {"gamma_tau_error": None, "gamma_tau_bound": self.gamma_tau_bound}
+        return {
+            "initial_drop": Quantity(self.initial_drop, self.initial_drop_error),
+            "gamma_tau": gamma,
+            **(bound if gamma is None else {}),
+            **{k: getattr(self, k) for k in ("box_over_tau", "threshold", "shots", "failures")},
+        }
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Study(Result):
+    """An `Estimate` for each tracker, by name; `method` is "brute" or "rare"."""
+
+    mu_tau: float
+    method: str
+    seed: int
+    estimates: Mapping[str, Estimate]
+
+    def summary(self) -> Summary:
+        short = [name for name, estimate in self.estimates.items() if not estimate.converged]
+        detail = f"not reached for {', '.join(short)}; allow more shots" if short else "reached"
+        curves = [
+            Curve(name, e.times, e.fidelity, "points", e.fidelity_error)
+            for name, e in self.estimates.items()
+        ]
+        return Summary(
+            "Monte Carlo (times in units of tau)",
+            {"mu_tau": self.mu_tau, "method": self.method, "seed": self.seed},
+            [Check("precision", not short, detail, required=False)],
+            [Panel("Average fidelity", "t / τ", "F", curves, log="x")],
+            {name: estimate.cells() for name, estimate in self.estimates.items()},
+        )
+
+
+def simulate(
+    model: float | Model,
+    trackers: str | Iterable[str] | Mapping[str, Mapping[str, Any]] = FILTERS,
+    *,
+    method: Method = "auto",
+    precision: float = 0.04,
+    max_shots: int | None = None,
+    seed: int = 0,
+    scheduler: Any = None,
+    workers: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> Study:
+    """Simulate each tracker until its logical error rate is known to `precision`.
+
+    The same seed gives the same numbers on any workers, interrupted or not.
+
+    Args:
+        model: mu tau, for the paper's model; or a `sim_backend.DeviceModel`.
+        trackers: Names, or for each name the settings to change, such as `box_over_tau`.
+        method: "rare" weights rare events, and is the default below mu tau = 5e-4.
+        precision: The relative standard error at which to stop.
+        max_shots: Stop a tracker here in any case; by default after 5e9 samples.
+        seed: Fixes every trajectory.
+        scheduler: A Dask scheduler's address, or a `Client`; by default the local cores.
+        workers: How many local cores to use.
+        checkpoint: A file that keeps the progress; if it exists, the study resumes from it.
+        progress: Whether to show a progress bar.
+    """
+    calibration, is_device = calibration_of(model), hasattr(model, "sample")
+    mu_tau = float(np.mean(calibration.mu) * calibration.tau.mean())
+    if method not in ("auto", "brute", "rare"):
+        raise ValueError(unknown("method", method, ("auto", "brute", "rare")))
+    if method == "rare" and is_device:
+        raise ValueError("the rare-event method is for the paper's model; a device needs brute")
+    if positive("precision", precision) >= 1:
+        raise ValueError(f"precision is a fraction, such as 0.05; got {precision:g}")
+    rare = method == "rare" or (method == "auto" and not is_device and mu_tau < _RARE_BELOW)
+    most = math.inf if max_shots is None else whole("max_shots", max_shots, minimum=2)
+    names = [trackers] if isinstance(trackers, str) else trackers
+    choices = names if isinstance(names, Mapping) else {name: {} for name in names}
+    seed = whole("seed", seed, minimum=0)
+    plans = {name: make_plan(model, name, o, rare, seed, most) for name, o in choices.items()}
+    saved, estimates = Checkpoint(checkpoint), {}
+    try:
+        with open_pool(scheduler, workers) as pool:
+            for name, plan in plans.items():
+                tasks = _MAX_TASKS if max_shots is None else max_shots // plan.shots
+                with tqdm(desc=name, total=100, unit="%", leave=False, disable=not progress) as bar:
+                    estimates[name] = _converge(plan, tasks, precision, pool, saved, bar)
+    finally:
+        saved.save()
+    return Study(mu_tau, "rare" if rare else "brute", seed, estimates)
+
+
+def _converge(
+    plan: Plan, tasks: int, precision: float, pool: Pool, saved: Checkpoint, bar: tqdm
+) -> Estimate:
+    """Tasks count strictly in order, so where to stop cannot depend on which ended first."""
+    key = plan.key
+    tally = saved.tallies.get(key)
+    with closing(pool.map(plan.run, range(tally.tasks if tally else 0, tasks))) as parts:
+        while not (tally and _estimate(plan, tally, precision).converged):
+            if (part := next(parts, None)) is None:
+                break
+            tally = tally + part if tally else part
+            saved.record(key, tally)
+            now = _estimate(plan, tally, precision)
+            done = (precision * (now.gamma_tau or 0) / (now.gamma_tau_error or 1)) ** 2
+            bar.update(max(int(100 * min(max(done, tally.tasks / tasks), 1)) - bar.n, 0))
+    assert tally is not None
+    return _estimate(plan, tally, precision)
+
+
+def _estimate(plan: Plan, tally: Tally, precision: float) -> Estimate:
+    early, late = plan.times[[plan.settled, -1]] - (plan.box_over_tau or 0) / 2
+    (gamma, drop), (error, drop_error) = (x.tolist() for x in tally.figures(early, late))
+    if math.isnan(gamma) and tally.failures >= _MIN_FAILURES:
+        raise ValueError(
+            f"the {plan.tracker.name} tracker loses the logical state before it has settled, so it "
+            "has no error rate: the flips are too fast for it, or its settings far off"
+        )
+    enough = tally.failures >= _MIN_FAILURES and (not plan.bumps or tally.tasks >= _MIN_RARE_TASKS)
+    seen = tally.failures > 0 and gamma > 0
+    # With no event seen, fewer than 3 are expected at 95 % confidence.
+    bound = (
+        (3 + 2 * tally.failures)
+        * (MAX_WEIGHT if plan.bumps else 1)
+        / (tally.shots * (late - early))
+    )
+    return Estimate(
+        gamma if seen else None,
+        error if seen else None,
+        None if seen else float(bound),
+        drop,
+        drop_error,
+        plan.box_over_tau,
+        getattr(plan.tracker, "threshold", None),
+        tally.shots,
+        tally.failures,
+        seen and enough and error <= precision * gamma,
+        plan.times,
+        *tally.curve(),
+    )

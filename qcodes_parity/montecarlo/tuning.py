@@ -1,0 +1,68 @@
+"""A box and a threshold found by simulation, for where the formulas are off."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.montecarlo.plan import Model, calibration_of
+from qcodes_parity.montecarlo.study import Study, simulate
+from qcodes_parity.theory.prediction import LAST_TEN_PERCENT_OPTIMUM
+from qcodes_parity.trackers import BoxcarTracker
+
+_OFFSETS = np.arange(-2.0, 3.0)
+_BOX_STEP, _THRESHOLD_STEP = math.log(1.3), 0.1
+
+
+def tune(model: float | Model, tracker: str, *, seed: int = 0, **options: Any) -> Study:
+    """Search around the formulas' settings, by the aim that `theory.predict` has.
+
+    The result is a study of the best settings with a new seed, so that the luck which picked them
+    does not flatter them. `options` are those of `simulate`.
+    """
+    calibration = calibration_of(model)
+    start = calibration.tracker(tracker)
+    if not isinstance(start, BoxcarTracker):
+        raise ValueError(f"the {tracker} tracker has no box to tune")
+    settings = {"box_over_tau": start.box / calibration.tau.mean()}
+    if "threshold" in start.settings:
+        settings["threshold"] = start.settings["threshold"]
+
+    def cost(**changes: float) -> float:
+        study = simulate(model, {tracker: settings | changes}, seed=seed + 1, **options)
+        found = study.estimates[tracker]
+        if found.gamma_tau is None:
+            raise ValueError("no logical error was seen, so nothing can be tuned; allow more shots")
+        if study.mu_tau > LAST_TEN_PERCENT_OPTIMUM:
+            return math.log(found.initial_drop + found.gamma_tau / study.mu_tau)
+        return math.log(found.gamma_tau / max(0.1 - found.initial_drop, 1e-3))
+
+    for _ in range(len(settings)):
+        log_box = math.log(settings["box_over_tau"])
+        best = _valley(lambda x: cost(box_over_tau=math.exp(x)), log_box, _BOX_STEP, (0, 20))
+        settings["box_over_tau"] = math.exp(best)
+        if "threshold" in settings:
+            here = settings["threshold"]
+            settings["threshold"] = _valley(
+                lambda a: cost(threshold=a), here, _THRESHOLD_STEP, (0, 0.9)
+            )
+    return simulate(model, {tracker: settings}, seed=seed, **options)
+
+
+def _valley(
+    cost: Callable[[float], float], centre: float, step: float, bounds: tuple[float, float]
+) -> float:
+    """The bottom of a parabola through five noisy costs, moving on while it lies at their edge."""
+    for _ in range(4):
+        points: Floats = (
+            np.clip(centre, bounds[0] + 2 * step, bounds[1] - 2 * step) + step * _OFFSETS
+        )
+        points = points.clip(*bounds)
+        parabola = np.polynomial.Polynomial.fit(points, [cost(float(x)) for x in points], 2)
+        fine = np.linspace(points[0], points[-1], 81)
+        centre = float(fine[parabola(fine).argmin()])
+        if points[0] < centre < points[-1] or min(abs(centre - edge) for edge in bounds) < 1e-9:
+            break
+    return centre

@@ -1,0 +1,82 @@
+"""A simulated device as a source of labelled shots, for Monte Carlo studies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration import Calibration, ChannelCalibration
+from qcodes_parity.demodulation import FrontEnd
+from qcodes_parity.encoding import Encoding
+from qcodes_parity.shots import Shot
+from qcodes_parity.sim_backend._kernels import States
+from qcodes_parity.sim_backend.chip import Chip
+from qcodes_parity.sim_backend.device import Drift
+from qcodes_parity.sim_backend.presets import DeviceLike, load_device
+
+
+class DeviceModel:
+    """A device at its working point, perfectly calibrated, with no drift or preparation error.
+
+    Attributes:
+        calibration: The true values, from which a study builds its trackers.
+    """
+
+    def __init__(self, device: DeviceLike) -> None:
+        device = load_device(device)
+        sure = {
+            f"qubit{q}": qubit.model_copy(update={"preparation_error": 0.0})
+            for q, qubit in enumerate(device.qubits, 1)
+        }
+        self._device = device = device.model_copy(update={**sure, "tuned": True, "drift": Drift()})
+        chip, converter = Chip(device), device.digitizer
+        self._front_end = FrontEnd(
+            chip.code_format,
+            converter.sample_rate,
+            converter.intermediate_frequency,
+            converter.decimation,
+        )
+        truth = chip.truth()
+        if not (self._front_end.is_complex and np.isfinite(truth.tau).all()):
+            raise ValueError("a study needs a device with both quadratures and working pumps")
+        half, channels = (truth.even_level - truth.odd_level) / 2, []
+        for k in (0, 1):
+            memory = chip.amplifier(k)[0] ** converter.decimation
+            channel = ChannelCalibration(
+                angle=np.angle(half[k]),
+                shift=((truth.odd_level[k] + half[k]) * abs(half[k]) / half[k]).real,
+                scale=abs(half[k]),
+                tau=truth.tau[k],
+                is_complex=True,
+                noise_filter=(memory,) if memory else (),
+            )
+            channels.append(channel)
+        up, down = np.array([(qubit.excitation, qubit.decay) for qubit in device.qubits]).T
+        self.calibration = Calibration.from_steps(
+            [],
+            dt=self._front_end.dt,
+            channels=channels,
+            mu=(up + down) / 2,
+            rate_up=up,
+            rate_down=down,
+            kappa=[resonator.kappa for resonator in device.resonators],
+            chi=truth.chi_middle,
+            ringing=any(resonator.ringing for resonator in device.resonators),
+        )
+
+    @property
+    def description(self) -> str:
+        """Equal for equal devices, so that a saved study is resumed only on its own."""
+        return self._device.model_dump_json()
+
+    def sample(
+        self, seed: Sequence[int], shots: int, samples: int
+    ) -> tuple[Floats, States, States]:
+        """Normalised records, their true states, and their starts: 000 and 111 in turn."""
+        starts, size = (Encoding.III, Encoding.XXX), self._front_end.decimation
+        sequence = [Shot(start, samples * self._front_end.dt) for start in starts]
+        codes, states, _ = Chip(self._device, seed).play(
+            sequence, -(-shots // 2), samples * size, 0
+        )
+        r = self.calibration.apply(self._front_end.baseband(codes[:shots]))
+        return r, states[:shots, size - 1 :: size], np.resize(np.array(starts, np.uint8), shots)
