@@ -12,7 +12,7 @@ import h5py
 
 from qcodes_parity import load_run
 from qcodes_parity.calibration import Calibrator, load_calibration
-from qcodes_parity.experiments import TrackingExperiment, replay_run
+from qcodes_parity.experiments import TrackingExperiment, replay
 from qcodes_parity.sim_backend import simulated_station
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -52,7 +52,7 @@ def main() -> None:
             with h5py.File(path) as file:
                 marked = file.attrs["status"] == "interrupted"
             run = load_run(path)
-            good += marked and replay_run(run, keep_events=False).summary().passed
+            good += marked and replay(run).summary().passed
             worst = max(worst, alive - run.samples / PACE)
             path.unlink()
     print(

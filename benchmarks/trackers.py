@@ -24,6 +24,8 @@ SETTINGS = {
     "boxcar": {"box": 13 * TAU},
     "half-boxcar": {"box": 8.8 * TAU},
     "double-threshold": {"box": 19.3 * TAU, "threshold": 0.44},
+    "exponential": {"time_constant": 4 * TAU},
+    "resonator": {"tau": TAU, "mu": MU, "kappa": 5e6, "chi": 15e6, "noise_filter": [[0.1], [0.1]]},
 }
 
 

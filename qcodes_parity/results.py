@@ -77,6 +77,7 @@ class Panel:
     curves: Sequence[Curve] = ()
     image: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None
     log: Literal["", "x", "y", "xy"] = ""
+    xticks: Sequence[str] = ()
     yticks: Sequence[str] = ()
     wide: bool = False
 

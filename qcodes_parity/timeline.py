@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import CHANNELS, PARITIES, Encoding
-from qcodes_parity.results import Curve, Panel
+from qcodes_parity.results import Check, Curve, Panel
 from qcodes_parity.trackers.base import Events
 
 _ENCODINGS = [member.name for member in Encoding]
@@ -53,11 +53,15 @@ def timeline_panels(
     return [*panels, Panel("Encoding", label, "", estimates, yticks=_ENCODINGS, wide=True)]
 
 
-def describe_alarms(alarms: NDArray[np.void], dt: float) -> str:
-    if not len(alarms):
-        return "no alarm was raised"
-    sample, channel, kind, value = alarms[0].tolist()
-    return (
-        f"{len(alarms)} alarm(s); at {format_quantity(sample * dt, 's')} channel "
-        f"{CHANNELS[channel]} stopped fitting its calibration ({kind.decode()}: {value:.2f})"
-    )
+def describe_alarm(alarm: np.void, dt: float) -> str:
+    sample, channel, kind, value = alarm.tolist()
+    cause = f"its levels have moved by {value:.2f} in r"
+    if kind == b"scatter":
+        cause = f"it scatters {value:.2g} times as much as tau implies"
+    time = format_quantity(sample * dt, "s")
+    return f"at {time} channel {CHANNELS[channel]} stopped fitting the calibration: {cause}"
+
+
+def alarm_check(alarms: NDArray[np.void], dt: float) -> Check:
+    detail = f"{len(alarms)} alarm(s); {describe_alarm(alarms[0], dt)}" if len(alarms) else "none"
+    return Check("no_alarms", not len(alarms), detail, required=False)

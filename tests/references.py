@@ -77,3 +77,28 @@ def logical_errors(estimate, truth, hold=300):
         else:
             lasting.append(turn)
     return np.array(lasting)
+
+
+KAPPA, CHI = np.array([636e3, 810e3]), np.array([2.02e6, 2.34e6])
+
+
+def ringing_signal(rng, truth, tau, dt, initial=0):
+    """The published resonators' response to `(shots, n)` encodings, in four steps a sample."""
+    side = BITS[:, :2] + BITS[:, 1:] - 1
+    rate = 2 * np.pi * (KAPPA / 2 + 2j * side * CHI)
+    steady, decay, middle = rate.real / rate, np.exp(-rate * dt / 4), np.exp(-rate * dt / 8)
+    even = steady[0].real
+    field, r = np.broadcast_to(steady[initial], (len(truth), 2)), np.empty((*truth.shape, 2))
+    mean = middle * (1 + decay + decay**2 + decay**3) / 4
+    for n, state in enumerate(truth.T):
+        excess = field - steady[state]
+        r[:, n] = (steady[state] + excess * mean[state]).real
+        field = steady[state] + excess * (decay**4)[state]
+    return 1 - 2 * (r - even) / (1 - even) + np.sqrt(tau / dt) * rng.standard_normal(r.shape)
+
+
+def ringing_shots(rng, shots, tau, mu, length, dt=64e-9):
+    """Shots from III that end with 12.8 us free of flips, and their last encodings."""
+    truth = true_encodings(rng, (shots, round(length / dt)), mu, dt)
+    truth = np.pad(truth, ((0, 0), (0, round(12.8e-6 / dt))), mode="edge")
+    return ringing_signal(rng, truth, tau, dt), truth[:, -1]

@@ -21,7 +21,7 @@ from qcodes_parity import load_run
 from qcodes_parity.demodulation import Block
 from qcodes_parity.drivers import load_station
 from qcodes_parity.errors import AcquisitionError, ClippingError
-from qcodes_parity.experiments import TrackingExperiment, replay_run
+from qcodes_parity.experiments import TrackingExperiment, replay
 from qcodes_parity.sim_backend import RehearsalRack
 from qcodes_parity.storage import _journal, run_writer
 
@@ -45,7 +45,7 @@ class Rig:
         run = load_run(self.path)
         assert run.status == status
         assert cause in run.cause
-        assert replay_run(run).summary().passed
+        assert replay(run).summary().passed
         return run
 
     def runs_again_with_the_same_events_as(self, run):
@@ -204,7 +204,7 @@ def test_going_on_after_gaps_tells_the_trackers(rig):
         raw = rig.digitizer.codes[start * BLOCK : stop * BLOCK] @ [1, 1j]
         expected += tracker.update(rig.calibration.apply(raw)).tolist()
     assert run.events("half-boxcar").tolist() == expected
-    assert replay_run(run).summary().passed
+    assert replay(run).summary().passed
 
 
 def test_a_slow_consumer_loses_samples_openly_instead_of_growing(station, calibration, tmp_path):

@@ -150,8 +150,8 @@ def test_the_ideal_device_is_the_papers_model():
 
 
 def test_tuning_beats_the_formula_where_that_is_off():
-    tuned = tune(1e-5, "half-boxcar", precision=0.03).estimates["half-boxcar"]
-    formula = simulate(1e-5, "half-boxcar", precision=0.03).estimates["half-boxcar"]
+    tuned = tune(1e-4, "half-boxcar", precision=0.03).estimates["half-boxcar"]
+    formula = simulate(1e-4, "half-boxcar", precision=0.03).estimates["half-boxcar"]
     assert tuned.box_over_tau > formula.box_over_tau
     assert tuned.gamma_tau < formula.gamma_tau
     with pytest.raises(ValueError, match="no box"):

@@ -26,7 +26,8 @@ from qcodes_parity.trackers import BayesianTracker
 def test_reference_values(name, mu_tau, box, threshold, drop, gamma, cli):
     found = cli("theory", "--mu-tau", mu_tau)[1]["trackers"][name]
     keys = ("box_over_tau", "threshold", "initial_drop", "gamma_tau")
-    assert [found[key] for key in keys] == pytest.approx([box, threshold, drop, gamma], rel=1e-3)
+    expected = [box or 0, threshold or 0, drop, gamma]
+    assert [found[key] or 0 for key in keys] == pytest.approx(expected, rel=1e-3)
 
 
 @given(exponent=st.floats(-9, -3), factor=st.floats(0.5, 2), name=st.sampled_from(FILTERS[1:]))

@@ -17,6 +17,9 @@ SETTINGS = {
     "boxcar": {"box": 13 * TAU},
     "half-boxcar": {"box": 8.9 * TAU},
     "double-threshold": {"box": 19 * TAU, "threshold": 0.44},
+    "exponential": {"time_constant": 4 * TAU},
+    "resonator": {"tau": TAU, "mu": MU, "kappa": 8e6, "chi": 2e7, "noise_filter": [[0.1], []]},
+    "drift": {"tau": TAU, "tracker": "bayesian", "options": {"tau": TAU, "mu": MU}},
 }
 pytestmark = pytest.mark.parametrize("name", SETTINGS)
 STREAM, _ = ideal_signal(np.random.default_rng(1), 6000, mu=2e5)
@@ -100,7 +103,7 @@ def test_wrong_blocks_are_named(name, block, cause):
 
 @pytest.mark.parametrize("bad", [0, -1e-8, np.nan, np.inf])
 def test_times_must_be_positive(name, bad):
-    for key in {"dt", "tau", "box"} & {"dt", *SETTINGS[name]}:
+    for key in {"dt", "tau", "box", "time_constant"} & {"dt", *SETTINGS[name]}:
         with pytest.raises(ValueError, match=f"{key} must be positive"):
             build(name, **{key: bad})
 

@@ -7,7 +7,7 @@ import pytest
 
 from qcodes_parity import Encoding, load_run
 from qcodes_parity.errors import SettingsMismatchError
-from qcodes_parity.experiments import TrackingExperiment, replay_run
+from qcodes_parity.experiments import TrackingExperiment, replay
 from qcodes_parity.trackers import encodings_at
 
 PAPER = ["bayesian", "boxcar", "half-boxcar", "double-threshold"]
@@ -30,7 +30,7 @@ def test_online_events_follow_the_truth_and_replay_exactly(station, calibration,
     run = experiment.run("5 ms", path)
     assert "100%" in capsys.readouterr().err
     assert (run.status, run.samples, list(run.trackers)) == ("complete", 500_000, PAPER)
-    again, samples = replay_run(run), np.arange(run.samples)
+    again, samples = replay(run), np.arange(run.samples)
     assert [(check.name, check.passed) for check in again.checks] == [("same_as_online", True)]
     truth = encodings_at(station.digitizer.true_flips, samples)
     for name in PAPER:
@@ -58,10 +58,10 @@ def test_the_file_explains_itself_to_plain_h5py(readout, calibration, path):
 
 def test_replay_with_other_trackers(readout, calibration, path):
     run = TrackingExperiment(readout, calibration, ["bayesian"], save_raw=True).run(1e-3, path)
-    assert replay_run(run, ["wonham"]).events["wonham"].tolist() == run.events("bayesian").tolist()
+    assert replay(run, ["wonham"]).events["wonham"].tolist() == run.events("bayesian").tolist()
     with h5py.File(path, "r+") as file:
         file["raw"][5000:6000] = -file["raw"][5000:6000]
-    assert not replay_run(run).summary().passed
+    assert not replay(run).summary().passed
 
 
 def test_refusals_come_before_anything_is_touched(readout, calibration, path):
@@ -90,7 +90,7 @@ def test_an_endless_run_ends_on_request(readout, calibration, path):
     assert (run.status, run.samples > 0, experiment.running) == ("complete", True, False)
     assert (readout.pump12.output(), readout.pump23.output()) == (False, True)
     with pytest.raises(ValueError, match="no raw codes"):
-        replay_run(run)
+        replay(run)
 
 
 def test_memory_does_not_grow_with_the_length(readout, calibration, tmp_path):

@@ -18,14 +18,16 @@ from qcodes_parity.calibration.channel import ChannelCalibration
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import FileFormatError, SettingsMismatchError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
-from qcodes_parity.theory import predict
-from qcodes_parity.trackers import BoxcarTracker, Tracker
+from qcodes_parity.theory import predict, response_times
+from qcodes_parity.trackers import BoxcarTracker, ExponentialTracker, ResonatorTracker, Tracker
 from qcodes_parity.trackers.registry import tracker_class
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 FORMAT, FORMAT_VERSION = "qcodes-parity calibration", 1
+# This gives the published 1,536 ns at the published device's tau and rates.
+_FILTER_PER_RESPONSE_TIME = 1.2
 PerQubit = tuple[NonNegative, NonNegative, NonNegative]
 
 
@@ -126,12 +128,24 @@ class Calibration(Result, Settings):
     def tracker(self, name: str, *, initial: int | str = Encoding.III, **changes: Any) -> Tracker:
         """The tracker called `name`, with the best settings for this readout unless changed."""
         kind, tau = tracker_class(name), float(self.tau.max())
+        mu_tau = float(np.clip(np.mean(self.mu) * tau, 1e-9, 0.2))
         settings: dict[str, Any] = {"tau": self.tau, "mu": self.mu}
         if issubclass(kind, BoxcarTracker):
-            best = predict(name, float(np.clip(np.mean(self.mu) * tau, 1e-9, 0.2)))
+            best = predict(name, mu_tau)
             settings = {"box": max((best.box_over_tau or 0) * tau, 2 * self.dt)}
             if best.threshold is not None:
                 settings["threshold"] = best.threshold
+        elif kind is ExponentialTracker:
+            settings = {
+                "time_constant": _FILTER_PER_RESPONSE_TIME * response_times(mu_tau)[0] * tau
+            }
+        elif kind is ResonatorTracker:
+            settings["noise_filter"] = [channel.noise_filter for channel in self.channels]
+            settings |= {"kappa": self.kappa if self.ringing else None, "chi": self.chi}
+            # Rates that differ only by their errors would let chance choose between complements.
+            gap = np.subtract(self.rate_up or self.mu, self.rate_down or self.mu)
+            if "mu" not in changes and np.any(abs(gap) > 8 * np.array(self.mu_error)):
+                settings |= {"rate_up": self.rate_up, "rate_down": self.rate_down}
         return kind(**{"dt": self.dt, "initial": initial, **settings, **changes})
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -154,6 +168,10 @@ class Calibration(Result, Settings):
             raise FileFormatError(f"{where} is not a {FORMAT} file")
         require_version(where, data.pop("format_version", None), FORMAT_VERSION)
         return cls.parse(data, where)
+
+    def step_summaries(self) -> list[Summary]:
+        """The steps' numbers and checks; their plots are in `data_file`."""
+        return [Summary(step.title, step.values, step.checks) for step in self.steps]
 
     def summary(self) -> Summary:
         values: dict[str, Cell] = {"dt": Quantity(self.dt, unit="s")}

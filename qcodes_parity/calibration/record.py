@@ -27,20 +27,23 @@ _GAUSSIAN_CONTRAST = 2.65
 
 
 def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) -> Calibration:
-    """Calibrate from one `(n, 2)` record, real or complex, by expectation maximisation.
+    """Calibrate from one `(n, 2)` record, or from shots, by expectation maximisation.
 
     Args:
-        raw: Samples of any gain, offset and sign. Each channel must show some natural jumps.
+        raw: Real or complex samples of any gain, offset and sign; `(shots, n, 2)` for shots.
+            Each channel must show some natural jumps.
         dt: Time between samples, in seconds.
-        initial: The encoding at the record's start, which alone tells even from odd.
+        initial: The encoding at the start of the record or of every shot,
+            which alone tells even from odd.
 
     Raises:
         FitError: If a channel does not jump between two levels, or the digitizer was clipping.
     """
     dt, parities = positive("dt", dt), as_encoding(initial).parities
     samples = finite("raw", raw)
-    if samples.ndim != 2 or samples.shape[1] != 2:
+    if samples.ndim not in (2, 3) or samples.shape[-1] != 2:
         raise ValueError(f"raw must have shape (n, 2), channels last, got shape {samples.shape}")
+    length, samples = samples.shape[-2], samples.reshape(-1, 2)
     if len(samples) < _MIN_SAMPLES:
         raise FitError(f"{len(samples)} samples are too few to calibrate from; give thousands")
     axes, signals, guesses = zip(
@@ -50,7 +53,9 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
     levels, density = np.array(guesses)[:, :2], np.array(guesses)[:, 2]
     # Bins of about 2 tau hide the noise's colour and most ringing, and make each pass short.
     size = int(np.clip(8 * np.max(density / np.diff(levels)[:, 0] ** 2), 1, len(samples) // 64))
-    bins = np.stack([binned(x, size) for x in signals], axis=-1)
+    if length < 8 * size:
+        raise FitError("the shots are too short to show their jumps; calibrate with fit_channel")
+    bins = np.stack([binned(x.reshape(-1, length), size, axis=1) for x in signals], axis=-1)
     levels, variance, found = _maximise(bins, levels, density / size)
     moves = found.moves.sum(axis=0)
     flips = np.array([moves[_STATES, _STATES ^ toggle].sum() for toggle in _TOGGLES])
@@ -58,11 +63,11 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
 
     channels, checks = [], []
     for c, name in enumerate(CHANNELS):
-        high_first = found.starts[0] @ _LEVEL_OF[:, c]
+        high_first = found.starts[: len(bins)].mean(axis=0) @ _LEVEL_OF[:, c]
         if abs(high_first - 0.5) < 0.2:
-            raise FitError(f"channel {name} jumps as the record starts, so its sign is unknown")
+            raise FitError(f"channel {name} starts on no one level, so its sign is unknown")
         sign = parities[c] * (1 if high_first > 0.5 else -1)
-        x = pieces(sign * signals[c][None])
+        x = pieces(sign * signals[c].reshape(-1, length))
         jumps_per_sample = (flips[c] + flips[c + 1]) / len(samples)
         noise = _noise(name, x, variance[c], size, jumps_per_sample)
         errors = np.sqrt(variance[c] / found.moments[c, :, 0])
@@ -131,9 +136,10 @@ def _split(values: Floats) -> tuple[float, float, float]:
 def _maximise(
     bins: Floats, levels: Floats, variance: Floats
 ) -> tuple[Floats, Floats, Expectations]:
-    count = max(len(bins) // 16384, 1)
+    # One long record is cut up, which bounds memory and loses next to nothing.
+    count = max(bins.shape[1] // 16384, 1) if len(bins) == 1 else 1
     centre = levels.mean(axis=1)  # keeps a large offset out of the sums of squares
-    x = (bins[: len(bins) // count * count] - centre).reshape(count, -1, 2)
+    x = (bins[:, : bins.shape[1] // count * count] - centre).reshape(len(bins) * count, -1, 2)
     levels, chances, last = levels - centre[:, None], np.array([0.97, 0.01, 0.01, 0.01]), -math.inf
     for _ in range(_MAX_ITERATIONS):
         step = chances[_STATES[:, None] ^ _STATES]

@@ -7,7 +7,16 @@ from typing import Annotated
 import typer
 
 from qcodes_parity import __version__
-from qcodes_parity.cli import calibrating, demo, files, rack, studies, tracking
+from qcodes_parity.cli import (
+    calibrating,
+    demo,
+    experiments,
+    files,
+    rack,
+    replaying,
+    studies,
+    tracking,
+)
 
 __all__ = ["main"]
 
@@ -25,8 +34,11 @@ for command in (
     calibrating.calibrate,
     calibrating.verify,
     tracking.track,
-    files.replay,
+    experiments.experiment,
+    replaying.replay,
+    files.fit_resonator,
     files.info,
+    files.report,
     studies.theory,
     studies.montecarlo,
     studies.figures,

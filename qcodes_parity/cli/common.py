@@ -37,6 +37,10 @@ Trackers = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
 ]
+Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="A text file's decimal mark.")]
+FollowDrift = Annotated[
+    bool, typer.Option("--follow-drift", help="Follow slow drift of the levels.")
+]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use. [default: all]")]
 
 
@@ -54,6 +58,13 @@ class Console:
         self.data |= {under: summary.to_dict()} if under else summary.to_dict()
         if judge:
             self.failed, self.data["passed"] = not summary.passed, summary.passed
+
+    def plot(self, path: Path | None, result: "Result", overwrite: bool) -> None:
+        if path:
+            from qcodes_parity.plots import save_figure
+
+            save_figure(path, result, overwrite=overwrite)
+            self.wrote(figure=path)
 
     def wrote(self, **paths: Path) -> None:
         self.data.setdefault("files", {}).update({kind: str(p) for kind, p in paths.items()})

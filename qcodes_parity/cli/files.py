@@ -1,35 +1,97 @@
-"""`replay` and `info`."""
+"""`info`, `report` and `fit-resonator`."""
 
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qcodes_parity.cli.common import CalibrationFile, Json, Trackers, console
+from qcodes_parity.cli.common import Decimal, Json, Overwrite, console
+
+if TYPE_CHECKING:
+    from qcodes_parity.results import Result
 
 File = Annotated[Path, typer.Argument(metavar="FILE")]
 
 
-def replay(
+def info(file: File, as_json: Json = False) -> None:
+    """Say what a run, calibration or results file holds."""
+    with console(as_json) as shown:
+        results = _contents(file, whole=False)[0]
+        for result in results:
+            shown.show(result, result.summary().title if len(results) > 1 else None)
+
+
+def report(
     file: File,
-    calibration: CalibrationFile = None,
-    trackers: Trackers = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="[default: FILE with .html]"),
+    ] = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Track a run's raw codes again."""
+    """Write one self-contained HTML page for a run, calibration or results file."""
     with console(as_json) as shown:
-        from qcodes_parity.calibration import load_calibration
-        from qcodes_parity.experiments import replay_run
-        from qcodes_parity.storage import load_run
+        from qcodes_parity.plots import write_report
 
-        saved = load_calibration(calibration) if calibration else None
-        result = replay_run(load_run(file), trackers or None, calibration=saved, keep_events=False)
-        shown.show(result, judge=True)
+        page = output or file.with_suffix(".html")
+        if page.exists() and page.samefile(file):
+            raise ValueError(f"the report would replace {file} itself")
+        results, texts = _contents(file, whole=True)
+        write_report(page, results, title=file.name, attachments=texts, overwrite=overwrite)
+        shown.wrote(report=page)
 
 
-def info(file: File, as_json: Json = False) -> None:
-    """Say what a run file holds and how the run ended."""
+def fit_resonator(
+    file: File,
+    geometry: Annotated[str, typer.Option(help="notch, reflection or transmission.")],
+    parameter: Annotated[
+        str | None, typer.Option(help="Of a Touchstone file, such as S21.")
+    ] = None,
+    form: Annotated[
+        str | None, typer.Option(help="The columns, such as db-deg or real-imag.")
+    ] = None,
+    frequency_unit: Annotated[str | None, typer.Option(help="Such as GHz.")] = None,
+    decimal: Decimal = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save a plot of the fit.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Fit a resonator sweep from a text or Touchstone file."""
     with console(as_json) as shown:
-        from qcodes_parity.storage import load_run
+        from qcodes_parity import calibration
+        from qcodes_parity.storage import read_sweep
 
-        shown.show(load_run(file))
+        parameter = parameter or ("S11" if geometry == "reflection" else None)
+        sweep = read_sweep(
+            file, parameter=parameter, form=form, frequency_unit=frequency_unit, decimal=decimal
+        )
+        kind: Any = geometry
+        shown.show(fit := calibration.fit_resonator(*sweep, geometry=kind))
+        shown.plot(plot, fit, overwrite)
+
+
+def _contents(file: Path, whole: bool) -> "tuple[list[Result], dict[str, str]]":
+    """A file's results and texts; `whole` adds those that it only carries or points to."""
+    from qcodes_parity.calibration import load_calibration
+    from qcodes_parity.storage import load_results, load_run
+    from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, format_of
+
+    kind = format_of(file)
+    if kind == RESULTS_FORMAT:
+        return [*load_results(file, data=False)], {}
+    if kind is not None or file.suffix.lower() in (".h5", ".hdf5"):
+        run = load_run(file)
+        if not whole:
+            return [run], {}
+        texts = {"Settings": run.settings, "Station snapshot": run.snapshot}
+        return [run, run.calibration], {
+            k: json.dumps(v, indent=1, ensure_ascii=False) for k, v in texts.items()
+        }
+    saved = load_calibration(file)
+    data = file.with_name(Path(saved.data_file or "absent").name)
+    steps = load_results(data, data=False) if whole and data.is_file() else saved.step_summaries()
+    return [saved, *steps * whole], {"Settings": json.dumps(saved.settings, indent=1)}

@@ -104,11 +104,7 @@ def montecarlo(
         found = {name: studies.tune(model, name, **options).estimates[name] for name in tuned}
         study = replace(study, estimates={n: {**study.estimates, **found}[n] for n in names})
         shown.show(study)
-        if plot:
-            from qcodes_parity.plots import save_figure
-
-            save_figure(plot, study, overwrite=overwrite)
-            shown.wrote(figure=plot)
+        shown.plot(plot, study, overwrite)
 
 
 def figures(

@@ -9,6 +9,7 @@ import typer
 from qcodes_parity._units import parse_quantity
 from qcodes_parity.cli.common import (
     CalibrationFile,
+    FollowDrift,
     Json,
     Output,
     Overwrite,
@@ -47,6 +48,8 @@ def track(
         typer.Option(help="Save the raw codes for replay. [default: if they fit in 100 MB]"),
     ] = None,
     apply: Apply = True,
+    follow_drift: FollowDrift = False,
+    live: Annotated[bool, typer.Option("--live", help="Watch the run in a window.")] = False,
     on_gap: Annotated[OnGap, typer.Option(help="What to do when samples are lost.")] = OnGap.STOP,
     note: Annotated[str, typer.Option(help="Text to keep in the file.")] = "",
     seed: Seed = 0,
@@ -73,10 +76,16 @@ def track(
                 calibration_for(readout, calibration, apply),
                 trackers or None,
                 save_raw=size * front_end.codes.dtype.itemsize <= 100e6 if raw is None else raw,
+                follow_drift=follow_drift,
+                on_alarm=lambda cause: say(f"warning: {cause}"),
                 on_gap=on_gap.value,
             )
             experiment.start(seconds, output, note=note, overwrite=overwrite)
             shown.wrote(run=output)
+            if live:
+                from qcodes_parity.plots import watch
+
+                watch(experiment)
             shown.show(experiment.wait(progress=show_progress()))
 
 

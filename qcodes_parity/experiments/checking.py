@@ -215,7 +215,7 @@ def _speed(
     front_end, real_time = readout.homodyne.front_end(), readout.homodyne.digitizer.real_time
     block = np.resize(codes, (default_block(front_end), *codes.shape[1:]))
     normaliser = normaliser_for(calibration, front_end)
-    pipeline, count, began = Pipeline(choose_trackers(trackers, calibration)), 0, 0.0
+    pipeline, count, began = Pipeline(choose_trackers(trackers, calibration), calibration), 0, 0.0
     while count < 3 or time.perf_counter() < began + _TIMING:
         front_end.codes.clipped_fraction(block)
         pipeline.feed(*normaliser.feed(Block(count * len(block), block)))

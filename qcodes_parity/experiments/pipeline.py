@@ -7,17 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import FrontEnd, Normaliser
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import SettingsMismatchError
-from qcodes_parity.storage.run_writer import ALARM_DTYPE
 from qcodes_parity.theory.formulas import FILTERS
-from qcodes_parity.trackers import Tracker
+from qcodes_parity.trackers import DriftTracker, Tracker
 from qcodes_parity.trackers.base import Events
+from qcodes_parity.trackers.levels import Alarms, LevelWatch
 
 _WORTH_A_THREAD = 50_000
 TrackerChoice = str | Iterable[str | Tracker] | Mapping[str, str | Tracker] | None
@@ -31,36 +30,41 @@ class Tracked:
     r: Floats
     before: dict[str, Encoding]
     events: dict[str, Events]
-    alarms: NDArray[np.void]
+    alarms: Alarms
 
 
 class Pipeline:
-    """Feeds fresh copies of the trackers, telling them of any gap."""
+    """Feeds fresh copies of the trackers, tells them of any gap, and watches the levels."""
 
-    def __init__(self, trackers: Mapping[str, Tracker]) -> None:
+    def __init__(self, trackers: Mapping[str, Tracker], calibration: Calibration) -> None:
         self.trackers = copy.deepcopy(dict(trackers))
         for tracker in self.trackers.values():
             tracker.reset()
         self.counts = dict.fromkeys(trackers, 0)
         self.samples = 0
+        self._watch = LevelWatch(calibration.dt, calibration.tau)
+        self._levels = self._watch.start()
         self._helper = ThreadPoolExecutor(1, "parity trackers")
 
     def feed(self, first: int, r: Floats) -> Tracked:
-        alarms = np.empty(0, ALARM_DTYPE)
         before = {name: tracker.encoding for name, tracker in self.trackers.items()}
+        if first > self.samples:
+            self._watch.skip(self._levels)
+            for tracker in self.trackers.values():
+                tracker.skip(first - self.samples)
+        leader, *others = self.trackers
 
-        def run(names: list[str]) -> dict[str, Events]:
-            for name in names:
-                self.trackers[name].skip(first - self.samples)
-            return {name: self.trackers[name].update(r) for name in names}
+        def the_rest() -> tuple[dict[str, Events], Alarms]:
+            found = {name: self.trackers[name].update(r) for name in others}
+            return found, self._watch.feed(r, self._levels)
 
-        names = list(self.trackers)
-        if len(names) > 1 and len(r) >= _WORTH_A_THREAD:
-            others = self._helper.submit(run, names[1:])  # the kernels release the GIL
-            events = run(names[:1]) | others.result()
-        else:
-            events = run(names)
-        self.counts = {name: self.counts[name] + len(events[name]) for name in names}
+        # The kernels release the GIL, so the first tracker can have a core to itself.
+        finish = self._helper.submit(the_rest).result if len(r) >= _WORTH_A_THREAD else the_rest
+        events = {leader: self.trackers[leader].update(r)}
+        found, alarms = finish()
+        events |= found
+        alarms["sample"] += first
+        self.counts = {name: count + len(events[name]) for name, count in self.counts.items()}
         self.samples = first + len(r)
         return Tracked(first, r, before, events, alarms)
 
@@ -88,6 +92,21 @@ def choose_trackers(
     if not trackers:
         raise ValueError("give at least one tracker")
     return trackers
+
+
+def following_drift(
+    trackers: Mapping[str, Tracker], calibration: Calibration
+) -> dict[str, Tracker]:
+    def wrapped(inner: Tracker) -> Tracker:
+        return DriftTracker(
+            dt=inner.dt,
+            tau=calibration.tau,
+            tracker=inner.name,
+            options=inner.settings,
+            initial=inner.initial,
+        )
+
+    return {name: t if isinstance(t, DriftTracker) else wrapped(t) for name, t in trackers.items()}
 
 
 def normaliser_for(calibration: Calibration, front_end: FrontEnd) -> Normaliser:

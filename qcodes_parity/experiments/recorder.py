@@ -19,6 +19,7 @@ from qcodes_parity.experiments.live import LiveState
 from qcodes_parity.experiments.pipeline import Pipeline, Tracked, normaliser_for
 from qcodes_parity.experiments.saving import Saver
 from qcodes_parity.storage.run_writer import RunWriter
+from qcodes_parity.timeline import describe_alarm
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.base import Events
 
@@ -49,13 +50,14 @@ class Recorder:
         *,
         station: "Station | None",
         on_events: Callable[[str, Events], None] | None,
+        on_alarm: Callable[[str], None],
         total: int | None,
         path: Path,
         note: str,
         overwrite: bool,
     ) -> None:
         self.path, self.total, self.front_end = path, total, readout.homodyne.front_end()
-        self.pipeline = Pipeline(trackers)
+        self.pipeline = Pipeline(trackers, calibration)
         self.acquisition = Acquisition(
             readout, Encoding[options.initial], options.block_samples, options.queue_blocks, total
         )
@@ -64,7 +66,7 @@ class Recorder:
         self.started, self.done = threading.Event(), threading.Event()
         self.thread = threading.Thread(target=self._run, name="parity tracking")
         self._readout, self._calibration, self._options = readout, calibration, options
-        self._station, self._on_events = station, on_events
+        self._station, self._on_events, self._on_alarm = station, on_events, on_alarm
         self._file_options: dict[str, Any] = {"note": note, "overwrite": overwrite}
         self._normaliser = normaliser_for(calibration, self.front_end)
         self._request: Literal["", "stop", "interrupt"] = ""
@@ -158,7 +160,7 @@ class Recorder:
         codes = np.full((2 * self.front_end.decimation, 2, form.quadratures), form.high, form.dtype)
         form.clipped_fraction(codes)
         _, r = normaliser_for(self._calibration, self.front_end).feed(Block(0, codes))
-        Pipeline(self.pipeline.trackers).feed(1, r)
+        Pipeline(self.pipeline.trackers, self._calibration).feed(1, r)
 
     def _process(self, block: Block, saver: Saver) -> None:
         self.front_end.codes.check(block.codes)
@@ -174,6 +176,8 @@ class Recorder:
         tracked = self.pipeline.feed(*self._normaliser.feed(block))
         self._next, self.latest = block.start + len(block.codes), tracked
         saver.block(tracked, block.codes if self._options.save_raw else None)
+        for alarm in tracked.alarms:
+            self._on_alarm(describe_alarm(alarm, self.front_end.dt))
         for name, events in tracked.events.items():
             if self._on_events and len(events):
                 self._on_events(name, events.copy())

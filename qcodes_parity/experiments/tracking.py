@@ -1,5 +1,6 @@
 """Tracking a stream online, into a run file."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -14,7 +15,7 @@ from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments.acquisition import POLL, default_block
 from qcodes_parity.experiments.live import LiveState
-from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers
+from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers, following_drift
 from qcodes_parity.experiments.recorder import Options, Recorder
 from qcodes_parity.storage import Run, load_run
 from qcodes_parity.trackers.base import Events
@@ -39,6 +40,9 @@ class TrackingExperiment:
         initial: The state that a sequencer prepares, and that trackers given by name start in.
         save_raw: Whether to keep the digitizer's codes, so that the run can be replayed.
         on_events: Called as `on_events(name, events)`, from the tracking thread.
+        follow_drift: Whether the trackers follow slow drift of the levels.
+        on_alarm: Called with the cause when a signal stops fitting the calibration; by default
+            that is logged as a warning. Alarms are saved in any case.
         on_gap: Whether lost samples "stop" the run, or it is to "continue".
         block_samples: The digitizer's samples in a block; smaller ones give events sooner.
         queue_blocks: How many blocks may wait to be tracked.
@@ -54,6 +58,8 @@ class TrackingExperiment:
         initial: int | str = Encoding.III,
         save_raw: bool = False,
         on_events: Callable[[str, Events], None] | None = None,
+        follow_drift: bool = False,
+        on_alarm: Callable[[str], None] | None = None,
         on_gap: Literal["stop", "continue"] = "stop",
         block_samples: int | None = None,
         queue_blocks: int = 128,
@@ -71,6 +77,9 @@ class TrackingExperiment:
             whole("queue_blocks", queue_blocks),
         )
         self._trackers = choose_trackers(trackers, calibration, initial)
+        if follow_drift:
+            self._trackers = following_drift(self._trackers, calibration)
+        self._on_alarm = on_alarm or logging.getLogger(__name__).warning
         self._readout, self._calibration = readout, calibration
         self._on_events, self._station = on_events, station
         self._recorder: Recorder | None = None
@@ -118,6 +127,7 @@ class TrackingExperiment:
             self._options,
             station=self._station,
             on_events=self._on_events,
+            on_alarm=self._on_alarm,
             total=total,
             path=path,
             note=note,
@@ -154,6 +164,10 @@ class TrackingExperiment:
         recorder = self._current()
         recorder.end()
         return self.wait() if recorder.done.is_set() else None
+
+    def interrupt(self) -> None:
+        """End the run as Ctrl-C does, with the pumps going to their safe state."""
+        self._current().end("interrupt")
 
     def live(self) -> LiveState | None:
         """How the last run stands, read from memory; None until it has tracked a block."""

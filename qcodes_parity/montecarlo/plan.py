@@ -16,6 +16,7 @@ from qcodes_parity.montecarlo import ideal
 from qcodes_parity.montecarlo.tally import Tally
 from qcodes_parity.theory.formulas import checked_mu_tau
 from qcodes_parity.trackers import BoxcarTracker, Tracker, make_tracker
+from qcodes_parity.trackers.resonator import blind
 
 _PAPER_DT = 0.1
 _TASK_SAMPLES = 1_000_000
@@ -104,7 +105,7 @@ def make_plan(
     box = changes.pop("box_over_tau", None)
     if box is not None:
         changes["box"] = positive("box_over_tau", box) * tau
-    tracker = calibration.tracker(name, **changes)
+    tracker = blind(calibration.tracker(name, **changes))
     delay = math.log(1 / mu_tau) / 2  # about the Bayesian filter's response time
     bumps: tuple[tuple[int, float], ...]
     if isinstance(tracker, BoxcarTracker):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -56,11 +57,17 @@ def draw_panel(axes: Axes, panel: Panel) -> None:
     axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
     axes.ticklabel_format(useOffset=False)
     axes.set(**{f"{axis}scale": "log" for axis in panel.log})
+    if panel.xticks:
+        axes.set_xticks(range(len(panel.xticks)), panel.xticks, parse_math=False)
+    if panel.xticks and panel.image is not None:  # a matrix, whose entries are worth reading
+        for (row, column), value in np.ndenumerate(np.asarray(panel.image[2])):
+            shade = "white" if value > 0.5 else "black"
+            axes.text(column, row, f"{value:.3f}", ha="center", va="center", color=shade)
     if panel.yticks:
         axes.set_yticks(range(len(panel.yticks)), panel.yticks)
     if panel.wide:
         axes.margins(x=0)
-    axes.grid(alpha=0.25)
+    axes.grid(alpha=0.25 * (panel.image is None))
     if entries := [entry for entry in labelled if entry[1]]:
         outside: dict[str, Any] = (
             {"loc": "upper left", "bbox_to_anchor": (1, 1)} if panel.wide else {}

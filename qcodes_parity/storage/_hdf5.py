@@ -33,6 +33,14 @@ def open_hdf5(path: Path, expected: str | None = None) -> Iterator[h5py.File]:
             raise FileFormatError(f"{path} is damaged: {error}") from None
 
 
+def format_of(path: Path) -> str | None:
+    """What an HDF5 file says that it is; None for any other kind of file."""
+    if not h5py.is_hdf5(path):
+        return None
+    with open_hdf5(path) as file:
+        return file_format(file)
+
+
 def file_format(file: h5py.File) -> str:
     return text(file.attrs.get("format", ""))
 

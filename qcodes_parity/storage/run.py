@@ -18,7 +18,7 @@ from qcodes_parity.demodulation import Block, CodeFormat, FrontEnd
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, open_hdf5, text
-from qcodes_parity.timeline import describe_alarms, timeline_panels
+from qcodes_parity.timeline import alarm_check, timeline_panels
 from qcodes_parity.trackers import Tracker, make_tracker
 from qcodes_parity.trackers.base import Events
 
@@ -138,7 +138,7 @@ class Run(Result):
         checks = [
             Check("complete", self.status == "complete", self.cause or "the run ended as planned"),
             Check("no_gaps", not lost, f"{lost} samples were lost", required=False),
-            Check("no_alarms", not len(self.alarms), describe_alarms(self.alarms, self.dt), False),
+            alarm_check(self.alarms, self.dt),
         ]
         table: dict[str, dict[str, Cell]] = {
             name: {

@@ -23,11 +23,11 @@ from qcodes_parity.storage._hdf5 import RUN_FORMAT, VERSIONS
 from qcodes_parity.storage._journal import JournalledFile
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.base import EVENT_DTYPE
+from qcodes_parity.trackers.levels import ALARM_DTYPE
 
 COMMIT_INTERVAL = 0.5
 EXCERPT_SAMPLES = 20_000
 GAP_DTYPE = np.dtype([("start", "<i8"), ("length", "<i8")])
-ALARM_DTYPE = np.dtype([("sample", "<i8"), ("channel", "u1"), ("kind", "S8"), ("value", "<f8")])
 # Left free so that the status can still be written, and the computer still works.
 DISK_RESERVE = 16 << 20
 _LONGEST_CAUSE = 2000

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcodes_parity._validation import positive
-from qcodes_parity.results import Cell, Check, Result, Summary
+from qcodes_parity.results import Cell, Check, Curve, Panel, Result, Summary
 from qcodes_parity.theory import formulas
 
 VALID_RANGE = (1e-6, 1e-3)
@@ -47,6 +47,8 @@ def compare(predictions: Sequence[Prediction]) -> Summary:
     table: dict[str, dict[str, Cell]] = {
         p.name: {column: getattr(p, column) for column in columns} for p in predictions
     }
+    times = np.array([0, 0.05 / max(p.gamma_tau for p in predictions)])
+    curves = [Curve(p.name, times, 1 - p.initial_drop - p.gamma_tau * times) for p in predictions]
     detail = f"the formulas were checked for mu_tau from {VALID_RANGE[0]:g} to {VALID_RANGE[1]:g}"
     if not first.in_range:
         detail += "; outside that the settings are usable but the figures are rough, so simulate"
@@ -54,7 +56,8 @@ def compare(predictions: Sequence[Prediction]) -> Summary:
         "Theory (times in units of tau)",
         {"mu_tau": first.mu_tau, "in_range": first.in_range},
         [Check("formula_range", first.in_range, detail, required=False)],
-        table=table,
+        [Panel("Average fidelity", "t / τ", "F", curves)],
+        table,
     )
 
 

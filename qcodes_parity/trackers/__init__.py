@@ -3,15 +3,25 @@
 from qcodes_parity.trackers.base import Tracker, encodings_at
 from qcodes_parity.trackers.bayesian import BayesianTracker, WonhamTracker
 from qcodes_parity.trackers.boxcar import BoxcarTracker, DoubleThresholdTracker, HalfBoxcarTracker
+from qcodes_parity.trackers.drift import DriftTracker
+from qcodes_parity.trackers.exponential import ExponentialTracker
 from qcodes_parity.trackers.registry import make_tracker
+from qcodes_parity.trackers.resonator import ResonatorTracker
+from qcodes_parity.trackers.smoothing import Smoother
+from qcodes_parity.trackers.tuning import tune_tracker
 
 __all__ = [
     "BayesianTracker",
     "BoxcarTracker",
     "DoubleThresholdTracker",
+    "DriftTracker",
+    "ExponentialTracker",
     "HalfBoxcarTracker",
+    "ResonatorTracker",
+    "Smoother",
     "Tracker",
     "WonhamTracker",
     "encodings_at",
     "make_tracker",
+    "tune_tracker",
 ]

@@ -44,7 +44,7 @@ _LARGE, _SMALL = 2.0**100, 2.0**-100
 
 
 @inlined
-def _step(
+def step(
     x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes, t1: Lanes, t2: Lanes, t3: Lanes, u: Lanes, v: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Flip each qubit with odds t, then weigh a changed Z1Z2 by u and a changed Z2Z3 by v."""
@@ -54,17 +54,17 @@ def _step(
 
 
 @inlined
-def _evidence(r: Lanes, gain: Lanes) -> Lanes:
+def evidence(r: Lanes, gain: Lanes) -> Lanes:
     return smaller(larger(r * gain, -MAX_BITS), MAX_BITS)
 
 
 @inlined
-def _pairs(state: Floats) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def pairs(state: Floats) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     return load(state, 2, 2), load(state, 4, 2), load(state, 6, 2), load(state, 8, 2)
 
 
 @inlined
-def _keep_pairs(state: Floats, x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes) -> None:
+def keep_pairs(state: Floats, x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes) -> None:
     store(state, 2, x0)
     store(state, 4, x1)
     store(state, 6, x2)
@@ -98,7 +98,7 @@ def _recentre(state: Floats) -> bool:
     if best == 0 and sign > 0:
         return False
     turn = pack((1.0, sign))
-    _keep_pairs(
+    keep_pairs(
         state,
         load(state, PAIRS + 2 * best, 2) * turn,
         load(state, PAIRS + 2 * (best ^ 1), 2) * turn,
@@ -134,21 +134,21 @@ def _coast(
     parity12, parity23 = PARITIES[int(state[0])]
     g, h = -bits[0] * parity12, -bits[1] * parity23
     gain = pack((g, h, g, h, g, h, g, h))
-    x0, x1, x2, x3 = _pairs(state)
+    x0, x1, x2, x3 = pairs(state)
     samples = _four_samples(r, start, work)
     probe = samples * 0.0  # turns NaN on NaN or infinity
-    coming = exp2(_evidence(samples, gain))
+    coming = exp2(evidence(samples, gain))
     sample, settled = start, True
     while settled and sample < len(r):
         # The next four samples' exponentials fill the latency of these four steps.
         samples = _four_samples(r, sample + 4, work)
         probe = fma(samples, 0.0, probe)
         store(work, 0, coming)
-        coming = exp2(_evidence(samples, gain))
+        coming = exp2(evidence(samples, gain))
         for k in range(4):
             weights = load(work, 2 * k, 2)
             u, v = doubled(weights, 0), doubled(weights, 1)
-            x0, x1, x2, x3 = _step(x0, x1, x2, x3, t1, t2, t3, u, v)
+            x0, x1, x2, x3 = step(x0, x1, x2, x3, t1, t2, t3, u, v)
             if normalise:
                 norm = 1.0 / doubled((x0 + x1) + (x2 + x3), 0)
                 x0, x1, x2, x3 = x0 * norm, x1 * norm, x2 * norm, x3 * norm
@@ -156,7 +156,7 @@ def _coast(
             settled = _settled(x0, x1, x2, x3)
             if not settled or sample == len(r):
                 break
-    _keep_pairs(state, x0, x1, x2, x3)
+    keep_pairs(state, x0, x1, x2, x3)
     return sample if lane(total(probe), 0) == 0 else NOT_FINITE
 
 
@@ -175,7 +175,7 @@ def advance(
         sample = _coast(r, sample, bits, odds, normalise, state, work)
         if sample == NOT_FINITE:
             return NOT_FINITE
-        x0, x1, x2, x3 = _pairs(state)
+        x0, x1, x2, x3 = pairs(state)
         if not _settled(x0, x1, x2, x3):
             rescale(state)
             if _recentre(state):
@@ -216,9 +216,9 @@ def track_shots(
                     joined(load(r, 2 * (c + n), 2), load(r, 2 * (d + n), 2)),
                 )
                 probe = fma(samples, 0.0, probe)
-                weights = quick_exp2(_evidence(samples, gain))
+                weights = quick_exp2(evidence(samples, gain))
                 u, v = doubled(weights, 0), doubled(weights, 1)
-                x0, x1, x2, x3 = _step(x0, x1, x2, x3, t1, t2, t3, u, v)
+                x0, x1, x2, x3 = step(x0, x1, x2, x3, t1, t2, t3, u, v)
                 if n & 3 == 3:
                     sizes = (_size(x0) + _size(x1)) + (_size(x2) + _size(x3))
                     norm = 1.0 / sizes

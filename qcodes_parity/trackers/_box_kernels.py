@@ -8,7 +8,7 @@ from qcodes_parity._jit import inlined, kernel
 from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.trackers._simd import lane, load, pack, store
-from qcodes_parity.trackers.base import EVENT_DTYPE, NOT_FINITE, Events, Indices, Masks
+from qcodes_parity.trackers.base import EVENT_DTYPE, NOT_FINITE, Events, Indices, Masks, read_stops
 
 # The state: estimate, samples in this box, the flip that the last box reported, then two sums each
 # for the running half, this box's first half and the last box's second half.
@@ -89,14 +89,9 @@ def track_shots(
     state, events = np.empty(STATE_SIZE), np.empty(r.shape[1] // box + 1, EVENT_DTYPE)
     for shot in range(len(r)):
         state[:] = 0.0
-        state[0] = estimate = initial[shot]
+        state[0] = initial[shot]
         count = advance(r[shot], box, threshold, recheck, state, events)
         if count == NOT_FINITE:
             return NOT_FINITE
-        seen = 0
-        for column in range(len(stops)):
-            while seen < count and events[seen]["sample"] < stops[column]:
-                estimate = events[seen]["encoding"]
-                seen += 1
-            estimates[shot, column] = estimate
+        read_stops(events, count, initial[shot], stops, estimates[shot])
     return 0

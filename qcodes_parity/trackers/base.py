@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qcodes_parity._jit import kernel
 from qcodes_parity._validation import Floats, finite, numeric, positive, whole
 from qcodes_parity.encoding import Encoding, as_encoding
 
@@ -135,8 +136,17 @@ class Tracker(ABC):
             count = self._advance(shot, starts[mask].copy(), events)
             if count == NOT_FINITE:
                 return NOT_FINITE
-            row[:] = encodings_at(events[:count], stops - 1, mask)
+            read_stops(events, count, mask, stops, row)
         return 0
+
+
+@kernel
+def read_stops(events: Events, count: int, initial: int, stops: Indices, row: Masks) -> None:
+    seen, estimate = 0, np.uint8(initial)
+    for column in range(len(stops)):
+        while seen < count and events[seen]["sample"] < stops[column]:
+            estimate, seen = events[seen]["encoding"], seen + 1
+        row[column] = estimate
 
 
 def encodings_at(events: Events, samples: ArrayLike, initial: int = Encoding.III) -> Masks:

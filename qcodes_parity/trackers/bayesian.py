@@ -1,6 +1,7 @@
 """The paper's optimal filters: linear Bayesian and Wonham."""
 
 import math
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,22 @@ from qcodes_parity.trackers import _bayesian_kernels as kernels
 from qcodes_parity.trackers.base import Events, Indices, Masks, Tracker
 
 
-class BayesianTracker(Tracker):
+class ProbabilisticTracker(Tracker):
+    @property
+    def probabilities(self) -> Floats:
+        """The posterior of the eight encodings, indexed by `Encoding`."""
+        return self._posterior(self._state)
+
+    def _posterior(self, state: Floats) -> Floats:
+        weights = self._weights(state).clip(min=0)
+        return weights / weights.sum()
+
+    @abstractmethod
+    def _weights(self, state: Floats) -> Floats:
+        """The posterior, not yet normalised."""
+
+
+class BayesianTracker(ProbabilisticTracker):
     """The linear Bayesian filter, optimal for white noise and instant jumps.
 
     Each step applies the flips of one `dt` exactly, then weighs by the sample.
@@ -37,17 +53,13 @@ class BayesianTracker(Tracker):
         self._odds = np.tanh(self._mu * self.dt)
         self.reset()
 
-    @property
-    def probabilities(self) -> Floats:
-        """The posterior of the eight encodings, indexed by `Encoding`."""
-        state = self._state  # once, since a live view reads this while a run replaces it
+    def _weights(self, state: Floats) -> Floats:
         sums, differences = state[kernels.PAIRS :].reshape(4, 2).T
         differences = np.ldexp(differences, int(max(state[kernels.SCALE], -2000)))
         members = np.array(kernels.PAIR_MEMBER) ^ int(state[0])
         weights = np.empty(8)
         weights[members], weights[members ^ 7] = sums + differences, sums - differences
-        weights = weights.clip(min=0)
-        return weights / weights.sum()
+        return weights
 
     def _settings(self) -> dict[str, Any]:
         return {"tau": self._tau.tolist(), "mu": self._mu.tolist()}
@@ -61,12 +73,7 @@ class BayesianTracker(Tracker):
         return kernels.advance(r, self._bits, self._odds, self._normalise, state, events)
 
     def _skip(self, samples: int, state: Floats) -> None:
-        # Odds of exactly 1 would erase the differences, and with them any frame to go on in.
-        t1, t2, t3 = np.tanh(self._mu * self.dt * samples).clip(max=1 - 1e-4)
-        pairs = state[kernels.PAIRS :].reshape(4, 2)
-        for partner, odds in ((2, t1), (1, t3), (3, np.array([t2, -t2]))):
-            pairs += odds * pairs[np.arange(4) ^ partner]
-        kernels.rescale(state)
+        relax(state, self._mu * self.dt * samples)
 
     def _shots(self, r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
         return kernels.track_shots(r, self._bits, self._odds, initial, stops, estimates)
@@ -77,6 +84,16 @@ class WonhamTracker(BayesianTracker):
 
     name = "wonham"
     _normalise = True
+
+
+def relax(state: Floats, flips: Floats) -> None:
+    """Let time pass unseen, in which each qubit expects so many `flips`."""
+    # Odds of exactly 1 would erase the differences, and with them any frame to go on in.
+    t1, t2, t3 = np.tanh(flips).clip(max=1 - 1e-4)
+    pairs = state[kernels.PAIRS :].reshape(4, 2)
+    for partner, odds in ((2, t1), (1, t3), (3, np.array([t2, -t2]))):
+        pairs += odds * pairs[np.arange(4) ^ partner]
+    kernels.rescale(state)
 
 
 def flip_rates(name: str, value: ArrayLike, dt: float) -> Floats:

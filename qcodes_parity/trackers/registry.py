@@ -6,6 +6,9 @@ from qcodes_parity._validation import unknown
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import BayesianTracker, WonhamTracker
 from qcodes_parity.trackers.boxcar import BoxcarTracker, DoubleThresholdTracker, HalfBoxcarTracker
+from qcodes_parity.trackers.drift import DriftTracker
+from qcodes_parity.trackers.exponential import ExponentialTracker
+from qcodes_parity.trackers.resonator import ResonatorTracker
 
 _CLASSES: tuple[type[Tracker], ...] = (
     BayesianTracker,
@@ -13,6 +16,8 @@ _CLASSES: tuple[type[Tracker], ...] = (
     BoxcarTracker,
     HalfBoxcarTracker,
     DoubleThresholdTracker,
+    ExponentialTracker,
+    ResonatorTracker,
 )
 TRACKERS = {kind.name: kind for kind in _CLASSES}
 
@@ -25,4 +30,4 @@ def tracker_class(name: str) -> type[Tracker]:
 
 def make_tracker(name: str, **settings: Any) -> Tracker:
     """Build the tracker called `name`, such as "half-boxcar", from its constructor's arguments."""
-    return tracker_class(name)(**settings)
+    return (DriftTracker if name == DriftTracker.name else tracker_class(name))(**settings)

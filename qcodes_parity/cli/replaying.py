@@ -1,0 +1,119 @@
+"""`replay`."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from qcodes_parity.cli.common import (
+    CalibrationFile,
+    Decimal,
+    FollowDrift,
+    Json,
+    Overwrite,
+    Scheduler,
+    Trackers,
+    Workers,
+    console,
+    quantities,
+)
+
+if TYPE_CHECKING:
+    from qcodes_parity.trackers.base import Events
+
+
+def _text(metavar: str, words: str) -> Any:
+    return typer.Option(metavar=metavar, help=words)
+
+
+def replay(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
+    calibration: CalibrationFile = None,
+    dt: Annotated[str | None, _text("TIME", "Between samples, if the file does not say.")] = None,
+    tau: Annotated[str | None, _text("TIME[,TIME]", "Says the samples are normalised.")] = None,
+    mu: Annotated[str | None, _text("RATE[,RATE,RATE]", "Flips per second.")] = None,
+    trackers: Trackers = None,
+    initial: Annotated[str | None, _text("ENCODING", "At the start. [default: III]")] = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Calibrate a run from itself.")] = False,
+    follow_drift: FollowDrift = False,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Add smoothed flip times.")] = False,
+    events: Annotated[
+        Path | None, _text("FILE", "Write events, or each shot's end, as CSV.")
+    ] = None,
+    plot: Annotated[Path | None, _text("FILE", "Save a plot of the start.")] = None,
+    save_calibration: Annotated[Path | None, _text("FILE", "Save the calibration used.")] = None,
+    dataset: Annotated[str | None, _text("NAME[,NAME]", "The arrays with the signals.")] = None,
+    axes: Annotated[str | None, _text("AXIS,...", "In order: shot, sample, channel, iq.")] = None,
+    columns: Annotated[str | None, _text("A,B[,C,D]", "12,23 or I12,Q12,I23,Q23.")] = None,
+    time_column: Annotated[str | None, _text("NAME", "Or none, to ignore the times.")] = None,
+    time_unit: Annotated[str | None, _text("UNIT", "Such as us.")] = None,
+    decimal: Decimal = None,
+    run_id: Annotated[int | None, _text("N", "The run in a QCoDeS database.")] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Track a run again, or a record of your own.
+
+    FILE is a run, or .npy, .npz, HDF5, .mat, netCDF, a QCoDeS .db, CSV or text. Without
+    --calibration or --tau, a calibration is fitted from the record.
+    """
+    with console(as_json) as shown:
+        import numpy as np
+
+        from qcodes_parity import experiments
+        from qcodes_parity._files import check_target
+        from qcodes_parity.calibration import load_calibration
+
+        options: dict[str, Any] = {
+            "trackers": trackers or None,
+            "calibration": calibration and load_calibration(calibration),
+            "tau": quantities(tau, "s"),
+            "mu": quantities(mu and mu.replace("/s", ""), "Hz"),
+            **{"initial": initial, "refit": refit, "follow_drift": follow_drift, "smooth": smooth},
+            **{"dt": dt, "dataset": dataset, "axes": axes, "columns": columns, "run_id": run_id},
+            **{"time_column": time_column, "time_unit": time_unit, "decimal": decimal},
+        }
+        outputs = [path for path in (events, plot, save_calibration) if path]
+        for path in outputs:
+            check_target(path, overwrite)
+            if len(files) > 1 or (path.exists() and path.samefile(files[0])):
+                raise ValueError(f"{path} needs a single input file, and must not be that file")
+        if len(files) > 1 or scheduler:
+            found = experiments.replay_many(files, scheduler=scheduler, workers=workers, **options)
+            shown.texts += map(str, found.values())
+            shown.failed = not all(summary.passed for summary in found.values())
+            shown.data = {
+                "replays": {k: s.to_dict() for k, s in found.items()},
+                "passed": not shown.failed,
+            }
+            return
+        with _event_file(events, overwrite) as write:
+            result = experiments.replay(files[0], on_events=write, **options)
+            for name, finals in result.shot_encodings.items():
+                write(name, np.rec.fromarrays([np.arange(len(finals)), finals]))
+        shown.show(result, judge=True)
+        if events:
+            shown.wrote(events=events)
+        if save_calibration:
+            result.calibration.save(save_calibration, overwrite=overwrite)
+            shown.wrote(calibration=save_calibration)
+        shown.plot(plot, result, overwrite)
+
+
+@contextlib.contextmanager
+def _event_file(path: Path | None, overwrite: bool) -> Iterator[Callable[[str, "Events"], None]]:
+    from qcodes_parity._files import new_file
+    from qcodes_parity.encoding import Encoding
+
+    if path is None:
+        yield lambda name, events: None
+        return
+    with new_file(path, overwrite) as scratch, scratch.open("w", encoding="utf-8") as file:
+        file.write("tracker,index,encoding\n")
+        yield lambda name, events: file.writelines(
+            f"{name},{sample},{Encoding(mask).name}\n" for sample, mask in events.tolist()
+        )

@@ -1,0 +1,218 @@
+"""How long the tracked logical qubit keeps its value."""
+
+import math
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import least_squares
+from scipy.stats import chi2
+
+from qcodes_parity._validation import Floats, finite, one_or_each
+from qcodes_parity.calibration import Calibration
+from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
+from qcodes_parity.errors import FitError
+from qcodes_parity.experiments.pipeline import TrackerChoice
+from qcodes_parity.experiments.shot_experiment import Data, ShotExperiment, share
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary
+from qcodes_parity.shots import Shot
+from qcodes_parity.theory import predict
+from qcodes_parity.trackers.tuning import final_estimates
+
+if TYPE_CHECKING:
+    from qcodes_parity.drivers import ParityReadout
+
+_HERALD_TAUS = 8
+_READOUT_SHOTS_FACTOR = 10
+
+
+class MemoryExperiment(ShotExperiment):
+    """Prepares 000 and 111, tracks for a while, and sets each estimate against a final readout.
+
+    With F the share of right estimates and C that of complements, both corrected for readout error,
+    (F - C) / (F + C) is fitted to B exp(-2 gamma t). B takes up preparation error, and the initial
+    drop is 1 - F - C. The lifetime 1 / (2 gamma) is set against each bare qubit's T1.
+
+    Args:
+        readout: The chain, with a sequencer that offers a final readout.
+        calibration: Normalises the signals and supplies the trackers' settings.
+        trackers: As for `TrackingExperiment`; by default one of each kind.
+        durations: Three or more, in seconds; by default six, up to a 10 % loss or 2,000 tau.
+        shots: For each state and duration.
+        readout_error: Each qubit's chance of being misread, if known. Otherwise it is measured on
+            shots that the parity signals show to be in 000, with and without a last flip to 111.
+    """
+
+    title = "Logical memory"
+
+    def __init__(
+        self,
+        readout: "ParityReadout",
+        calibration: Calibration,
+        trackers: TrackerChoice = None,
+        *,
+        durations: ArrayLike | None = None,
+        shots: int = 1000,
+        readout_error: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(readout, calibration, trackers, shots)
+        if durations is None:
+            best = predict(
+                "bayesian", float(np.clip(np.mean(calibration.mu) * self._tau, 1e-9, 0.2))
+            )
+            longest = np.clip(0.1 / best.gamma_tau, 60, 2000)
+            durations = np.linspace(min(longest / 4, 40), longest, 6) * self._tau
+        times = np.ravel(finite("durations", durations))
+        self._durations = sorted({self._whole_samples(time) for time in times})
+        if len(self._durations) < 3 or times.min() <= 0:
+            raise ValueError("durations must hold three or more different positive times")
+        self._readout_error = None
+        if readout_error is not None:
+            self._readout_error = one_or_each("readout_error", readout_error, 3, zero_ok=True)
+
+    def _acquire(self) -> None:
+        if self._readout_error is None:
+            self._herald()
+        for duration in self._durations:
+            shots = [Shot(state, duration, readout=True) for state in (Encoding.III, Encoding.XXX)]
+            for r, prepared, readouts in self._play(shots, self._shots):
+                found = {
+                    f"estimate/{n}": final_estimates(t, r, prepared)
+                    for n, t in self._trackers.items()
+                }
+                times = np.full(len(r), duration)
+                self._keep({"duration": times, "prepared": prepared, "readout": readouts, **found})
+
+    def _herald(self) -> None:
+        window = math.ceil(_HERALD_TAUS * self._tau / self._dt)
+        duration, last = (2 * window + 1) * self._dt, 2 * window * self._dt
+        shots = [
+            Shot(Encoding.III, duration, flips, True) for flips in ((), ((last, Encoding.XXX),))
+        ]
+        for r, _, readouts in self._play(shots, _READOUT_SHOTS_FACTOR * self._shots):
+            meant = np.resize(np.array([0, 7], np.uint8), len(r))
+            even = (r[:, window:-1].mean(axis=1) > 0).all(axis=1)
+            self._keep({"herald_meant": meant[even], "herald_readout": readouts[even]})
+
+    def _misreadings(self, data: Data) -> tuple[Floats, Floats]:
+        """The chance of misreading each `(qubit, value)`, and its standard error."""
+        if self._readout_error is not None:
+            return np.column_stack([self._readout_error] * 2), np.zeros((3, 2))
+        wrong = data["herald_readout"] ^ data["herald_meant"]
+        rows = [wrong[(data["herald_meant"] == v) & (np.bitwise_count(wrong) < 3)] for v in (0, 7)]
+        hits = np.array([[np.count_nonzero(row & mask) for row in rows] for mask in QUBIT_FLIPS])
+        chances, errors = share(hits, np.array([len(row) for row in rows]))
+        # A qubit that was excited in the herald's second half, or as it rang, slipped through.
+        known = self._calibration
+        ring = 1 / (math.pi * min(known.kappa)) if known.kappa and known.ringing else 0
+        blind = np.array(known.rate_up or known.mu) * (_HERALD_TAUS / 2 * self._tau + ring)
+        return chances - blind[:, None], np.hypot(errors, 0.15 * blind[:, None])
+
+    def _analyse(self, data: Data) -> Summary:
+        misread, misread_error = self._misreadings(data)
+        if misread.max() > 0.3:
+            raise FitError("the final readout is wrong more than 30 % of the time")
+        confusion = reduce(np.kron, [np.array([[1 - a, b], [a, 1 - b]]) for a, b in misread])
+        corrected, times = np.linalg.inv(confusion), np.array(self._durations)
+        groups = [data["duration"] == time for time in times]
+        bare, bare_curves = _bare_lifetimes(data, groups, times)
+        best = max(bare, key=lambda lifetime: lifetime.value)
+        values: dict[str, Cell] = {f"T1_qubit{q}": t for q, t in enumerate(bare, 1)}
+        for q, (chances, errors) in enumerate(zip(misread, misread_error, strict=True), 1):
+            values[f"readout_error{q}"] = Quantity(chances.mean(), math.hypot(*errors) / 2)
+
+        table: dict[str, dict[str, Cell]] = {}
+        checks, curves, contrasts = [], [], []
+        for colour, name in enumerate(self._trackers):
+            estimates, readouts = data[f"estimate/{name}"], data["readout"]
+            right, opposite = corrected[estimates, readouts], corrected[estimates ^ 7, readouts]
+            kept = right + opposite
+            contrast, contrast_error = _ratios(right - opposite, kept, groups)
+            start, rate, fit_is_good = _decay(times, contrast, contrast_error)
+            gamma, seen = (
+                Quantity(rate.value / 2, rate.error and rate.error / 2, "/s"),
+                _is_seen(rate),
+            )
+            drop_error = math.hypot(
+                kept.std() / math.sqrt(len(kept)), np.linalg.norm(misread_error) / 2
+            )
+            lifetime = _inverse(rate) if seen else None
+            table[name] = {
+                "initial_drop": Quantity(1 - kept.mean(), drop_error),
+                "gamma": gamma,
+                "lifetime": lifetime,
+                "over_best_qubit": lifetime and _quotient(lifetime, best),
+            }
+            detail = "resolved" if seen else "too slow a loss to resolve; track for longer"
+            checks.append(Check(f"gamma {name}", seen, detail, required=False))
+            if not fit_is_good:
+                checks.append(Check(f"fit {name}", False, "the loss is not exponential", False))
+            fine = np.linspace(0, times[-1], 100)
+            line = start * np.exp(-rate.value * fine)
+            fidelity, fidelity_error = _means(right, groups)
+            curves.append(Curve(name, times * 1e6, fidelity, "points", fidelity_error, colour))
+            curves.append(Curve("", fine * 1e6, kept.mean() * (1 + line) / 2, colour=colour))
+            contrasts.append(Curve(name, times * 1e6, contrast, "points", contrast_error, colour))
+            contrasts.append(Curve("", fine * 1e6, line, colour=colour))
+        panels = [
+            Panel("Fidelity, corrected for readout error", "time (µs)", "F", curves),
+            Panel(
+                "Logical and bare memory",
+                "time (µs)",
+                "contrast of 0 and 1",
+                contrasts + bare_curves,
+            ),
+        ]
+        return Summary(self.title, values, [c for c in checks if not c.passed], panels, table)
+
+
+def _bare_lifetimes(
+    data: Data, groups: list[ArrayLike], times: Floats
+) -> tuple[list[Quantity], list[Curve]]:
+    lifetimes, curves = [], []
+    for q, mask in enumerate(QUBIT_FLIPS, 1):
+        unchanged = np.where((data["readout"] ^ data["prepared"]) & mask, -1.0, 1.0)
+        contrast, error = _means(unchanged, groups)
+        rate = _decay(times, contrast, error)[1]
+        lifetimes.append(_inverse(rate) if _is_seen(rate) else Quantity(math.nan, None, "s"))
+        curves.append(Curve(f"bare qubit {q}", times * 1e6, contrast, "dashed", colour=6 + q))
+    return lifetimes, curves
+
+
+def _means(values: Floats, groups: list[ArrayLike]) -> tuple[Floats, Floats]:
+    return _ratios(values, np.ones(len(values)), groups)
+
+
+def _ratios(top: Floats, bottom: Floats, groups: list[ArrayLike]) -> tuple[Floats, Floats]:
+    rows = []
+    for group in map(np.asarray, groups):
+        total = bottom[group].sum()
+        ratio = top[group].sum() / total
+        # The 2 is half a failure, so that a group without one is not taken as exact.
+        rows.append((ratio, math.sqrt(np.sum((top - ratio * bottom)[group] ** 2) + 2) / total))
+    ratios, errors = np.array(rows).T
+    return ratios, errors
+
+
+def _decay(times: Floats, values: Floats, errors: Floats) -> tuple[float, Quantity, bool]:
+    """B and the rate of B exp(-rate t), and whether that describes the points."""
+    x = times / times[-1]
+    fit = least_squares(lambda p: (p[0] * np.exp(-p[1] * x) - values) / errors, [1.0, 0.1])
+    freedom = len(x) - 2
+    variance = np.linalg.pinv(fit.jac.T @ fit.jac)[1, 1] * max(2 * fit.cost / freedom, 1)
+    rate = Quantity(fit.x[1] / times[-1], math.sqrt(variance) / times[-1], "/s")
+    return fit.x[0], rate, bool(chi2.sf(2 * fit.cost, freedom) > 1e-3)
+
+
+def _is_seen(rate: Quantity) -> bool:
+    return rate.value > 2 * (rate.error or 0)
+
+
+def _inverse(rate: Quantity) -> Quantity:
+    return Quantity(1 / rate.value, (rate.error or 0) / rate.value**2, "s")
+
+
+def _quotient(a: Quantity, b: Quantity) -> Quantity:
+    spread = math.hypot((a.error or 0) / a.value, (b.error or 0) / b.value)
+    return Quantity(a.value / b.value, a.value / b.value * spread)

@@ -1,0 +1,108 @@
+"""What the experiments made of prepared shots share: checks, pumps, progress and saving."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm.auto import tqdm
+
+from qcodes_parity._files import PathLike, check_target
+from qcodes_parity._validation import Floats, whole
+from qcodes_parity.calibration import Calibration
+from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers
+from qcodes_parity.experiments.recorder import snapshot_json
+from qcodes_parity.results import Check, Summary
+from qcodes_parity.shots import Shot
+from qcodes_parity.storage import save_results
+from qcodes_parity.trackers.base import Masks
+from qcodes_parity.trackers.resonator import blind
+
+if TYPE_CHECKING:
+    from qcodes_parity.drivers import ParityReadout
+
+ALL_TRACKERS = ("resonator", "bayesian", "exponential", "boxcar", "half-boxcar", "double-threshold")
+Data = dict[str, NDArray[Any]]
+
+
+class ShotExperiment(ABC):
+    title: str
+
+    def __init__(
+        self,
+        readout: "ParityReadout",
+        calibration: Calibration,
+        trackers: TrackerChoice,
+        shots: int,
+    ) -> None:
+        self._readout, self._calibration = readout, calibration
+        chosen = choose_trackers(ALL_TRACKERS if trackers is None else trackers, calibration)
+        self._trackers = {name: blind(tracker) for name, tracker in chosen.items()}
+        self._shots = whole("shots", shots, minimum=16)
+        self._tau, self._dt = float(calibration.tau.max()), calibration.dt
+        self._kept: dict[str, list[Any]] = defaultdict(list)
+
+    def run(self, path: PathLike, *, overwrite: bool = False, progress: bool = True) -> Summary:
+        """Take the shots, analyse them, and save the report with its data to an HDF5 file.
+
+        After an error or Ctrl-C the pumps go to their safe state and the data so far are saved.
+        """
+        readout, self._kept = self._readout, defaultdict(list)
+        check_target(Path(path), overwrite)
+        if not readout.has_sequencer:
+            raise ValueError(f"{self.title} needs a sequencer, to prepare and read out the qubits")
+        self._calibration.require(readout)
+        texts = {"calibration": self._calibration.to_json(), "snapshot": snapshot_json(readout)}
+        report = Summary(self.title)
+        try:
+            with readout.pumping(), tqdm(unit=" shots", disable=not progress) as self._bar:
+                self._acquire()
+            report = self._analyse(self._data())
+        except BaseException as error:
+            report = replace(report, checks=[Check("completed", False, str(error) or repr(error))])
+            raise
+        finally:
+            report = replace(report, data=self._data())
+            if report.data or not Path(path).exists():
+                save_results(path, [report], attachments=texts, overwrite=overwrite)
+        return report
+
+    @abstractmethod
+    def _acquire(self) -> None:
+        """Play shots and `_keep` what the analysis needs of them."""
+
+    @abstractmethod
+    def _analyse(self, data: Data) -> Summary:
+        """The report, from the kept arrays alone."""
+
+    def _play(
+        self, shots: Sequence[Shot], repetitions: int
+    ) -> Iterator[tuple[Floats, Masks, Masks]]:
+        """Batches of normalised records, with what each prepared and read out."""
+        prepared = np.array([shot.prepare for shot in shots], np.uint8)
+        for batch in self._readout.shot_batches(shots, repetitions):
+            raw = batch.signal if self._calibration.channels[0].is_complex else batch.signal.real
+            r, starts = self._calibration.apply(raw), np.tile(prepared, len(raw))
+            self._bar.update(len(starts))
+            readouts = starts if batch.readouts is None else batch.readouts.ravel()
+            yield r.reshape(len(starts), -1, 2), starts, readouts
+
+    def _keep(self, arrays: dict[str, Any]) -> None:
+        for name, values in arrays.items():
+            self._kept[name].append(values)
+
+    def _data(self) -> Data:
+        return {name: np.concatenate(parts) for name, parts in self._kept.items()}
+
+    def _whole_samples(self, time: float) -> float:
+        return max(round(time / self._dt), 1) * self._dt
+
+
+def share(hits: Any, count: Any) -> tuple[Any, Any]:
+    """A binomial share and its standard error, which is not zero even at 0 or 1."""
+    eased = (hits + 0.5) / (count + 1)
+    return hits / np.maximum(count, 1), np.sqrt(eased * (1 - eased) / np.maximum(count, 1))

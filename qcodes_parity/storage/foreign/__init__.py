@@ -1,0 +1,1 @@
+"""Files that other tools write. Nothing here ever loads a pickle."""

@@ -1,0 +1,108 @@
+"""The controller of Livingston et al. (2022): an exponential filter and three thresholds."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qcodes_parity._jit import kernel
+from qcodes_parity._validation import Floats, finite, positive
+from qcodes_parity.encoding import PARITIES, Encoding
+from qcodes_parity.trackers.base import (
+    EVENT_DTYPE,
+    NOT_FINITE,
+    Events,
+    Indices,
+    Masks,
+    Tracker,
+    read_stops,
+)
+
+
+class ExponentialTracker(Tracker):
+    """Low-passes both signals and multiplies them by the estimate's parities.
+
+    Args:
+        dt: Time between samples, in seconds.
+        time_constant: The filter's, in seconds.
+        thresholds: (low, high, middle). An outer qubit has flipped when its signal is below `low`
+            while the other is above `high`; qubit 2 when both are below `middle`.
+        initial: The encoding at the stream's start.
+
+    The defaults are the published ones. `tune_tracker` fits all four to labelled shots.
+    """
+
+    name = "exponential"
+
+    def __init__(
+        self,
+        *,
+        dt: float,
+        time_constant: float = 1536e-9,
+        thresholds: Sequence[float] = (-0.50, 0.72, -0.39),
+        initial: int | str = Encoding.III,
+    ) -> None:
+        super().__init__(dt, initial)
+        self._time_constant = positive("time_constant", time_constant)
+        self._thresholds = limits = finite("thresholds", thresholds).astype(float)
+        if limits.shape != (3,) or not (max(limits[::2]) <= 0 and limits[1] >= limits[2]):
+            raise ValueError(
+                "thresholds must be (low, high, middle), with low and middle at most 0 and high "
+                f"at least middle; got {thresholds}"
+            )
+        self._share = -math.expm1(-self.dt / self._time_constant)
+        self.reset()
+
+    def _settings(self) -> dict[str, Any]:
+        return {"time_constant": self._time_constant, "thresholds": self._thresholds.tolist()}
+
+    def _start(self, initial: Encoding) -> Floats:
+        return np.array([initial, *initial.parities], float)
+
+    def _advance(self, r: Floats, state: Floats, events: Events) -> int:
+        return _advance(r, self._share, self._thresholds, state, events)
+
+    def _skip(self, samples: int, state: Floats) -> None:
+        state[1:] = PARITIES[int(state[0])]
+
+    def _shots(self, r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
+        return _track_shots(r, self._share, self._thresholds, initial, stops, estimates)
+
+
+@kernel
+def _advance(r: Floats, share: float, thresholds: Floats, state: Floats, events: Events) -> int:
+    estimate, y12, y23, count = int(state[0]), state[1], state[2], 0
+    low, high, middle, keep = thresholds[0], thresholds[1], thresholds[2], 1 - share
+    parity12, parity23 = PARITIES[estimate]
+    for n in range(len(r)):
+        y12, y23 = keep * y12 + share * r[n, 0], keep * y23 + share * r[n, 1]
+        a, b = y12 * parity12, y23 * parity23
+        if a < middle and b < middle:
+            estimate ^= 0b010
+        elif a < low and b > high:
+            estimate ^= 0b100
+        elif b < low and a > high:
+            estimate ^= 0b001
+        else:
+            continue
+        parity12, parity23 = PARITIES[estimate]
+        events[count]["sample"] = n
+        events[count]["encoding"] = estimate
+        count += 1
+    state[0], state[1], state[2] = estimate, y12, y23
+    return count if math.isfinite(y12) and math.isfinite(y23) else NOT_FINITE
+
+
+@kernel
+def _track_shots(
+    r: Floats, share: float, thresholds: Floats, initial: Masks, stops: Indices, estimates: Masks
+) -> int:
+    state, events = np.empty(3), np.empty(r.shape[1], EVENT_DTYPE)
+    for shot in range(len(r)):
+        state[0], (state[1], state[2]) = initial[shot], PARITIES[initial[shot]]
+        count = _advance(r[shot], share, thresholds, state, events)
+        if count == NOT_FINITE:
+            return NOT_FINITE
+        read_stops(events, count, initial[shot], stops, estimates[shot])
+    return 0

@@ -1,0 +1,125 @@
+"""Measuring both levels as a stream goes by, and noticing when it stops fitting them.
+
+The stream is cut into bins of a few tau. A bin counts towards a level when both its neighbours lie
+on that level, which keeps out jumps and, since its own noise has no say, adds no bias.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._validation import Floats
+from qcodes_parity.trackers._simd import lane, load, pack, store
+
+ALARM_DTYPE = np.dtype([("sample", "<i8"), ("channel", "u1"), ("kind", "S8"), ("value", "<f8")])
+Alarms = NDArray[np.void]
+KINDS = ("", "level", "scatter")
+
+# The state: samples in this bin, bins in this window, then one value for each channel of the rest.
+FILLED, BINS, SUM, LAST, BEFORE, SHIFT, SCALE, SCATTER, ALARM, STATE_SIZE = (
+    0,
+    1,
+    2,
+    4,
+    6,
+    8,
+    10,
+    12,
+    14,
+    16,
+)
+_BIN_TAUS = 6
+_WINDOW_BINS = 512
+DEFAULT_TIME_CONSTANT_TAUS = 5000
+# A level that is seldom visited mostly follows the other, as it would if the offset drifted.
+_SCALE_SHARE = 0.3
+_MAX_LEVEL_SHIFT = 0.3
+_MAX_SCATTER, _MIN_SCATTER = 1.7, 0.2
+
+
+class LevelWatch:
+    """The settings; the changing state is an array that the caller keeps."""
+
+    def __init__(self, dt: float, tau: Floats, time_constant: float | None = None) -> None:
+        self._size = max(round(_BIN_TAUS * tau.max() / dt), 1)
+        self.time_constant = time_constant or DEFAULT_TIME_CONSTANT_TAUS * float(tau.max())
+        self._gain = min(self._size * dt / self.time_constant, 0.25)
+        self._variance = tau / (self._size * dt)
+
+    def start(self) -> Floats:
+        state = np.zeros(STATE_SIZE)
+        state[SCALE : SCALE + 2] = 1.0
+        return state
+
+    def skip(self, state: Floats) -> None:
+        state[FILLED] = state[SUM:SHIFT] = 0.0
+
+    def feed(self, r: Floats, state: Floats, corrected: Floats | None = None) -> Alarms:
+        """The alarms that begin within `r`; `corrected` gets `r` on the followed levels."""
+        found = np.empty((2 * (len(r) // (self._size * _WINDOW_BINS) + 1), 4))
+        out = np.empty((0, 2)) if corrected is None else corrected
+        count = _watch(r, self._size, self._gain, self._variance, state, out, found)
+        rows = [(n, c, KINDS[int(kind)], value) for n, c, kind, value in found[:count].tolist()]
+        return np.array(rows, ALARM_DTYPE)
+
+
+@inlined
+def _close_bin(mean: float, c: int, gain: float, variance: float, state: Floats) -> None:
+    now = min(max((mean - state[SHIFT + c]) / state[SCALE + c], -1e3), 1e3)
+    last, before = state[LAST + c], state[BEFORE + c]
+    if before * now > 0 and min(abs(before), abs(now)) > 0.4:
+        side = math.copysign(1.0, now)
+        limit = 4 * math.sqrt(variance)
+        step = gain * state[SCALE + c] * min(max(last - side, -limit), limit)
+        state[SHIFT + c] += step
+        state[SCALE + c] = max(state[SCALE + c] + _SCALE_SHARE * side * step, 0.05)
+    state[BEFORE + c], state[LAST + c] = last, now
+    state[SCATTER + c] += min((abs(now) - 1) ** 2, 4.0)
+
+
+@inlined
+def _verdict(c: int, variance: float, state: Floats) -> tuple[int, float]:
+    moved = abs(state[SHIFT + c]) + abs(state[SCALE + c] - 1)
+    scatter, state[SCATTER + c] = state[SCATTER + c] / _WINDOW_BINS / variance, 0.0
+    # An alarm ends only well inside the limits, so that it does not ring again and again.
+    leeway = 0.8 if state[ALARM + c] else 1.0
+    # Bins with a jump in them lie between the levels, however small the noise.
+    if not _MIN_SCATTER / leeway < scatter < leeway * (_MAX_SCATTER + 0.06 / variance):
+        return 2, scatter
+    return (1 if moved > leeway * _MAX_LEVEL_SHIFT else 0), moved
+
+
+@kernel
+def _watch(
+    r: Floats, size: int, gain: float, variance: Floats, state: Floats, out: Floats, alarms: Floats
+) -> int:
+    count = start = 0
+    filled, running = int(state[FILLED]), load(state, SUM, 2)
+    while start < len(r):
+        stop = min(start + size - filled, len(r))
+        for n in range(start, stop):
+            running = running + load(r, 2 * n, 2)
+        if len(out):
+            shift, factor = load(state, SHIFT, 2), 1.0 / load(state, SCALE, 2)
+            for n in range(start, stop):
+                store(out, 2 * n, (load(r, 2 * n, 2) - shift) * factor)
+        filled, start = filled + stop - start, stop
+        if filled < size:
+            break
+        for c in range(2):
+            if math.isfinite(lane(running, c)):
+                _close_bin(lane(running, c) / size, c, gain, variance[c], state)
+        filled, running = 0, pack((0.0, 0.0))
+        state[BINS] = (state[BINS] + 1) % _WINDOW_BINS
+        for c in range(2 if state[BINS] == 0 else 0):
+            kind, value = _verdict(c, variance[c], state)
+            if kind and not state[ALARM + c]:
+                alarms[count, 0], alarms[count, 1] = stop - 1, c
+                alarms[count, 2], alarms[count, 3] = kind, value
+                count += 1
+            state[ALARM + c] = kind
+    state[FILLED] = filled
+    store(state, SUM, running)
+    return count

@@ -1,0 +1,180 @@
+"""A Bayesian tracker for real signals: ringing resonators, filtered noise, unequal rates."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qcodes_parity._validation import Floats, finite, one_or_each
+from qcodes_parity.encoding import PARITIES, Encoding
+from qcodes_parity.trackers import _resonator_kernels as kernels
+from qcodes_parity.trackers.base import NOT_FINITE, Events, Tracker
+from qcodes_parity.trackers.bayesian import ProbabilisticTracker, flip_rates
+
+_EXCITED = np.arange(8) >> np.array([[2], [1], [0]]) & 1
+_OUTLIER_SIGMAS = 12
+_CHUNK = 16384
+
+
+class ResonatorTracker(ProbabilisticTracker):
+    """Expects each resonator to ring up and down, with chi matched and the pump on the odd line.
+
+    With unequal rates an encoding means the qubits' actual state, 1 being excited, so `initial`
+    must be the state that was prepared. The filter then also weighs how long each state lasts, and
+    may on that evidence go over to the complement.
+
+    Args:
+        dt: Time between samples, in seconds.
+        tau: Measurement time in seconds, one value or one for each channel.
+        mu: Flip rate per second, one value or one for each qubit.
+        kappa: Each resonator's linewidth in Hz; None if the signal follows a flip at once.
+        chi: Each resonator's dispersive shift in Hz, of either sign.
+        rate_up: Excitation rates, to use with `rate_down` in place of `mu`.
+        rate_down: Decay rates.
+        noise_filter: For each channel, the autoregressive coefficients of a filter that signal
+            and noise have both passed through.
+        initial: The encoding at the stream's start, with the fields settled.
+    """
+
+    name = "resonator"
+
+    def __init__(
+        self,
+        *,
+        dt: float,
+        tau: ArrayLike,
+        mu: ArrayLike | None = None,
+        kappa: ArrayLike | None,
+        chi: ArrayLike | None = None,
+        rate_up: ArrayLike | None = None,
+        rate_down: ArrayLike | None = None,
+        noise_filter: Sequence[Sequence[float]] = ((), ()),
+        initial: int | str = Encoding.III,
+    ) -> None:
+        super().__init__(dt, initial)
+        self._tau = one_or_each("tau", tau, 2)
+        if rate_up is not None and rate_down is not None:
+            self._up = flip_rates("rate_up", rate_up, self.dt)
+            self._down = flip_rates("rate_down", rate_down, self.dt)
+        elif mu is not None and rate_up is None and rate_down is None:
+            self._up = self._down = flip_rates("mu", mu, self.dt)
+        else:
+            raise ValueError("give either mu, or both rate_up and rate_down")
+        self._kappa = self._chi = None
+        if kappa is not None and not np.all(np.asarray(kappa) == math.inf):
+            if chi is None:
+                raise ValueError("chi is needed with kappa")
+            self._kappa = one_or_each("kappa", kappa, 2)
+            self._chi = one_or_each("chi", abs(finite("chi", chi)), 2)
+        self._noise_filter = [
+            finite("noise_filter", a).astype(float).tolist() for a in noise_filter
+        ]
+        self._taps = _whitening_taps(self._noise_filter)
+        self._bits = self.dt / (2 * self._tau * math.log(2))
+        self._limit = 3 + _OUTLIER_SIGMAS * np.sqrt(self._tau / self.dt)
+        self._symmetric = bool(np.array_equal(self._up, self._down))
+        (steady12, rows12), (steady23, rows23) = self._resonator(0), self._resonator(1)
+        self._steady = np.concatenate([steady12.real, steady12.imag, steady23.real, steady23.imag])
+        steps = self._steps(self.dt)
+        stay = [step[bit, bit] for step, bit in zip(steps, _EXCITED, strict=True)]
+        arrive = [step[1 - bit, bit] for step, bit in zip(steps, _EXCITED, strict=True)]
+        self._model = np.array(
+            [*np.divide(arrive, stay), np.log2(stay).sum(axis=0), *rows12, *rows23]
+        )
+        self.reset()
+
+    def _settings(self) -> dict[str, Any]:
+        rates = (
+            {"mu": self._up} if self._symmetric else {"rate_up": self._up, "rate_down": self._down}
+        )
+        arrays = {"tau": self._tau, **rates, "kappa": self._kappa, "chi": self._chi}
+        plain = {name: None if value is None else value.tolist() for name, value in arrays.items()}
+        return {**plain, "noise_filter": self._noise_filter}
+
+    def _steps(self, time: float | Floats) -> Floats:
+        """Each qubit's exact 2 x 2 matrix of going from one value to another."""
+        rate = self._up + self._down
+        moved = -np.expm1(-rate * time) / np.where(rate > 0, rate, 1)
+        up, down = self._up * moved, self._down * moved
+        return np.array([[1 - up, up], [down, 1 - down]]).transpose(2, 0, 1)
+
+    def _resonator(self, k: int) -> tuple[NDArray[np.complex128], list[Floats]]:
+        """Its steady field in each state, and its rows of the kernel's model."""
+        side = _EXCITED[k] + _EXCITED[k + 1] - 1  # -1, 0, 1 for 00, odd, 11
+        steady, decay, mean = (side == 0) + 0j, np.zeros(8, complex), np.zeros(8, complex)
+        if self._kappa is not None and self._chi is not None:
+            steady -= 1j * side * self._kappa[k] / (4 * self._chi[k])
+            step = 2 * np.pi * (self._kappa[k] / 2 + 2j * side * self._chi[k]) * self.dt
+            decay, mean = np.exp(-step), -np.expm1(-step) / step
+        level, push = 1 - 2 * (steady * (1 - mean)).real, steady * (1 - decay)
+        slopes = [-2 * mean.real, 2 * mean.imag]
+        return steady, [push.real, push.imag, decay.real, decay.imag, level, *slopes]
+
+    def _start(self, initial: Encoding) -> Floats:
+        state = np.zeros(kernels.STATE_SIZE)
+        state[0], state[kernels.WEIGHTS + initial] = initial, 1.0
+        self._settle(state)
+        return state
+
+    def _settle(self, state: Floats) -> None:
+        state[kernels.FIELDS : kernels.HISTORY] = self._steady
+        state[kernels.HISTORY :] = np.tile(PARITIES[int(state[0])], kernels.MAX_ORDER)
+
+    def _advance(self, r: Floats, state: Floats, events: Events) -> int:
+        history, count = state[kernels.HISTORY :], 0
+        y = np.empty((min(len(r), _CHUNK) + 4, 2))
+        for start in range(0, len(r), _CHUNK):
+            chunk, rest = r[start : start + _CHUNK], events[count:]
+            if not kernels.whiten(chunk, self._taps, self._limit, history, y):
+                return NOT_FINITE
+            found = kernels.advance(
+                y, len(chunk), self._model, self._bits, self._symmetric, state, rest
+            )
+            rest["sample"][:found] += start
+            count += found
+        return count
+
+    def _skip(self, samples: int, state: Floats) -> None:
+        # As in the plain filter, a trace of the old frame is kept to go on in.
+        time = np.minimum(samples * self.dt, 10 / np.maximum(self._up + self._down, 1e-300))
+        weights = state[kernels.WEIGHTS : kernels.FIELDS]
+        weights[:] = weights @ reduce(np.kron, self._steps(time))
+        self._settle(state)
+        if self._symmetric:
+            kernels.keep_frame(state)
+
+    def _weights(self, state: Floats) -> Floats:
+        held = state[kernels.WEIGHTS : kernels.FIELDS]
+        if not state[kernels.SCALE]:
+            return held
+        return (
+            held + held[::-1] + np.ldexp(held - held[::-1], int(max(state[kernels.SCALE], -2000)))
+        )
+
+
+def blind(tracker: Tracker) -> Tracker:
+    """`tracker`, with any unequal rates replaced by their mean.
+
+    Unequal rates need the prepared state. A memory's tracker must not know that: told the answer,
+    it would seem right by merely expecting every qubit to decay.
+    """
+    settings = tracker.settings
+    if not isinstance(tracker, ResonatorTracker) or "mu" in settings:
+        return tracker
+    mean = np.add(settings.pop("rate_up"), settings.pop("rate_down")) / 2
+    return ResonatorTracker(**settings, mu=mean)
+
+
+def _whitening_taps(filters: list[list[float]]) -> Floats:
+    """The inverse of each autoregressive filter, with unit gain at zero frequency."""
+    if len(filters) != 2 or any(np.ndim(a) != 1 or len(a) > kernels.MAX_ORDER for a in filters):
+        raise ValueError(f"noise_filter takes two lists of up to {kernels.MAX_ORDER} coefficients")
+    taps = np.zeros((2, 1 + max(map(len, filters))))
+    for row, coefficients in zip(taps, filters, strict=True):
+        row[: 1 + len(coefficients)] = [1, *np.negative(coefficients)]
+        if np.any(abs(np.roots(row)) >= 1):
+            raise ValueError(f"noise_filter {coefficients} is not a stable filter")
+    return np.ascontiguousarray(np.tile(taps.T / taps.sum(axis=1), 4))
