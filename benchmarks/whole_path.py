@@ -13,6 +13,7 @@ import psutil
 from qcodes_parity.calibration import Calibrator
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import TrackingExperiment
+from qcodes_parity.plots import watch
 from qcodes_parity.sim_backend import simulated_station
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -63,6 +64,17 @@ class Bench:
         for stop in (1e9, 3e9, 1e10):
             print(f"peak memory up to {stop:.0e} samples: {resident[samples <= stop].max():.0f} MB")
 
+    def view(self) -> None:
+        for name in ("alone", "watched") * 3:
+            experiment, frames = self.start(1e9, None), []
+            run = (
+                watch(experiment, on_frame=frames.append)
+                if name == "watched"
+                else experiment.wait()
+            )
+            rate = run.samples / (self.digitizer.ended - self.digitizer.began)
+            print(f"{name:8}{rate / PAPER_RATE:6.2f} of 1e8 /s, {len(frames)} frames")
+
     def load(self, seconds: float = 10) -> None:
         for name, options in list(CASES.items())[:3]:
             held, delays = 0.0, []
@@ -95,7 +107,7 @@ class Bench:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("test", choices=["speed", "memory", "load"])
+    parser.add_argument("test", choices=["speed", "memory", "load", "view"])
     with tempfile.TemporaryDirectory() as folder:
         test = parser.parse_args().test
         getattr(Bench(folder), test)()

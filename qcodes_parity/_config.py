@@ -64,9 +64,9 @@ class Settings(pydantic.BaseModel):
 def read_yaml(path: Path) -> dict[str, Any]:
     """A YAML 1.2 mapping, in which 1e-7 is a number and `off` is a word."""
     try:
-        data = YAML(typ="safe", pure=True).load(read_text(path))
+        data = YAML(typ="safe", pure=True).load(read_text(path).replace("\xa0", " "))
     except (YAMLError, RecursionError) as error:
-        raise FileFormatError(f"{path} is not valid YAML: {error}") from None
+        raise FileFormatError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(data, dict):
         raise FileFormatError(f"{path} must hold `key: value` lines")
     pending, seen = [data], 0

@@ -1,10 +1,13 @@
-"""Writing a file whole or not at all, and never over another unasked."""
+"""Care of users' files: written whole or not at all, never over another unasked, versioned."""
 
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Integral
 from pathlib import Path
+
+from qcodes_parity.errors import FileFormatError
 
 PathLike = str | os.PathLike[str]
 
@@ -46,6 +49,16 @@ def new_file(path: Path, overwrite: bool) -> Iterator[Path]:
 def write_text(path: Path, text: str, overwrite: bool) -> None:
     with new_file(path, overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def require_version(where: object, found: object, newest: int) -> None:
+    if not isinstance(found, Integral) or int(found) < 1:
+        raise FileFormatError(f"{where} has no valid format version")
+    if int(found) > newest:
+        raise FileFormatError(
+            f"{where} has format version {found}, newer than this release reads ({newest}); "
+            "upgrade qcodes-parity"
+        )
 
 
 def unused(path: Path) -> Path:

@@ -47,7 +47,7 @@ def open_pool(scheduler: Any = None, workers: int | None = None) -> Iterator[Poo
             from distributed import Client
         except ImportError:
             raise ValueError(
-                'a Dask scheduler needs: pip install "qcodes-parity[cluster]"'
+                "a Dask scheduler needs the cluster extra: pip install distributed"
             ) from None
         client = scheduler
         if isinstance(scheduler, str):

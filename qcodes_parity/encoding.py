@@ -22,11 +22,6 @@ class Encoding(IntEnum):
         changed = self ^ (self >> 1)
         return 1 - (changed & 2), 1 - 2 * (changed & 1)
 
-    @property
-    def complement(self) -> "Encoding":
-        """The other encoding with the same parities."""
-        return Encoding(self ^ 0b111)
-
 
 def as_encoding(value: int | str) -> Encoding:
     """Read a mask, or a name such as "XII" in either case."""

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-__all__ = ["Check", "Curve", "Panel", "Quantity", "Result", "Summary"]
+__all__ = ["Check", "Quantity", "Result", "Summary"]
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class PreparedDigitizer(Digitizer):
                     return
                 number += 1
         finally:
-            self.streaming = False
+            self.streaming, self.ended = False, time.perf_counter()
 
 
 def rebuilt(readout, **changes):

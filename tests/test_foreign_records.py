@@ -209,6 +209,14 @@ def test_a_table_as_people_save_it(
             lambda p: p.write_text("a,b\n" + "0.1,0.2\n" * 9 + "0.3", encoding="utf-8"),
             "line 11 is cut short",
         ),
+        (
+            lambda p: p.write_text("a,b\nn/a,0.5\n" + "0.1,0.2\n" * 9, encoding="utf-8"),
+            "damaged first row",
+        ),
+        (
+            lambda p: p.write_text("a,b\n" + "0.1,0.2\n" * 9 + "#DIV/0!,0.3", encoding="utf-8"),
+            "line 11",
+        ),
         (lambda p: p.write_text("dear diary\n" * 5, encoding="utf-8"), "no table"),
         (lambda p: p.write_bytes(b""), "empty"),
         (lambda p: p.write_bytes(pickle.dumps(R)), "pickle"),

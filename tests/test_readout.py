@@ -114,6 +114,15 @@ def test_switch_words_units_and_phase_conventions(readout):
         rebuilt(readout, flux3={"limit": 1})
 
 
+def test_mean_signals_are_parameters_in_volts(station):
+    homodyne = station.readout.homodyne
+    homodyne.integration_time(1e-6)  # too short for a flip, most likely
+    mean = np.mean([homodyne.signal23() for _ in range(400)]) / (0.4 / 8192)
+    along = station.chip.truth().even_level[1] - station.chip.truth().odd_level[1]
+    miss = ((mean - station.chip.truth().even_level[1]) / along).real
+    assert abs(miss) < 0.01 + 4 * np.sqrt(1e-7 / 400e-6) / 2
+
+
 def test_bad_shots(readout):
     with pytest.raises(ValueError, match="within the shot"):
         Shot(0, 1e-6, ((2e-6, 4),))

@@ -64,6 +64,13 @@ def test_replay_with_other_trackers(readout, calibration, path):
     assert not replay(run).summary().passed
 
 
+def test_recalibrating_from_a_run(readout, calibration, path):
+    run = TrackingExperiment(readout, calibration, save_raw=True).run(5e-3, path, progress=False)
+    fitted = replay(run, refit=True).calibration
+    assert np.all(abs(fitted.tau - 1e-7) < 4 * fitted.tau_error)
+    fitted.require(readout)  # it carries the run's settings, so it can be used for the next
+
+
 def test_refusals_come_before_anything_is_touched(readout, calibration, path):
     experiment = TrackingExperiment(readout, calibration)
     path.write_text("precious", encoding="utf-8")

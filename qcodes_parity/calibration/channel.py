@@ -218,7 +218,7 @@ def _histogram(r: list[Floats], tau: float, dt: float) -> Panel:
         density = np.histogram(binned(x, size, axis=1), edges, density=True)[0]
         gaussian = np.exp(-(((centres - level) / width) ** 2) / 2) / (width * math.tau**0.5)
         curves.append(Curve(f"prepared {name}", centres, density, "points", colour=colour))
-        curves.append(Curve("", centres, gaussian, colour=colour))
+        curves.append(Curve("without jumps" * colour, centres, gaussian, colour=colour))
     return Panel("Levels", f"mean of r over {size * dt * 1e6:.3g} µs", "density", curves)
 
 

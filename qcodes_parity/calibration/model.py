@@ -11,7 +11,7 @@ import pydantic
 from numpy.typing import ArrayLike
 
 from qcodes_parity._config import NonNegative, Positive, Settings
-from qcodes_parity._files import PathLike, write_text
+from qcodes_parity._files import PathLike, require_version, write_text
 from qcodes_parity._text import read_text
 from qcodes_parity._validation import Floats, numeric
 from qcodes_parity.calibration.channel import ChannelCalibration
@@ -199,16 +199,6 @@ class Calibration(Result, Settings):
 def load_calibration(path: PathLike) -> Calibration:
     """Read a calibration file."""
     return Calibration.from_json(read_text(Path(path)), str(path))
-
-
-def require_version(where: object, found: Any, newest: int) -> None:
-    if not isinstance(found, int | np.integer) or found < 1:
-        raise FileFormatError(f"{where} has no valid format version")
-    if found > newest:
-        raise FileFormatError(
-            f"{where} has format version {found}, newer than this release reads ({newest}); "
-            "upgrade qcodes-parity"
-        )
 
 
 def _finite(step: Summary) -> dict[str, Any]:

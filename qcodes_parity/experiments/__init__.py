@@ -5,7 +5,8 @@ from qcodes_parity.experiments.comparison import ComparisonExperiment, compare_t
 from qcodes_parity.experiments.injection import InjectionExperiment
 from qcodes_parity.experiments.memory import MemoryExperiment
 from qcodes_parity.experiments.meter import ParityMeter
-from qcodes_parity.experiments.replaying import Replay, replay, replay_many
+from qcodes_parity.experiments.offline import Replay
+from qcodes_parity.experiments.replaying import replay, replay_many
 from qcodes_parity.experiments.tracking import TrackingExperiment
 
 __all__ = [

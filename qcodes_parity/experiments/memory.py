@@ -117,7 +117,8 @@ class MemoryExperiment(ShotExperiment):
         corrected, times = np.linalg.inv(confusion), np.array(self._durations)
         groups = [data["duration"] == time for time in times]
         bare, bare_curves = _bare_lifetimes(data, groups, times)
-        best = max(bare, key=lambda lifetime: lifetime.value)
+        # A T1 too long to resolve is NaN, and may well be the best.
+        best = bare[int(np.argmax([lifetime.value for lifetime in bare]))]
         values: dict[str, Cell] = {f"T1_qubit{q}": t for q, t in enumerate(bare, 1)}
         for q, (chances, errors) in enumerate(zip(misread, misread_error, strict=True), 1):
             values[f"readout_error{q}"] = Quantity(chances.mean(), math.hypot(*errors) / 2)

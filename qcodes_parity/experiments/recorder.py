@@ -149,8 +149,6 @@ class Recorder:
                 break
             else:
                 saver.idle()
-            if not threading.main_thread().is_alive():
-                self.end()
         if self._request == "interrupt":
             raise KeyboardInterrupt
 

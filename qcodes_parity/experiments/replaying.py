@@ -2,13 +2,12 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._files import PathLike
@@ -17,69 +16,20 @@ from qcodes_parity._validation import Floats, one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError
+from qcodes_parity.experiments.offline import OnEvents, Replay, track_shots, track_stream
 from qcodes_parity.experiments.pipeline import (
-    Pipeline,
     TrackerChoice,
     choose_trackers,
     following_drift,
     normaliser_for,
 )
-from qcodes_parity.results import Cell, Check, Panel, Result, Summary
+from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import Record, Run, load_run, open_record
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, format_of
-from qcodes_parity.storage.run_writer import EXCERPT_SAMPLES
-from qcodes_parity.timeline import alarm_check, timeline_panels
 from qcodes_parity.trackers import Smoother, Tracker
-from qcodes_parity.trackers.base import EVENT_DTYPE, Events, Masks
-from qcodes_parity.trackers.levels import ALARM_DTYPE
 
 FIT_SAMPLES = 2_000_000
 _COMPARED_SAMPLES = 1 << 27
-OnEvents = Callable[[str, Events], None]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Replay(Result):
-    """What trackers found in saved samples. The mappings are keyed by tracker.
-
-    Attributes:
-        calibration: The one that was used; `origin` is "given", "run", "fitted" or "normalised".
-        events: Of a stream; empty if `on_events` took them.
-        counts: How many events there were in a stream.
-        final_encodings: A stream's last estimate.
-        shot_encodings: Each shot's last estimate, for a record of shots.
-    """
-
-    samples: int
-    calibration: Calibration
-    origin: str = "given"
-    layout: str | None = None
-    events: Mapping[str, Events] = field(default_factory=dict)
-    counts: Mapping[str, int] = field(default_factory=dict)
-    final_encodings: Mapping[str, Encoding] = field(default_factory=dict)
-    shot_encodings: Mapping[str, Masks] = field(default_factory=dict)
-    checks: Sequence[Check] = ()
-    panels: Sequence[Panel] = ()
-
-    def summary(self) -> Summary:
-        values: dict[str, Cell] = {"samples": self.samples}
-        table: dict[str, dict[str, Cell]] = {
-            name: {"final_encoding": self.final_encodings[name].name, "events": count}
-            for name, count in self.counts.items()
-        }
-        for name, finals in self.shot_encodings.items():
-            values["shots"] = len(finals)
-            table[name] = {e.name: int(np.count_nonzero(finals == e)) for e in Encoding}
-        values |= {"read_as": self.layout} if self.layout else {}
-        known = self.calibration.summary().values
-        values |= {"calibration": self.origin}
-        values |= {key: known[key] for key in ("dt", "tau12", "tau23", "mu1", "mu2", "mu3")}
-        checks = list(self.checks)
-        if self.origin == "fitted":
-            detail = "none was given, so one was fitted from the record, trusting its initial state"
-            checks.append(Check("calibration", False, detail, required=False))
-            checks += [check for check in self.calibration.checks if not check.passed]
-        return Summary("Replay", values, checks, self.panels, table)
 
 
 def replay(
@@ -120,48 +70,13 @@ def replay(
         source = load_run(source)
     if isinstance(source, Run | Record) and given:
         raise ValueError(f"{', '.join(given)} cannot apply: this source says how it is to be read")
+    request = _Request(trackers, mu, follow_drift, smooth, on_events)
     if isinstance(source, Run):
         if tau is not None:
             raise ValueError("a run holds raw codes, so tau cannot apply; give a calibration")
-        start = source.settings["initial"] if initial is None else initial
-        used = _refitted(source, start) if refit else calibration or source.calibration
-        origin, layout = "fitted" if refit else "given" if calibration else "run", None
-        blocks: Iterable[Any] = map(normaliser_for(used, source.front_end).feed, source.blocks())
-    else:
-        source, start = (
-            source if isinstance(source, Record) else open_record(source, **given),
-            initial or 0,
-        )
-        used, origin = _calibration_for(source, calibration, tau, mu, start)
-        blocks, layout = _numbered(source, used), source.layout
-    if mu is not None:
-        rates = {"mu": tuple(one_or_each("mu", mu, 3).tolist()), "mu_error": (0.0,) * 3}
-        used = used.model_copy(update={**rates, "rate_up": None, "rate_down": None})
-    as_run = {n: t.build() for n, t in source.trackers.items()} if isinstance(source, Run) else {}
-    if trackers is None and as_run:
-        unchanged = origin == "run" and mu is None and initial is None
-        trackers = (
-            as_run
-            if unchanged
-            else {n: t.settings.get("tracker", t.name) for n, t in as_run.items()}
-        )
-    chosen = choose_trackers(trackers, used, start)
-    chosen = following_drift(chosen, used) if follow_drift else chosen
-    if isinstance(source, Record) and source.is_shots:
-        if smooth:
-            raise ValueError("smoothing is for a stream, but this record holds shots")
-        return replace(_track_shots(blocks, chosen, used), origin=origin, layout=layout)
-    smoother = Smoother(dt=used.dt, tau=used.tau, mu=used.mu, initial=start) if smooth else None
-    result, digests = _track_stream(blocks, chosen, used, smoother, on_events)
-    if isinstance(source, Run):
-        same = [
-            n
-            for n, t in chosen.items()
-            if origin == "run" and n in as_run and t.settings == as_run[n].settings
-        ]
-        checks = [_same_as_online(source, {name: digests[name] for name in same})] * bool(same)
-        result = replace(result, samples=source.samples, checks=[*checks, *result.checks])
-    return replace(result, origin=origin, layout=layout)
+        return _replay_run(source, request, calibration, initial, refit)
+    record = source if isinstance(source, Record) else open_record(source, **given)
+    return _replay_record(record, request, calibration, tau, initial or Encoding.III)
 
 
 def replay_many(
@@ -177,6 +92,76 @@ def replay_many(
             partial(_replay_one, options), [Path(name).absolute() for name in names]
         )
         return dict(zip(names, summaries, strict=True))
+
+
+@dataclass(frozen=True)
+class _Request:
+    """How to track, whatever the samples come from."""
+
+    trackers: TrackerChoice
+    mu: ArrayLike | None
+    follow_drift: bool
+    smooth: bool
+    on_events: OnEvents | None
+
+    def prepare(
+        self, calibration: Calibration, initial: int | str
+    ) -> tuple[dict[str, Tracker], Calibration, Smoother | None]:
+        if self.mu is not None:
+            rates = {"mu": tuple(one_or_each("mu", self.mu, 3).tolist()), "mu_error": (0.0,) * 3}
+            calibration = calibration.model_copy(
+                update={**rates, "rate_up": None, "rate_down": None}
+            )
+        chosen, smoother = choose_trackers(self.trackers, calibration, initial), None
+        if self.smooth:
+            smoother = Smoother(
+                dt=calibration.dt, tau=calibration.tau, mu=calibration.mu, initial=initial
+            )
+        return (
+            following_drift(chosen, calibration) if self.follow_drift else chosen,
+            calibration,
+            smoother,
+        )
+
+
+def _replay_run(
+    run: Run, request: _Request, given: Calibration | None, initial: int | str | None, refit: bool
+) -> Replay:
+    start = run.settings["initial"] if initial is None else initial
+    origin = "fitted" if refit else "given" if given else "run"
+    as_run = {name: record.build() for name, record in run.trackers.items()}
+    if request.trackers is None:
+        unchanged = origin == "run" and request.mu is None and initial is None
+        kinds = {name: t.settings.get("tracker", t.name) for name, t in as_run.items()}
+        request = replace(request, trackers=as_run if unchanged else kinds)
+    chosen, used, smoother = request.prepare(
+        _refitted(run, start) if refit else given or run.calibration, start
+    )
+    blocks = map(normaliser_for(used, run.front_end).feed, run.blocks())
+    result, digests = track_stream(blocks, chosen, used, smoother, request.on_events)
+    same = {
+        n: digests[n] for n, t in chosen.items() if n in as_run and t.settings == as_run[n].settings
+    }
+    checks = [_same_as_online(run, same)] if same and origin == "run" else []
+    return replace(result, samples=run.samples, origin=origin, checks=[*checks, *result.checks])
+
+
+def _replay_record(
+    record: Record,
+    request: _Request,
+    given: Calibration | None,
+    tau: ArrayLike | None,
+    initial: int | str,
+) -> Replay:
+    if record.is_shots and request.smooth:
+        raise ValueError("smoothing is for a stream, but this record holds shots")
+    found, origin = _calibration_for(record, given, tau, request.mu, initial)
+    chosen, used, smoother = request.prepare(found, initial)
+    if record.is_shots:
+        result = track_shots(_numbered(record, used), chosen, used)
+    else:
+        result = track_stream(_numbered(record, used), chosen, used, smoother, request.on_events)[0]
+    return replace(result, origin=origin, layout=record.layout)
 
 
 def _replay_one(options: dict[str, Any], path: Path) -> Summary:
@@ -232,70 +217,6 @@ def _numbered(record: Record, calibration: Calibration) -> Iterable[tuple[int, F
     for block in record.blocks():
         yield first, calibration.apply(block)
         first += len(block)
-
-
-def _track_shots(
-    blocks: Iterable[tuple[int, Floats]], trackers: Mapping[str, Tracker], calibration: Calibration
-) -> Replay:
-    finals: dict[str, list[Masks]] = {name: [] for name in trackers}
-    samples = 0
-    for _, r in blocks:
-        samples += r.size // 2
-        for name, tracker in trackers.items():
-            finals[name].append(tracker.track_shots(r))
-    return Replay(
-        samples, calibration, shot_encodings={n: np.concatenate(p) for n, p in finals.items()}
-    )
-
-
-def _track_stream(
-    blocks: Iterable[tuple[int, Floats]],
-    trackers: Mapping[str, Tracker],
-    calibration: Calibration,
-    smoother: Smoother | None,
-    on_events: OnEvents | None,
-) -> tuple[Replay, dict[str, bytes]]:
-    pipeline, alarms = Pipeline(trackers, calibration), np.empty(0, ALARM_DTYPE)
-    finals = {name: tracker.initial for name, tracker in trackers.items()}
-    finals |= {"smoothed": next(iter(finals.values()))} if smoother else {}
-    counts, digests = dict.fromkeys(finals, 0), {name: hashlib.sha256() for name in finals}
-    kept = {name: [np.empty(0, EVENT_DTYPE)] for name in finals if not on_events}
-    panels: list[Panel] = []
-
-    def take(name: str, events: Events) -> None:
-        if len(events):
-            counts[name], finals[name] = (
-                counts[name] + len(events),
-                Encoding(events["encoding"][-1]),
-            )
-            digests[name].update(events.tobytes())
-            (on_events or (lambda name, events: kept[name].append(events)))(name, events)
-
-    for first, r in blocks:
-        if smoother:
-            take("smoothed", smoother.skip(first - pipeline.samples))
-            take("smoothed", smoother.update(r))
-        tracked = pipeline.feed(first, r)
-        alarms = np.concatenate([alarms, tracked.alarms])
-        for name, events in tracked.events.items():
-            take(name, events)
-        if not panels and len(r):
-            shown, tau = r[:EXCERPT_SAMPLES], calibration.tau.max()
-            panels = timeline_panels(
-                shown, calibration.dt, tau, tracked.events, tracked.before, first=first
-            )
-    if smoother:
-        take("smoothed", smoother.finish())
-    result = Replay(
-        pipeline.samples,
-        calibration,
-        events={name: np.concatenate(parts) for name, parts in kept.items()},
-        counts=counts,
-        final_encodings=finals,
-        checks=[alarm_check(alarms, calibration.dt)] * bool(len(alarms)),
-        panels=panels,
-    )
-    return result, {name: digest.digest() for name, digest in digests.items()}
 
 
 def _same_as_online(run: Run, digests: Mapping[str, bytes]) -> Check:

@@ -4,9 +4,8 @@ import json
 import time
 from pathlib import Path
 
-from qcodes_parity._files import PathLike, check_target, write_text
+from qcodes_parity._files import PathLike, check_target, require_version, write_text
 from qcodes_parity._text import read_text
-from qcodes_parity.calibration.model import require_version
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.montecarlo.tally import Tally
 

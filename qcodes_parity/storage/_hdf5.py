@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 
-from qcodes_parity.calibration.model import require_version
+from qcodes_parity._files import require_version
 from qcodes_parity.errors import FileFormatError
 
 RUN_FORMAT, RESULTS_FORMAT = "qcodes-parity run", "qcodes-parity results"

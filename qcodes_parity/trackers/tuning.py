@@ -26,7 +26,7 @@ def tune_tracker(
     initial: ArrayLike | None = None,
     metric: Metric = "exact",
 ) -> Tracker:
-    """A new tracker like `tracker`, with the tau, box, time constant and thresholds that err least.
+    """A new tracker like `tracker`, whose tau, mu, box, time constant and thresholds err least.
 
     One setting changes at a time, and only for a gain of more than one standard error.
 
@@ -74,7 +74,7 @@ def is_error(differences: NDArray[Any], metric: Metric) -> NDArray[np.bool_]:
 
 def _knobs(settings: dict[str, Any]) -> list[tuple[str, int | None]]:
     single = [
-        (key, None) for key in ("tau", "box", "time_constant", "threshold") if key in settings
+        (key, None) for key in ("tau", "mu", "box", "time_constant", "threshold") if key in settings
     ]
     return [*single, *(("thresholds", index) for index in range(3) if "thresholds" in settings)]
 

@@ -24,8 +24,8 @@ def run(bench: Bench, step: Step) -> None:
     step.require(
         "quadratures",
         bench.readout.homodyne.front_end().is_complex,
-        "spectroscopy needs both quadratures",
-        "digitize I and Q, or use an intermediate frequency",
+        "I and Q are both needed",
+        "digitize both, or use an intermediate frequency",
     )
     for pump in pumps:
         pump.output.set(False)
@@ -115,6 +115,8 @@ def _search(bench: Bench, step: Step, k: int) -> ResonatorFit:
         "if the resonator is outside the sweep, correct its design frequency or widen `span`",
     )
     assert fit is not None
+    # A reflection's magnitude is flat; the line shows once the background is taken away.
+    curves.append(Curve("less the background", frequency / 1e6, abs(fit.measured - fit.background)))
     step.checks.extend(check.of(name) for check in fit.checks[1:])
     return fit
 

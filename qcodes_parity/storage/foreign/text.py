@@ -1,9 +1,10 @@
 """Tables of numbers in text files, as people, spreadsheets and oscilloscopes save them."""
 
+import contextlib
 import csv
-import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,20 +20,11 @@ MAX_PREAMBLE_LINES = 1000
 _CHUNK = 1 << 20
 _SAMPLE_ROWS = 30
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENTS = ("#", "%", "!", "//")
+# A spreadsheet's error values, such as #N/A and #DIV/0!, are damage and not comments.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#{3,}[,;\t])|%|!|//|```)")
+_SETTING = re.compile(r"[^\W\d]{2,}([ _][^\W\d]+)+\W*|dt\b.*")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,'’ ]*|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I)
-_PLAIN = str.maketrans(
-    {
-        "−": "-",
-        "–": "-",
-        "\xa0": " ",
-        "\u202f": " ",
-        "\u2009": " ",
-        "\ufeff": "",
-        "\u200b": "",
-        "\x1a": "",
-    }
-)
+_PLAIN = str.maketrans("−–", "--", "\ufeff\u200b\x1a")
 _INTERVAL = re.compile(r"\W*(sample ?interval|sampling interval|x ?increment|dt)\b", re.I)
 
 
@@ -94,10 +86,9 @@ class TextTable:
         number, rest = 0, ""
         with self._path.open(encoding=self._encoding, errors="replace") as file:
             while text := file.read(_CHUNK):
-                *lines, rest = (
-                    rest
-                    + (text if text.isascii() and "\x1a" not in text else text.translate(_PLAIN))
-                ).split("\n")
+                if not text.isascii() or "\x1a" in text:
+                    text = unicodedata.normalize("NFKC", text).translate(_PLAIN)
+                *lines, rest = (rest + text).split("\n")
                 if len(rest) > MAX_LINE:
                     raise self._refusal(f"has a line over the limit of {MAX_LINE >> 20} MB")
                 yield number, lines
@@ -169,58 +160,37 @@ class TextTable:
         )
 
     def _header(self, lines: list[str]) -> list[Label]:
+        """From the lines just above the data: names, perhaps with a row of units under them."""
         units = [""] * len(self._columns)
         for line in reversed(lines):
-            text = line.lstrip()
-            if _is_comment(line) and not re.match(
-                rf"#\s*{re.escape(self._delimiter)}\S", text.replace(" ", "\0")
-            ):
-                text = text.lstrip("#%!/")
+            text = re.sub(r"^\s*[#%!/]+(?![,;\t])", "", line) if _is_comment(line) else line
             row = self._split(text)
             if self._delimiter == " ":
                 row = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', text)
-            if len(row) <= self._columns[-1] and not (
-                row and len(row) > 1 and all(map(is_unit, filter(None, row)))
-            ):
-                if row and _NUMBER.fullmatch(row[0]) and not _is_comment(line):
-                    raise self._refusal(f"has a damaged first row: {line.strip()[:60]!r}")
-                continue
             cells = [(row + [""] * self._width)[c].strip('"') for c in self._columns]
-            numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-            if any(n and not cell.isdigit() for n, cell in zip(numbers, cells, strict=True)):
-                if (numbers[0] or not cells[0] or not cells[0][0].isalpha()) and not _is_comment(
-                    line
-                ):
+            # Small whole numbers, such as an oscilloscope's channels, can be names.
+            numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+            named = all(re.fullmatch(r"[0-8]|12|23", cell) for cell in numbers)
+            if not named or (row and _NUMBER.fullmatch(row[0]) and len(numbers) < len(cells)):
+                if line is lines[-1] and not (_is_comment(line) or _SETTING.fullmatch(row[0])):
                     raise self._refusal(f"has a damaged first row: {line.strip()[:60]!r}")
-                continue  # a setting, such as "Sample Interval, 1e-8"
-            if not any(units) and all(is_unit(cell) or not cell or cell == "-" for cell in cells):
-                units = cells
-            elif len(row) <= self._width + 2 and (
-                self._delimiter != " " or len(row) == self._width
-            ):
+            elif not any(units) and any(cells) and all(is_unit(c) or c in "-" for c in cells):
+                units = [cell.strip("-") for cell in cells]
+            elif self._columns[-1] < len(row) <= self._width + 2 * (self._delimiter != " "):
                 return list(map(Label.parse, cells, units))
         return [Label.parse("", unit) for unit in units]
 
     def _parse(self, lines: list[str], first: int) -> Floats:
-        lines_with_text = [line for line in lines if line]
-        if lines_with_text and len(self._columns) == self._width:
-            try:
-                if values := self._parse_clean(lines_with_text):
-                    return values[0]
-            except ValueError:
-                pass  # the careful way finds the line, or copes with it
+        with contextlib.suppress(ValueError):  # the careful way finds the line, or copes with it
+            return self._parse_clean([line for line in lines if line])
         rows = []
         for number, line in enumerate(lines, first + 1):
             if not (cells := self._split(line)) or _is_comment(line):
                 continue
             try:
                 rows.append([self.number(cells[c]) for c in self._columns])
-                extra = itertools.compress(
-                    cells, (c not in self._columns for c in range(len(cells)))
-                )
-                if not all(map(math.isfinite, rows[-1])) or (
-                    len(cells) > self._width and any(map(_NUMBER.fullmatch, extra))
-                ):
+                others = (cell for c, cell in enumerate(cells) if c not in self._columns)
+                if not all(map(math.isfinite, rows[-1])) or any(map(_NUMBER.fullmatch, others)):
                     raise ValueError(line)
             except (ValueError, IndexError):
                 raise self._refusal(
@@ -229,25 +199,28 @@ class TextTable:
                 ) from None
         return np.array(rows).reshape(-1, len(self._columns))
 
-    def _parse_clean(self, lines: list[str]) -> list[Floats]:
-        if self._decimal == ",":
-            if self._delimiter == "," or any("." in line for line in lines):
-                return []
-            lines = [line.replace(",", ".") for line in lines]
-        if not any(line.strip() for line in lines):
-            return []
+    def _parse_clean(self, lines: list[str]) -> Floats:
+        """Many times faster, for lines that hold nothing but finite numbers."""
         delimiter = None if self._delimiter == " " else self._delimiter
+        if self._decimal == ",":
+            if delimiter == "," or any("." in line for line in lines):
+                raise ValueError("not plain")
+            lines = [line.replace(",", ".") for line in lines]
+        if len(self._columns) != self._width or not any(line.strip() for line in lines):
+            raise ValueError("not plain")
         if delimiter and lines[0].endswith(delimiter):
             lines = [line.rstrip(delimiter) or "?" for line in lines]
         values = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
-        return [values] if values.shape[1] == self._width and np.isfinite(values).all() else []
+        if values.shape[1] != self._width or not np.isfinite(values).all():
+            raise ValueError("not plain")
+        return values
 
     def _refusal(self, words: str) -> FileFormatError:
         return FileFormatError(f"{self._path} {words}")
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENTS)
+    return bool(_COMMENT.match(line))
 
 
 def _counts_columns(row: list[str], following: list[list[str]]) -> bool:
