@@ -47,7 +47,7 @@ class Settings(pydantic.BaseModel):
         return data
 
     @classmethod
-    def parse(cls, data: Any, where: str) -> Self:
+    def _parse(cls, data: Any, where: str) -> Self:
         """Validate `data`; a refusal names `where` it came from and the key at fault."""
         try:
             return cls.model_validate(data)

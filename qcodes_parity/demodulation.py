@@ -50,7 +50,7 @@ class CodeFormat:
         """The type of the arrays of codes."""
         return np.dtype(np.int16 if self.low >= -(2**15) and self.high < 2**15 else np.int32)
 
-    def check(self, codes: Codes) -> None:
+    def _check(self, codes: Codes) -> None:
         """Refuse codes of the wrong shape or type."""
         if codes.shape[-2:] != (2, self.quadratures) or codes.dtype != self.dtype:
             raise AcquisitionError(
@@ -58,16 +58,16 @@ class CodeFormat:
                 f" but gave {codes.dtype} of shape {codes.shape}"
             )
 
-    def clipped_fraction(self, codes: Codes) -> Floats:
+    def _clipped_fraction(self, codes: Codes) -> Floats:
         """For each channel, the share of codes on the ends of the range."""
         if codes.size == 0 or (codes.min() > self.low and codes.max() < self.high):
             return np.zeros(2)
         rows = np.ascontiguousarray(codes).reshape(-1, 2, self.quadratures)
         return _count_clipped(rows, self.low, self.high) / (codes.size / 2)
 
-    def refuse_clipping(self, codes: Codes) -> None:
+    def _refuse_clipping(self, codes: Codes) -> None:
         """Raise `ClippingError` if enough codes are clipped to bias the signal."""
-        for channel, fraction in zip(CHANNELS, self.clipped_fraction(codes), strict=True):
+        for channel, fraction in zip(CHANNELS, self._clipped_fraction(codes), strict=True):
             if fraction > MAX_CLIPPED_FRACTION + 10 / max(codes.size, 1):
                 raise ClippingError(
                     f"the digitizer is clipping: {fraction:.1%} of channel {channel}'s codes sit "

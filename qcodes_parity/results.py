@@ -45,7 +45,7 @@ class Check:
     def __post_init__(self) -> None:
         object.__setattr__(self, "passed", bool(self.passed))  # numpy's own bool is not JSON
 
-    def of(self, part: str) -> "Check":
+    def _of(self, part: str) -> "Check":
         """This check, named for one resonator or qubit."""
         return replace(self, name=f"{self.name}{part}")
 

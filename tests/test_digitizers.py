@@ -148,7 +148,7 @@ def test_a_stream_is_contiguous_owned_and_can_be_restarted(rig):
         ends = np.cumsum([len(block.codes) for block, _ in blocks])
         assert [block.start for block, _ in blocks] == [0, *ends[:-1]]
         for block, as_delivered in blocks:
-            front_end.codes.check(block.codes)
+            front_end.codes._check(block.codes)
             assert np.array_equal(block.codes, as_delivered)
         assert_levels(rig, front_end.baseband(np.concatenate([c for _, c in blocks])), (1, 1))
 

@@ -14,7 +14,7 @@ from qcodes_parity.theory import predict, untracked_fidelity
 
 
 def numbers(study):
-    return {n: (e.cells(), e.fidelity.tolist()) for n, e in study.estimates.items()}
+    return {n: (e._cells(), e.fidelity.tolist()) for n, e in study.estimates.items()}
 
 
 def assert_agree(a, b):

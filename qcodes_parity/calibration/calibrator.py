@@ -149,7 +149,7 @@ class Calibrator:
             yield
             return
         readout = self._readout
-        readout.require_idle()
+        readout._require_idle()
         settings, outputs = readout.settings(), [pump.output.get() for pump in readout.pumps]
         self._guarded = True
         try:
@@ -204,4 +204,4 @@ class Calibrator:
         times = {"instrument_time": busy, "wall_time": clock}
         cost = {name: Quantity(float(value), unit="s") for name, value in times.items()}
         self._report(Summary("Cost", {"shots": int(shots), **cost}))
-        return Calibration.from_steps(self.steps, settings=self._readout.settings(), **fields)
+        return Calibration._from_steps(self.steps, settings=self._readout.settings(), **fields)

@@ -64,7 +64,7 @@ class ChannelCalibration(Settings):
         weight = self.weight if self.is_complex else self.weight.real
         return np.asarray((samples * weight).real - self.shift / self.scale, float)
 
-    def quantities(self) -> dict[str, Cell]:
+    def _quantities(self) -> dict[str, Cell]:
         """The four numbers with their errors and units."""
         units = {"angle": "rad", "shift": "", "scale": "", "tau": "s"}
         return {
@@ -80,7 +80,7 @@ class ChannelFit(Result, ChannelCalibration):
     panels: Any = pydantic.Field(exclude=True)
 
     def summary(self) -> Summary:
-        return Summary("Channel fit", self.quantities(), self.checks, self.panels)
+        return Summary("Channel fit", self._quantities(), self.checks, self.panels)
 
 
 def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:

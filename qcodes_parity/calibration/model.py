@@ -76,7 +76,7 @@ class Calibration(Result, Settings):
         return tuple(ChannelCalibration(**{f: getattr(c, f) for f in fields}) for c in channels)
 
     @classmethod
-    def from_steps(cls, steps: Sequence[Summary], **fields: Any) -> Self:
+    def _from_steps(cls, steps: Sequence[Summary], **fields: Any) -> Self:
         """Build one that remembers the steps which led to it."""
         records = [
             StepRecord(title=s.title, values=_finite(s), checks=tuple(s.checks)) for s in steps
@@ -115,9 +115,9 @@ class Calibration(Result, Settings):
     def require(self, readout: "ParityReadout") -> None:
         """Raise `SettingsMismatchError` unless `readout` is set as it was when calibrated."""
         readout.require_settings(self.settings)
-        self.require_dt(readout.homodyne.front_end().dt)
+        self._require_dt(readout.homodyne.front_end().dt)
 
-    def require_dt(self, dt: float) -> None:
+    def _require_dt(self, dt: float) -> None:
         """Raise `SettingsMismatchError` if samples `dt` apart are not what was calibrated."""
         if abs(dt / self.dt - 1) > 1e-4:
             raise SettingsMismatchError(
@@ -167,16 +167,16 @@ class Calibration(Result, Settings):
         if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
             raise FileFormatError(f"{where} is not a {FORMAT} file")
         require_version(where, data.pop("format_version", None), FORMAT_VERSION)
-        return cls.parse(data, where)
+        return cls._parse(data, where)
 
-    def step_summaries(self) -> list[Summary]:
+    def _step_summaries(self) -> list[Summary]:
         """The steps' numbers and checks; their plots are in `data_file`."""
         return [Summary(step.title, step.values, step.checks) for step in self.steps]
 
     def summary(self) -> Summary:
         values: dict[str, Cell] = {"dt": Quantity(self.dt, unit="s")}
         for k, (name, channel) in enumerate(zip(CHANNELS, self.channels, strict=True)):
-            values |= {f"{key}{name}": value for key, value in channel.quantities().items()}
+            values |= {f"{key}{name}": value for key, value in channel._quantities().items()}
             if self.kappa and self.chi:
                 values[f"kappa{name}"] = Quantity(self.kappa[k], unit="Hz")
                 values[f"chi{name}"] = Quantity(self.chi[k], unit="Hz")

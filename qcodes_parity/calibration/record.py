@@ -77,7 +77,7 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         is_complex = np.iscomplexobj(samples)
         angle_error = is_complex * math.hypot(*errors) / np.ptp(levels[c])
         channels.append(from_levels(rows, noise, dt, sign * axes[c], is_complex, angle_error))
-        checks += [check.of(name) for check in noise.checks()]
+        checks += [check._of(name) for check in noise.checks()]
         sure = max(high_first, 1 - high_first)
         detail = f"the level at the start is known with probability {sure:.3f}"
         checks.append(Check(f"sign{name}", bool(sure > 0.9), detail, required=False))
@@ -90,7 +90,7 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         for r in [channel.apply(binned(column[: 1500 * size], size))]
     ]
     panel = Panel("Start of the record", "time (µs)", "r", curves, wide=True)
-    return Calibration.from_steps(
+    return Calibration._from_steps(
         [Summary("Unlabelled record", {"samples": len(samples)}, checks, [panel])],
         dt=dt,
         channels=channels,

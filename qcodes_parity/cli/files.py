@@ -93,5 +93,5 @@ def _contents(file: Path, whole: bool) -> "tuple[list[Result], dict[str, str]]":
         }
     saved = load_calibration(file)
     data = file.with_name(Path(saved.data_file or "absent").name)
-    steps = load_results(data, data=False) if whole and data.is_file() else saved.step_summaries()
+    steps = load_results(data, data=False) if whole and data.is_file() else saved._step_summaries()
     return [saved, *steps * whole], {"Settings": json.dumps(saved.settings, indent=1)}

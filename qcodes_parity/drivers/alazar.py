@@ -60,7 +60,7 @@ class AlazarDigitizer(Digitizer):
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         options = {"layout": layout, "quadratures": quadratures, "timeout": timeout}
-        self._options = _Options.parse({**options, "external_trigger": external_trigger}, name)
+        self._options = _Options._parse({**options, "external_trigger": external_trigger}, name)
         close_namesake(name, AlazarDigitizer)
         super().__init__(name, **kwargs)
         self.metadata.update(self._options.model_dump())

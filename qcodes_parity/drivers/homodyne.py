@@ -82,7 +82,7 @@ class HomodyneModule(InstrumentModule):
         """`duration` seconds of the stream with no gap, as `(n, 2)` I + iQ in codes."""
         front_end = self.front_end()
         codes = self.capture_codes(duration)
-        front_end.codes.refuse_clipping(codes)
+        front_end.codes._refuse_clipping(codes)
         return front_end.baseband(codes)
 
     def capture_codes(self, duration: float) -> Codes:
@@ -94,7 +94,7 @@ class HomodyneModule(InstrumentModule):
 
         def keep(block: Block) -> bool:
             nonlocal filled
-            front_end.codes.check(block.codes)
+            front_end.codes._check(block.codes)
             if block.start != filled:
                 raise AcquisitionError(f"the digitizer lost samples {filled} to {block.start}")
             taken = block.codes[: wanted - filled]
@@ -102,7 +102,7 @@ class HomodyneModule(InstrumentModule):
             filled += len(taken)
             return filled < wanted
 
-        self._readout.require_idle()
+        self._readout._require_idle()
         self._readout.stream(min(wanted, _BLOCK_SAMPLES), keep)
         if filled < wanted:
             raise AcquisitionError(f"the stream ended after {filled} of {wanted} samples")
@@ -113,7 +113,7 @@ class HomodyneModule(InstrumentModule):
         front_end = self.front_end()
         samples = front_end.samples_in(duration)
         codes = self.digitizer.records(count, samples, start)
-        front_end.codes.check(codes)
+        front_end.codes._check(codes)
         if codes.shape[:2] != (count, samples):
             raise AcquisitionError(
                 f"asked for {count} records of {samples} samples, but got {codes.shape[:2]}"

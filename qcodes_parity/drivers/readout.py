@@ -82,7 +82,7 @@ class ParityReadout(Instrument):
         resonator23: Mapping[str, Any] | None = None,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
-        self._roles = roles = _Roles.parse(
+        self._roles = roles = _Roles._parse(
             {
                 "flux1": flux1,
                 "flux3": flux3,
@@ -157,18 +157,18 @@ class ParityReadout(Instrument):
         most = max(min(records, self.homodyne.digitizer.max_records or records) // len(shots), 1)
         for done in range(0, repetitions, most):
             shape = (min(most, repetitions - done), len(shots))
-            codes, masks = self.shot_codes(shots, shape[0])
-            front_end.codes.refuse_clipping(codes)
+            codes, masks = self._shot_codes(shots, shape[0])
+            front_end.codes._refuse_clipping(codes)
             signal = front_end.baseband(codes).reshape(*shape, -1, 2)
             yield ShotData(signal, masks.reshape(shape) if shots[0].readout else None)
 
-    def shot_codes(
+    def _shot_codes(
         self, shots: Sequence[Shot], repetitions: int
     ) -> tuple[Codes, NDArray[np.uint8]]:
         """The codes behind `run_shots`, clipped or not, and any readouts; one row for each shot."""
         if len({(shot.duration, shot.readout) for shot in shots}) != 1:
             raise ValueError("the shots of one list must agree in duration and readout")
-        self.require_idle()
+        self._require_idle()
         sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
         sequencer.load(shots, repetitions)
         try:
@@ -225,7 +225,7 @@ class ParityReadout(Instrument):
 
     def restore(self, settings: Mapping[str, float]) -> None:
         """Return to earlier `settings`. Nothing moves unless all of them can be reached."""
-        self.require_idle()
+        self._require_idle()
         now = self.settings()
         fixed = {k: v for k, v in settings.items() if k in _DIGITIZER_SETTINGS or k not in now}
         self.require_settings(fixed)
@@ -253,7 +253,7 @@ class ParityReadout(Instrument):
     @contextmanager
     def pumping(self) -> Iterator[None]:
         """Switch the pumps on; leave them as they were found, or safe after an error."""
-        self.require_idle()
+        self._require_idle()
         try:
             off = [pump for pump in self.pumps if not pump.output.get()]
             for pump in off:
@@ -267,10 +267,10 @@ class ParityReadout(Instrument):
             raise
 
     @contextmanager
-    def reserved(self, stop: Callable[[], None]) -> Iterator[None]:
+    def _reserved(self, stop: Callable[[], None]) -> Iterator[None]:
         """Keep other acquisitions out during a run; closing the instrument calls `stop`."""
         with self._lock:
-            self.require_idle()
+            self._require_idle()
             self._stop_run = stop
         try:
             yield
@@ -282,7 +282,7 @@ class ParityReadout(Instrument):
             stop()
         super().close()
 
-    def require_idle(self) -> None:
+    def _require_idle(self) -> None:
         """Raise if a run is using the chain."""
         if self._stop_run is not None:
             raise AcquisitionError(f"{self.name} is in the middle of a run; stop that first")

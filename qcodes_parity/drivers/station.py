@@ -40,7 +40,7 @@ def load_station(path: PathLike) -> Station:
     """
     path = Path(path).resolve()
     config = read_yaml(path)
-    entries = _StationFile.parse(config, str(path)).instruments
+    entries = _StationFile._parse(config, str(path)).instruments
     for name, entry in entries.items():
         init = entry.init or {}
         _check_arguments(_driver(entry.type, path), init, f"{path}: {name}")

@@ -125,7 +125,7 @@ def _signals(
         for pump, state in zip(readout.pumps, on, strict=True):
             pump.output.set(state)
         if in_records:
-            return readout.shot_codes([Shot(Encoding.III, _SAMPLES * front_end.dt)], _RECORDS)[0]
+            return readout._shot_codes([Shot(Encoding.III, _SAMPLES * front_end.dt)], _RECORDS)[0]
         return readout.homodyne.capture_codes(_RECORDS * _SAMPLES * front_end.dt)[None]
 
     with readout.pumping():
@@ -170,7 +170,7 @@ def _layout(readout: "ParityReadout", step: Step, signals: list[np.ndarray]) -> 
 
 def _levels(step: Step, front_end: FrontEnd, codes: Codes) -> list[float]:
     form, signal, densities, curves = front_end.codes, front_end.baseband(codes), [], []
-    for k, (name, clipped) in enumerate(zip(CHANNELS, form.clipped_fraction(codes), strict=True)):
+    for k, (name, clipped) in enumerate(zip(CHANNELS, form._clipped_fraction(codes), strict=True)):
         values = codes[..., k, :]
         spread, peak = (
             float(values.std(axis=(0, 1)).min()),
@@ -183,7 +183,7 @@ def _levels(step: Step, front_end: FrontEnd, codes: Codes) -> list[float]:
         densities.append(1.0)
         if spread >= 1:
             noise = integrated_noise(pieces(signal[..., k].real))
-            step.checks.append(noise.checks()[0].of(name))
+            step.checks.append(noise.checks()[0]._of(name))
             densities[-1] = max(noise.density, 1e-3)
         counts, edges = np.histogram(values, 128, (form.low, form.high + 1))
         curves.append(Curve(name, edges[:-1], counts, "steps"))
@@ -217,7 +217,7 @@ def _speed(
     normaliser = normaliser_for(calibration, front_end)
     pipeline, count, began = Pipeline(choose_trackers(trackers, calibration), calibration), 0, 0.0
     while count < 3 or time.perf_counter() < began + _TIMING:
-        front_end.codes.clipped_fraction(block)
+        front_end.codes._clipped_fraction(block)
         pipeline.feed(*normaliser.feed(Block(count * len(block), block)))
         began, count = began or time.perf_counter(), count + 1  # the first block may compile
     rates = {"tracking": (count - 1) * len(block) / (time.perf_counter() - began)}

@@ -39,7 +39,7 @@ class ComparisonExperiment(ShotExperiment):
         shots: For each state.
     """
 
-    title = "Tracker comparison"
+    _title = "Tracker comparison"
 
     def __init__(
         self,

@@ -46,7 +46,7 @@ class InjectionExperiment(ShotExperiment):
         shots: For each kind of injection.
     """
 
-    title = "Injected errors"
+    _title = "Injected errors"
 
     def __init__(
         self,
@@ -174,7 +174,7 @@ class InjectionExperiment(ShotExperiment):
         ]
         rates = self._calibration.rate_up or self._calibration.mu
         values = {f"excitation{q}": Quantity(rate, unit="/s") for q, rate in enumerate(rates, 1)}
-        return Summary(self.title, values, panels=panels, table=table, row_name="injection")
+        return Summary(self._title, values, panels=panels, table=table, row_name="injection")
 
 
 def _median(times: Floats) -> Quantity | None:

@@ -44,7 +44,7 @@ class MemoryExperiment(ShotExperiment):
             shots that the parity signals show to be in 000, with and without a last flip to 111.
     """
 
-    title = "Logical memory"
+    _title = "Logical memory"
 
     def __init__(
         self,
@@ -165,7 +165,7 @@ class MemoryExperiment(ShotExperiment):
                 contrasts + bare_curves,
             ),
         ]
-        return Summary(self.title, values, [c for c in checks if not c.passed], panels, table)
+        return Summary(self._title, values, [c for c in checks if not c.passed], panels, table)
 
 
 def _bare_lifetimes(

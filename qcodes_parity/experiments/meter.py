@@ -123,7 +123,7 @@ class ParityMeter(Instrument):
 
     def _read(self, name: str, measure: Callable[[Bench], None] | None) -> float:
         readout = resolve(self._readout, ParityReadout)
-        readout.require_idle()
+        readout._require_idle()
         now = (readout.settings(), self.shots(), self.duration(), self.tracker())
         # What another figure left unread serves only the same point of a sweep.
         if now != self._conditions or time.monotonic() > self._unread.get("expiry", 0):

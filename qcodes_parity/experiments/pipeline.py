@@ -110,7 +110,7 @@ def following_drift(
 
 
 def normaliser_for(calibration: Calibration, front_end: FrontEnd) -> Normaliser:
-    calibration.require_dt(front_end.dt)
+    calibration._require_dt(front_end.dt)
     if any(channel.is_complex for channel in calibration.channels) and not front_end.is_complex:
         raise SettingsMismatchError("the calibration needs I and Q, but only I is digitized")
     weights = np.array([channel.weight for channel in calibration.channels])

@@ -100,7 +100,7 @@ class Recorder:
         try:
             # The pumps are made safe before any wait for the digitizer to stop.
             with contextlib.ExitStack() as afterwards, self._readout.pumping():
-                afterwards.enter_context(self._readout.reserved(self.end))
+                afterwards.enter_context(self._readout._reserved(self.end))
                 afterwards.callback(self.acquisition.join)
                 try:
                     self._track()
@@ -156,12 +156,12 @@ class Recorder:
         """Compile or load every kernel before samples start to pile up."""
         form = self.front_end.codes
         codes = np.full((2 * self.front_end.decimation, 2, form.quadratures), form.high, form.dtype)
-        form.clipped_fraction(codes)
+        form._clipped_fraction(codes)
         _, r = normaliser_for(self._calibration, self.front_end).feed(Block(0, codes))
         Pipeline(self.pipeline.trackers, self._calibration).feed(1, r)
 
     def _process(self, block: Block, saver: Saver) -> None:
-        self.front_end.codes.check(block.codes)
+        self.front_end.codes._check(block.codes)
         if (lost := block.start - self._next) > 0:
             saver.gap(self._next, lost)
             self._lost += lost
@@ -170,7 +170,7 @@ class Recorder:
                     f"a gap: {lost} samples were lost from sample {self._next}, by the digitizer "
                     "or because this computer fell behind; lower the rate, or continue on gaps"
                 )
-        self.front_end.codes.refuse_clipping(block.codes)
+        self.front_end.codes._refuse_clipping(block.codes)
         tracked = self.pipeline.feed(*self._normaliser.feed(block))
         self._next, self.latest = block.start + len(block.codes), tracked
         saver.block(tracked, block.codes if self._options.save_raw else None)

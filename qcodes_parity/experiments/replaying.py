@@ -180,7 +180,7 @@ def _calibration_for(
     initial: int | str,
 ) -> tuple[Calibration, str]:
     if calibration is not None:
-        calibration.require_dt(record.dt or calibration.dt)
+        calibration._require_dt(record.dt or calibration.dt)
         return calibration, "given"
     if record.dt is None:
         raise ValueError("the file does not give the time between samples; give --dt, such as 10ns")
@@ -195,7 +195,7 @@ def _calibration_for(
     channels = [
         ChannelCalibration(angle=0, shift=0, scale=1, tau=t) for t in one_or_each("tau", tau, 2)
     ]
-    return Calibration.from_steps(
+    return Calibration._from_steps(
         [], dt=record.dt, channels=channels, mu=one_or_each("mu", mu, 3)
     ), "normalised"
 

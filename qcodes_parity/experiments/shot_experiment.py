@@ -30,7 +30,7 @@ Data = dict[str, NDArray[Any]]
 
 
 class ShotExperiment(ABC):
-    title: str
+    _title: str
 
     def __init__(
         self,
@@ -54,10 +54,10 @@ class ShotExperiment(ABC):
         readout, self._kept = self._readout, defaultdict(list)
         check_target(Path(path), overwrite)
         if not readout.has_sequencer:
-            raise ValueError(f"{self.title} needs a sequencer, to prepare and read out the qubits")
+            raise ValueError(f"{self._title} needs a sequencer, to prepare and read out the qubits")
         self._calibration.require(readout)
         texts = {"calibration": self._calibration.to_json(), "snapshot": snapshot_json(readout)}
-        report = Summary(self.title)
+        report = Summary(self._title)
         try:
             with readout.pumping(), tqdm(unit=" shots", disable=not progress) as self._bar:
                 self._acquire()

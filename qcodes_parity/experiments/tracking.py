@@ -112,7 +112,7 @@ class TrackingExperiment:
     ) -> None:
         """Begin a run in the background. With no duration it lasts until `stop`."""
         path, readout = Path(path).absolute(), self._readout
-        readout.require_idle()
+        readout._require_idle()
         check_target(path, overwrite)
         total = None
         if duration is not None:

@@ -137,11 +137,13 @@ def _table(studies: list[Study]) -> Summary:
         found, formula = study.estimates[name], predict(name, study.mu_tau)
         row = rows[f"{name} {study.mu_tau:.0e}"] = {}
         for figure in ("initial_drop", "gamma_tau"):
-            cell = row[figure] = found.cells()[figure]
+            cell = row[figure] = found._cells()[figure]
             if isinstance(cell, Quantity):
                 expected = getattr(formula, figure)
                 row[f"{figure}_over_formula"] = Quantity(
                     cell.value / expected, (cell.error or 0) / expected
                 )
-    checks = [c.of(f" {s.mu_tau:.0e}") for s in studies for c in s.summary().checks if not c.passed]
+    checks = [
+        c._of(f" {s.mu_tau:.0e}") for s in studies for c in s.summary().checks if not c.passed
+    ]
     return Summary("Simulation against formula", checks=checks, table=rows, row_name="case")

@@ -53,7 +53,7 @@ class Estimate:
     fidelity: Floats
     fidelity_error: Floats
 
-    def cells(self) -> dict[str, Cell]:
+    def _cells(self) -> dict[str, Cell]:
         """The figures as a row of a table."""
         gamma = None if self.gamma_tau is None else Quantity(self.gamma_tau, self.gamma_tau_error)
         bound = {"gamma_tau_error": None, "gamma_tau_bound": self.gamma_tau_bound}
@@ -86,7 +86,7 @@ class Study(Result):
             {"mu_tau": self.mu_tau, "method": self.method, "seed": self.seed},
             [Check("precision", not short, detail, required=False)],
             [Panel("Average fidelity", "t / τ", "F", curves, log="x")],
-            {name: estimate.cells() for name, estimate in self.estimates.items()},
+            {name: estimate._cells() for name, estimate in self.estimates.items()},
         )
 
 

@@ -52,7 +52,7 @@ class DeviceModel:
             )
             channels.append(channel)
         up, down = np.array([(qubit.excitation, qubit.decay) for qubit in device.qubits]).T
-        self.calibration = Calibration.from_steps(
+        self.calibration = Calibration._from_steps(
             [],
             dt=self._front_end.dt,
             channels=channels,

@@ -15,7 +15,7 @@ from qcodes_parity.sim_backend.physics import dispersive_shift
 
 DeviceLike = Device | Mapping[str, Any] | PathLike
 
-# Livingston et al., Nature Communications 13, 2307 (2022).
+# Livingston et al., Nature Communications (2022), doi:10.1038/s41467-022-29906-0.
 _QUBIT_FREQUENCY = np.array([5355e6, 5182e6, 5392e6])
 _ANHARMONICITY = (-307e6, -310e6, -310e6)
 _TUNING_RANGE = (260e6, 220e6)
@@ -44,7 +44,7 @@ def load_device(source: DeviceLike) -> Device:
     else:
         data, where = {"preset": str(source)}, "device"
     base = _preset(str(data.pop("preset"))) if "preset" in data else {}
-    return Device.parse(_merged(base, data), where)
+    return Device._parse(_merged(base, data), where)
 
 
 def _preset(name: str) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> float:
         step.panels.append(
             replace(report.panels[0], title=f"Resonator {CHANNELS[k]}", xlabel=label)
         )
-        step.checks.extend(check.of(str(qubit)) for check in report.checks)
+        step.checks.extend(check._of(str(qubit)) for check in report.checks)
         step.values[f"sweet_spot{qubit}"] = Quantity(fit.sweet_spot, fit.sweet_spot_error, unit)
         step.values[f"period{qubit}"] = Quantity(fit.period, fit.period_error, unit)
         bench.period[k] = fit.period

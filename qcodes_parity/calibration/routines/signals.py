@@ -57,8 +57,8 @@ def run(bench: Bench, step: Step) -> None:
         means = [Curve(f"{s:03b}", times, r[:, i, :, k].mean(axis=0)) for i, s in enumerate(STATES)]
         step.panels.append(Panel(f"Mean records, channel {name}", "time (µs)", "r", means))
         step.panels.append(Panel(**vars(channel.panels[0]) | {"title": f"Levels, channel {name}"}))
-        step.values |= {f"{key}{name}": value for key, value in channel.quantities().items()}
-        step.checks.extend(check.of(name) for check in channel.checks)
+        step.values |= {f"{key}{name}": value for key, value in channel._quantities().items()}
+        step.checks.extend(check._of(name) for check in channel.checks)
         for parity, (share, error) in bench.dephasing.items():
             rate = 1 / (2 * bench.readout.design[k].efficiency * channel.tau)
             spread = math.hypot(error[k], share[k] * channel.tau_error / channel.tau)

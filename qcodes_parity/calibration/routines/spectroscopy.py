@@ -117,7 +117,7 @@ def _search(bench: Bench, step: Step, k: int) -> ResonatorFit:
     assert fit is not None
     # A reflection's magnitude is flat; the line shows once the background is taken away.
     curves.append(Curve("less the background", frequency / 1e6, abs(fit.measured - fit.background)))
-    step.checks.extend(check.of(name) for check in fit.checks[1:])
+    step.checks.extend(check._of(name) for check in fit.checks[1:])
     return fit
 
 
