@@ -1,6 +1,8 @@
 """Time and memory of `replay` and `report` at a usual file size and at ten times that."""
 
-import subprocess
+import contextlib
+import io
+import multiprocessing
 import sys
 import tempfile
 import time
@@ -10,6 +12,8 @@ import h5py
 import numpy as np
 import psutil
 
+from qcodes_parity.cli import app
+
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from references import ideal_signal
 
@@ -17,15 +21,24 @@ PIECE = 100_000
 NORMALISED = ("--dt", "10ns", "--tau", "100ns", "--mu", "1e4")
 
 
-def measure(*arguments: object) -> tuple[float, float]:
-    command = [sys.executable, "-m", "qcodes_parity", *map(str, arguments)]
-    began, peak = time.perf_counter(), 0
-    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None:
-            peak = max(peak, process.memory_info().rss)
-            time.sleep(0.01)
-    assert process.returncode == 0, command
-    return time.perf_counter() - began, peak / 1e6
+def timed(commands: list[list[str]], seconds: "multiprocessing.Queue[float]") -> None:
+    """Time the last command; those before it import and compile."""
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        for command in commands:
+            began = time.perf_counter()
+            assert not app(command, standalone_mode=False), command
+    seconds.put(time.perf_counter() - began)
+
+
+def measure(*commands: list[object]) -> tuple[float, float]:
+    spawn, peak = multiprocessing.get_context("spawn"), 0
+    seconds = spawn.Queue()
+    process = spawn.Process(target=timed, args=([list(map(str, c)) for c in commands], seconds))
+    process.start()
+    while process.is_alive():
+        peak = max(peak, psutil.Process(process.pid).memory_info().rss)
+        time.sleep(0.01)
+    return seconds.get(timeout=1), peak / 1e6
 
 
 def write(path: Path, r: np.ndarray, pieces: int) -> None:
@@ -44,22 +57,22 @@ def main() -> None:
     r = ideal_signal(np.random.default_rng(0), PIECE)[0]
     with tempfile.TemporaryDirectory() as folder:
         for suffix, usual in ((".csv", 30), (".npy", 300), (".npz", 300), (".h5", 300)):
-            path, found = Path(folder, f"record{suffix}"), []
-            for pieces in (1, 1, usual, 10 * usual):  # the first may compile
+            tiny, path, found = Path(folder, f"tiny{suffix}"), Path(folder, f"record{suffix}"), []
+            write(tiny, r, 1)
+            for pieces in (usual, 10 * usual):
                 write(path, r, pieces)
-                found.append(measure("replay", path, *NORMALISED))
+                found.append(measure(["replay", tiny, *NORMALISED], ["replay", path, *NORMALISED]))
             path.unlink()
-            (start, _), (short, small), (long, large) = found[1:]
-            print(
-                f"{suffix:5}{usual * PIECE:.0e} samples: {short - start:.1f} s, {small:.0f} MB;",
-                end="",
-            )
-            print(f" tenfold: time x {(long - start) / (short - start):.1f}, {large:.0f} MB")
+            (short, small), (long, large) = found
+            print(f"{suffix:5}{usual * PIECE:.0e} samples: {short:.1f} s, {small:.0f} MB;", end="")
+            print(f" tenfold: time x {long / short:.1f}, {large:.0f} MB")
         for duration in ("0.3s", "3s"):
             run = Path(folder, f"{duration}.h5")
-            measure("track", "sim", "--duration", duration, "--no-raw", "-o", run)
+            measure(["track", "sim", "--duration", duration, "--no-raw", "-o", run])
             print(
-                "report on {} of run: {:.1f} s, {:.0f} MB".format(duration, *measure("report", run))
+                "report on {} of run: {:.1f} s, {:.0f} MB".format(
+                    duration, *measure(["report", run])
+                )
             )
 
 

@@ -75,23 +75,15 @@ class Bench:
             rate = run.samples / (self.digitizer.ended - self.digitizer.began)
             print(f"{name:8}{rate / PAPER_RATE:6.2f} of 1e8 /s, {len(frames)} frames")
 
-    def load(self, seconds: float = 10) -> None:
-        for name, options in list(CASES.items())[:3]:
-            held, delays = 0.0, []
-            for pace in np.arange(5e7, 2e8, 1e7):
+    def load(self, seconds: float = 5) -> None:
+        for name, options in list(CASES.items())[:2]:
+            for pace in (1e7, 2e7, 3e7, 4e7, 5e7, 6e7, 8e7, 1e8, 1.1e8, 1.2e8, 1.3e8):
                 try:
-                    delays = self._delays(pace, seconds, **options)
+                    delays = np.percentile(self._delays(pace, seconds, **options), [50, 99]) * 1e3
                 except AcquisitionError:
+                    print(f"{name:26}{pace:.1e} /s: a gap")
                     break
-                held = pace
-            for label, waits in (
-                (held, delays),
-                (held / 2, self._delays(held / 2, seconds, **options)),
-            ):
-                median, tail = np.percentile(waits, [50, 99]) * 1e3
-                print(
-                    f"{name:26}no gap at {label:.1e} /s: delay {median:.1f} ms, 99 % {tail:.1f} ms"
-                )
+                print(f"{name:26}{pace:.1e} /s: delay {delays[0]:.1f} ms, 99 % {delays[1]:.1f} ms")
 
     def _delays(self, pace: float, seconds: float, **options: object) -> list[float]:
         delays = []

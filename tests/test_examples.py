@@ -1,0 +1,105 @@
+"""Every example in the manual, the notebook, and every ready script."""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from references import ROOT
+
+from qcodes_parity import load_run
+from qcodes_parity.calibration import load_calibration
+from qcodes_parity.storage import load_results
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^```(\w+)\n(.*?)^```$", re.M | re.S)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    for name in ("drivers", "calibration", "experiments", "sim_backend"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def blocks(page):
+    return FENCE.findall(page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p.stem != "tutorial"], ids=lambda page: page.stem
+)
+def test_examples_run(page, folder, cli):
+    names = {}
+    with ExitStack() as stack:
+        for kind, code in blocks(page):
+            # The two `sh` commands install the package, so they are not run here.
+            assert kind in ("python", "console", "sh")
+            if kind == "python":
+                exec(code, names)
+            for line in code.splitlines() * (kind == "console"):
+                program, *arguments = shlex.split(line, comments=True)
+                assert program == "qcodes-parity"
+                if arguments[0] == "rack":
+                    command = [sys.executable, "-m", "qcodes_parity", *arguments, "--json"]
+                    rack = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
+                    stack.callback(rack.kill)
+                    assert "127.0.0.1" in json.loads(rack.stdout.readline())["addresses"]["flux1"]
+                    continue
+                status, out = cli(*arguments)
+                # A slow computer is no fault of the example.
+                failed = [
+                    c["name"] for c in out.get("checks", ()) if c["required"] and not c["passed"]
+                ]
+                assert status == 0 or (failed and all("speed" in name for name in failed)), out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.filterwarnings("ignore:Proactor event loop")
+def test_the_notebook_is_the_tutorial_and_its_cells_can_run_twice(folder):
+    notebook = nbformat.read(ROOT / "experiments" / "tutorial.ipynb", as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.source for cell in cells] == [
+        code.strip() for _, code in blocks(ROOT / "docs" / "tutorial.md")
+    ]
+    # All but the calibration, which only takes long.
+    twice = [[cell.source] * (1 + (".calibrate()" not in cell.source)) for cell in cells]
+    notebook.cells = [nbformat.v4.new_code_cell(source) for pair in twice for source in pair]
+    NotebookClient(notebook, timeout=200).execute()
+    watched = next(cell for cell in notebook.cells if "watch(" in cell.source)
+    assert [sorted(output["data"])[0] for output in watched.outputs] == ["image/png", "text/html"]
+    assert load_run(folder / "run.h5").status == "complete"
+
+
+def test_the_ready_scripts(folder, monkeypatch):
+    ran = set()
+
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, "drivers/simulator.yaml", *arguments])
+        runpy.run_path(script, run_name="__main__")
+        ran.add(folder / script)
+
+    run("calibration/full_calibration.py", "first.json")
+    assert load_calibration("first.json").tau == pytest.approx([1e-7, 1e-7], rel=0.05)
+    with pytest.raises(SystemExit, match="would be replaced"):
+        run("calibration/full_calibration.py", "first.json")
+    run("calibration/before_a_run.py", "first.json", "second.json")
+    assert load_calibration("second.json").channels == load_calibration("first.json").channels
+    run("experiments/track.py", "second.json", "1ms", "run.h5")
+    assert load_run("run.h5").samples == 100_000
+    run("experiments/judge_trackers.py", "second.json", "judged", "48")
+    assert "recommended" in load_results("judged/comparison.h5")[0].values
+    assert ran == {*folder.glob("calibration/*.py"), *folder.glob("experiments/*.py")}

@@ -1,0 +1,99 @@
+"""Programs keep working, and files keep opening. `python test_promises.py` lists the interface."""
+
+import dataclasses
+import importlib
+import inspect
+import shutil
+from pathlib import Path
+
+import h5py
+import pytest
+import typer
+
+from qcodes_parity import load_run
+from qcodes_parity.calibration import load_calibration
+from qcodes_parity.cli import app
+from qcodes_parity.errors import FileFormatError
+from qcodes_parity.experiments import replay
+from qcodes_parity.montecarlo import simulate
+from qcodes_parity.storage import load_results
+
+HERE = Path(__file__).parent
+PACKAGES = """calibration drivers errors experiments montecarlo plots results sim_backend storage
+theory trackers"""
+
+
+def signature(name, function):
+    yield name
+    for place, p in enumerate(inspect.signature(function).parameters.values()):
+        if p.name not in ("self", "cls") and not p.name.startswith("_"):
+            yield f"{name}({p.name}{f' at {place}' * (p.kind is p.POSITIONAL_OR_KEYWORD)})"
+
+
+def interface():
+    for package in ("", *(f".{name}" for name in PACKAGES.split())):
+        module = importlib.import_module(f"qcodes_parity{package}")
+        for name in module.__all__:
+            item, path = getattr(module, name), f"{package}.{name}"[1:]
+            yield from signature(path, item) if inspect.isfunction(item) else [path]
+            for base in item.__mro__ if inspect.isclass(item) else ():
+                if not base.__module__.startswith("qcodes_parity"):
+                    continue
+                members = dict.fromkeys(inspect.get_annotations(base)) | dict(vars(base))
+                for key, member in members.items():
+                    built = key == "__init__" and not dataclasses.is_dataclass(base)
+                    if built and member is item.__init__:
+                        yield from signature(path, member)
+                    elif not key.startswith(("_", "model_")):
+                        is_method = inspect.isfunction(member)
+                        yield from (
+                            signature(f"{path}.{key}", member) if is_method else [f"{path}.{key}"]
+                        )
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (
+            f"$ {name} {flag}" for p in command.params for flag in (*p.opts, *p.secondary_opts)
+        )
+
+
+def test_nothing_public_has_gone():
+    promised = (HERE / "public_interface.txt").read_text(encoding="utf-8").splitlines()
+    assert sorted(set(promised) - set(interface())) == []
+
+
+def test_version_1_files_open_whole(tmp_path):
+    folder = HERE / "formats" / "1"
+    run = load_run(folder / "run.h5")
+    assert (run.status, run.samples, run.gaps.tolist()) == ("complete", 12_000, [(3000, 1000)])
+    assert [t.events for t in run.trackers.values()] == [25, 25, 8, 7, 6, 6, 25, 25]
+    assert "rebuilt" in run.snapshot["instruments"]
+    assert [(check.name, check.passed) for check in replay(run).checks] == [
+        ("same_as_online", True)
+    ]
+
+    calibration = load_calibration(folder / "calibration.json")
+    assert (calibration.tau[0], len(calibration.steps)) == (1.0094522131227041e-07, 7)
+    assert calibration.steps[2].values["kappa12"].unit == "Hz"
+
+    (memory,) = load_results(folder / "results.h5")
+    assert round(memory.table["bayesian"]["gamma"].value) == 299
+    assert (memory.data["readout"].shape, len(memory.plot().axes)) == ((240,), 2)
+
+    study = shutil.copy(folder / "study.json", tmp_path)
+    resumed = simulate(1e-3, "boxcar", max_shots=4000, checkpoint=study).estimates["boxcar"]
+    assert (resumed.shots, resumed.failures) == (4000, 637)
+
+
+@pytest.mark.parametrize(("name", "load"), [("run.h5", load_run), ("results.h5", load_results)])
+def test_newer_and_truncated_files_are_refused(name, load, tmp_path):
+    path = Path(shutil.copy(HERE / "formats" / "1" / name, tmp_path))
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(FileFormatError, match="newer than this release"):
+        load(path)
+    path.write_bytes(path.read_bytes()[:30_000])
+    with pytest.raises(FileFormatError, match="truncated"):
+        load(path)
+
+
+if __name__ == "__main__":
+    print(*sorted(set(interface())), sep="\n")
