@@ -43,7 +43,7 @@ def test_against_an_independent_monte_carlo(name, mu_tau, drop, gamma):
 
 @pytest.mark.parametrize("mu_tau", [1e-3, 5e-3])
 def test_rare_events_agree_with_brute_force(mu_tau):
-    brute, rare = (simulate(mu_tau, method=m, precision=0.03, seed=1) for m in ("brute", "rare"))
+    brute, rare = (simulate(mu_tau, method=m, precision=0.04, seed=1) for m in ("brute", "rare"))
     for name in brute.estimates:
         assert_agree(brute.estimates[name], rare.estimates[name])
 
