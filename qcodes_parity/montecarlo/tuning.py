@@ -26,7 +26,7 @@ def tune(model: float | Model, tracker: str, *, seed: int = 0, **options: Any) -
     start = calibration.tracker(tracker)
     if not isinstance(start, BoxcarTracker):
         raise ValueError(f"the {tracker} tracker has no box to tune")
-    settings = {"box_over_tau": start.box / calibration.tau.mean()}
+    settings = {"box_over_tau": start.box / float(calibration.tau.mean())}
     if "threshold" in start.settings:
         settings["threshold"] = start.settings["threshold"]
 

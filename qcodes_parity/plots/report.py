@@ -23,10 +23,10 @@ _PAGE = """<!DOCTYPE html>
 body {{ font: 15px/1.4 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }}
 table {{ border-collapse: collapse; margin: 0 2em 1em 0; display: inline-table }}
 td, th {{ padding: .15em .8em; border-bottom: 1px solid #ddd; text-align: left }}
-td {{ overflow-wrap: anywhere }} td:first-child {{ white-space: nowrap }}
+td:first-child {{ white-space: nowrap }}
 img {{ max-width: 100%; display: block }}
 pre {{ overflow: auto; background: #f6f6f6; padding: 1em }}
-section {{ border-top: 2px solid #ccc; margin-top: 2em }}
+section {{ border-top: 2px solid #ccc; margin-top: 2em; overflow-x: auto }}
 .banner {{ padding: .4em 1em; border-left: .4em solid; margin: .3em 0; overflow-wrap: anywhere }}
 .pass {{ background: #e8f5e9; border-color: #2e7d32 }}
 .FAIL {{ background: #ffebee; border-color: #c62828 }}
