@@ -12,7 +12,7 @@ from qcodes.station import Station
 
 from qcodes_parity.calibration import Calibrator
 from qcodes_parity.cli import app
-from qcodes_parity.sim_backend import simulated_station
+from qcodes_parity.sim_backend import RehearsalRack, simulated_station
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
@@ -66,3 +66,16 @@ def cli(capsys):
         return status or 0, json.loads(capsys.readouterr().out)
 
     return run
+
+
+@pytest.fixture
+def rack():
+    with RehearsalRack({"preset": "published", "tuned": True}) as rack:
+        yield rack
+
+
+@pytest.fixture
+def station_file(rack, tmp_path):
+    path = tmp_path / "rack.yaml"
+    path.write_text(rack.station_yaml(), encoding="utf-8")
+    return path

@@ -58,3 +58,8 @@ def rebuilt(readout, **changes):
 def with_prepared(station, **options):
     digitizer = PreparedDigitizer("prepared", station.chip.model.device, **options)
     return rebuilt(station.readout, homodyne={"digitizer": digitizer}), digitizer
+
+
+def levels(rack, name="flux1"):
+    """Each level that a flux source of the rack has been sent."""
+    return [float(command.split()[1]) for command in rack.servers[name].writes]

@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from fakes import rebuilt
+from fakes import levels, rebuilt
 from qcodes.parameters import Parameter
 from references import ROOT
 from ruamel.yaml import YAML
@@ -13,23 +13,6 @@ from qcodes_parity.drivers import Shot, find_readout, load_station
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import check_station
 from qcodes_parity.sim_backend import RehearsalRack, simulated_station
-
-
-@pytest.fixture
-def rack():
-    with RehearsalRack({"preset": "published", "tuned": True}) as rack:
-        yield rack
-
-
-@pytest.fixture
-def station_file(rack, tmp_path):
-    path = tmp_path / "rack.yaml"
-    path.write_text(rack.station_yaml(), encoding="utf-8")
-    return path
-
-
-def levels(rack, name="flux1"):
-    return [float(command.split()[1]) for command in rack.servers[name].writes]
 
 
 def test_connecting_twice_changes_no_output(rack, station_file):

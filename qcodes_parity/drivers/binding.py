@@ -13,6 +13,7 @@ from qcodes.parameters import ParameterBase
 
 from qcodes_parity._config import Settings
 from qcodes_parity._validation import unknown
+from qcodes_parity.drivers import connection
 
 Kind = TypeVar("Kind")
 
@@ -65,7 +66,9 @@ class SwitchedBinding(Settings):
     def is_on(self) -> bool:
         if self.output is None:
             return True
-        state = parameter(self.output).get()
+        return self.means_on(connection.read(parameter(self.output)))
+
+    def means_on(self, state: Any) -> bool:
         if state not in (self.on_value, self.off_value):
             raise ValueError(
                 f"{self.output} reads {state!r}, which is neither on_value ({self.on_value!r}) "
@@ -74,4 +77,6 @@ class SwitchedBinding(Settings):
         return bool(state == self.on_value)
 
     def describe(self) -> dict[str, Any]:
-        return {k: v.full_name if isinstance(v, ParameterBase) else v for k, v in self}
+        """The keys as plain values, for the snapshot."""
+        parameters = {key: v.full_name for key, v in self if isinstance(v, ParameterBase)}
+        return self.model_dump(exclude=set(parameters)) | parameters

@@ -1,25 +1,33 @@
 """A SQUID's flux bias, which only ever moves in ramps."""
 
 import math
+import threading
 import time
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 from qcodes import validators
 from qcodes.instrument import InstrumentBase, InstrumentModule
-from qcodes.parameters import Parameter
+from qcodes.instrument_drivers.yokogawa import YokogawaGS200
+from qcodes.parameters import DelegateParameter, Parameter, ParameterBase
 
 from qcodes_parity._config import Number, Positive
-from qcodes_parity._validation import finite
+from qcodes_parity._validation import Floats, finite
+from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
+from qcodes_parity.drivers.read_back import ReadBackParameter
 from qcodes_parity.errors import AcquisitionError
 
 if TYPE_CHECKING:
     from qcodes.dataset import LinSweep
 
 _SETTLE_TIMEOUT = 5.0
+# Late answers can agree with each other, so a ramp starts only from this many equal readings.
+_AGREEING_READINGS = 3
+# One step of the coarsest source in common use: 16 bits over +/-10 V.
+_COARSE_RESOLUTION = 20 / 2**16
 _UNITS = {"V": "V", "A": "A", "I": "A"}  # the GS200 calls its current's unit "I"
 
 
@@ -29,6 +37,7 @@ class FluxBinding(SwitchedBinding):
     step: Positive
     rate: Positive
     unit: Literal["V", "A"] = "V"
+    resolution: Positive | None = None
 
     @pydantic.model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -43,15 +52,17 @@ class FluxModule(InstrumentModule):
     def __init__(self, parent: InstrumentBase, name: str, binding: FluxBinding) -> None:
         super().__init__(parent, name, metadata=binding.describe())
         self._binding = binding
+        self._ramping = threading.Lock()
         self.ramp_time = 0.0
         """Seconds spent in ramps so far."""
         self.bias: Parameter = self.add_parameter(
             "bias",
+            ReadBackParameter,
             label=f"{name} bias",
             unit=binding.unit,
             vals=validators.Numbers(*binding.limits),
-            get_cmd=self._read,
-            set_cmd=self._ramp,
+            read=self._read,
+            move=self._ramp,
         )
         """Setting it ramps there from a fresh reading."""
         self.output: Parameter = self.add_parameter("output", get_cmd=binding.is_on, set_cmd=False)
@@ -65,11 +76,14 @@ class FluxModule(InstrumentModule):
     @property
     def tolerance(self) -> float:
         """Readings this close count as the same bias."""
-        return 1e-4 * (self.limits[1] - self.limits[0])
+        span = self.limits[1] - self.limits[0]
+        # Narrow limits suggest a finer source, on which a coarse step would hide a real change.
+        resolution = self._binding.resolution or min(_COARSE_RESOLUTION, 2e-3 * span)
+        return max(1e-4 * span, resolution)
 
     def check(self, biases: ArrayLike) -> None:
         """Raise, without moving, unless the limits and the source allow every one of `biases`."""
-        values, (low, high) = np.ravel(finite("bias", biases)), self.limits
+        values, (low, high) = _as_written(biases), self.limits
         for value in (float(values.min()), float(values.max())):
             if not low <= value <= high:
                 raise ValueError(
@@ -78,6 +92,7 @@ class FluxModule(InstrumentModule):
                 )
             self.bias.validate(value)
             parameter(self._binding.level).validate(value)
+            _check_range(parameter(self._binding.level), value)
 
     def sweep(self, start: float, stop: float, points: int, delay: float = 0.0) -> "LinSweep":
         """A sweep for `dond` that has been checked from end to end."""
@@ -86,7 +101,7 @@ class FluxModule(InstrumentModule):
         self.check([start, stop])
         return LinSweep(self.bias, start, stop, points, delay)
 
-    def _read(self) -> float:
+    def _read(self, confirmed: bool = True) -> float:
         source = parameter(self._binding.level)
         unit = getattr(source, "unit", "")
         if unit and _UNITS.get(unit) != self._binding.unit:
@@ -94,30 +109,83 @@ class FluxModule(InstrumentModule):
                 f"{self.short_name}: {source.full_name} is in {unit}, but the limits and ramp "
                 f"are in {self._binding.unit}; set `unit`"
             )
-        value = source.get()
+        value = connection.read(source, confirmed=confirmed)
         if value is None or not math.isfinite(value):
             raise AcquisitionError(f"{source.full_name} reads {value}, so no ramp can start there")
         return float(value)
 
-    def _ramp(self, target: float) -> None:
-        self.check(target)  # a Station file's `limits` replaces the parameter's validators
-        began, binding = time.monotonic(), self._binding
+    def _ramp(self, bias: float) -> float:
+        self.check(bias)  # a Station file's `limits` replaces the parameter's validators
+        target, began = float(_as_written(bias)[0]), time.monotonic()
         try:
-            source, start = parameter(binding.level), self._read()
-            steps = math.ceil(abs(target - start) / binding.step)
-            for value in np.linspace(start, target, steps + 1)[1:]:
-                source.set(float(value))
-                time.sleep(abs(target - start) / steps / binding.rate)
-            # Some sources acknowledge a setting while they are still slewing to it.
-            deadline = time.monotonic() + _SETTLE_TIMEOUT
-            while abs((reading := self._read()) - target) > self.tolerance:
-                if time.monotonic() > deadline:
-                    raise AcquisitionError(
-                        f"{source.full_name} was set to {target:g} but stays at {reading:g}"
-                    )
-                time.sleep(0.01)
-        except BaseException:
-            self.bias.cache.invalidate()
-            raise
+            with self._ramping:
+                self._step(self._trusted_reading(), target)
+                return self._wait_for(target)
         finally:
             self.ramp_time += time.monotonic() - began
+
+    def _trusted_reading(self) -> float:
+        source, (low, high) = parameter(self._binding.level), self.limits
+        deadline, doubted = time.monotonic() + _SETTLE_TIMEOUT, False
+        agreeing = [self._read()]
+        while True:
+            reading = self._read(confirmed=False)
+            is_steady = abs(reading - agreeing[0]) <= self.tolerance
+            is_inside = low - self.tolerance <= reading <= high + self.tolerance
+            agreeing = [*agreeing, reading] if is_steady else [reading]
+            if not (is_steady and is_inside) and not doubted:
+                connection.distrust(source)
+                doubted = True
+            # A source may well wake up outside the limits, but that takes more convincing.
+            if len(agreeing) >= (_AGREEING_READINGS if is_inside else 3 * _AGREEING_READINGS):
+                return reading
+            if not is_steady and time.monotonic() > deadline:
+                raise AcquisitionError(
+                    f"the readings of {source.full_name} keep changing, so no ramp can start; if "
+                    f"that is its noise, give {self.short_name} a `resolution`"
+                )
+
+    def _step(self, start: float, target: float) -> None:
+        source, step, rate = parameter(self._binding.level), self._binding.step, self._binding.rate
+        rounding = min(self.tolerance, step / 4)  # the source may make a step this much larger
+        steps = math.ceil(abs(target - start) / (step - rounding))
+        for value in np.linspace(start, target, steps + 1)[1:]:
+            # Waiting first keeps the rate even when one ramp follows another that was cut short.
+            time.sleep((abs(target - start) / steps + rounding) / rate)
+            connection.write(source, float(value))
+
+    def _wait_for(self, target: float) -> float:
+        """Some sources acknowledge a setting while they are still slewing to it."""
+        deadline = time.monotonic() + _SETTLE_TIMEOUT
+        while abs((reading := self._read()) - target) > self.tolerance:
+            if time.monotonic() > deadline:
+                self.bias.get()  # so that the snapshot says where it is
+                raise AcquisitionError(
+                    f"{parameter(self._binding.level).full_name} was set to {target:g} but stays "
+                    f"at {reading:g}; if it can come no closer, give {self.short_name} a "
+                    "`resolution`"
+                )
+            time.sleep(0.01)
+        return reading
+
+
+def _as_written(biases: ArrayLike) -> Floats:
+    """As float64. Going through text keeps a float32 of 0.8 from lying beyond a limit of 0.8."""
+    return np.ravel(finite("bias", biases)).astype(str).astype(float)
+
+
+def _check_range(source: ParameterBase, value: float) -> None:
+    """The GS200's driver has no validator, and refuses a level only when a ramp reaches it."""
+    instrument = connection.innermost(source).instrument
+    if not isinstance(instrument, YokogawaGS200) or instrument.auto_range.get():
+        return
+    link: Any = source
+    while link is not None:
+        value = value * (link.scale or 1) + (link.offset or 0)
+        link = link.source if isinstance(link, DelegateParameter) else None
+    reach = connection.read(instrument.range)
+    if abs(value) > reach:
+        raise ValueError(
+            f"{value:g} is beyond the present range of {instrument.name}, +/-{reach:g}; choose a "
+            "wider range on the source, or narrower limits"
+        )

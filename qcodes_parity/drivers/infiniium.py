@@ -4,8 +4,9 @@ The commands are those of the stock QCoDeS `KeysightInfiniium` driver and, for s
 Infiniium programmer's reference as public drivers use it.
 """
 
+import contextlib
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Unpack
 
 import numpy as np
@@ -14,6 +15,7 @@ from qcodes.instrument import VisaInstrument, VisaInstrumentKWArgs
 from qcodes_parity._validation import whole
 from qcodes_parity.demodulation import CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake
+from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.drivers.interfaces import Digitizer, Start
 from qcodes_parity.errors import AcquisitionError
 
@@ -61,9 +63,13 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
         close_namesake(name, InfiniiumDigitizer)
         super().__init__(name, address=address, **kwargs)  # type: ignore[call-arg, misc]
         self.write(":SYST:HEAD OFF")
+        self.IDN.get()  # by this answer a broken connection is later brought back in step
 
-    def get_idn(self) -> dict[str, str | None]:
-        return VisaInstrument.get_idn(self)
+    get_idn = VisaInstrument.get_idn
+
+    def ask_raw(self, cmd: str) -> str:
+        with exchange(self):
+            return super().ask_raw(cmd)
 
     def get_sample_rate(self) -> float:
         return float(self.ask(":ACQ:SRAT?"))
@@ -90,7 +96,8 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
             start()
             self._wait_for(":ADER?", f"for {count} triggers")
         except BaseException:
-            self.write(":STOP")
+            with contextlib.suppress(Exception):  # the first error is the cause
+                self.write(":STOP")
             raise
         traces = [self._trace(channel, count, samples, rate) for channel in self._channels]
         return np.stack(traces, axis=-1).clip(-RAIL, RAIL).reshape(count, samples, 2, -1)
@@ -104,8 +111,7 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
 
     def _trace(self, channel: int, count: int, samples: int, rate: float) -> Codes:
         first = round(-float(self.ask(f":WAV:SOUR CHAN{channel};:WAV:XOR?")) * rate)
-        # Looking for line ends within binary data would cut each read short.
-        with self.visa_handle.read_termination_context(""):
+        with exchange(self), self._binary_answers():
             self.visa_handle.write(":WAV:DATA?")
             digits = int(self.visa_handle.read_bytes(2)[1:])
             size = int(self.visa_handle.read_bytes(digits))
@@ -116,3 +122,13 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
                 f"do not hold {count} records of {samples}"
             )
         return words.reshape(count, -1)[:, first : first + samples]
+
+    @contextlib.contextmanager
+    def _binary_answers(self) -> Iterator[None]:
+        """Looking for line ends within binary data would cut each read short."""
+        usual = self.visa_handle.read_termination
+        try:  # pyvisa's own context does not restore this after an error
+            self.visa_handle.read_termination = ""
+            yield
+        finally:
+            self.visa_handle.read_termination = usual

@@ -1,16 +1,30 @@
 """The microwave source that pumps one parity resonator."""
 
+import contextlib
 import math
+import time
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 from qcodes import validators
 from qcodes.instrument import InstrumentBase, InstrumentModule
-from qcodes.parameters import Parameter
+from qcodes.parameters import Parameter, ParameterBase
 
-from qcodes_parity._config import Dbm
+from qcodes_parity._config import Dbm, Frequency, Positive, Settings
+from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
+from qcodes_parity.drivers.read_back import ReadBackParameter
 from qcodes_parity.errors import AcquisitionError
+
+_REREADINGS, _REREADING_PAUSE = 3, 0.05
+
+
+class PumpResolution(Settings):
+    """The source's own steps. The defaults are those of the coarsest in common use."""
+
+    frequency: Frequency = 1e3
+    power: Positive = 0.5
+    phase: Positive = 360 / 256
 
 
 class PumpBinding(SwitchedBinding):
@@ -21,6 +35,7 @@ class PumpBinding(SwitchedBinding):
     phase: ParameterRef | None = None
     phase_unit: Literal["degrees", "radians"] = "degrees"
     safe_state: Literal["off", "unchanged"] = "off"
+    resolution: PumpResolution = PumpResolution()
 
 
 class PumpModule(InstrumentModule):
@@ -31,20 +46,22 @@ class PumpModule(InstrumentModule):
         self._binding = binding
         self.frequency: Parameter = self.add_parameter(
             "frequency",
+            ReadBackParameter,
             label=f"{name} frequency",
             unit="Hz",
             vals=validators.Numbers(min_value=0),
-            get_cmd=partial(_read, binding.frequency),
-            set_cmd=partial(_write, binding.frequency),
+            read=partial(self._read, "frequency"),
+            move=partial(self._write, "frequency"),
         )
         """The tone's frequency."""
         self.power: Parameter = self.add_parameter(
             "power",
+            ReadBackParameter,
             label=f"{name} power",
             unit="dBm",
             vals=validators.Numbers(max_value=binding.max_power),
-            get_cmd=partial(_read, binding.power),
-            set_cmd=self._set_power,
+            read=partial(self._read, "power"),
+            move=self._set_power,
         )
         """The power at the source."""
         self.output: Parameter = self.add_parameter(
@@ -54,11 +71,12 @@ class PumpModule(InstrumentModule):
         if binding.phase is not None:
             self.phase: Parameter = self.add_parameter(
                 "phase",
+                ReadBackParameter,
                 label=f"{name} phase",
                 unit="deg",
                 vals=validators.Numbers(-720, 720),
-                get_cmd=lambda: _read(binding.phase) / self._per_degree % 360,
-                set_cmd=self._set_phase,
+                read=partial(self._read, "phase"),
+                move=self._set_phase,
             )
             """The phase against the local oscillator; present only if the source has one."""
 
@@ -89,32 +107,94 @@ class PumpModule(InstrumentModule):
     def _per_degree(self) -> float:
         return math.pi / 180 if self._binding.phase_unit == "radians" else 1.0
 
-    def _set_power(self, power: float) -> None:
+    def _source(self, name: str) -> ParameterBase:
+        return parameter(getattr(self._binding, name))
+
+    def _in_own_units(self, name: str, value: float) -> float:
+        return float(value) / self._per_degree % 360 if name == "phase" else float(value)
+
+    def _read(self, name: str, confirmed: bool = True) -> float:
+        return self._in_own_units(name, connection.read(self._source(name), confirmed=confirmed))
+
+    def _write(self, name: str, value: float) -> float:
+        """Set the source, in its own units, and return what it has taken, in ours."""
+        connection.write(self._source(name), float(value))
+        wanted, reading = self._in_own_units(name, value), self._read(name, confirmed=False)
+        # A little over half a step, which is the most that rounding can do.
+        tolerance = 0.51 * getattr(self._binding.resolution, name)
+        for _ in range(_REREADINGS):
+            if distance(name, reading, wanted) <= tolerance:
+                return reading
+            time.sleep(_REREADING_PAUSE)
+            reading = self.parameters[name].get()
+        unit = getattr(self, name).unit
+        raise SettingNotTakenError(
+            f"{self._source(name).full_name} was set to {wanted:.10g} {unit} but reads "
+            f"{reading:.10g} {unit}; that may be beyond what the source can give. If its steps "
+            f"are so coarse, give {self.short_name} a `resolution`"
+        )
+
+    def _set_power(self, power: float) -> float:
         self.check_power(power)  # a Station file's `limits` replaces the parameter's validators
-        _write(self._binding.power, power)
+        try:
+            reading = self._write("power", power)
+        except SettingNotTakenError:
+            self._refuse_excess(self.power.get())
+            raise
+        self._refuse_excess(reading)
+        return reading
+
+    def _refuse_excess(self, power: float) -> None:
+        if not power <= self.max_power + 1e-6:
+            self.output.set(False)
+            raise SettingNotTakenError(
+                f"{self.short_name} reads {power:g} dBm, above max_power, {self.max_power:g} dBm, "
+                "so it was switched off"
+            )
 
     def _switch(self, on: bool) -> None:
+        binding, switch = self._binding, self._source("output")
         if on:
             self.check_power(self.power.get())
-        binding = self._binding
-        parameter(binding.output).set(binding.on_value if on else binding.off_value)
+            connection.write(switch, binding.on_value)
+        else:
+            with contextlib.suppress(Exception):  # it is tried again if that did not do it
+                connection.write_at_once(switch, binding.off_value)
+            if not binding.is_on():
+                return
+            connection.write(switch, binding.off_value)
         if binding.is_on() != on:
             raise AcquisitionError(f"{binding.output} did not switch {'on' if on else 'off'}")
 
-    def _set_phase(self, degrees: float) -> None:
-        source, value = parameter(self._binding.phase), degrees % 360 * self._per_degree
+    def _set_phase(self, degrees: float) -> float:
+        """Some sources count from 0 to 360 and others from -180 to 180, and not all say which."""
+        unsigned = float(degrees) % 360
+        signed = unsigned - 360 if unsigned > 180 else unsigned
+        signed_first = degrees < 0 or self._binding.phase_unit == "radians"
+        forms = dict.fromkeys((signed, unsigned) if signed_first else (unsigned, signed))
+        *earlier, last = [form * self._per_degree for form in forms]
+        for value in earlier:
+            if self._may_take("phase", value):
+                try:
+                    return self._write("phase", value)
+                except SettingNotTakenError:
+                    if not self._may_take("phase", last):
+                        raise
+        return self._write("phase", last)
+
+    def _may_take(self, name: str, value: float) -> bool:
         try:
-            source.validate(value)
-        except ValueError:  # this source counts from -180 to 180
-            value -= 360 * self._per_degree
-        _write(source, value)
+            self._source(name).validate(value)
+        except ValueError:
+            return False
+        return True
 
 
-def _read(reference: Any) -> float:
-    return float(parameter(reference).get())
+class SettingNotTakenError(AcquisitionError):
+    """A source ignored or clipped what it was set to."""
 
 
-def _write(reference: Any, value: float) -> None:
-    """Reading back waits until the source has taken the value, and corrects its cache."""
-    parameter(reference).set(float(value))
-    parameter(reference).get()
+def distance(name: str, first: float, second: float) -> float:
+    """How far apart two values of a setting are; phases are compared round the circle."""
+    difference = first - second
+    return abs((difference + 180) % 360 - 180 if name == "phase" else difference)

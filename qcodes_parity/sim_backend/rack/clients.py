@@ -27,6 +27,9 @@ class RackSequencer(Sequencer, VisaInstrument):
 
     def __init__(self, name: str, address: str, **kwargs: Unpack[VisaInstrumentKWArgs]) -> None:
         super().__init__(name, address=address, **kwargs)  # type: ignore[call-arg, misc]
+        self.IDN.get()  # by this answer a broken connection is later brought back in step
+
+    get_idn = VisaInstrument.get_idn
 
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
         sequence = [[asdict(shot) for shot in shots], repetitions, self.reset_time.get()]

@@ -4,6 +4,7 @@ import contextlib
 import socket
 import socketserver
 import threading
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ class ScpiServer(socketserver.ThreadingTCPServer):
 
     Attributes:
         muted: While set, the instrument takes nothing in and answers nothing.
+        late: For a query's header, the seconds for which its next answer stalls half sent.
         writes: Each command received that is not a query.
     """
 
@@ -27,6 +29,7 @@ class ScpiServer(socketserver.ThreadingTCPServer):
     def __init__(self, commands: Commands, lock: threading.Lock) -> None:
         super().__init__((HOST, 0), _Connection)
         self.muted = False
+        self.late: dict[str, float] = {}
         self.writes: list[str] = []
         self._commands, self._lock = commands, lock
         self._errors: list[str] = []
@@ -37,8 +40,7 @@ class ScpiServer(socketserver.ThreadingTCPServer):
         return f"TCPIP0::{HOST}::{self.server_address[1]}::SOCKET"
 
     def execute(self, command: str) -> bytes | None:
-        header, _, argument = command.strip().partition(" ")
-        header = header.upper().lstrip(":")
+        header, argument = _header(command), command.strip().partition(" ")[2]
         if header in ("SYST:ERR?", "SYSTEM:ERROR?"):
             return (self._errors.pop(0) if self._errors else '0,"No error"').encode()
         if header == "*CLS":
@@ -71,8 +73,21 @@ class _Connection(socketserver.StreamRequestHandler):
             while line := self.rfile.readline(_LONGEST_LINE):
                 if hasattr(socket, "TCP_QUICKACK"):  # or a query after a write waits 40 ms
                     self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-                for command in (
-                    () if self.server.muted else line.decode(errors="replace").split(";")
-                ):
-                    if (answer := self.server.execute(command)) is not None:
-                        self.wfile.write(answer + b"\n")
+                if not self.server.muted:
+                    for command in line.decode(errors="replace").split(";"):
+                        self._answer(command)
+
+    def _answer(self, command: str) -> None:
+        answer = self.server.execute(command)
+        if answer is None:
+            return
+        if delay := self.server.late.pop(_header(command), 0):
+            half = len(answer) // 2
+            self.wfile.write(answer[:half])
+            time.sleep(delay)
+            answer = answer[half:]
+        self.wfile.write(answer + b"\n")
+
+
+def _header(command: str) -> str:
+    return command.strip().partition(" ")[0].upper().lstrip(":")

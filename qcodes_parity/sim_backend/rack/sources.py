@@ -62,8 +62,8 @@ def sgs100a(controls: Controls, k: int) -> Commands:
 
 
 def n5183b(controls: Controls, k: int) -> Commands:
-    """A Keysight N51x1 generator, whose phase is in radians."""
-    degrees = _within(-2 * math.pi, 2 * math.pi, math.degrees(1))
+    """A Keysight N51x1 generator, whose phase is in radians from -pi to pi."""
+    degrees = _within(-math.pi, math.pi, math.degrees(1))
     return {
         "*IDN?": f"Keysight Technologies,N5183B,rehearsal{k},B.01",
         "*OPT?": "520",
