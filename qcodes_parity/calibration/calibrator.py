@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qcodes_parity._interrupts import notes_of
 from qcodes_parity._validation import one_or_each
 from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.calibration.record import fit_record
@@ -21,7 +22,7 @@ from qcodes_parity.calibration.routines import (
     spectroscopy,
 )
 from qcodes_parity.calibration.routines.bench import MIDDLE, OUTER, Bench, CheckFailed, Step
-from qcodes_parity.errors import FitError
+from qcodes_parity.errors import FitError, SettingsMismatchError
 from qcodes_parity.results import Check, Quantity, Summary
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class Calibrator:
 
     A routine first runs any earlier one that it depends on. If it fails it raises `FitError` with
     the cause and puts flux and pumps back as they were; after any other error, or Ctrl-C, the
-    pumps then go to their safe state. Otherwise the pumps are left on.
+    pumps stay in their safe state. Otherwise the pumps are left on.
 
     Args:
         readout: The chain to tune.
@@ -49,12 +50,16 @@ class Calibrator:
         self, readout: "ParityReadout", on_step: Callable[[Summary], None] | None = None
     ) -> None:
         self.steps: list[Summary] = []
-        self._readout, self._on_step, self._bench = readout, on_step, Bench(readout)
+        self._readout, self._on_step = readout, on_step
+        self._known: Bench | None = None
         self._usage_at_start, self._guarded = self._usage(), False
 
     def calibrate(self, tau: ArrayLike | None = None) -> Calibration:
         """Run every routine, from design values. `tau` overrides the station's wanted tau."""
         self._wanted(tau)
+        with self._readout.hold("a calibration"):
+            for flux in self._readout.fluxes:
+                flux.check(flux.limits)  # the maps will go that far
         with self._guard():
             self.spectroscopy()
             self.flux_maps()
@@ -119,6 +124,12 @@ class Calibrator:
                 self.spectroscopy()
             return self._run("Pumps", partial(pumps.run, wanted=wanted))
 
+    @property
+    def _bench(self) -> Bench:
+        """Made on first use, since that asks the digitizer."""
+        self._known = self._known or Bench(self._readout)
+        return self._known
+
     def _wanted(self, tau: ArrayLike | None) -> list[float | None]:
         designed = [design.tau for design in self._readout.design]
         return designed if tau is None else one_or_each("tau", tau, 2).tolist()
@@ -148,32 +159,31 @@ class Calibrator:
         if self._guarded:
             yield
             return
-        readout = self._readout
-        readout._require_idle()
-        settings, outputs = readout.settings(), [pump.output.get() for pump in readout.pumps]
-        self._guarded = True
         try:
-            for pump in readout.pumps:
-                pump.output.set(True)
-            yield
+            with self._readout.hold(
+                "a calibration", keep_pumps_on=True, harmless=(FitError,)
+            ) as hold:
+                self._guarded = True
+                self._require_flux_on()
+                hold.switch_pumps_on()
+                yield
         except BaseException as error:
-            self._bench, safe = Bench(readout), not isinstance(error, FitError)
-            problems = readout.make_safe() if safe else []
-            try:
-                readout.restore(settings)
-                for pump, on in zip(readout.pumps, outputs, strict=True):
-                    if not (safe and on):
-                        pump.output.set(on)
-            except Exception as second:
-                problems += [
-                    f"the instruments could not be put back: {second}",
-                    *readout.make_safe(),
-                ]
-            for problem in problems:
-                error.add_note(problem)
+            self._known = None  # it holds for settings that have just been undone
+            if left := notes_of(error):
+                checks = [Check("put_back", False, "; ".join(left))]
+                self._report(Summary("Putting the chain back", checks=checks))
             raise
         finally:
             self._guarded = False
+
+    def _require_flux_on(self) -> None:
+        for flux in self._readout.fluxes:
+            try:
+                flux.require_on()
+            except SettingsMismatchError as error:
+                check = Check(f"{flux.short_name}_output", False, str(error))
+                self._report(Summary("Flux sources", checks=[check]))
+                raise FitError(str(error)) from None
 
     def _from_stream(self) -> Calibration:
         homodyne, fitted = self._readout.homodyne, []

@@ -109,8 +109,11 @@ class Calibration(Result, Settings):
 
     def apply_to(self, readout: "ParityReadout") -> None:
         """Ramp the flux and set the pumps to where this calibration holds."""
-        readout.restore(self.settings)
-        self.require(readout)
+        with readout.hold("applying a calibration"):
+            for flux in readout.fluxes:
+                flux.require_on()
+            readout.restore(self.settings)
+            self.require(readout)
 
     def require(self, readout: "ParityReadout") -> None:
         """Raise `SettingsMismatchError` unless `readout` is set as it was when calibrated."""

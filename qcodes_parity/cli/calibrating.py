@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity.cli.common import (
     Console,
     Json,
@@ -51,7 +52,7 @@ def calibrate(
         if wanted and signals_only:
             raise ValueError("--tau sets the pumps, which --signals-only leaves alone")
         check_target(output, overwrite)
-        with open_readout(station, seed) as readout:
+        with open_readout(station, seed, keep_pumps_on=True) as readout:
             calibrator = Calibrator(readout, _announce)
             if not (signals_only or readout.has_sequencer):
                 raise ValueError("tuning needs a sequencer; without one, use --signals-only")
@@ -59,13 +60,19 @@ def calibrate(
                 found = (
                     calibrator.calibrate_signals() if signals_only else calibrator.calibrate(wanted)
                 )
-            finally:
-                data_file = _keep(calibrator.steps, output, shown)
-        found = found.model_copy(update={"data_file": data_file})
-        found.save(output, overwrite=overwrite)
+            except BaseException:
+                with interrupts_deferred():
+                    _keep(calibrator.steps, output, shown)
+                raise
+            with interrupts_deferred():
+                try:
+                    data_file = _keep(calibrator.steps, output, shown)
+                    found = found.model_copy(update={"data_file": data_file})
+                finally:  # the calibration matters more than its data
+                    found.save(output, overwrite=overwrite)
+                    shown.wrote(calibration=output)
         shown.show(found, judge=True)
         shown.show(calibrator.steps[-1])
-        shown.wrote(calibration=output)
 
 
 def verify(

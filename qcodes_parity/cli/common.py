@@ -4,13 +4,15 @@ import json
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
+from qcodes_parity._interrupts import notes_of
 from qcodes_parity._units import parse_quantity
+from qcodes_parity.cli.signals import endings_as_ctrl_c
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
@@ -66,40 +68,51 @@ class Console:
             save_figure(path, result, overwrite=overwrite)
             self.wrote(figure=path)
 
+    def print(self, as_json: bool) -> None:
+        if as_json:
+            print(json.dumps(self.data, allow_nan=False), flush=True)
+            return
+        files = [f"{kind}: {path}" for kind, path in self.data.get("files", {}).items()]
+        paragraphs = [*self.texts, "\n".join(files)] if files else self.texts
+        if paragraphs:
+            print("\n\n".join(paragraphs), flush=True)
+
     def wrote(self, **paths: Path) -> None:
         self.data.setdefault("files", {}).update({kind: str(p) for kind, p in paths.items()})
 
 
 @contextmanager
 def console(as_json: bool) -> Iterator[Console]:
-    out, status, message = Console(), 0, ""
-    try:
-        with redirect_stdout(sys.stderr):  # QCoDeS drivers print when they connect
-            yield out
-    except KeyboardInterrupt:
-        status, message = 130, "interrupted"
-    except Exception as error:
-        if os.environ.get("QCODES_PARITY_TRACEBACK"):
-            raise
-        kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-        status, message = 1, "; ".join([f"{kind}{error}", *getattr(error, "__notes__", [])])
-    if as_json:
-        print(
-            json.dumps(out.data | ({"error": message} if status else {}), allow_nan=False),
-            flush=True,
-        )
-    else:
-        files = [f"{kind}: {path}" for kind, path in out.data.get("files", {}).items()]
-        if text := "\n\n".join(out.texts + ["\n".join(files)] * bool(files)):
-            print(text, flush=True)
-    if status:
-        print(f"error: {message}", file=sys.stderr)
-    if status or out.failed:
-        raise typer.Exit(status or 1)
+    out = Console()
+    with endings_as_ctrl_c():
+        try:
+            with redirect_stdout(sys.stderr):  # QCoDeS drivers print when they connect
+                yield out
+        except KeyboardInterrupt as error:
+            _fail(out, as_json, 130, "; ".join(["interrupted", *notes_of(error)]))
+        except Exception as error:
+            if os.environ.get("QCODES_PARITY_TRACEBACK"):
+                raise
+            kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+            _fail(out, as_json, 1, "; ".join([f"{kind}{error}", *notes_of(error)]))
+    out.print(as_json)
+    if out.failed:
+        raise typer.Exit(1)
+
+
+def _fail(out: Console, as_json: bool, status: int, message: str) -> NoReturn:
+    out.data["error"] = message
+    with suppress(OSError):  # after a hang-up there is no terminal left
+        out.print(as_json)
+    say(f"error: {message}")
+    raise typer.Exit(status)
 
 
 @contextmanager
-def open_readout(name: str, seed: int = 0) -> Iterator["ParityReadout"]:
+def open_readout(
+    name: str, seed: int = 0, *, keep_pumps_on: bool = False
+) -> Iterator["ParityReadout"]:
+    """The station's readout, held for the whole command."""
     from qcodes_parity.drivers import close_station, find_readout, load_station
 
     if name == "sim" or name.startswith("sim:"):
@@ -109,7 +122,9 @@ def open_readout(name: str, seed: int = 0) -> Iterator["ParityReadout"]:
     else:
         station = load_station(name)
     try:
-        yield find_readout(station)
+        readout = find_readout(station)
+        with readout.hold("a command", keep_pumps_on=keep_pumps_on):
+            yield readout
     finally:
         close_station(station)
 
@@ -120,7 +135,8 @@ def quantities(text: str | None, unit: str) -> list[float] | None:
 
 
 def say(words: str) -> None:
-    print(words, file=sys.stderr, flush=True)
+    with suppress(OSError):  # a terminal that has gone must not stop the work or its clean-up
+        print(words, file=sys.stderr, flush=True)
 
 
 def show_progress() -> bool:

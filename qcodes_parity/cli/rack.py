@@ -19,6 +19,7 @@ from qcodes_parity.cli.common import (
     open_readout,
     say,
 )
+from qcodes_parity.cli.signals import endings_as_ctrl_c
 
 
 def rack(
@@ -42,7 +43,7 @@ def rack(
             shown.data["addresses"] = {name: s.address for name, s in running.servers.items()}
             shown.wrote(station=output)
         say(f"The rack is running. In another terminal: qcodes-parity check {output}")
-        with contextlib.suppress(KeyboardInterrupt):
+        with endings_as_ctrl_c(), contextlib.suppress(KeyboardInterrupt):
             while True:
                 time.sleep(0.2)
         if output.is_file() and output.read_text(encoding="utf-8") == running.station_yaml():

@@ -64,11 +64,13 @@ def track(
         from qcodes_parity._files import check_target
         from qcodes_parity._validation import positive
         from qcodes_parity.experiments import TrackingExperiment
+        from qcodes_parity.experiments.tracking import require_stream
 
         seconds = positive("duration", parse_quantity(duration, "s"))
         check_target(output, overwrite)
         check_names(trackers)
         with open_readout(station, seed) as readout:
+            require_stream(readout)
             front_end = readout.homodyne.front_end()
             size = front_end.samples_in(seconds) * 2 * front_end.codes.quadratures
             experiment = TrackingExperiment(

@@ -17,8 +17,10 @@ from qcodes_parity._config import Number, Positive
 from qcodes_parity._validation import Floats, finite
 from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
+from qcodes_parity.drivers.controls import Control
+from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.read_back import ReadBackParameter
-from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
 
 if TYPE_CHECKING:
     from qcodes.dataset import LinSweep
@@ -49,9 +51,11 @@ class FluxBinding(SwitchedBinding):
 class FluxModule(InstrumentModule):
     """One flux line. Its source's output is read but never switched, since that would be a jump."""
 
-    def __init__(self, parent: InstrumentBase, name: str, binding: FluxBinding) -> None:
+    def __init__(
+        self, parent: InstrumentBase, name: str, binding: FluxBinding, owner: ChainOwner
+    ) -> None:
         super().__init__(parent, name, metadata=binding.describe())
-        self._binding = binding
+        self._binding, self._owner = binding, owner
         self._ramping = threading.Lock()
         self.ramp_time = 0.0
         """Seconds spent in ramps so far."""
@@ -67,6 +71,11 @@ class FluxModule(InstrumentModule):
         """Setting it ramps there from a fresh reading."""
         self.output: Parameter = self.add_parameter("output", get_cmd=binding.is_on, set_cmd=False)
         """Whether the source is on."""
+        owner.controls[f"{name}.bias"] = Control(self.bias, binding.level, float, self.tolerance)
+        if binding.output is not None:
+            owner.controls[f"{name}.output"] = Control(
+                self.output, binding.output, binding.means_on
+            )
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -94,6 +103,13 @@ class FluxModule(InstrumentModule):
             parameter(self._binding.level).validate(value)
             _check_range(parameter(self._binding.level), value)
 
+    def require_on(self) -> None:
+        """Raise `SettingsMismatchError` if the source's output is off, whatever level it reads."""
+        if not self.output.get():
+            raise SettingsMismatchError(
+                f"the source of {self.short_name} is off; ramp it to zero and switch it on by hand"
+            )
+
     def sweep(self, start: float, stop: float, points: int, delay: float = 0.0) -> "LinSweep":
         """A sweep for `dond` that has been checked from end to end."""
         from qcodes.dataset import LinSweep
@@ -116,10 +132,13 @@ class FluxModule(InstrumentModule):
 
     def _ramp(self, bias: float) -> float:
         self.check(bias)  # a Station file's `limits` replaces the parameter's validators
+        self._owner.require_distinct()
         target, began = float(_as_written(bias)[0]), time.monotonic()
         try:
             with self._ramping:
-                self._step(self._trusted_reading(), target)
+                start = self._trusted_reading()
+                self._owner.before_setting(f"{self.short_name}.bias", lambda: start)
+                self._step(start, target)
                 return self._wait_for(target)
         finally:
             self.ramp_time += time.monotonic() - began

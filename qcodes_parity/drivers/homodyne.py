@@ -12,7 +12,9 @@ from qcodes.parameters import Parameter
 from qcodes_parity._config import Hertz, Settings
 from qcodes_parity.demodulation import Block, Codes, Complexes, FrontEnd
 from qcodes_parity.drivers.binding import resolve
+from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.drivers.interfaces import Digitizer, Start
+from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.errors import AcquisitionError
 
 _BLOCK_SAMPLES = 1 << 16
@@ -27,9 +29,9 @@ class HomodyneBinding(Settings):
 class HomodyneModule(InstrumentModule):
     """Down-conversion settings, and finite captures in both of the digitizer's modes."""
 
-    def __init__(self, parent: Any, name: str, binding: HomodyneBinding) -> None:
+    def __init__(self, parent: Any, name: str, binding: HomodyneBinding, owner: ChainOwner) -> None:
         super().__init__(parent, name)
-        self._readout, self._digitizer = parent, binding.digitizer
+        self._readout, self._digitizer, self._owner = parent, binding.digitizer, owner
         self.intermediate_frequency: Parameter = self.add_parameter(
             "intermediate_frequency",
             label="Intermediate frequency",
@@ -71,12 +73,10 @@ class HomodyneModule(InstrumentModule):
 
     def front_end(self) -> FrontEnd:
         """The present settings, freshly read."""
-        return FrontEnd(
-            self.digitizer.code_format(),
-            float(self.digitizer.sample_rate.get()),
-            float(self.intermediate_frequency.get()),
-            int(self.decimation.get()),
-        )
+        with exchange(self.digitizer):
+            form, rate = self.digitizer.code_format(), float(self.digitizer.sample_rate.get())
+        frequency, decimation = self.intermediate_frequency.get(), self.decimation.get()
+        return FrontEnd(form, rate, float(frequency), int(decimation))
 
     def capture(self, duration: float) -> Complexes:
         """`duration` seconds of the stream with no gap, as `(n, 2)` I + iQ in codes."""
@@ -102,8 +102,8 @@ class HomodyneModule(InstrumentModule):
             filled += len(taken)
             return filled < wanted
 
-        self._readout._require_idle()
-        self._readout.stream(min(wanted, _BLOCK_SAMPLES), keep)
+        with self._owner.reserved("a capture"):
+            self._readout.stream(min(wanted, _BLOCK_SAMPLES), keep)
         if filled < wanted:
             raise AcquisitionError(f"the stream ended after {filled} of {wanted} samples")
         return codes
@@ -112,7 +112,8 @@ class HomodyneModule(InstrumentModule):
         """One record for each of `count` triggers, which begin once `start` is called."""
         front_end = self.front_end()
         samples = front_end.samples_in(duration)
-        codes = self.digitizer.records(count, samples, start)
+        with exchange(self.digitizer):
+            codes = self.digitizer.records(count, samples, start)
         front_end.codes._check(codes)
         if codes.shape[:2] != (count, samples):
             raise AcquisitionError(

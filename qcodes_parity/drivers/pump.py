@@ -13,9 +13,13 @@ from qcodes.parameters import Parameter, ParameterBase
 from qcodes_parity._config import Dbm, Frequency, Positive, Settings
 from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
+from qcodes_parity.drivers.controls import Control, distance
+from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.read_back import ReadBackParameter
 from qcodes_parity.errors import AcquisitionError
 
+# Two readings this close count as the same setting: well below any effect.
+_SAME = {"frequency": 100.0, "power": 0.02, "phase": 0.2}
 _REREADINGS, _REREADING_PAUSE = 3, 0.05
 
 
@@ -41,9 +45,11 @@ class PumpBinding(SwitchedBinding):
 class PumpModule(InstrumentModule):
     """One pump, which is never switched on or set above `max_power`."""
 
-    def __init__(self, parent: InstrumentBase, name: str, binding: PumpBinding) -> None:
+    def __init__(
+        self, parent: InstrumentBase, name: str, binding: PumpBinding, owner: ChainOwner
+    ) -> None:
         super().__init__(parent, name, metadata=binding.describe())
-        self._binding = binding
+        self._binding, self._owner = binding, owner
         self.frequency: Parameter = self.add_parameter(
             "frequency",
             ReadBackParameter,
@@ -79,6 +85,14 @@ class PumpModule(InstrumentModule):
                 move=self._set_phase,
             )
             """The phase against the local oscillator; present only if the source has one."""
+        for setting, tolerance in _SAME.items():
+            if (source := getattr(binding, setting)) is not None:
+                convert = partial(self._in_own_units, setting)
+                control = Control(getattr(self, setting), source, convert, tolerance)
+                owner.controls[f"{name}.{setting}"] = control
+        owner.controls[f"{name}.output"] = Control(self.output, binding.output, binding.means_on)
+        if binding.safe_state == "unchanged":
+            owner.may_stay_on.add(f"{name}.output")
 
     @property
     def max_power(self) -> float:
@@ -118,6 +132,8 @@ class PumpModule(InstrumentModule):
 
     def _write(self, name: str, value: float) -> float:
         """Set the source, in its own units, and return what it has taken, in ours."""
+        self._owner.require_distinct()
+        self._owner.before_setting(f"{self.short_name}.{name}", self.parameters[name].get)
         connection.write(self._source(name), float(value))
         wanted, reading = self._in_own_units(name, value), self._read(name, confirmed=False)
         # A little over half a step, which is the most that rounding can do.
@@ -154,11 +170,17 @@ class PumpModule(InstrumentModule):
 
     def _switch(self, on: bool) -> None:
         binding, switch = self._binding, self._source("output")
+        remember = partial(self._owner.before_setting, f"{self.short_name}.output", binding.is_on)
         if on:
+            remember()
+            self._owner.require_distinct()
             self.check_power(self.power.get())
             connection.write(switch, binding.on_value)
         else:
-            with contextlib.suppress(Exception):  # it is tried again if that did not do it
+            # Nothing may stand between the request and the command; it is checked afterwards.
+            with contextlib.suppress(Exception):
+                remember()
+            with contextlib.suppress(Exception):
                 connection.write_at_once(switch, binding.off_value)
             if not binding.is_on():
                 return
@@ -192,9 +214,3 @@ class PumpModule(InstrumentModule):
 
 class SettingNotTakenError(AcquisitionError):
     """A source ignored or clipped what it was set to."""
-
-
-def distance(name: str, first: float, second: float) -> float:
-    """How far apart two values of a setting are; phases are compared round the circle."""
-    difference = first - second
-    return abs((difference + 180) % 360 - 180 if name == "phase" else difference)

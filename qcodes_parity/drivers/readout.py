@@ -1,30 +1,32 @@
 """`ParityReadout`: the whole readout chain as one QCoDeS instrument."""
 
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any, Literal, Unpack
+from typing import Annotated, Any, Literal, Self, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, model_validator
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
 from qcodes_parity import __version__
 from qcodes_parity._config import Duration, Frequency, Positive, Settings
+from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._validation import whole
 from qcodes_parity.demodulation import Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
+from qcodes_parity.drivers.connection import exchange
+from qcodes_parity.drivers.controls import require_distinct
 from qcodes_parity.drivers.flux import FluxBinding, FluxModule
 from qcodes_parity.drivers.homodyne import HomodyneBinding, HomodyneModule
 from qcodes_parity.drivers.interfaces import Deliver, Sequencer
+from qcodes_parity.drivers.ownership import ChainOwner, Hold
+from qcodes_parity.drivers.playing import Playing
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
 from qcodes_parity.shots import Shot, ShotData
 
-# Sources round what they are given; these are well above that and well below any effect.
-_TOLERANCES = {"frequency": 100.0, "power": 0.02, "phase": 0.2}
 _SAMPLES_AT_ONCE = 2_000_000
 _STREAM_SHOT = 1e-6
 _DIGITIZER_SETTINGS = ("homodyne.sample_rate", "homodyne.volts_per_code")
@@ -51,6 +53,16 @@ class _Roles(Settings):
     sequencer: Any = None
     resonator12: ResonatorDesign | None = None
     resonator23: ResonatorDesign | None = None
+
+    @model_validator(mode="after")
+    def _each_its_own_parameter(self) -> Self:
+        sources = {}
+        for role in ("flux1", "flux3", "pump12", "pump23"):
+            for key in ("level", "frequency", "power", "phase", "output"):
+                if (source := getattr(getattr(self, role), key, None)) is not None:
+                    sources[f"{role}.{key}"] = source
+        require_distinct(sources)
+        return self
 
 
 class ParityReadout(Instrument):
@@ -97,12 +109,13 @@ class ParityReadout(Instrument):
         )
         close_namesake(name, ParityReadout)
         super().__init__(name, **kwargs)
-        self.flux1 = self.add_submodule("flux1", FluxModule(self, "flux1", roles.flux1))
-        self.flux3 = self.add_submodule("flux3", FluxModule(self, "flux3", roles.flux3))
-        self.pump12 = self.add_submodule("pump12", PumpModule(self, "pump12", roles.pump12))
-        self.pump23 = self.add_submodule("pump23", PumpModule(self, "pump23", roles.pump23))
+        self._owner = owner = ChainOwner(name)
+        self.flux1 = self.add_submodule("flux1", FluxModule(self, "flux1", roles.flux1, owner))
+        self.flux3 = self.add_submodule("flux3", FluxModule(self, "flux3", roles.flux3, owner))
+        self.pump12 = self.add_submodule("pump12", PumpModule(self, "pump12", roles.pump12, owner))
+        self.pump23 = self.add_submodule("pump23", PumpModule(self, "pump23", roles.pump23, owner))
         self.homodyne = self.add_submodule(
-            "homodyne", HomodyneModule(self, "homodyne", roles.homodyne)
+            "homodyne", HomodyneModule(self, "homodyne", roles.homodyne, owner)
         )
         self.fluxes = (self.flux1, self.flux3)
         self.pumps = (self.pump12, self.pump23)
@@ -110,8 +123,6 @@ class ParityReadout(Instrument):
         self.shots_played = 0
         self.shot_time = 0.0
         """Seconds that the shots played so far took on the chip, resets included."""
-        self._lock = threading.Lock()
-        self._stop_run: Callable[[], None] | None = None
 
     def get_idn(self) -> dict[str, str | None]:
         model = type(self).__name__
@@ -168,14 +179,10 @@ class ParityReadout(Instrument):
         """The codes behind `run_shots`, clipped or not, and any readouts; one row for each shot."""
         if len({(shot.duration, shot.readout) for shot in shots}) != 1:
             raise ValueError("the shots of one list must agree in duration and readout")
-        self._require_idle()
         sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
-        sequencer.load(shots, repetitions)
-        try:
-            codes = self.homodyne.record_codes(count, duration, sequencer.start)
-            masks = np.ravel(sequencer.readouts() if shots[0].readout else [])
-        finally:
-            sequencer.stop()
+        with self._owner.reserved("taking shots"), Playing(sequencer, shots, repetitions) as play:
+            codes = self.homodyne.record_codes(count, duration, play.start)
+            masks = np.ravel(play.readouts() if shots[0].readout else [])
         if masks.size != count * shots[0].readout or not np.isin(masks, range(8)).all():
             raise AcquisitionError(f"{sequencer.name} must give {count} readouts from 0 to 7")
         self.shots_played += count
@@ -190,21 +197,22 @@ class ParityReadout(Instrument):
         A sequencer, if there is one, prepares the qubits and triggers the stream's start. That
         also gives an intermediate frequency the phase that it has in triggered records.
         """
+        digitizer = self.homodyne.digitizer
         if not self.has_sequencer:
-            return self.homodyne.digitizer.stream(block_samples, deliver, None)
-        self.sequencer.load([Shot(as_encoding(prepare), _STREAM_SHOT)], 1)
-        try:
-            return self.homodyne.digitizer.stream(block_samples, deliver, self.sequencer.start)
-        finally:
-            self.sequencer.stop()
+            with exchange(digitizer):
+                return digitizer.stream(block_samples, deliver, None)
+        shot = Shot(as_encoding(prepare), _STREAM_SHOT)
+        with Playing(self.sequencer, [shot], 1) as play, exchange(digitizer):
+            return digitizer.stream(block_samples, deliver, play.start)
 
     def settings(self) -> dict[str, float]:
         """A fresh reading of all that a calibration depends on."""
         front_end = self.homodyne.front_end()
-        values = {f"{flux.short_name}.bias": flux.bias.get() for flux in self.fluxes}
-        for pump in self.pumps:
-            for name in (name for name in _TOLERANCES if name in pump.parameters):
-                values[f"{pump.short_name}.{name}"] = pump.parameters[name].get()
+        values = {
+            key: control.parameter.get()
+            for key, control in self._owner.controls.items()
+            if not key.endswith(".output")
+        }
         return values | {
             "homodyne.sample_rate": front_end.sample_rate,
             "homodyne.volts_per_code": front_end.codes.volts_per_code,
@@ -213,86 +221,84 @@ class ParityReadout(Instrument):
         }
 
     def require_settings(self, settings: Mapping[str, float]) -> None:
-        """Raise `SettingsMismatchError` unless `settings` are in force."""
-        now = self.settings()
-        differences = [
-            f"{key} is {f'{now[key]:.10g}' if key in now else 'absent'}, calibrated at {value:.10g}"
-            for key, value in settings.items()
-            if key not in now or not self._same(key, now[key], value)
-        ]
-        if differences:
-            raise SettingsMismatchError(f"the calibration does not fit: {'; '.join(differences)}")
+        """Raise `SettingsMismatchError` unless both flux sources are on and `settings` in force."""
+        for flux in self.fluxes:
+            flux.require_on()
+        self._compare(self.settings(), settings)
 
     def restore(self, settings: Mapping[str, float]) -> None:
         """Return to earlier `settings`. Nothing moves unless all of them can be reached."""
-        self._require_idle()
-        now = self.settings()
-        fixed = {k: v for k, v in settings.items() if k in _DIGITIZER_SETTINGS or k not in now}
-        self.require_settings(fixed)
-        moves = {k: v for k, v in settings.items() if k not in fixed and v != now[k]}
-        for key, value in moves.items():
-            module, name = self._locate(key)
-            if name == "bias":
-                module.check(value)
-            elif name in ("power", "frequency"):
-                getattr(module, f"check_{name}")(value)
-        for key, value in moves.items():
-            module, name = self._locate(key)
-            module.parameters[name].set(int(value) if name == "decimation" else value)
+        with self.hold("restoring its settings"):
+            now = self.settings()
+            fixed = {k: v for k, v in settings.items() if k in _DIGITIZER_SETTINGS or k not in now}
+            self._compare(now, fixed)
+            moves = {k: v for k, v in settings.items() if k not in fixed and v != now[k]}
+            for key, value in moves.items():
+                module, name = self._locate(key)
+                if name == "bias":
+                    module.check(value)
+                elif name in ("power", "frequency"):
+                    getattr(module, f"check_{name}")(value)
+            for key, value in moves.items():
+                module, name = self._locate(key)
+                module.parameters[name].set(int(value) if name == "decimation" else value)
+
+    def hold(
+        self,
+        purpose: str = "a script",
+        *,
+        keep_pumps_on: bool = False,
+        harmless: tuple[type[Exception], ...] = (),
+    ) -> Hold:
+        """Sole use of the chain for a `with` block, in which `switch_pumps_on()` may be called.
+
+        If the block fails or is interrupted, the pumps are first made safe. Then each bias and pump
+        setting that it changed through this readout goes back, whatever further Ctrl-Cs come. What
+        could not be put back is added to the error as a note. If the block succeeds, its settings
+        stay, and pumps that it switched on are switched off.
+
+        Args:
+            purpose: What anyone who is kept out is told.
+            keep_pumps_on: Whether to leave the pumps on after a success.
+            harmless: Kinds of error after which pumps that were found on are switched on again.
+
+        Raises:
+            AcquisitionError: If a run or another thread is using the chain.
+        """
+        return Hold(self._owner, purpose, keep_pumps_on=keep_pumps_on, harmless=harmless)
 
     def make_safe(self) -> list[str]:
         """Put both pumps in their safe states, and return what went wrong in doing so."""
-        problems = []
-        for pump in self.pumps:
-            try:
-                pump.make_safe()
-            except Exception as error:  # a dead connection must not keep the other pump on
-                problems.append(f"{pump.short_name} could not be made safe: {error}")
-        return problems
+        with interrupts_deferred():
+            return list(self._owner.make_safe({}).values())
 
     @contextmanager
     def pumping(self) -> Iterator[None]:
-        """Switch the pumps on; leave them as they were found, or safe after an error."""
-        self._require_idle()
-        try:
-            off = [pump for pump in self.pumps if not pump.output.get()]
-            for pump in off:
-                pump.output.set(True)
+        """A `hold` with the pumps on, within which other threads may measure too."""
+        with Hold(self._owner, "a script", shared=True) as hold:
+            hold.switch_pumps_on()
             yield
-            for pump in off:
-                pump.output.set(False)
-        except BaseException as error:
-            for problem in self.make_safe():
-                error.add_note(problem)
-            raise
-
-    @contextmanager
-    def _reserved(self, stop: Callable[[], None]) -> Iterator[None]:
-        """Keep other acquisitions out during a run; closing the instrument calls `stop`."""
-        with self._lock:
-            self._require_idle()
-            self._stop_run = stop
-        try:
-            yield
-        finally:
-            self._stop_run = None
 
     def close(self) -> None:
-        if stop := self.__dict__.get("_stop_run"):
-            stop()
+        if owner := self.__dict__.get("_owner"):
+            owner.stop_run()
         super().close()
-
-    def _require_idle(self) -> None:
-        """Raise if a run is using the chain."""
-        if self._stop_run is not None:
-            raise AcquisitionError(f"{self.name} is in the middle of a run; stop that first")
 
     def _locate(self, key: str) -> tuple[Any, str]:
         module, _, name = key.partition(".")
         return self.submodules[module], name
 
+    def _compare(self, now: Mapping[str, float], settings: Mapping[str, float]) -> None:
+        differences = []
+        for key, value in settings.items():
+            if key not in now:
+                differences.append(f"{key} is absent, calibrated at {value:.10g}")
+            elif not self._same(key, now[key], value):
+                differences.append(f"{key} is {now[key]:.10g}, calibrated at {value:.10g}")
+        if differences:
+            raise SettingsMismatchError(f"the calibration does not fit: {'; '.join(differences)}")
+
     def _same(self, key: str, now: float, then: float) -> bool:
-        module, name = self._locate(key)
-        difference = (now - then + 180) % 360 - 180 if name == "phase" else now - then
-        tolerance = module.tolerance if name == "bias" else _TOLERANCES.get(name, 1e-6 * abs(then))
-        return abs(difference) <= tolerance
+        if control := self._owner.controls.get(key):
+            return control.same(now, then)
+        return abs(now - then) <= 1e-6 * abs(then)

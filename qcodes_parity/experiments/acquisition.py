@@ -68,6 +68,8 @@ class Acquisition:
         self.stop()
         if self._thread.is_alive():
             self._thread.join(_STOP_TIMEOUT)
+        if self._thread.is_alive():
+            raise AcquisitionError(f"{self._digitizer.name} did not stop; it may need a restart")
 
     def _run(self) -> None:
         try:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qcodes_parity._files import PathLike
+from qcodes_parity._interrupts import describe_error
 from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.calibration._statistics import pieces
@@ -74,7 +75,7 @@ def _attempt(step: Step, name: str, test: Callable[[], str], required: bool = Tr
     except CheckFailed:
         return False
     except Exception as error:
-        step.checks.append(Check(name, False, f"{type(error).__name__}: {error}", required))
+        step.checks.append(Check(name, False, describe_error(error), required))
     return step.checks[-1].passed
 
 
@@ -83,8 +84,7 @@ def _sources(readout: "ParityReadout", step: Step) -> None:
         flux = readout.fluxes[k]
         bias = flux.bias.get()
         flux.check([bias, *flux.limits])
-        if not flux.output.get():
-            raise ValueError("the source's output is off; ramp it to zero and switch it on by hand")
+        flux.require_on()
         return f"at {format_quantity(bias, flux.bias.unit)}, within {list(flux.limits)}"
 
     def pump_source(k: int) -> str:
@@ -128,7 +128,8 @@ def _signals(
             return readout._shot_codes([Shot(Encoding.III, _SAMPLES * front_end.dt)], _RECORDS)[0]
         return readout.homodyne.capture_codes(_RECORDS * _SAMPLES * front_end.dt)[None]
 
-    with readout.pumping():
+    with readout.hold("a check") as hold:
+        hold.switch_pumps_on()
         dark, first, second = capture(False, False), capture(True, False), capture(False, True)
         codes = capture(True, True)
         streamed = (

@@ -123,22 +123,25 @@ class ParityMeter(Instrument):
 
     def _read(self, name: str, measure: Callable[[Bench], None] | None) -> float:
         readout = resolve(self._readout, ParityReadout)
-        readout._require_idle()
-        now = (readout.settings(), self.shots(), self.duration(), self.tracker())
-        # What another figure left unread serves only the same point of a sweep.
-        if now != self._conditions or time.monotonic() > self._unread.get("expiry", 0):
-            self._unread, self._conditions = {}, now
-        if name not in self._unread:
+        with readout.hold(f"measuring {name}") as hold:
+            for flux in readout.fluxes:
+                flux.require_on()
+            now = (readout.settings(), self.shots(), self.duration(), self.tracker())
+            # What another figure left unread serves only the same point of a sweep.
+            if now != self._conditions or time.monotonic() > self._unread.get("expiry", 0):
+                self._unread, self._conditions = {}, now
+            if name in self._unread:
+                return float(self._unread.pop(name))
+            hold.switch_pumps_on()
             bench = Bench(readout, self._calibration)
-            with readout.pumping():
-                try:
-                    signals.measure(bench, Step(name), self.shots())
-                    self._unread = {"tau12": bench.tau[0], "tau23": bench.tau[1]}
-                    if measure:
-                        measure(bench)
-                except FitError as error:
-                    self.log.warning("%s could not be measured: %s", name, error)
-            self._unread["expiry"] = time.monotonic() + _WATCH_INTERVAL
+            try:
+                signals.measure(bench, Step(name), self.shots())
+                self._unread = {"tau12": bench.tau[0], "tau23": bench.tau[1]}
+                if measure:
+                    measure(bench)
+            except FitError as error:
+                self.log.warning("%s could not be measured: %s", name, error)
+        self._unread["expiry"] = time.monotonic() + _WATCH_INTERVAL
         return float(self._unread.pop(name, math.nan))
 
     def _rates(self, bench: Bench) -> None:

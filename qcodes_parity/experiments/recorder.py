@@ -1,6 +1,5 @@
 """The work of one run, from switching the pumps on to closing the file."""
 
-import contextlib
 import json
 import threading
 from collections.abc import Callable, Mapping
@@ -10,11 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import Block
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.experiments.acquisition import Acquisition
+from qcodes_parity.experiments.acquisition import POLL, Acquisition
 from qcodes_parity.experiments.live import LiveState
 from qcodes_parity.experiments.pipeline import Pipeline, Tracked, normaliser_for
 from qcodes_parity.experiments.saving import Saver
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from qcodes.station import Station
 
     from qcodes_parity.drivers import ParityReadout
+    from qcodes_parity.drivers.ownership import Ending, Hold
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Recorder:
     def __init__(
         self,
         readout: "ParityReadout",
+        hold: "Hold",
         calibration: Calibration,
         trackers: Mapping[str, Tracker],
         options: Options,
@@ -51,12 +53,13 @@ class Recorder:
         station: "Station | None",
         on_events: Callable[[str, Events], None] | None,
         on_alarm: Callable[[str], None],
-        total: int | None,
+        seconds: float | None,
         path: Path,
         note: str,
         overwrite: bool,
     ) -> None:
-        self.path, self.total, self.front_end = path, total, readout.homodyne.front_end()
+        self.path, self.front_end = path, readout.homodyne.front_end()
+        self.total = total = None if seconds is None else self.front_end.samples_in(seconds)
         self.pipeline = Pipeline(trackers, calibration)
         self.acquisition = Acquisition(
             readout, Encoding[options.initial], options.block_samples, options.queue_blocks, total
@@ -64,21 +67,51 @@ class Recorder:
         self.latest: Tracked | None = None
         self.error: BaseException | None = None
         self.started, self.done = threading.Event(), threading.Event()
-        self.thread = threading.Thread(target=self._run, name="parity tracking")
+        self.started_by = threading.current_thread()
+        self._thread = threading.Thread(target=self._run, name="parity tracking")
+        self._hold = hold
         self._readout, self._calibration, self._options = readout, calibration, options
         self._station, self._on_events, self._on_alarm = station, on_events, on_alarm
         self._file_options: dict[str, Any] = {"note": note, "overwrite": overwrite}
         self._normaliser = normaliser_for(calibration, self.front_end)
-        self._request: Literal["", "stop", "interrupt"] = ""
+        self._interrupted = False
         self._saver: Saver | None = None
         self._next = self._lost = 0
 
-    def end(self, request: Literal["stop", "interrupt"] = "stop") -> None:
-        """Stop acquiring, and wait until what was taken is saved."""
-        self._request = request
+    def start(self) -> None:
+        self._hold.hand_over(self.end)
+        try:
+            self._thread.start()
+        except RuntimeError:  # no thread is to be had
+            self._hold.release()
+            self.done.set()
+            raise
+
+    def end(self, request: "Ending") -> None:
+        """Stop acquiring, and wait until what was taken is saved. An interrupt is final."""
+        if request == "interrupt":
+            self._interrupted = True
         self.acquisition.stop()
-        if threading.current_thread() is not self.thread:
-            self.done.wait()
+        if threading.current_thread() is self._thread:
+            return
+        if request == "interrupt":
+            with interrupts_deferred():
+                self.done.wait()
+            return
+        try:
+            while not self.done.wait(POLL):
+                pass
+        except KeyboardInterrupt as error:
+            self.interrupt(error)
+            raise
+
+    def interrupt(self, reason: BaseException) -> None:
+        """End the run because of `reason`, which learns of anything that was left unsafe."""
+        self.end("interrupt")
+        if self.error is not None and self.error is not reason:
+            for note in notes_of(self.error):
+                if note not in notes_of(reason):
+                    reason.add_note(note)
 
     def live(self) -> LiveState | None:
         latest, trackers = self.latest, self.pipeline.trackers
@@ -98,36 +131,49 @@ class Recorder:
 
     def _run(self) -> None:
         try:
-            # The pumps are made safe before any wait for the digitizer to stop.
-            with contextlib.ExitStack() as afterwards, self._readout.pumping():
-                afterwards.enter_context(self._readout._reserved(self.end))
-                afterwards.callback(self.acquisition.join)
-                try:
-                    self._track()
-                finally:
-                    self.acquisition.stop()
-        except BaseException as error:
-            self.error = error
-        try:
-            if self._saver:
-                self._saver.close(*self._outcome())
-        except BaseException as error:
-            self.error = self.error or error
+            self._attempt(self._track)
+            self.acquisition.stop()
+            self._attempt(self._put_back)  # before any wait for the digitizer to stop
+            self._attempt(self.acquisition.join)
+            ended_well = self.error is None
+            self._attempt(self._close_file)
+            if ended_well and (self.error or self._interrupted):
+                self._attempt(self._put_back)
         finally:
-            self.started.set()
+            self._hold.release()
             self.done.set()
+            self.started.set()
+
+    def _attempt(self, step: Callable[[], None]) -> None:
+        """The first error is the run's; the later steps of its ending are still taken."""
+        try:
+            step()
+        except BaseException as error:
+            if self.error is None:
+                self.error = error
+            elif error is not self.error:
+                self.error.add_note(describe_error(error))
+
+    def _put_back(self) -> None:
+        if self._interrupted and self.error is None:
+            self.error = KeyboardInterrupt()
+        self._hold.put_back(self.error)
+
+    def _close_file(self) -> None:
+        if self._saver:
+            self._saver.close(*self._outcome())
 
     def _outcome(self) -> tuple[str, str]:
         if self.error is not None:
-            words = [f"{type(self.error).__name__}: {self.error}".removesuffix(": ")]
-            cause = "; ".join(words + getattr(self.error, "__notes__", []))
-            return "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed", cause
+            status = "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed"
+            return status, describe_error(self.error)
         if self.total is not None and self._next < self.total:
             return "interrupted", "stopped on request"
         return "complete", ""
 
     def _track(self) -> None:
         self._warm_up()
+        self._hold.switch_pumps_on()
         writer = RunWriter(
             self.path,
             front_end=self.front_end,
@@ -142,15 +188,13 @@ class Recorder:
         self.acquisition.start()
         self.started.set()
         while not self.acquisition.finished:
-            interrupted = self._request == "interrupt"
+            interrupted = self._interrupted
             if block := self.acquisition.take(wait=not interrupted):
                 self._process(block, saver)
             elif interrupted:  # without waiting for a digitizer that may hang
                 break
             else:
                 saver.idle()
-        if self._request == "interrupt":
-            raise KeyboardInterrupt
 
     def _warm_up(self) -> None:
         """Compile or load every kernel before samples start to pile up."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from qcodes_parity._files import PathLike, check_target
+from qcodes_parity._interrupts import interrupts_deferred, notes_of
 from qcodes_parity._validation import Floats, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers
@@ -55,20 +56,25 @@ class ShotExperiment(ABC):
         check_target(Path(path), overwrite)
         if not readout.has_sequencer:
             raise ValueError(f"{self._title} needs a sequencer, to prepare and read out the qubits")
-        self._calibration.require(readout)
-        texts = {"calibration": self._calibration.to_json(), "snapshot": snapshot_json(readout)}
-        report = Summary(self._title)
+        report, texts = Summary(self._title), {}
         try:
-            with readout.pumping(), tqdm(unit=" shots", disable=not progress) as self._bar:
-                self._acquire()
+            with readout.hold("an experiment") as hold:
+                self._calibration.require(readout)
+                snapshot = snapshot_json(readout)
+                texts = {"calibration": self._calibration.to_json(), "snapshot": snapshot}
+                hold.switch_pumps_on()
+                with tqdm(unit=" shots", disable=not progress) as self._bar:
+                    self._acquire()
             report = self._analyse(self._data())
         except BaseException as error:
-            report = replace(report, checks=[Check("completed", False, str(error) or repr(error))])
+            cause = "; ".join([str(error) or repr(error), *notes_of(error)])
+            report = replace(report, checks=[Check("completed", False, cause)])
             raise
         finally:
-            report = replace(report, data=self._data())
-            if report.data or not Path(path).exists():
-                save_results(path, [report], attachments=texts, overwrite=overwrite)
+            with interrupts_deferred():
+                report = replace(report, data=self._data())
+                if report.data or (texts and not Path(path).exists()):
+                    save_results(path, [report], attachments=texts, overwrite=overwrite)
         return report
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Tracking a stream online, into a run file."""
 
 import logging
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Literal
 from tqdm.auto import tqdm
 
 from qcodes_parity._files import PathLike, check_target
+from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._units import parse_quantity
 from qcodes_parity._validation import unknown, whole
 from qcodes_parity.calibration import Calibration
@@ -99,8 +101,13 @@ class TrackingExperiment:
         progress: bool = True,
     ) -> Run:
         """Track for `duration`, in seconds or as text such as "10ms", and return the saved run."""
-        self.start(duration, path, note=note, overwrite=overwrite)
-        return self.wait(progress=progress)
+        earlier = self._recorder
+        try:
+            self.start(duration, path, note=note, overwrite=overwrite)
+            return self.wait(progress=progress)
+        except BaseException as error:
+            self._interrupt_unless(earlier, error)
+            raise
 
     def start(
         self,
@@ -111,34 +118,34 @@ class TrackingExperiment:
         overwrite: bool = False,
     ) -> None:
         """Begin a run in the background. With no duration it lasts until `stop`."""
-        path, readout = Path(path).absolute(), self._readout
-        readout._require_idle()
+        path, readout, earlier = Path(path).absolute(), self._readout, self._recorder
+        seconds = None if duration is None else parse_quantity(duration, "s")
         check_target(path, overwrite)
-        total = None
-        if duration is not None:
-            total = readout.homodyne.front_end().samples_in(parse_quantity(duration, "s"))
-        if "stream" not in readout.homodyne.digitizer.modes:
-            raise ValueError("this digitizer takes triggered records only, and cannot stream")
-        self._calibration.require(readout)
-        self._recorder = recorder = Recorder(
-            readout,
-            self._calibration,
-            self._trackers,
-            self._options,
-            station=self._station,
-            on_events=self._on_events,
-            on_alarm=self._on_alarm,
-            total=total,
-            path=path,
-            note=note,
-            overwrite=overwrite,
-        )
-        recorder.thread.start()
+        require_stream(readout)
         try:
+            with readout.hold("a run") as hold:
+                self._calibration.require(readout)
+                recorder = Recorder(
+                    readout,
+                    hold,
+                    self._calibration,
+                    self._trackers,
+                    self._options,
+                    station=self._station,
+                    on_events=self._on_events,
+                    on_alarm=self._on_alarm,
+                    seconds=seconds,
+                    path=path,
+                    note=note,
+                    overwrite=overwrite,
+                )
+                with interrupts_deferred():
+                    self._recorder = recorder
+                    recorder.start()
             while not recorder.started.wait(POLL):
                 pass
-        except KeyboardInterrupt:
-            recorder.end("interrupt")
+        except BaseException as error:
+            self._interrupt_unless(earlier, error)
             raise
         if recorder.done.is_set() and recorder.error:
             raise recorder.error
@@ -152,8 +159,8 @@ class TrackingExperiment:
                 while not recorder.done.wait(POLL):  # short waits let Ctrl-C in on Windows too
                     bar.update(recorder.pipeline.samples - bar.n)
                 bar.update(recorder.pipeline.samples - bar.n)
-        except BaseException:
-            recorder.end("interrupt")
+        except BaseException as error:
+            recorder.interrupt(error)
             raise
         if recorder.error:
             raise recorder.error
@@ -162,7 +169,7 @@ class TrackingExperiment:
     def stop(self) -> Run | None:
         """End the run now and return it; from within `on_events`, only ask for that."""
         recorder = self._current()
-        recorder.end()
+        recorder.end("stop")
         return self.wait() if recorder.done.is_set() else None
 
     def interrupt(self) -> None:
@@ -173,7 +180,20 @@ class TrackingExperiment:
         """How the last run stands, read from memory; None until it has tracked a block."""
         return self._recorder.live() if self._recorder else None
 
+    def _interrupt_unless(self, earlier: Recorder | None, error: BaseException) -> None:
+        """End a run that this thread has just started, since its caller will not get it."""
+        recorder = self._recorder
+        if recorder is None or recorder is earlier:
+            return
+        if recorder.started_by is threading.current_thread():
+            recorder.interrupt(error)
+
     def _current(self) -> Recorder:
         if self._recorder is None:
             raise AcquisitionError("no run has been started")
         return self._recorder
+
+
+def require_stream(readout: "ParityReadout") -> None:
+    if "stream" not in readout.homodyne.digitizer.modes:
+        raise ValueError("this digitizer takes triggered records only, and cannot stream")

@@ -50,15 +50,22 @@ def watch(
     command = [sys.executable, "-m", "qcodes_parity.plots._painter", "png" if show else "window"]
     priority = getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0)
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    # A painter that has gone, with its window, must not take the run with it.
-    with suppress(OSError), subprocess.Popen(command, creationflags=priority, **pipes) as painter:
-        try:
-            _animate(experiment, painter, interval, show)
-        except KeyboardInterrupt:
-            experiment.interrupt()
-            raise
-        finally:
-            painter.kill()
+    try:
+        # A painter that has gone, with its window, must not take the run with it.
+        with (
+            suppress(OSError),
+            subprocess.Popen(command, creationflags=priority, **pipes) as painter,
+        ):
+            try:
+                _animate(experiment, painter, interval, show)
+            except KeyboardInterrupt:
+                experiment.interrupt()  # here already, since closing the pipes may raise instead
+                raise
+            finally:
+                painter.kill()
+    except KeyboardInterrupt:
+        experiment.interrupt()
+        raise
     return experiment.wait()
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qcodes_parity._interrupts import notes_of
 from qcodes_parity.calibration._statistics import mean_with_error
 from qcodes_parity.calibration.channel import ChannelFit
 from qcodes_parity.calibration.model import Calibration
@@ -28,15 +29,19 @@ def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Su
 
     No bias or pump setting moves. See the result's `passed` and `checks`.
     """
-    step, bench = Step("Does the calibration still hold?"), Bench(readout, calibration)
+    step = Step("Does the calibration still hold?")
     try:
-        calibration.require(readout)
-        step.checks.append(Check("settings", True, "flux, pumps and digitizer are as calibrated"))
-        with readout.pumping():
+        with readout.hold("a verification") as hold:
+            calibration.require(readout)
+            step.checks.append(
+                Check("settings", True, "flux, pumps and digitizer are as calibrated")
+            )
+            bench = Bench(readout, calibration)
+            hold.switch_pumps_on()
             records = signals.measure(bench, step, _SHOTS)
     except (SettingsMismatchError, FitError) as failure:
         name = "signal" if step.checks else "settings"
-        step.checks.append(Check(name, False, str(failure)))
+        step.checks.append(Check(name, False, "; ".join([str(failure), *notes_of(failure)])))
         return step.summary()
 
     def expect(name: str, found: Quantity, nominal: float, tolerance: float) -> None:

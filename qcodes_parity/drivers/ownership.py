@@ -1,0 +1,254 @@
+"""Who is using the readout chain, and putting it back when they have finished.
+
+Runs, shot experiments, calibration, the meter and the commands all take a `Hold` before they switch
+anything. No other code cleans up the sources.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Literal, Self
+
+from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity.drivers.controls import Control, require_distinct
+from qcodes_parity.errors import AcquisitionError
+
+Ending = Literal["stop", "interrupt"]
+
+_PUMP_OUTPUTS = ("pump12.output", "pump23.output")
+# Bad input, as against a failing instrument. Before anything was switched, it changes nothing.
+_REFUSALS = (ValueError, FileExistsError, FileNotFoundError, IsADirectoryError, PermissionError)
+_MOST_PASSES = 50
+
+
+class ChainOwner:
+    """One for each readout. Its holds form a stack, since a command may calibrate and then run.
+
+    Attributes:
+        controls: Every setting of the sources, by key.
+        may_stay_on: The outputs of the pumps whose safe state is "unchanged".
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.controls: dict[str, Control] = {}
+        self.may_stay_on: set[str] = set()
+        self.holds: list[Hold] = []
+        self.lock = threading.RLock()
+
+    def require_distinct(self) -> None:
+        require_distinct({key: control.source for key, control in self.controls.items()})
+
+    def before_setting(self, key: str, read: Callable[[], float]) -> None:
+        """Sources call this before they move, so that a failure can move them back."""
+        for hold in self.holds[-1:]:
+            if hold.thread is threading.current_thread():
+                hold.remember(key, read)
+
+    @contextmanager
+    def reserved(self, purpose: str) -> Iterator[None]:
+        """Keep others out during work that switches nothing, and so has nothing to put back."""
+        hold = Hold(self, purpose).__enter__()
+        try:
+            yield
+        finally:
+            hold.__exit__(None, None, None)
+
+    def make_safe(self, found: dict[str, float]) -> dict[str, str]:
+        """Put each pump in its safe state, given how it was `found`. Returns what went wrong."""
+        keys = [k for k in _PUMP_OUTPUTS if k not in self.may_stay_on or not found.get(k, True)]
+        switch_off = {key: partial(self.controls[key].parameter.set, False) for key in keys}
+        # A pump that does not answer gets its second try only after the other has had its first.
+        failed = [key for key in keys if _failure_of(switch_off[key])]
+        return {
+            key: f"{_role(key)} could not be made safe: {failure}"
+            for key in failed
+            if (failure := _failure_of(switch_off[key]))
+        }
+
+    def stop_run(self) -> None:
+        for hold in list(self.holds):
+            if hold.run:
+                hold.run("stop")
+
+
+class Hold:
+    """Sole use of the chain, as a context manager. `ParityReadout.hold` says what it promises.
+
+    Args:
+        owner: That of the readout.
+        purpose: Named to anyone who is kept out.
+        keep_pumps_on: Whether pumps that were switched on stay on after a success.
+        shared: Whether other threads may work within this hold.
+        harmless: Errors after which the pumps are switched on again, if they were found so.
+    """
+
+    def __init__(
+        self,
+        owner: ChainOwner,
+        purpose: str,
+        *,
+        keep_pumps_on: bool = False,
+        shared: bool = False,
+        harmless: tuple[type[Exception], ...] = (),
+    ) -> None:
+        self.owner, self.purpose = owner, purpose
+        self.thread: threading.Thread | None = threading.current_thread()
+        self.run: Callable[[Ending], None] | None = None
+        self._keep_pumps_on, self._shared, self._harmless = keep_pumps_on, shared, harmless
+        self._taken_by = threading.current_thread()
+        self._found: dict[str, float] = {}
+        self._problems: dict[str, str] = {}
+        self._failed = self._pumps_safe = False
+
+    def __enter__(self) -> Self:
+        owner = self.owner
+        try:
+            with owner.lock:
+                for other in owner.holds[-1:]:
+                    if other.thread is not self.thread and not other._shared:
+                        raise AcquisitionError(
+                            f"{owner.name} is in the middle of {other.purpose}; stop that first"
+                        )
+                owner.holds.append(self)
+        except BaseException:
+            self.release()
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self.run is None:
+            try:
+                self.put_back(error)
+            finally:
+                self.release()
+
+    def switch_pumps_on(self) -> None:
+        """Switch on whichever pump is off."""
+        outputs = {key: self.owner.controls[key].parameter for key in _PUMP_OUTPUTS}
+        now = {key: output.get() for key, output in outputs.items()}
+        self._found = now | self._found
+        for key, output in outputs.items():
+            if not now[key]:
+                output.set(True)
+
+    def hand_over(self, end_run: Callable[[Ending], None]) -> None:
+        """From now on a run's own thread calls `put_back` and `release`.
+
+        `end_run` returns only once the run has done so.
+        """
+        self.thread, self.run = None, end_run
+
+    def remember(self, key: str, read: Callable[[], float]) -> None:
+        if key not in self._found and not self._failed:
+            self._found[key] = read()
+
+    def release(self) -> None:
+        """Let others in. After a success, the enclosing hold takes over what there is to undo."""
+        with self.owner.lock:
+            holds = self.owner.holds
+            if self not in holds:
+                return
+            place = holds.index(self)
+            if place and not self._failed:
+                holds[place - 1]._found = self._found | holds[place - 1]._found
+            holds.remove(self)
+
+    def put_back(self, error: BaseException | None) -> None:
+        """End as `error`, or None, calls for. What is left undone is noted on the error.
+
+        Raises whatever goes wrong on top of `error`, but only once the work is finished.
+        """
+        later: BaseException | None = None
+        for _ in range(_MOST_PASSES):
+            try:
+                self._put_back(later or error)  # each pass goes on from where the last one broke
+                break
+            except BaseException as raised:
+                later = raised
+        else:
+            self._problems["all"] = "putting the chain back was interrupted too often to finish"
+        if ending := later or error:
+            for problem in self._problems.values():
+                ending.add_note(problem)
+        if later:
+            raise later
+
+    def _put_back(self, error: BaseException | None) -> None:
+        with interrupts_deferred():
+            if self._leave_to_later_holder(error):
+                return
+            if error is None:
+                self._switch_back_off()
+                return
+            if not self._found and not self._failed and isinstance(error, _REFUSALS):
+                return
+            self._failed = True
+            if not self._pumps_safe:
+                self._problems |= self.owner.make_safe(self._found)
+                self._pumps_safe = True
+            for key in self._moved():
+                self._restore(key)
+        with interrupts_deferred():
+            self._switch_back_on(error)
+
+    def _leave_to_later_holder(self, error: BaseException | None) -> bool:
+        """Whether a run or another thread is still using the pumps, and so must be left to them."""
+        for later in self._later_holds():
+            if error and later.run and later._taken_by is self._taken_by:
+                later.run("interrupt")
+        with self.owner.lock:
+            heirs = self._later_holds()
+            if heirs:
+                outputs = [key for key in _PUMP_OUTPUTS if key in self._found]
+                heirs[0]._found |= {key: self._found[key] for key in outputs}
+                self._found = {}
+        return bool(heirs)
+
+    def _later_holds(self) -> list["Hold"]:
+        with self.owner.lock:
+            return self.owner.holds[self.owner.holds.index(self) + 1 :]
+
+    def _moved(self) -> list[str]:
+        """The keys of the settings to restore: "flux..." sorts before "pump..."."""
+        return sorted(key for key in self._found if key not in _PUMP_OUTPUTS)
+
+    def _restore(self, key: str) -> None:
+        setting, value = self.owner.controls[key].parameter, self._found[key]
+        problem = f"{key} could not be put back to {value:.10g} {setting.unit}"
+        if f"{_role(key)}.output" in self._problems:  # it would only time out again
+            self._problems[key] = problem
+        else:
+            restore = partial(setting.set, value)
+            if _failure_of(restore) and (failure := _failure_of(restore)):
+                self._problems[key] = f"{problem}: {failure}"
+        del self._found[key]
+
+    def _switch_back_off(self) -> None:
+        for key in _PUMP_OUTPUTS:
+            if not self._keep_pumps_on and not self._found.get(key, True):
+                self.owner.controls[key].parameter.set(False)
+
+    def _switch_back_on(self, error: BaseException) -> None:
+        for key in _PUMP_OUTPUTS:
+            is_restored = not any(_role(other) == _role(key) for other in self._problems)
+            is_harmless = isinstance(error, self._harmless) and not self._problems
+            may_be_on = is_harmless or (is_restored and key in self.owner.may_stay_on)
+            if may_be_on and self._found.get(key):
+                self._pumps_safe = False  # should an interrupt come after all
+                output = self.owner.controls[key].parameter
+                if failure := _failure_of(partial(output.set, True)):
+                    self._problems[key] = f"{_role(key)} could not be left on: {failure}"
+
+
+def _role(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def _failure_of(action: Callable[[], None]) -> str | None:
+    try:
+        action()
+    except Exception as error:  # one dead instrument must not keep the others from being restored
+        return str(error) or type(error).__name__
+    return None

@@ -1,0 +1,52 @@
+"""One list of shots on the sequencer, from loading it to stopping it."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from numpy.typing import ArrayLike
+
+from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity.drivers.connection import exchange
+from qcodes_parity.drivers.interfaces import Sequencer
+from qcodes_parity.shots import Shot
+
+
+class Playing:
+    """A context manager that loads the shots, and stops the sequencer whatever happens."""
+
+    def __init__(self, sequencer: Sequencer, shots: Sequence[Shot], repetitions: int) -> None:
+        self._sequencer, self._shots, self._repetitions = sequencer, shots, repetitions
+
+    def __enter__(self) -> Self:
+        with exchange(self._sequencer):
+            self._sequencer.load(self._shots, self._repetitions)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None:
+            self._stop_after(error)
+            return
+        try:
+            self._stop()
+        except BaseException as failure:
+            self._stop_after(failure)
+            raise
+
+    def start(self) -> None:
+        with exchange(self._sequencer):
+            self._sequencer.start()
+
+    def readouts(self) -> ArrayLike:
+        with exchange(self._sequencer):
+            return self._sequencer.readouts()
+
+    def _stop(self) -> None:
+        with exchange(self._sequencer):
+            self._sequencer.stop()
+
+    def _stop_after(self, error: BaseException) -> None:
+        try:
+            with interrupts_deferred():
+                self._stop()
+        except Exception as failure:  # `error` is the cause, and must not be hidden by this
+            error.add_note(f"{self._sequencer.name} could not be stopped: {failure}")
