@@ -1,15 +1,23 @@
 """Care of users' files: written whole or not at all, never over another unasked, versioned."""
 
+import itertools
 import os
+import shutil
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from pathlib import Path
 
+from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity._locks import is_live
 from qcodes_parity.errors import FileFormatError
 
 PathLike = str | os.PathLike[str]
+
+# On Windows a virus scanner or an indexer holds a new file for a moment.
+_RENAME_PAUSES = (0.05, 0.2, 0.5)
 
 
 def check_target(path: Path, overwrite: bool) -> None:
@@ -20,7 +28,9 @@ def check_target(path: Path, overwrite: bool) -> None:
         raise FileNotFoundError(f"the folder {path.parent} does not exist")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; choose another name, or ask to overwrite it")
-    probe = _beside(path)
+    if is_live(path):
+        raise FileExistsError(f"{path} is in use by a run that is still going; choose another name")
+    probe = scratch_beside(path)
     probe.touch(exist_ok=False)
     probe.unlink()
 
@@ -29,21 +39,53 @@ def check_target(path: Path, overwrite: bool) -> None:
 def new_file(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a scratch name to write to, which takes the place of `path` in one step."""
     check_target(path, overwrite)
-    scratch = _beside(path)
+    scratch = scratch_beside(path)
     try:
         yield scratch
-        with scratch.open("r+b") as file:
-            os.fsync(file.fileno())
-        if overwrite:
-            scratch.replace(path)
-            return
-        try:
-            os.link(scratch, path)  # unlike a rename, fails if the name was taken meanwhile
-        except OSError:
-            check_target(path, overwrite)
-            scratch.rename(path)  # a file system without hard links
-    finally:
+        _sync(scratch)
+    except BaseException:
         scratch.unlink(missing_ok=True)
+        raise
+    with interrupts_deferred():
+        try:
+            _rename(scratch, path, overwrite)
+        except OSError as error:
+            error.add_note(f"what was meant for {path} is kept as {keep_beside(scratch, path)}")
+            raise
+
+
+def publish(scratch: Path, path: Path, overwrite: bool) -> None:
+    """Give a finished scratch file its name, or raise and leave both files as they are."""
+    _sync(scratch)
+    _rename(scratch, path, overwrite)
+
+
+def keep_beside(scratch: Path, path: Path) -> Path:
+    """Give a scratch file that cannot have `path` the next free name, or leave it its own."""
+    other = unused(path.with_stem(f"{path.stem}-new"))
+    try:
+        _rename(scratch, other, overwrite=False)
+    except OSError:
+        return scratch
+    return other
+
+
+def find_again(descriptor: int, path: Path) -> Path:
+    """Where the open file that was called `path` is now. If it has no name left, it is copied."""
+    own, candidates = os.fstat(descriptor), [path]
+    with suppress(OSError):  # Linux knows; on Windows an open file cannot be moved at all
+        candidates.append(Path(f"/proc/self/fd/{descriptor}").readlink())
+    for candidate in itertools.chain(candidates, path.parent.glob("*")):
+        with suppress(OSError):
+            if os.path.samestat(own, candidate.stat()):
+                return candidate
+    path.parent.mkdir(parents=True, exist_ok=True)
+    copy = unused(path.with_stem(f"{path.stem}-rescued"))
+    with os.fdopen(os.dup(descriptor), "rb") as source, new_file(copy, False) as scratch:
+        source.seek(0)
+        with scratch.open("xb") as target:
+            shutil.copyfileobj(source, target)
+    return copy
 
 
 def write_text(path: Path, text: str, overwrite: bool) -> None:
@@ -70,5 +112,42 @@ def unused(path: Path) -> Path:
     return candidate
 
 
-def _beside(path: Path) -> Path:
+def scratch_beside(path: Path) -> Path:
     return path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
+
+
+def _sync(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+def _rename(scratch: Path, path: Path, overwrite: bool) -> None:
+    for pause in (*_RENAME_PAUSES, None):
+        check_target(path, overwrite)
+        try:
+            _rename_once(scratch, path, overwrite)
+            break
+        except PermissionError:
+            if pause is None:
+                raise
+            time.sleep(pause)
+    with suppress(OSError):  # so that the name outlasts a power cut; Windows has no such call
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _rename_once(scratch: Path, path: Path, overwrite: bool) -> None:
+    if overwrite:
+        scratch.replace(path)
+        return
+    try:
+        os.link(scratch, path)  # unlike a rename, fails if the name was taken meanwhile
+    except OSError:
+        check_target(path, overwrite)
+        scratch.rename(path)  # a file system without hard links
+    else:
+        with suppress(OSError):
+            scratch.unlink()

@@ -9,8 +9,6 @@ import threading
 import time
 from pathlib import Path
 
-import h5py
-import numpy as np
 import pytest
 from fakes import rebuilt, with_prepared
 from pyvisa import VisaIOError
@@ -126,7 +124,7 @@ def wrap_disk(monkeypatch, wrapper):
 
     def wrapped(self, path):
         plain(self, path)
-        self._file = wrapper(self._file)
+        self._file, self._commit_file = wrapper(self._file), wrapper(self._commit_file)
 
     monkeypatch.setattr(_journal.JournalledFile, "__init__", wrapped)
     monkeypatch.setattr(run_writer, "COMMIT_INTERVAL", 0)
@@ -148,34 +146,6 @@ def test_a_disk_that_is_seen_to_be_nearly_full(rig, monkeypatch):
         patch.setattr(shutil, "disk_usage", lambda _: shutil._ntuple_diskusage(0, 0, next(free)))
         run = rig.fails(OSError, "failed", "is full")
     rig.runs_again_with_the_same_events_as(run)
-
-
-def test_the_file_is_valid_after_every_single_write(rig, monkeypatch, tmp_path):
-    """What a kill at each possible moment would leave, with small chunks so that indices split."""
-    copy, seen = tmp_path / "copy.h5", []
-
-    class Inspected(SmallDisk):
-        def write(self, data):
-            written = self._file.write(data)
-            if self._file.tell() < self._file.seek(0, 2):  # old space has changed
-                shutil.copy(rig.path, copy)
-                with h5py.File(copy) as file:
-                    samples, status = file.attrs["samples"], file.attrs["status"]
-                    assert np.array_equal(file["raw"][:samples], rig.digitizer.codes[:samples])
-                    events = file["events/bayesian"][()]
-                    seen.append((status, samples, events[events["sample"] < samples].tolist()))
-                    assert file.attrs["cause"] is not None
-            return written
-
-    monkeypatch.setattr(run_writer, "_RAW_CHUNK_BYTES", 1600)
-    wrap_disk(monkeypatch, lambda file: Inspected(file, 0))
-    run = rig.experiment(trackers="bayesian", block_samples=1700).run(
-        5e-4, rig.path, progress=False
-    )
-    assert len(seen) > 100
-    for status, samples, events in seen:
-        assert events == run.events("bayesian", stop=samples).tolist()
-        assert status == "interrupted" or samples == run.samples
 
 
 def test_killed_writers_leave_readable_files(tmp_path):

@@ -87,7 +87,7 @@ def test_version_1_files_open_whole(tmp_path):
 def test_newer_and_truncated_files_are_refused(name, load, tmp_path):
     path = Path(shutil.copy(HERE / "formats" / "1" / name, tmp_path))
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     with pytest.raises(FileFormatError, match="newer than this release"):
         load(path)
     path.write_bytes(path.read_bytes()[:30_000])

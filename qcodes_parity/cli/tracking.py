@@ -82,13 +82,17 @@ def track(
                 on_alarm=lambda cause: say(f"warning: {cause}"),
                 on_gap=on_gap.value,
             )
+            replaces = output.exists()  # which happens only if a sample arrives
             experiment.start(seconds, output, note=note, overwrite=overwrite)
-            shown.wrote(run=output)
+            if not replaces:
+                shown.wrote(run=output)
             if live:
                 from qcodes_parity.plots import watch
 
                 watch(experiment)
-            shown.show(experiment.wait(progress=show_progress()))
+            run = experiment.wait(progress=show_progress())
+        shown.wrote(run=output if run.path == output.absolute() else run.path)
+        shown.show(run, judge=True)
 
 
 def check_names(trackers: list[str] | None) -> None:

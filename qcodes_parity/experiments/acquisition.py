@@ -36,6 +36,7 @@ class Acquisition:
         self._digitizer, self._total = readout.homodyne.digitizer, total
         self._queue: queue.Queue[Block] = queue.Queue(capacity)
         self._stopping, self._ended = threading.Event(), threading.Event()
+        self.delivered = 0
         self._error: BaseException | None = None
         self._thread = threading.Thread(target=self._run, name="parity acquisition", daemon=True)
 
@@ -82,6 +83,7 @@ class Acquisition:
             self._ended.set()
 
     def _deliver(self, block: Block) -> bool:
+        self.delivered = block.start + len(block.codes)
         last = self._total is not None and block.start + len(block.codes) >= self._total
         if last:
             assert self._total is not None

@@ -13,7 +13,7 @@ from qcodes_parity.experiments.pipeline import (
     Pipeline,
 )
 from qcodes_parity.results import Cell, Check, Panel, Result, Summary
-from qcodes_parity.storage.run_writer import EXCERPT_SAMPLES
+from qcodes_parity.storage.run_layout import EXCERPT_SAMPLES
 from qcodes_parity.timeline import alarm_check, timeline_panels
 from qcodes_parity.trackers import Smoother, Tracker
 from qcodes_parity.trackers.base import EVENT_DTYPE, Events, Masks
@@ -59,6 +59,8 @@ class Replay(Result):
         values |= {"calibration": self.origin}
         values |= {key: known[key] for key in ("dt", "tau12", "tau23", "mu1", "mu2", "mu3")}
         checks = list(self.checks)
+        if not self.samples:
+            checks.append(Check("has_samples", False, "there was no sample to track"))
         if self.origin == "fitted":
             detail = "none was given, so one was fitted from the record, trusting its initial state"
             checks.append(Check("calibration", False, detail, required=False))

@@ -1,9 +1,11 @@
 """The work of one run, from switching the pumps on to closing the file."""
 
-import json
 import threading
+import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,12 +14,15 @@ import numpy as np
 from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import Block
+from qcodes_parity.drivers.snapshot import snapshot_json
+from qcodes_parity.drivers.watching import SettingsWatch
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments.acquisition import POLL, Acquisition
 from qcodes_parity.experiments.live import LiveState
 from qcodes_parity.experiments.pipeline import Pipeline, Tracked, normaliser_for
 from qcodes_parity.experiments.saving import Saver
+from qcodes_parity.storage.run_layout import RunHeader
 from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.timeline import describe_alarm
 from qcodes_parity.trackers import Tracker
@@ -72,7 +77,10 @@ class Recorder:
         self._hold = hold
         self._readout, self._calibration, self._options = readout, calibration, options
         self._station, self._on_events, self._on_alarm = station, on_events, on_alarm
-        self._file_options: dict[str, Any] = {"note": note, "overwrite": overwrite}
+        self._note, self._overwrite = note, overwrite
+        self._watch = SettingsWatch(hold.owner.controls, self._note_change)
+        self._changes: deque[tuple[Any, ...]] = deque()
+        self._began = time.monotonic()
         self._normaliser = normaliser_for(calibration, self.front_end)
         self._interrupted = False
         self._saver: Saver | None = None
@@ -133,7 +141,13 @@ class Recorder:
         try:
             self._attempt(self._track)
             self.acquisition.stop()
+            self._watch.stop()
+            ran_well = self.error is None and not self._interrupted
+            if ran_well:
+                self._attempt(self._watch.compare)
             self._attempt(self._put_back)  # before any wait for the digitizer to stop
+            if self._saver and not ran_well:
+                self._attempt(partial(self._watch.compare, outputs=False))
             self._attempt(self.acquisition.join)
             ended_well = self.error is None
             self._attempt(self._close_file)
@@ -161,12 +175,22 @@ class Recorder:
 
     def _close_file(self) -> None:
         if self._saver:
-            self._saver.close(*self._outcome())
+            try:
+                self._saver.close(*self._outcome(), raised=self.error is not None)
+            finally:
+                self.path = self._writer.path
+
+    def _note_change(self, setting: str, before: float, after: float, at_end: bool) -> None:
+        sample = self.acquisition.delivered // self.front_end.decimation
+        elapsed = max(time.monotonic() - self._began, 0)
+        self._changes.append((elapsed, sample, setting, before, after, at_end))
 
     def _outcome(self) -> tuple[str, str]:
         if self.error is not None:
             status = "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed"
             return status, describe_error(self.error)
+        if not self._next:
+            return "interrupted", "stopped before any sample arrived"
         if self.total is not None and self._next < self.total:
             return "interrupted", "stopped on request"
         return "complete", ""
@@ -174,17 +198,19 @@ class Recorder:
     def _track(self) -> None:
         self._warm_up()
         self._hold.switch_pumps_on()
-        writer = RunWriter(
-            self.path,
-            front_end=self.front_end,
-            calibration=self._calibration,
-            trackers=self.pipeline.trackers,
+        self._watch.start()
+        header = RunHeader(
+            self.front_end,
+            self._calibration,
+            self.pipeline.trackers,
             settings={"readout": self._readout.settings(), **vars(self._options)},
             snapshot=snapshot_json(self._readout, self._station),
             save_raw=self._options.save_raw,
-            **self._file_options,
+            note=self._note,
         )
-        self._saver = saver = Saver(writer)
+        self._writer = RunWriter(self.path, header, self._overwrite)
+        self._saver = saver = Saver(self._writer, self._changes)
+        self._began = time.monotonic()
         self.acquisition.start()
         self.started.set()
         while not self.acquisition.finished:
@@ -223,19 +249,3 @@ class Recorder:
         for name, events in tracked.events.items():
             if self._on_events and len(events):
                 self._on_events(name, events.copy())
-
-
-def snapshot_json(readout: "ParityReadout", station: "Station | None" = None) -> str:
-    """The snapshot of the station that holds `readout`, from the caches, without asking anew."""
-    from qcodes.station import Station
-    from qcodes.utils import NumpyJSONEncoder
-
-    readout.settings()  # refreshes those that matter here
-    if station is None and Station.default and readout in Station.default.components.values():
-        station = Station.default
-    if station is None:
-        parts = (readout, readout.homodyne.digitizer)
-        snapshot = {"instruments": {part.name: part.snapshot(update=False) for part in parts}}
-    else:
-        snapshot = station.snapshot(update=False)
-    return json.dumps(snapshot, cls=NumpyJSONEncoder)

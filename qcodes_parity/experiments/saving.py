@@ -9,7 +9,8 @@ import numpy as np
 
 from qcodes_parity.demodulation import Codes
 from qcodes_parity.experiments.pipeline import Tracked
-from qcodes_parity.storage.run_writer import EXCERPT_SAMPLES, GAP_DTYPE, RunWriter
+from qcodes_parity.storage.run_layout import CHANGE_DTYPE, EXCERPT_SAMPLES, GAP_DTYPE
+from qcodes_parity.storage.run_writer import RunWriter
 
 _BACKLOG = 16
 
@@ -17,8 +18,9 @@ _BACKLOG = 16
 class Saver:
     """A write that fails raises from a later call; the writes queued behind it are dropped."""
 
-    def __init__(self, writer: RunWriter) -> None:
-        self._writer = writer
+    def __init__(self, writer: RunWriter, changes: deque[tuple[Any, ...]]) -> None:
+        """Any thread may add a row to `changes`."""
+        self._writer, self._changes = writer, changes
         self._thread = ThreadPoolExecutor(1, "parity saving")
         self._backlog: deque[Future[None]] = deque()
         self._excerpt = 0
@@ -31,13 +33,14 @@ class Saver:
         self._submit(self._write, tracked, raw)
 
     def idle(self) -> None:
-        self._submit(self._writer.commit_if_due)
+        self._submit(self._commit_if_due)
 
-    def close(self, status: str, cause: str) -> None:
+    def close(self, status: str, cause: str, raised: bool) -> None:
         self._thread.shutdown()
         if self._error and status != "failed":
             status, cause = "failed", f"{type(self._error).__name__}: {self._error}"
-        self._writer.close(status, cause)
+        self._append_changes()
+        self._writer.close(status, cause, raised=raised or self._error is not None)
         if self._error:
             raise self._error
 
@@ -57,7 +60,10 @@ class Saver:
 
     def _write(self, tracked: Tracked, raw: Codes | None) -> None:
         writer = self._writer
-        if raw is not None:
+        has_raw = raw is not None and len(raw) > 0
+        if len(tracked.r) or has_raw:
+            writer.claim_name()
+        if raw is not None and has_raw:
             writer.append("raw", raw)
         if tracked.first == self._excerpt < EXCERPT_SAMPLES:
             writer.append(
@@ -68,4 +74,12 @@ class Saver:
         for name, events in tracked.events.items():
             writer.append(f"events/{name}", events)
         writer.samples = tracked.first + len(tracked.r)
-        writer.commit_if_due()
+        self._commit_if_due()
+
+    def _commit_if_due(self) -> None:
+        self._append_changes()
+        self._writer.commit_if_due()
+
+    def _append_changes(self) -> None:
+        while self._changes:
+            self._writer.append("changes", np.array([self._changes.popleft()], CHANGE_DTYPE))

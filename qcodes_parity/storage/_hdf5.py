@@ -1,44 +1,81 @@
 """Opening this package's HDF5 files, with a clear refusal of any other."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TypeVar
 
 import h5py
 
 from qcodes_parity._files import require_version
+from qcodes_parity._locks import is_live
 from qcodes_parity.errors import FileFormatError
 
 RUN_FORMAT, RESULTS_FORMAT = "qcodes-parity run", "qcodes-parity results"
-VERSIONS = {RUN_FORMAT: 1, RESULTS_FORMAT: 1}
+VERSIONS = {RUN_FORMAT: 2, RESULTS_FORMAT: 1}
+_PATIENCE = 10.0
+
+Content = TypeVar("Content")
+
+
+class _UnreadableError(FileFormatError):
+    """HDF5 could make no sense of what it read."""
 
 
 @contextmanager
 def open_hdf5(path: Path, expected: str | None = None) -> Iterator[h5py.File]:
+    """Open a file that nobody is writing."""
     with path.open("rb"):
         pass  # a missing or forbidden file gets Python's own error, not HDF5's
-    try:
-        file = h5py.File(path, "r")
-    except OSError as error:
-        raise FileFormatError(f"{path} is truncated, in use or not HDF5: {error}") from None
-    with file:
-        if expected:
-            if file_format(file) != expected:
-                raise FileFormatError(f"{path} is not a {expected} file")
-            require_version(path, file.attrs.get("format_version"), VERSIONS[expected])
+    with _opened(path, path, expected) as file:
+        yield file
+
+
+def read_live(
+    path: Path, read: Callable[[h5py.File], Content], expected: str | None = None
+) -> Content:
+    """Apply `read` to a file that a run may be writing, and try again if that got in the way.
+
+    Through a Python file object HDF5 takes no lock, which on Windows would block the writer.
+    """
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        before = _stamp(path)
         try:
-            yield file
-        except (KeyError, OSError, RuntimeError) as error:
-            raise FileFormatError(f"{path} is damaged: {error}") from None
+            with path.open("rb", buffering=0) as source, _opened(source, path, expected) as file:
+                return read(file)
+        except _UnreadableError:
+            is_changing = is_live(path) or _stamp(path) != before
+            if not is_changing or time.monotonic() > deadline:
+                raise
 
 
 def format_of(path: Path) -> str | None:
     """What an HDF5 file says that it is; None for any other kind of file."""
-    if not h5py.is_hdf5(path):
-        return None
-    with open_hdf5(path) as file:
-        return file_format(file)
+    return read_live(path, file_format) if h5py.is_hdf5(path) else None
+
+
+@contextmanager
+def _opened(source: Path | BinaryIO, path: Path, expected: str | None) -> Iterator[h5py.File]:
+    try:
+        file = h5py.File(source, "r")
+    except OSError as error:
+        raise _UnreadableError(f"{path} is truncated, in use or not HDF5: {error}") from None
+    with file:
+        try:
+            if expected:
+                if file_format(file) != expected:
+                    raise _UnreadableError(f"{path} is not a {expected} file")
+                require_version(path, file.attrs.get("format_version"), VERSIONS[expected])
+            yield file
+        except (KeyError, OSError, RuntimeError) as error:
+            raise _UnreadableError(f"{path} is damaged: {error}") from None
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def file_format(file: h5py.File) -> str:
