@@ -11,8 +11,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     No fast-math: reordered sums would make results depend on where blocks are cut.
     """
+    # The cache does not tell code with bounds checks from code without.
+    cache = not numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return numba.njit(cache=cache, nogil=True, error_model="numpy")(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
         return numba.njit(nogil=True, error_model="numpy")(function)
 

@@ -45,6 +45,10 @@ class CodeFormat:
     volts_per_code: float
     quadratures: int = 2
 
+    def __post_init__(self) -> None:
+        if self.quadratures not in (1, 2):
+            raise ValueError(f"quadratures must be 1 or 2, got {self.quadratures!r}")
+
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the arrays of codes."""
@@ -52,7 +56,7 @@ class CodeFormat:
 
     def _check(self, codes: Codes) -> None:
         """Refuse codes of the wrong shape or type."""
-        if codes.shape[-2:] != (2, self.quadratures) or codes.dtype != self.dtype:
+        if codes.ndim < 3 or codes.shape[-2:] != (2, self.quadratures) or codes.dtype != self.dtype:
             raise AcquisitionError(
                 f"the digitizer must give {self.dtype} codes of shape (..., 2, {self.quadratures}),"
                 f" but gave {codes.dtype} of shape {codes.shape}"
@@ -60,6 +64,7 @@ class CodeFormat:
 
     def _clipped_fraction(self, codes: Codes) -> Floats:
         """For each channel, the share of codes on the ends of the range."""
+        _require_shape(codes, self.quadratures)
         if codes.size == 0 or (codes.min() > self.low and codes.max() < self.high):
             return np.zeros(2)
         rows = np.ascontiguousarray(codes).reshape(-1, 2, self.quadratures)
@@ -67,8 +72,11 @@ class CodeFormat:
 
     def _refuse_clipping(self, codes: Codes) -> None:
         """Raise `ClippingError` if enough codes are clipped to bias the signal."""
-        for channel, fraction in zip(CHANNELS, self._clipped_fraction(codes), strict=True):
-            if fraction > MAX_CLIPPED_FRACTION + 10 / max(codes.size, 1):
+        self._refuse_clipped(self._clipped_fraction(codes), codes.size)
+
+    def _refuse_clipped(self, fractions: Floats, count: int) -> None:
+        for channel, fraction in zip(CHANNELS, fractions, strict=True):
+            if fraction > MAX_CLIPPED_FRACTION + 10 / max(count, 1):
                 raise ClippingError(
                     f"the digitizer is clipping: {fraction:.1%} of channel {channel}'s codes sit "
                     f"at {self.low} or {self.high}; widen its range or lower the gain"
@@ -130,6 +138,8 @@ class FrontEnd:
 
     def baseband(self, codes: Codes, first: int = 0) -> Complexes:
         """I + iQ in codes, `(..., n // decimation, 2)`, the first being baseband sample `first`."""
+        _require_shape(codes, self.codes.quadratures)
+        first = whole("first", first, minimum=0)
         count = codes.shape[-3] // self.decimation
         records = np.ascontiguousarray(codes).reshape(
             math.prod(codes.shape[:-3]), *codes.shape[-3:]
@@ -146,21 +156,22 @@ class FrontEnd:
         return signal.reshape(*codes.shape[:-3], count, 2)
 
 
-class Normaliser:
-    """Turns successive blocks into r = Re(weight * baseband) + shift, for each channel."""
+class WholeSamples:
+    """Recuts a stream's blocks so that each holds whole baseband samples."""
 
-    def __init__(self, front_end: FrontEnd, weights: Complexes, shifts: Floats) -> None:
+    def __init__(self, front_end: FrontEnd) -> None:
         self._front_end = front_end
-        self._weights, self._shifts = weights, shifts
         self._left: Block | None = None
         self._next = 0
 
-    def feed(self, block: Block) -> tuple[int, Floats]:
-        """The index of the first baseband sample that `block` completes, and those samples."""
-        front_end, (start, codes) = self._front_end, block
+    def feed(self, block: Block) -> tuple[int, Codes]:
+        """The index of the first baseband sample that `block` completes, and the codes of all."""
+        (start, codes), size = block, self._front_end.decimation
+        _require_shape(codes, self._front_end.codes.quadratures)
+        if codes.ndim != 3:
+            raise ValueError(f"a block's codes must have three axes, got shape {codes.shape}")
         if start < self._next:
             raise AcquisitionError(f"a block starts at sample {start}, before {self._next}")
-        size = front_end.decimation
         if self._left and start == self._next:
             start, codes = self._left.start, np.concatenate([self._left.codes, codes])
         self._next = block.start + len(block.codes)
@@ -169,13 +180,38 @@ class Normaliser:
         count = len(codes) // size
         rest = codes[count * size :]
         self._left = Block((first + count) * size, rest.copy()) if len(rest) else None
+        return first, codes[: count * size]
+
+
+class Normaliser:
+    """Turns successive blocks into r = Re(weight * baseband) + shift, for each channel."""
+
+    def __init__(self, front_end: FrontEnd, weights: Complexes, shifts: Floats) -> None:
+        if np.shape(weights) != (2,) or np.shape(shifts) != (2,):
+            raise ValueError("give one weight and one shift for each of the two channels")
+        self._front_end, self._whole_samples = front_end, WholeSamples(front_end)
+        self._weights, self._shifts = weights, shifts
+
+    def feed(self, block: Block) -> tuple[int, Floats]:
+        """The index of the first baseband sample that `block` completes, and those samples."""
+        front_end, (first, codes) = self._front_end, self._whole_samples.feed(block)
+        size = front_end.decimation
         if size == 1 and front_end.codes.quadratures == 2 and not front_end.intermediate_frequency:
             parts = np.ascontiguousarray(codes).reshape(-1)
         else:
             parts = front_end.baseband(codes, first).view(float).reshape(-1)
-        r = np.empty((count, 2))
+        r = np.empty((len(codes) // size, 2))
         _project(parts, self._weights, self._shifts, r.reshape(-1))
         return first, r
+
+
+def _require_shape(codes: Codes, quadratures: int) -> None:
+    """The kernels take the shape on trust, and would read past the end of any other."""
+    if codes.ndim < 3 or codes.shape[-2:] != (2, quadratures):
+        raise ValueError(
+            f"codes must have shape (..., samples, 2 channels, {quadratures} quadratures), got "
+            f"shape {codes.shape}"
+        )
 
 
 @kernel

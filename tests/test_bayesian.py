@@ -16,6 +16,7 @@ from references import (
 from qcodes_parity import Encoding
 from qcodes_parity.trackers import BayesianTracker, WonhamTracker, encodings_at
 
+pytestmark = pytest.mark.kernels
 pytestmark = pytest.mark.parametrize("kind", [BayesianTracker, WonhamTracker])
 
 

@@ -7,6 +7,8 @@ from references import DT, box_events, ideal_signal
 from qcodes_parity import Encoding
 from qcodes_parity.trackers import BoxcarTracker, DoubleThresholdTracker, HalfBoxcarTracker
 
+pytestmark = pytest.mark.kernels
+
 
 @given(
     seed=st.integers(0, 2**32),

@@ -8,6 +8,8 @@ from scipy.signal import lfilter
 from qcodes_parity.calibration import fit_channel
 from qcodes_parity.errors import ClippingError, FitError
 
+pytestmark = pytest.mark.kernels
+
 
 def records(rng, shots=400, n=300, mu=0, memory=0.0, wrong=0.0):
     """Even and odd records of one channel; a low-pass filter of unit gain leaves tau unchanged."""

@@ -1,10 +1,17 @@
+import tracemalloc
+
+import h5py
 import numpy as np
 import pytest
+from fakes import with_prepared
 from hypothesis import given
 from hypothesis import strategies as st
 
 from qcodes_parity.demodulation import Block, CodeFormat, FrontEnd, Normaliser
+from qcodes_parity.errors import ClippingError
+from qcodes_parity.experiments import TrackingExperiment, replay
 
+pytestmark = pytest.mark.kernels
 WEIGHTS, SHIFTS = np.array([0.3 - 0.1j, -0.2j]), np.array([1.0, -2.0])
 
 
@@ -49,3 +56,41 @@ def test_impossible_front_ends():
         front_end(2, 6e7, 1)
     with pytest.raises(ValueError, match="whole periods of 8 samples"):
         front_end(1, 12.5e6, 5)
+
+
+@pytest.mark.parametrize("shape", [(64, 1, 2), (64, 2, 1), (64, 2), (64, 4), (64, 2, 3), (2, 2)])
+@pytest.mark.parametrize("decimation", [1, 4])
+def test_codes_of_another_shape_never_reach_a_kernel(shape, decimation):
+    front_end = FrontEnd(CodeFormat(-128, 127, 1e-3), 1e8, decimation=decimation)
+    codes = np.full(shape, 127, np.int16)
+    normaliser = Normaliser(front_end, np.ones(2, complex), np.zeros(2))
+    for action in (front_end.baseband, lambda codes: normaliser.feed(Block(0, codes))):
+        with pytest.raises(ValueError, match="must have shape"):
+            action(codes)
+
+
+@pytest.mark.parametrize("kept", [np.s_[:, :1], np.s_[:, :, :1]], ids=["one channel", "no Q"])
+def test_a_run_whose_codes_have_lost_a_part_is_refused(readout, calibration, tmp_path, kept):
+    TrackingExperiment(readout, calibration, save_raw=True).run(1e-4, tmp_path / "run.h5")
+    with h5py.File(tmp_path / "run.h5", "r+") as file:
+        file["raw"] = file.pop("raw")[kept]
+    with pytest.raises(ValueError, match="must have shape"):
+        replay(tmp_path / "run.h5")
+
+
+def test_a_long_capture_keeps_only_its_baseband_samples(station, monkeypatch):
+    monkeypatch.setattr("qcodes_parity.drivers.homodyne._MOST_KEPT_CODES", 1 << 20, raising=False)
+    readout, digitizer = with_prepared(station, samples=1 << 18)
+    readout.homodyne.decimation(100)
+    readout.homodyne.intermediate_frequency(3e6)
+    readout.homodyne.capture(1e-5)
+    tracemalloc.start()
+    signal = readout.homodyne.capture(0.1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10e6  # the codes are 80 MB
+    codes = np.resize(digitizer.codes, (10**7, 2, 2))
+    assert np.array_equal(signal, readout.homodyne.front_end().baseband(codes))
+    digitizer.codes[:2000, 1] = 8191
+    with pytest.raises(ClippingError, match="channel 23"):
+        readout.homodyne.capture(0.02)

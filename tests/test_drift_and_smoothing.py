@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from fakes import with_prepared
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import DT, MU, TAU, hmm, ideal_signal, logical_errors
@@ -10,6 +11,7 @@ from qcodes_parity.experiments import TrackingExperiment, replay
 from qcodes_parity.sim_backend import simulated_station
 from qcodes_parity.trackers import BayesianTracker, DriftTracker, Smoother, encodings_at
 
+pytestmark = pytest.mark.kernels
 MODEL = {"dt": DT, "tau": TAU, "mu": MU}
 
 
@@ -109,3 +111,25 @@ def test_smoothing_needs_bounded_memory(rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 12e6  # the stream is 80 MB
+
+
+def test_an_alarm_has_its_time_in_the_run_not_in_its_block(station, calibration, tmp_path):
+    def pump_dies(number, block):
+        if block.start >= 300_000:
+            block.codes[:, 1] = 0
+        return block
+
+    readout, _ = with_prepared(station, samples=1 << 19, fault=pump_dies)
+    experiment = TrackingExperiment(readout, calibration, block_samples=10_000, on_alarm=print)
+    alarms = experiment.run(4e-3, tmp_path / "run.h5", progress=False).alarms
+    # Each verdict covers about 3,000 tau, and the second is the first wholly without a pump.
+    assert alarms["channel"].tolist() == [1]
+    assert 300_000 < alarms["sample"][0] < 300_000 + 2 * 31_500
+
+
+def test_smoothing_refuses_a_tau_in_the_wrong_unit_at_once(cli, tmp_path, rng):
+    np.save(tmp_path / "record.npy", ideal_signal(rng, 1000)[0])
+    options = ("--dt", "10ns", "--tau", 100, "--mu", 1e4, "--smooth")
+    status, out = cli("replay", tmp_path / "record.npy", *options)
+    assert status == 1
+    assert "tau = 100 s is 1e+10 samples" in out["error"]

@@ -48,6 +48,7 @@ def test_rare_events_agree_with_brute_force(mu_tau):
         assert_agree(brute.estimates[name], rare.estimates[name])
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("bumps", [(), ((2, 1.0), (2, 0.5))])
 def test_weights_restore_the_closed_forms(bumps, rng):
     mu_tau, dt = 1e-3 if bumps else 1e-2, 8.0

@@ -7,6 +7,8 @@ from qcodes_parity import Encoding
 from qcodes_parity.calibration import fit_rates, fit_record
 from qcodes_parity.errors import ClippingError, FitError
 
+pytestmark = pytest.mark.kernels
+
 
 @pytest.mark.parametrize("initial", [Encoding.III, Encoding.XII, Encoding.IXI])
 @pytest.mark.parametrize("gain", [(-300, 0.02), (2 * np.exp(2j), -1j)], ids=["real", "complex"])

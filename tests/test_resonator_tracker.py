@@ -27,6 +27,7 @@ from qcodes_parity.trackers import (
 )
 from qcodes_parity.trackers.tuning import is_error
 
+pytestmark = pytest.mark.kernels
 PLAIN = {"dt": DT, "tau": (TAU, 2 * TAU), "mu": (MU, 3 * MU, 2 * MU)}
 
 

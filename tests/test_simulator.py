@@ -10,6 +10,7 @@ from qcodes_parity.errors import ClippingError
 from qcodes_parity.sim_backend import load_device, physics, simulated_station
 from qcodes_parity.sim_backend.chip import Chip
 
+pytestmark = pytest.mark.kernels
 STABLE = {"decay": 0, "excitation": 0, "preparation_error": 0, "readout_error": 0}
 
 

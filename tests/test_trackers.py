@@ -21,7 +21,7 @@ SETTINGS = {
     "resonator": {"tau": TAU, "mu": MU, "kappa": 8e6, "chi": 2e7, "noise_filter": [[0.1], []]},
     "drift": {"tau": TAU, "tracker": "bayesian", "options": {"tau": TAU, "mu": MU}},
 }
-pytestmark = pytest.mark.parametrize("name", SETTINGS)
+pytestmark = [pytest.mark.parametrize("name", SETTINGS), pytest.mark.kernels]
 STREAM, _ = ideal_signal(np.random.default_rng(1), 6000, mu=2e5)
 
 

@@ -36,6 +36,9 @@ def expectations(
 ) -> Expectations:
     """Forward-backward over `(shots, n, 2)`; state s shows `levels[c, level_of[s, c]]` on c."""
     size = len(step)
+    shapes = (x.shape[2:], level_of.shape, levels.shape, np.shape(variance), step.shape)
+    if shapes != ((2,), (size, 2), (2, 2), (2,), (size, size)):
+        raise ValueError(f"samples of shape {x.shape} do not fit a model of two channels")
     moves, starts = np.zeros((len(x), size, size)), np.empty((len(x), size))
     moments = np.zeros((2, 2, 3))
     shown = 2 * level_of[:, 0] + level_of[:, 1]

@@ -1,5 +1,6 @@
 """The digitizer as the rest of the package sees it: checked codes and baseband samples."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from qcodes.instrument import InstrumentModule
 from qcodes.parameters import Parameter
 
 from qcodes_parity._config import Hertz, Settings
-from qcodes_parity.demodulation import Block, Codes, Complexes, FrontEnd
+from qcodes_parity.demodulation import Block, Codes, Complexes, FrontEnd, WholeSamples
 from qcodes_parity.drivers.binding import resolve
 from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.drivers.interfaces import Digitizer, Start
@@ -18,6 +19,7 @@ from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.errors import AcquisitionError
 
 _BLOCK_SAMPLES = 1 << 16
+_MOST_KEPT_CODES = 1 << 24  # samples; longer captures are mixed down as they come
 
 
 class HomodyneBinding(Settings):
@@ -81,32 +83,57 @@ class HomodyneModule(InstrumentModule):
     def capture(self, duration: float) -> Complexes:
         """`duration` seconds of the stream with no gap, as `(n, 2)` I + iQ in codes."""
         front_end = self.front_end()
-        codes = self.capture_codes(duration)
-        front_end.codes._refuse_clipping(codes)
-        return front_end.baseband(codes)
+        wanted, form = front_end.samples_in(duration), front_end.codes
+        if wanted <= _MOST_KEPT_CODES:  # mixing afterwards cannot make the digitizer overflow
+            codes = self.capture_codes(duration)
+            form._refuse_clipping(codes)
+            return front_end.baseband(codes)
+        signal = np.empty((wanted // front_end.decimation, 2), complex)
+        whole_samples, clipped = WholeSamples(front_end), np.zeros(2)
+
+        def mix_down(block: Block) -> None:
+            clipped[:] += form._clipped_fraction(block.codes) * len(block.codes)
+            first, codes = whole_samples.feed(block)
+            part = front_end.baseband(codes, first)
+            signal[first : first + len(part)] = part
+
+        at_the_rail = np.full((front_end.decimation, 2, form.quadratures), form.high, form.dtype)
+        form._clipped_fraction(at_the_rail)  # these compile, before samples start to pile up
+        front_end.baseband(at_the_rail)
+        self._stream(front_end, wanted, mix_down)
+        form._refuse_clipped(clipped / wanted, wanted * 2 * form.quadratures)
+        return signal
 
     def capture_codes(self, duration: float) -> Codes:
         """The codes behind `capture`, clipped or not."""
         front_end = self.front_end()
         wanted = front_end.samples_in(duration)
         codes = np.empty((wanted, 2, front_end.codes.quadratures), front_end.codes.dtype)
+
+        def keep(block: Block) -> None:
+            codes[block.start : block.start + len(block.codes)] = block.codes
+
+        self._stream(front_end, wanted, keep)
+        return codes
+
+    def _stream(self, front_end: FrontEnd, wanted: int, take: Callable[[Block], None]) -> None:
+        """Hand exactly `wanted` samples, with no gap, to `take`."""
         filled = 0
 
-        def keep(block: Block) -> bool:
+        def deliver(block: Block) -> bool:
             nonlocal filled
             front_end.codes._check(block.codes)
             if block.start != filled:
                 raise AcquisitionError(f"the digitizer lost samples {filled} to {block.start}")
             taken = block.codes[: wanted - filled]
-            codes[filled : filled + len(taken)] = taken
+            take(Block(filled, taken))
             filled += len(taken)
             return filled < wanted
 
         with self._owner.reserved("a capture"):
-            self._readout.stream(min(wanted, _BLOCK_SAMPLES), keep)
+            self._readout.stream(min(wanted, _BLOCK_SAMPLES), deliver)
         if filled < wanted:
             raise AcquisitionError(f"the stream ended after {filled} of {wanted} samples")
-        return codes
 
     def record_codes(self, count: int, duration: float, start: Start) -> Codes:
         """One record for each of `count` triggers, which begin once `start` is called."""

@@ -144,7 +144,7 @@ class JournalledFile(io.RawIOBase):
         return [list(stage) for _, stage in itertools.groupby(writes, self._stage)]
 
     def _stage(self, write: Write) -> tuple[int, int]:
-        """The file's length, index nodes from the root down, data, shapes, then the sample count."""
+        """The file's length, index nodes from the root down, data, shapes, the sample count."""
         offset, data = write
         if offset == 0:
             return 0, 0

@@ -148,13 +148,17 @@ def joined(_: Any, first: Any, second: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), ir.VectorType(_DOUBLE, count).as_pointer())
+    fields = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for end in (index, builder.add(index, index.type(count - 1))):
+            cgutils.do_boundscheck(context, builder, end, fields.nitems)
+    first = builder.gep(fields.data, [index])
+    return builder.bitcast(first, ir.VectorType(_DOUBLE, count).as_pointer())
 
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """`count` (a literal) values from flat position `index` of a C-ordered array, unchecked."""
+    """`count` (a literal) values from flat position `index` of a C-ordered array."""
     if not isinstance(count, types.IntegerLiteral) or array.dtype != types.float64:
         return None
 

@@ -60,6 +60,10 @@ class LevelWatch:
         """The alarms that begin within `r`; `corrected` gets `r` on the followed levels."""
         found = np.empty((2 * (len(r) // (self._size * _WINDOW_BINS) + 1), 4))
         out = np.empty((0, 2)) if corrected is None else corrected
+        fits = corrected is None or corrected.shape == r.shape
+        if r.shape[1:] != (2,) or state.shape != (STATE_SIZE,) or not fits:
+            raise ValueError(f"r must have shape (n, 2), channels last, got shape {r.shape}")
+        r = np.ascontiguousarray(r, np.float64)
         count = _watch(r, self._size, self._gain, self._variance, state, out, found)
         rows = [(n, c, KINDS[int(kind)], value) for n, c, kind, value in found[:count].tolist()]
         return np.array(rows, ALARM_DTYPE)

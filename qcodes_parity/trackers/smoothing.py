@@ -16,6 +16,8 @@ from qcodes_parity.trackers.bayesian import flip_rates, relax
 _WINDOW = 1 << 16
 # Samples further ahead than this change the odds by less than rounding does.
 _LOOK_AHEAD_TAUS = 200
+# A window spans 1,000 tau and takes 130 bytes a sample, so this limit stands for 2.6 GB.
+_MOST_SAMPLES_IN_TAU = 20_000
 
 
 class Smoother:
@@ -30,6 +32,12 @@ class Smoother:
         self, *, dt: float, tau: ArrayLike, mu: ArrayLike, initial: int | str = Encoding.III
     ) -> None:
         self._dt, taus = positive("dt", dt), one_or_each("tau", tau, 2)
+        if taus.max() / self._dt > _MOST_SAMPLES_IN_TAU:
+            raise ValueError(
+                f"tau = {taus.max():g} s is {taus.max() / self._dt:.3g} samples of {self._dt:g} s, "
+                f"and smoothing takes at most {_MOST_SAMPLES_IN_TAU:,}; a time without a unit is "
+                "in seconds, so write it like 100ns, or average the samples first"
+            )
         self._mu, self._initial = flip_rates("mu", mu, self._dt), as_encoding(initial)
         self._gain = -2 * self._dt / taus / math.log(2) * self._initial.parities
         self._ahead = math.ceil(_LOOK_AHEAD_TAUS * taus.max() / self._dt) + 8
