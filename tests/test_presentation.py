@@ -11,7 +11,8 @@ from references import DT, ideal_signal
 from qcodes_parity.calibration import fit_channel, fit_flux, fit_rates, fit_record, fit_resonator
 from qcodes_parity.experiments import TrackingExperiment, check_station, replay
 from qcodes_parity.montecarlo import simulate
-from qcodes_parity.plots import watch
+from qcodes_parity.plots import watch, write_report
+from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import load_results, save_results
 from qcodes_parity.theory import predict
 
@@ -112,3 +113,11 @@ def test_quick_commands_import_nothing_heavy(arguments):
     imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
     assert "typer" in imported
     assert not imported & {"qcodes", "numba", "scipy", "matplotlib", "h5py", "pandas"}
+
+
+def test_a_reports_banner_keeps_text_as_text(tmp_path):
+    failed = Summary("Step", checks=[Check("<b>name</b>", False, HOSTILE)])
+    write_report(tmp_path / "report.html", [failed], title="Report")
+    page = Page(tmp_path / "report.html")
+    assert not page.tags & {"script", "b"}
+    assert f"FAIL: <b>name</b>: {HOSTILE}" in page.text

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import inspect
+import json
 import shutil
 from pathlib import Path
 
@@ -81,6 +82,15 @@ def test_version_1_files_open_whole(tmp_path):
     study = shutil.copy(folder / "study.json", tmp_path)
     resumed = simulate(1e-3, "boxcar", max_shots=4000, checkpoint=study).estimates["boxcar"]
     assert (resumed.shots, resumed.failures) == (4000, 637)
+
+
+def test_a_version_1_study_is_resumed_and_not_run_again(tmp_path):
+    saved = json.loads((HERE / "formats" / "1" / "study.json").read_text(encoding="utf-8"))
+    (tally,) = saved["tallies"].values()
+    tally["failures"] += 10_000  # which no new simulation would give
+    (tmp_path / "study.json").write_text(json.dumps(saved), encoding="utf-8")
+    study = simulate(1e-3, "boxcar", max_shots=4000, checkpoint=tmp_path / "study.json")
+    assert study.estimates["boxcar"].failures == 10_637
 
 
 @pytest.mark.parametrize(("name", "load"), [("run.h5", load_run), ("results.h5", load_results)])

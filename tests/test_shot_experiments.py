@@ -2,15 +2,23 @@ import json
 
 import numpy as np
 import pytest
+from references import ideal_signal
 
 from qcodes_parity.calibration import Calibrator
 from qcodes_parity.drivers import load_station
-from qcodes_parity.experiments import ComparisonExperiment, InjectionExperiment, MemoryExperiment
+from qcodes_parity.experiments import (
+    ComparisonExperiment,
+    InjectionExperiment,
+    MemoryExperiment,
+    compare_trackers,
+    comparison,
+)
 from qcodes_parity.montecarlo import simulate
 from qcodes_parity.sim_backend import RehearsalRack, simulated_station
 from qcodes_parity.storage import load_results
 from qcodes_parity.theory import response_times
-from qcodes_parity.trackers import make_tracker
+from qcodes_parity.trackers import make_tracker, tune_tracker
+from qcodes_parity.trackers.tuning import final_estimates
 
 
 def agrees(found, expected, error=0.0):
@@ -110,3 +118,24 @@ def test_all_three_on_the_rehearsal_rack(cli, tmp_path):
         found["comparison"]["trackers"]["resonator"]["errors"]
         < found["comparison"]["trackers"]["boxcar"]["errors"]
     )
+
+
+def test_a_comparison_never_scores_a_shot_that_it_tuned_on(calibration, rng, monkeypatch):
+    r, truth = ideal_signal(rng, (60, 200))
+    tuned_on, scored = {}, []
+
+    def tune(tracker, shots, *arguments, **options):
+        tuned = tune_tracker(tracker, shots, *arguments, **options)
+        tuned_on[tuned] = set(shots[:, 0, 0])  # a shot's first sample names it
+        return tuned
+
+    def score(tracker, shots, initial):
+        assert len(tuned_on[tracker]) == 48
+        assert tuned_on[tracker].isdisjoint(shots[:, 0, 0])
+        scored.extend(shots[:, 0, 0])
+        return final_estimates(tracker, shots, initial)
+
+    monkeypatch.setattr(comparison, "tune_tracker", tune)
+    monkeypatch.setattr(comparison, "final_estimates", score)
+    compare_trackers(r, truth[:, -1], calibration, "boxcar")
+    assert sorted(scored) == sorted(r[:, 0, 0])
