@@ -233,3 +233,9 @@ def test_a_stated_safe_state_and_closing_in_mid_run(station, calibration, tmp_pa
         False,
         "stopped on request",
     )
+
+
+def test_a_fault_sweep_over_runs_shots_and_calibration(tmp_path):
+    command = [sys.executable, ROOT / "benchmarks" / "faults.py", "--quick", "15"]
+    done = subprocess.run(command, capture_output=True, cwd=tmp_path, text=True)
+    assert "60 of 60 trials kept every promise" in done.stdout, done.stdout + done.stderr
