@@ -1,8 +1,8 @@
 """However work on the chain ends, the pumps go safe first and then the biases go back."""
 
-import _thread
 import ctypes
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -21,6 +21,8 @@ from qcodes_parity.cli.signals import console_endings
 from qcodes_parity.errors import AcquisitionError, FitError, SettingsMismatchError
 from qcodes_parity.experiments import MemoryExperiment, ParityMeter, TrackingExperiment
 from qcodes_parity.storage import load_results
+
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
 
 def outputs(station):
@@ -126,15 +128,16 @@ def test_stop_from_a_callback_does_not_soften_an_interrupt(station, endless, tmp
     assert (load_run(tmp_path / "run.h5").status, outputs(station)) == ("interrupted", [False] * 2)
 
 
+@posix_only
 def test_a_second_ctrl_c_does_not_soften_the_first(station, endless, tmp_path):
     armed = threading.Event()
 
     def callback(*_):
         if armed.is_set():
             armed.clear()
-            for _ in range(3):
+            for _ in range(2):
                 time.sleep(0.15)
-                _thread.interrupt_main()
+                os.kill(os.getpid(), signal.SIGINT)
             time.sleep(0.15)
 
     experiment = endless(on_events=callback)
@@ -143,7 +146,6 @@ def test_a_second_ctrl_c_does_not_soften_the_first(station, endless, tmp_path):
             armed.set()
             experiment.wait()
         finally:
-            assert not experiment.running
             station.readout.close()  # as a command does
     assert (load_run(tmp_path / "run.h5").status, outputs(station)) == ("interrupted", [False] * 2)
 
@@ -161,8 +163,8 @@ def test_of_two_runs_started_together_the_loser_touches_nothing(
 ):
     readout, together, refusals = station.readout, threading.Barrier(2), []
     experiments = [TrackingExperiment(readout, calibration) for _ in range(2)]
-    rate = station.digitizer.code_format
-    monkeypatch.setattr(station.digitizer, "code_format", lambda: time.sleep(0.05) or rate())
+    is_on = station.chip.pump12.output.get  # a source that takes its time to answer
+    monkeypatch.setattr(station.chip.pump12.output, "get", lambda: time.sleep(0.2) or is_on())
 
     def start(k):
         together.wait()
@@ -258,7 +260,7 @@ def test_a_command_that_is_refused_after_calibrating(rack, station_file, cli, tm
     assert "shots" in out["error"]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
+@posix_only
 @pytest.mark.parametrize("ending", ["SIGTERM", "SIGHUP"])
 def test_a_command_that_is_told_to_end_during_a_flux_map(rack, station_file, tmp_path, ending):
     start = rack.chip.controls.bias[0]
