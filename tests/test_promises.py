@@ -1,64 +1,33 @@
-"""Programs keep working, and files keep opening. `python test_promises.py` lists the interface."""
+"""Programs keep working, and files keep opening."""
 
-import dataclasses
-import importlib
-import inspect
 import json
 import shutil
 from pathlib import Path
 
 import h5py
+import interface
 import pytest
-import typer
 
 from qcodes_parity import load_run
 from qcodes_parity.calibration import load_calibration
-from qcodes_parity.cli import app
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.experiments import replay
 from qcodes_parity.montecarlo import simulate
 from qcodes_parity.storage import load_results
 
 HERE = Path(__file__).parent
-PACKAGES = """calibration drivers errors experiments montecarlo plots results sim_backend storage
-theory trackers"""
 
 
-def signature(name, function):
-    yield name
-    for place, p in enumerate(inspect.signature(function).parameters.values()):
-        if p.name not in ("self", "cls") and not p.name.startswith("_"):
-            yield f"{name}({p.name}{f' at {place}' * (p.kind is p.POSITIONAL_OR_KEYWORD)})"
+def promised(name):
+    return set((HERE / "promised" / name).read_text(encoding="utf-8").splitlines())
 
 
-def interface():
-    for package in ("", *(f".{name}" for name in PACKAGES.split())):
-        module = importlib.import_module(f"qcodes_parity{package}")
-        for name in module.__all__:
-            item, path = getattr(module, name), f"{package}.{name}"[1:]
-            yield from signature(path, item) if inspect.isfunction(item) else [path]
-            for base in item.__mro__ if inspect.isclass(item) else ():
-                if not base.__module__.startswith("qcodes_parity"):
-                    continue
-                members = dict.fromkeys(inspect.get_annotations(base)) | dict(vars(base))
-                for key, member in members.items():
-                    built = key == "__init__" and not dataclasses.is_dataclass(base)
-                    if built and member is item.__init__:
-                        yield from signature(path, member)
-                    elif not key.startswith(("_", "model_")):
-                        is_method = inspect.isfunction(member)
-                        yield from (
-                            signature(f"{path}.{key}", member) if is_method else [f"{path}.{key}"]
-                        )
-    for name, command in typer.main.get_command(app).commands.items():
-        yield from (
-            f"$ {name} {flag}" for p in command.params for flag in (*p.opts, *p.secondary_opts)
-        )
+def test_no_name_argument_or_default_has_gone():
+    assert sorted(promised("names.txt") - set(interface.names())) == []
 
 
-def test_nothing_public_has_gone():
-    promised = (HERE / "public_interface.txt").read_text(encoding="utf-8").splitlines()
-    assert sorted(set(promised) - set(interface())) == []
+def test_no_attribute_or_key_has_gone():
+    assert sorted(promised("in-use.txt") - set(interface.in_use())) == []
 
 
 def test_version_1_files_open_whole(tmp_path):
@@ -103,7 +72,3 @@ def test_newer_and_truncated_files_are_refused(name, load, tmp_path):
     path.write_bytes(path.read_bytes()[:30_000])
     with pytest.raises(FileFormatError, match="truncated"):
         load(path)
-
-
-if __name__ == "__main__":
-    print(*sorted(set(interface())), sep="\n")
