@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, TypeVar
 
 import pydantic
 from pydantic import BeforeValidator, Field
@@ -46,19 +46,21 @@ class Settings(pydantic.BaseModel):
                 raise ValueError(unknown("key", key, cls.model_fields))
         return data
 
-    @classmethod
-    def _parse(cls, data: Any, where: str) -> Self:
-        """Validate `data`; a refusal names `where` it came from and the key at fault."""
-        try:
-            return cls.model_validate(data)
-        except pydantic.ValidationError as error:
-            problems = [
-                ".".join(map(str, problem["loc"]))
-                + ": " * bool(problem["loc"])
-                + problem["msg"].removeprefix("Value error, ")
-                for problem in error.errors()[:5]
-            ]
-            raise ValueError(f"{where}: {'; '.join(problems)}") from None
+
+Model = TypeVar("Model", bound=Settings)
+
+
+def parse_settings(model: type[Model], data: Any, where: str) -> Model:
+    """Validate `data`; a refusal names `where` it came from and the key at fault."""
+    try:
+        return model.model_validate(data)
+    except pydantic.ValidationError as error:
+        problems = []
+        for problem in error.errors()[:5]:
+            key = ".".join(map(str, problem["loc"]))
+            message = problem["msg"].removeprefix("Value error, ")
+            problems.append(f"{key}: {message}" if key else message)
+        raise ValueError(f"{where}: {'; '.join(problems)}") from None
 
 
 def read_yaml(path: Path) -> dict[str, Any]:

@@ -29,7 +29,9 @@ def unit_factor(written: str, unit: str) -> Decimal | None:
 def parse_quantity(value: object, unit: str) -> float:
     """A number in `unit`, from one that already is or from text such as "10 ms" or "6.3GHz"."""
     match = _QUANTITY.fullmatch(str(value).replace("−", "-"))
-    factor = None if not match else unit_factor(match[2], unit) if match[2] else Decimal(1)
+    factor = None
+    if match:
+        factor = unit_factor(match[2], unit) if match[2] else Decimal(1)
     if match is None or factor is None:
         example = {"s": "10ms, 2 us or 1e-7", "Hz": "6.3 GHz or 6.3e9"}.get(unit, "0.5 or 1e-3")
         raise ValueError(f"cannot read {value!r} as a value in {unit}; write it like {example}")
@@ -44,14 +46,18 @@ def format_quantity(value: float, unit: str = "", error: float | None = None) ->
     size = max(abs(value), error or 0) if known else abs(value)
     exponent, suffix = 0, f" {unit}".rstrip()
     if unit in _PREFIXED_UNITS and size:
-        exponent = min(max(3 * math.floor(math.log10(size) / 3 + 1e-9), -12), 9 * (unit == "Hz"))
+        largest = 9 if unit == "Hz" else 0  # nobody speaks of kiloseconds
+        exponent = min(max(3 * math.floor(math.log10(size) / 3 + 1e-9), -12), largest)
         suffix = f" {_PREFIXES[exponent]}{unit}"
     elif known and size < 1e-3:
         exponent = math.floor(math.log10(size))
         suffix = f"e{exponent}{suffix}"
     scaled = value / 10.0**exponent
     if not (error and known):
-        return f"{scaled:.{7 if unit == 'Hz' else 6 if abs(scaled) >= 1e3 else 4}g}{suffix}"
+        digits = 6 if abs(scaled) >= 1e3 else 4
+        if unit == "Hz":
+            digits = 7
+        return f"{scaled:.{digits}g}{suffix}"
     spread = error / 10.0**exponent
     decimals = min(max(1 - math.floor(math.log10(spread)), 0), 12)
     pair = f"{scaled:.{decimals}f} +/- {spread:.{decimals}f}"

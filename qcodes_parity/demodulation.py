@@ -10,14 +10,11 @@ from numpy.typing import NDArray
 
 from qcodes_parity._jit import kernel
 from qcodes_parity._validation import Floats, positive, whole
-from qcodes_parity.encoding import CHANNELS
-from qcodes_parity.errors import AcquisitionError, ClippingError
+from qcodes_parity.errors import AcquisitionError
 
 Codes = NDArray[np.signedinteger[Any]]
 Complexes = NDArray[np.complex128]
 
-# Gaussian noise cut at this fraction shrinks the levels by about as much.
-MAX_CLIPPED_FRACTION = 2e-3
 _MAX_IMAGE = 0.01
 _PHASE_TABLE = 1024
 
@@ -53,34 +50,6 @@ class CodeFormat:
     def dtype(self) -> np.dtype[Any]:
         """The type of the arrays of codes."""
         return np.dtype(np.int16 if self.low >= -(2**15) and self.high < 2**15 else np.int32)
-
-    def _check(self, codes: Codes) -> None:
-        """Refuse codes of the wrong shape or type."""
-        if codes.ndim < 3 or codes.shape[-2:] != (2, self.quadratures) or codes.dtype != self.dtype:
-            raise AcquisitionError(
-                f"the digitizer must give {self.dtype} codes of shape (..., 2, {self.quadratures}),"
-                f" but gave {codes.dtype} of shape {codes.shape}"
-            )
-
-    def _clipped_fraction(self, codes: Codes) -> Floats:
-        """For each channel, the share of codes on the ends of the range."""
-        _require_shape(codes, self.quadratures)
-        if codes.size == 0 or (codes.min() > self.low and codes.max() < self.high):
-            return np.zeros(2)
-        rows = np.ascontiguousarray(codes).reshape(-1, 2, self.quadratures)
-        return _count_clipped(rows, self.low, self.high) / (codes.size / 2)
-
-    def _refuse_clipping(self, codes: Codes) -> None:
-        """Raise `ClippingError` if enough codes are clipped to bias the signal."""
-        self._refuse_clipped(self._clipped_fraction(codes), codes.size)
-
-    def _refuse_clipped(self, fractions: Floats, count: int) -> None:
-        for channel, fraction in zip(CHANNELS, fractions, strict=True):
-            if fraction > MAX_CLIPPED_FRACTION + 10 / max(count, 1):
-                raise ClippingError(
-                    f"the digitizer is clipping: {fraction:.1%} of channel {channel}'s codes sit "
-                    f"at {self.low} or {self.high}; widen its range or lower the gain"
-                )
 
 
 @dataclass(frozen=True)
@@ -138,7 +107,7 @@ class FrontEnd:
 
     def baseband(self, codes: Codes, first: int = 0) -> Complexes:
         """I + iQ in codes, `(..., n // decimation, 2)`, the first being baseband sample `first`."""
-        _require_shape(codes, self.codes.quadratures)
+        require_shape(codes, self.codes.quadratures)
         first = whole("first", first, minimum=0)
         count = codes.shape[-3] // self.decimation
         records = np.ascontiguousarray(codes).reshape(
@@ -167,7 +136,7 @@ class WholeSamples:
     def feed(self, block: Block) -> tuple[int, Codes]:
         """The index of the first baseband sample that `block` completes, and the codes of all."""
         (start, codes), size = block, self._front_end.decimation
-        _require_shape(codes, self._front_end.codes.quadratures)
+        require_shape(codes, self._front_end.codes.quadratures)
         if codes.ndim != 3:
             raise ValueError(f"a block's codes must have three axes, got shape {codes.shape}")
         if start < self._next:
@@ -205,7 +174,7 @@ class Normaliser:
         return first, r
 
 
-def _require_shape(codes: Codes, quadratures: int) -> None:
+def require_shape(codes: Codes, quadratures: int) -> None:
     """The kernels take the shape on trust, and would read past the end of any other."""
     if codes.ndim < 3 or codes.shape[-2:] != (2, quadratures):
         raise ValueError(
@@ -238,15 +207,3 @@ def _mix_down(
                     q = records[record, n * size + k, channel, 1] if both else 0
                     total += taps[k] * complex(i, q)
                 out[record, n, channel] = total * turn
-
-
-@kernel
-def _count_clipped(rows: Codes, low: int, high: int) -> Floats:
-    counts = np.zeros(2)
-    for channel in range(2):
-        for quadrature in range(rows.shape[2]):
-            count = 0
-            for code in rows[:, channel, quadrature]:
-                count += (code <= low) | (code >= high)
-            counts[channel] += count
-    return counts

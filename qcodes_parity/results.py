@@ -45,14 +45,17 @@ class Check:
     def __post_init__(self) -> None:
         object.__setattr__(self, "passed", bool(self.passed))  # numpy's own bool is not JSON
 
-    def _of(self, part: str) -> "Check":
-        """This check, named for one resonator or qubit."""
-        return replace(self, name=f"{self.name}{part}")
-
     @property
     def verdict(self) -> str:
         """One of "pass", "FAIL" and "warning"."""
-        return "pass" if self.passed else "FAIL" if self.required else "warning"
+        if self.passed:
+            return "pass"
+        return "FAIL" if self.required else "warning"
+
+
+def for_part(check: Check, part: str) -> Check:
+    """`check`, named for one resonator or qubit."""
+    return replace(check, name=f"{check.name}{part}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,14 +135,14 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         summary = self.summary()
-        return "\n\n".join([summary.title, *summary._tables("simple")])
+        return "\n\n".join([summary.title, *_tables(summary, "simple")])
 
     def __str__(self) -> str:
         return repr(self)
 
     def _repr_html_(self) -> str:
         summary = self.summary()
-        return "\n".join([f"<h3>{html.escape(summary.title)}</h3>", *summary._tables("html")])
+        return "\n".join([f"<h3>{html.escape(summary.title)}</h3>", *_tables(summary, "html")])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -176,21 +179,22 @@ class Summary(Result):
             plain["checks"] = [asdict(check) for check in self.checks]
         return plain
 
-    def _tables(self, style: str) -> list[str]:
-        def render(rows: list[list[str]], headers: Sequence[str] = ()) -> str:
-            form = "plain" if style == "simple" and not headers else style
-            return str(tabulate(rows, headers, tablefmt=form, disable_numparse=True))
 
-        tables = []
-        if self.values:
-            tables.append(render([[name, _text(cell)] for name, cell in self.values.items()]))
-        if self.table:
-            columns = list(dict.fromkeys(key for row in self.table.values() for key in row))
-            rows = [[name, *(_text(r.get(c)) for c in columns)] for name, r in self.table.items()]
-            tables.append(render(rows, [self.row_name, *columns]))
-        if self.checks:
-            tables.append(render([[c.verdict, c.name, c.detail] for c in self.checks]))
-        return tables
+def _tables(summary: Summary, style: str) -> list[str]:
+    def render(rows: list[list[str]], headers: Sequence[str] = ()) -> str:
+        form = "plain" if style == "simple" and not headers else style
+        return str(tabulate(rows, headers, tablefmt=form, disable_numparse=True))
+
+    tables = []
+    if summary.values:
+        tables.append(render([[name, _text(cell)] for name, cell in summary.values.items()]))
+    if summary.table:
+        columns = list(dict.fromkeys(key for row in summary.table.values() for key in row))
+        rows = [[name, *(_text(r.get(c)) for c in columns)] for name, r in summary.table.items()]
+        tables.append(render(rows, [summary.row_name, *columns]))
+    if summary.checks:
+        tables.append(render([[c.verdict, c.name, c.detail] for c in summary.checks]))
+    return tables
 
 
 def flatten(cells: Mapping[str, Cell]) -> dict[str, Any]:
@@ -208,4 +212,6 @@ def _plain(value: Any) -> Any:
 
 
 def _text(cell: Cell) -> str:
-    return "-" if cell is None else format_quantity(cell) if isinstance(cell, float) else str(cell)
+    if cell is None:
+        return "-"
+    return format_quantity(cell) if isinstance(cell, float) else str(cell)

@@ -111,14 +111,14 @@ def test_a_tau_beyond_the_power_limit_fails():
 
 
 def test_ctrl_c_puts_flux_back_and_pumps_off(readout, monkeypatch):
-    before, play = readout.settings(), readout._shot_codes
+    before, play = readout.settings(), readout.shot_codes
 
     def interrupt_once_flux_has_moved(*arguments):
         if readout.flux1.bias() != before["flux1.bias"]:
             raise KeyboardInterrupt
         return play(*arguments)
 
-    monkeypatch.setattr(readout, "_shot_codes", interrupt_once_flux_has_moved)
+    monkeypatch.setattr(readout, "shot_codes", interrupt_once_flux_has_moved)
     calibrator = Calibrator(readout)
     with pytest.raises(KeyboardInterrupt):
         calibrator.calibrate()

@@ -20,6 +20,7 @@ from qcodes_parity.drivers import (
     ZurichDigitizer,
     load_station,
 )
+from qcodes_parity.drivers.code_checks import check_codes
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend import RehearsalRack, simulated_station
 
@@ -148,7 +149,7 @@ def test_a_stream_is_contiguous_owned_and_can_be_restarted(rig):
         ends = np.cumsum([len(block.codes) for block, _ in blocks])
         assert [block.start for block, _ in blocks] == [0, *ends[:-1]]
         for block, as_delivered in blocks:
-            front_end.codes._check(block.codes)
+            check_codes(front_end.codes, block.codes)
             assert np.array_equal(block.codes, as_delivered)
         assert_levels(rig, front_end.baseband(np.concatenate([c for _, c in blocks])), (1, 1))
 

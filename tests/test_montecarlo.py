@@ -8,13 +8,14 @@ from distributed import Client, LocalCluster
 
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.montecarlo import ideal, paper_figures, plan, simulate, tune
+from qcodes_parity.montecarlo.study import estimate_cells
 from qcodes_parity.plots import save_figure
 from qcodes_parity.sim_backend import DeviceModel
 from qcodes_parity.theory import predict, untracked_fidelity
 
 
 def numbers(study):
-    return {n: (e._cells(), e.fidelity.tolist()) for n, e in study.estimates.items()}
+    return {n: (estimate_cells(e), e.fidelity.tolist()) for n, e in study.estimates.items()}
 
 
 def assert_agree(a, b):

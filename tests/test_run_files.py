@@ -131,10 +131,10 @@ def test_a_running_file_reads_as_an_earlier_state(prepared, path, monkeypatch):
 def test_a_reader_takes_no_lock_that_would_end_the_run_on_windows(prepared, path, monkeypatch, cli):
     """Emulated: there, a write fails for as long as any reader holds HDF5's lock."""
     fcntl = pytest.importorskip("fcntl", reason="this is the emulation")
-    plain = _journal._write_all
+    plain, one_probe = _journal._write_all, threading.Lock()
 
     def write_unless_locked(file, offset, view):
-        with path.open("rb") as probe:
+        with one_probe, path.open("rb") as probe:
             fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
         plain(file, offset, view)
 

@@ -11,8 +11,8 @@ from qcodes_parity.experiments import (
     InjectionExperiment,
     MemoryExperiment,
     compare_trackers,
-    comparison,
 )
+from qcodes_parity.experiments.shots import comparison
 from qcodes_parity.montecarlo import simulate
 from qcodes_parity.sim_backend import RehearsalRack, simulated_station
 from qcodes_parity.storage import load_results
@@ -81,14 +81,14 @@ def test_comparison_recommends_a_tracker_that_can_be_built(readout, calibration,
 
 
 def test_an_interrupted_experiment_keeps_its_data(readout, calibration, tmp_path, monkeypatch):
-    play = readout._shot_codes
+    play = readout.shot_codes
 
     def interrupted(*arguments):
         if readout.shots_played > 150:
             raise KeyboardInterrupt
         return play(*arguments)
 
-    monkeypatch.setattr(readout, "_shot_codes", interrupted)
+    monkeypatch.setattr(readout, "shot_codes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         MemoryExperiment(readout, calibration, shots=50, readout_error=0).run(
             tmp_path / "m.h5", progress=False

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from qcodes_parity._interrupts import notes_of
 from qcodes_parity._validation import one_or_each
-from qcodes_parity.calibration.model import Calibration
-from qcodes_parity.calibration.record import fit_record
+from qcodes_parity.calibration.fits.record import fit_record
+from qcodes_parity.calibration.model import Calibration, calibration_from_steps
 from qcodes_parity.calibration.routines import (
     flip_rates,
     flux_maps,
@@ -214,4 +214,4 @@ class Calibrator:
         times = {"instrument_time": busy, "wall_time": clock}
         cost = {name: Quantity(float(value), unit="s") for name, value in times.items()}
         self._report(Summary("Cost", {"shots": int(shots), **cost}))
-        return Calibration._from_steps(self.steps, settings=self._readout.settings(), **fields)
+        return calibration_from_steps(self.steps, settings=self._readout.settings(), **fields)

@@ -1,6 +1,5 @@
 """A finished calibration, and its file."""
 
-import json
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,14 +9,16 @@ import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 
-from qcodes_parity._config import NonNegative, Positive, Settings
-from qcodes_parity._files import PathLike, require_version, write_text
+from qcodes_parity._config import NonNegative, Positive, Settings, parse_settings
+from qcodes_parity._files import PathLike, write_text
 from qcodes_parity._text import read_text
 from qcodes_parity._validation import Floats, numeric
-from qcodes_parity.calibration.channel import ChannelCalibration
-from qcodes_parity.encoding import CHANNELS, Encoding
-from qcodes_parity.errors import FileFormatError, SettingsMismatchError
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.calibration.file_format import file_fields, file_text
+from qcodes_parity.calibration.fits.channel import ChannelCalibration
+from qcodes_parity.calibration.report import calibration_summary
+from qcodes_parity.encoding import Encoding
+from qcodes_parity.errors import SettingsMismatchError
+from qcodes_parity.results import Check, Panel, Quantity, Result, Summary
 from qcodes_parity.theory import predict, response_times
 from qcodes_parity.trackers import BoxcarTracker, ExponentialTracker, ResonatorTracker, Tracker
 from qcodes_parity.trackers.registry import tracker_class
@@ -25,13 +26,12 @@ from qcodes_parity.trackers.registry import tracker_class
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
-FORMAT, FORMAT_VERSION = "qcodes-parity calibration", 1
 # This gives the published 1,536 ns at the published device's tau and rates.
 _FILTER_PER_RESPONSE_TIME = 1.2
 PerQubit = tuple[NonNegative, NonNegative, NonNegative]
 
 
-class StepRecord(Settings):
+class SavedStep(Settings):
     """What a calibration file keeps of one step: its numbers and checks, without the data."""
 
     title: str
@@ -65,7 +65,7 @@ class Calibration(Result, Settings):
     ringing: bool = True
     settings: dict[str, float] = {}  # noqa: RUF012
     created: datetime = pydantic.Field(default_factory=lambda: datetime.now(UTC))
-    steps: tuple[StepRecord, ...] = ()
+    steps: tuple[SavedStep, ...] = ()
     data_file: str | None = None
     _panels: list[Panel] = pydantic.PrivateAttr(default_factory=list)
 
@@ -74,16 +74,6 @@ class Calibration(Result, Settings):
     def _without_fit_details(cls, channels: Any) -> Any:
         fields = ChannelCalibration.model_fields
         return tuple(ChannelCalibration(**{f: getattr(c, f) for f in fields}) for c in channels)
-
-    @classmethod
-    def _from_steps(cls, steps: Sequence[Summary], **fields: Any) -> Self:
-        """Build one that remembers the steps which led to it."""
-        records = [
-            StepRecord(title=s.title, values=_finite(s), checks=tuple(s.checks)) for s in steps
-        ]
-        calibration = cls(steps=tuple(records), **fields)
-        calibration._panels = [panel for step in steps for panel in step.panels]
-        return calibration
 
     @property
     def tau(self) -> Floats:
@@ -118,15 +108,7 @@ class Calibration(Result, Settings):
     def require(self, readout: "ParityReadout") -> None:
         """Raise `SettingsMismatchError` unless `readout` is set as it was when calibrated."""
         readout.require_settings(self.settings)
-        self._require_dt(readout.homodyne.front_end().dt)
-
-    def _require_dt(self, dt: float) -> None:
-        """Raise `SettingsMismatchError` if samples `dt` apart are not what was calibrated."""
-        if abs(dt / self.dt - 1) > 1e-4:
-            raise SettingsMismatchError(
-                f"the calibration is for a sample rate of {1 / self.dt:g} Hz (dt = {self.dt:g} s), "
-                f"but these samples come at {1 / dt:g} Hz"
-            )
+        require_dt(self, readout.homodyne.front_end().dt)
 
     def tracker(self, name: str, *, initial: int | str = Encoding.III, **changes: Any) -> Tracker:
         """The tracker called `name`, with the best settings for this readout unless changed."""
@@ -157,46 +139,33 @@ class Calibration(Result, Settings):
 
     def to_json(self) -> str:
         """The text of a calibration file."""
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-        return json.dumps(header | self.model_dump(mode="json"), indent=1) + "\n"
+        return file_text(self.model_dump(mode="json"))
 
     @classmethod
     def from_json(cls, text: str, where: str = "calibration") -> Self:
         """Read what `to_json` wrote, in this or any earlier release."""
-        try:
-            data = json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise FileFormatError(f"{where} is truncated or not JSON: {error}") from None
-        if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
-            raise FileFormatError(f"{where} is not a {FORMAT} file")
-        require_version(where, data.pop("format_version", None), FORMAT_VERSION)
-        return cls._parse(data, where)
-
-    def _step_summaries(self) -> list[Summary]:
-        """The steps' numbers and checks; their plots are in `data_file`."""
-        return [Summary(step.title, step.values, step.checks) for step in self.steps]
+        return parse_settings(cls, file_fields(text, where), where)
 
     def summary(self) -> Summary:
-        values: dict[str, Cell] = {"dt": Quantity(self.dt, unit="s")}
-        for k, (name, channel) in enumerate(zip(CHANNELS, self.channels, strict=True)):
-            values |= {f"{key}{name}": value for key, value in channel._quantities().items()}
-            if self.kappa and self.chi:
-                values[f"kappa{name}"] = Quantity(self.kappa[k], unit="Hz")
-                values[f"chi{name}"] = Quantity(self.chi[k], unit="Hz")
-        for q in range(3):
-            values[f"mu{q + 1}"] = Quantity(self.mu[q], self.mu_error[q], "/s")
-        warnings = [check for check in self.checks if not check.passed]
-        return Summary("Calibration", values, warnings, self._panels or [self._misreading()])
+        return calibration_summary(self, self._panels)
 
-    def _misreading(self) -> Panel:
-        from scipy.special import erfc
 
-        times = np.linspace(0, 16 * self.tau.max(), 100)
-        curves = [
-            Curve(name, times * 1e6, erfc(np.sqrt(times / (2 * tau))) / 2)
-            for name, tau in zip(CHANNELS, self.tau, strict=True)
-        ]
-        return Panel("Chance of misreading a parity", "averaging time (µs)", "P", curves, log="y")
+def calibration_from_steps(steps: Sequence[Summary], **fields: Any) -> Calibration:
+    """Build one that remembers the steps which led to it."""
+    saved = [SavedStep(title=s.title, values=_finite(s), checks=tuple(s.checks)) for s in steps]
+    calibration = Calibration(steps=tuple(saved), **fields)
+    panels = [panel for step in steps for panel in step.panels]
+    calibration._panels = panels  # noqa: SLF001  # of this module's own class
+    return calibration
+
+
+def require_dt(calibration: Calibration, dt: float) -> None:
+    """Raise `SettingsMismatchError` if samples `dt` apart are not what was calibrated."""
+    if abs(dt / calibration.dt - 1) > 1e-4:
+        raise SettingsMismatchError(
+            f"the calibration is for a sample rate of {1 / calibration.dt:g} Hz "
+            f"(dt = {calibration.dt:g} s), but these samples come at {1 / dt:g} Hz"
+        )
 
 
 def load_calibration(path: PathLike) -> Calibration:

@@ -1,6 +1,5 @@
 """`calibrate` and `verify`."""
 
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -101,17 +100,12 @@ def _announce(step: "Summary") -> None:
 
 
 def _keep(steps: "list[Summary]", output: Path, shown: Console) -> str | None:
-    from qcodes_parity._files import unused
-    from qcodes_parity.plots import write_report
-    from qcodes_parity.storage import save_results
+    """Save an attempt's data and report, and return the data file's name."""
+    from qcodes_parity.plots.calibration_files import save_attempt
 
     if not steps:
         return None
-    data = unused(output.with_name(f"{output.stem}-{time.strftime('%Y%m%d-%H%M%S')}.h5"))
-    save_results(data, steps)
-    shown.wrote(data=data)
-    report = unused(data.with_suffix(".html"))
-    write_report(report, steps, title=f"Calibration {data.stem}")
-    shown.wrote(report=report)
+    for kind, path in save_attempt(steps, output):
+        shown.wrote(**{kind: path})
     shown.data["steps"] = {step.title: step.to_dict() for step in steps}
-    return data.name
+    return Path(shown.data["files"]["data"]).name

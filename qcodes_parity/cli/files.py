@@ -1,15 +1,11 @@
 """`info`, `report` and `fit-resonator`."""
 
-import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from qcodes_parity.cli.common import Decimal, Json, Overwrite, console
-
-if TYPE_CHECKING:
-    from qcodes_parity.results import Result
 
 File = Annotated[Path, typer.Argument(metavar="FILE")]
 
@@ -17,7 +13,9 @@ File = Annotated[Path, typer.Argument(metavar="FILE")]
 def info(file: File, as_json: Json = False) -> None:
     """Say what a run, calibration or results file holds."""
     with console(as_json) as shown:
-        results = _contents(file, whole=False)[0]
+        from qcodes_parity.storage.contents import own_results
+
+        results = own_results(file)
         for result in results:
             shown.show(result, result.summary().title if len(results) > 1 else None)
 
@@ -34,11 +32,12 @@ def report(
     """Write one self-contained HTML page for a run, calibration or results file."""
     with console(as_json) as shown:
         from qcodes_parity.plots import write_report
+        from qcodes_parity.storage.contents import whole_contents
 
         page = output or file.with_suffix(".html")
         if page.exists() and page.samefile(file):
             raise ValueError(f"the report would replace {file} itself")
-        results, texts = _contents(file, whole=True)
+        results, texts = whole_contents(file)
         write_report(page, results, title=file.name, attachments=texts, overwrite=overwrite)
         shown.wrote(report=page)
 
@@ -72,26 +71,3 @@ def fit_resonator(
         kind: Any = geometry
         shown.show(fit := calibration.fit_resonator(*sweep, geometry=kind))
         shown.plot(plot, fit, overwrite)
-
-
-def _contents(file: Path, whole: bool) -> "tuple[list[Result], dict[str, str]]":
-    """A file's results and texts; `whole` adds those that it only carries or points to."""
-    from qcodes_parity.calibration import load_calibration
-    from qcodes_parity.storage import load_results, load_run
-    from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, format_of
-
-    kind = format_of(file)
-    if kind == RESULTS_FORMAT:
-        return [*load_results(file, data=False)], {}
-    if kind is not None or file.suffix.lower() in (".h5", ".hdf5"):
-        run = load_run(file)
-        if not whole:
-            return [run], {}
-        texts = {"Settings": run.settings, "Station snapshot": run.snapshot}
-        return [run, run.calibration], {
-            k: json.dumps(v, indent=1, ensure_ascii=False) for k, v in texts.items()
-        }
-    saved = load_calibration(file)
-    data = file.with_name(Path(saved.data_file or "absent").name)
-    steps = load_results(data, data=False) if whole and data.is_file() else saved._step_summaries()
-    return [saved, *steps * whole], {"Settings": json.dumps(saved.settings, indent=1)}

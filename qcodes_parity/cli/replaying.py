@@ -1,9 +1,7 @@
 """`replay`."""
 
-import contextlib
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -19,9 +17,6 @@ from qcodes_parity.cli.common import (
     console,
     quantities,
 )
-
-if TYPE_CHECKING:
-    from qcodes_parity.trackers.base import Events
 
 
 def _text(metavar: str, words: str) -> Any:
@@ -62,20 +57,28 @@ def replay(
     --calibration or --tau, a calibration is fitted from the record.
     """
     with console(as_json) as shown:
-        import numpy as np
-
         from qcodes_parity import experiments
         from qcodes_parity._files import check_target
         from qcodes_parity.calibration import load_calibration
+        from qcodes_parity.storage.events_csv import events_csv
 
         options: dict[str, Any] = {
             "trackers": trackers or None,
             "calibration": calibration and load_calibration(calibration),
             "tau": quantities(tau, "s"),
             "mu": quantities(mu and mu.replace("/s", ""), "Hz"),
-            **{"initial": initial, "refit": refit, "follow_drift": follow_drift, "smooth": smooth},
-            **{"dt": dt, "dataset": dataset, "axes": axes, "columns": columns, "run_id": run_id},
-            **{"time_column": time_column, "time_unit": time_unit, "decimal": decimal},
+            "initial": initial,
+            "refit": refit,
+            "follow_drift": follow_drift,
+            "smooth": smooth,
+            "dt": dt,
+            "dataset": dataset,
+            "axes": axes,
+            "columns": columns,
+            "run_id": run_id,
+            "time_column": time_column,
+            "time_unit": time_unit,
+            "decimal": decimal,
         }
         outputs = [path for path in (events, plot, save_calibration) if path]
         for path in outputs:
@@ -91,29 +94,16 @@ def replay(
                 "passed": not shown.failed,
             }
             return
-        with _event_file(events, overwrite) as write:
-            result = experiments.replay(files[0], on_events=write, **options)
-            for name, finals in result.shot_encodings.items():
-                write(name, np.rec.fromarrays([np.arange(len(finals)), finals]))
-        shown.show(result, judge=True)
         if events:
+            with events_csv(events, overwrite) as table:
+                result = experiments.replay(files[0], on_events=table.add_events, **options)
+                for name, finals in result.shot_encodings.items():
+                    table.add_shots(name, finals)
             shown.wrote(events=events)
+        else:  # dropping the events keeps memory from growing
+            result = experiments.replay(files[0], on_events=lambda name, found: None, **options)
+        shown.show(result, judge=True)
         if save_calibration:
             result.calibration.save(save_calibration, overwrite=overwrite)
             shown.wrote(calibration=save_calibration)
         shown.plot(plot, result, overwrite)
-
-
-@contextlib.contextmanager
-def _event_file(path: Path | None, overwrite: bool) -> Iterator[Callable[[str, "Events"], None]]:
-    from qcodes_parity._files import new_file
-    from qcodes_parity.encoding import Encoding
-
-    if path is None:
-        yield lambda name, events: None
-        return
-    with new_file(path, overwrite) as scratch, scratch.open("w", encoding="utf-8") as file:
-        file.write("tracker,index,encoding\n")
-        yield lambda name, events: file.writelines(
-            f"{name},{sample},{Encoding(mask).name}\n" for sample, mask in events.tolist()
-        )

@@ -1,6 +1,5 @@
 """`theory`, `montecarlo` and `figures`."""
 
-import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,32 +29,13 @@ Resume = Annotated[
 def theory(mu_tau: MuTau = None, tau: Tau = None, mu: Mu = None, as_json: Json = False) -> None:
     """Best settings and logical error rates, from the paper's formulas."""
     with console(as_json) as shown:
-        from qcodes_parity.results import Cell, Quantity, Summary
-        from qcodes_parity.theory import ancilla, predict, response_times, scaling
-        from qcodes_parity.theory.comparisons import ANCILLA_CASES
-        from qcodes_parity.theory.formulas import FILTERS
-        from qcodes_parity.theory.prediction import compare
+        from qcodes_parity.theory.overview import overview
 
-        rate = _rate(mu_tau, tau, mu)
-        filters = [predict(name, rate) for name in FILTERS]
-        shown.show(compare(filters))
-        if tau is not None:
-            unit = parse_quantity(tau, "s")
-            table: dict[str, dict[str, Cell]] = {
-                p.name: {
-                    "gamma": Quantity(p.gamma_tau / unit, unit="/s"),
-                    "box": p.box_over_tau and Quantity(p.box_over_tau * unit, unit="s"),
-                }
-                for p in filters
-            }
-            shown.show(Summary("In SI units", table=table), "si")
-        delays = {f"qubit{q}": time for q, time in enumerate(response_times(rate), 1)}
-        shown.show(Summary("Response times of the Bayesian filter", delays), "response_times")
-        cases = compare([ancilla(case, rate) for case in ANCILLA_CASES]).table
-        shown.show(Summary("With ancilla qubits", table=cases, row_name="case"), "ancilla")
-        with contextlib.suppress(ValueError):  # they turn negative at high rates
-            rough = compare([scaling(name, rate) for name in FILTERS]).table
-            shown.show(Summary("Simplified scalings", table=rough), "scalings")
+        seconds = None if tau is None else parse_quantity(tau, "s")
+        filters, further = overview(_rate(mu_tau, tau, mu), seconds)
+        shown.show(filters)
+        for key, table in further.items():
+            shown.show(table, key)
 
 
 def montecarlo(
@@ -80,10 +60,9 @@ def montecarlo(
 ) -> None:
     """Initial drop and logical error rate, by simulation."""
     with console(as_json) as shown:
-        from dataclasses import replace
-
-        from qcodes_parity import montecarlo as studies
         from qcodes_parity._files import check_target
+        from qcodes_parity.montecarlo.study import simulate
+        from qcodes_parity.montecarlo.tuning import simulate_tuned
         from qcodes_parity.theory.formulas import FILTERS
 
         if plot:
@@ -95,14 +74,18 @@ def montecarlo(
             if (mu_tau, tau, mu) != (None, None, None):
                 raise ValueError("a --device has its own tau and rates; give one or the other")
             model = DeviceModel(device)
-        options: dict[str, Any] = {"method": method, "precision": precision, "seed": seed}
-        options |= {"max_shots": max_shots, "checkpoint": checkpoint, "scheduler": scheduler}
-        options |= {"workers": workers, "progress": show_progress()}
-        names = trackers or list(FILTERS)
-        tuned = [name for name in names if tune and name in FILTERS[1:]]
-        study = studies.simulate(model, [name for name in names if name not in tuned], **options)
-        found = {name: studies.tune(model, name, **options).estimates[name] for name in tuned}
-        study = replace(study, estimates={n: {**study.estimates, **found}[n] for n in names})
+        options: dict[str, Any] = {
+            "method": method,
+            "precision": precision,
+            "seed": seed,
+            "max_shots": max_shots,
+            "checkpoint": checkpoint,
+            "scheduler": scheduler,
+            "workers": workers,
+            "progress": show_progress(),
+        }
+        run_study = simulate_tuned if tune else simulate
+        study = run_study(model, trackers or FILTERS, **options)
         shown.show(study)
         shown.plot(plot, study, overwrite)
 

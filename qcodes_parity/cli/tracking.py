@@ -64,20 +64,19 @@ def track(
         from qcodes_parity._files import check_target
         from qcodes_parity._validation import positive
         from qcodes_parity.experiments import TrackingExperiment
-        from qcodes_parity.experiments.tracking import require_stream
+        from qcodes_parity.experiments.online.experiment import raw_bytes, require_stream
 
         seconds = positive("duration", parse_quantity(duration, "s"))
         check_target(output, overwrite)
         check_names(trackers)
         with open_readout(station, seed) as readout:
             require_stream(readout)
-            front_end = readout.homodyne.front_end()
-            size = front_end.samples_in(seconds) * 2 * front_end.codes.quadratures
+            size = raw_bytes(readout, seconds)
             experiment = TrackingExperiment(
                 readout,
                 calibration_for(readout, calibration, apply),
                 trackers or None,
-                save_raw=size * front_end.codes.dtype.itemsize <= 100e6 if raw is None else raw,
+                save_raw=size <= 100e6 if raw is None else raw,
                 follow_drift=follow_drift,
                 on_alarm=lambda cause: say(f"warning: {cause}"),
                 on_gap=on_gap.value,

@@ -1,12 +1,12 @@
 """QCoDeS instruments for the parity readout chain."""
 
 from qcodes_parity.demodulation import Block, CodeFormat
-from qcodes_parity.drivers.alazar import AlazarDigitizer
-from qcodes_parity.drivers.infiniium import InfiniiumDigitizer
+from qcodes_parity.drivers.digitizers.alazar import AlazarDigitizer
+from qcodes_parity.drivers.digitizers.infiniium import InfiniiumDigitizer
+from qcodes_parity.drivers.digitizers.zurich import ZurichDigitizer
 from qcodes_parity.drivers.interfaces import Digitizer, Sequencer
 from qcodes_parity.drivers.readout import ParityReadout
 from qcodes_parity.drivers.station import close_station, find_readout, load_station
-from qcodes_parity.drivers.zurich import ZurichDigitizer
 from qcodes_parity.shots import Shot, ShotData
 
 __all__ = [

@@ -13,6 +13,12 @@ from qcodes.parameters import Parameter
 from qcodes_parity._config import Hertz, Settings
 from qcodes_parity.demodulation import Block, Codes, Complexes, FrontEnd, WholeSamples
 from qcodes_parity.drivers.binding import resolve
+from qcodes_parity.drivers.code_checks import (
+    check_codes,
+    clipped_fraction,
+    refuse_clipped_fraction,
+    refuse_clipping,
+)
 from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.drivers.interfaces import Digitizer, Start
 from qcodes_parity.drivers.ownership import ChainOwner
@@ -86,22 +92,22 @@ class HomodyneModule(InstrumentModule):
         wanted, form = front_end.samples_in(duration), front_end.codes
         if wanted <= _MOST_KEPT_CODES:  # mixing afterwards cannot make the digitizer overflow
             codes = self.capture_codes(duration)
-            form._refuse_clipping(codes)
+            refuse_clipping(form, codes)
             return front_end.baseband(codes)
         signal = np.empty((wanted // front_end.decimation, 2), complex)
         whole_samples, clipped = WholeSamples(front_end), np.zeros(2)
 
         def mix_down(block: Block) -> None:
-            clipped[:] += form._clipped_fraction(block.codes) * len(block.codes)
+            clipped[:] += clipped_fraction(form, block.codes) * len(block.codes)
             first, codes = whole_samples.feed(block)
             part = front_end.baseband(codes, first)
             signal[first : first + len(part)] = part
 
         at_the_rail = np.full((front_end.decimation, 2, form.quadratures), form.high, form.dtype)
-        form._clipped_fraction(at_the_rail)  # these compile, before samples start to pile up
+        clipped_fraction(form, at_the_rail)  # these compile, before samples start to pile up
         front_end.baseband(at_the_rail)
         self._stream(front_end, wanted, mix_down)
-        form._refuse_clipped(clipped / wanted, wanted * 2 * form.quadratures)
+        refuse_clipped_fraction(form, clipped / wanted, wanted * 2 * form.quadratures)
         return signal
 
     def capture_codes(self, duration: float) -> Codes:
@@ -122,7 +128,7 @@ class HomodyneModule(InstrumentModule):
 
         def deliver(block: Block) -> bool:
             nonlocal filled
-            front_end.codes._check(block.codes)
+            check_codes(front_end.codes, block.codes)
             if block.start != filled:
                 raise AcquisitionError(f"the digitizer lost samples {filled} to {block.start}")
             taken = block.codes[: wanted - filled]
@@ -141,7 +147,7 @@ class HomodyneModule(InstrumentModule):
         samples = front_end.samples_in(duration)
         with exchange(self.digitizer):
             codes = self.digitizer.records(count, samples, start)
-        front_end.codes._check(codes)
+        check_codes(front_end.codes, codes)
         if codes.shape[:2] != (count, samples):
             raise AcquisitionError(
                 f"asked for {count} records of {samples} samples, but got {codes.shape[:2]}"

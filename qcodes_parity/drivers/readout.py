@@ -10,19 +10,20 @@ from pydantic import Field, model_validator
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
 from qcodes_parity import __version__
-from qcodes_parity._config import Duration, Frequency, Positive, Settings
+from qcodes_parity._config import Duration, Frequency, Positive, Settings, parse_settings
 from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._validation import whole
 from qcodes_parity.demodulation import Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
+from qcodes_parity.drivers.code_checks import refuse_clipping
 from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.drivers.controls import require_distinct
 from qcodes_parity.drivers.flux import FluxBinding, FluxModule
 from qcodes_parity.drivers.homodyne import HomodyneBinding, HomodyneModule
 from qcodes_parity.drivers.interfaces import Deliver, Sequencer
 from qcodes_parity.drivers.ownership import ChainOwner, Hold
-from qcodes_parity.drivers.playing import Playing
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
+from qcodes_parity.drivers.sequencers.playing import Playing
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
 from qcodes_parity.shots import Shot, ShotData
@@ -94,7 +95,8 @@ class ParityReadout(Instrument):
         resonator23: Mapping[str, Any] | None = None,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
-        self._roles = roles = _Roles._parse(
+        self._roles = roles = parse_settings(
+            _Roles,
             {
                 "flux1": flux1,
                 "flux3": flux3,
@@ -168,12 +170,12 @@ class ParityReadout(Instrument):
         most = max(min(records, self.homodyne.digitizer.max_records or records) // len(shots), 1)
         for done in range(0, repetitions, most):
             shape = (min(most, repetitions - done), len(shots))
-            codes, masks = self._shot_codes(shots, shape[0])
-            front_end.codes._refuse_clipping(codes)
+            codes, masks = self.shot_codes(shots, shape[0])
+            refuse_clipping(front_end.codes, codes)
             signal = front_end.baseband(codes).reshape(*shape, -1, 2)
             yield ShotData(signal, masks.reshape(shape) if shots[0].readout else None)
 
-    def _shot_codes(
+    def shot_codes(
         self, shots: Sequence[Shot], repetitions: int
     ) -> tuple[Codes, NDArray[np.uint8]]:
         """The codes behind `run_shots`, clipped or not, and any readouts; one row for each shot."""
@@ -183,7 +185,8 @@ class ParityReadout(Instrument):
         with self._owner.reserved("taking shots"), Playing(sequencer, shots, repetitions) as play:
             codes = self.homodyne.record_codes(count, duration, play.start)
             masks = np.ravel(play.readouts() if shots[0].readout else [])
-        if masks.size != count * shots[0].readout or not np.isin(masks, range(8)).all():
+        expected = count if shots[0].readout else 0
+        if masks.size != expected or not np.isin(masks, range(8)).all():
             raise AcquisitionError(f"{sequencer.name} must give {count} readouts from 0 to 7")
         self.shots_played += count
         self.shot_time += count * (duration + sequencer.reset_time.get())

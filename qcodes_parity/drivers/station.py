@@ -11,7 +11,7 @@ from qcodes.instrument import Instrument
 from qcodes.station import Station
 from ruamel.yaml import YAML
 
-from qcodes_parity._config import Settings, read_yaml
+from qcodes_parity._config import Settings, parse_settings, read_yaml
 from qcodes_parity._files import PathLike
 from qcodes_parity._validation import unknown
 from qcodes_parity.drivers.readout import ParityReadout
@@ -40,7 +40,7 @@ def load_station(path: PathLike) -> Station:
     """
     path = Path(path).resolve()
     config = read_yaml(path)
-    entries = _StationFile._parse(config, str(path)).instruments
+    entries = parse_settings(_StationFile, config, str(path)).instruments
     for name, entry in entries.items():
         init = entry.init or {}
         _check_arguments(_driver(entry.type, path), init, f"{path}: {name}")
@@ -117,12 +117,8 @@ def _check_arguments(driver: type, init: dict[str, Any], where: str) -> None:
             known += [k for kind in get_args(argument.annotation) for k in kind.__annotations__]
         elif name != "self":
             known.append(name)
-            if argument.default is argument.empty and name not in (
-                *init,
-                "name",
-                "address",
-                "port",
-            ):
+            is_given = name in init or name in ("name", "address", "port")
+            if argument.default is argument.empty and not is_given:
                 missing.append(name)
     for key in init:
         if key not in known:

@@ -1,13 +1,13 @@
 """Acquire, normalise, track, save."""
 
 from qcodes_parity.experiments.checking import check_station
-from qcodes_parity.experiments.comparison import ComparisonExperiment, compare_trackers
-from qcodes_parity.experiments.injection import InjectionExperiment
-from qcodes_parity.experiments.memory import MemoryExperiment
 from qcodes_parity.experiments.meter import ParityMeter
-from qcodes_parity.experiments.offline import Replay
-from qcodes_parity.experiments.replaying import replay, replay_many
-from qcodes_parity.experiments.tracking import TrackingExperiment
+from qcodes_parity.experiments.offline.replaying import replay, replay_many
+from qcodes_parity.experiments.offline.result import Replay
+from qcodes_parity.experiments.online.experiment import TrackingExperiment
+from qcodes_parity.experiments.shots.comparison import ComparisonExperiment, compare_trackers
+from qcodes_parity.experiments.shots.injection import InjectionExperiment
+from qcodes_parity.experiments.shots.memory import MemoryExperiment
 
 __all__ = [
     "ComparisonExperiment",

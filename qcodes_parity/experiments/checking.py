@@ -4,6 +4,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,19 +14,17 @@ from qcodes_parity._files import PathLike
 from qcodes_parity._interrupts import describe_error
 from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration import Calibration, ChannelCalibration
-from qcodes_parity.calibration._statistics import pieces
-from qcodes_parity.calibration.noise import integrated_noise
+from qcodes_parity.calibration.fits.noise import integrated_noise
+from qcodes_parity.calibration.fits.statistics import pieces
+from qcodes_parity.calibration.normalising import normaliser_for
 from qcodes_parity.calibration.routines.bench import CheckFailed, Step
-from qcodes_parity.demodulation import MAX_CLIPPED_FRACTION, Block, Codes, FrontEnd
+from qcodes_parity.demodulation import Block, Codes, FrontEnd
+from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
 from qcodes_parity.encoding import CHANNELS, Encoding
-from qcodes_parity.experiments.acquisition import default_block
-from qcodes_parity.experiments.pipeline import (
-    Pipeline,
-    TrackerChoice,
-    choose_trackers,
-    normaliser_for,
-)
-from qcodes_parity.results import Check, Curve, Panel, Quantity, Summary
+from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers
+from qcodes_parity.experiments.online.acquisition import default_block
+from qcodes_parity.experiments.pipeline import Pipeline
+from qcodes_parity.results import Check, Curve, Panel, Quantity, Summary, for_part
 from qcodes_parity.shots import Shot
 
 if TYPE_CHECKING:
@@ -95,9 +94,10 @@ def _sources(readout: "ParityReadout", step: Step) -> None:
             pump.check_frequency(readout.design[k].frequency + side * readout.design[k].span)
         return f"{format_quantity(frequency, 'Hz')}, {power:g} dBm, {'on' if on else 'off'}"
 
-    for modules, test in ((readout.fluxes, flux_line), (readout.pumps, pump_source)):
-        for k, module in enumerate(modules):
-            _attempt(step, module.short_name, lambda k=k, test=test: test(k))  # type: ignore[misc]
+    for k, flux in enumerate(readout.fluxes):
+        _attempt(step, flux.short_name, partial(flux_line, k))
+    for k, pump in enumerate(readout.pumps):
+        _attempt(step, pump.short_name, partial(pump_source, k))
 
 
 def _describe_digitizer(readout: "ParityReadout") -> str:
@@ -125,7 +125,7 @@ def _signals(
         for pump, state in zip(readout.pumps, on, strict=True):
             pump.output.set(state)
         if in_records:
-            return readout._shot_codes([Shot(Encoding.III, _SAMPLES * front_end.dt)], _RECORDS)[0]
+            return readout.shot_codes([Shot(Encoding.III, _SAMPLES * front_end.dt)], _RECORDS)[0]
         return readout.homodyne.capture_codes(_RECORDS * _SAMPLES * front_end.dt)[None]
 
     with readout.hold("a check") as hold:
@@ -143,9 +143,10 @@ def _signals(
     if streamed is not None:
         used = calibration or _stand_in(readout, front_end, streamed, densities)
         _speed(readout, step, streamed, used, trackers, raw_folder)
-    return (
-        f"{' and '.join(['records'] * in_records + ['a stream'] * (streamed is not None))} arrived"
-    )
+    arrived = ["records"] if in_records else []
+    if streamed is not None:
+        arrived.append("a stream")
+    return f"{' and '.join(arrived)} arrived"
 
 
 def _layout(readout: "ParityReadout", step: Step, signals: list[np.ndarray]) -> None:
@@ -171,12 +172,10 @@ def _layout(readout: "ParityReadout", step: Step, signals: list[np.ndarray]) -> 
 
 def _levels(step: Step, front_end: FrontEnd, codes: Codes) -> list[float]:
     form, signal, densities, curves = front_end.codes, front_end.baseband(codes), [], []
-    for k, (name, clipped) in enumerate(zip(CHANNELS, form._clipped_fraction(codes), strict=True)):
+    for k, (name, clipped) in enumerate(zip(CHANNELS, clipped_fraction(form, codes), strict=True)):
         values = codes[..., k, :]
-        spread, peak = (
-            float(values.std(axis=(0, 1)).min()),
-            max(-int(values.min()), int(values.max())),
-        )
+        spread = float(values.std(axis=(0, 1)).min())
+        peak = max(-int(values.min()), int(values.max()))
         detail = f"{clipped:.2%} of codes clip; the peak is {peak / form.high:.0%} of the range"
         step.checks.append(Check(f"clipping{name}", clipped <= MAX_CLIPPED_FRACTION, detail))
         detail = f"{spread:.1f} codes rms; below 1 the channel is dead or rounding dominates"
@@ -184,7 +183,7 @@ def _levels(step: Step, front_end: FrontEnd, codes: Codes) -> list[float]:
         densities.append(1.0)
         if spread >= 1:
             noise = integrated_noise(pieces(signal[..., k].real))
-            step.checks.append(noise.checks()[0]._of(name))
+            step.checks.append(for_part(noise.checks()[0], name))
             densities[-1] = max(noise.density, 1e-3)
         counts, edges = np.histogram(values, 128, (form.low, form.high + 1))
         curves.append(Curve(name, edges[:-1], counts, "steps"))
@@ -218,7 +217,7 @@ def _speed(
     normaliser = normaliser_for(calibration, front_end)
     pipeline, count, began = Pipeline(choose_trackers(trackers, calibration), calibration), 0, 0.0
     while count < 3 or time.perf_counter() < began + _TIMING:
-        front_end.codes._clipped_fraction(block)
+        clipped_fraction(front_end.codes, block)
         pipeline.feed(*normaliser.feed(Block(count * len(block), block)))
         began, count = began or time.perf_counter(), count + 1  # the first block may compile
     rates = {"tracking": (count - 1) * len(block) / (time.perf_counter() - began)}

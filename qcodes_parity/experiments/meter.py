@@ -21,7 +21,7 @@ from qcodes_parity.errors import FitError
 from qcodes_parity.trackers.registry import TRACKERS
 
 if TYPE_CHECKING:
-    from qcodes_parity.experiments.tracking import TrackingExperiment
+    from qcodes_parity.experiments.online.experiment import TrackingExperiment
 
 _WATCH_INTERVAL = 0.2
 
@@ -74,9 +74,9 @@ class ParityMeter(Instrument):
         self.flip_rate1: Parameter = self._figure("flip_rate1", "1/s", self._rates)
         """The mean of qubit 1's rates up and down."""
         self.flip_rate2: Parameter = self._figure("flip_rate2", "1/s", self._rates)
-        """Qubit 2's."""
+        """The mean of qubit 2's rates up and down."""
         self.flip_rate3: Parameter = self._figure("flip_rate3", "1/s", self._rates)
-        """Qubit 3's."""
+        """The mean of qubit 3's rates up and down."""
         self.fidelity: Parameter = self._figure("fidelity", "", self._fidelity)
         """How often the tracker ends as the final readout does, from 000 and 111; uncorrected."""
         self.encoding: Parameter = self._figure("encoding", "", self._encoding)

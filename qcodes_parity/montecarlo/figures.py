@@ -9,8 +9,8 @@ import numpy as np
 
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.montecarlo import ideal
-from qcodes_parity.montecarlo.study import Study, simulate
-from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
+from qcodes_parity.montecarlo.study import Study, estimate_cells, simulate
+from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary, for_part
 from qcodes_parity.theory import Prediction, ancilla, predict, scaling
 from qcodes_parity.theory.comparisons import ANCILLA_CASES
 from qcodes_parity.theory.formulas import FILTERS
@@ -137,13 +137,13 @@ def _table(studies: list[Study]) -> Summary:
         found, formula = study.estimates[name], predict(name, study.mu_tau)
         row = rows[f"{name} {study.mu_tau:.0e}"] = {}
         for figure in ("initial_drop", "gamma_tau"):
-            cell = row[figure] = found._cells()[figure]
+            cell = row[figure] = estimate_cells(found)[figure]
             if isinstance(cell, Quantity):
                 expected = getattr(formula, figure)
                 row[f"{figure}_over_formula"] = Quantity(
                     cell.value / expected, (cell.error or 0) / expected
                 )
     checks = [
-        c._of(f" {s.mu_tau:.0e}") for s in studies for c in s.summary().checks if not c.passed
+        for_part(c, f" {s.mu_tau:.0e}") for s in studies for c in s.summary().checks if not c.passed
     ]
     return Summary("Simulation against formula", checks=checks, table=rows, row_name="case")

@@ -86,7 +86,10 @@ def _bump(
                 near[nearby], nearby = k, nearby + 1
         at_flips, odds_anywhere, odds_at_flips = rng.random() < _AT_FLIPS_SHARE, 1.0, 1.0
         for channel in range(2):
-            if rng.random() < (_CHANCE_AT_FLIPS * (nearby > 0) if at_flips else _CHANCE_ANYWHERE):
+            chance = _CHANCE_ANYWHERE
+            if at_flips:
+                chance = _CHANCE_AT_FLIPS if nearby else 0.0
+            if rng.random() < chance:
                 k = near[int(rng.random() * nearby)] if at_flips else int(rng.random() * count)
                 height = windows[k, 2] if rng.random() < 0.5 else -windows[k, 2]
                 for n in range(int(windows[k, 0]), int(windows[k, 1])):

@@ -53,16 +53,20 @@ class Estimate:
     fidelity: Floats
     fidelity_error: Floats
 
-    def _cells(self) -> dict[str, Cell]:
-        """The figures as a row of a table."""
-        gamma = None if self.gamma_tau is None else Quantity(self.gamma_tau, self.gamma_tau_error)
-        bound = {"gamma_tau_error": None, "gamma_tau_bound": self.gamma_tau_bound}
-        return {
-            "initial_drop": Quantity(self.initial_drop, self.initial_drop_error),
-            "gamma_tau": gamma,
-            **(bound if gamma is None else {}),
-            **{k: getattr(self, k) for k in ("box_over_tau", "threshold", "shots", "failures")},
-        }
+
+def estimate_cells(estimate: Estimate) -> dict[str, Cell]:
+    """The figures as a row of a table."""
+    cells: dict[str, Cell] = {
+        "initial_drop": Quantity(estimate.initial_drop, estimate.initial_drop_error)
+    }
+    if estimate.gamma_tau is None:
+        cells |= {"gamma_tau": None, "gamma_tau_error": None}
+        cells["gamma_tau_bound"] = estimate.gamma_tau_bound
+    else:
+        cells["gamma_tau"] = Quantity(estimate.gamma_tau, estimate.gamma_tau_error)
+    for name in ("box_over_tau", "threshold", "shots", "failures"):
+        cells[name] = getattr(estimate, name)
+    return cells
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,7 +90,7 @@ class Study(Result):
             {"mu_tau": self.mu_tau, "method": self.method, "seed": self.seed},
             [Check("precision", not short, detail, required=False)],
             [Panel("Average fidelity", "t / τ", "F", curves, log="x")],
-            {name: estimate._cells() for name, estimate in self.estimates.items()},
+            {name: estimate_cells(estimate) for name, estimate in self.estimates.items()},
         )
 
 

@@ -1,7 +1,8 @@
 """A box and a threshold found by simulation, for where the formulas are off."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from qcodes_parity._validation import Floats
 from qcodes_parity.montecarlo.plan import Model, calibration_of
 from qcodes_parity.montecarlo.study import Study, simulate
+from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.theory.prediction import LAST_TEN_PERCENT_OPTIMUM
 from qcodes_parity.trackers import BoxcarTracker
 
@@ -49,6 +51,16 @@ def tune(model: float | Model, tracker: str, *, seed: int = 0, **options: Any) -
                 lambda a: cost(threshold=a), here, _THRESHOLD_STEP, (0, 0.9)
             )
     return simulate(model, {tracker: settings}, seed=seed, **options)
+
+
+def simulate_tuned(model: float | Model, trackers: Sequence[str], **options: Any) -> Study:
+    """As `simulate`, but each tracker that has a box is tuned first."""
+    with_box = [name for name in trackers if name in FILTERS[1:]]
+    study = simulate(model, [name for name in trackers if name not in with_box], **options)
+    estimates = dict(study.estimates)
+    for name in with_box:
+        estimates |= tune(model, name, **options).estimates
+    return replace(study, estimates={name: estimates[name] for name in trackers})
 
 
 def _valley(

@@ -23,7 +23,7 @@ from qcodes_parity.timeline import timeline_panels
 
 if TYPE_CHECKING:
     from qcodes_parity.experiments import TrackingExperiment
-    from qcodes_parity.experiments.live import LiveState
+    from qcodes_parity.experiments.online.live import LiveState
     from qcodes_parity.storage import Run
 
 _SHOWN_TAUS = 600
@@ -110,7 +110,7 @@ def live_summary(state: "LiveState", history: "deque[Any]") -> Summary:
     times, counts, confidence, fill = zip(*history, strict=True)
     spans = np.diff(times, prepend=0)
     # Once the oldest rows are gone, the first that is left has nothing before it to count from.
-    known = slice(len(history) == history.maxlen, None)
+    known = slice(1 if len(history) == history.maxlen else 0, None)
     rates = [
         Curve(
             name,
@@ -127,7 +127,7 @@ def live_summary(state: "LiveState", history: "deque[Any]") -> Summary:
     panels.append(Panel("Event rates", "time (s)", "events per ms", rates))
     panels.append(Panel("Confidence and buffer fill", "time (s)", "", levels))
     now = ", ".join(f"{name} {encoding.name}" for name, encoding in state.encodings.items())
-    lost = f"; {state.lost_samples} samples lost" * bool(state.lost_samples)
+    lost = f"; {state.lost_samples} samples lost" if state.lost_samples else ""
     return Summary(f"{state.time:.4g} s{lost}: {now}", panels=panels)
 
 

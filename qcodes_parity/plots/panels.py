@@ -67,7 +67,7 @@ def draw_panel(axes: Axes, panel: Panel) -> None:
         axes.set_yticks(range(len(panel.yticks)), panel.yticks)
     if panel.wide:
         axes.margins(x=0)
-    axes.grid(alpha=0.25 * (panel.image is None))
+    axes.grid(alpha=0.25 if panel.image is None else 0)
     if entries := [entry for entry in labelled if entry[1]]:
         outside: dict[str, Any] = (
             {"loc": "upper left", "bbox_to_anchor": (1, 1)} if panel.wide else {}

@@ -71,7 +71,8 @@ class Chip:
         kappa = np.array([2 * np.pi * r.kappa for r in device.resonators])
         efficiency = np.array([r.efficiency for r in device.resonators])
         gain, offset = np.array([self._chain(k, np.array([self.clock])) for k in (0, 1)]).T[0]
-        offset = offset * (device.digitizer.intermediate_frequency == 0)
+        if device.digitizer.intermediate_frequency:
+            offset = np.zeros(2)  # down-conversion removes it
         with np.errstate(divide="ignore"):
             tau = 1 / (efficiency * kappa * abs(even - odd) ** 2)
         return Truth(

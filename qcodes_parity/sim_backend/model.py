@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration import Calibration, ChannelCalibration
+from qcodes_parity.calibration import ChannelCalibration
+from qcodes_parity.calibration.model import calibration_from_steps
 from qcodes_parity.demodulation import FrontEnd
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.shots import Shot
@@ -52,7 +53,7 @@ class DeviceModel:
             )
             channels.append(channel)
         up, down = np.array([(qubit.excitation, qubit.decay) for qubit in device.qubits]).T
-        self.calibration = Calibration._from_steps(
+        self.calibration = calibration_from_steps(
             [],
             dt=self._front_end.dt,
             channels=channels,

@@ -82,7 +82,9 @@ def resonant_fields(device: Device, controls: Controls) -> Floats:
     """The field that each pump would build on resonance, in root photons."""
     return np.array(
         [
-            (on and not r.pump_dead) * math.sqrt(r.photons * 10 ** ((power - r.at_power) / 10))
+            math.sqrt(r.photons * 10 ** ((power - r.at_power) / 10))
+            if on and not r.pump_dead
+            else 0.0
             for r, power, on in zip(device.resonators, controls.power, controls.output, strict=True)
         ]
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._config import read_yaml
+from qcodes_parity._config import parse_settings, read_yaml
 from qcodes_parity._files import PathLike
 from qcodes_parity._validation import unknown
 from qcodes_parity.sim_backend.device import Device
@@ -44,7 +44,7 @@ def load_device(source: DeviceLike) -> Device:
     else:
         data, where = {"preset": str(source)}, "device"
     base = _preset(str(data.pop("preset"))) if "preset" in data else {}
-    return Device._parse(_merged(base, data), where)
+    return parse_settings(Device, _merged(base, data), where)
 
 
 def _preset(name: str) -> dict[str, Any]:

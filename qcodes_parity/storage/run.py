@@ -30,7 +30,7 @@ _READINGS = 10
 
 
 @dataclass(frozen=True)
-class TrackerRecord:
+class SavedTracker:
     """One tracker of a run: its kind, its constructor's arguments, and how it ended."""
 
     kind: str
@@ -53,14 +53,14 @@ class Run(Result):
         status: "complete", "interrupted" or "failed".
         cause: Why it is not complete.
         samples: How many samples of `dt` it spans, lost ones included.
-        trackers: A `TrackerRecord` for each name.
+        trackers: A `SavedTracker` for each name.
         settings: Flux, pumps, digitizer and options of the run.
     """
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).absolute()
         read_live(self.path, self._read_header, RUN_FORMAT)
-        self.trackers = {name: self._tracker_record(name) for name in self.settings["trackers"]}
+        self.trackers = {name: self._saved_tracker(name) for name in self.settings["trackers"]}
 
     def _read_header(self, file: h5py.File) -> None:
         self._identity = _identity(file)
@@ -79,7 +79,7 @@ class Run(Result):
             # Its writer could be killed after a table got its first shape, but not its first rows.
             self._rows |= {name: 0 for name in tables if not file[name].id.get_storage_size()}
 
-    def _tracker_record(self, name: str) -> TrackerRecord:
+    def _saved_tracker(self, name: str) -> SavedTracker:
         def about(file: h5py.File) -> list[str]:
             return [text(file["events"][name].attrs[key]) for key in ("tracker", "settings")]
 
@@ -88,7 +88,7 @@ class Run(Result):
         final = Encoding[json.loads(settings)["initial"]]
         if count:
             final = Encoding(int(self._table(f"events/{name}", count - 1, count)["encoding"][0]))
-        return TrackerRecord(kind, json.loads(settings), count, final)
+        return SavedTracker(kind, json.loads(settings), count, final)
 
     @cached_property
     def calibration(self) -> Calibration:

@@ -18,18 +18,16 @@ Alarms = NDArray[np.void]
 KINDS = ("", "level", "scatter")
 
 # The state: samples in this bin, bins in this window, then one value for each channel of the rest.
-FILLED, BINS, SUM, LAST, BEFORE, SHIFT, SCALE, SCATTER, ALARM, STATE_SIZE = (
-    0,
-    1,
-    2,
-    4,
-    6,
-    8,
-    10,
-    12,
-    14,
-    16,
-)
+FILLED = 0
+BINS = 1
+SUM = 2
+LAST = 4
+BEFORE = 6
+SHIFT = 8
+SCALE = 10
+SCATTER = 12
+ALARM = 14
+STATE_SIZE = 16
 _BIN_TAUS = 6
 _WINDOW_BINS = 512
 DEFAULT_TIME_CONSTANT_TAUS = 5000

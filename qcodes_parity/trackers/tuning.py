@@ -69,7 +69,8 @@ def final_estimates(tracker: Tracker, r: Floats, initial: ArrayLike | None) -> M
 def is_error(differences: NDArray[Any], metric: Metric) -> NDArray[np.bool_]:
     if metric not in ("exact", "logical"):
         raise ValueError(unknown("metric", metric, ("exact", "logical")))
-    return np.bitwise_count(differences) > (metric == "logical")
+    forgiven_qubits = 1 if metric == "logical" else 0
+    return np.bitwise_count(differences) > forgiven_qubits
 
 
 def _knobs(settings: dict[str, Any]) -> list[tuple[str, int | None]]:

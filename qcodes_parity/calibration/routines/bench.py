@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.channel import ChannelFit
+from qcodes_parity.calibration.fits.channel import ChannelFit
+from qcodes_parity.calibration.fits.rates import RateFit
+from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
 from qcodes_parity.calibration.model import Calibration
-from qcodes_parity.calibration.rates import RateFit
-from qcodes_parity.calibration.resonator import ResonatorFit, fit_resonator
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError

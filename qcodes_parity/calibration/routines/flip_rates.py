@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qcodes_parity.calibration._statistics import binned
-from qcodes_parity.calibration.rates import fit_rates
+from qcodes_parity.calibration.fits.rates import fit_rates
+from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.calibration.routines.bench import GROUND, Bench, Step
 from qcodes_parity.calibration.routines.signals import normalised
 from qcodes_parity.encoding import QUBIT_FLIPS

@@ -8,7 +8,7 @@ import numpy as np
 
 from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.flux import fit_flux
+from qcodes_parity.calibration.fits.flux import fit_flux
 from qcodes_parity.calibration.routines.bench import (
     GROUND,
     LINE_POINTS,
@@ -19,7 +19,7 @@ from qcodes_parity.calibration.routines.bench import (
 )
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Curve, Panel, Quantity
+from qcodes_parity.results import Curve, Panel, Quantity, for_part
 
 _BIASES = 21
 _LINE_TAUS = 4000
@@ -67,7 +67,7 @@ def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> float:
         step.panels.append(
             replace(report.panels[0], title=f"Resonator {CHANNELS[k]}", xlabel=label)
         )
-        step.checks.extend(check._of(str(qubit)) for check in report.checks)
+        step.checks.extend(for_part(check, str(qubit)) for check in report.checks)
         step.values[f"sweet_spot{qubit}"] = Quantity(fit.sweet_spot, fit.sweet_spot_error, unit)
         step.values[f"period{qubit}"] = Quantity(fit.period, fit.period_error, unit)
         bench.period[k] = fit.period

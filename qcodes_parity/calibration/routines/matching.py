@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.resonator import ResonatorFit
+from qcodes_parity.calibration.fits.resonator import ResonatorFit
 from qcodes_parity.calibration.routines.bench import (
     GROUND,
     MIDDLE,

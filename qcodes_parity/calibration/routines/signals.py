@@ -6,12 +6,12 @@ import numpy as np
 from scipy import signal
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration._statistics import binned, mean_with_error
-from qcodes_parity.calibration.channel import ChannelFit, fit_channel
+from qcodes_parity.calibration.fits.channel import ChannelFit, channel_quantities, fit_channel
+from qcodes_parity.calibration.fits.statistics import binned, mean_with_error
 from qcodes_parity.calibration.routines.bench import ALL, GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
-from qcodes_parity.results import Curve, Panel, Quantity
+from qcodes_parity.results import Curve, Panel, Quantity, for_part
 
 STATES = (GROUND, ALL, OUTER, MIDDLE)
 _RECORD_TAUS = 20
@@ -57,8 +57,8 @@ def run(bench: Bench, step: Step) -> None:
         means = [Curve(f"{s:03b}", times, r[:, i, :, k].mean(axis=0)) for i, s in enumerate(STATES)]
         step.panels.append(Panel(f"Mean records, channel {name}", "time (µs)", "r", means))
         step.panels.append(Panel(**vars(channel.panels[0]) | {"title": f"Levels, channel {name}"}))
-        step.values |= {f"{key}{name}": value for key, value in channel._quantities().items()}
-        step.checks.extend(check._of(name) for check in channel.checks)
+        step.values |= {f"{key}{name}": value for key, value in channel_quantities(channel).items()}
+        step.checks.extend(for_part(check, name) for check in channel.checks)
         for parity, (share, error) in bench.dephasing.items():
             rate = 1 / (2 * bench.readout.design[k].efficiency * channel.tau)
             spread = math.hypot(error[k], share[k] * channel.tau_error / channel.tau)

@@ -6,13 +6,13 @@ import math
 import numpy as np
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.noise import integrated_noise
-from qcodes_parity.calibration.resonator import ResonatorFit, fit_resonator
+from qcodes_parity.calibration.fits.noise import integrated_noise
+from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step, line_panel
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Curve, Panel, Quantity
+from qcodes_parity.results import Curve, Panel, Quantity, for_part
 
 _POINTS_PER_LINEWIDTH = 3
 _SEARCH_TAUS = 400
@@ -117,7 +117,7 @@ def _search(bench: Bench, step: Step, k: int) -> ResonatorFit:
     assert fit is not None
     # A reflection's magnitude is flat; the line shows once the background is taken away.
     curves.append(Curve("less the background", frequency / 1e6, abs(fit.measured - fit.background)))
-    step.checks.extend(check._of(name) for check in fit.checks[1:])
+    step.checks.extend(for_part(check, name) for check in fit.checks[1:])
     return fit
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qcodes_parity._interrupts import notes_of
-from qcodes_parity.calibration._statistics import mean_with_error
-from qcodes_parity.calibration.channel import ChannelFit
+from qcodes_parity.calibration.fits.channel import ChannelFit
+from qcodes_parity.calibration.fits.statistics import mean_with_error
 from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.calibration.routines import signals
 from qcodes_parity.calibration.routines.bench import Bench, Step

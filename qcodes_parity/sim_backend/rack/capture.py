@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qcodes_parity.demodulation import Codes
-from qcodes_parity.drivers.infiniium import RAIL
+from qcodes_parity.drivers.digitizers.infiniium import RAIL
 from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.rack.scpi import Commands
@@ -81,10 +81,8 @@ class Capture:
             if not (self._armed and self._triggered and enough):
                 return 0
             codes = self._play(state["points"])[: state["segments"]] / self._chip.code_format.high
-            state["codes"], self._armed = (
-                (codes * RAIL).round().clip(-RAIL, RAIL).astype("<i2"),
-                False,
-            )
+            state["codes"] = (codes * RAIL).round().clip(-RAIL, RAIL).astype("<i2")
+            self._armed = False
             return 1
 
         accepted = "ACQ:MODE ACQ:INT ACQ:SRAT TRIG:SWE TIM:REF TIM:POS TIM:RANG SYST:HEAD"

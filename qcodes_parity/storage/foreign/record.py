@@ -103,10 +103,8 @@ class Record:
         self, ticks: NDArray[Any], unit: str | None, known: float | None
     ) -> float | None:
         assert self._clock is not None
-        times, label = (
-            ticks.reshape(-1, ticks.shape[-1])[0].astype(float),
-            self._table.labels[self._clock],
-        )
+        times = ticks.reshape(-1, ticks.shape[-1])[0].astype(float)
+        label = self._table.labels[self._clock]
         self._step = float(np.median(np.diff(times)))
         self._refuse_gaps(times, 0)
         self._step = float((times[-1] - times[0]) / (len(times) - 1))

@@ -176,7 +176,7 @@ class TextTable:
                     raise self._refusal(f"has a damaged first row: {line.strip()[:60]!r}")
             elif not any(units) and any(cells) and all(is_unit(c) or c in "-" for c in cells):
                 units = [cell.strip("-") for cell in cells]
-            elif self._columns[-1] < len(row) <= self._width + 2 * (self._delimiter != " "):
+            elif self._columns[-1] < len(row) <= self._width + (0 if self._delimiter == " " else 2):
                 return list(map(Label.parse, cells, units))
         return [Label.parse("", unit) for unit in units]
 

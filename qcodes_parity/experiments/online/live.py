@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.experiments.pipeline import Tracked
+from qcodes_parity.experiments.pipeline import TrackedBlock
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class LiveState:
     counts: Mapping[str, int]
     buffer_fill: float
     lost_samples: int
-    block: Tracked
+    block: TrackedBlock
 
     @property
     def time(self) -> float:

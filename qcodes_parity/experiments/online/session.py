@@ -13,15 +13,17 @@ import numpy as np
 
 from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.calibration.normalising import normaliser_for
 from qcodes_parity.demodulation import Block
+from qcodes_parity.drivers.code_checks import check_codes, clipped_fraction, refuse_clipping
 from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.drivers.watching import SettingsWatch
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.experiments.acquisition import POLL, Acquisition
-from qcodes_parity.experiments.live import LiveState
-from qcodes_parity.experiments.pipeline import Pipeline, Tracked, normaliser_for
-from qcodes_parity.experiments.saving import Saver
+from qcodes_parity.experiments.online.acquisition import POLL, Acquisition
+from qcodes_parity.experiments.online.live import LiveState
+from qcodes_parity.experiments.online.writer_thread import WriterThread
+from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock
 from qcodes_parity.storage.run_layout import RunHeader
 from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.timeline import describe_alarm
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Options:
+class RunOptions:
     initial: str
     save_raw: bool
     on_gap: Literal["stop", "continue"]
@@ -44,7 +46,7 @@ class Options:
     queue_blocks: int
 
 
-class Recorder:
+class RunSession:
     """Runs in a thread of its own, so that Ctrl-C never lands in the middle of a write."""
 
     def __init__(
@@ -53,7 +55,7 @@ class Recorder:
         hold: "Hold",
         calibration: Calibration,
         trackers: Mapping[str, Tracker],
-        options: Options,
+        options: RunOptions,
         *,
         station: "Station | None",
         on_events: Callable[[str, Events], None] | None,
@@ -69,7 +71,7 @@ class Recorder:
         self.acquisition = Acquisition(
             readout, Encoding[options.initial], options.block_samples, options.queue_blocks, total
         )
-        self.latest: Tracked | None = None
+        self.latest: TrackedBlock | None = None
         self.error: BaseException | None = None
         self.started, self.done = threading.Event(), threading.Event()
         self.started_by = threading.current_thread()
@@ -83,7 +85,7 @@ class Recorder:
         self._began = time.monotonic()
         self._normaliser = normaliser_for(calibration, self.front_end)
         self._interrupted = False
-        self._saver: Saver | None = None
+        self._writing: WriterThread | None = None
         self._next = self._lost = 0
 
     def start(self) -> None:
@@ -146,7 +148,7 @@ class Recorder:
             if ran_well:
                 self._attempt(self._watch.compare)
             self._attempt(self._put_back)  # before any wait for the digitizer to stop
-            if self._saver and not ran_well:
+            if self._writing and not ran_well:
                 self._attempt(partial(self._watch.compare, outputs=False))
             self._attempt(self.acquisition.join)
             ended_well = self.error is None
@@ -174,9 +176,9 @@ class Recorder:
         self._hold.put_back(self.error)
 
     def _close_file(self) -> None:
-        if self._saver:
+        if self._writing:
             try:
-                self._saver.close(*self._outcome(), raised=self.error is not None)
+                self._writing.close(*self._outcome(), raised=self.error is not None)
             finally:
                 self.path = self._writer.path
 
@@ -209,41 +211,41 @@ class Recorder:
             note=self._note,
         )
         self._writer = RunWriter(self.path, header, self._overwrite)
-        self._saver = saver = Saver(self._writer, self._changes)
+        self._writing = writing = WriterThread(self._writer, self._changes)
         self._began = time.monotonic()
         self.acquisition.start()
         self.started.set()
         while not self.acquisition.finished:
             interrupted = self._interrupted
             if block := self.acquisition.take(wait=not interrupted):
-                self._process(block, saver)
+                self._process(block, writing)
             elif interrupted:  # without waiting for a digitizer that may hang
                 break
             else:
-                saver.idle()
+                writing.idle()
 
     def _warm_up(self) -> None:
         """Compile or load every kernel before samples start to pile up."""
         form = self.front_end.codes
         codes = np.full((2 * self.front_end.decimation, 2, form.quadratures), form.high, form.dtype)
-        form._clipped_fraction(codes)
+        clipped_fraction(form, codes)
         _, r = normaliser_for(self._calibration, self.front_end).feed(Block(0, codes))
         Pipeline(self.pipeline.trackers, self._calibration).feed(1, r)
 
-    def _process(self, block: Block, saver: Saver) -> None:
-        self.front_end.codes._check(block.codes)
+    def _process(self, block: Block, writing: WriterThread) -> None:
+        check_codes(self.front_end.codes, block.codes)
         if (lost := block.start - self._next) > 0:
-            saver.gap(self._next, lost)
+            writing.gap(self._next, lost)
             self._lost += lost
             if self._options.on_gap == "stop":
                 raise AcquisitionError(
                     f"a gap: {lost} samples were lost from sample {self._next}, by the digitizer "
                     "or because this computer fell behind; lower the rate, or continue on gaps"
                 )
-        self.front_end.codes._refuse_clipping(block.codes)
+        refuse_clipping(self.front_end.codes, block.codes)
         tracked = self.pipeline.feed(*self._normaliser.feed(block))
         self._next, self.latest = block.start + len(block.codes), tracked
-        saver.block(tracked, block.codes if self._options.save_raw else None)
+        writing.block(tracked, block.codes if self._options.save_raw else None)
         for alarm in tracked.alarms:
             self._on_alarm(describe_alarm(alarm, self.front_end.dt))
         for name, events in tracked.events.items():

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from qcodes_parity._validation import Floats, finite
-from qcodes_parity.calibration.resonator import Geometry, fit_resonator
+from qcodes_parity.calibration.fits.resonator import Geometry, fit_resonator
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 

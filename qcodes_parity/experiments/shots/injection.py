@@ -11,8 +11,8 @@ import numpy as np
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
-from qcodes_parity.experiments.pipeline import TrackerChoice
-from qcodes_parity.experiments.shot_experiment import Data, ShotExperiment, share
+from qcodes_parity.experiments.choosing import TrackerChoice
+from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
 from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.trackers import HalfBoxcarTracker, Tracker, encodings_at

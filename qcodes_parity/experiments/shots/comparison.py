@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from qcodes_parity._validation import finite, positive, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers
-from qcodes_parity.experiments.shot_experiment import ALL_TRACKERS, Data, ShotExperiment, share
+from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers
+from qcodes_parity.experiments.shots.base import ALL_TRACKERS, Data, ShotExperiment, share
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.trackers import Tracker, tune_tracker
@@ -125,17 +125,16 @@ def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -
     ties, curves, count = [], [], len(wrong[best])
     for index, (name, errors) in enumerate(wrong.items()):
         # Only shots on which two trackers differ say which is the better.
-        excess, spread = (
-            int(errors.sum() - wrong[best].sum()),
-            math.sqrt(np.sum(errors != wrong[best])),
-        )
+        excess = int(errors.sum() - wrong[best].sum())
+        spread = math.sqrt(np.sum(errors != wrong[best]))
         rate, error = share(errors.sum(), count)
         table[name] = {
             "errors": int(errors.sum()),
             "error_rate": Quantity(rate, error),
             "more_than_best": Quantity(excess, spread) if name != best else None,
         }
-        ties += [name] * (name != best and excess <= 2 * spread)
+        if name != best and excess <= 2 * spread:
+            ties.append(name)
         curves.append(Curve("", [index], [rate], "points", [error]))
     detail = f"these shots cannot tell {best} from {', '.join(ties)}" if ties else f"{best} leads"
     return Summary(

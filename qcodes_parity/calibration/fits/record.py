@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._validation import Floats, finite, positive
-from qcodes_parity.calibration._hmm import Expectations, expectations
-from qcodes_parity.calibration._statistics import binned, pieces, refuse_pile_up
-from qcodes_parity.calibration.channel import from_levels, screened_levels
-from qcodes_parity.calibration.model import Calibration
-from qcodes_parity.calibration.noise import Noise, integrated_noise
+from qcodes_parity.calibration.fits.channel import from_levels, screened_levels
+from qcodes_parity.calibration.fits.hmm import Expectations, expectations
+from qcodes_parity.calibration.fits.noise import Noise, integrated_noise
+from qcodes_parity.calibration.fits.statistics import binned, pieces, refuse_pile_up
+from qcodes_parity.calibration.model import Calibration, calibration_from_steps
 from qcodes_parity.encoding import CHANNELS, Encoding, as_encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Check, Curve, Panel, Summary
+from qcodes_parity.results import Check, Curve, Panel, Summary, for_part
 
 _MIN_SAMPLES = 512
 _MAX_ITERATIONS = 200
@@ -75,9 +75,9 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         if (screened := screened_levels(x, x, rows, noise)) is not None:
             rows = screened
         is_complex = np.iscomplexobj(samples)
-        angle_error = is_complex * math.hypot(*errors) / np.ptp(levels[c])
+        angle_error = math.hypot(*errors) / np.ptp(levels[c]) if is_complex else 0.0
         channels.append(from_levels(rows, noise, dt, sign * axes[c], is_complex, angle_error))
-        checks += [check._of(name) for check in noise.checks()]
+        checks += [for_part(check, name) for check in noise.checks()]
         sure = max(high_first, 1 - high_first)
         detail = f"the level at the start is known with probability {sure:.3f}"
         checks.append(Check(f"sign{name}", bool(sure > 0.9), detail, required=False))
@@ -90,7 +90,7 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         for r in [channel.apply(binned(column[: 1500 * size], size))]
     ]
     panel = Panel("Start of the record", "time (µs)", "r", curves, wide=True)
-    return Calibration._from_steps(
+    return calibration_from_steps(
         [Summary("Unlabelled record", {"samples": len(samples)}, checks, [panel])],
         dt=dt,
         channels=channels,

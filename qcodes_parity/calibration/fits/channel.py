@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._config import NonNegative, Positive, Settings
 from qcodes_parity._validation import Floats, finite, numeric, positive
-from qcodes_parity.calibration._statistics import (
+from qcodes_parity.calibration.fits.noise import Noise, integrated_noise
+from qcodes_parity.calibration.fits.statistics import (
     binned,
     mean_with_error,
     pieces,
     refuse_pile_up,
     screened_sums,
 )
-from qcodes_parity.calibration.noise import Noise, integrated_noise
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 
@@ -64,13 +64,14 @@ class ChannelCalibration(Settings):
         weight = self.weight if self.is_complex else self.weight.real
         return np.asarray((samples * weight).real - self.shift / self.scale, float)
 
-    def _quantities(self) -> dict[str, Cell]:
-        """The four numbers with their errors and units."""
-        units = {"angle": "rad", "shift": "", "scale": "", "tau": "s"}
-        return {
-            name: Quantity(getattr(self, name), getattr(self, f"{name}_error"), unit)
-            for name, unit in units.items()
-        }
+
+def channel_quantities(channel: ChannelCalibration) -> dict[str, Cell]:
+    """The four numbers with their errors and units."""
+    units = {"angle": "rad", "shift": "", "scale": "", "tau": "s"}
+    return {
+        name: Quantity(getattr(channel, name), getattr(channel, f"{name}_error"), unit)
+        for name, unit in units.items()
+    }
 
 
 class ChannelFit(Result, ChannelCalibration):
@@ -80,7 +81,7 @@ class ChannelFit(Result, ChannelCalibration):
     panels: Any = pydantic.Field(exclude=True)
 
     def summary(self) -> Summary:
-        return Summary("Channel fit", self._quantities(), self.checks, self.panels)
+        return Summary("Channel fit", channel_quantities(self), self.checks, self.panels)
 
 
 def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._validation import Floats, finite, one_or_each, positive
-from qcodes_parity.calibration._hmm import expectations
-from qcodes_parity.calibration._statistics import binned
+from qcodes_parity.calibration.fits.hmm import expectations
+from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
@@ -71,11 +71,9 @@ def fit_rates(r: ArrayLike, prepared: ArrayLike, *, dt: float, tau: ArrayLike) -
     if shots.shape[1] < 4 * size:
         raise FitError("the records must last 8 tau or more to show flips")
     x, width = np.ascontiguousarray(binned(shots, size, axis=1)), size * dt
-    levels, chances, slips = (
-        np.array([[1.0, -1.0]] * 2),
-        np.full((3, 2), 0.01),
-        np.full((3, 2), 0.03),
-    )
+    levels = np.array([[1.0, -1.0]] * 2)
+    chances = np.full((3, 2), 0.01)
+    slips = np.full((3, 2), 0.03)
     last = -math.inf
     for _ in range(_MAX_ITERATIONS):
         found = expectations(

@@ -13,8 +13,8 @@ from qcodes_parity._validation import Floats, finite, one_or_each
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.experiments.pipeline import TrackerChoice
-from qcodes_parity.experiments.shot_experiment import Data, ShotExperiment, share
+from qcodes_parity.experiments.choosing import TrackerChoice
+from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.theory import predict
@@ -131,10 +131,8 @@ class MemoryExperiment(ShotExperiment):
             kept = right + opposite
             contrast, contrast_error = _ratios(right - opposite, kept, groups)
             start, rate, fit_is_good = _decay(times, contrast, contrast_error)
-            gamma, seen = (
-                Quantity(rate.value / 2, rate.error and rate.error / 2, "/s"),
-                _is_seen(rate),
-            )
+            gamma = Quantity(rate.value / 2, rate.error and rate.error / 2, "/s")
+            seen = _is_seen(rate)
             drop_error = math.hypot(
                 kept.std() / math.sqrt(len(kept)), np.linalg.norm(misread_error) / 2
             )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration._statistics import GROUPS, jackknife
+from qcodes_parity.calibration.fits.statistics import GROUPS, jackknife
 from qcodes_parity.results import Check
 
 _MAX_FILTER_ORDER = 6

@@ -15,10 +15,10 @@ from qcodes_parity._validation import unknown, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.experiments.acquisition import POLL, default_block
-from qcodes_parity.experiments.live import LiveState
-from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers, following_drift
-from qcodes_parity.experiments.recorder import Options, Recorder
+from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers, following_drift
+from qcodes_parity.experiments.online.acquisition import POLL, default_block
+from qcodes_parity.experiments.online.live import LiveState
+from qcodes_parity.experiments.online.session import RunOptions, RunSession
 from qcodes_parity.storage import Run, load_run
 from qcodes_parity.trackers.base import Events
 
@@ -71,7 +71,7 @@ class TrackingExperiment:
             raise ValueError(unknown("on_gap", on_gap, ("stop", "continue")))
         if block_samples is None:
             block_samples = default_block(readout.homodyne.front_end())
-        self._options = Options(
+        self._options = RunOptions(
             as_encoding(initial).name,
             bool(save_raw),
             on_gap,
@@ -84,12 +84,12 @@ class TrackingExperiment:
         self._on_alarm = on_alarm or logging.getLogger(__name__).warning
         self._readout, self._calibration = readout, calibration
         self._on_events, self._station = on_events, station
-        self._recorder: Recorder | None = None
+        self._session: RunSession | None = None
 
     @property
     def running(self) -> bool:
         """Whether a run has been started and has not ended."""
-        return self._recorder is not None and not self._recorder.done.is_set()
+        return self._session is not None and not self._session.done.is_set()
 
     def run(
         self,
@@ -101,7 +101,7 @@ class TrackingExperiment:
         progress: bool = True,
     ) -> Run:
         """Track for `duration`, in seconds or as text such as "10ms", and return the saved run."""
-        earlier = self._recorder
+        earlier = self._session
         try:
             self.start(duration, path, note=note, overwrite=overwrite)
             return self.wait(progress=progress)
@@ -118,14 +118,14 @@ class TrackingExperiment:
         overwrite: bool = False,
     ) -> None:
         """Begin a run in the background. With no duration it lasts until `stop`."""
-        path, readout, earlier = Path(path).absolute(), self._readout, self._recorder
+        path, readout, earlier = Path(path).absolute(), self._readout, self._session
         seconds = None if duration is None else parse_quantity(duration, "s")
         check_target(path, overwrite)
         require_stream(readout)
         try:
             with readout.hold("a run") as hold:
                 self._calibration.require(readout)
-                recorder = Recorder(
+                session = RunSession(
                     readout,
                     hold,
                     self._calibration,
@@ -140,37 +140,37 @@ class TrackingExperiment:
                     overwrite=overwrite,
                 )
                 with interrupts_deferred():
-                    self._recorder = recorder
-                    recorder.start()
-            while not recorder.started.wait(POLL):
+                    self._session = session
+                    session.start()
+            while not session.started.wait(POLL):
                 pass
         except BaseException as error:
             self._interrupt_unless(earlier, error)
             raise
-        if recorder.done.is_set() and recorder.error:
-            raise recorder.error
+        if session.done.is_set() and session.error:
+            raise session.error
 
     def wait(self, *, progress: bool = False) -> Run:
         """Wait for the run's end and return it, or raise what ended it."""
-        recorder = self._current()
+        session = self._current()
         try:
-            total = recorder.total and recorder.total // recorder.front_end.decimation
+            total = session.total and session.total // session.front_end.decimation
             with tqdm(total=total, unit=" samples", unit_scale=True, disable=not progress) as bar:
-                while not recorder.done.wait(POLL):  # short waits let Ctrl-C in on Windows too
-                    bar.update(recorder.pipeline.samples - bar.n)
-                bar.update(recorder.pipeline.samples - bar.n)
+                while not session.done.wait(POLL):  # short waits let Ctrl-C in on Windows too
+                    bar.update(session.pipeline.samples - bar.n)
+                bar.update(session.pipeline.samples - bar.n)
         except BaseException as error:
-            recorder.interrupt(error)
+            session.interrupt(error)
             raise
-        if recorder.error:
-            raise recorder.error
-        return load_run(recorder.path)
+        if session.error:
+            raise session.error
+        return load_run(session.path)
 
     def stop(self) -> Run | None:
         """End the run now and return it; from within `on_events`, only ask for that."""
-        recorder = self._current()
-        recorder.end("stop")
-        return self.wait() if recorder.done.is_set() else None
+        session = self._current()
+        session.end("stop")
+        return self.wait() if session.done.is_set() else None
 
     def interrupt(self) -> None:
         """End the run as Ctrl-C does, with the pumps going to their safe state."""
@@ -178,22 +178,29 @@ class TrackingExperiment:
 
     def live(self) -> LiveState | None:
         """How the last run stands, read from memory; None until it has tracked a block."""
-        return self._recorder.live() if self._recorder else None
+        return self._session.live() if self._session else None
 
-    def _interrupt_unless(self, earlier: Recorder | None, error: BaseException) -> None:
+    def _interrupt_unless(self, earlier: RunSession | None, error: BaseException) -> None:
         """End a run that this thread has just started, since its caller will not get it."""
-        recorder = self._recorder
-        if recorder is None or recorder is earlier:
+        session = self._session
+        if session is None or session is earlier:
             return
-        if recorder.started_by is threading.current_thread():
-            recorder.interrupt(error)
+        if session.started_by is threading.current_thread():
+            session.interrupt(error)
 
-    def _current(self) -> Recorder:
-        if self._recorder is None:
+    def _current(self) -> RunSession:
+        if self._session is None:
             raise AcquisitionError("no run has been started")
-        return self._recorder
+        return self._session
 
 
 def require_stream(readout: "ParityReadout") -> None:
     if "stream" not in readout.homodyne.digitizer.modes:
         raise ValueError("this digitizer takes triggered records only, and cannot stream")
+
+
+def raw_bytes(readout: "ParityReadout", seconds: float) -> int:
+    """The disk space that the codes of so long a run would take."""
+    front_end = readout.homodyne.front_end()
+    codes = front_end.samples_in(seconds) * 2 * front_end.codes.quadratures
+    return codes * front_end.codes.dtype.itemsize

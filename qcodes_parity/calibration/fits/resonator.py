@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
 from qcodes_parity._validation import Floats, finite, unknown
-from qcodes_parity.calibration._statistics import binned
+from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 
@@ -94,7 +94,9 @@ def fit_resonator(
     # From here on frequencies are in spans, and the delay is in turns across the span.
     x, is_complex = (f - middle) / span, np.iscomplexobj(measured)
     y = measured / size if is_complex else (measured / size) ** 2
-    known = None if delay is None and is_complex else (delay or 0.0) * span * is_complex
+    known: float | None = 0.0  # a magnitude shows no delay
+    if is_complex:
+        known = None if delay is None else delay * span
     sloped = geometry != "transmission" and delay is None
     model = _Model(x, y, known, sloped)
     starts = [known] if known is not None else _delay_guesses(x, y)
@@ -176,7 +178,10 @@ class _Model:
         start = list(_best_line(self.x, self.y * np.exp(2j * np.pi * turns * self.x)))
         scales = [abs(start[1])] * 2
         if np.iscomplexobj(self.y):
-            start += [turns] * (self.turns is None) + [0.0] * self.sloped
+            if self.turns is None:
+                start.append(turns)
+            if self.sloped:
+                start.append(0.0)
             scales += [0.1] * (len(start) - 2)
         return least_squares(
             lambda trial: (self.solve(trial)[0] - self.y).view(float),

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from qcodes_parity.demodulation import Codes
-from qcodes_parity.experiments.pipeline import Tracked
+from qcodes_parity.experiments.pipeline import TrackedBlock
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, EXCERPT_SAMPLES, GAP_DTYPE
 from qcodes_parity.storage.run_writer import RunWriter
 
 _BACKLOG = 16
 
 
-class Saver:
+class WriterThread:
     """A write that fails raises from a later call; the writes queued behind it are dropped."""
 
     def __init__(self, writer: RunWriter, changes: deque[tuple[Any, ...]]) -> None:
@@ -29,7 +29,7 @@ class Saver:
     def gap(self, start: int, length: int) -> None:
         self._submit(self._writer.append, "gaps", np.array([(start, length)], GAP_DTYPE))
 
-    def block(self, tracked: Tracked, raw: Codes | None) -> None:
+    def block(self, tracked: TrackedBlock, raw: Codes | None) -> None:
         self._submit(self._write, tracked, raw)
 
     def idle(self) -> None:
@@ -58,7 +58,7 @@ class Saver:
         if self._error:
             raise self._error
 
-    def _write(self, tracked: Tracked, raw: Codes | None) -> None:
+    def _write(self, tracked: TrackedBlock, raw: Codes | None) -> None:
         writer = self._writer
         has_raw = raw is not None and len(raw) > 0
         if len(tracked.r) or has_raw:

@@ -14,18 +14,16 @@ from qcodes_parity._files import PathLike
 from qcodes_parity._parallel import open_pool
 from qcodes_parity._validation import Floats, one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
+from qcodes_parity.calibration.model import calibration_from_steps, require_dt
+from qcodes_parity.calibration.normalising import normaliser_for
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.experiments.offline import OnEvents, Replay, track_shots, track_stream
-from qcodes_parity.experiments.pipeline import (
-    TrackerChoice,
-    choose_trackers,
-    following_drift,
-    normaliser_for,
-)
+from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers, following_drift
+from qcodes_parity.experiments.offline.result import Replay
+from qcodes_parity.experiments.offline.tracking import OnEvents, track_shots, track_stream
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import Record, Run, load_run, open_record
-from qcodes_parity.storage._hdf5 import RUN_FORMAT, format_of
+from qcodes_parity.storage.contents import is_run_file
 from qcodes_parity.trackers import Smoother, Tracker
 
 FIT_SAMPLES = 2_000_000
@@ -66,7 +64,7 @@ def replay(
     if (calibration is not None) + (tau is not None) + refit > 1:
         raise ValueError("give only one of a calibration, tau (already normalised) and refit")
     given = {key: value for key, value in reading.items() if value is not None}
-    if isinstance(source, str | os.PathLike) and format_of(Path(source)) == RUN_FORMAT:
+    if isinstance(source, str | os.PathLike) and is_run_file(Path(source)):
         source = load_run(source)
     if isinstance(source, Run | Record) and given:
         raise ValueError(f"{', '.join(given)} cannot apply: this source says how it is to be read")
@@ -128,7 +126,9 @@ def _replay_run(
     run: Run, request: _Request, given: Calibration | None, initial: int | str | None, refit: bool
 ) -> Replay:
     start = run.settings["initial"] if initial is None else initial
-    origin = "fitted" if refit else "given" if given else "run"
+    origin = "given" if given else "run"
+    if refit:
+        origin = "fitted"
     as_run = {name: record.build() for name, record in run.trackers.items()}
     if request.trackers is None:
         unchanged = origin == "run" and request.mu is None and initial is None
@@ -180,7 +180,7 @@ def _calibration_for(
     initial: int | str,
 ) -> tuple[Calibration, str]:
     if calibration is not None:
-        calibration._require_dt(record.dt or calibration.dt)
+        require_dt(calibration, record.dt or calibration.dt)
         return calibration, "given"
     if record.dt is None:
         raise ValueError("the file does not give the time between samples; give --dt, such as 10ns")
@@ -195,7 +195,7 @@ def _calibration_for(
     channels = [
         ChannelCalibration(angle=0, shift=0, scale=1, tau=t) for t in one_or_each("tau", tau, 2)
     ]
-    return Calibration._from_steps(
+    return calibration_from_steps(
         [], dt=record.dt, channels=channels, mu=one_or_each("mu", mu, 3)
     ), "normalised"
 
@@ -225,6 +225,7 @@ def _same_as_online(run: Run, digests: Mapping[str, bytes]) -> Check:
         online = hashlib.sha256()
         for start in range(0, run.samples, _COMPARED_SAMPLES):
             online.update(run.events(name, start, start + _COMPARED_SAMPLES).tobytes())
-        differing += [name] * (online.digest() != replayed)
+        if online.digest() != replayed:
+            differing.append(name)
     detail = f"{', '.join(differing)} differed" if differing else "the events are those of the run"
     return Check("same_as_online", not differing, detail)

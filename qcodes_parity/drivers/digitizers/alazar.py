@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qcodes.instrument import InstrumentBaseKWArgs
 from qcodes.instrument_drivers.AlazarTech import AcquisitionInterface, AlazarTechATS
 
-from qcodes_parity._config import Duration, Settings
+from qcodes_parity._config import Duration, Settings, parse_settings
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start
@@ -60,7 +60,9 @@ class AlazarDigitizer(Digitizer):
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         options = {"layout": layout, "quadratures": quadratures, "timeout": timeout}
-        self._options = _Options._parse({**options, "external_trigger": external_trigger}, name)
+        self._options = parse_settings(
+            _Options, {**options, "external_trigger": external_trigger}, name
+        )
         close_namesake(name, AlazarDigitizer)
         super().__init__(name, **kwargs)
         self.metadata.update(self._options.model_dump())
@@ -115,7 +117,7 @@ class AlazarDigitizer(Digitizer):
         return "UNDEFINED" if rate is None else rate.get()
 
     def _force_trigger(self) -> None:
-        self.card.api.force_trigger(self.card._handle)
+        self.card.api.force_trigger(self.card._handle)  # noqa: SLF001  # no public way
 
     def _sample_bytes(self) -> int:
         return 2 * self.code_format().quadratures * math.ceil(self._bits / 8)
@@ -188,7 +190,8 @@ class _OwnedBuffer:
     def __init__(self, card: AlazarTechATS, sample_type: Any, size_bytes: int) -> None:
         self.buffer = np.zeros(size_bytes // ctypes.sizeof(sample_type), sample_type)
         self.addr, self.size_bytes = self.buffer.ctypes.data, size_bytes
-        card.api.post_async_buffer(card._handle, ctypes.c_void_p(self.addr), size_bytes)
+        handle = card._handle  # noqa: SLF001  # the stock driver has no public way to it
+        card.api.post_async_buffer(handle, ctypes.c_void_p(self.addr), size_bytes)
 
     def free_mem(self) -> None:
         """Numpy frees it."""

@@ -16,7 +16,7 @@ from qcodes_parity._interrupts import interrupts_deferred, notes_of
 from qcodes_parity._validation import Floats, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers.snapshot import snapshot_json
-from qcodes_parity.experiments.pipeline import TrackerChoice, choose_trackers
+from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.storage import save_results

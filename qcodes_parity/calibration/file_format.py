@@ -1,0 +1,26 @@
+"""The JSON of a calibration file: its fields, under a format's name and version."""
+
+import json
+from typing import Any
+
+from qcodes_parity._files import require_version
+from qcodes_parity.errors import FileFormatError
+
+FORMAT, FORMAT_VERSION = "qcodes-parity calibration", 1
+
+
+def file_text(fields: dict[str, Any]) -> str:
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION}
+    return json.dumps(header | fields, indent=1) + "\n"
+
+
+def file_fields(text: str, where: str) -> dict[str, Any]:
+    """The fields of a file from this or any earlier release."""
+    try:
+        fields = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise FileFormatError(f"{where} is truncated or not JSON: {error}") from None
+    if not isinstance(fields, dict) or fields.pop("format", None) != FORMAT:
+        raise FileFormatError(f"{where} is not a {FORMAT} file")
+    require_version(where, fields.pop("format_version", None), FORMAT_VERSION)
+    return fields

@@ -1,0 +1,44 @@
+"""How a calibration is shown."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import erfc
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.fits.channel import channel_quantities
+from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration.model import Calibration
+
+
+def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> Summary:
+    """`panels` are those of its steps, which one that was read from a file no longer has."""
+    values: dict[str, Cell] = {"dt": Quantity(calibration.dt, unit="s")}
+    for k, name in enumerate(CHANNELS):
+        for key, value in channel_quantities(calibration.channels[k]).items():
+            values[f"{key}{name}"] = value
+        if calibration.kappa and calibration.chi:
+            values[f"kappa{name}"] = Quantity(calibration.kappa[k], unit="Hz")
+            values[f"chi{name}"] = Quantity(calibration.chi[k], unit="Hz")
+    for q in range(3):
+        values[f"mu{q + 1}"] = Quantity(calibration.mu[q], calibration.mu_error[q], "/s")
+    warnings = [check for check in calibration.checks if not check.passed]
+    return Summary("Calibration", values, warnings, panels or [_misreading(calibration.tau)])
+
+
+def step_summaries(calibration: "Calibration") -> list[Summary]:
+    """The steps' numbers and checks; their plots are in `data_file`."""
+    return [Summary(step.title, step.values, step.checks) for step in calibration.steps]
+
+
+def _misreading(taus: Floats) -> Panel:
+    times = np.linspace(0, 16 * taus.max(), 100)
+    curves = [
+        Curve(name, times * 1e6, erfc(np.sqrt(times / (2 * tau))) / 2)
+        for name, tau in zip(CHANNELS, taus, strict=True)
+    ]
+    return Panel("Chance of misreading a parity", "averaging time (µs)", "P", curves, log="y")

@@ -1,0 +1,56 @@
+"""Refusing a digitizer's codes when they are malformed or clipped."""
+
+import numpy as np
+
+from qcodes_parity._jit import kernel
+from qcodes_parity._validation import Floats
+from qcodes_parity.demodulation import CodeFormat, Codes, require_shape
+from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.errors import AcquisitionError, ClippingError
+
+# Gaussian noise cut at this fraction shrinks the levels by about as much.
+MAX_CLIPPED_FRACTION = 2e-3
+
+
+def check_codes(form: CodeFormat, codes: Codes) -> None:
+    """Refuse codes of the wrong shape or type."""
+    if codes.ndim < 3 or codes.shape[-2:] != (2, form.quadratures) or codes.dtype != form.dtype:
+        raise AcquisitionError(
+            f"the digitizer must give {form.dtype} codes of shape (..., 2, {form.quadratures}),"
+            f" but gave {codes.dtype} of shape {codes.shape}"
+        )
+
+
+def clipped_fraction(form: CodeFormat, codes: Codes) -> Floats:
+    """For each channel, the share of codes on the ends of the range."""
+    require_shape(codes, form.quadratures)
+    if codes.size == 0 or (codes.min() > form.low and codes.max() < form.high):
+        return np.zeros(2)
+    rows = np.ascontiguousarray(codes).reshape(-1, 2, form.quadratures)
+    return _count_clipped(rows, form.low, form.high) / (codes.size / 2)
+
+
+def refuse_clipping(form: CodeFormat, codes: Codes) -> None:
+    """Raise `ClippingError` if enough codes are clipped to bias the signal."""
+    refuse_clipped_fraction(form, clipped_fraction(form, codes), codes.size)
+
+
+def refuse_clipped_fraction(form: CodeFormat, fractions: Floats, count: int) -> None:
+    for channel, fraction in zip(CHANNELS, fractions, strict=True):
+        if fraction > MAX_CLIPPED_FRACTION + 10 / max(count, 1):
+            raise ClippingError(
+                f"the digitizer is clipping: {fraction:.1%} of channel {channel}'s codes sit "
+                f"at {form.low} or {form.high}; widen its range or lower the gain"
+            )
+
+
+@kernel
+def _count_clipped(rows: Codes, low: int, high: int) -> Floats:
+    counts = np.zeros(2)
+    for channel in range(2):
+        for quadrature in range(rows.shape[2]):
+            count = 0
+            for code in rows[:, channel, quadrature]:
+                count += (code <= low) | (code >= high)
+            counts[channel] += count
+    return counts

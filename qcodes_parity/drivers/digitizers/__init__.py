@@ -1,0 +1,1 @@
+"""The interface of a digitizer, and a file for each vendor's."""

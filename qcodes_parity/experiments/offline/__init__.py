@@ -1,0 +1,1 @@
+"""Tracking samples that were saved."""

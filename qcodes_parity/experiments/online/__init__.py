@@ -1,0 +1,1 @@
+"""Tracking a stream as it is acquired."""

@@ -1,0 +1,1 @@
+"""Experiments made of prepared shots with a final readout."""
