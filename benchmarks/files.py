@@ -3,7 +3,6 @@
 import contextlib
 import io
 import multiprocessing
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,11 +10,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import psutil
+from references import ideal_signal
 
 from qcodes_parity.cli import app
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from references import ideal_signal
 
 PIECE = 100_000
 NORMALISED = ("--dt", "10ns", "--tau", "100ns", "--mu", "1e4")

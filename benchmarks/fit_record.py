@@ -1,16 +1,12 @@
 """`fit_record` beside hmmlearn's `fit`, on one record of unknown gain, offset and sign."""
 
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 from hmmlearn.hmm import GaussianHMM
+from references import DT, LEVELS, MU, TAU, ideal_signal
 
 from qcodes_parity.calibration import fit_record
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from references import DT, LEVELS, MU, TAU, ideal_signal
 
 GAIN, OFFSET = np.array([-300, 0.02]), np.array([1500, -0.3])
 

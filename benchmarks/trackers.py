@@ -4,18 +4,14 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import sys
 import timeit
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+from references import DT, MU, TAU, hmm, ideal_signal
 
 from qcodes_parity.trackers import make_tracker
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from references import DT, MU, TAU, hmm, ideal_signal
 
 SAMPLES = 1_000_000
 SETTINGS = {

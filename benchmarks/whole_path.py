@@ -1,7 +1,6 @@
 """The whole path, from prepared integer blocks to the file: speed, memory, load and delay."""
 
 import argparse
-import sys
 import tempfile
 import time
 import timeit
@@ -9,16 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from prepared import with_prepared
+from references import hmm, ideal_signal
 
 from qcodes_parity.calibration import Calibrator
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import TrackingExperiment
 from qcodes_parity.plots import watch
 from qcodes_parity.sim_backend import simulated_station
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from fakes import with_prepared
-from references import hmm, ideal_signal
 
 PAPER_RATE, BLOCK = 1e8, 1 << 17
 CASES = {

@@ -1,11 +1,14 @@
 """Tasks on this computer's cores or on a Dask cluster, with results in a fixed order."""
 
 import os
+import pickle
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
 from typing import Any, TypeVar
 
 from qcodes_parity._validation import whole
@@ -17,12 +20,15 @@ Outcome = TypeVar("Outcome")
 class Pool:
     executor: Executor
     size: Callable[[], int]
+    by_value: Sequence[ModuleType] = ()
 
     def map(
         self, task: Callable[[Any], Outcome], items: Iterable[Any]
     ) -> Generator[Outcome, None, None]:
         """Lazily, so that `items` may be endless; closing the generator cancels the rest."""
         pending: deque[Future[Outcome]] = deque()
+        if self.by_value:
+            task = partial(_unpack_and_run, _pack(task, self.by_value))
         try:
             for item in items:
                 pending.append(self.executor.submit(task, item))
@@ -36,8 +42,13 @@ class Pool:
 
 
 @contextmanager
-def open_pool(scheduler: Any = None, workers: int | None = None) -> Iterator[Pool]:
-    """`scheduler` is a Dask address or `Client`; else threads serve, as kernels free the GIL."""
+def open_pool(
+    scheduler: Any = None, workers: int | None = None, modules: Sequence[ModuleType] = ()
+) -> Iterator[Pool]:
+    """`scheduler` is a Dask address or client; without one, threads do, as kernels free the GIL.
+
+    What a task uses of `modules` is sent along to a cluster, whose workers need not have them.
+    """
     with ExitStack() as stack:
         if scheduler is None:
             count = whole("workers", (os.cpu_count() or 1) if workers is None else workers)
@@ -52,10 +63,29 @@ def open_pool(scheduler: Any = None, workers: int | None = None) -> Iterator[Poo
         client = scheduler
         if isinstance(scheduler, str):
             client = stack.enter_context(Client(scheduler, set_as_default=False, timeout=10))
-        yield Pool(client.get_executor(pure=False), lambda: max(sum(client.nthreads().values()), 1))
+        yield Pool(
+            client.get_executor(pure=False),
+            lambda: max(sum(client.nthreads().values()), 1),
+            modules,
+        )
 
 
 def _result(future: Future[Outcome]) -> Outcome:
     while not wait([future], 0.2).done:  # short waits let Ctrl-C in on Windows too
         pass
     return future.result()
+
+
+def _pack(task: Callable[[Any], Any], modules: Sequence[ModuleType]) -> bytes:
+    import cloudpickle  # which comes with Dask
+
+    with ExitStack() as stack:
+        for module in modules:
+            if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps(task)
+
+
+def _unpack_and_run(packed: bytes, item: Any) -> Any:
+    return pickle.loads(packed)(item)

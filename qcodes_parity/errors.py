@@ -5,6 +5,7 @@ __all__ = [
     "ClippingError",
     "FileFormatError",
     "FitError",
+    "MissingTrackerError",
     "SettingsMismatchError",
 ]
 
@@ -19,6 +20,10 @@ class ClippingError(FitError):
 
 class FileFormatError(ValueError):
     """A file is damaged, ambiguous, too new, or not what it was given as."""
+
+
+class MissingTrackerError(ValueError):
+    """A file names a laboratory's own tracker, which has not been imported here."""
 
 
 class SettingsMismatchError(ValueError):

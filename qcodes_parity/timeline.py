@@ -9,7 +9,7 @@ from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import CHANNELS, PARITIES, Encoding
 from qcodes_parity.results import Check, Curve, Panel
-from qcodes_parity.trackers.base import Events
+from qcodes_parity.trackers.events import Events
 
 _ENCODINGS = [member.name for member in Encoding]
 _SMOOTHING_TAUS = 8

@@ -1,6 +1,7 @@
-"""One contract for every digitizer, each on a simulated transport; then what is each one's own."""
+"""Each digitizer on a simulated transport: the contracts, the chip's truth, and what is its own."""
 
 import importlib.util
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,17 +13,19 @@ from references import ROOT
 from zhinst.qcodes import MFLI
 
 from qcodes_parity import Encoding
+from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.drivers import (
     AlazarDigitizer,
+    Block,
     InfiniiumDigitizer,
     ParityReadout,
     Shot,
     ZurichDigitizer,
     load_station,
 )
-from qcodes_parity.drivers.code_checks import check_codes
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend import RehearsalRack, simulated_station
+from qcodes_parity.testing import check_digitizer, check_sequencer
 
 STILL = {"decay": 0, "excitation": 0, "preparation_error": 0, "readout_error": 0}
 DEVICE = {"preset": "ideal", "qubit1": STILL, "qubit2": STILL, "qubit3": STILL}
@@ -94,7 +97,7 @@ def rig(request, tmp_path, monkeypatch):
             if kind == "infiniium":
                 station.digitizer.close()
                 visa = {"visalib": "@py", "device_clear": False, "timeout": 0.5}
-                InfiniiumDigitizer(
+                rack.scope = InfiniiumDigitizer(  # QCoDeS itself keeps only a weak reference
                     "digitizer", rack.servers["scope"].address, max_segments=64, **visa
                 )
                 scale = 30720 / 2047
@@ -134,30 +137,96 @@ def assert_levels(rig, signal, parities):
     assert np.all(abs(truth.even_level - truth.odd_level) > 20 * abs(miss))
 
 
+def true_calibration(rig):
+    truth = rig.chip.truth()
+    half = (truth.even_level - truth.odd_level) / 2 * rig.scale
+    middle = (truth.even_level + truth.odd_level) / 2 * rig.scale
+    channels = [
+        ChannelCalibration(
+            angle=np.angle(half[k]),
+            shift=(middle[k] * abs(half[k]) / half[k]).real,
+            scale=abs(half[k]),
+            tau=truth.tau[k],
+            is_complex=True,
+        )
+        for k in (0, 1)
+    ]
+    return Calibration(dt=rig.readout.homodyne.dt(), channels=channels, mu=[0] * 3)
+
+
+@each("simulated", "alazar", "infiniium", "zurich", "template")
+def test_the_digitizers_contract(rig):
+    verdict = check_digitizer(rig.readout, true_calibration(rig))
+    assert verdict.failures == []
+    assert len(verdict.checks) >= 5
+
+
+@RECORDS
+def test_the_sequencers_contract(rig):
+    assert check_sequencer(rig.readout, true_calibration(rig)).failures == []
+
+
+def reusing(digitizer):
+    def stream(block_samples, deliver, start=None):
+        buffer = np.empty((block_samples, 2, 2), np.int16)
+
+        def through_the_buffer(block):
+            buffer[:] = block.codes
+            return deliver(Block(block.start, buffer))
+
+        plain(block_samples, through_the_buffer, start)
+
+    plain, digitizer.stream = digitizer.stream, stream
+
+
+def swapping_channels(digitizer):
+    plain = digitizer.records
+    digitizer.records = lambda *arguments: plain(*arguments)[:, :, ::-1]
+
+
+def counting_from_one(digitizer):
+    plain = digitizer.stream
+    digitizer.stream = lambda size, deliver, start: plain(
+        size, lambda block: deliver(Block(block.start + 1, block.codes)), start
+    )
+
+
+@each("simulated")
+@pytest.mark.parametrize(
+    ("spoil", "broken"),
+    [(reusing, "stream"), (counting_from_one, "stream"), (swapping_channels, "record_levels")],
+)
+def test_the_contract_catches_a_faulty_digitizer(rig, spoil, broken):
+    spoil(rig.readout.homodyne.digitizer)
+    assert check_digitizer(rig.readout, true_calibration(rig)).failures[0].name == broken
+
+
+def mirrored(mask):
+    return int(f"{mask:03b}"[::-1], 2)
+
+
+@each("simulated")
+@pytest.mark.parametrize(
+    ("spoil", "broken"),
+    [
+        (lambda shot: replace(shot, prepare=mirrored(shot.prepare)), "preparation"),
+        (lambda shot: replace(shot, flips=[(0, mask) for _, mask in shot.flips]), "flips"),
+        (lambda shot: replace(shot, flips=()), "flips"),
+        (None, "readouts"),
+    ],
+)
+def test_the_contract_catches_a_faulty_sequencer(rig, spoil, broken):
+    sequencer = rig.readout.sequencer
+    load, readouts = sequencer.load, sequencer.readouts
+    if spoil:
+        sequencer.load = lambda shots, repetitions: load([*map(spoil, shots)], repetitions)
+    else:
+        sequencer.readouts = lambda: [*map(mirrored, readouts())]
+    assert check_sequencer(rig.readout, true_calibration(rig)).failures[0].name == broken
+
+
 @STREAMS
-def test_a_stream_is_contiguous_owned_and_can_be_restarted(rig):
-    front_end = rig.readout.homodyne.front_end()
-    for _ in range(2):
-        blocks = []
-
-        def keep(block, blocks=blocks):
-            blocks.append((block, block.codes.copy()))
-            return len(blocks) < 40
-
-        rig.readout.stream(3000, keep)
-        assert len(blocks) == 40
-        ends = np.cumsum([len(block.codes) for block, _ in blocks])
-        assert [block.start for block, _ in blocks] == [0, *ends[:-1]]
-        for block, as_delivered in blocks:
-            check_codes(front_end.codes, block.codes)
-            assert np.array_equal(block.codes, as_delivered)
-        assert_levels(rig, front_end.baseband(np.concatenate([c for _, c in blocks])), (1, 1))
-
-
-@STREAMS
-def test_an_error_in_the_consumer_comes_out_and_leaves_it_usable(rig):
-    with pytest.raises(ZeroDivisionError):
-        rig.readout.stream(3000, lambda _: 1 / 0)
+def test_a_stream_has_the_chips_true_levels(rig):
     assert_levels(rig, rig.readout.homodyne.capture(1e-3), (1, 1))
 
 
@@ -182,21 +251,16 @@ def test_records_come_in_order_with_their_flips_and_readouts(rig, repetitions):
 
 
 @each("simulated", "alazar", "infiniium")
-def test_a_missing_trigger_times_out_and_leaves_it_usable(rig):
+def test_a_missing_trigger_is_named(rig):
     with pytest.raises(AcquisitionError, match="timed out"):
         rig.readout.homodyne.record_codes(4, 1e-6, lambda: None)
-    assert rig.readout.run_shots([Shot(0, 1e-6)], 4).signal.shape[0] == 4
 
 
 @each("simulated", "alazar", "infiniium", "zurich", "template")
-def test_snapshots_and_missing_modes(rig):
-    digitizer = rig.readout.homodyne.digitizer
+def test_a_snapshot_acquires_nothing(rig):
     before = rig.chip.clock
     assert rig.readout.snapshot(update=True)["submodules"]["homodyne"]["parameters"]["dt"]["value"]
     assert rig.chip.clock == before  # nothing was acquired
-    for mode in {"stream", "records"} - digitizer.modes:
-        with pytest.raises(ValueError, match=digitizer.name):
-            getattr(digitizer, mode)(16, 16, None)
 
 
 @each("alazar")

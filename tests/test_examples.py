@@ -84,7 +84,7 @@ def test_the_notebook_is_the_tutorial_and_its_cells_can_run_twice(folder):
     assert load_run(folder / "run.h5").status == "complete"
 
 
-def test_the_ready_scripts(folder, monkeypatch):
+def test_the_ready_scripts(folder, monkeypatch, capsys):
     ran = set()
 
     def run(script, *arguments):
@@ -102,4 +102,7 @@ def test_the_ready_scripts(folder, monkeypatch):
     assert load_run("run.h5").samples == 100_000
     run("experiments/judge_trackers.py", "second.json", "judged", "48")
     assert "recommended" in load_results("judged/comparison.h5")[0].values
+    run("experiments/my_tracker.py")
+    verdicts = capsys.readouterr().out.partition("Contract of the tracker")[2]
+    assert ("pass" in verdicts, "FAIL" in verdicts) == (True, False)
     assert ran == {*folder.glob("calibration/*.py"), *folder.glob("experiments/*.py")}

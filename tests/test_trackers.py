@@ -1,6 +1,4 @@
-"""What every tracker promises."""
-
-import pickle
+"""The stock trackers: the installed contract, and beyond it their limits and their messages."""
 
 import numpy as np
 import pytest
@@ -9,6 +7,7 @@ from hypothesis import strategies as st
 from references import DT, LEVELS, MU, TAU, ideal_signal
 
 from qcodes_parity import Encoding
+from qcodes_parity.testing import check_tracker
 from qcodes_parity.trackers import encodings_at, make_tracker
 
 SETTINGS = {
@@ -48,12 +47,8 @@ def test_a_block_longer_than_one_kernel_call(name, rng):
     assert build(name).update(r).tolist() == events.tolist()
 
 
-@pytest.mark.parametrize("initial", Encoding)
-def test_follows_clean_flips_from_any_start(name, initial):
-    truth = np.repeat(np.bitwise_xor.accumulate([initial, 4, 2, 1, 2, 4]), 2000)
-    events = build(name, initial=initial).update(LEVELS[truth])
-    ends = np.arange(1999, len(truth), 2000)
-    assert np.array_equal(encodings_at(events, ends, initial), truth[ends])
+def test_the_contract(name):
+    assert check_tracker(build(name)).failures == []
 
 
 @pytest.mark.parametrize("shots", [0, 1, 7, 40])
@@ -117,19 +112,14 @@ def test_takes_any_real_array(name):
         assert build(name).update(r).tolist() == expected
 
 
-def test_settings_pickle_and_reset_give_the_same_tracker(name):
+def test_settings_give_the_same_tracker(name):
     tracker = build(name, initial="xii")
-    expected = tracker.update(STREAM).tolist()
-    tracker.reset()
-    for same in (make_tracker(name, **tracker.settings), pickle.loads(pickle.dumps(tracker))):
-        assert same.update(STREAM).tolist() == expected
+    same = make_tracker(name, **tracker.settings)
+    assert same.update(STREAM).tolist() == tracker.update(STREAM).tolist()
 
 
-def test_finds_a_flip_that_happened_in_a_gap(name):
+def test_a_gap_costs_just_one_event(name):
     tracker = build(name)
     tracker.update(LEVELS[[0] * 777])
     tracker.skip(1000)
-    events = tracker.update(LEVELS[[2] * 2000])
-    assert tracker.samples == 3777
-    assert events["encoding"].tolist() == [Encoding.IXI]
-    assert events["sample"][0] >= 1777
+    assert tracker.update(LEVELS[[2] * 2000])["encoding"].tolist() == [Encoding.IXI]

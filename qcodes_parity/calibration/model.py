@@ -19,15 +19,12 @@ from qcodes_parity.calibration.report import calibration_summary
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import SettingsMismatchError
 from qcodes_parity.results import Check, Panel, Quantity, Result, Summary
-from qcodes_parity.theory import predict, response_times
-from qcodes_parity.trackers import BoxcarTracker, ExponentialTracker, ResonatorTracker, Tracker
-from qcodes_parity.trackers.registry import tracker_class
+from qcodes_parity.trackers import Tracker
+from qcodes_parity.trackers.spec import as_spec
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
-# This gives the published 1,536 ns at the published device's tau and rates.
-_FILTER_PER_RESPONSE_TIME = 1.2
 PerQubit = tuple[NonNegative, NonNegative, NonNegative]
 
 
@@ -110,28 +107,24 @@ class Calibration(Result, Settings):
         readout.require_settings(self.settings)
         require_dt(self, readout.homodyne.front_end().dt)
 
-    def tracker(self, name: str, *, initial: int | str = Encoding.III, **changes: Any) -> Tracker:
-        """The tracker called `name`, with the best settings for this readout unless changed."""
-        kind, tau = tracker_class(name), float(self.tau.max())
-        mu_tau = float(np.clip(np.mean(self.mu) * tau, 1e-9, 0.2))
-        settings: dict[str, Any] = {"tau": self.tau, "mu": self.mu}
-        if issubclass(kind, BoxcarTracker):
-            best = predict(name, mu_tau)
-            settings = {"box": max((best.box_over_tau or 0) * tau, 2 * self.dt)}
-            if best.threshold is not None:
-                settings["threshold"] = best.threshold
-        elif kind is ExponentialTracker:
-            settings = {
-                "time_constant": _FILTER_PER_RESPONSE_TIME * response_times(mu_tau)[0] * tau
-            }
-        elif kind is ResonatorTracker:
-            settings["noise_filter"] = [channel.noise_filter for channel in self.channels]
-            settings |= {"kappa": self.kappa if self.ringing else None, "chi": self.chi}
-            # Rates that differ only by their errors would let chance choose between complements.
-            gap = np.subtract(self.rate_up or self.mu, self.rate_down or self.mu)
-            if "mu" not in changes and np.any(abs(gap) > 8 * np.array(self.mu_error)):
-                settings |= {"rate_up": self.rate_up, "rate_down": self.rate_down}
-        return kind(**{"dt": self.dt, "initial": initial, **settings, **changes})
+    def tracker(
+        self, name: str | type[Tracker], *, initial: int | str = Encoding.III, **changes: Any
+    ) -> Tracker:
+        """Build a tracker with the best settings for this readout, unless they are changed.
+
+        Args:
+            name: A stock name, that of an entry point, "module:Class", or a class. A name may be
+                followed by settings, as in "boxcar,box=2us".
+            initial: The encoding that it starts in.
+            **changes: Arguments of its constructor, in SI units.
+
+        Returns:
+            The tracker, at its start.
+
+        Raises:
+            ValueError: If there is no such tracker, or a setting is unknown or out of range.
+        """
+        return as_spec(name).changed(**changes).build(self, initial)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a JSON file in one step, so that no reader or crash can meet half of it."""

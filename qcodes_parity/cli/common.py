@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 import typer
 
 from qcodes_parity._interrupts import notes_of
+from qcodes_parity._tracker_names import tracker_names
 from qcodes_parity._units import parse_quantity
 from qcodes_parity.cli.signals import endings_as_ctrl_c
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
     from qcodes_parity.results import Result
+
+_TRACKER_NAMES = tracker_names()
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output file.")]
@@ -32,10 +35,18 @@ StationName = Annotated[
 CalibrationFile = Annotated[
     Path | None, typer.Option("--calibration", metavar="FILE", help="A saved calibration.")
 ]
-Trackers = Annotated[
-    list[str] | None,
-    typer.Option("--tracker", metavar="NAME", help="Repeat for more. [default: the paper's four]"),
-]
+
+
+def tracker_option(default: str) -> Any:
+    return typer.Option(
+        "--tracker",
+        metavar="NAME[,SETTING=VALUE]...",
+        help=f"One of {', '.join(_TRACKER_NAMES)}; or your own as module:Class. Settings follow "
+        f"the name, as in boxcar,box=2us. Repeat for more. [default: {default}]",
+    )
+
+
+Trackers = Annotated[list[str] | None, tracker_option("the paper's four")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
 ]

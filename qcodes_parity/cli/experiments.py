@@ -15,6 +15,7 @@ from qcodes_parity.cli.common import (
     console,
     open_readout,
     show_progress,
+    tracker_option,
 )
 from qcodes_parity.cli.tracking import Apply, calibration_for, check_names
 
@@ -30,12 +31,7 @@ def experiment(
     station: StationName,
     output: Output,
     calibration: CalibrationFile = None,
-    trackers: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--tracker", metavar="NAME", help="Repeat for more. [default: one of each kind]"
-        ),
-    ] = None,
+    trackers: Annotated[list[str] | None, tracker_option("one of each kind")] = None,
     shots: Annotated[int | None, typer.Option(help="For each state and setting.")] = None,
     apply: Apply = True,
     seed: Seed = 0,

@@ -30,6 +30,12 @@ def replay(
     tau: Annotated[str | None, _text("TIME[,TIME]", "Says the samples are normalised.")] = None,
     mu: Annotated[str | None, _text("RATE[,RATE,RATE]", "Flips per second.")] = None,
     trackers: Trackers = None,
+    modules: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--import", metavar="MODULE", help="Or a .py file, with a run's own trackers."
+        ),
+    ] = None,
     initial: Annotated[str | None, _text("ENCODING", "At the start. [default: III]")] = None,
     refit: Annotated[bool, typer.Option("--refit", help="Calibrate a run from itself.")] = False,
     follow_drift: FollowDrift = False,
@@ -61,7 +67,10 @@ def replay(
         from qcodes_parity._files import check_target
         from qcodes_parity.calibration import load_calibration
         from qcodes_parity.storage.events_csv import events_csv
+        from qcodes_parity.trackers.registry import import_module_or_file
 
+        for module in modules or ():
+            import_module_or_file(module)
         options: dict[str, Any] = {
             "trackers": trackers or None,
             "calibration": calibration and load_calibration(calibration),

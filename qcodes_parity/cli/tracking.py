@@ -95,11 +95,10 @@ def track(
 
 
 def check_names(trackers: list[str] | None) -> None:
-    """Refuse a misspelt tracker before any instrument time is spent."""
-    from qcodes_parity.trackers.registry import tracker_class
+    """Refuse a misspelt tracker or setting before any instrument time is spent."""
+    from qcodes_parity.trackers.choosing import labelled
 
-    for name in trackers or ():
-        tracker_class(name)
+    labelled(trackers or None)
 
 
 def calibration_for(readout: "ParityReadout", path: Path | None, apply: bool) -> "Calibration":

@@ -1,9 +1,7 @@
 """Opening an ordinary QCoDeS Station file, strictly and repeatably."""
 
-import importlib
 import inspect
 import io
-import sys
 from pathlib import Path
 from typing import Any, get_args
 
@@ -13,6 +11,7 @@ from ruamel.yaml import YAML
 
 from qcodes_parity._config import Settings, parse_settings, read_yaml
 from qcodes_parity._files import PathLike
+from qcodes_parity._importing import import_from
 from qcodes_parity._validation import unknown
 from qcodes_parity.drivers.readout import ParityReadout
 from qcodes_parity.errors import FileFormatError
@@ -90,21 +89,12 @@ class _LoadedStation(Station):
 def _driver(dotted: str, path: Path) -> type:
     module_name, _, class_name = dotted.rpartition(".")
     try:
-        module = _import(module_name, path.parent)
+        module = import_from(path.parent, module_name)
     except (ImportError, ValueError) as error:
         raise FileFormatError(f"{path}: cannot import the driver {dotted}: {error}") from None
     if not hasattr(module, class_name):
         raise FileFormatError(f"{path}: {unknown('driver', class_name, dir(module))}")
     return getattr(module, class_name)
-
-
-def _import(name: str, folder: Path) -> Any:
-    sys.path.append(str(folder))
-    try:
-        importlib.invalidate_caches()
-        return importlib.import_module(name)
-    finally:
-        sys.path.remove(str(folder))
 
 
 def _check_arguments(driver: type, init: dict[str, Any], where: str) -> None:

@@ -21,11 +21,11 @@ from qcodes_parity.calibration.routines.bench import CheckFailed, Step
 from qcodes_parity.demodulation import Block, Codes, FrontEnd
 from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
 from qcodes_parity.encoding import CHANNELS, Encoding
-from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers
 from qcodes_parity.experiments.online.acquisition import default_block
 from qcodes_parity.experiments.pipeline import Pipeline
 from qcodes_parity.results import Check, Curve, Panel, Quantity, Summary, for_part
 from qcodes_parity.shots import Shot
+from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout

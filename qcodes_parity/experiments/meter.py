@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from qcodes import validators
@@ -18,12 +18,19 @@ from qcodes_parity.calibration.routines.bench import ALL, GROUND, Bench, Step
 from qcodes_parity.drivers import ParityReadout, Shot
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.errors import FitError
-from qcodes_parity.trackers.registry import TRACKERS
+from qcodes_parity.trackers.choosing import choose_trackers, labelled
 
 if TYPE_CHECKING:
     from qcodes_parity.experiments.online.experiment import TrackingExperiment
 
 _WATCH_INTERVAL = 0.2
+
+
+class _AnyTracker(validators.Validator[Any]):
+    _valid_values = ("bayesian",)
+
+    def validate(self, value: Any, context: str = "") -> None:
+        labelled([value])
 
 
 class ParityMeter(Instrument):
@@ -64,9 +71,9 @@ class ParityMeter(Instrument):
         )
         """How long to track for `encoding` and `fidelity`."""
         self.tracker: Parameter = self.add_parameter(
-            "tracker", vals=validators.Enum(*TRACKERS), set_cmd=None, initial_value="bayesian"
+            "tracker", vals=_AnyTracker(), set_cmd=None, initial_value="bayesian"
         )
-        """The tracker behind `encoding` and `fidelity`."""
+        """The tracker behind `encoding` and `fidelity`: a name, a class or an object."""
         self.tau12: Parameter = self._figure("tau12", "s", None)
         """The measurement time of Z1Z2."""
         self.tau23: Parameter = self._figure("tau23", "s", None)
@@ -164,4 +171,5 @@ class ParityMeter(Instrument):
     def _track(self, bench: Bench, signal: np.ndarray, initial: list[int]) -> np.ndarray:
         now = self._calibration.model_copy(update={"channels": tuple(bench.channels)})
         r = signals.normalised(bench.channels, signal).reshape(len(initial), -1, 2)
-        return now.tracker(self.tracker()).track_shots(r, initial=np.array(initial))
+        (tracker,) = choose_trackers([self.tracker()], now).values()
+        return tracker.track_shots(r, initial=np.array(initial))

@@ -9,7 +9,7 @@ from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import Tracker
-from qcodes_parity.trackers.base import Events
+from qcodes_parity.trackers.events import Events
 from qcodes_parity.trackers.levels import Alarms, LevelWatch
 
 _WORTH_A_THREAD = 50_000

@@ -16,7 +16,7 @@ from qcodes_parity.theory.comparisons import ANCILLA_CASES
 from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.timeline import timeline_panels
 from qcodes_parity.trackers import BayesianTracker
-from qcodes_parity.trackers.base import changes_of
+from qcodes_parity.trackers.events import changes_of
 
 _SIMULATED = (1e-3, 1e-4, 1e-5, 1e-6)
 _RATES = np.geomspace(1e-6, 1e-3, 16)

@@ -3,8 +3,8 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 
 from qcodes_parity._validation import Floats, positive
 from qcodes_parity.calibration import Calibration, ChannelCalibration
+from qcodes_parity.encoding import Encoding
 from qcodes_parity.montecarlo import ideal
 from qcodes_parity.montecarlo.tally import Tally
 from qcodes_parity.theory.formulas import checked_mu_tau
-from qcodes_parity.trackers import BoxcarTracker, Tracker, make_tracker
-from qcodes_parity.trackers.resonator import blind
+from qcodes_parity.trackers import Tracker
+from qcodes_parity.trackers.shipping import classes_in, code_digest
+from qcodes_parity.trackers.spec import TrackerSpec
 
 _PAPER_DT = 0.1
 _TASK_SAMPLES = 1_000_000
@@ -70,17 +72,17 @@ class Plan:
 
     @property
     def box_over_tau(self) -> float | None:
-        return self.tracker.box / self.tau if isinstance(self.tracker, BoxcarTracker) else None
+        return self.tracker.decision_period / self.tau or None
 
     @property
     def key(self) -> str:
         """Equal only for plans whose tasks give the same tallies."""
-        about: list[Any] = [
-            self.model.description if self.model else self.mu_tau,
-            self.tracker.name,
-        ]
-        about += [self.tracker.settings, self.stops.tolist(), self.bumps, self.shots, self.seed]
-        return hashlib.sha256(json.dumps(about).encode()).hexdigest()[:20]
+        model = self.model.description if self.model else self.mu_tau
+        about: list[Any] = [model, self.tracker.name, self.tracker.settings]
+        about += [self.stops.tolist(), self.bumps, self.shots, self.seed]
+        if code := code_digest(classes_in(self.tracker)):
+            about.append(code)
+        return hashlib.sha256(json.dumps(about, default=repr).encode()).hexdigest()[:20]
 
     def run(self, task: int) -> Tally:
         seed, samples = (self.seed, task), int(self.stops[-1])
@@ -96,25 +98,18 @@ class Plan:
 
 
 def make_plan(
-    model: float | Model, name: str, options: Mapping[str, Any], rare: bool, seed: int, most: float
+    model: float | Model, choice: Tracker | TrackerSpec, rare: bool, seed: int, most: float
 ) -> Plan:
-    """`options` changes the tracker's settings; `box_over_tau` stands for `box`."""
     calibration, device = calibration_of(model), None if isinstance(model, float | int) else model
-    tau, changes = float(calibration.tau.mean()), dict(options)
+    tau = float(calibration.tau.mean())
     mu_tau = float(np.mean(calibration.mu)) * tau
-    box = changes.pop("box_over_tau", None)
-    if box is not None:
-        changes["box"] = positive("box_over_tau", box) * tau
-    tracker = blind(calibration.tracker(name, **changes))
+    tracker = _tracker_for(calibration, choice, is_device=device is not None)
     delay = math.log(1 / mu_tau) / 2  # about the Bayesian filter's response time
     bumps: tuple[tuple[int, float], ...]
-    if isinstance(tracker, BoxcarTracker):
-        if device is None:
-            length = changes.get("box", tracker.box)
-            tracker = make_tracker(name, **tracker.settings | {"dt": length / 2, "box": length})
-        period = round(tracker.settings["box"] / tracker.dt)
+    if tracker.decision_period:
+        period = round(tracker.decision_period / tracker.dt)
         settle, span = _SETTLING_BOXES, _RARE_BOXES
-        bumps = ((2, 1.0), (2, 0.5))
+        bumps = ((period, 1.0), (period, 0.5))
     else:
         period = max(round(tau / tracker.dt), 1)
         settle, span = math.ceil(4 * delay + 8), math.ceil(8 * delay + 8)
@@ -135,3 +130,33 @@ def make_plan(
     return Plan(
         device, tracker, tau, mu_tau, stops, len(early) - 1, bumps if rare else (), shots, seed
     )
+
+
+def _tracker_for(
+    calibration: Calibration, choice: Tracker | TrackerSpec, is_device: bool
+) -> Tracker:
+    """Blinded, and on the paper's model as coarse as can be. `box_over_tau` stands for `box`."""
+    if isinstance(choice, Tracker):
+        tracker, exact_box = choice.blinded(), None
+    else:
+        changes = dict(choice.changes)
+        if (box := changes.pop("box_over_tau", None)) is not None:
+            changes["box"] = positive("box_over_tau", box) * float(calibration.tau.mean())
+        tracker = replace(choice, changes=changes).build(calibration).blinded()
+        exact_box = changes.get("box")
+    if is_device:
+        if abs(tracker.dt / calibration.dt - 1) > 1e-4:
+            raise ValueError(
+                f"the tracker has dt = {tracker.dt:g} s, the device {calibration.dt:g} s"
+            )
+        return tracker
+    if tracker.dt < _PAPER_DT / 100:
+        raise ValueError(
+            f"the paper's model counts time in units of tau, in which dt = {tracker.dt:g} is far "
+            "too short; give the tracker by its name or class, or build it with tau = 1"
+        )
+    if tracker.initial != Encoding.III:
+        tracker = tracker.with_settings(initial=Encoding.III)  # where every trajectory starts
+    if tracker.decision_period:
+        return tracker.coarsened(exact_box or tracker.decision_period)
+    return tracker

@@ -1,7 +1,7 @@
 """Fidelity, initial drop and logical error rate by simulation."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -18,6 +18,10 @@ from qcodes_parity.montecarlo.plan import Model, Plan, calibration_of, make_plan
 from qcodes_parity.montecarlo.tally import Tally
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 from qcodes_parity.theory.formulas import FILTERS
+from qcodes_parity.trackers import Tracker
+from qcodes_parity.trackers.choosing import TrackerChoice, labelled
+from qcodes_parity.trackers.shipping import classes_in, own_modules
+from qcodes_parity.trackers.spec import TrackerSpec, as_spec
 
 Method = Literal["auto", "brute", "rare"]
 _RARE_BELOW = 5e-4
@@ -96,7 +100,7 @@ class Study(Result):
 
 def simulate(
     model: float | Model,
-    trackers: str | Iterable[str] | Mapping[str, Mapping[str, Any]] = FILTERS,
+    trackers: TrackerChoice | Mapping[str, Mapping[str, Any]] = FILTERS,
     *,
     method: Method = "auto",
     precision: float = 0.04,
@@ -113,7 +117,8 @@ def simulate(
 
     Args:
         model: mu tau, for the paper's model; or a `sim_backend.DeviceModel`.
-        trackers: Names, or for each name the settings to change, such as `box_over_tau`.
+        trackers: As for `TrackingExperiment`; or for each name the settings to change, such as
+            `box_over_tau`. In the paper's model, times are in units of tau.
         method: "rare" weights rare events, and is the default below mu tau = 5e-4.
         precision: The relative standard error at which to stop.
         max_shots: Stop a tracker here in any case; by default after 5e9 samples.
@@ -133,13 +138,12 @@ def simulate(
         raise ValueError(f"precision is a fraction, such as 0.05; got {precision:g}")
     rare = method == "rare" or (method == "auto" and not is_device and mu_tau < _RARE_BELOW)
     most = math.inf if max_shots is None else whole("max_shots", max_shots, minimum=2)
-    names = [trackers] if isinstance(trackers, str) else trackers
-    choices = names if isinstance(names, Mapping) else {name: {} for name in names}
     seed = whole("seed", seed, minimum=0)
-    plans = {name: make_plan(model, name, o, rare, seed, most) for name, o in choices.items()}
+    plans = {name: make_plan(model, c, rare, seed, most) for name, c in _chosen(trackers).items()}
+    modules = own_modules(kind for plan in plans.values() for kind in classes_in(plan.tracker))
     saved, estimates = Checkpoint(checkpoint), {}
     try:
-        with open_pool(scheduler, workers) as pool:
+        with open_pool(scheduler, workers, modules) as pool:
             for name, plan in plans.items():
                 tasks = _MAX_TASKS if max_shots is None else max_shots // plan.shots
                 with tqdm(desc=name, total=100, unit="%", leave=False, disable=not progress) as bar:
@@ -147,6 +151,17 @@ def simulate(
     finally:
         saved.save()
     return Study(mu_tau, "rare" if rare else "brute", seed, estimates)
+
+
+def _chosen(trackers: Any) -> dict[str, Tracker | TrackerSpec]:
+    if not isinstance(trackers, Mapping):
+        return labelled(trackers)
+    chosen: dict[str, Tracker | TrackerSpec] = {}
+    for name, item in trackers.items():
+        chosen |= labelled(
+            as_spec(name).changed(**item) if isinstance(item, Mapping) else {name: item}
+        )
+    return chosen
 
 
 def _converge(
@@ -191,7 +206,7 @@ def _estimate(plan: Plan, tally: Tally, precision: float) -> Estimate:
         drop,
         drop_error,
         plan.box_over_tau,
-        getattr(plan.tracker, "threshold", None),
+        plan.tracker.settings.get("threshold"),
         tally.shots,
         tally.failures,
         seen and enough and error <= precision * gamma,

@@ -10,31 +10,40 @@ import numpy as np
 from qcodes_parity._validation import Floats
 from qcodes_parity.montecarlo.plan import Model, calibration_of
 from qcodes_parity.montecarlo.study import Study, simulate
-from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.theory.prediction import LAST_TEN_PERCENT_OPTIMUM
-from qcodes_parity.trackers import BoxcarTracker
+from qcodes_parity.trackers import Tracker
+from qcodes_parity.trackers.arguments import accepted_by
+from qcodes_parity.trackers.choosing import labelled
+from qcodes_parity.trackers.spec import TrackerSpec, as_spec
 
 _OFFSETS = np.arange(-2.0, 3.0)
 _BOX_STEP, _THRESHOLD_STEP = math.log(1.3), 0.1
 
 
-def tune(model: float | Model, tracker: str, *, seed: int = 0, **options: Any) -> Study:
+def tune(
+    model: float | Model,
+    tracker: str | type[Tracker] | TrackerSpec,
+    *,
+    seed: int = 0,
+    **options: Any,
+) -> Study:
     """Search around the formulas' settings, by the aim that `theory.predict` has.
 
     The result is a study of the best settings with a new seed, so that the luck which picked them
     does not flatter them. `options` are those of `simulate`.
     """
-    calibration = calibration_of(model)
-    start = calibration.tracker(tracker)
-    if not isinstance(start, BoxcarTracker):
-        raise ValueError(f"the {tracker} tracker has no box to tune")
-    settings = {"box_over_tau": start.box / float(calibration.tau.mean())}
+    calibration, spec = calibration_of(model), as_spec(tracker)
+    if not _has_box(spec):
+        raise ValueError(f"the {spec.label} tracker has no box to tune")
+    start = spec.kind.from_calibration(calibration, **accepted_by(spec.kind, spec.changes))
+    settings = {"box_over_tau": start.settings["box"] / float(calibration.tau.mean())}
+    settings["box_over_tau"] = spec.changes.get("box_over_tau", settings["box_over_tau"])
     if "threshold" in start.settings:
         settings["threshold"] = start.settings["threshold"]
 
     def cost(**changes: float) -> float:
-        study = simulate(model, {tracker: settings | changes}, seed=seed + 1, **options)
-        found = study.estimates[tracker]
+        study = simulate(model, spec.changed(**settings | changes), seed=seed + 1, **options)
+        found = study.estimates[spec.label]
         if found.gamma_tau is None:
             raise ValueError("no logical error was seen, so nothing can be tuned; allow more shots")
         if study.mu_tau > LAST_TEN_PERCENT_OPTIMUM:
@@ -50,17 +59,21 @@ def tune(model: float | Model, tracker: str, *, seed: int = 0, **options: Any) -
             settings["threshold"] = _valley(
                 lambda a: cost(threshold=a), here, _THRESHOLD_STEP, (0, 0.9)
             )
-    return simulate(model, {tracker: settings}, seed=seed, **options)
+    return simulate(model, spec.changed(**settings), seed=seed, **options)
 
 
 def simulate_tuned(model: float | Model, trackers: Sequence[str], **options: Any) -> Study:
     """As `simulate`, but each tracker that has a box is tuned first."""
-    with_box = [name for name in trackers if name in FILTERS[1:]]
-    study = simulate(model, [name for name in trackers if name not in with_box], **options)
+    specs = {label: as_spec(item) for label, item in labelled(trackers).items()}  # type: ignore[arg-type]
+    study = simulate(model, [spec for spec in specs.values() if not _has_box(spec)], **options)
     estimates = dict(study.estimates)
-    for name in with_box:
-        estimates |= tune(model, name, **options).estimates
-    return replace(study, estimates={name: estimates[name] for name in trackers})
+    for spec in filter(_has_box, specs.values()):
+        estimates |= tune(model, spec, **options).estimates
+    return replace(study, estimates={label: estimates[label] for label in specs})
+
+
+def _has_box(spec: TrackerSpec) -> bool:
+    return bool(accepted_by(spec.kind, {"box": None}))
 
 
 def _valley(

@@ -16,7 +16,7 @@ from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip, Truth
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
-from qcodes_parity.trackers.base import EVENT_DTYPE, Events, changes_of
+from qcodes_parity.trackers.events import EVENT_DTYPE, Events, changes_of
 
 _FLUX_CONTROLS = {"voltage": ("bias", "V", validators.Numbers(-10, 10))}
 _PUMP_CONTROLS = {

@@ -8,7 +8,7 @@ from qcodes_parity.results import Cell, Quantity, Summary
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 from qcodes_parity.storage import Run
 from qcodes_parity.theory import predict
-from qcodes_parity.trackers.base import Events, encodings_at
+from qcodes_parity.trackers.events import Events, encodings_at
 
 
 def calibration_beside_truth(calibration: Calibration, chip: SimulatedChip) -> Summary:

@@ -7,7 +7,7 @@ from typing import TextIO
 
 from qcodes_parity._files import new_file
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.trackers.base import Events, Masks
+from qcodes_parity.trackers.events import Events, Masks
 
 
 class EventsCsv:

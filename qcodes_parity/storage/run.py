@@ -3,7 +3,6 @@
 import bisect
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -21,26 +20,12 @@ from qcodes_parity.errors import FileFormatError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, read_live, text
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, UNFINISHED
+from qcodes_parity.storage.saved_tracker import SavedTracker
 from qcodes_parity.timeline import alarm_check, timeline_panels
-from qcodes_parity.trackers import Tracker, make_tracker
-from qcodes_parity.trackers.base import Events
+from qcodes_parity.trackers.events import Events
 
 _RATE_BINS = 60
 _READINGS = 10
-
-
-@dataclass(frozen=True)
-class SavedTracker:
-    """One tracker of a run: its kind, its constructor's arguments, and how it ended."""
-
-    kind: str
-    settings: dict[str, Any]
-    events: int
-    final_encoding: Encoding
-
-    def build(self) -> Tracker:
-        """The same tracker, at its start."""
-        return make_tracker(self.kind, **self.settings)
 
 
 class Run(Result):
@@ -81,14 +66,16 @@ class Run(Result):
 
     def _saved_tracker(self, name: str) -> SavedTracker:
         def about(file: h5py.File) -> list[str]:
-            return [text(file["events"][name].attrs[key]) for key in ("tracker", "settings")]
+            attrs = file["events"][name].attrs
+            class_name = attrs.get("tracker_class", attrs["tracker"])  # version 1 has only the name
+            return [text(attrs["tracker"]), text(attrs["settings"]), text(class_name)]
 
-        kind, settings = self._read(about)
+        kind, settings, class_name = self._read(about)
         (count,) = self._events_before(name, [self.samples])
         final = Encoding[json.loads(settings)["initial"]]
         if count:
             final = Encoding(int(self._table(f"events/{name}", count - 1, count)["encoding"][0]))
-        return SavedTracker(kind, json.loads(settings), count, final)
+        return SavedTracker(kind, json.loads(settings), count, final, class_name)
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -177,6 +164,9 @@ class Run(Result):
             }
             for name, record in self.trackers.items()
         }
+        for name, record in self.trackers.items():
+            if ":" in record.class_name:
+                table[name]["class"] = record.class_name
         panels = [*self.timeline(), self.event_rates()] if self.samples else []
         return Summary(f"Run {self.path.name}", values, checks, panels, table)
 

@@ -16,9 +16,11 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import FrontEnd
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, VERSIONS
+from qcodes_parity.storage.saved_tracker import not_plain
 from qcodes_parity.trackers import Tracker
-from qcodes_parity.trackers.base import EVENT_DTYPE
+from qcodes_parity.trackers.events import EVENT_DTYPE
 from qcodes_parity.trackers.levels import ALARM_DTYPE
+from qcodes_parity.trackers.registry import class_name
 
 UNFINISHED = "the writing process is still running, or was killed"
 EXCERPT_SAMPLES = 20_000
@@ -110,7 +112,8 @@ def _add_tables(file: h5py.File, header: RunHeader) -> None:
             description="the sample at which the estimate changed, and the new estimate",
             units="samples of dt; bit mask with qubit 1 = 4",
             tracker=tracker.name,
-            settings=json.dumps(tracker.settings),
+            tracker_class=class_name(type(tracker)),
+            settings=json.dumps(tracker.settings, default=not_plain),
         )
     table("gaps", GAP_DTYPE, (64,), description="samples that were lost", units="raw samples")
     table("alarms", ALARM_DTYPE, (64,), description="where the signal left its calibration")

@@ -1,9 +1,10 @@
 """Normalised samples in, encodings out."""
 
-from qcodes_parity.trackers.base import Tracker, encodings_at
+from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import BayesianTracker, WonhamTracker
 from qcodes_parity.trackers.boxcar import BoxcarTracker, DoubleThresholdTracker, HalfBoxcarTracker
 from qcodes_parity.trackers.drift import DriftTracker
+from qcodes_parity.trackers.events import EVENT_DTYPE, encodings_at
 from qcodes_parity.trackers.exponential import ExponentialTracker
 from qcodes_parity.trackers.registry import make_tracker
 from qcodes_parity.trackers.resonator import ResonatorTracker
@@ -11,6 +12,7 @@ from qcodes_parity.trackers.smoothing import Smoother
 from qcodes_parity.trackers.tuning import tune_tracker
 
 __all__ = [
+    "EVENT_DTYPE",
     "BayesianTracker",
     "BoxcarTracker",
     "DoubleThresholdTracker",

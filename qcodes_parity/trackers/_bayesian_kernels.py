@@ -31,7 +31,7 @@ from qcodes_parity.trackers._simd import (
     store,
     total,
 )
-from qcodes_parity.trackers.base import NOT_FINITE, Events, Indices, Masks
+from qcodes_parity.trackers.events import NOT_FINITE, Events, Indices, Masks
 
 # The state: estimate, log2 of the differences' scale, then (sum, difference) of each pair.
 SCALE, PAIRS, STATE_SIZE = 1, 2, 10

@@ -8,7 +8,14 @@ from qcodes_parity._jit import inlined, kernel
 from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.trackers._simd import lane, load, pack, store
-from qcodes_parity.trackers.base import EVENT_DTYPE, NOT_FINITE, Events, Indices, Masks, read_stops
+from qcodes_parity.trackers.events import (
+    EVENT_DTYPE,
+    NOT_FINITE,
+    Events,
+    Indices,
+    Masks,
+    read_stops,
+)
 
 # The state: estimate, samples in this box, the flip that the last box reported, then two sums each
 # for the running half, this box's first half and the last box's second half.

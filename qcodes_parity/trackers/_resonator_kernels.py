@@ -21,7 +21,7 @@ from qcodes_parity.trackers._simd import (
     store,
     swapped,
 )
-from qcodes_parity.trackers.base import Events
+from qcodes_parity.trackers.events import Events
 
 MAX_ORDER = 8
 # The state: estimate, log2 of the true over the held differences between complements, eight

@@ -10,17 +10,16 @@ from numpy.typing import ArrayLike
 from qcodes_parity._validation import Floats, one_or_each
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
-from qcodes_parity.trackers.base import Events, Indices, Masks, Tracker
+from qcodes_parity.trackers.base import Tracker
+from qcodes_parity.trackers.events import Events, Indices, Masks, run_kernel, run_shots_kernel
+from qcodes_parity.trackers.registry import stock
 
 
 class ProbabilisticTracker(Tracker):
     @property
     def probabilities(self) -> Floats:
         """The posterior of the eight encodings, indexed by `Encoding`."""
-        return self._posterior(self._state)
-
-    def _posterior(self, state: Floats) -> Floats:
-        weights = self._weights(state).clip(min=0)
+        weights = self._weights(self.current_state).clip(min=0)
         return weights / weights.sum()
 
     @abstractmethod
@@ -28,6 +27,7 @@ class ProbabilisticTracker(Tracker):
         """The posterior, not yet normalised."""
 
 
+@stock
 class BayesianTracker(ProbabilisticTracker):
     """The linear Bayesian filter, optimal for white noise and instant jumps.
 
@@ -38,9 +38,18 @@ class BayesianTracker(ProbabilisticTracker):
         tau: Measurement time in seconds, one value or one for each channel.
         mu: Flip rate per second, one value or one for each qubit.
         initial: The encoding at the stream's start.
+
+    Example:
+        >>> r = np.ones((200, 2))
+        >>> r[100:, 0] = -1  # qubit 1 flips
+        >>> tracker = BayesianTracker(dt=10e-9, tau=100e-9, mu=1e4)
+        >>> len(tracker.update(r)), tracker.encoding.name
+        (1, 'XII')
     """
 
     name = "bayesian"
+    tunable = ("tau", "mu")
+    _is_trusted = True
     _normalise = False
 
     def __init__(
@@ -51,7 +60,6 @@ class BayesianTracker(ProbabilisticTracker):
         self._mu = flip_rates("mu", mu, self.dt)
         self._bits = 2 * self.dt / self._tau / math.log(2)
         self._odds = np.tanh(self._mu * self.dt)
-        self.reset()
 
     def _weights(self, state: Floats) -> Floats:
         sums, differences = state[kernels.PAIRS :].reshape(4, 2).T
@@ -61,24 +69,31 @@ class BayesianTracker(ProbabilisticTracker):
         weights[members], weights[members ^ 7] = sums + differences, sums - differences
         return weights
 
-    def _settings(self) -> dict[str, Any]:
+    def constructor_arguments(self) -> dict[str, Any]:
         return {"tau": self._tau.tolist(), "mu": self._mu.tolist()}
 
-    def _start(self, initial: Encoding) -> Floats:
+    def initial_state(self, initial: Encoding) -> Floats:
         state = np.zeros(kernels.STATE_SIZE)
         state[0], state[kernels.PAIRS : kernels.PAIRS + 2] = initial, 1.0
         return state
 
-    def _advance(self, r: Floats, state: Floats, events: Events) -> int:
-        return kernels.advance(r, self._bits, self._odds, self._normalise, state, events)
+    def advance(self, r: Floats, state: Floats) -> Events:
+        def kernel(r: Floats, state: Floats, events: Events) -> int:
+            return kernels.advance(r, self._bits, self._odds, self._normalise, state, events)
 
-    def _skip(self, samples: int, state: Floats) -> None:
+        return run_kernel(kernel, r, state, kernels.STATE_SIZE)
+
+    def advance_unseen(self, samples: int, state: Floats) -> None:
         relax(state, self._mu * self.dt * samples)
 
-    def _shots(self, r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
-        return kernels.track_shots(r, self._bits, self._odds, initial, stops, estimates)
+    def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
+        def kernel(r: Floats, *rest: Any) -> int:
+            return kernels.track_shots(r, self._bits, self._odds, *rest)
+
+        return run_shots_kernel(kernel, r, initial, stops)
 
 
+@stock
 class WonhamTracker(BayesianTracker):
     """The nonlinear form of `BayesianTracker`: the same posterior, normalised at every sample."""
 

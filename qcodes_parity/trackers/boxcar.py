@@ -1,15 +1,23 @@
 """The paper's periodic filters: average over a box, then threshold."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qcodes_parity._validation import Floats, positive
 from qcodes_parity.encoding import Encoding
+from qcodes_parity.theory.prediction import predict
 from qcodes_parity.trackers import _box_kernels as kernels
-from qcodes_parity.trackers.base import Events, Indices, Masks, Tracker
+from qcodes_parity.trackers.base import Tracker
+from qcodes_parity.trackers.events import Events, Indices, Masks, run_kernel, run_shots_kernel
+from qcodes_parity.trackers.registry import stock
+from qcodes_parity.trackers.tuning import THRESHOLD_SHIFTS, design_point
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
 
 
+@stock
 class BoxcarTracker(Tracker):
     """Reads each parity from the sign of its mean over a box, at the box's last sample.
 
@@ -19,7 +27,9 @@ class BoxcarTracker(Tracker):
         initial: The encoding at the stream's start.
     """
 
-    name = "boxcar"
+    name = _filter_of_the_paper = "boxcar"
+    tunable = ("box",)
+    _is_trusted = True
     _threshold = 0.0
     _recheck = False
 
@@ -32,33 +42,56 @@ class BoxcarTracker(Tracker):
                 f"the {self.name} tracker needs from {least} to 2**53"
             )
         self._box_samples = round(samples)
-        self.reset()
 
     @property
     def box(self) -> float:
         """The box's length in seconds, after rounding."""
         return self._box_samples * self.dt
 
-    def _settings(self) -> dict[str, Any]:
+    def constructor_arguments(self) -> dict[str, Any]:
         return {"box": self.box}
 
-    def _start(self, initial: Encoding) -> Floats:
+    def initial_state(self, initial: Encoding) -> Floats:
         state = np.zeros(kernels.STATE_SIZE)
         state[0] = initial
         return state
 
-    def _advance(self, r: Floats, state: Floats, events: Events) -> int:
-        return kernels.advance(r, self._box_samples, self._threshold, self._recheck, state, events)
+    def advance(self, r: Floats, state: Floats) -> Events:
+        def kernel(r: Floats, *rest: Any) -> int:
+            return kernels.advance(r, self._box_samples, self._threshold, self._recheck, *rest)
 
-    def _skip(self, samples: int, state: Floats) -> None:
+        return run_kernel(kernel, r, state, kernels.STATE_SIZE)
+
+    def advance_unseen(self, samples: int, state: Floats) -> None:
         state[1:] = 0.0
 
-    def _shots(self, r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
-        return kernels.track_shots(
-            r, self._box_samples, self._threshold, self._recheck, initial, stops, estimates
-        )
+    def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
+        def kernel(r: Floats, *rest: Any) -> int:
+            return kernels.track_shots(r, self._box_samples, self._threshold, self._recheck, *rest)
+
+        return run_shots_kernel(kernel, r, initial, stops)
+
+    @classmethod
+    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+        tau, mu_tau = design_point(calibration)
+        best = predict(cls._filter_of_the_paper, mu_tau)
+        settings = {"box": max((best.box_over_tau or 0) * tau, 2 * calibration.dt)}
+        if best.threshold is not None:
+            settings["threshold"] = best.threshold
+        return settings
+
+    @property
+    def decision_period(self) -> float:
+        return self.box
+
+    def coarsened(self, period: float) -> Tracker:
+        """Only the sums over half boxes count, so two samples a box will do."""
+        if "box" not in self.settings:  # a subclass that fixes its box
+            return self
+        return self.with_settings(dt=period / 2, box=period)
 
 
+@stock
 class HalfBoxcarTracker(BoxcarTracker):
     """A boxcar that takes a second look when qubits 1 and 3 seem to flip in successive boxes.
 
@@ -67,17 +100,22 @@ class HalfBoxcarTracker(BoxcarTracker):
     of an odd number of samples the second half is the longer.
     """
 
-    name = "half-boxcar"
+    name = _filter_of_the_paper = "half-boxcar"
     _recheck = True
 
+    def verdict_hold(self, tau: float) -> float:
+        """Just beyond its second look."""
+        return 1.01 * self.box
 
+
+@stock
 class DoubleThresholdTracker(BoxcarTracker):
     """A boxcar that reports a flip of qubit 2 when both means fall below `threshold`.
 
     The means are first multiplied by the estimate's parities; `threshold` lies in [0, 1).
     """
 
-    name = "double-threshold"
+    name = _filter_of_the_paper = "double-threshold"
 
     def __init__(
         self, *, dt: float, box: float, threshold: float, initial: int | str = Encoding.III
@@ -92,5 +130,9 @@ class DoubleThresholdTracker(BoxcarTracker):
         """The second threshold, the paper's a."""
         return self._threshold
 
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "threshold": self._threshold}
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {**super().constructor_arguments(), "threshold": self._threshold}
+
+    def tuning_variants(self) -> dict[str, list[dict[str, Any]]]:
+        thresholds = [{"threshold": self._threshold + shift} for shift in THRESHOLD_SHIFTS]
+        return super().tuning_variants() | {"threshold": thresholds}

@@ -1,7 +1,9 @@
 """Any tracker, behind a normalisation that follows slow drift."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,90 +11,146 @@ from numpy.typing import ArrayLike
 from qcodes_parity._validation import Floats, one_or_each, positive
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import levels
-from qcodes_parity.trackers.base import NOT_FINITE, Events, Tracker
-from qcodes_parity.trackers.bayesian import ProbabilisticTracker
+from qcodes_parity.trackers.base import Tracker
+from qcodes_parity.trackers.events import Events, as_samples, refuse_non_finite
+from qcodes_parity.trackers.registry import class_name, make_tracker, stock
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
 
 _HUGE = 1e300
 
 
+@dataclass
+class _State:
+    inner: Tracker
+    levels: Floats
+
+
+@stock
 class DriftTracker(Tracker):
     """Measures both channels' levels as it goes, and hands another tracker the corrected signal.
 
     Args:
         dt: Time between samples, in seconds.
         tau: Measurement time in seconds, one value or one for each channel.
-        tracker: The name of the tracker to feed.
-        options: That tracker's arguments, other than `dt` and `initial`.
+        tracker: The tracker to feed, or its name as for `make_tracker`.
+        options: That tracker's arguments, other than `dt` and `initial`; for an object, changes.
         time_constant: How slowly the levels follow, in seconds; by default 5,000 tau.
         initial: The encoding at the stream's start.
     """
 
     name = "drift"
+    _is_trusted = True
 
     def __init__(
         self,
         *,
         dt: float,
         tau: ArrayLike,
-        tracker: str,
-        options: Mapping[str, Any],
+        tracker: str | Tracker,
+        options: Mapping[str, Any] | None = None,
         time_constant: float | None = None,
         initial: int | str = Encoding.III,
     ) -> None:
-        from qcodes_parity.trackers.registry import make_tracker  # which lists this class too
-
         super().__init__(dt, initial)
         self._tau = one_or_each("tau", tau, 2)
         slowness = None if time_constant is None else positive("time_constant", time_constant)
         self._watch = levels.LevelWatch(self.dt, self._tau, slowness)
-        self._inner = make_tracker(tracker, **{**options, "dt": dt, "initial": initial})
-        self.reset()
+        if isinstance(tracker, str):
+            self._inner = make_tracker(tracker, **{**(options or {}), "dt": dt, "initial": initial})
+        elif options or tracker.dt != self.dt:
+            self._inner = tracker.with_settings(**{**(options or {}), "dt": dt})
+        else:
+            self._inner = copy.deepcopy(tracker)
+
+    @classmethod
+    def around(cls, tracker: Tracker, tau: ArrayLike) -> "DriftTracker":
+        """`tracker` following drift, unless it does so already; `tau` is in seconds."""
+        if isinstance(tracker, DriftTracker):
+            return tracker
+        return cls(dt=tracker.dt, tau=tau, tracker=tracker, initial=tracker.initial)
 
     @property
     def levels(self) -> Floats:
         """Where even (first row) and odd now lie on each channel, in the incoming units of r."""
-        own = self._state[-levels.STATE_SIZE :]
+        own = self.current_state.levels
         shift, scale = own[levels.SHIFT : levels.SHIFT + 2], own[levels.SCALE : levels.SCALE + 2]
         return np.array([shift + scale, shift - scale])
 
     @property
     def alarms(self) -> tuple[str, ...]:
         """For each channel "", or why it no longer fits its calibration: "level" or "scatter"."""
-        kinds = self._state[-levels.STATE_SIZE :][levels.ALARM : levels.ALARM + 2]
+        kinds = self.current_state.levels[levels.ALARM : levels.ALARM + 2]
         return tuple(levels.KINDS[int(kind)] for kind in kinds)
 
     @property
     def probabilities(self) -> Floats:
-        """The posterior, if the tracker within has one."""
-        if not isinstance(self._inner, ProbabilisticTracker):
-            raise AttributeError(f"the {self._inner.name} tracker has no probabilities")
-        return self._inner._posterior(self._state[: -levels.STATE_SIZE])
+        """The posterior of the eight encodings, if the tracker within has one."""
+        return self.current_state.inner.probabilities
 
-    def _settings(self) -> dict[str, Any]:
+    def initial_state(self, initial: Encoding) -> _State:
+        inner = copy.deepcopy(self._inner)
+        inner.reset(initial)
+        return _State(inner, self._watch.start())
+
+    def advance(self, r: Floats, state: _State) -> Events:
+        r = as_samples(r, "(n, 2)")
+        corrected, first = np.empty(r.shape), state.inner.samples
+        self._watch.feed(r, state.levels, corrected)
+        try:
+            events = state.inner.update(corrected)
+        except ValueError:
+            if np.isfinite(corrected).all():
+                raise
+            if not np.isfinite(r).all():
+                refuse_non_finite(r)
+            events = state.inner.update(corrected.clip(-_HUGE, _HUGE))  # rescaling overflowed
+        events = events.copy()
+        events["sample"] -= first
+        return events
+
+    def advance_unseen(self, samples: int, state: _State) -> None:
+        state.inner.skip(samples)
+        self._watch.skip(state.levels)
+
+    @classmethod
+    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+        return {"tau": calibration.tau}
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        options = {k: v for k, v in self._inner.settings.items() if k not in ("dt", "initial")}
         return {
             "tau": self._tau.tolist(),
-            "tracker": self._inner.name,
-            "options": self._inner._settings(),
+            "tracker": class_name(type(self._inner)),
+            "options": options,
             "time_constant": self._watch.time_constant,
         }
 
-    def _start(self, initial: Encoding) -> Floats:
-        return np.concatenate([self._inner._start(initial), self._watch.start()])
+    def with_settings(self, **changes: Any) -> "DriftTracker":
+        if "tracker" in changes:
+            return super().with_settings(**changes)
+        # The object itself, since no name may lead back to its class.
+        return super().with_settings(**{"tracker": self._inner, "options": None, **changes})
 
-    def _advance(self, r: Floats, state: Floats, events: Events) -> int:
-        inner, own, corrected = (
-            state[: -levels.STATE_SIZE],
-            state[-levels.STATE_SIZE :],
-            np.empty(r.shape),
-        )
-        before = inner.copy()
-        self._watch.feed(r, own, corrected)
-        count = self._inner._advance(corrected, inner, events)
-        if count == NOT_FINITE and np.isfinite(r).all():  # rescaling made an outlier overflow
-            inner[:] = before
-            count = self._inner._advance(corrected.clip(-_HUGE, _HUGE), inner, events)
-        return count
+    def recalibrated(self, calibration: "Calibration", initial: int | str) -> Tracker:
+        inner = self._inner.recalibrated(calibration, initial)
+        changes = {"dt": calibration.dt, "tau": calibration.tau, "initial": initial}
+        return self.with_settings(tracker=inner, options=None, **changes)
 
-    def _skip(self, samples: int, state: Floats) -> None:
-        self._inner._skip(samples, state[: -levels.STATE_SIZE])
-        self._watch.skip(state[-levels.STATE_SIZE :])
+    def tuning_variants(self) -> dict[str, list[dict[str, Any]]]:
+        return {
+            knob: [{"options": changes} for changes in variants]
+            for knob, variants in self._inner.tuning_variants().items()
+        }
+
+    def blinded(self) -> Tracker:
+        inner = self._inner.blinded()
+        return self if inner is self._inner else self.with_settings(tracker=inner, options=None)
+
+    @property
+    def decision_period(self) -> float:
+        return self._inner.decision_period
+
+    def verdict_hold(self, tau: float) -> float:
+        return self._inner.verdict_hold(tau)

@@ -2,24 +2,37 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qcodes_parity._jit import kernel
 from qcodes_parity._validation import Floats, finite, positive
 from qcodes_parity.encoding import PARITIES, Encoding
-from qcodes_parity.trackers.base import (
+from qcodes_parity.theory.formulas import response_times
+from qcodes_parity.trackers.base import Tracker
+from qcodes_parity.trackers.events import (
     EVENT_DTYPE,
     NOT_FINITE,
     Events,
     Indices,
     Masks,
-    Tracker,
     read_stops,
+    run_kernel,
+    run_shots_kernel,
 )
+from qcodes_parity.trackers.registry import stock
+from qcodes_parity.trackers.tuning import THRESHOLD_SHIFTS, design_point
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
+
+# This gives the published 1,536 ns at the published device's tau and rates.
+_FILTER_PER_RESPONSE_TIME = 1.2
+_STATE_SIZE = 3
 
 
+@stock
 class ExponentialTracker(Tracker):
     """Low-passes both signals and multiplies them by the estimate's parities.
 
@@ -34,6 +47,8 @@ class ExponentialTracker(Tracker):
     """
 
     name = "exponential"
+    tunable = ("time_constant",)
+    _is_trusted = True
 
     def __init__(
         self,
@@ -52,22 +67,39 @@ class ExponentialTracker(Tracker):
                 f"at least middle; got {thresholds}"
             )
         self._share = -math.expm1(-self.dt / self._time_constant)
-        self.reset()
 
-    def _settings(self) -> dict[str, Any]:
+    def constructor_arguments(self) -> dict[str, Any]:
         return {"time_constant": self._time_constant, "thresholds": self._thresholds.tolist()}
 
-    def _start(self, initial: Encoding) -> Floats:
+    def initial_state(self, initial: Encoding) -> Floats:
         return np.array([initial, *initial.parities], float)
 
-    def _advance(self, r: Floats, state: Floats, events: Events) -> int:
-        return _advance(r, self._share, self._thresholds, state, events)
+    def advance(self, r: Floats, state: Floats) -> Events:
+        def compiled(r: Floats, *rest: Any) -> int:
+            return _advance(r, self._share, self._thresholds, *rest)
 
-    def _skip(self, samples: int, state: Floats) -> None:
+        return run_kernel(compiled, r, state, _STATE_SIZE)
+
+    def advance_unseen(self, samples: int, state: Floats) -> None:
         state[1:] = PARITIES[int(state[0])]
 
-    def _shots(self, r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
-        return _track_shots(r, self._share, self._thresholds, initial, stops, estimates)
+    def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
+        def compiled(r: Floats, *rest: Any) -> int:
+            return _track_shots(r, self._share, self._thresholds, *rest)
+
+        return run_shots_kernel(compiled, r, initial, stops)
+
+    @classmethod
+    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+        tau, mu_tau = design_point(calibration)
+        return {"time_constant": _FILTER_PER_RESPONSE_TIME * response_times(mu_tau)[0] * tau}
+
+    def tuning_variants(self) -> dict[str, list[dict[str, Any]]]:
+        variants = super().tuning_variants()
+        for knob, direction in zip(("low", "high", "middle"), np.eye(3), strict=True):
+            moved = [np.round(self._thresholds + s * direction, 6) for s in THRESHOLD_SHIFTS]
+            variants[knob] = [{"thresholds": thresholds.tolist()} for thresholds in moved]
+        return variants
 
 
 @kernel
@@ -98,7 +130,7 @@ def _advance(r: Floats, share: float, thresholds: Floats, state: Floats, events:
 def _track_shots(
     r: Floats, share: float, thresholds: Floats, initial: Masks, stops: Indices, estimates: Masks
 ) -> int:
-    state, events = np.empty(3), np.empty(r.shape[1], EVENT_DTYPE)
+    state, events = np.empty(_STATE_SIZE), np.empty(r.shape[1], EVENT_DTYPE)
     for shot in range(len(r)):
         state[0], (state[1], state[2]) = initial[shot], PARITIES[initial[shot]]
         count = _advance(r[shot], share, thresholds, state, events)

@@ -1,33 +1,142 @@
-"""Trackers by the names that commands and run files use."""
+"""Finding a tracker's class: by a stock name, an entry point, or `module:Class`."""
 
-from typing import Any
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar
 
+from qcodes_parity._importing import import_from
+from qcodes_parity._tracker_names import ENTRY_POINT_GROUP, tracker_names
 from qcodes_parity._validation import unknown
+from qcodes_parity.errors import MissingTrackerError
+from qcodes_parity.trackers.arguments import build
 from qcodes_parity.trackers.base import Tracker
-from qcodes_parity.trackers.bayesian import BayesianTracker, WonhamTracker
-from qcodes_parity.trackers.boxcar import BoxcarTracker, DoubleThresholdTracker, HalfBoxcarTracker
-from qcodes_parity.trackers.drift import DriftTracker
-from qcodes_parity.trackers.exponential import ExponentialTracker
-from qcodes_parity.trackers.resonator import ResonatorTracker
 
-_CLASSES: tuple[type[Tracker], ...] = (
-    BayesianTracker,
-    WonhamTracker,
-    BoxcarTracker,
-    HalfBoxcarTracker,
-    DoubleThresholdTracker,
-    ExponentialTracker,
-    ResonatorTracker,
-)
-TRACKERS = {kind.name: kind for kind in _CLASSES}
+Kind = TypeVar("Kind", bound=type[Tracker])
+
+STOCK: dict[str, type[Tracker]] = {}
+_may_import = ContextVar("may_import", default=True)
 
 
-def tracker_class(name: str) -> type[Tracker]:
-    if name not in TRACKERS:
-        raise ValueError(unknown("tracker", name, TRACKERS))
-    return TRACKERS[name]
+def stock(kind: Kind) -> Kind:
+    """Marks one of this package's trackers, which files and commands know by its `name`."""
+    STOCK[kind.name] = kind
+    return kind
 
 
 def make_tracker(name: str, **settings: Any) -> Tracker:
-    """Build the tracker called `name`, such as "half-boxcar", from its constructor's arguments."""
-    return (DriftTracker if name == DriftTracker.name else tracker_class(name))(**settings)
+    """Build a tracker from its constructor's arguments.
+
+    Args:
+        name: A stock name such as "half-boxcar", that of an entry point, or "module:Class".
+        **settings: The arguments, `dt` among them; for instance another tracker's `settings`.
+
+    Returns:
+        The tracker, at its start.
+
+    Raises:
+        ValueError: If there is no such tracker, or a setting is unknown, missing or out of range.
+
+    Example:
+        >>> make_tracker("boxcar", dt=1e-8, box=1e-6)
+        BoxcarTracker(dt=1e-08, box=1e-06, initial='III')
+    """
+    return build(tracker_class(name), settings)
+
+
+def tracker_class(name: str) -> type[Tracker]:
+    if name in STOCK:
+        return STOCK[name]
+    if not _may_import.get():
+        return _without_importing(name)
+    if ":" in name:
+        return _imported(name)
+    for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
+        return _imported(f"{entry.module}:{entry.attr}")
+    raise ValueError(f"{unknown('tracker', name, tracker_names())}; or give module:Class")
+
+
+def class_name(kind: type[Tracker]) -> str:
+    """The text by which `tracker_class` finds exactly this class, and never a parent of it."""
+    if STOCK.get(kind.name) is kind:
+        return kind.name
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+@contextmanager
+def names_from_a_file() -> Iterator[None]:
+    """Within this, a name finds only a class that is defined already or is installed as a tracker.
+
+    Whoever wrote a file must not get to choose what code runs here.
+    """
+    token = _may_import.set(False)
+    try:
+        yield
+    finally:
+        _may_import.reset(token)
+
+
+def import_module_or_file(name: str) -> ModuleType:
+    """A module that is installed or lies in the working directory, or a .py file by its path."""
+    path = Path(name)
+    try:
+        if path.suffix != ".py":
+            return import_from(Path.cwd(), name)
+        if not path.is_file():
+            raise ImportError("there is no such file")
+        module = import_from(path.resolve().parent, path.stem)
+    except Exception as error:
+        raise ValueError(f"cannot import {name}: {type(error).__name__}: {error}") from error
+    if not module.__file__ or not path.samefile(module.__file__):
+        raise ValueError(f"cannot import {name}: another module is called {path.stem}")
+    return module
+
+
+def defined_classes(parent: type[Tracker] = Tracker) -> Iterator[type[Tracker]]:
+    """Of classes with one parent, a later definition comes later."""
+    for kind in parent.__subclasses__():
+        yield kind
+        yield from defined_classes(kind)
+
+
+def _imported(name: str) -> type[Tracker]:
+    module_name, _, attributes = name.rpartition(":")
+    if "<locals>" in attributes:  # defined within a function, where no import can reach
+        return _without_importing(name)
+    module = import_module_or_file(module_name)
+    try:
+        kind = functools.reduce(getattr, attributes.split("."), module)
+    except AttributeError:
+        raise ValueError(f"{module_name}: {unknown('class', attributes, dir(module))}") from None
+    if not (isinstance(kind, type) and issubclass(kind, Tracker)):
+        raise ValueError(f"{name} is not a subclass of qcodes_parity.trackers.Tracker")
+    return kind
+
+
+def _without_importing(name: str) -> type[Tracker]:
+    for defined in (_defined(name), _installed(name)):
+        if found := list(defined):
+            return found[-1]
+    raise MissingTrackerError(
+        f"the tracker {name} is not defined here, and a file is never trusted to import it; import "
+        "its module first (on the command line: --import MODULE), or name other trackers"
+    )
+
+
+def _defined(name: str) -> Iterator[type[Tracker]]:
+    for kind in defined_classes():
+        # Files of version 1 know a laboratory's class only by its `name`.
+        if name in (class_name(kind), vars(kind).get("name")):
+            yield kind
+
+
+def _installed(name: str) -> Iterator[type[Tracker]]:
+    package = name.partition(":")[0].partition(".")[0]
+    for entry in entry_points(group=ENTRY_POINT_GROUP):
+        if entry.module.partition(".")[0] == package:
+            entry.load()  # it may offer a class that is defined deeper in its package
+    yield from _defined(name)

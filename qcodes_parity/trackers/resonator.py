@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,14 +11,21 @@ from numpy.typing import ArrayLike, NDArray
 from qcodes_parity._validation import Floats, finite, one_or_each
 from qcodes_parity.encoding import PARITIES, Encoding
 from qcodes_parity.trackers import _resonator_kernels as kernels
-from qcodes_parity.trackers.base import NOT_FINITE, Events, Tracker
+from qcodes_parity.trackers.arguments import accepted_by
+from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import ProbabilisticTracker, flip_rates
+from qcodes_parity.trackers.events import NOT_FINITE, Events, run_kernel
+from qcodes_parity.trackers.registry import stock
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
 
 _EXCITED = np.arange(8) >> np.array([[2], [1], [0]]) & 1
 _OUTLIER_SIGMAS = 12
 _CHUNK = 16384
 
 
+@stock
 class ResonatorTracker(ProbabilisticTracker):
     """Expects each resonator to ring up and down, with chi matched and the pump on the odd line.
 
@@ -40,6 +47,8 @@ class ResonatorTracker(ProbabilisticTracker):
     """
 
     name = "resonator"
+    tunable = ("tau", "mu")
+    _is_trusted = True
 
     def __init__(
         self,
@@ -84,9 +93,8 @@ class ResonatorTracker(ProbabilisticTracker):
         self._model = np.array(
             [*np.divide(arrive, stay), np.log2(stay).sum(axis=0), *rows12, *rows23]
         )
-        self.reset()
 
-    def _settings(self) -> dict[str, Any]:
+    def constructor_arguments(self) -> dict[str, Any]:
         rates = (
             {"mu": self._up} if self._symmetric else {"rate_up": self._up, "rate_down": self._down}
         )
@@ -113,7 +121,7 @@ class ResonatorTracker(ProbabilisticTracker):
         slopes = [-2 * mean.real, 2 * mean.imag]
         return steady, [push.real, push.imag, decay.real, decay.imag, level, *slopes]
 
-    def _start(self, initial: Encoding) -> Floats:
+    def initial_state(self, initial: Encoding) -> Floats:
         state = np.zeros(kernels.STATE_SIZE)
         state[0], state[kernels.WEIGHTS + initial] = initial, 1.0
         self._settle(state)
@@ -123,7 +131,10 @@ class ResonatorTracker(ProbabilisticTracker):
         state[kernels.FIELDS : kernels.HISTORY] = self._steady
         state[kernels.HISTORY :] = np.tile(PARITIES[int(state[0])], kernels.MAX_ORDER)
 
-    def _advance(self, r: Floats, state: Floats, events: Events) -> int:
+    def advance(self, r: Floats, state: Floats) -> Events:
+        return run_kernel(self._filter_in_chunks, r, state, kernels.STATE_SIZE)
+
+    def _filter_in_chunks(self, r: Floats, state: Floats, events: Events) -> int:
         history, count = state[kernels.HISTORY :], 0
         y = np.empty((min(len(r), _CHUNK) + 4, 2))
         for start in range(0, len(r), _CHUNK):
@@ -137,7 +148,7 @@ class ResonatorTracker(ProbabilisticTracker):
             count += found
         return count
 
-    def _skip(self, samples: int, state: Floats) -> None:
+    def advance_unseen(self, samples: int, state: Floats) -> None:
         # As in the plain filter, a trace of the old frame is kept to go on in.
         time = np.minimum(samples * self.dt, 10 / np.maximum(self._up + self._down, 1e-300))
         weights = state[kernels.WEIGHTS : kernels.FIELDS]
@@ -154,18 +165,42 @@ class ResonatorTracker(ProbabilisticTracker):
             held + held[::-1] + np.ldexp(held - held[::-1], int(max(state[kernels.SCALE], -2000)))
         )
 
+    @classmethod
+    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+        # Rates that differ only by their errors would let chance choose between complements.
+        up, down = calibration.rate_up or calibration.mu, calibration.rate_down or calibration.mu
+        are_unequal = np.any(abs(np.subtract(up, down)) > 8 * np.array(calibration.mu_error))
+        return {
+            "tau": calibration.tau,
+            "mu": calibration.mu,
+            "rate_up": calibration.rate_up if are_unequal else None,
+            "rate_down": calibration.rate_down if are_unequal else None,
+            "kappa": calibration.kappa if calibration.ringing else None,
+            "chi": calibration.chi,
+            "noise_filter": [channel.noise_filter for channel in calibration.channels],
+        }
 
-def blind(tracker: Tracker) -> Tracker:
-    """`tracker`, with any unequal rates replaced by their mean.
+    @classmethod
+    def from_calibration(cls, calibration: "Calibration", **changes: Any) -> Self:
+        return super().from_calibration(calibration, **cls._mu_before_rates(changes))
 
-    Unequal rates need the prepared state. A memory's tracker must not know that: told the answer,
-    it would seem right by merely expecting every qubit to decay.
-    """
-    settings = tracker.settings
-    if not isinstance(tracker, ResonatorTracker) or "mu" in settings:
-        return tracker
-    mean = np.add(settings.pop("rate_up"), settings.pop("rate_down")) / 2
-    return ResonatorTracker(**settings, mu=mean)
+    def with_settings(self, **changes: Any) -> Self:
+        return super().with_settings(**self._mu_before_rates(changes))
+
+    @classmethod
+    def _mu_before_rates(cls, changes: dict[str, Any]) -> dict[str, Any]:
+        """A `mu` that is asked for displaces the unequal rates, which would otherwise win."""
+        if changes.get("mu") is None:
+            return changes
+        return accepted_by(cls, {"rate_up": None, "rate_down": None}) | changes
+
+    def blinded(self) -> Tracker:
+        """With any unequal rates replaced by their mean.
+
+        Unequal rates need the prepared state. A memory's tracker must not know that: told the
+        answer, it would seem right by merely expecting every qubit to decay.
+        """
+        return self if self._symmetric else self.with_settings(mu=(self._up + self._down) / 2)
 
 
 def _whitening_taps(filters: list[list[float]]) -> Floats:

@@ -10,8 +10,8 @@ from qcodes_parity._validation import Floats, finite, one_or_each, positive, who
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
 from qcodes_parity.trackers._simd import doubled, exp2, lane, load, pack, store
-from qcodes_parity.trackers.base import EVENT_DTYPE, Events, Masks, as_samples, changes_of
 from qcodes_parity.trackers.bayesian import flip_rates, relax
+from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks, as_samples, changes_of
 
 _WINDOW = 1 << 16
 # Samples further ahead than this change the odds by less than rounding does.

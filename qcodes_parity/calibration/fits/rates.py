@@ -13,7 +13,7 @@ from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
-from qcodes_parity.trackers.base import as_masks, as_samples
+from qcodes_parity.trackers.events import as_masks, as_samples
 
 _BITS = np.arange(8)[:, None] >> np.array([2, 1, 0]) & 1
 _IS = np.stack([1 - _BITS, _BITS], axis=-1).astype(float)  # (state, qubit, value)

@@ -1,5 +1,6 @@
 """Tracking saved samples: a run's raw codes, or a record that another tool wrote."""
 
+import contextlib
 import hashlib
 import os
 from collections.abc import Iterable, Mapping
@@ -17,14 +18,20 @@ from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_recor
 from qcodes_parity.calibration.model import calibration_from_steps, require_dt
 from qcodes_parity.calibration.normalising import normaliser_for
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.errors import FitError
-from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers, following_drift
+from qcodes_parity.errors import FitError, MissingTrackerError
 from qcodes_parity.experiments.offline.result import Replay
 from qcodes_parity.experiments.offline.tracking import OnEvents, track_shots, track_stream
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import Record, Run, load_run, open_record
 from qcodes_parity.storage.contents import is_run_file
 from qcodes_parity.trackers import Smoother, Tracker
+from qcodes_parity.trackers.choosing import (
+    TrackerChoice,
+    choose_trackers,
+    following_drift,
+    labelled,
+)
+from qcodes_parity.trackers.shipping import classes_in, own_modules
 
 FIT_SAMPLES = 2_000_000
 _COMPARED_SAMPLES = 1 << 27
@@ -85,10 +92,15 @@ def replay_many(
     A file that cannot be read gets a failed check, and does not stop the rest.
     """
     names = [str(path) for path in paths]
-    with open_pool(scheduler, workers) as pool:
-        summaries = pool.map(
-            partial(_replay_one, options), [Path(name).absolute() for name in names]
-        )
+    files = [Path(name).absolute() for name in names]
+    if options.get("trackers") is not None:
+        options["trackers"] = labelled(options["trackers"])
+        items = options["trackers"].values()
+        classes = [kind for item in items for kind in classes_in(item)]
+    else:
+        classes = _classes_of_runs(files)
+    with open_pool(scheduler, workers, own_modules(classes)) as pool:
+        summaries = pool.map(partial(_replay_one, options, classes), files)
         return dict(zip(names, summaries, strict=True))
 
 
@@ -102,24 +114,24 @@ class _Request:
     smooth: bool
     on_events: OnEvents | None
 
+    def with_rates(self, calibration: Calibration) -> Calibration:
+        if self.mu is None:
+            return calibration
+        rates = {"mu": tuple(one_or_each("mu", self.mu, 3).tolist()), "mu_error": (0.0,) * 3}
+        return calibration.model_copy(update={**rates, "rate_up": None, "rate_down": None})
+
     def prepare(
         self, calibration: Calibration, initial: int | str
     ) -> tuple[dict[str, Tracker], Calibration, Smoother | None]:
-        if self.mu is not None:
-            rates = {"mu": tuple(one_or_each("mu", self.mu, 3).tolist()), "mu_error": (0.0,) * 3}
-            calibration = calibration.model_copy(
-                update={**rates, "rate_up": None, "rate_down": None}
-            )
+        calibration = self.with_rates(calibration)
         chosen, smoother = choose_trackers(self.trackers, calibration, initial), None
+        if self.follow_drift:
+            chosen = following_drift(chosen, calibration)
         if self.smooth:
             smoother = Smoother(
                 dt=calibration.dt, tau=calibration.tau, mu=calibration.mu, initial=initial
             )
-        return (
-            following_drift(chosen, calibration) if self.follow_drift else chosen,
-            calibration,
-            smoother,
-        )
+        return chosen, calibration, smoother
 
 
 def _replay_run(
@@ -129,21 +141,36 @@ def _replay_run(
     origin = "given" if given else "run"
     if refit:
         origin = "fitted"
-    as_run = {name: record.build() for name, record in run.trackers.items()}
+    calibration = _refitted(run, start) if refit else given or run.calibration
+    checks: list[Check] = []
     if request.trackers is None:
-        unchanged = origin == "run" and request.mu is None and initial is None
-        kinds = {name: t.settings.get("tracker", t.name) for name, t in as_run.items()}
-        request = replace(request, trackers=as_run if unchanged else kinds)
-    chosen, used, smoother = request.prepare(
-        _refitted(run, start) if refit else given or run.calibration, start
-    )
+        as_run, checks = _trackers_of(run)
+        if origin != "run" or request.mu is not None:
+            rated = request.with_rates(calibration)
+            as_run = {name: t.recalibrated(rated, start) for name, t in as_run.items()}
+        elif initial is not None:
+            as_run = {name: t.with_settings(initial=initial) for name, t in as_run.items()}
+        request = replace(request, trackers=as_run)
+    chosen, used, smoother = request.prepare(calibration, start)
     blocks = map(normaliser_for(used, run.front_end).feed, run.blocks())
     result, digests = track_stream(blocks, chosen, used, smoother, request.on_events)
-    same = {
-        n: digests[n] for n, t in chosen.items() if n in as_run and t.settings == as_run[n].settings
-    }
-    checks = [_same_as_online(run, same)] if same and origin == "run" else []
+    same = [n for n, t in chosen.items() if n in run.trackers and run.trackers[n].describes(t)]
+    if same and origin == "run":
+        checks.insert(0, _same_as_online(run, {name: digests[name] for name in same}))
     return replace(result, samples=run.samples, origin=origin, checks=[*checks, *result.checks])
+
+
+def _trackers_of(run: Run) -> tuple[dict[str, Tracker], list[Check]]:
+    """Those that can be built here, and a failed check for each of the rest."""
+    trackers, missing = {}, {}
+    for name, saved in run.trackers.items():
+        try:
+            trackers[name] = saved.build()
+        except MissingTrackerError as error:
+            missing[name] = str(error)
+    if not trackers:
+        raise MissingTrackerError("; ".join(missing.values()))
+    return trackers, [Check(f"tracker {name}", False, why) for name, why in missing.items()]
 
 
 def _replay_record(
@@ -164,7 +191,18 @@ def _replay_record(
     return replace(result, origin=origin, layout=record.layout)
 
 
-def _replay_one(options: dict[str, Any], path: Path) -> Summary:
+def _classes_of_runs(files: list[Path]) -> list[type[Tracker]]:
+    classes = []
+    for file in files:
+        with contextlib.suppress(ValueError, OSError):  # its own replay will say what is wrong
+            if is_run_file(file):
+                for tracker in _trackers_of(load_run(file))[0].values():
+                    classes += classes_in(tracker)
+    return list(dict.fromkeys(classes))
+
+
+def _replay_one(options: dict[str, Any], classes: list[type[Tracker]], path: Path) -> Summary:
+    """`classes` only travels along, so that a cluster's workers come to know them."""
     try:
         result = replay(path, on_events=lambda name, events: None, **options)
         return replace(result.summary(), title=path.name, panels=())

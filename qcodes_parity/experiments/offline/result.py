@@ -8,7 +8,7 @@ import numpy as np
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.results import Cell, Check, Panel, Result, Summary
-from qcodes_parity.trackers.base import Events, Masks
+from qcodes_parity.trackers.events import Events, Masks
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -14,7 +14,7 @@ from qcodes_parity.results import Panel
 from qcodes_parity.storage.run_layout import EXCERPT_SAMPLES
 from qcodes_parity.timeline import alarm_check, timeline_panels
 from qcodes_parity.trackers import Smoother, Tracker
-from qcodes_parity.trackers.base import EVENT_DTYPE, Events, Masks
+from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
 from qcodes_parity.trackers.levels import ALARM_DTYPE
 
 OnEvents = Callable[[str, Events], None]

@@ -15,12 +15,12 @@ from qcodes_parity._validation import unknown, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers, following_drift
 from qcodes_parity.experiments.online.acquisition import POLL, default_block
 from qcodes_parity.experiments.online.live import LiveState
 from qcodes_parity.experiments.online.session import RunOptions, RunSession
 from qcodes_parity.storage import Run, load_run
-from qcodes_parity.trackers.base import Events
+from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers, following_drift
+from qcodes_parity.trackers.events import Events
 
 if TYPE_CHECKING:
     from qcodes.station import Station

@@ -28,7 +28,7 @@ from qcodes_parity.storage.run_layout import RunHeader
 from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.timeline import describe_alarm
 from qcodes_parity.trackers import Tracker
-from qcodes_parity.trackers.base import Events
+from qcodes_parity.trackers.events import Events
 
 if TYPE_CHECKING:
     from qcodes.station import Station

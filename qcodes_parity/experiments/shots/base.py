@@ -16,12 +16,11 @@ from qcodes_parity._interrupts import interrupts_deferred, notes_of
 from qcodes_parity._validation import Floats, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers.snapshot import snapshot_json
-from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.storage import save_results
-from qcodes_parity.trackers.base import Masks
-from qcodes_parity.trackers.resonator import blind
+from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers
+from qcodes_parity.trackers.events import Masks
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
@@ -42,7 +41,7 @@ class ShotExperiment(ABC):
     ) -> None:
         self._readout, self._calibration = readout, calibration
         chosen = choose_trackers(ALL_TRACKERS if trackers is None else trackers, calibration)
-        self._trackers = {name: blind(tracker) for name, tracker in chosen.items()}
+        self._trackers = {name: tracker.blinded() for name, tracker in chosen.items()}
         self._shots = whole("shots", shots, minimum=16)
         self._tau, self._dt = float(calibration.tau.max()), calibration.dt
         self._kept: dict[str, list[Any]] = defaultdict(list)

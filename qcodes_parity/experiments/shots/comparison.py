@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from qcodes_parity._validation import finite, positive, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.experiments.choosing import TrackerChoice, choose_trackers
 from qcodes_parity.experiments.shots.base import ALL_TRACKERS, Data, ShotExperiment, share
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.trackers import Tracker, tune_tracker
-from qcodes_parity.trackers.base import as_masks, as_samples
-from qcodes_parity.trackers.resonator import blind
+from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers
+from qcodes_parity.trackers.events import as_masks, as_samples
+from qcodes_parity.trackers.spec import spec_text
 from qcodes_parity.trackers.tuning import Metric, final_estimates, is_error
 
 if TYPE_CHECKING:
@@ -51,6 +51,8 @@ class ComparisonExperiment(ShotExperiment):
         shots: int = 1000,
     ) -> None:
         super().__init__(readout, calibration, trackers, shots)
+        for tracker in self._trackers.values():
+            tracker.with_settings()  # tuning will need this, so let it fail before any shot
         usual = 1 / max(float(np.mean(calibration.mu)), 1e-3 / self._tau)
         self._duration = self._whole_samples(
             usual if duration is None else positive("duration", duration)
@@ -101,7 +103,7 @@ def compare_trackers(
         raise ValueError(f"{len(shots)} shots are too few for {folds} folds")
     chosen = choose_trackers(ALL_TRACKERS if trackers is None else trackers, calibration)
     if metric == "logical":
-        chosen = {name: blind(tracker) for name, tracker in chosen.items()}
+        chosen = {name: tracker.blinded() for name, tracker in chosen.items()}
     wrong = {name: np.empty(len(shots), bool) for name in chosen}
     # Shuffled with a fixed seed, since shots often come in a repeating order.
     for held in np.array_split(np.random.default_rng(0).permutation(len(shots)), folds):
@@ -139,7 +141,12 @@ def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -
     detail = f"these shots cannot tell {best} from {', '.join(ties)}" if ties else f"{best} leads"
     return Summary(
         "Tracker comparison",
-        {"shots": count, "recommended": best, "settings": json.dumps(tuned.settings)},
+        {
+            "shots": count,
+            "recommended": best,
+            "settings": json.dumps(tuned.settings, default=repr),
+            "tracker": spec_text(tuned),
+        },
         [Check("clear_winner", not ties, detail, required=False)],
         [Panel("Cross-validated errors", "", "share of shots", curves, xticks=list(wrong))],
         table,

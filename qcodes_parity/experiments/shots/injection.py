@@ -11,11 +11,11 @@ import numpy as np
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
-from qcodes_parity.experiments.choosing import TrackerChoice
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
 from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
 from qcodes_parity.shots import Shot
-from qcodes_parity.trackers import HalfBoxcarTracker, Tracker, encodings_at
+from qcodes_parity.trackers import Tracker, encodings_at
+from qcodes_parity.trackers.choosing import TrackerChoice
 from qcodes_parity.trackers.tuning import final_estimates, is_error
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class InjectionExperiment(ShotExperiment):
     ) -> None:
         super().__init__(readout, calibration, trackers, shots)
         self._trackers = copy.deepcopy(self._trackers)
-        box = max(getattr(tracker, "box", 0) for tracker in self._trackers.values())
+        box = max(tracker.decision_period for tracker in self._trackers.values())
         self._lead = self._whole_samples(max(10 * self._tau, box))
         self._window = self._whole_samples(max(20 * self._tau, 3.5 * box))
         # Spread over a box, so that no filter always meets the flip at one point of its cycle.
@@ -104,8 +104,7 @@ class InjectionExperiment(ShotExperiment):
         self, tracker: Tracker, r: Floats, starts: Floats, span: int
     ) -> Iterator[tuple[int, int]]:
         """Each shot's verdict, and the samples waited for it; `span` if none came."""
-        hold = 2 * self._tau if hasattr(tracker, "probabilities") else 0
-        hold = tracker.box * 1.01 if isinstance(tracker, HalfBoxcarTracker) else hold
+        hold = tracker.verdict_hold(self._tau)
         for shot, start in zip(r, starts, strict=True):
             tracker.reset(Encoding.III)
             events = tracker.update(shot)

@@ -13,11 +13,11 @@ from qcodes_parity._validation import Floats, finite, one_or_each
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.experiments.choosing import TrackerChoice
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.theory import predict
+from qcodes_parity.trackers.choosing import TrackerChoice
 from qcodes_parity.trackers.tuning import final_estimates
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Plain, slow, independent versions of the signal model and the filters."""
+"""Plain, slow, independent versions of the filters and of ringing, for benchmarks and tests."""
 
 from pathlib import Path
 
@@ -6,24 +6,9 @@ import numpy as np
 from hmmlearn.hmm import GaussianHMM
 from scipy.linalg import expm
 
+from qcodes_parity.testing.signals import BITS, DT, LEVELS, MU, TAU, ideal_signal, true_encodings  # noqa: F401
+
 ROOT = Path(__file__).parents[1]
-DT, TAU, MU = 1e-8, 1e-7, 1e4
-BITS = np.array([[(k >> 2) & 1, (k >> 1) & 1, k & 1] for k in range(8)])
-LEVELS = 1.0 - 2.0 * (BITS[:, :2] ^ BITS[:, 1:])
-
-
-def true_encodings(rng, shape, mu=MU, dt=DT, initial=0):
-    flips = np.zeros(shape, np.uint8)
-    for mask, rate in zip((4, 2, 1), np.broadcast_to(mu, 3), strict=True):
-        where = rng.integers(0, flips.size, rng.poisson(rate * dt * flips.size))
-        np.bitwise_xor.at(flips.reshape(-1), where, mask)
-    return np.bitwise_xor.accumulate(flips, axis=-1) ^ np.asarray(initial, np.uint8)
-
-
-def ideal_signal(rng, shape, tau=TAU, mu=MU, dt=DT, initial=0):
-    truth = true_encodings(rng, shape, mu, dt, initial)
-    noise = rng.standard_normal((*truth.shape, 2)) * np.sqrt(np.asarray(tau) / dt)
-    return LEVELS[truth] + noise, truth
 
 
 def transition_matrix(mu, time):

@@ -1,0 +1,16 @@
+"""Importing a laboratory's own module, which may lie in a folder that is not on the path."""
+
+import importlib
+import sys
+from pathlib import Path
+from types import ModuleType
+
+
+def import_from(folder: Path, name: str) -> ModuleType:
+    """An installed module of that name comes first."""
+    sys.path.append(str(folder))
+    try:
+        importlib.invalidate_caches()
+        return importlib.import_module(name)
+    finally:
+        sys.path.remove(str(folder))

@@ -1,0 +1,19 @@
+"""The trackers that can be named, known without importing any, so that `--help` stays quick."""
+
+from importlib.metadata import entry_points
+
+ENTRY_POINT_GROUP = "qcodes_parity.trackers"
+STOCK_NAMES = (
+    "bayesian",
+    "wonham",
+    "boxcar",
+    "half-boxcar",
+    "double-threshold",
+    "exponential",
+    "resonator",
+)
+
+
+def tracker_names() -> list[str]:
+    """The stock ones, then those that installed packages offer."""
+    return list(dict.fromkeys([*STOCK_NAMES, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]))

@@ -1,0 +1,60 @@
+"""What a run file knows of each of its trackers."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from qcodes_parity.encoding import Encoding
+from qcodes_parity.errors import MissingTrackerError
+from qcodes_parity.trackers import Tracker, make_tracker
+from qcodes_parity.trackers.registry import STOCK, class_name, names_from_a_file
+
+_NOT_PLAIN = "@not_plain"
+
+
+@dataclass(frozen=True)
+class SavedTracker:
+    """One tracker of a run.
+
+    Attributes:
+        kind: Its `name`, which a subclass may share with its parent.
+        settings: Its constructor's arguments.
+        events: How many it found.
+        final_encoding: Its last estimate.
+        class_name: The class that ran: a stock name, or "module:Class".
+    """
+
+    kind: str
+    settings: dict[str, Any]
+    events: int
+    final_encoding: Encoding
+    class_name: str
+
+    def build(self) -> Tracker:
+        """The same tracker, at its start. No module is imported because the file names it.
+
+        Raises:
+            MissingTrackerError: If its class is not defined here, or it was given an object that a
+                file cannot hold.
+        """
+        if _NOT_PLAIN in json.dumps(self.settings):
+            raise MissingTrackerError(
+                f"the tracker {self.class_name} had a setting that a file cannot hold; pass the "
+                "tracker itself"
+            )
+        with names_from_a_file():
+            return make_tracker(self.class_name, **self.settings)
+
+    def describes(self, tracker: Tracker) -> bool:
+        """Whether `tracker` has this class and these settings."""
+        names = [class_name(type(tracker))]
+        if self.class_name not in STOCK:  # version 1 knows a laboratory's class only by its `name`
+            names.append(tracker.name)
+        if self.class_name not in names:
+            return False
+        return json.loads(json.dumps(tracker.settings, default=not_plain)) == self.settings
+
+
+def not_plain(value: object) -> dict[str, str]:
+    """What a file holds in place of a setting that is no JSON."""
+    return {_NOT_PLAIN: repr(value)}

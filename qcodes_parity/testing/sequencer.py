@@ -1,0 +1,112 @@
+"""What every sequencer promises, judged by the parity signals themselves."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration import Calibration
+from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
+from qcodes_parity.results import Summary
+from qcodes_parity.shots import Shot
+from qcodes_parity.testing.contract import expect, judge
+
+if TYPE_CHECKING:
+    from qcodes_parity.drivers import ParityReadout
+
+# A window's mean has a noise of 0.4, so a median over this many is good to 0.04.
+_WINDOW_TAUS, _REPETITIONS = 6, 200
+# Decay and ringing pull a level inwards, but leave its sign.
+_LEAST_LEVEL = 0.3
+
+
+def check_sequencer(
+    readout: "ParityReadout", calibration: Calibration, *, final_readout: bool = True
+) -> Summary:
+    """Test that the readout's sequencer keeps the promises of `drivers.Sequencer`.
+
+    The pumps are switched on meanwhile, and no bias moves. The digitizer must take records, and the
+    qubits must last for some 20 tau.
+
+    Args:
+        readout: The chain that holds the sequencer.
+        calibration: One that holds now. If the sequencer is not to be trusted yet, take it from the
+            stream, with a readout that has none.
+        final_readout: Whether the sequencer is meant to offer one.
+
+    Returns:
+        A check for each promise. `passed` says whether all hold, and `failures` which do not.
+
+    Raises:
+        ValueError: If the readout has no sequencer, or is not set as `calibration` needs.
+    """
+    contract, name = _Contract(readout, calibration), readout.sequencer.name
+    promises = [contract.stops, contract.preparation, contract.flips, contract.reloading]
+    if final_readout:
+        promises.append(contract.readouts)
+    with readout.hold("a contract test") as hold:
+        calibration.require(readout)
+        hold.switch_pumps_on()
+        return judge(f"Contract of the sequencer {name}", promises)
+
+
+class _Contract:
+    def __init__(self, readout: "ParityReadout", calibration: Calibration) -> None:
+        self._readout, self._calibration = readout, calibration
+        ring = 1 / (np.pi * min(calibration.kappa or [np.inf])) if calibration.ringing else 0
+        seconds = max(_WINDOW_TAUS * calibration.tau.max(), 3 * ring)
+        self._size = max(round(seconds / calibration.dt), 1)
+        self._window = self._size * calibration.dt
+
+    def stops(self) -> None:
+        """it can be stopped at any time, also twice"""
+        sequencer = self._readout.sequencer
+        sequencer.stop()
+        sequencer.load([Shot(Encoding.III, self._window)], 1)
+        sequencer.stop()
+        sequencer.stop()
+
+    def preparation(self) -> None:
+        """it prepares each state, playing the whole list in order and over again"""
+        states = list(Encoding)
+        levels = self._levels([Shot(state, 2 * self._window) for state in states])
+        for state, (_, late) in zip(states, levels, strict=True):
+            _expect_parities(late, state, f"prepared in {state.name}")
+
+    def flips(self) -> None:
+        """it flips the right qubit at the right time"""
+        shots = [
+            Shot(Encoding.III, 3 * self._window, ((self._window, mask),)) for mask in QUBIT_FLIPS
+        ]
+        for mask, (before, _, after) in zip(QUBIT_FLIPS, self._levels(shots), strict=True):
+            _expect_parities(before, Encoding.III, f"before the flip {mask.name}", least=0.7)
+            _expect_parities(after, mask, f"after the flip {mask.name}")
+
+    def reloading(self) -> None:
+        """each list replaces the one before"""
+        for state in (Encoding.IXI, Encoding.III, Encoding.XII):
+            ((_, late),) = self._levels([Shot(state, 2 * self._window)])
+            _expect_parities(late, state, f"newly loaded with {state.name}")
+
+    def readouts(self) -> None:
+        """its final readouts come in order, with qubit 1 as 0b100, and after any flip"""
+        flip = ((self._window / 2, Encoding.IIX),)
+        shots = [Shot(state, self._window, flip, readout=True) for state in Encoding]
+        readouts = self._readout.run_shots(shots, _REPETITIONS).readouts
+        assert readouts is not None
+        for shot, column in zip(shots, readouts.T, strict=True):
+            usual, meant = Encoding(int(np.bincount(column).argmax())), Encoding(shot.prepare ^ 1)
+            expect(usual == meant, f"a shot that should end in {meant.name} reads {usual.name}")
+
+    def _levels(self, shots: Sequence[Shot]) -> Floats:
+        """The median r as `(shots, windows, 2)`."""
+        signal = self._readout.run_shots(shots, _REPETITIONS).signal
+        r = self._calibration.apply(
+            signal if self._calibration.channels[0].is_complex else signal.real
+        )
+        return np.median(r.reshape(*r.shape[:2], -1, self._size, 2).mean(axis=3), axis=0)
+
+
+def _expect_parities(r: Floats, state: Encoding, when: str, least: float = _LEAST_LEVEL) -> None:
+    expect(np.all(r * state.parities > least), f"{when}, r is {r.round(2)}, not {state.parities}")

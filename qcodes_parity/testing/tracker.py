@@ -1,0 +1,227 @@
+"""What every tracker promises."""
+
+import copy
+import json
+import pickle
+from typing import Any
+
+import numpy as np
+
+from qcodes_parity.calibration import Calibration, ChannelCalibration
+from qcodes_parity.encoding import Encoding
+from qcodes_parity.results import Summary
+from qcodes_parity.testing import signals
+from qcodes_parity.testing.contract import BrokenPromiseError, expect, judge
+from qcodes_parity.trackers import DriftTracker, Tracker, encodings_at
+from qcodes_parity.trackers.choosing import choose_trackers
+
+# How long a clean level lasts: beyond any box that suits the default calibration.
+_DWELL_TAUS = 200
+
+
+def check_tracker(
+    tracker: str | Tracker | type[Tracker], calibration: Calibration | None = None, *, seed: int = 0
+) -> Summary:
+    """Test that a tracker keeps the promises on which runs, replays and studies rely.
+
+    It does not judge how well the tracker does: `montecarlo.simulate` is for that.
+
+    Args:
+        tracker: A class, an object or a name.
+        calibration: What to build it from and make signals for. By default tau is ten samples, of
+            10 ns or of an object's own `dt`, and mu tau is 1e-3.
+        seed: Fixes the signals.
+
+    Returns:
+        A check for each promise. `passed` says whether all hold, and `failures` which do not.
+
+    Raises:
+        ValueError: If the tracker cannot be built at all.
+
+    Example:
+        >>> check_tracker("half-boxcar").failures
+        []
+    """
+    if calibration is None:
+        dt = tracker.dt if isinstance(tracker, Tracker) else signals.DT
+        channel, mu = ChannelCalibration(angle=0, shift=0, scale=1, tau=10 * dt), 1e-4 / dt
+        calibration = Calibration(dt=dt, channels=(channel, channel), mu=(mu, mu, mu))
+    ((label, built),) = choose_trackers([tracker], calibration).items()
+    contract = _Contract(built, calibration, np.random.default_rng(seed))
+    return judge(
+        f"Contract of the tracker {label}",
+        [
+            contract.follows_flips,
+            contract.block_cuts,
+            contract.state_is_all,
+            contract.shots,
+            contract.bad_blocks,
+            contract.any_array,
+            contract.gaps,
+            contract.settings,
+            contract.pickles,
+            contract.calibration,
+            contract.tuning,
+            contract.blinding,
+            contract.drift,
+        ],
+    )
+
+
+class _Contract:
+    def __init__(
+        self, tracker: Tracker, calibration: Calibration, rng: np.random.Generator
+    ) -> None:
+        self._tracker, self._calibration, self._rng = tracker, calibration, rng
+        tau = float(calibration.tau.max())
+        self._dwell = round(max(_DWELL_TAUS * tau, 10 * tracker.decision_period) / tracker.dt)
+        self._stream = self._noisy(3 * self._dwell)
+
+    def follows_flips(self) -> None:
+        """from any start, it ends up right after each flip of a signal without noise"""
+        for initial in Encoding:
+            truth = np.repeat(np.bitwise_xor.accumulate([initial, 4, 2, 1, 2, 4]), self._dwell)
+            events = self._fresh(initial).update(signals.LEVELS[truth])
+            ends = np.arange(self._dwell - 1, len(truth), self._dwell)
+            found = encodings_at(events, ends, initial)
+            expect(np.array_equal(found, truth[ends]), f"it gave {found} for {truth[ends]}")
+
+    def block_cuts(self) -> None:
+        """where a stream is cut changes nothing"""
+        whole = self._fresh()
+        expected = whole.update(self._stream).tolist()
+        expect(expected, "it found no flip in a stream that holds dozens")
+        for count in (1, 5, 200):
+            cuts = np.sort([0, 1, 2, *self._rng.integers(0, len(self._stream), count)])
+            tracker = self._fresh()
+            found = np.concatenate([tracker.update(r) for r in np.split(self._stream, cuts)])
+            same = found.tolist() == expected and tracker.encoding == whole.encoding
+            same = same and np.array_equal(_belief(tracker), _belief(whole))
+            expect(same, "cutting a stream changed the result; carry what is left in the state")
+
+    def state_is_all(self) -> None:
+        """a reset forgets everything, and two trackers share nothing"""
+        expected, tracker, other = self._events(self._fresh()), self._fresh(), self._fresh()
+        tracker.update(self._stream[::-1])
+        tracker.reset()
+        other.update(-self._stream)
+        expect(self._events(tracker) == expected, "it keeps something outside its state")
+
+    def shots(self) -> None:
+        """shots equal streams, and leave the stream alone"""
+        length, tracker = self._dwell // 2 + 1, self._fresh()
+        initial, stops = self._rng.integers(0, 8, 11), np.array([0, length // 3, length])
+        r = np.array([self._noisy(length, mask) for mask in initial])
+        found = tracker.track_shots(r, initial=initial, at=stops)
+        for shot, mask, row in zip(r, initial, found, strict=True):
+            expected = encodings_at(self._fresh(mask).update(shot), stops - 1, mask)
+            expect(np.array_equal(row, expected), f"a shot gave {row}, as a stream {expected}")
+        expect(tracker.track_shots(r[:0]).shape == (0,), "no shots must give no estimates")
+        expect(self._events(tracker) == self._events(self._fresh()), "shots disturbed the stream")
+
+    def bad_blocks(self) -> None:
+        """a block that is malformed or not finite is refused, and changes nothing"""
+        tracker, twin = self._fresh(), self._fresh()
+        first, second = np.split(self._stream, [len(self._stream) // 2 + 1])
+        tracker.update(first)
+        twin.update(first)
+        spoiled = [second.copy(), second.copy()]
+        spoiled[0][len(second) // 2, 1], spoiled[1][-1, 0] = np.nan, np.inf
+        for block in (*spoiled, second[:, :1], second.T, second + 0j):
+            try:
+                tracker.update(block)
+            except ValueError:
+                continue
+            raise BrokenPromiseError(f"it took a bad block, {block.dtype} of shape {block.shape}")
+        same = tracker.update(second).tolist() == twin.update(second).tolist()
+        expect(same, "a refused block left its mark")
+
+    def any_array(self) -> None:
+        """it takes any real array, and does not write into it"""
+        rounded = np.round(self._stream)
+        given = rounded.copy()
+        expected = self._fresh().update(given).tolist()
+        expect(np.array_equal(given, rounded), "it changed the samples, which others share")
+        for r in (rounded.astype(">i2"), np.asfortranarray(rounded), rounded.tolist()):
+            expect(self._fresh().update(r).tolist() == expected, "the array's type mattered")
+
+    def gaps(self) -> None:
+        """it counts lost samples, and finds a flip that happened among them"""
+        tracker, before, lost = self._fresh(), self._dwell // 2 + 1, self._dwell // 2
+        tracker.update(signals.LEVELS[[Encoding.III] * before])
+        tracker.skip(lost)
+        events = tracker.update(signals.LEVELS[[Encoding.IXI] * self._dwell])
+        expect(tracker.samples == before + lost + self._dwell, "it miscounted the samples")
+        expect(tracker.encoding == Encoding.IXI, f"it ended in {tracker.encoding.name}, not IXI")
+        expect(events["sample"][0] >= before + lost, "an event was dated before the gap's end")
+
+    def settings(self) -> None:
+        """its settings survive a run file, and build it anew"""
+        tracker = self._fresh(Encoding.XII)
+        again = tracker.with_settings(**json.loads(json.dumps(tracker.settings)))
+        expect(again.settings == tracker.settings, f"{tracker} became {again}")
+        expect(self._events(again) == self._events(tracker), "built anew, it gave other events")
+
+    def pickles(self) -> None:
+        """it can be sent to another process in mid-stream"""
+        tracker = self._fresh()
+        tracker.update(self._stream)
+        sent = copy.deepcopy(tracker)
+        if "<locals>" not in type(tracker).__qualname__:  # a cluster sends such a class by value
+            sent = pickle.loads(pickle.dumps(tracker))
+        expect(self._events(sent) == self._events(tracker), "its copy gave other events")
+
+    def calibration(self) -> None:
+        """it can be set for another calibration"""
+        channels = [c.model_copy(update={"tau": 2 * c.tau}) for c in self._calibration.channels]
+        slower = self._calibration.model_copy(update={"channels": tuple(channels)})
+        tracker = self._tracker.recalibrated(slower, Encoding.XXX)
+        expect(type(tracker) is type(self._tracker), f"it became a {type(tracker).__name__}")
+        expect(tracker.encoding == Encoding.XXX, "it ignored `initial`")
+
+    def tuning(self) -> None:
+        """each of its knobs can be turned"""
+        variants = self._tracker.tuning_variants()
+        for knob, changes in variants.items():
+            turned = []
+            for change in changes:
+                try:
+                    turned.append(self._tracker.with_settings(**change).settings)
+                except ValueError:  # outside what it allows
+                    continue
+            expect(any(s != self._tracker.settings for s in turned), f"{knob} never changes it")
+        unknown = set(self._tracker.tunable) - set(self._tracker.with_settings().settings)
+        expect(variants or not unknown, f"{sorted(unknown)} is tunable, but not a setting")
+
+    def blinding(self) -> None:
+        """blinded, it treats a state and its complement alike"""
+        blinded = self._fresh().blinded()
+        expect(type(blinded) is type(self._tracker), f"it became a {type(blinded).__name__}")
+        r = np.array([self._noisy(self._dwell) for _ in range(20)])
+        from_zero, from_one = (blinded.track_shots(r, initial=mask) for mask in (0, 7))
+        alike = np.array_equal(from_zero ^ 7, from_one)
+        expect(alike, "it makes use of the prepared logical state; take that away in `blinded`")
+
+    def drift(self) -> None:
+        """it works behind drift following"""
+        truth = np.repeat([Encoding.III, Encoding.XII], self._dwell)
+        tracker = DriftTracker.around(self._fresh(), self._calibration.tau)
+        tracker.update(signals.LEVELS[truth])
+        expect(tracker.encoding == Encoding.XII, f"it ended in {tracker.encoding.name}, not XII")
+
+    def _fresh(self, initial: Any = Encoding.III) -> Tracker:
+        tracker = copy.deepcopy(self._tracker)
+        tracker.reset(initial)
+        return tracker
+
+    def _events(self, tracker: Tracker) -> list[Any]:
+        return tracker.update(self._stream).tolist()
+
+    def _noisy(self, samples: int, initial: Any = 0) -> Any:
+        dt = self._tracker.dt
+        mu = 4 / (self._dwell * dt)
+        return signals.ideal_signal(self._rng, samples, self._calibration.tau, mu, dt, initial)[0]
+
+
+def _belief(tracker: Tracker) -> Any:
+    return getattr(tracker, "probabilities", ())

@@ -1,0 +1,132 @@
+"""The arrays that go into a tracker and come out of it."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qcodes_parity._jit import kernel
+from qcodes_parity._validation import Floats, finite, numeric
+from qcodes_parity.encoding import Encoding, as_encoding
+
+EVENT_DTYPE = np.dtype([("sample", "<i8"), ("encoding", "u1")])
+Events = NDArray[np.void]
+Masks = NDArray[np.uint8]
+Indices = NDArray[np.int64]
+
+# Kernels return this in place of an event count when they meet NaN or infinity.
+NOT_FINITE = -1
+
+
+@kernel
+def read_stops(events: Events, count: int, initial: int, stops: Indices, row: Masks) -> None:
+    seen, estimate = 0, np.uint8(initial)
+    for column in range(len(stops)):
+        while seen < count and events[seen]["sample"] < stops[column]:
+            estimate, seen = events[seen]["encoding"], seen + 1
+        row[column] = estimate
+
+
+def encodings_at(events: Events, samples: ArrayLike, initial: int = Encoding.III) -> Masks:
+    """The encoding in force once each of the given samples has been taken in.
+
+    Args:
+        events: Changes of encoding, with rising `sample`.
+        samples: Sample indices, of any shape.
+        initial: The encoding before the first event.
+
+    Returns:
+        Masks, in the shape of `samples`.
+    """
+    history = np.empty(len(events) + 1, np.uint8)
+    history[0], history[1:] = initial, events["encoding"]
+    return history[np.searchsorted(events["sample"], samples, side="right")]
+
+
+def changes_of(encodings: Masks, before: int = Encoding.III, first: int = 0) -> Events:
+    """The events of an encoding for each sample, the inverse of `encodings_at`."""
+    where = np.flatnonzero(np.diff(encodings, prepend=np.uint8(before)))
+    events = np.empty(len(where), EVENT_DTYPE)
+    events["sample"], events["encoding"] = first + where, encodings[where]
+    return events
+
+
+def as_samples(r: ArrayLike, shape: str) -> Floats:
+    array = numeric("r", r)
+    if array.dtype.kind == "c":
+        raise ValueError("r is complex: project I and Q with a calibration's apply() first")
+    if array.ndim != shape.count(",") + 1 or array.shape[-1] != 2:
+        raise ValueError(f"r must have shape {shape}, channels last, got shape {array.shape}")
+    return np.ascontiguousarray(array, dtype=np.float64)
+
+
+def as_masks(name: str, value: ArrayLike, count: int) -> Masks:
+    masks = np.asarray(as_encoding(value) if isinstance(value, str) else value)
+    if masks.dtype.kind not in "iu" or np.any((masks < 0) | (masks > 7)):
+        raise ValueError(f"{name} must hold encodings, which are integers from 0 to 7")
+    if masks.shape not in ((), (count,)):
+        raise ValueError(f"{name} needs one encoding or {count}, got shape {masks.shape}")
+    return np.broadcast_to(masks, count).astype(np.uint8)
+
+
+def as_stops(at: ArrayLike, length: int) -> Indices:
+    stops = np.asarray(at)
+    if stops.ndim != 1 or stops.dtype.kind not in "iu":
+        raise ValueError("at must be a list of whole sample counts")
+    stops = stops.astype(np.int64)
+    if np.any(np.diff(stops, prepend=0, append=length) < 0):
+        raise ValueError(f"at must rise from 0 to at most the shots' {length} samples")
+    return stops
+
+
+def as_events(result: ArrayLike, samples: int, before: int, source: str) -> Events:
+    """What a tracker's `advance` returned, checked, as changes of estimate in new memory."""
+    found = np.asarray(result)
+    if found.dtype == EVENT_DTYPE and found.ndim == 1:
+        in_order = np.all(np.diff(found["sample"], prepend=-1, append=samples) > 0)
+        if in_order and np.all(found["encoding"] <= 7):
+            return found.copy()
+        raise ValueError(
+            f"the events of {source}.advance must rise within its {samples} samples, and hold "
+            "encodings from 0 to 7"
+        )
+    if found.shape != (samples,) or found.dtype.kind not in "iuf":
+        raise ValueError(
+            f"{source}.advance must return an encoding for each of its {samples} samples, but gave "
+            f"{found.dtype} of shape {found.shape}"
+        )
+    if not (found.min() >= 0 and found.max() <= 7 and np.all(found.astype(np.uint8) == found)):
+        raise ValueError(f"{source}.advance must return encodings, which are integers from 0 to 7")
+    return changes_of(found.astype(np.uint8), before)
+
+
+def run_kernel(
+    advance: Callable[[Floats, Floats, Events], int], r: Floats, state: Floats, state_size: int
+) -> Events:
+    """Call a kernel that fills a buffer of events and returns their count, or `NOT_FINITE`."""
+    r = as_samples(r, "(n, 2)")
+    if state.shape != (state_size,) or state.dtype != np.float64 or not state.flags.c_contiguous:
+        raise ValueError(f"this tracker's state is an array of {state_size} floats")
+    buffer = np.empty(len(r), EVENT_DTYPE)
+    count = advance(r, state, buffer)
+    if count == NOT_FINITE:
+        refuse_non_finite(r)
+    return buffer[:count].copy()
+
+
+def run_shots_kernel(
+    track: Callable[[Floats, Masks, Indices, Masks], int], r: Floats, initial: Masks, stops: Indices
+) -> Masks:
+    """Call a kernel that fills in each shot's estimates, and may return `NOT_FINITE`."""
+    r = as_samples(r, "(shots, n, 2)")
+    initial, stops = as_masks("initial", initial, len(r)), as_stops(stops, r.shape[1])
+    estimates = np.empty((len(r), len(stops)), np.uint8)
+    if track(r, initial, stops, estimates) == NOT_FINITE:
+        refuse_non_finite(r)
+    return estimates
+
+
+def refuse_non_finite(r: Floats) -> NoReturn:
+    finite("r", r)
+    raise ValueError("r holds samples so large that the filter overflows")

@@ -1,0 +1,99 @@
+"""A tracker and its settings as one piece of text: `NAME[,SETTING=VALUE]...`."""
+
+import contextlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from qcodes_parity._units import parse_quantity
+from qcodes_parity.encoding import Encoding
+from qcodes_parity.trackers.arguments import require_known
+from qcodes_parity.trackers.base import Tracker
+from qcodes_parity.trackers.registry import class_name, tracker_class
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
+
+
+@dataclass(frozen=True)
+class TrackerSpec:
+    """A class, the settings in which it is to differ from a calibration's, and its label."""
+
+    kind: type[Tracker]
+    label: str
+    changes: Mapping[str, Any] = field(default_factory=dict)
+
+    def build(self, calibration: "Calibration", initial: int | str = Encoding.III) -> Tracker:
+        return self.kind.from_calibration(calibration, **{"initial": initial, **self.changes})
+
+    def changed(self, **changes: Any) -> "TrackerSpec":
+        return replace(self, changes={**self.changes, **changes})
+
+
+def as_spec(choice: str | type[Tracker] | TrackerSpec) -> TrackerSpec:
+    if isinstance(choice, TrackerSpec):
+        return choice
+    if isinstance(choice, type) and issubclass(choice, Tracker):
+        return TrackerSpec(choice, _own_name(choice))
+    if not isinstance(choice, str):
+        raise ValueError(f"a tracker is a name, a Tracker or its class, not {choice!r}")
+    name, *parts = _split(choice)
+    kind, changes = tracker_class(name), {}
+    label = _own_name(kind) if ":" in name else name
+    for part in parts:
+        key, equals, text = (piece.strip() for piece in part.partition("="))
+        if not (key and equals and text) or key in changes:
+            raise ValueError(
+                f"cannot read {part!r} in {choice!r}; give each setting once, like boxcar,box=2us "
+                "or bayesian,tau=[90ns,110ns]"
+            )
+        changes[key] = text if key == "label" else _value(text)
+    label = changes.pop("label", label)
+    require_known(kind, [key for key in changes if key != "box_over_tau"])
+    return TrackerSpec(kind, label, changes)
+
+
+def spec_text(tracker: Tracker) -> str:
+    """The text that gives this tracker again, on samples of the same `dt`."""
+    settings = {k: v for k, v in tracker.settings.items() if k not in ("dt", "initial")}
+    parts = [
+        f"{k}={json.dumps(v, separators=(',', ':'), default=repr)}" for k, v in settings.items()
+    ]
+    return ",".join([class_name(type(tracker)), *parts])
+
+
+def _own_name(kind: type[Tracker]) -> str:
+    """Not a parent's, under which its results would pass for the parent's."""
+    return vars(kind).get("name", kind.__name__)
+
+
+def _split(text: str) -> list[str]:
+    """At the commas that are outside brackets and quotes."""
+    parts, depth, quoted = [""], 0, False
+    for character in text:
+        if character == '"':
+            quoted = not quoted
+        elif not quoted and character in "[{":
+            depth += 1
+        elif not quoted and character in "]}":
+            depth -= 1
+        if character == "," and not depth and not quoted:
+            parts.append("")
+        else:
+            parts[-1] += character
+    if depth or quoted:
+        raise ValueError(f"the brackets or quotes of {text!r} do not close")
+    return [part.strip() for part in parts]
+
+
+def _value(text: str) -> Any:
+    """JSON, a time, a frequency or a rate, a list of those, or else the text itself."""
+    with contextlib.suppress(ValueError):
+        return json.loads(text.lower() if text in ("True", "False") else text)
+    if text.startswith("[") and text.endswith("]"):
+        return [_value(part) for part in _split(text[1:-1])]
+    for unit in ("s", "Hz"):
+        with contextlib.suppress(ValueError):
+            return parse_quantity(text.removesuffix("/s"), unit)
+    return None if text == "None" else text
