@@ -96,7 +96,11 @@ class Result(ABC):
         """The numbers, checks and plots of this result."""
 
     def plot(self) -> "Figure":
-        """Draw the result."""
+        """Draw the result's panels.
+
+        Returns:
+            A matplotlib figure, which a notebook shows by itself.
+        """
         from qcodes_parity.plots.panels import draw
 
         return draw(self.summary())
@@ -147,7 +151,17 @@ class Result(ABC):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Result):
-    """Named values, a table with named rows, checks, plots, and the arrays behind them."""
+    """Named values, a table with named rows, checks, plots, and the arrays behind them.
+
+    Attributes:
+        title: What it reports on.
+        values: Single figures by name; a `Quantity` where they have an error or a unit.
+        checks: What was tested of the result.
+        panels: Its plots, as data.
+        table: Cells by row and column.
+        row_name: What a row stands for.
+        data: The arrays that were measured.
+    """
 
     title: str
     values: Mapping[str, Cell] = field(default_factory=dict)

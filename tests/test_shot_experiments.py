@@ -10,6 +10,7 @@ from qcodes_parity.experiments import (
     ComparisonExperiment,
     InjectionExperiment,
     MemoryExperiment,
+    MemoryResult,
     compare_trackers,
 )
 from qcodes_parity.experiments.shots import comparison
@@ -46,14 +47,23 @@ def test_memory_agrees_with_the_monte_carlo_despite_preparation_and_readout_erro
     for q in (1, 2, 3):
         assert agrees(report.values[f"T1_qubit{q}"], 50e-6)
         assert agrees(report.values[f"readout_error{q}"], 0.02 * q)
+    assert report.trackers["boxcar"].gamma == report.table["boxcar"]["gamma"]
+    assert agrees(report.t1[3], 50e-6)
+    assert agrees(report.readout_error[2], 0.04)
     saved = load_results(tmp_path / "memory.h5")[0]
+    assert MemoryResult.of(saved).trackers == report.trackers
     assert saved.to_dict() == report.to_dict()
     assert np.array_equal(saved.data["readout"], report.data["readout"])
 
 
 def test_injection_on_the_ideal_device(readout, calibration, tmp_path):
     experiment = InjectionExperiment(readout, calibration, ["bayesian", "boxcar"], shots=800)
-    table = experiment.run(tmp_path / "injection.h5", progress=False).table
+    report = experiment.run(tmp_path / "injection.h5", progress=False)
+    table, typed = report.table, report.trackers["boxcar"]
+    assert typed.qubits[2].delay == table["boxcar: qubit2"]["delay"]
+    assert typed.dead_time == table["boxcar: none"]["dead_time"]
+    assert typed.confusion[1, 3] == table["boxcar: qubit1"]["qubit3"]
+    assert typed.confusion.argmax(axis=1).tolist() == [0, 1, 2, 3]
     box = calibration.tracker("boxcar").box
     for q, response in enumerate(response_times(1e-3), 1):
         row = table[f"bayesian: qubit{q}"]
@@ -76,6 +86,8 @@ def test_comparison_recommends_a_tracker_that_can_be_built(readout, calibration,
     report = experiment.run(tmp_path / "comparison.h5", progress=False)
     assert report.values["recommended"] == "bayesian"
     assert make_tracker("bayesian", **json.loads(report.values["settings"])).dt == 1e-8
+    assert calibration.tracker(report.tracker).settings == report.settings
+    assert report.trackers[report.recommended].more_than_best is None
     # Untuned, boxes of 4 tau would lose the state in a third of the shots.
     assert report.table["bayesian"]["errors"] < report.table["short box"]["errors"] < 100
 

@@ -44,6 +44,13 @@ class Calibrator:
 
     Attributes:
         steps: Those reports, with their plots and the data taken.
+
+    Example:
+        >>> from qcodes_parity.sim_backend import simulated_station
+        >>> readout = simulated_station().readout
+        >>> calibration = Calibrator(readout).calibrate_signals()
+        >>> bool(abs(calibration.tau / 100e-9 - 1).max() < 0.05)
+        True
     """
 
     def __init__(
@@ -55,7 +62,19 @@ class Calibrator:
         self._usage_at_start, self._guarded = self._usage(), False
 
     def calibrate(self, tau: ArrayLike | None = None) -> Calibration:
-        """Run every routine, from design values. `tau` overrides the station's wanted tau."""
+        """Run every routine, from design values.
+
+        Args:
+            tau: In seconds, one value or one for each channel, in place of the station's wanted
+                tau.
+
+        Returns:
+            The calibration. Flux and pumps are left where it holds.
+
+        Raises:
+            FitError: If a required check fails; the message names the cause.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
+        """
         self._wanted(tau)
         with self._readout.hold("a calibration"):
             for flux in self._readout.fluxes:
@@ -71,6 +90,13 @@ class Calibrator:
         """Measure levels, tau and flip rates at the present flux and pump settings.
 
         Without a sequencer they come from a stretch of the stream, taken to start in 000.
+
+        Returns:
+            The calibration, which holds for the present settings.
+
+        Raises:
+            FitError: If a required check fails; the message names the cause.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         with self._guard():
             if not self._readout.has_sequencer:
@@ -99,25 +125,41 @@ class Calibrator:
             )
 
     def spectroscopy(self) -> Summary:
-        """Check the wiring, and measure each resonator's frequency, kappa and chi."""
+        """Check the wiring, and measure each resonator's frequency, kappa and chi.
+
+        Returns:
+            The routine's report, which also joins `steps`.
+        """
         return self._run("Resonator spectroscopy", spectroscopy.run)
 
     def flux_maps(self) -> Summary:
-        """Measure sweet spots, periods and chi against bias, and move near the match."""
+        """Measure sweet spots, periods and chi against bias, and move near the match.
+
+        Returns:
+            The routine's report, which also joins `steps`.
+        """
         with self._guard():
             if MIDDLE not in self._bench.lines:
                 self.spectroscopy()
             return self._run("Flux maps", flux_maps.run)
 
     def match_chi(self) -> Summary:
-        """Tune both biases until 01 and 10 cannot be told apart on either resonator."""
+        """Tune both biases until 01 and 10 cannot be told apart on either resonator.
+
+        Returns:
+            The routine's report, which also joins `steps`.
+        """
         with self._guard():
             if self._bench.chi_slope is None:
                 self.flux_maps()
             return self._run("Chi matching", matching.run)
 
     def tune_pumps(self, tau: ArrayLike | None = None) -> Summary:
-        """Set each pump's frequency, its power for `tau` if one is wanted, and its phase."""
+        """Set each pump's frequency, its power for `tau` if one is wanted, and its phase.
+
+        Returns:
+            The routine's report, which also joins `steps`.
+        """
         wanted = self._wanted(tau)
         with self._guard():
             if MIDDLE not in self._bench.lines:

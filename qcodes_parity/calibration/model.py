@@ -88,14 +88,29 @@ class Calibration(Result, Settings):
         return [check for step in self.steps for check in step.checks]
 
     def apply(self, raw: ArrayLike) -> Floats:
-        """Normalise `(..., 2)` raw samples, so that even parity is +1 and odd is -1."""
+        """Normalise `(..., 2)` raw samples, so that even parity is +1 and odd is -1.
+
+        Args:
+            raw: In codes; complex I + iQ if the calibration was made on those.
+
+        Returns:
+            r as floats, in the shape of `raw`.
+
+        Raises:
+            ValueError: If the shape or the kind of the samples does not fit.
+        """
         samples = numeric("raw", raw)
         if samples.shape[-1:] != (2,):
             raise ValueError(f"raw must have shape (..., 2), channels last, got {samples.shape}")
         return np.stack([c.apply(samples[..., k]) for k, c in enumerate(self.channels)], axis=-1)
 
     def apply_to(self, readout: "ParityReadout") -> None:
-        """Ramp the flux and set the pumps to where this calibration holds."""
+        """Ramp the flux and set the pumps to where this calibration holds.
+
+        Raises:
+            SettingsMismatchError: If a flux source is off, or the digitizer is set otherwise.
+            ValueError: If a setting lies outside the limits. Nothing has moved then.
+        """
         with readout.hold("applying a calibration"):
             for flux in readout.fluxes:
                 flux.require_on()
@@ -127,7 +142,11 @@ class Calibration(Result, Settings):
         return as_spec(name).changed(**changes).build(self, initial)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a JSON file in one step, so that no reader or crash can meet half of it."""
+        """Write a JSON file in one step, so that no reader or crash can meet half of it.
+
+        Raises:
+            FileExistsError: If the file exists and `overwrite` is not set.
+        """
         write_text(Path(path), self.to_json(), overwrite)
 
     def to_json(self) -> str:
@@ -136,7 +155,12 @@ class Calibration(Result, Settings):
 
     @classmethod
     def from_json(cls, text: str, where: str = "calibration") -> Self:
-        """Read what `to_json` wrote, in this or any earlier release."""
+        """Read what `to_json` wrote, in this or any earlier release.
+
+        Raises:
+            FileFormatError: If the text is no calibration, or a newer one. The message names
+                `where`.
+        """
         return parse_settings(cls, file_fields(text, where), where)
 
     def summary(self) -> Summary:
@@ -162,7 +186,15 @@ def require_dt(calibration: Calibration, dt: float) -> None:
 
 
 def load_calibration(path: PathLike) -> Calibration:
-    """Read a calibration file."""
+    """Read a calibration file.
+
+    Returns:
+        The calibration, without the plots of its steps, which are in its `data_file`.
+
+    Raises:
+        FileFormatError: If the file is no calibration, or is newer than this release.
+        ValueError: If a value in it is out of range.
+    """
     return Calibration.from_json(read_text(Path(path)), str(path))
 
 

@@ -79,6 +79,16 @@ class ParityReadout(Instrument):
         homodyne: The digitizer, with its intermediate frequency and decimation.
         sequencer: Plays shots; without one, the chain can only stream.
         resonator12: Design values, needed for calibration only; `resonator23` likewise.
+
+    Raises:
+        ValueError: If a key is unknown or out of range, or two roles share a parameter.
+
+    Example:
+        >>> from qcodes_parity.sim_backend import simulated_station
+        >>> readout = simulated_station().readout
+        >>> readout.flux1.bias(0.1)  # ramps there
+        >>> readout.settings()["flux1.bias"]
+        0.1
     """
 
     def __init__(
@@ -155,7 +165,16 @@ class ParityReadout(Instrument):
         return self._roles.resonator12, self._roles.resonator23
 
     def run_shots(self, shots: Sequence[Shot], repetitions: int = 1) -> ShotData:
-        """Play the list of shots `repetitions` times and return their records."""
+        """Play the list of shots `repetitions` times, with the pumps as they are.
+
+        Returns:
+            Their records as `(repetitions, shots, samples, 2)` I + iQ in codes, and any readouts.
+
+        Raises:
+            ValueError: If there is no sequencer, or the shots differ in duration or readout.
+            ClippingError: If the digitizer clips.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
+        """
         parts = list(self.shot_batches(shots, repetitions))
         readouts = [part.readouts for part in parts if part.readouts is not None]
         signal = np.concatenate([part.signal for part in parts])
@@ -178,7 +197,12 @@ class ParityReadout(Instrument):
     def shot_codes(
         self, shots: Sequence[Shot], repetitions: int
     ) -> tuple[Codes, NDArray[np.uint8]]:
-        """The codes behind `run_shots`, clipped or not, and any readouts; one row for each shot."""
+        """Play shots as `run_shots` does, in one batch, and give the digitizer's codes unjudged.
+
+        Returns:
+            `(repetitions * shots, samples, 2, quadratures)` codes, clipped or not; and a mask for
+            each shot if they are read out.
+        """
         if len({(shot.duration, shot.readout) for shot in shots}) != 1:
             raise ValueError("the shots of one list must agree in duration and readout")
         sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
@@ -199,6 +223,14 @@ class ParityReadout(Instrument):
 
         A sequencer, if there is one, prepares the qubits and triggers the stream's start. That
         also gives an intermediate frequency the phase that it has in triggered records.
+
+        Args:
+            block_samples: About how many of the digitizer's samples make a block.
+            deliver: Takes each `Block`, and returns whether to go on.
+            prepare: The encoding to start in.
+
+        Raises:
+            AcquisitionError: If the digitizer overflows or times out.
         """
         digitizer = self.homodyne.digitizer
         if not self.has_sequencer:
@@ -209,7 +241,12 @@ class ParityReadout(Instrument):
             return digitizer.stream(block_samples, deliver, play.start)
 
     def settings(self) -> dict[str, float]:
-        """A fresh reading of all that a calibration depends on."""
+        """A fresh reading of all that a calibration depends on.
+
+        Returns:
+            Values by keys such as "flux1.bias" (V or A), "pump12.frequency" (Hz), "pump12.power"
+            (dBm), "pump12.phase" (degrees) and "homodyne.sample_rate" (Hz).
+        """
         front_end = self.homodyne.front_end()
         values = {
             key: control.parameter.get()
@@ -230,7 +267,14 @@ class ParityReadout(Instrument):
         self._compare(self.settings(), settings)
 
     def restore(self, settings: Mapping[str, float]) -> None:
-        """Return to earlier `settings`. Nothing moves unless all of them can be reached."""
+        """Return to earlier `settings`. Nothing moves unless all of them can be reached.
+
+        Raises:
+            ValueError: If one lies outside the limits.
+            SettingsMismatchError: If the digitizer's rate or range differs, which this cannot
+                change.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
+        """
         with self.hold("restoring its settings"):
             now = self.settings()
             fixed = {k: v for k, v in settings.items() if k in _DIGITIZER_SETTINGS or k not in now}
@@ -271,7 +315,11 @@ class ParityReadout(Instrument):
         return Hold(self._owner, purpose, keep_pumps_on=keep_pumps_on, harmless=harmless)
 
     def make_safe(self) -> list[str]:
-        """Put both pumps in their safe states, and return what went wrong in doing so."""
+        """Put both pumps in their safe states.
+
+        Returns:
+            A sentence for each pump with which that failed; normally none.
+        """
         with interrupts_deferred():
             return list(self._owner.make_safe({}).values())
 

@@ -36,6 +36,13 @@ def load_station(path: PathLike) -> Station:
 
     Instruments of the same names that are still open are closed first, so a notebook cell can run
     twice. Drivers and device files that lie beside the file are found.
+
+    Returns:
+        The station, with each instrument under its name. No output has changed.
+
+    Raises:
+        FileFormatError: If the file is not YAML, or names an unknown driver or key.
+        ValueError: If a value in it is out of range. What had been opened is closed again.
     """
     path = Path(path).resolve()
     config = read_yaml(path)
@@ -64,7 +71,14 @@ def load_station(path: PathLike) -> Station:
 
 
 def find_readout(station: Station) -> ParityReadout:
-    """The station's one `ParityReadout`."""
+    """Find the station's one `ParityReadout`, whatever its name.
+
+    Returns:
+        That readout.
+
+    Raises:
+        ValueError: If there is none, or more than one.
+    """
     found = [part for part in station.components.values() if isinstance(part, ParityReadout)]
     if len(found) != 1:
         raise ValueError(f"the station must hold one ParityReadout, but holds {len(found)}")

@@ -8,13 +8,29 @@ from qcodes_parity.experiments.online.experiment import TrackingExperiment
 from qcodes_parity.experiments.shots.comparison import ComparisonExperiment, compare_trackers
 from qcodes_parity.experiments.shots.injection import InjectionExperiment
 from qcodes_parity.experiments.shots.memory import MemoryExperiment
+from qcodes_parity.experiments.shots.results import (
+    ComparisonResult,
+    FlipResponse,
+    InjectionResult,
+    MemoryResult,
+    TrackerMemory,
+    TrackerResponse,
+    TrackerScore,
+)
 
 __all__ = [
     "ComparisonExperiment",
+    "ComparisonResult",
+    "FlipResponse",
     "InjectionExperiment",
+    "InjectionResult",
     "MemoryExperiment",
+    "MemoryResult",
     "ParityMeter",
     "Replay",
+    "TrackerMemory",
+    "TrackerResponse",
+    "TrackerScore",
     "TrackingExperiment",
     "check_station",
     "compare_trackers",

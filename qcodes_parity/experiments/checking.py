@@ -53,6 +53,15 @@ def check_station(
         calibration: If given, its settings are compared with the present ones.
         trackers: Those that the computer must keep up with.
         raw_folder: Where raw codes would be saved, to test that disk's speed too.
+
+    Returns:
+        A check for each test, also for an instrument that does not answer; see `passed`.
+
+    Example:
+        >>> from qcodes_parity.sim_backend import simulated_station
+        >>> readout = simulated_station().readout
+        >>> check_station(readout).failures
+        []
     """
     step = Step("Station check")
     _sources(readout, step)

@@ -25,9 +25,11 @@ _EXAMPLE_SAMPLES = 30_000
 
 
 def paper_figures(*, seed: int = 0, **options: Any) -> dict[str, Summary]:
-    """Each figure by a short name, and last a table of simulation against formula.
+    """Simulate and draw the paper's figures. `options` are those of `simulate`.
 
-    `options` are those of `simulate`.
+    Returns:
+        "tracking", "fidelity", "settings" and "errors" to plot, and a "table" of simulation against
+        formula.
     """
     studies = [simulate(mu_tau, seed=seed, **options) for mu_tau in _SIMULATED]
     formulas = {name: [predict(name, x) for x in _RATES] for name in FILTERS}

@@ -75,7 +75,14 @@ def estimate_cells(estimate: Estimate) -> dict[str, Cell]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study(Result):
-    """An `Estimate` for each tracker, by name; `method` is "brute" or "rare"."""
+    """What `simulate` found.
+
+    Attributes:
+        mu_tau: The mean flip rate times the mean tau.
+        method: "brute" or "rare".
+        seed: With which it can be repeated.
+        estimates: Each tracker's figures, by its label.
+    """
 
     mu_tau: float
     method: str
@@ -127,6 +134,18 @@ def simulate(
         workers: How many local cores to use.
         checkpoint: A file that keeps the progress; if it exists, the study resumes from it.
         progress: Whether to show a progress bar.
+
+    Returns:
+        Each tracker's logical error rate and initial drop, with times in units of tau.
+
+    Raises:
+        ValueError: If an argument is out of range, or a tracker is too slow for the flips.
+        FileFormatError: If `checkpoint` is some other file.
+
+    Example:
+        >>> estimate = simulate(1e-3, "boxcar", precision=0.1).estimates["boxcar"]
+        >>> round(estimate.gamma_tau, 4)
+        0.0002
     """
     calibration, is_device = calibration_of(model), hasattr(model, "sample")
     mu_tau = float(np.mean(calibration.mu) * calibration.tau.mean())

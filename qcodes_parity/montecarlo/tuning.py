@@ -27,10 +27,16 @@ def tune(
     seed: int = 0,
     **options: Any,
 ) -> Study:
-    """Search around the formulas' settings, by the aim that `theory.predict` has.
+    """Search for a tracker's best box and threshold, by the aim that `theory.predict` has.
 
-    The result is a study of the best settings with a new seed, so that the luck which picked them
-    does not flatter them. `options` are those of `simulate`.
+    The arguments are those of `simulate`, for one tracker with a setting `box`.
+
+    Returns:
+        A study of the best settings with a new seed, so that the luck which picked them does not
+        flatter them.
+
+    Raises:
+        ValueError: If the tracker has no box, or no logical error was seen.
     """
     calibration, spec = calibration_of(model), as_spec(tracker)
     if not _has_box(spec):

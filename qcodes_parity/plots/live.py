@@ -45,6 +45,9 @@ def watch(
         experiment: One whose `start` has been called.
         interval: Seconds between frames, at least.
         on_frame: Takes each frame as a PNG, in place of the notebook or window.
+
+    Returns:
+        The saved run.
     """
     show = on_frame or _notebook_display()
     command = [sys.executable, "-m", "qcodes_parity.plots._painter", "png" if show else "window"]

@@ -46,7 +46,18 @@ def write_report(
     attachments: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write the results' verdict, tables and plots, then any texts, folded away."""
+    """Write the results' verdict, tables and plots, then any texts, folded away.
+
+    Args:
+        path: The HTML file, which needs no other.
+        results: Each gets a section.
+        title: The page's.
+        attachments: Texts by their titles.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        FileExistsError: If the file exists and `overwrite` is not set.
+    """
     summaries = [result.summary() for result in results]
     checks = [check for summary in summaries for check in summary.checks]
     notices = dict.fromkeys(
@@ -67,7 +78,11 @@ def write_report(
 
 
 def save_figure(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
-    """Write a result's plots to an image file, without opening a window."""
+    """Write a result's plots to an image file, without opening a window.
+
+    Raises:
+        FileExistsError: If the file exists and `overwrite` is not set.
+    """
     with new_file(Path(path), overwrite) as scratch:
         draw(result.summary(), Figure()).savefig(scratch, dpi=110)
 

@@ -73,7 +73,12 @@ class DeviceModel:
     def sample(
         self, seed: Sequence[int], shots: int, samples: int
     ) -> tuple[Floats, States, States]:
-        """Normalised records, their true states, and their starts: 000 and 111 in turn."""
+        """Simulate shots that start in 000 and 111 in turn. `seed` is a list of whole numbers.
+
+        Returns:
+            Normalised `(shots, samples, 2)` records, each sample's true state as `(shots, samples)`
+            masks, and the `(shots,)` starts.
+        """
         starts, size = (Encoding.III, Encoding.XXX), self._front_end.decimation
         sequence = [Shot(start, samples * self._front_end.dt) for start in starts]
         codes, states, _ = Chip(self._device, seed).play(

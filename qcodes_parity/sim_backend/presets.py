@@ -34,6 +34,12 @@ def load_device(source: DeviceLike) -> Device:
     """A device from "ideal", "published", "random:SEED", a YAML file or a mapping.
 
     A file or mapping may name one of these under `preset` and give only what differs.
+
+    Returns:
+        The checked device, with every key filled in.
+
+    Raises:
+        ValueError: If a preset or key is unknown, or a value is out of range.
     """
     if isinstance(source, Device):
         return source

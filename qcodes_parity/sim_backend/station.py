@@ -13,7 +13,19 @@ from qcodes_parity.sim_backend.presets import DeviceLike, design_values, load_de
 
 
 def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
-    """A Station with `chip`, `digitizer`, `sequencer` and `readout`, replacing an earlier one."""
+    """Make a simulated station, replacing an earlier one.
+
+    Args:
+        device: Anything that `load_device` takes.
+        seed: Fixes every jump and all noise.
+
+    Returns:
+        A QCoDeS Station with `chip`, `digitizer`, `sequencer` and `readout`.
+
+    Example:
+        >>> simulated_station("ideal").chip.truth().tau.round(9).tolist()
+        [1e-07, 1e-07]
+    """
     device = load_device(device)
     converter = device.digitizer
     close_namesake("readout", ParityReadout)  # first, since it may have a run to stop

@@ -17,6 +17,9 @@ def register_run(run: Run, experiment: "Experiment | None" = None) -> "DataSetPr
 
     `load_run(dataset.metadata["parity_run_file"])` opens the run again. By default the dataset
     joins QCoDeS' current experiment.
+
+    Returns:
+        The dataset, with each tracker's events per second against time in seconds.
     """
     from qcodes.dataset import Measurement
     from qcodes.station import Station

@@ -25,7 +25,11 @@ def save_results(
     attachments: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write each result's numbers, checks, plots and data, and any texts such as a snapshot."""
+    """Write each result's numbers, checks, plots and data, and any texts such as a snapshot.
+
+    Raises:
+        FileExistsError: If the file exists and `overwrite` is not set.
+    """
     with new_file(Path(path), overwrite) as scratch, h5py.File(scratch, "x") as file:
         file.attrs.update(
             format=RESULTS_FORMAT,
@@ -42,7 +46,14 @@ def save_results(
 
 
 def load_results(path: PathLike, *, data: bool = True) -> list[Summary]:
-    """Read what `save_results` wrote; without `data`, leave out the arrays that no plot needs."""
+    """Read what `save_results` wrote; without `data`, leave out the arrays that no plot needs.
+
+    Returns:
+        The reports in their order.
+
+    Raises:
+        FileFormatError: If the file holds no results, is damaged, or is newer than this release.
+    """
     with open_hdf5(Path(path), RESULTS_FORMAT) as file:
         groups = (file["results"][str(index)] for index in range(len(file["results"])))
         summaries = []
@@ -54,9 +65,10 @@ def load_results(path: PathLike, *, data: bool = True) -> list[Summary]:
 
 def _encode(value: Any, group: h5py.Group, place: str) -> Any:
     """JSON, in which each array is the name of a dataset."""
-    if type(value) in _TYPES.values():
-        parts = {field.name: getattr(value, field.name) for field in fields(value)}
-        return {"@type": type(value).__name__, **_encode(parts, group, place)}
+    for name, kind in _TYPES.items():
+        if isinstance(value, kind):  # a typed result is saved as the `Summary` that it is
+            parts = {field.name: getattr(value, field.name) for field in fields(kind)}
+            return {"@type": name, **_encode(parts, group, place)}
     if isinstance(value, Mapping):
         return {key: _encode(item, group, f"{place}{key}/") for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -113,14 +113,28 @@ class Run(Result):
         return FrontEnd(**{**fields, "codes": CodeFormat(**fields["codes"])})
 
     def events(self, tracker: str, start: int = 0, stop: int | None = None) -> Events:
-        """One tracker's events, from sample `start` to before sample `stop`."""
+        """One tracker's events, from sample `start` to before sample `stop`.
+
+        Returns:
+            A structured array of `sample`, in steps of `dt` from the start, and the new `encoding`.
+
+        Raises:
+            ValueError: If the run has no such tracker.
+        """
         if tracker not in self.trackers:
             raise ValueError(unknown("tracker", tracker, self.trackers))
         stop = self.samples if stop is None else min(stop, self.samples)
         return self._table(f"events/{tracker}", *self._events_before(tracker, [start, stop]))
 
     def blocks(self, size: int = 1 << 18) -> Iterator[Block]:
-        """The raw codes in order; a block's `start` leaps over any gap."""
+        """The raw codes in order; a block's `start` leaps over any gap.
+
+        Yields:
+            Blocks of up to `size` samples, whose codes are `(n, 2, quadratures)` integers.
+
+        Raises:
+            ValueError: If the raw codes were not saved.
+        """
         if not self.has_raw:
             raise ValueError(f"{self.path} holds no raw codes; track with save_raw (--raw)")
         end = self.samples * self.front_end.decimation
@@ -225,7 +239,14 @@ class Run(Result):
 
 
 def load_run(path: PathLike) -> Run:
-    """Open a run file, whether it was completed or not."""
+    """Open a run file, whether it was completed or not.
+
+    Returns:
+        The run. Its events and codes are read only when asked for.
+
+    Raises:
+        FileFormatError: If the file is no run, is damaged, or is newer than this release.
+    """
     return Run(path)
 
 

@@ -11,7 +11,14 @@ _GATES = 4.0  # two CNOTs, in units of tau
 
 
 def scaling(name: str, mu_tau: float) -> Prediction:
-    """The paper's dominant scaling of a filter or an ancilla case, fitted for 1e-6 to 1e-3."""
+    """The paper's dominant scaling of a filter or an ancilla case, fitted for 1e-6 to 1e-3.
+
+    Returns:
+        The initial drop and the logical error rate, with times in units of tau.
+
+    Raises:
+        ValueError: If the name is unknown, or `mu_tau` is not between 1e-12 and 0.2.
+    """
     x = checked_mu_tau(mu_tau)
 
     def log(factor: float) -> float:
@@ -38,6 +45,12 @@ def ancilla(case: str, mu_tau: float) -> Prediction:
     """The appendix's "idealistic", "pessimistic" or "optimistic" case, from its full formulas.
 
     `box_over_tau` is the ancillas' readout time.
+
+    Returns:
+        The initial drop and the logical error rate, with times in units of tau.
+
+    Raises:
+        ValueError: If the name is unknown, or `mu_tau` is not between 1e-12 and 0.2.
     """
     x = checked_mu_tau(mu_tau)
     if case not in ANCILLA_CASES:

@@ -30,7 +30,11 @@ def checked_filter(name: str) -> str:
 
 
 def markov_matrix(mu: ArrayLike) -> Floats:
-    """M of the master equation dP/dt = M P, indexed by `Encoding`, for one rate or three."""
+    """M of the master equation dP/dt = M P, indexed by `Encoding`, for one rate or three.
+
+    Returns:
+        An `(8, 8)` matrix in the unit of `mu`, whose columns sum to zero.
+    """
     states, matrix = np.arange(8), np.zeros((8, 8))
     for mask, rate in zip(QUBIT_FLIPS, one_or_each("mu", mu, 3), strict=True):
         matrix[states ^ mask, states] += rate
@@ -39,7 +43,11 @@ def markov_matrix(mu: ArrayLike) -> Floats:
 
 
 def untracked_fidelity(time: ArrayLike, mu: ArrayLike) -> Floats:
-    """The chance of still being in the first encoding, with no tracking."""
+    """The chance of still being in the first encoding, with no tracking.
+
+    Returns:
+        Probabilities in the shape of `time`. `mu` is one rate or three, in its inverse unit.
+    """
     times = finite("time", time)
     if np.any(times < 0):
         raise ValueError("time must not be negative")
@@ -47,12 +55,20 @@ def untracked_fidelity(time: ArrayLike, mu: ArrayLike) -> Floats:
 
 
 def misidentification(box_over_tau: float, threshold: float = 0.0) -> float:
-    """P_mis: the chance that the mean of an even signal over a box falls below `threshold`."""
+    """P_mis: the chance that the mean of an even signal over a box falls below `threshold`.
+
+    Returns:
+        A probability, for a box of `box_over_tau` times tau.
+    """
     return math.erfc((1 - threshold) * math.sqrt(positive("box_over_tau", box_over_tau) / 2)) / 2
 
 
 def response_times(mu_tau: float) -> tuple[float, float, float]:
-    """How long the Bayesian filter takes to notice a flip of each qubit, in units of tau."""
+    """How long the Bayesian filter takes to notice a flip, without noise.
+
+    Returns:
+        The times for qubits 1, 2 and 3, in units of tau.
+    """
     outer = math.log(1 / checked_mu_tau(mu_tau)) / 2
     return outer, math.log(2 / mu_tau) / 4, outer
 

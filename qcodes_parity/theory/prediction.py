@@ -72,6 +72,22 @@ def predict(
 
     The optimum gives the longest time to a 10 % drop. Above mu_tau = 2e-3, where that time
     vanishes, it gives the least infidelity after a time 1 / mu instead.
+
+    Args:
+        tracker: One of the paper's filters, by its name.
+        mu_tau: A qubit's flip rate times the measurement time.
+        box_over_tau: The box's length, in units of tau.
+        threshold: The double threshold's a.
+
+    Returns:
+        The settings, the initial drop and the logical error rate, with times in units of tau.
+
+    Raises:
+        ValueError: If the name is unknown, or `mu_tau` is not between 1e-12 and 0.2.
+
+    Example:
+        >>> round(predict("boxcar", 1e-3).box_over_tau, 1)
+        13.0
     """
     name, mu_tau = formulas.checked_filter(tracker), formulas.checked_mu_tau(mu_tau)
     if box_over_tau is not None and name == "bayesian":

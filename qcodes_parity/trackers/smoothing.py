@@ -47,7 +47,14 @@ class Smoother:
         self._waiting, self._done, self._last = np.empty((0, 2)), 0, int(self._initial)
 
     def update(self, r: ArrayLike) -> Events:
-        """Take the next `(n, 2)` samples, and return the events that are now final."""
+        """Take the next `(n, 2)` normalised samples.
+
+        Returns:
+            The events that are now final, as `Tracker.update` gives them.
+
+        Raises:
+            ValueError: If `r` has another shape or is not finite.
+        """
         samples, found = finite("r", as_samples(r, "(n, 2)")), [np.empty(0, EVENT_DTYPE)]
         for start in range(0, len(samples), self._window):
             self._waiting = np.concatenate([self._waiting, samples[start : start + self._window]])

@@ -90,8 +90,22 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     Natural jumps and failed preparations are kept out of the levels and tau, as far as the records
     are long enough (some 10 tau) to show them.
 
+    Args:
+        even: Records with an even parity, in any unit.
+        odd: Those with an odd parity, in the same unit.
+        dt: Time between samples, in seconds.
+
+    Returns:
+        The axis, shift and scale in that unit and tau in seconds, with standard errors.
+
     Raises:
         FitError: If the parities cannot be told apart, or the digitizer was clipping.
+
+    Example:
+        >>> even, odd = np.random.default_rng(0).normal([[[130]], [[70]]], 95, (2, 500, 200))
+        >>> fit = fit_channel(even, odd, dt=10e-9)
+        >>> round(fit.shift), round(fit.scale), round(fit.tau, 8)
+        (100, 30, 1e-07)
     """
     dt = positive("dt", dt)
     records = [_records("even", even), _records("odd", odd)]

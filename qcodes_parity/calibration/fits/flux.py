@@ -63,9 +63,20 @@ class FluxFit(Result):
 def fit_flux_map(
     bias: ArrayLike, frequency: ArrayLike, response: ArrayLike, *, geometry: Geometry = "notch"
 ) -> FluxFit:
-    """Follow one line, of a resonator or a qubit, through a `(biases, frequencies)` map.
+    """Follow one line, of a resonator or a qubit, through a map, and fit it as `fit_flux` does.
 
-    `response` is complex or a magnitude. Rows that are NaN or show no line are left out.
+    Args:
+        bias: `(biases,)`, in any unit.
+        frequency: `(frequencies,)`, in Hz.
+        response: `(biases, frequencies)`, complex or a magnitude. Rows that are NaN or show no line
+            are left out.
+        geometry: As for `fit_resonator`.
+
+    Returns:
+        The sweet spot and the period in the unit of `bias`, with standard errors.
+
+    Raises:
+        FitError: If too few rows show a line, or it has no top within the sweep.
     """
     biases, sweep, rows = finite("bias", bias), finite("frequency", frequency), np.asarray(response)
     if rows.shape != (biases.size, sweep.size):
@@ -81,6 +92,13 @@ def fit_flux_map(
 def fit_flux(bias: ArrayLike, frequency: ArrayLike) -> FluxFit:
     """Fit a line's frequency at each bias with a curve that is periodic and even about its top.
 
+    Args:
+        bias: `(n,)`, in any unit.
+        frequency: `(n,)`, in Hz.
+
+    Returns:
+        The sweet spot and the period in the unit of `bias`, with standard errors.
+
     Raises:
         FitError: If the line does not move with the bias, or has no top within the sweep.
     """
@@ -92,13 +110,13 @@ def fit_flux(bias: ArrayLike, frequency: ArrayLike) -> FluxFit:
     span, y = np.ptp(x), (line - line.mean()) / (line.std() or 1.0)
     top, cycle = _best_cosine(x, y)
     covered = span > 0.8 * cycle
-    harmonics = 2 + (len(x) >= 14 and covered)
+    harmonics = 3 if len(x) >= 14 and covered else 2
 
     def residuals(trial: Floats) -> Floats:
         basis = _basis(x, trial[0], trial[1] if covered else cycle, harmonics)
         return basis @ np.linalg.lstsq(basis, y)[0] - y
 
-    fit = least_squares(residuals, [top, cycle][: 1 + covered], x_scale=span)
+    fit = least_squares(residuals, [top, cycle] if covered else [top], x_scale=span)
     freedom = len(x) - len(fit.x) - harmonics - 1
     if 2 * fit.cost / freedom > 0.05:
         raise FitError(

@@ -58,10 +58,20 @@ class RateFit(Result):
 
 
 def fit_rates(r: ArrayLike, prepared: ArrayLike, *, dt: float, tau: ArrayLike) -> RateFit:
-    """Fit six rates to normalised `(shots, n, 2)` records by expectation maximisation.
+    """Fit six rates by expectation maximisation.
 
-    `prepared` holds each shot's intended state; how often that failed is fitted too. Include 000
-    and each qubit excited alone. A flip never seen counts as half of one, so no rate is zero.
+    Args:
+        r: Normalised `(shots, n, 2)` records.
+        prepared: Each shot's intended state as a mask; how often that failed is fitted too. Include
+            000 and each qubit excited alone.
+        dt: Time between samples, in seconds.
+        tau: In seconds, one value or one for each channel.
+
+    Returns:
+        Rates per second. A flip never seen counts as half of one, so no rate is zero.
+
+    Raises:
+        FitError: If the shots are too few or too short, or leave a qubit in one state only.
     """
     shots, dt = as_samples(finite("r", r), "(shots, n, 2)"), positive("dt", dt)
     states, taus = as_masks("prepared", prepared, len(shots)), one_or_each("tau", tau, 2)

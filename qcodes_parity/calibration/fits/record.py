@@ -36,8 +36,17 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         initial: The encoding at the start of the record or of every shot,
             which alone tells even from odd.
 
+    Returns:
+        A whole calibration, with no settings of flux or pumps.
+
     Raises:
         FitError: If a channel does not jump between two levels, or the digitizer was clipping.
+
+    Example:
+        >>> from qcodes_parity.testing import ideal_signal
+        >>> r, _ = ideal_signal(np.random.default_rng(0), 500_000, tau=100e-9, dt=10e-9)
+        >>> fit_record(300 * r + 1500, dt=10e-9).tau.round(8).tolist()
+        [1e-07, 1e-07]
     """
     dt, parities = positive("dt", dt), as_encoding(initial).parities
     samples = finite("raw", raw)

@@ -84,8 +84,17 @@ def fit_resonator(
         geometry: "notch", "reflection" or "transmission".
         delay: The cable's delay, if it is known.
 
+    Returns:
+        The frequency and the full linewidth in Hz, with standard errors, and the delay in seconds.
+
     Raises:
         FitError: If the sweep shows no resonance, or does not resolve it.
+
+    Example:
+        >>> f = np.linspace(5.995e9, 6.005e9, 201)
+        >>> s = 1 / (1 + 2j * (f - 6e9) / 1e6) + np.random.default_rng(0).normal(0, 0.003, 201)
+        >>> round(fit_resonator(f, s, geometry="transmission").kappa, -5)
+        1000000.0
     """
     if geometry not in _GEOMETRIES:
         raise ValueError(unknown("geometry", geometry, _GEOMETRIES))

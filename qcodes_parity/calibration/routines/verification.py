@@ -27,7 +27,13 @@ _LEVEL_TOLERANCE, _TAU_TOLERANCE = 0.05, 0.10
 def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Summary:
     """Compare the settings, levels, tau and chi match with a few thousand fresh shots.
 
-    No bias or pump setting moves. See the result's `passed` and `checks`.
+    No bias or pump setting moves.
+
+    Returns:
+        A check for each comparison; `passed` says whether the calibration still holds.
+
+    Raises:
+        AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
     """
     step = Step("Does the calibration still hold?")
     try:

@@ -67,6 +67,23 @@ def replay(
         follow_drift: Whether the trackers follow slow drift of the levels.
         smooth: Whether to add "smoothed", the flips by forward-backward smoothing.
         on_events: Takes a stream's `(name, events)` as found, so that memory does not grow.
+
+    Returns:
+        Each tracker's events and last estimate; for shots, each shot's last estimate.
+
+    Raises:
+        FileFormatError: If the file is damaged or ambiguous.
+        FitError: If a calibration must be fitted, and cannot be.
+        MissingTrackerError: If none of a run's own trackers is defined here. If only some are
+            missing, a check fails for each.
+
+    Example:
+        >>> from qcodes_parity.testing import ideal_signal
+        >>> import numpy as np
+        >>> r, truth = ideal_signal(np.random.default_rng(0), 20_000)
+        >>> result = replay(r, "bayesian", dt=10e-9, tau=100e-9, mu=1e4)
+        >>> bool(result.final_encodings["bayesian"] == truth[-1])
+        True
     """
     if (calibration is not None) + (tau is not None) + refit > 1:
         raise ValueError("give only one of a calibration, tau (already normalised) and refit")
@@ -90,6 +107,15 @@ def replay_many(
     """`replay` each file, on the local cores or a Dask scheduler whose workers can see the files.
 
     A file that cannot be read gets a failed check, and does not stop the rest.
+
+    Args:
+        paths: The files.
+        scheduler: A Dask scheduler's address, or a `Client`.
+        workers: How many local cores to use; by default all.
+        **options: Those of `replay`.
+
+    Returns:
+        Each file's summary, without events or plots, by its path as given.
     """
     names = [str(path) for path in paths]
     files = [Path(name).absolute() for name in names]

@@ -37,8 +37,8 @@ class TrackingExperiment:
     Args:
         readout: The chain, set as the calibration needs (see `Calibration.apply_to`).
         calibration: Normalises the signals and supplies the trackers' settings.
-        trackers: Names or `Tracker` objects, in a list or by a label of your own in a dict.
-            By default the paper's four. Each run uses fresh copies.
+        trackers: Names as for `Calibration.tracker`, `Tracker` classes or objects; in a list, or by
+            a label of your own in a dict. By default the paper's four. Each run uses fresh copies.
         initial: The state that a sequencer prepares, and that trackers given by name start in.
         save_raw: Whether to keep the digitizer's codes, so that the run can be replayed.
         on_events: Called as `on_events(name, events)`, from the tracking thread.
@@ -49,6 +49,14 @@ class TrackingExperiment:
         block_samples: The digitizer's samples in a block; smaller ones give events sooner.
         queue_blocks: How many blocks may wait to be tracked.
         station: Whose snapshot to save; by default the one that holds `readout`.
+
+    Example:
+        >>> from qcodes_parity.sim_backend import DeviceModel, simulated_station
+        >>> readout, calibration = simulated_station().readout, DeviceModel("ideal").calibration
+        >>> experiment = TrackingExperiment(readout, calibration, ["bayesian", "boxcar,box=2us"])
+        >>> run = experiment.run("1 ms", "run.h5", progress=False)
+        >>> run.status, run.samples, run.events("boxcar").dtype.names
+        ('complete', 100000, ('sample', 'encoding'))
     """
 
     def __init__(
@@ -100,7 +108,24 @@ class TrackingExperiment:
         overwrite: bool = False,
         progress: bool = True,
     ) -> Run:
-        """Track for `duration`, in seconds or as text such as "10ms", and return the saved run."""
+        """Track for a while, and wait for the end.
+
+        Args:
+            duration: In seconds, or as text such as "10ms".
+            path: The run file to write.
+            note: Text to keep in it.
+            overwrite: Whether an existing file may be replaced.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The saved run.
+
+        Raises:
+            FileExistsError: If the file exists and `overwrite` is not set, or a run is writing it.
+            SettingsMismatchError: If the readout is not set as the calibration needs.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
+            ClippingError: If the digitizer clips.
+        """
         earlier = self._session
         try:
             self.start(duration, path, note=note, overwrite=overwrite)
@@ -117,7 +142,15 @@ class TrackingExperiment:
         note: str = "",
         overwrite: bool = False,
     ) -> None:
-        """Begin a run in the background. With no duration it lasts until `stop`."""
+        """Begin a run in the background, with the arguments of `run`.
+
+        With no duration it lasts until `stop`.
+
+        Raises:
+            FileExistsError: If the file exists and `overwrite` is not set, or a run is writing it.
+            SettingsMismatchError: If the readout is not set as the calibration needs.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
+        """
         path, readout, earlier = Path(path).absolute(), self._readout, self._session
         seconds = None if duration is None else parse_quantity(duration, "s")
         check_target(path, overwrite)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,9 +27,10 @@ if TYPE_CHECKING:
 
 ALL_TRACKERS = ("resonator", "bayesian", "exponential", "boxcar", "half-boxcar", "double-threshold")
 Data = dict[str, NDArray[Any]]
+Report = TypeVar("Report", bound=Summary)
 
 
-class ShotExperiment(ABC):
+class ShotExperiment(ABC, Generic[Report]):
     _title: str
 
     def __init__(
@@ -46,16 +47,30 @@ class ShotExperiment(ABC):
         self._tau, self._dt = float(calibration.tau.max()), calibration.dt
         self._kept: dict[str, list[Any]] = defaultdict(list)
 
-    def run(self, path: PathLike, *, overwrite: bool = False, progress: bool = True) -> Summary:
+    def run(self, path: PathLike, *, overwrite: bool = False, progress: bool = True) -> Report:
         """Take the shots, analyse them, and save the report with its data to an HDF5 file.
 
         After an error or Ctrl-C the pumps go to their safe state and the data so far are saved.
+
+        Args:
+            path: The results file to write.
+            overwrite: Whether an existing file may be replaced.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The report, with typed figures, tables, plots and `data`.
+
+        Raises:
+            FileExistsError: If the file exists and `overwrite` is not set.
+            SettingsMismatchError: If the readout is not set as the calibration needs.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         readout, self._kept = self._readout, defaultdict(list)
         check_target(Path(path), overwrite)
         if not readout.has_sequencer:
             raise ValueError(f"{self._title} needs a sequencer, to prepare and read out the qubits")
-        report, texts = Summary(self._title), {}
+        report: Any = Summary(self._title)  # until the analysis has made the real one
+        texts = {}
         try:
             with readout.hold("an experiment") as hold:
                 self._calibration.require(readout)
@@ -81,7 +96,7 @@ class ShotExperiment(ABC):
         """Play shots and `_keep` what the analysis needs of them."""
 
     @abstractmethod
-    def _analyse(self, data: Data) -> Summary:
+    def _analyse(self, data: Data) -> Report:
         """The report, from the kept arrays alone."""
 
     def _play(

@@ -12,7 +12,8 @@ from qcodes_parity._validation import finite, positive, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.shots.base import ALL_TRACKERS, Data, ShotExperiment, share
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary
+from qcodes_parity.experiments.shots.results import ComparisonResult
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity
 from qcodes_parity.shots import Shot
 from qcodes_parity.trackers import Tracker, tune_tracker
 from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 _MAX_KEPT_SAMPLES = 50_000_000
 
 
-class ComparisonExperiment(ShotExperiment):
+class ComparisonExperiment(ShotExperiment[ComparisonResult]):
     """Records shots from 000 and 111 with a final readout, for `compare_trackers`.
 
     The file keeps the normalised records, so that other trackers can be tried on them later.
@@ -69,7 +70,7 @@ class ComparisonExperiment(ShotExperiment):
         for r, prepared, readouts in self._play(shots, self._shots):
             self._keep({"r": r.astype(np.float32), "prepared": prepared, "readout": readouts})
 
-    def _analyse(self, data: Data) -> Summary:
+    def _analyse(self, data: Data) -> ComparisonResult:
         return compare_trackers(
             data["r"],
             data["readout"],
@@ -90,12 +91,23 @@ def compare_trackers(
     initial: ArrayLike = Encoding.III,
     metric: Metric = "exact",
     folds: int = 5,
-) -> Summary:
-    """Tune each tracker on labelled `(shots, n, 2)` records, and count its errors on other ones.
+) -> ComparisonResult:
+    """Tune each tracker on labelled records, and count its errors on other ones.
 
-    Each of `folds` parts of the shots is scored with settings tuned on the rest. The result's
-    `recommended` and `settings` (JSON, for `make_tracker`) are tuned on all of them. `metric` is as
-    for `tune_tracker`.
+    Args:
+        r: Normalised `(shots, n, 2)` records.
+        final: Each shot's last encoding, as `(shots,)` masks.
+        calibration: Supplies the trackers' first settings.
+        trackers: As for `TrackingExperiment`; by default one of each kind.
+        initial: Each shot's first encoding, or one for all.
+        metric: As for `tune_tracker`.
+        folds: Each of so many parts of the shots is scored with settings tuned on the rest.
+
+    Returns:
+        The scores, and the best tracker with settings tuned on all the shots.
+
+    Raises:
+        ValueError: If the shapes do not fit together, or the shots are too few.
     """
     shots = as_samples(finite("r", r), "(shots, n, 2)")
     labels, starts = as_masks("final", final, len(shots)), as_masks("initial", initial, len(shots))
@@ -122,7 +134,7 @@ def compare_trackers(
     )
 
 
-def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -> Summary:
+def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -> ComparisonResult:
     table: dict[str, dict[str, Cell]] = {}
     ties, curves, count = [], [], len(wrong[best])
     for index, (name, errors) in enumerate(wrong.items()):
@@ -139,7 +151,7 @@ def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -
             ties.append(name)
         curves.append(Curve("", [index], [rate], "points", [error]))
     detail = f"these shots cannot tell {best} from {', '.join(ties)}" if ties else f"{best} leads"
-    return Summary(
+    return ComparisonResult(
         "Tracker comparison",
         {
             "shots": count,

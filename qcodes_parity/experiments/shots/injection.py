@@ -12,7 +12,8 @@ from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
-from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
+from qcodes_parity.experiments.shots.results import VERDICTS, InjectionResult
+from qcodes_parity.results import Cell, Curve, Panel, Quantity
 from qcodes_parity.shots import Shot
 from qcodes_parity.trackers import Tracker, encodings_at
 from qcodes_parity.trackers.choosing import TrackerChoice
@@ -22,14 +23,13 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 _INJECTED = (Encoding.III, *QUBIT_FLIPS)
-_VERDICTS = ("none", "qubit1", "qubit2", "qubit3", "other")
 _NOT_READY = 255
 _TIMINGS = 8
 _DARK_TAUS = 200
 _GAPS = 9
 
 
-class InjectionExperiment(ShotExperiment):
+class InjectionExperiment(ShotExperiment[InjectionResult]):
     """Injects single flips, no flip, and pairs of flips into 000.
 
     A verdict is a tracker's first change of estimate that it keeps: at once for the trackers that
@@ -122,19 +122,19 @@ class InjectionExperiment(ShotExperiment):
                     else (0, span)
                 )
 
-    def _analyse(self, data: Data) -> Summary:
+    def _analyse(self, data: Data) -> InjectionResult:
         table: dict[str, dict[str, Cell]] = {}
         delays, pairs, matrices = [], [], []
         for colour, name in enumerate(self._trackers):
             verdicts, waits = data[f"verdict/{name}"], data[f"wait/{name}"]
             dark, exposure = data[f"dark_verdict/{name}"], data[f"dark_wait/{name}"].sum()
             rows = []
-            for label, injected in zip(_VERDICTS, _INJECTED, strict=False):
+            for label, injected in zip(VERDICTS, _INJECTED, strict=False):
                 given = verdicts[(data["injected"] == injected) & (verdicts != _NOT_READY)]
                 counts = [np.count_nonzero(given == verdict) for verdict in _INJECTED]
                 shares, errors = share(np.array([*counts, len(given) - sum(counts)]), len(given))
                 rows.append(shares)
-                row: dict[str, Cell] = dict(zip(_VERDICTS, shares.round(4).tolist(), strict=True))
+                row: dict[str, Cell] = dict(zip(VERDICTS, shares.round(4).tolist(), strict=True))
                 table[f"{name}: {label}"] = row
                 if injected:
                     hit, false = _INJECTED.index(injected), np.count_nonzero(dark == injected)
@@ -152,8 +152,8 @@ class InjectionExperiment(ShotExperiment):
                     "verdict",
                     "injected",
                     image=image,
-                    xticks=_VERDICTS,
-                    yticks=_VERDICTS[:4],
+                    xticks=VERDICTS,
+                    yticks=VERDICTS[:4],
                 )
             )
             counted = (data["injected"] != 0) & (verdicts != _NOT_READY)
@@ -173,7 +173,9 @@ class InjectionExperiment(ShotExperiment):
         ]
         rates = self._calibration.rate_up or self._calibration.mu
         values = {f"excitation{q}": Quantity(rate, unit="/s") for q, rate in enumerate(rates, 1)}
-        return Summary(self._title, values, panels=panels, table=table, row_name="injection")
+        return InjectionResult(
+            self._title, values, panels=panels, table=table, row_name="injection"
+        )
 
 
 def _median(times: Floats) -> Quantity | None:

@@ -14,7 +14,8 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary
+from qcodes_parity.experiments.shots.results import MemoryResult
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity
 from qcodes_parity.shots import Shot
 from qcodes_parity.theory import predict
 from qcodes_parity.trackers.choosing import TrackerChoice
@@ -27,7 +28,7 @@ _HERALD_TAUS = 8
 _READOUT_SHOTS_FACTOR = 10
 
 
-class MemoryExperiment(ShotExperiment):
+class MemoryExperiment(ShotExperiment[MemoryResult]):
     """Prepares 000 and 111, tracks for a while, and sets each estimate against a final readout.
 
     With F the share of right estimates and C that of complements, both corrected for readout error,
@@ -42,6 +43,14 @@ class MemoryExperiment(ShotExperiment):
         shots: For each state and duration.
         readout_error: Each qubit's chance of being misread, if known. Otherwise it is measured on
             shots that the parity signals show to be in 000, with and without a last flip to 111.
+
+    Example:
+        >>> from qcodes_parity.sim_backend import DeviceModel, simulated_station
+        >>> readout, calibration = simulated_station().readout, DeviceModel("ideal").calibration
+        >>> experiment = MemoryExperiment(readout, calibration, "boxcar", shots=100)
+        >>> gamma = experiment.run("memory.h5", progress=False).trackers["boxcar"].gamma
+        >>> gamma.unit, bool(1000 < gamma.value < 3000)
+        ('/s', True)
     """
 
     _title = "Logical memory"
@@ -109,7 +118,7 @@ class MemoryExperiment(ShotExperiment):
         blind = np.array(known.rate_up or known.mu) * (_HERALD_TAUS / 2 * self._tau + ring)
         return chances - blind[:, None], np.hypot(errors, 0.15 * blind[:, None])
 
-    def _analyse(self, data: Data) -> Summary:
+    def _analyse(self, data: Data) -> MemoryResult:
         misread, misread_error = self._misreadings(data)
         if misread.max() > 0.3:
             raise FitError("the final readout is wrong more than 30 % of the time")
@@ -163,7 +172,7 @@ class MemoryExperiment(ShotExperiment):
                 contrasts + bare_curves,
             ),
         ]
-        return Summary(self._title, values, [c for c in checks if not c.passed], panels, table)
+        return MemoryResult(self._title, values, [c for c in checks if not c.passed], panels, table)
 
 
 def _bare_lifetimes(

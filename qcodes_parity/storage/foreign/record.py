@@ -156,6 +156,12 @@ def open_record(
         time_unit: Such as "us".
         decimal: A text file's decimal mark.
         run_id: The run in a QCoDeS database.
+
+    Returns:
+        The record, whose samples are read piece by piece when asked for.
+
+    Raises:
+        FileFormatError: If the file is damaged or ambiguous.
     """
     step = None if dt is None else positive("dt", parse_quantity(dt, "s"))
     if time_unit is not None and not unit_factor(time_unit, "s"):

@@ -42,7 +42,7 @@ def read_sweep(
     frequency_unit: str | None = None,
     decimal: str | None = None,
 ) -> tuple[Floats, NDArray[Any]]:
-    """Frequencies in Hz and the response, for `fit_resonator`.
+    """Read a resonator sweep, for `fit_resonator`.
 
     Args:
         path: A Touchstone file, or text with a frequency and one or two more columns.
@@ -51,6 +51,12 @@ def read_sweep(
             "db-deg", "db-rad", "lin-deg", "lin-rad", "db" or "lin".
         frequency_unit: Such as "GHz", if the header does not say.
         decimal: The decimal mark, if it is ambiguous.
+
+    Returns:
+        `(n,)` frequencies in Hz, and the `(n,)` response: complex, or a linear magnitude.
+
+    Raises:
+        FileFormatError: If the file is damaged or ambiguous.
     """
     path = Path(path)
     if re.fullmatch(r"\.(s\d+p|ts)", path.suffix, re.I):

@@ -1,0 +1,154 @@
+"""What the shot experiments return: a `Summary` whose figures also have names and types."""
+
+import json
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.results import Quantity, Summary
+
+VERDICTS = ("none", "qubit1", "qubit2", "qubit3", "other")
+_QUBITS = (1, 2, 3)
+
+
+class _TypedSummary(Summary):
+    """The figures are read from `values` and `table`, which alone are saved."""
+
+    @classmethod
+    def of(cls, summary: Summary) -> Self:
+        """This view of a report, such as one that `storage.load_results` gave."""
+        return cls(**{field.name: getattr(summary, field.name) for field in fields(Summary)})
+
+    def _value(self, name: str) -> Any:
+        return self.values[name]
+
+    def _row(self, name: str) -> dict[str, Any]:
+        return dict(self.table[name])
+
+
+@dataclass(frozen=True)
+class TrackerMemory:
+    """How well one tracker keeps the logical state.
+
+    Attributes:
+        initial_drop: The share of estimates with the wrong parities at any moment.
+        gamma: The logical error rate, per second.
+        lifetime: 1 / (2 gamma) in seconds; None if the loss was too slow to resolve.
+        over_best_qubit: That lifetime over the longest bare T1.
+    """
+
+    initial_drop: Quantity
+    gamma: Quantity
+    lifetime: Quantity | None
+    over_best_qubit: Quantity | None
+
+
+class MemoryResult(_TypedSummary):
+    """What `MemoryExperiment.run` returns."""
+
+    @property
+    def trackers(self) -> dict[str, TrackerMemory]:
+        """Each tracker's figures, by its label."""
+        return {name: TrackerMemory(**self._row(name)) for name in self.table}
+
+    @property
+    def t1(self) -> dict[int, Quantity]:
+        """The bare lifetime of qubits 1 to 3, in seconds; NaN if too long to resolve."""
+        return {q: self._value(f"T1_qubit{q}") for q in _QUBITS}
+
+    @property
+    def readout_error(self) -> dict[int, Quantity]:
+        """The chance of misreading qubits 1 to 3, for which the figures are corrected."""
+        return {q: self._value(f"readout_error{q}") for q in _QUBITS}
+
+
+@dataclass(frozen=True)
+class FlipResponse:
+    """How one tracker answers flips of one qubit.
+
+    Attributes:
+        efficiency: The share of injected flips whose verdict names this qubit.
+        delay: The median seconds from the flip to that verdict; None if too few came.
+        dark_counts: Such verdicts per second with nothing injected.
+    """
+
+    efficiency: Quantity
+    delay: Quantity | None
+    dark_counts: Quantity
+
+
+@dataclass(frozen=True, eq=False)
+class TrackerResponse:
+    """How one tracker answers injected flips.
+
+    Attributes:
+        qubits: For qubits 1 to 3.
+        dead_time: The seconds between two flips at which half the shots end in a logical error;
+            None if that lies outside the gaps that were tried.
+        confusion: `(4, 5)` shares. Rows: no flip, then qubits 1 to 3 injected. Columns: the same as
+            verdicts, then any other.
+    """
+
+    qubits: dict[int, FlipResponse]
+    dead_time: Quantity | None
+    confusion: Floats
+
+
+class InjectionResult(_TypedSummary):
+    """What `InjectionExperiment.run` returns."""
+
+    @property
+    def trackers(self) -> dict[str, TrackerResponse]:
+        """Each tracker's figures, by its label."""
+        labels = dict.fromkeys(key.rpartition(": ")[0] for key in self.table)
+        return {label: self._response(label) for label in labels}
+
+    def _response(self, label: str) -> TrackerResponse:
+        rows = [self._row(f"{label}: {injected}") for injected in VERDICTS[:4]]
+        qubits = {
+            q: FlipResponse(rows[q]["efficiency"], rows[q]["delay"], rows[q]["dark_counts"])
+            for q in _QUBITS
+        }
+        confusion = np.array([[row[verdict] for verdict in VERDICTS] for row in rows])
+        return TrackerResponse(qubits, rows[0]["dead_time"], confusion)
+
+
+@dataclass(frozen=True)
+class TrackerScore:
+    """How often one tracker erred on shots that it was not tuned on.
+
+    Attributes:
+        errors: The number of such shots.
+        error_rate: Their share.
+        more_than_best: The errors beyond the best tracker's; None for that one.
+    """
+
+    errors: int
+    error_rate: Quantity
+    more_than_best: Quantity | None
+
+
+class ComparisonResult(_TypedSummary):
+    """What `compare_trackers` and `ComparisonExperiment.run` return."""
+
+    @property
+    def trackers(self) -> dict[str, TrackerScore]:
+        """Each tracker's score, by its label."""
+        return {name: TrackerScore(**self._row(name)) for name in self.table}
+
+    @property
+    def recommended(self) -> str:
+        """The label of the tracker with the fewest errors."""
+        return self._value("recommended")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """That tracker's constructor's arguments, tuned on all the shots."""
+        return json.loads(self._value("settings"))
+
+    @property
+    def tracker(self) -> str:
+        """That tracker with those settings, as text for `--tracker` or any `trackers` argument."""
+        return self._value("tracker")
