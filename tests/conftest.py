@@ -19,6 +19,11 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_itemcollected(item):
+    if not item.get_closest_marker("slow"):
+        item.add_marker("quick")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(20)

@@ -18,7 +18,7 @@ from qcodes_parity import load_run
 from qcodes_parity.calibration import load_calibration
 from qcodes_parity.storage import load_results
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w+)\n(.*?)^```$", re.M | re.S)
 
 
@@ -38,7 +38,7 @@ def blocks(page):
     "page", [p for p in PAGES if blocks(p) and p.stem != "tutorial"], ids=lambda page: page.stem
 )
 def test_examples_run(page, folder, cli):
-    names = {}
+    names = {"__name__": "__main__"}
     with ExitStack() as stack:
         for kind, code in blocks(page):
             # The two `sh` commands install the package, so they are not run here.

@@ -53,6 +53,18 @@ def test_version_1_files_open_whole(tmp_path):
     assert (resumed.shots, resumed.failures) == (4000, 637)
 
 
+def test_a_version_2_run_opens_whole():
+    run = load_run(HERE / "formats" / "2" / "run.h5")
+    assert (run.format_version, run.status, run.samples) == (2, "complete", 6000)
+    assert run.changes[["setting", "before", "after"]].tolist() == [(b"pump12.power", -20, -20.5)]
+    own = run.trackers["own"]
+    assert (own.class_name, own.events) == ("laboratory:OwnTracker", len(run.events("own")))
+    assert [(check.name, check.passed) for check in replay(run).checks] == [
+        ("same_as_online", True),
+        ("tracker own", False),
+    ]
+
+
 def test_a_version_1_study_is_resumed_and_not_run_again(tmp_path):
     saved = json.loads((HERE / "formats" / "1" / "study.json").read_text(encoding="utf-8"))
     (tally,) = saved["tallies"].values()

@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import sys
 from typing import Any
 
 import numpy as np
@@ -166,8 +167,9 @@ class _Contract:
         """it can be sent to another process in mid-stream"""
         tracker = self._fresh()
         tracker.update(self._stream)
-        sent = copy.deepcopy(tracker)
-        if "<locals>" not in type(tracker).__qualname__:  # a cluster sends such a class by value
+        kind, sent = type(tracker), copy.deepcopy(tracker)
+        # A class that no import can reach goes to a cluster by value, which pickle cannot do.
+        if getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind:
             sent = pickle.loads(pickle.dumps(tracker))
         expect(self._events(sent) == self._events(tracker), "its copy gave other events")
 

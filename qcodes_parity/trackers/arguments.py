@@ -20,7 +20,7 @@ _COMMON = ("dt", "initial")
 
 def given_to(kind: type, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
     """By name and with the defaults filled in, but without `dt` and `initial`."""
-    bound = _signature(kind).bind(*args, **kwargs)
+    bound = signature_of(kind).bind(*args, **kwargs)
     bound.apply_defaults()
     given: dict[str, Any] = {}
     for name, value in bound.arguments.items():
@@ -70,14 +70,14 @@ def plain(value: Any) -> Any:
     return value
 
 
-@cache
-def _signature(kind: type) -> inspect.Signature:
+def signature_of(kind: type) -> inspect.Signature:
     signature = inspect.signature(kind.__init__)  # type: ignore[misc]
     return signature.replace(parameters=list(signature.parameters.values())[1:])
 
 
+@cache
 def _takes_any(kind: type) -> bool:
-    return any(p.kind is p.VAR_KEYWORD for p in _signature(kind).parameters.values())
+    return any(p.kind is p.VAR_KEYWORD for p in signature_of(kind).parameters.values())
 
 
 @cache
@@ -85,7 +85,7 @@ def _names(kind: type) -> tuple[str, ...]:
     """A constructor that takes **kwargs is taken to hand them to its parent's."""
     names: list[str] = []
     for ancestor in kind.__mro__[:-1]:
-        parameters = _signature(ancestor).parameters.values()
+        parameters = signature_of(ancestor).parameters.values()
         names += [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
         if not _takes_any(ancestor):
             break

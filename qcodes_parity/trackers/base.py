@@ -76,6 +76,8 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         ]
         if not named:
             cls.name = cls.__name__
+        # Or help would show that of `__new__`.
+        cls.__signature__ = arguments.signature_of(cls)  # type: ignore[attr-defined]
         # A parent's short cuts would bypass a filter that the subclass has changed.
         changed_at = _depth(cls, *_FILTERING_METHODS)
         for short_cut in ("estimate_shots", "_shots", "coarsened", "_is_trusted"):
