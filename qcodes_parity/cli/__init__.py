@@ -17,11 +17,13 @@ from qcodes_parity.cli import (
     studies,
     tracking,
 )
+from qcodes_parity.cli.common import TRACKERS_ON_OFFER
 
 __all__ = ["main"]
 
 app = typer.Typer(
     add_completion=False,
+    epilog=f"Trackers: {TRACKERS_ON_OFFER}.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
     from qcodes_parity.results import Result
 
-_TRACKER_NAMES = tracker_names()
+TRACKERS_ON_OFFER = f"{', '.join(tracker_names())}; or your own as module:Class"
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output file.")]
@@ -41,8 +41,8 @@ def tracker_option(default: str) -> Any:
     return typer.Option(
         "--tracker",
         metavar="NAME[,SETTING=VALUE]...",
-        help=f"One of {', '.join(_TRACKER_NAMES)}; or your own as module:Class. Settings follow "
-        f"the name, as in boxcar,box=2us. Repeat for more. [default: {default}]",
+        help=f"One of {TRACKERS_ON_OFFER}. Settings follow the name, as in boxcar,box=2us. "
+        f"Repeat for more. [default: {default}]",
     )
 
 

@@ -106,7 +106,8 @@ def run_kernel(
 ) -> Events:
     """Call a kernel that fills a buffer of events and returns their count, or `NOT_FINITE`."""
     r = as_samples(r, "(n, 2)")
-    if state.shape != (state_size,) or state.dtype != np.float64 or not state.flags.c_contiguous:
+    is_plain = state.ndim == 1 and state.dtype == np.float64 and state.flags.c_contiguous
+    if not is_plain or len(state) < state_size:
         raise ValueError(f"this tracker's state is an array of {state_size} floats")
     buffer = np.empty(len(r), EVENT_DTYPE)
     count = advance(r, state, buffer)

@@ -135,7 +135,7 @@ class ResonatorTracker(ProbabilisticTracker):
         return run_kernel(self._filter_in_chunks, r, state, kernels.STATE_SIZE)
 
     def _filter_in_chunks(self, r: Floats, state: Floats, events: Events) -> int:
-        history, count = state[kernels.HISTORY :], 0
+        history, count = state[kernels.HISTORY : kernels.STATE_SIZE], 0
         y = np.empty((min(len(r), _CHUNK) + 4, 2))
         for start in range(0, len(r), _CHUNK):
             chunk, rest = r[start : start + _CHUNK], events[count:]
