@@ -1,5 +1,6 @@
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -190,3 +191,39 @@ def test_a_failed_save_leaves_the_old_file(calibration, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         calibration.save(path, overwrite=True)
     assert [file.read_text(encoding="utf-8") for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_retry_is_saved_without_the_failure_before_it(readout):
+    calibrator, frequency = Calibrator(readout), readout.pump12.frequency()
+    readout.pump12.frequency(6e9)
+    with pytest.raises(FitError):
+        calibrator.calibrate_signals()
+    readout.pump12.frequency(frequency)
+    calibrator.calibrate_signals()
+    readout.homodyne.decimation(2)
+    calibration = calibrator.calibrate_signals()
+    titles = [step.title for step in calibration.steps]
+    assert titles == ["Normalisation and noise", "Flip rates", "Cost"]
+    assert (calibration.summary().passed, calibrator.steps[0].passed) == (True, False)
+    assert calibration.dt == 2e-8
+    assert np.all(abs(calibration.tau - 1e-7) < 4 * calibration.tau_error)
+
+
+def test_design_values_are_not_shown_as_measured(calibration):
+    assert calibration.summary().values["kappa_and_chi"] == "assumed, not measured"
+    tuned = load_calibration(Path(__file__).parent / "formats" / "1" / "calibration.json")
+    assert tuned.summary().values["kappa_and_chi"] == "measured"
+
+
+def test_qubits_above_their_resonators_and_a_negative_chi_in_the_design():
+    above = {"qubit2": {"frequency": 7.75e9}}
+    above |= {"qubit1": {"frequency": 7.75e9}, "qubit3": {"frequency": 7.9e9}}
+    station = simulated_station({"preset": "published", **above})
+    names, design = ("resonator12", "resonator23"), station.readout.design
+    signed = {name: d.model_dump() | {"chi": -d.chi} for name, d in zip(names, design, strict=True)}
+    readout = rebuilt(station.readout, sequencer="sequencer", **signed)
+    found, truth = Calibrator(readout).spectroscopy().values, station.chip.truth()
+    for name, true in (("chi12_qubit1", truth.chi_outer[0]), ("chi23_qubit2", truth.chi_middle[1])):
+        assert abs(found[name].value - true) < 4 * found[name].error
+    with pytest.raises(ValueError, match="to one side"):
+        simulated_station({"preset": "published", "qubit2": {"frequency": 6.7e9}})

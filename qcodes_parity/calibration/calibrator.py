@@ -43,7 +43,8 @@ class Calibrator:
         on_step: Called with the report of each routine as it ends, passed or not.
 
     Attributes:
-        steps: Those reports, with their plots and the data taken.
+        steps: Those reports, with their plots and the data taken. A calibration holds only the
+            latest of each routine, and none from an attempt that failed.
 
     Example:
         >>> from qcodes_parity.sim_backend import simulated_station
@@ -60,6 +61,7 @@ class Calibrator:
         self._readout, self._on_step = readout, on_step
         self._known: Bench | None = None
         self._usage_at_start, self._guarded = self._usage(), False
+        self._standing: dict[str, Summary] = {}  # the latest of each routine since any failure
 
     def calibrate(self, tau: ArrayLike | None = None) -> Calibration:
         """Run every routine, from design values.
@@ -193,6 +195,8 @@ class Calibrator:
 
     def _report(self, step: Summary) -> None:
         self.steps.append(step)
+        self._standing.pop(step.title, None)
+        self._standing[step.title] = step
         if self._on_step:
             self._on_step(step)
 
@@ -208,12 +212,14 @@ class Calibrator:
                 self._guarded = True
                 self._require_flux_on()
                 hold.switch_pumps_on()
+                self._bench.dt = self._readout.homodyne.front_end().dt  # it may have been changed
                 yield
         except BaseException as error:
             self._known = None  # it holds for settings that have just been undone
             if left := notes_of(error):
                 checks = [Check("put_back", False, "; ".join(left))]
                 self._report(Summary("Putting the chain back", checks=checks))
+            self._standing, self._usage_at_start = {}, self._usage()
             raise
         finally:
             self._guarded = False
@@ -256,4 +262,6 @@ class Calibrator:
         times = {"instrument_time": busy, "wall_time": clock}
         cost = {name: Quantity(float(value), unit="s") for name, value in times.items()}
         self._report(Summary("Cost", {"shots": int(shots), **cost}))
-        return calibration_from_steps(self.steps, settings=self._readout.settings(), **fields)
+        return calibration_from_steps(
+            [*self._standing.values()], settings=self._readout.settings(), **fields
+        )

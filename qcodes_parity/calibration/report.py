@@ -24,6 +24,9 @@ def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> 
         if calibration.kappa and calibration.chi:
             values[f"kappa{name}"] = Quantity(calibration.kappa[k], unit="Hz")
             values[f"chi{name}"] = Quantity(calibration.chi[k], unit="Hz")
+    if calibration.kappa and calibration.steps:
+        measured = any("odd_frequency12" in step.values for step in calibration.steps)
+        values["kappa_and_chi"] = "measured" if measured else "assumed, not measured"
     for q in range(3):
         values[f"mu{q + 1}"] = Quantity(calibration.mu[q], calibration.mu_error[q], "/s")
     warnings = [check for check in calibration.checks if not check.passed]

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
 from qcodes_parity import __version__
-from qcodes_parity._config import Duration, Frequency, Positive, Settings, parse_settings
+from qcodes_parity._config import Duration, Frequency, Hertz, Positive, Settings, parse_settings
 from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._validation import whole
 from qcodes_parity.demodulation import Codes
@@ -33,12 +33,18 @@ _STREAM_SHOT = 1e-6
 _DIGITIZER_SETTINGS = ("homodyne.sample_rate", "homodyne.volts_per_code")
 
 
+def _not_zero(chi: float) -> float:
+    if not chi:
+        raise ValueError("chi may have either sign, but cannot be 0")
+    return chi
+
+
 class ResonatorDesign(Settings):
     """Where calibration starts from: the values that the chip was designed for."""
 
     frequency: Frequency
     kappa: Frequency
-    chi: Frequency
+    chi: Annotated[Hertz, AfterValidator(_not_zero)]
     geometry: Literal["reflection", "transmission", "notch"] = "reflection"
     span: Frequency = 40e6
     tau: Duration | None = None

@@ -113,8 +113,17 @@ class Device(Settings):
     def _dispersive(self) -> Self:
         for resonator, outer in zip(self.resonators, (self.qubit1, self.qubit3), strict=True):
             coupling = max(resonator.coupling_outer, resonator.coupling_middle)
-            if resonator.frequency - max(outer.frequency, self.qubit2.frequency) < 3 * coupling:
-                raise ValueError("each resonator must lie 3 couplings or more above its qubits")
+            lowest = (
+                outer.frequency - outer.anharmonicity
+            ) * outer.asymmetry**0.5 + outer.anharmonicity
+            for qubit, low in ((outer, lowest), (self.qubit2, self.qubit2.frequency)):
+                # Above the resonator it is the transition from 1 to 2 that comes nearest.
+                above = low + qubit.anharmonicity - resonator.frequency
+                if max(resonator.frequency - qubit.frequency, above) < 3 * coupling:
+                    raise ValueError(
+                        "each qubit's first two transitions must lie 3 couplings or more to one "
+                        "side of its resonator, at any flux"
+                    )
         if abs(self.digitizer.intermediate_frequency) >= self.digitizer.sample_rate / 2:
             raise ValueError("the intermediate frequency must be below half the sample rate")
         return self

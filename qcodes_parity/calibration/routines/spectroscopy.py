@@ -41,7 +41,7 @@ def run(bench: Bench, step: Step) -> None:
     bench.tau = noise * bench.dt / np.array([fit.diameter / 2 for fit in found]) ** 2
 
     # Exciting a qubit may move its resonator either way, and a mistuned one further than designed.
-    reach = 4 * np.array([d.chi for d in design]) + 3 * bench.kappa
+    reach = 4 * np.abs([d.chi for d in design]) + 3 * bench.kappa
     points = math.ceil(2 * _POINTS_PER_LINEWIDTH * np.max(reach / bench.kappa))
     frequencies = bench.lines[GROUND][:, None] + np.outer(reach, np.linspace(-1, 1, points))
     responses = bench.sweep([OUTER, MIDDLE], dict(enumerate(frequencies)), _SEARCH_TAUS)
