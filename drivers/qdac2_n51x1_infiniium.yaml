@@ -5,11 +5,13 @@ instruments:
     type: qcodes_contrib_drivers.drivers.QDevil.QDAC2.QDac2
     address: TCPIP0::qdac.example::5025::SOCKET
   mxg12:
-    type: qcodes.instrument_drivers.Keysight.KeysightN5183B
+    type: qcodes.instrument_drivers.Keysight.N51x1.KeysightN51x1
     address: TCPIP0::mxg-12.example::inst0::INSTR
+    init: {min_power: -110}  # with the step attenuator; without it, -20
   mxg23:
-    type: qcodes.instrument_drivers.Keysight.KeysightN5183B
+    type: qcodes.instrument_drivers.Keysight.N51x1.KeysightN51x1
     address: TCPIP0::mxg-23.example::inst0::INSTR
+    init: {min_power: -110}
   digitizer:
     type: qcodes_parity.drivers.InfiniiumDigitizer
     address: TCPIP0::scope.example::hislip0::INSTR

@@ -2,6 +2,7 @@
 
 import importlib.util
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -23,6 +24,7 @@ from qcodes_parity.drivers import (
     ZurichDigitizer,
     load_station,
 )
+from qcodes_parity.drivers.digitizers import infiniium
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend import RehearsalRack, simulated_station
 from qcodes_parity.testing import check_digitizer, check_sequencer
@@ -307,3 +309,32 @@ def test_parity_readout_is_exported():
     import qcodes_parity
 
     assert qcodes_parity.ParityReadout is ParityReadout
+
+
+@each("alazar")
+def test_alazar_waits_as_long_as_a_batch_takes(rig):
+    rig.readout.sequencer.reset_time(0.02)  # 20 s for the batch, against a time-out of 10 s
+    assert len(rig.readout.run_shots([Shot(0, 1e-6)], 1000).signal) == 1000
+
+
+@each("infiniium")
+def test_a_list_longer_than_the_digitizers_memory(rig):
+    states, digitizer = np.random.default_rng(0).integers(0, 8, 150).tolist(), rig.rack.scope
+    digitizer.records = partial(at_most_64, digitizer.records)
+    data = rig.readout.run_shots([Shot(state, 4e-6, readout=True) for state in states], 2)
+    assert data.readouts.tolist() == [states] * 2
+    r = true_calibration(rig).apply(data.signal).mean(axis=2)  # good to 0.16
+    assert np.array_equal(np.sign(r), [[Encoding(state).parities for state in states]] * 2)
+
+
+def at_most_64(records, count, *arguments):
+    assert count <= 64
+    return records(count, *arguments)
+
+
+@pytest.mark.parametrize("fraction", [0, 0.2, 0.5, 0.9])
+def test_infiniium_puts_a_tone_on_its_trigger(fraction):
+    times = np.arange(124) - 12 + fraction
+    segment = np.rint(20_000 * np.cos(np.pi / 2 * times + 1)).astype(np.int16)
+    record = infiniium._from_trigger(segment[None], np.array([12 - fraction]), 100, 10)[0]
+    assert abs(record - 20_000 * np.cos(np.pi / 2 * np.arange(100) + 1)).max() < 20

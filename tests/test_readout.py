@@ -157,6 +157,7 @@ def test_station_files_for_real_racks(name, rack, tmp_path):
     target = round(readout.flux3.bias() - 0.012, 4)
     readout.flux3.bias(target)
     readout.pump23.phase(90)
+    readout.pump23.power(-25)
     assert rack.chip.controls.bias[1] == pytest.approx(target)
     assert rack.chip.controls.phase[1] == pytest.approx(90, abs=0.3)
 

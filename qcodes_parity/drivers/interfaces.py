@@ -29,6 +29,8 @@ class Digitizer(_Adapter):
     """Whether samples keep coming while nobody takes them."""
     max_records: int | None = None
     """The most records that one call of `records` can take, if there is a limit."""
+    trigger_period = 0.0
+    """Seconds between the triggers of the next `records`, for its time-out. The readout sets it."""
 
     def __init__(self, name: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
         super().__init__(name, **kwargs)

@@ -191,14 +191,21 @@ class ParityReadout(Instrument):
         repetitions, front_end = whole("repetitions", repetitions), self.homodyne.front_end()
         if not shots:
             raise ValueError("give at least one shot")
-        records = _SAMPLES_AT_ONCE // front_end.samples_in(shots[0].duration)
-        most = max(min(records, self.homodyne.digitizer.max_records or records) // len(shots), 1)
+        records = max(_SAMPLES_AT_ONCE // front_end.samples_in(shots[0].duration), 1)
+        capacity = self.homodyne.digitizer.max_records or len(shots) * repetitions
+        most = max(min(records, capacity) // len(shots), 1)
+        # A list that is longer than the digitizer's memory is played in parts.
+        parts = [shots[first : first + capacity] for first in range(0, len(shots), capacity)]
+        _require_alike(shots)
         for done in range(0, repetitions, most):
-            shape = (min(most, repetitions - done), len(shots))
-            codes, masks = self.shot_codes(shots, shape[0])
-            refuse_clipping(front_end.codes, codes)
-            signal = front_end.baseband(codes).reshape(*shape, -1, 2)
-            yield ShotData(signal, masks.reshape(shape) if shots[0].readout else None)
+            count, signals, readouts = min(most, repetitions - done), [], []
+            for part in parts:
+                codes, masks = self.shot_codes(part, count)
+                refuse_clipping(front_end.codes, codes)
+                signals.append(front_end.baseband(codes).reshape(count, len(part), -1, 2))
+                readouts.append(masks.reshape(count, -1))
+            signal = signals[0] if len(parts) == 1 else np.concatenate(signals, axis=1)
+            yield ShotData(signal, np.concatenate(readouts, axis=1) if shots[0].readout else None)
 
     def shot_codes(
         self, shots: Sequence[Shot], repetitions: int
@@ -209,17 +216,17 @@ class ParityReadout(Instrument):
             `(repetitions * shots, samples, 2, quadratures)` codes, clipped or not; and a mask for
             each shot if they are read out.
         """
-        if len({(shot.duration, shot.readout) for shot in shots}) != 1:
-            raise ValueError("the shots of one list must agree in duration and readout")
+        _require_alike(shots)
         sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
         with self._owner.reserved("taking shots"), Playing(sequencer, shots, repetitions) as play:
+            self.homodyne.digitizer.trigger_period = period = duration + sequencer.reset_time.get()
             codes = self.homodyne.record_codes(count, duration, play.start)
             masks = np.ravel(play.readouts() if shots[0].readout else [])
         expected = count if shots[0].readout else 0
         if masks.size != expected or not np.isin(masks, range(8)).all():
             raise AcquisitionError(f"{sequencer.name} must give {count} readouts from 0 to 7")
         self.shots_played += count
-        self.shot_time += count * (duration + sequencer.reset_time.get())
+        self.shot_time += count * period
         return codes, masks.astype(np.uint8)
 
     def stream(
@@ -359,3 +366,8 @@ class ParityReadout(Instrument):
         if control := self._owner.controls.get(key):
             return control.same(now, then)
         return abs(now - then) <= 1e-6 * abs(then)
+
+
+def _require_alike(shots: Sequence[Shot]) -> None:
+    if len({(shot.duration, shot.readout) for shot in shots}) != 1:
+        raise ValueError("the shots of one list must agree in duration and readout")

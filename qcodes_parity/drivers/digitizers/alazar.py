@@ -46,7 +46,7 @@ class AlazarDigitizer(Digitizer):
         layout: How this board fills a buffer: "interleaved" (ABAB) or "sequential" (AAA...BBB).
         quadratures: 1 for signals 12 and 23 on A and B; 2 for I and Q of each on A, B and C, D.
         external_trigger: Whether a stream with no sequencer waits for a trigger of your own.
-        timeout: The longest wait for one buffer.
+        timeout: The longest wait for one buffer, beyond the time that it takes to fill.
     """
 
     def __init__(
@@ -96,7 +96,8 @@ class AlazarDigitizer(Digitizer):
         if start is None and not self._options.external_trigger:
             start = self._force_trigger
         with contextlib.suppress(_Enough):
-            self._acquire("TS", size * _ENDLESS, 1, _ENDLESS, _Handler(take, start))
+            filling = size / self.get_sample_rate()
+            self._acquire("TS", size * _ENDLESS, 1, _ENDLESS, filling, _Handler(take, start))
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
         length, form = self._length(samples), self.code_format()
@@ -109,7 +110,8 @@ class AlazarDigitizer(Digitizer):
             records = self._codes(buffer).reshape(each, length, 2, -1)
             codes[number * each : (number + 1) * each] = records[:, :samples]
 
-        self._acquire("NPT", length, each, count // each, _Handler(take, start))
+        filling = each * self.trigger_period
+        self._acquire("NPT", length, each, count // each, filling, _Handler(take, start))
         return codes
 
     def _external_rate(self) -> Any:
@@ -136,7 +138,7 @@ class AlazarDigitizer(Digitizer):
         return codes.view(np.int16).reshape(-1, 2, self._options.quadratures)
 
     def _acquire(
-        self, mode: str, length: int, each: int, buffers: int, handler: "_Handler"
+        self, mode: str, length: int, each: int, buffers: int, filling: float, handler: "_Handler"
     ) -> None:
         card = self.card
         if not all(getattr(p, "synced_to_card", True) for p in card.parameters.values()):
@@ -152,7 +154,7 @@ class AlazarDigitizer(Digitizer):
                 channel_selection="ABCD"[: 2 * self._options.quadratures],
                 enable_record_headers="DISABLED",
                 allocated_buffers=min(buffers, _BUFFERS),
-                buffer_timeout=math.ceil(self._options.timeout * 1e3),
+                buffer_timeout=math.ceil((filling + self._options.timeout) * 1e3),
                 acquisition_controller=handler,  # type: ignore[arg-type]
             )
         except RuntimeError as error:

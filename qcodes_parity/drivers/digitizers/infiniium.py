@@ -12,7 +12,7 @@ from typing import Unpack
 import numpy as np
 from qcodes.instrument import VisaInstrument, VisaInstrumentKWArgs
 
-from qcodes_parity._validation import whole
+from qcodes_parity._validation import Floats, whole
 from qcodes_parity.demodulation import CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake
 from qcodes_parity.drivers.connection import exchange
@@ -21,13 +21,13 @@ from qcodes_parity.errors import AcquisitionError
 
 # Words above this are not voltages: 31232 marks a hole in the data.
 RAIL = 30720
-_MIN_POINTS = 16
+# Samples taken before and after each record, from which it is interpolated onto its trigger.
+_MARGIN = 12
 _SET_UP = (
     ":ACQ:MODE SEGM",
     ":ACQ:INT OFF",
     ":TRIG:SWE TRIG",
     ":TIM:REF LEFT",
-    ":TIM:POS 0",
     ":WAV:FORM WORD",
     ":WAV:BYT LSBF",
     ":WAV:STR OFF",
@@ -40,7 +40,7 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
 
     Args:
         name: The instrument's name.
-        address: Its VISA address. The VISA `timeout` also bounds the wait for all triggers.
+        address: Its VISA address. The VISA `timeout` also bounds the wait for overdue triggers.
         channels: The inputs of signals 12 and 23; or of I12, Q12, I23 and Q23.
         max_segments: How many segments this oscilloscope's memory holds.
     """
@@ -81,8 +81,13 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
         return CodeFormat(-RAIL, RAIL, ranges.pop() / (2 * RAIL), len(self._channels) // 2)
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
-        rate, points = self.get_sample_rate(), max(samples, _MIN_POINTS)
-        sizes = (f":ACQ:SRAT {rate:E}", f":TIM:RANG {points / rate:E}", f":ACQ:POIN {points}")
+        rate, points = self.get_sample_rate(), samples + 2 * _MARGIN
+        sizes = (
+            f":ACQ:SRAT {rate:E}",
+            f":TIM:RANG {points / rate:E}",
+            f":TIM:POS {-_MARGIN / rate:E}",
+            f":ACQ:POIN {points}",
+        )
         self.write(";".join(["*CLS", ":STOP", *_SET_UP, *sizes, f":ACQ:SEGM:COUN {count}"]))
         if int((error := self.ask(":SYST:ERR?")).split(",")[0]):
             raise AcquisitionError(f"{self.name} refused {count} records of {points}: {error}")
@@ -94,7 +99,7 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
         try:
             self._wait_for(":AER?", "to arm")
             start()
-            self._wait_for(":ADER?", f"for {count} triggers")
+            self._wait_for(":ADER?", f"for {count} triggers", count * self.trigger_period)
         except BaseException:
             with contextlib.suppress(Exception):  # the first error is the cause
                 self.write(":STOP")
@@ -102,26 +107,32 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
         traces = [self._trace(channel, count, samples, rate) for channel in self._channels]
         return np.stack(traces, axis=-1).clip(-RAIL, RAIL).reshape(count, samples, 2, -1)
 
-    def _wait_for(self, register: str, what: str) -> None:
-        deadline = time.monotonic() + (self.timeout.get() or self.default_timeout)
+    def _wait_for(self, register: str, what: str, due: float = 0.0) -> None:
+        deadline = time.monotonic() + due + (self.timeout.get() or self.default_timeout)
         while not int(self.ask(register)):
             if time.monotonic() > deadline:
                 raise AcquisitionError(f"{self.name} timed out waiting {what}")
             time.sleep(0.002)
 
     def _trace(self, channel: int, count: int, samples: int, rate: float) -> Codes:
-        first = round(-float(self.ask(f":WAV:SOUR CHAN{channel};:WAV:XOR?")) * rate)
+        # The sample clock runs free, so each segment has its own time origin.
+        origins = self.ask(f":WAV:SOUR CHAN{channel};:WAV:SEGM:XLIS? RELX").strip('"\n')
+        if origins.startswith("#"):  # some models send this text as a definite-length block
+            origins = origins[2 + int(origins[1]) :]
+        triggers = -np.array(origins.split(","), float) * rate
         with exchange(self), self._binary_answers():
             self.visa_handle.write(":WAV:DATA?")
             digits = int(self.visa_handle.read_bytes(2)[1:])
             size = int(self.visa_handle.read_bytes(digits))
             words = np.frombuffer(self.visa_handle.read_bytes(size + 1, 1 << 20), "<i2", size // 2)
-        if len(words) % count or not 0 <= first <= len(words) // count - samples:
+        points, reach = len(words) // count, _MARGIN - 2
+        has_room = reach <= triggers.min() and triggers.max() + samples + reach <= points
+        if len(words) % count or len(triggers) != count or not has_room:
             raise AcquisitionError(
-                f"{self.name} sent {len(words)} points starting {-first} after the trigger, which "
-                f"do not hold {count} records of {samples}"
+                f"{self.name} sent {len(words)} points in {len(triggers)} segments, triggered at "
+                f"point {triggers[0]:.1f}; that does not hold {count} records of {samples}"
             )
-        return words.reshape(count, -1)[:, first : first + samples]
+        return _from_trigger(words.reshape(count, points), triggers, samples, reach)
 
     @contextlib.contextmanager
     def _binary_answers(self) -> Iterator[None]:
@@ -132,3 +143,21 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
             yield
         finally:
             self.visa_handle.read_termination = usual
+
+
+def _from_trigger(segments: Codes, triggers: Floats, samples: int, reach: int) -> Codes:
+    """Resample each segment so that its trigger, at a fractional index, becomes sample 0.
+
+    At an intermediate frequency, a fraction of a sample is a large turn of the signal's phase.
+    """
+    nearest = np.rint(triggers).astype(int)
+    around = nearest[:, None] + np.arange(-reach, samples + reach)
+    words = np.take_along_axis(segments, around, axis=1)
+    distances = np.arange(-reach, reach + 1) - (triggers - nearest)[:, None]
+    taps = np.sinc(distances) * np.cos(np.pi * distances / (2 * reach + 2)) ** 2
+    shifted = np.zeros((len(segments), samples))
+    for k, tap in enumerate((taps / taps.sum(axis=1, keepdims=True)).T):
+        shifted += tap[:, None] * words[:, k : k + samples]
+    own = words[:, reach : reach + samples]
+    is_clipped = abs(own.astype(int)) >= RAIL  # which must stay on the rail, to be seen
+    return np.where(is_clipped, own, np.rint(shifted).clip(-RAIL, RAIL)).astype(np.int16)

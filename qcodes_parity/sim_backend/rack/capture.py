@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from qcodes_parity._validation import Floats
 from qcodes_parity.demodulation import Codes
 from qcodes_parity.drivers.digitizers.infiniium import RAIL
+from qcodes_parity.encoding import Encoding
 from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.rack.scpi import Commands
@@ -18,6 +20,9 @@ TIMEOUT, OVERFLOW = 579, 582
 
 class Capture:
     """Codes are made when they are fetched, so nothing here runs in real time.
+
+    The board still times out if a buffer would have taken too long to fill, and the oscilloscope's
+    triggers fall between its samples.
 
     Attributes:
         overflow_after: Buffers that the board gives before it next overflows; None for never.
@@ -30,7 +35,9 @@ class Capture:
         self._triggered = self._forced = self._armed = False
         self._readouts: list[int] = []
         self._buffers: Iterator[Codes] = iter(())
-        self._scope: dict[str, Any] = {"points": 16, "segments": 1, "source": 0, "codes": None}
+        self._filling = 0.0
+        self._scope: dict[str, Any] = {"points": 16, "segments": 1, "source": 0, "position": 0.0}
+        self._rng = np.random.default_rng(0)
 
     def sequencer(self) -> Commands:
         def load(argument: str) -> int:
@@ -50,10 +57,15 @@ class Capture:
         """What the simulated Alazar DLL asks for."""
 
         def arm(argument: str) -> int:
-            self._buffers, self._forced = self._board_buffers(*json.loads(argument)), False
+            streaming, samples, records = json.loads(argument)
+            self._buffers, self._forced = self._board_buffers(streaming, samples, records), False
+            length = samples / self._chip.device.digitizer.sample_rate
+            self._filling = length if streaming else records * self._shot_period()
             return 1
 
-        def fetch(_: str) -> bytes | int:
+        def fetch(timeout: str) -> bytes | int:
+            if self._filling > float(timeout):
+                return TIMEOUT
             if self.overflow_after is not None:
                 self.overflow_after -= 1
                 if self.overflow_after < 0:
@@ -80,12 +92,14 @@ class Capture:
             enough = len(self._sequence[0]) * self._sequence[1] >= state["segments"]
             if not (self._armed and self._triggered and enough):
                 return 0
-            codes = self._play(state["points"])[: state["segments"]] / self._chip.code_format.high
-            state["codes"] = (codes * RAIL).round().clip(-RAIL, RAIL).astype("<i2")
+            codes, origins = self._segments(state["points"], round(-state["position"] * rate))
+            words = codes[: state["segments"]] / self._chip.code_format.high * RAIL
+            state["codes"] = words.round().clip(-RAIL, RAIL).astype("<i2")
+            state["origins"] = origins[: state["segments"]] / rate
             self._armed = False
             return 1
 
-        accepted = "ACQ:MODE ACQ:INT ACQ:SRAT TRIG:SWE TIM:REF TIM:POS TIM:RANG SYST:HEAD"
+        accepted = "ACQ:MODE ACQ:INT ACQ:SRAT TRIG:SWE TIM:REF TIM:RANG SYST:HEAD"
         formats = "WAV:FORM WAV:BYT WAV:STR WAV:SEGM:ALL"
         return {
             **dict.fromkeys(f"{accepted} {formats}".split(), ""),
@@ -99,13 +113,32 @@ class Capture:
             "AER?": lambda _: int(self._armed),
             "ADER?": finished,
             "WAV:SOUR": lambda argument: state.update(source=["CHAN1", "CHAN2"].index(argument)),
-            "WAV:XOR?": "0.0E+00",
+            "TIM:POS": lambda argument: state.update(position=float(argument)),
+            "WAV:XOR?": lambda _: f"{state['origins'][-1]:.9E}",
+            "WAV:SEGM:XLIS?": lambda _: ",".join(f"{origin:.9E}" for origin in state["origins"]),
             "WAV:DATA?": lambda _: state["codes"][:, :, state["source"], 0].tobytes(),
         }
 
     def _set(self, name: str, value: bool) -> int:
         setattr(self, name, value)
         return 1
+
+    def _shot_period(self) -> float:
+        shots, _, reset_time = self._sequence
+        return shots[0].duration + reset_time if shots else 0.0
+
+    def _segments(self, points: int, before: int) -> tuple[Floats, Floats]:
+        """Records that begin about `before` samples ahead of each trigger, and just where."""
+        shots, repetitions, _ = self._sequence
+        count, rate = len(shots) * repetitions, self._chip.device.digitizer.sample_rate
+        # Whole periods of the intermediate frequency, so that it runs on into the shot.
+        lead = (before // 16 + 2) * 16
+        at_rest = self._chip.play([Shot(Encoding.III, lead / rate)], count, lead, 0.0)[0]
+        whole = np.concatenate([at_rest, self._play(((points - before) // 16 + 2) * 16)], axis=1)
+        late = self._rng.random(count)
+        turn = np.exp(2j * np.pi * np.outer(late, np.fft.rfftfreq(whole.shape[1])))[..., None, None]
+        sampled = np.fft.irfft(np.fft.rfft(whole, axis=1) * turn, whole.shape[1], axis=1)
+        return sampled[:, lead - before : lead - before + points], late - before
 
     def _play(self, samples: int) -> Codes:
         shots, repetitions, reset_time = self._sequence

@@ -83,7 +83,7 @@ class _RackDll(SimulatedATS9360API):
     def wait_async_buffer_complete(
         self, handle: int, buffer: ctypes.c_void_p, timeout_in_ms: int
     ) -> ReturnCode:
-        answer = self._ask("DATA?")
+        answer = self._ask(f"DATA? {timeout_in_ms / 1e3}")
         if isinstance(answer, int):
             raise RuntimeError(f"error {answer}: {ERROR_CODES[ReturnCode(answer)]} from the rack")
         self.buffers[buffer.value or 0][:] = np.frombuffer(answer, "<u2")
