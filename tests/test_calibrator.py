@@ -61,10 +61,30 @@ def test_a_random_device_from_design_values():
     assert not any(name.endswith("23") for name in failed)
 
 
+@pytest.mark.parametrize("name", ["eight_periods", "short_t1", "weak_signal", "wide_lines"])
+def test_chips_outside_the_random_family(name):
+    station = simulated_station(Path(__file__).parent / "devices" / f"{name}.yaml", 1)
+    calibration = Calibrator(station.readout).calibrate()
+    assert_tuned(station, calibration)
+    period = calibration.steps[1].values["period1"]
+    assert abs(period.value - station.chip.model.device.qubit1.period) < 4 * period.error
+
+
+def test_a_start_far_below_the_wanted_power():
+    station = simulated_station("published")
+    for pump in station.readout.pumps:
+        pump.power(-28)
+    calibration = Calibrator(station.readout).calibrate()
+    assert calibration.steps[0].values["power12"].value == pytest.approx(-20, abs=1)
+    assert_tuned(station, calibration)
+
+
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
         ("qubit1: {asymmetry: 0.985}", "chi cannot be matched"),
+        ("qubit1: {period: 0.05}", "more than a dozen periods"),
+        ("qubit3: {decay: 5e6}", "exciting qubit 3"),
         ("resonator23: {frequency: 6450 MHz}", "outside the sweep"),
         ("resonator12: {pump_dead: true}", "pump is off"),
         ("digitizer: {swapped_channels: true}", "swapped"),

@@ -70,3 +70,14 @@ def test_a_dead_flux_line_fails(rng):
     rows = [response(rng, "notch") for _ in range(15)]
     with pytest.raises(FitError, match="flux line"):
         fit_flux_map(np.linspace(-1, 1, 15), FREQUENCY, rows)
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_line_beside_a_stronger_known_one(sense, rng):
+    f = 6e9 + np.linspace(-8e6, 8e6, 81)
+    wanted, known = (1 / (1 + sense * 2j * (f - at) / 1e6) for at in (6e9 - 3e6, 6e9))
+    s = 1 - 0.6 * wanted - 1.4 * known + rng.normal(0, 0.01, (81, 2)) @ [1, 1j]
+    fit = fit_resonator(f, s, geometry="reflection", delay=0, neighbours=[(6e9, 1e6)])
+    assert abs(fit.frequency - (6e9 - 3e6)) < 4 * fit.frequency_error < 50e3
+    with pytest.raises(FitError):
+        fit_resonator(f, s + 0.6 * wanted, geometry="reflection", delay=0, neighbours=[(6e9, 1e6)])

@@ -77,11 +77,12 @@ class Calibrator:
             FitError: If a required check fails; the message names the cause.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
-        self._wanted(tau)
+        wanted = self._wanted(tau)
         with self._readout.hold("a calibration"):
             for flux in self._readout.fluxes:
                 flux.check(flux.limits)  # the maps will go that far
         with self._guard():
+            self._bench.wanted_tau = wanted
             self.spectroscopy()
             self.flux_maps()
             self.match_chi()

@@ -25,6 +25,8 @@ _MAX_SCREENINGS = 6
 _MIN_SIGNIFICANCE = 5.0
 # A flank of 4 tau must lie this far on a level's side, in units of r, to vouch for a sample.
 _FLANK_TAUS, _FLANK_FLOOR = 4, 0.3
+# Among many jumps it pays to throw more samples away.
+_STRICT_FLOOR = 0.8
 # Excursions too short for the flanks to show leave about this share of the jumps' bias.
 _SCREEN_LEAK = 0.01
 
@@ -112,10 +114,12 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     is_complex = np.iscomplexobj(records[0])
     if is_complex != np.iscomplexobj(records[1]):
         raise ValueError("even and odd must both be real or both be complex")
-    difference = complex(records[0].mean() - records[1].mean())
+    starts = _telling_starts(records)
+    is_mixed = starts[0].shape != records[0].shape
+    difference = complex(starts[0].mean() - starts[1].mean())
     axis = difference / abs(difference) if difference else 1 + 0j
     along = [(x * (axis.conjugate() if is_complex else axis.real)).real for x in records]
-    levels = np.array([_plain_level(x) for x in along])
+    levels = np.array([_plain_level((x * axis.conjugate()).real) for x in starts])
     if not abs(difference) > _MIN_SIGNIFICANCE * math.hypot(*levels[:, 1]):
         raise FitError(
             "even and odd parity are indistinguishable: their means differ by "
@@ -124,16 +128,23 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
         )
     if not max(np.ptp(x) for x in along) > 1e-9 * abs(difference):
         raise FitError("the records hold no noise, so they have no tau")
-    across = [_plain_level((x * axis.conjugate()).imag)[1] for x in records] if is_complex else []
+    across = [_plain_level((x * axis.conjugate()).imag)[1] for x in starts] if is_complex else []
     kept = [_without_outliers(x) for x in along]
     noise = integrated_noise(*kept)
     checks = noise.checks()
-    if noise.has_background:
+    if noise.has_background or is_mixed:
         if is_complex:  # decay carries the means sideways, to where the ground state lies
-            halves = np.array([[h.mean() for h in np.array_split(x, 2, axis=1)] for x in records])
+            halves = np.array([[h.mean() for h in np.array_split(x, 2, axis=1)] for x in starts])
             across.append(np.diff((halves[0] - halves[1]) * axis.conjugate())[0].imag / 2)
-        refined = screened_levels(along[0], along[1], _early_levels(along), noise)
+        guess = _levels_from_spread(along, noise) if is_mixed else _early_levels(along)
+        refined = screened_levels(along[0], along[1], guess, noise)
+        if is_mixed and refined is not None:
+            refined = screened_levels(along[0], along[1], refined, noise, _STRICT_FLOOR)
         screened = refined is not None
+        if is_mixed and not screened:
+            raise FitError(
+                "the qubits decay too fast for this tau to show the levels; raise the power"
+            )
         if refined is not None:
             leak = _SCREEN_LEAK * (refined - levels)[:, 0]
             levels = np.column_stack([refined[:, 0], np.hypot(refined[:, 1], leak)])
@@ -149,7 +160,34 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     return ChannelFit(**dict(channel), checks=tuple(checks), panels=panels)
 
 
-def screened_levels(even: Floats, odd: Floats, levels: Floats, noise: Noise) -> Floats | None:
+def _telling_starts(records: list[NDArray[Any]]) -> list[NDArray[Any]]:
+    """The whole records; or only their starts, where decay has mixed the parities by the end."""
+
+    def contrast(parts: list[NDArray[Any]]) -> tuple[float, float]:
+        means = [x.mean(axis=1) for x in parts]
+        error = math.sqrt(sum(m.var() / len(m) for m in means))
+        return abs(means[0].mean() - means[1].mean()), error
+
+    whole = contrast(records)[0]
+    for share in (4, 8, 16):
+        starts = [x[:, : max(x.shape[1] // share, 2)] for x in records]
+        early, error = contrast(starts)
+        if early > 1.5 * whole + 3 * error:
+            return starts
+    return records
+
+
+def _levels_from_spread(records: list[Floats], noise: Noise) -> Floats:
+    """A first guess for records that all jump between both levels, from what is not noise."""
+    size = min(4 * noise.window, *(x.shape[1] for x in records))
+    means = np.concatenate([binned(x, size, axis=1).ravel() for x in records])
+    spread = math.sqrt(max(means.var() - noise.density / size, 0.01 * means.var()))
+    return np.array([[means.mean() + spread, 0], [means.mean() - spread, 0]])
+
+
+def screened_levels(
+    even: Floats, odd: Floats, levels: Floats, noise: Noise, floor: float = _FLANK_FLOOR
+) -> Floats | None:
     """Refine rows of (level, error) with only those samples that lie between quiet flanks."""
     for _ in range(_MAX_SCREENINGS):
         shift, scale = levels[:, 0].mean(), (levels[0, 0] - levels[1, 0]) / 2
@@ -159,9 +197,7 @@ def screened_levels(even: Floats, odd: Floats, levels: Floats, noise: Noise) -> 
             flank = min(math.ceil(_FLANK_TAUS * noise.density / scale**2), room)
             if flank < max(noise.density / scale**2, 1):
                 return None
-            sums, counts = screened_sums(
-                (x - shift) * (sign / scale), noise.window, flank, _FLANK_FLOOR
-            ).T
+            sums, counts = screened_sums((x - shift) * (sign / scale), noise.window, flank, floor).T
             if np.count_nonzero(counts) < _MIN_RECORDS:
                 return None
             mean, error = mean_with_error(sums, counts)
@@ -233,7 +269,7 @@ def _histogram(r: list[Floats], tau: float, dt: float) -> Panel:
         density = np.histogram(binned(x, size, axis=1), edges, density=True)[0]
         gaussian = np.exp(-(((centres - level) / width) ** 2) / 2) / (width * math.tau**0.5)
         curves.append(Curve(f"prepared {name}", centres, density, "points", colour=colour))
-        curves.append(Curve("without jumps" * colour, centres, gaussian, colour=colour))
+        curves.append(Curve("without jumps" if colour else "", centres, gaussian, colour=colour))
     return Panel("Levels", f"mean of r over {size * dt * 1e6:.3g} µs", "density", curves)
 
 

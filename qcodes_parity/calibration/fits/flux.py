@@ -137,7 +137,10 @@ def _basis(x: Floats, top: float, cycle: float, harmonics: int) -> Floats:
 
 def _best_cosine(x: Floats, y: Floats) -> tuple[float, float]:
     span, best = np.ptp(x), (math.inf, 0.0, 1.0)
-    for cycles in np.arange(0.2, len(np.unique(x)) / 3, 0.02):
+    gaps = np.diff(np.unique(x))
+    # Even steps cannot tell a period from its aliases; uneven ones can, far beyond that limit.
+    points_in_a_period = 1.5 if gaps.std() > 0.2 * gaps.mean() and len(gaps) > 14 else 3
+    for cycles in np.arange(0.2, (len(gaps) + 1) / points_in_a_period, 0.02):
         angle = 2 * np.pi * cycles * x / span
         basis = np.column_stack([np.ones_like(x), np.cos(angle), np.sin(angle)])
         weights = np.linalg.lstsq(basis, y)[0]

@@ -1,6 +1,8 @@
 """A resonator's frequency and linewidth from a sweep."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -71,7 +73,12 @@ class ResonatorFit(Result):
 
 
 def fit_resonator(
-    frequency: ArrayLike, s: ArrayLike, *, geometry: Geometry, delay: float | None = None
+    frequency: ArrayLike,
+    s: ArrayLike,
+    *,
+    geometry: Geometry,
+    delay: float | None = None,
+    neighbours: Sequence[tuple[float, float]] = (),
 ) -> ResonatorFit:
     """Fit S = exp(-2 pi i f delay) * (background + circle / (1 + 2i (f - f0) / kappa)).
 
@@ -83,6 +90,8 @@ def fit_resonator(
         s: The complex response, or its magnitude (not in dB).
         geometry: "notch", "reflection" or "transmission".
         delay: The cable's delay, if it is known.
+        neighbours: The frequency and linewidth, in Hz, of other lines that may show with any
+            strength, as the ground state's does among shots that have decayed. Needs complex `s`.
 
     Returns:
         The frequency and the full linewidth in Hz, with standard errors, and the delay in seconds.
@@ -107,7 +116,10 @@ def fit_resonator(
     if is_complex:
         known = None if delay is None else delay * span
     sloped = geometry != "transmission" and delay is None
-    model = _Model(x, y, known, sloped)
+    if len(neighbours) and not is_complex:
+        raise ValueError("neighbouring lines can be told apart only in a complex response")
+    others = [((at - middle) / span, kappa / span) for at, kappa in neighbours]
+    model = _Model(x, y, known, sloped, others)
     starts = [known] if known is not None else _delay_guesses(x, y)
     best = min((model.fit(turns) for turns in starts), key=lambda fit: fit.cost)
 
@@ -165,6 +177,14 @@ class _Model:
     y: NDArray[Any]
     turns: float | None
     sloped: bool
+    neighbours: list[tuple[float, float]]
+
+    def neighbour_lines(self, sense: float) -> list[NDArray[Any]]:
+        """All lines of one sweep turn the same way, which `sense` gives by its sign."""
+        return [
+            1 / (1 + 2j * (self.x - centre) / math.copysign(width, sense))
+            for centre, width in self.neighbours
+        ]
 
     def unpack(self, trial: Floats) -> tuple[float, float, float]:
         return trial[0], trial[1], trial[2] if self.turns is None else self.turns
@@ -179,12 +199,15 @@ class _Model:
             # The slope is real, since an imaginary one would be the delay over again.
             cable = np.exp(-2j * np.pi * turns * self.x)
             cable *= 1 + trial[-1] * self.x if self.sloped else 1
-            basis = cable[:, None] * np.column_stack([background, line])
+            basis = cable[:, None] * np.column_stack(
+                [background, *self.neighbour_lines(width), line]
+            )
         coefficients = np.linalg.lstsq(basis, self.y)[0]
         return basis @ coefficients, coefficients
 
     def fit(self, turns: float) -> Any:
-        start = list(_best_line(self.x, self.y * np.exp(2j * np.pi * turns * self.x)))
+        known = self.neighbour_lines(1)
+        start = list(_best_line(self.x, self.y * np.exp(2j * np.pi * turns * self.x), known))
         scales = [abs(start[1])] * 2
         if np.iscomplexobj(self.y):
             if self.turns is None:
@@ -201,21 +224,29 @@ class _Model:
         )
 
     def misfit_without_line(self, delays: list[float]) -> float:
-        basis = np.vander(self.x, 3 if self.sloped else 1)
-        turned = (self.y * np.exp(2j * np.pi * turns * self.x) for turns in delays)
-        return min(np.sum(abs(y - basis @ np.linalg.lstsq(basis, y)[0]) ** 2) for y in turned)
+        misfits = []
+        for turns, sense in itertools.product(delays, (1, -1) if self.neighbours else (1,)):
+            background = np.vander(self.x, 3 if self.sloped else 1)
+            basis = np.column_stack([background, *self.neighbour_lines(sense)])
+            y = self.y * np.exp(2j * np.pi * turns * self.x)
+            misfits.append(np.sum(abs(y - basis @ np.linalg.lstsq(basis, y)[0]) ** 2))
+        return min(misfits)
 
 
-def _best_line(x: Floats, y: NDArray[Any]) -> tuple[float, float]:
+def _best_line(x: Floats, y: NDArray[Any], known: list[NDArray[Any]]) -> tuple[float, float]:
     """The centre and signed width, on a grid, of the Lorentzian that explains the most."""
     size = math.ceil(len(x) / _SEARCH_POINTS)
     x, y = binned(x, size), binned(y, size)
-    background = np.linalg.qr(np.vander(x, 2))[0]
+    # Their real and imaginary parts span the known lines whichever way those turn.
+    parts = [part for line in known for part in (line.real, line.imag)]
+    background = np.linalg.qr(
+        np.column_stack([np.vander(x, 2), *(binned(p, size) for p in parts)])
+    )[0]
     best = (-1.0, 0.0, 1.0)
     for width in np.geomspace(1 / len(x), 0.5, 8):
         lines = 1 / (1 + 2j * (x - x[:, None]) / width)
         lines -= lines @ background @ background.T
-        norms = np.sum(abs(lines) ** 2, axis=1)
+        norms = np.sum(abs(lines) ** 2, axis=1) + 1e-9  # one may be a known line
         for sign, overlap in ((1, lines.conj() @ y), (-1, lines @ y)):
             gains = abs(overlap) ** 2 / norms
             best = max(best, (gains.max(), x[gains.argmax()], sign * width))

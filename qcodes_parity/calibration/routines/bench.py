@@ -68,6 +68,7 @@ class Bench:
         self.tau = np.array([d.tau or 1e-6 for d in design] or [1e-6] * 2)
         if earlier is not None:
             self.tau, self.kappa = earlier.tau, np.array(earlier.kappa or self.kappa)
+        self.wanted_tau: list[float | None] = [d.tau for d in design] or [None, None]
         self.dark = np.zeros(2, complex)
         self.delay = np.zeros(2)
         self.lines: dict[Encoding, Floats] = {}
@@ -115,9 +116,25 @@ class Bench:
             response.append(total / (shots * window) - self.dark)
         return np.stack(response, axis=1)
 
-    def fit(self, channel: int, frequency: Floats, response: Complexes) -> ResonatorFit:
-        geometry = self.readout.design[channel].geometry
-        return fit_resonator(frequency, response, geometry=geometry, delay=self.delay[channel])
+    def fit(
+        self, channel: int, frequency: Floats, response: Complexes, others: Sequence[float] = ()
+    ) -> ResonatorFit:
+        """`others` are where the lines lie of states that some of the shots have strayed into."""
+        return fit_resonator(
+            frequency,
+            response,
+            geometry=self.readout.design[channel].geometry,
+            delay=self.delay[channel],
+            neighbours=[(line, self.kappa[channel]) for line in others],
+        )
+
+    def strays(self, state: Encoding, channel: int) -> list[float]:
+        """The lines one flip away from that of `state`, as far as they stand apart from it."""
+        ground, outer, middle = (self.lines[s][channel] for s in (GROUND, OUTER, MIDDLE))
+        near = [(outer + middle) / 2] if state == GROUND else [ground, outer + middle - ground]
+        return [
+            line for line in near if abs(line - self.lines[state][channel]) > self.kappa[channel]
+        ]
 
     def find_lines(
         self, step: Step, state: Encoding, taus: float, label: str
@@ -128,7 +145,7 @@ class Bench:
         response = self.sweep([state], dict(enumerate(frequencies)), taus / LINE_POINTS)[0].T
         step.data[f"{label}_{state:03b}_frequency"] = frequencies
         step.data[f"{label}_{state:03b}_response"] = response
-        fits = [self.fit(k, frequencies[k], response[k]) for k in (0, 1)]
+        fits = [self.fit(k, frequencies[k], response[k], self.strays(state, k)) for k in (0, 1)]
         self.lines[state] = np.array([fit.frequency for fit in fits])
         return fits
 

@@ -1,6 +1,5 @@
 """Map each SQUID over its allowed biases, and move it to where its chi should match."""
 
-import contextlib
 import math
 from dataclasses import replace
 
@@ -17,16 +16,18 @@ from qcodes_parity.calibration.routines.bench import (
     Bench,
     Step,
 )
-from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.demodulation import Complexes
+from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Curve, Panel, Quantity, for_part
 
 _BIASES = 21
 _LINE_TAUS = 4000
+_GRID_SEED = 0
 
 
 def run(bench: Bench, step: Step) -> None:
-    grids = [np.linspace(*flux.limits, _BIASES) for flux in bench.readout.fluxes]
+    grids = [_uneven_grid(*flux.limits) for flux in bench.readout.fluxes]
     for flux, grid in zip(bench.readout.fluxes, grids, strict=True):
         flux.check(grid)
         on = flux.output.get()
@@ -37,6 +38,13 @@ def run(bench: Bench, step: Step) -> None:
             "ramp it to zero and switch it on by hand",
         )
     bench.chi_slope = np.array([_map_and_move(bench, step, k, grids[k]) for k in (0, 1)])
+
+
+def _uneven_grid(low: float, high: float) -> Floats:
+    """On an even grid, many flux periods would pass for a few."""
+    places = np.arange(_BIASES, dtype=float)
+    places[1:-1] += np.random.default_rng(_GRID_SEED).uniform(-0.45, 0.45, _BIASES - 2)
+    return np.interp(places, [0, _BIASES - 1], [low, high])
 
 
 def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> float:
@@ -61,7 +69,14 @@ def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> float:
         fit = fit_flux(bias, ground)
     except FitError as error:  # narrow limits may hold a match, though no sweet spot
         step.warn_unless(f"sweet_spot{qubit}", False, str(error))
-        curve = np.polynomial.Polynomial.fit(bias, chi, 3)(fine)
+        cubic = np.polynomial.Polynomial.fit(bias, chi, 3)
+        step.require(
+            f"smooth{qubit}",
+            np.std(chi - cubic(bias)) < max(0.3 * np.std(chi), 0.05 * bench.kappa[k]),
+            f"chi of qubit {qubit} scatters by {format_quantity(np.std(chi - cubic(bias)), 'Hz')}",
+            "the flux limits may span more than a dozen periods: narrow them",
+        )
+        curve = cubic(fine)
     else:
         curve, report = fit.interpolate(chi, fine), fit.summary()
         step.panels.append(
@@ -108,16 +123,35 @@ def _follow_lines(bench: Bench, step: Step, k: int, grid: Floats, start: float) 
         f"{name}_response": responses,
     }
     for leg in (np.flatnonzero(grid >= start), np.flatnonzero(grid < start)[::-1]):
-        last = [bench.lines[GROUND][k], bench.lines[OUTER][k]]
+        ground, shift = bench.lines[GROUND][k], 2 * bench.chi(OUTER)[k]
         for index in leg:
             bench.readout.fluxes[k].bias.set(float(grid[index]))
             for row, state in enumerate((GROUND, OUTER)):
-                sweep = frequencies[row, index] = last[row] + reach * np.linspace(-1, 1, points)
-                responses[row, index] = bench.sweep([state], {k: sweep}, _LINE_TAUS / LINE_POINTS)[
-                    0, :, k
-                ]
-                with contextlib.suppress(FitError):
-                    last[row] = lines[row, index] = bench.fit(
-                        k, sweep, responses[row, index]
-                    ).frequency
+                centre, others = (ground + shift, [ground]) if row else (ground, [])
+                line, frequencies[row, index], responses[row, index] = _seek(
+                    bench, k, state, centre + reach * np.linspace(-1, 1, points), others
+                )
+                lines[row, index] = line
+                if math.isnan(line):
+                    break
+                ground, shift = (ground, line - ground) if row else (line, shift)
     return lines
+
+
+def _seek(
+    bench: Bench, k: int, state: Encoding, sweep: Floats, others: list[float]
+) -> tuple[float, Floats, Complexes]:
+    """A line, or NaN, with the sweep that shows it. Since the last bias it may have moved far."""
+
+    def measure(frequencies: Floats) -> tuple[float, Floats, Complexes]:
+        response = bench.sweep([state], {k: frequencies}, _LINE_TAUS / LINE_POINTS)[0, :, k]
+        try:
+            return bench.fit(k, frequencies, response, others).frequency, frequencies, response
+        except FitError:
+            return math.nan, frequencies, response
+
+    near, centre, reach = measure(sweep), sweep.mean(), np.ptp(sweep) / 2
+    if abs(near[0] - centre) < 0.7 * reach:
+        return near
+    far = measure(centre + 3 * reach * np.linspace(-1, 1, 3 * len(sweep)))[0]
+    return near if math.isnan(far) else measure(sweep - centre + far)

@@ -18,7 +18,8 @@ from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.results import Curve, Panel, Quantity
 
 MAX_MISMATCH = 0.02  # of kappa
-_COARSE_TAUS, _FINE_TAUS = 20_000, 160_000
+_COARSE_TAUS, _FINE_TAUS, _MOST_TAUS = 20_000, 160_000, 1_280_000
+_WANTED_ERROR = 0.0035  # of kappa
 _MAX_ROUNDS = 8
 # 2 chi / kappa below this lets 00 and 11 dephase at over a tenth of the measurement's own rate.
 _MIN_RESOLUTION = 3.0
@@ -30,12 +31,15 @@ def run(bench: Bench, step: Step) -> None:
     history: list[Floats] = []
     curves: list[Curve] = []
     step.panels.append(Panel("Convergence", "round", "(χ outer − χ middle) / κ", curves))
+    taus: float = _COARSE_TAUS
     for index in range(_MAX_ROUNDS):
-        taus = _FINE_TAUS if index else _COARSE_TAUS
         mismatch, error, fits = _mismatch(bench, step, taus, f"round{index}")
         history.append(np.array([mismatch, error]) / bench.kappa)
         rounds, (y, dy) = np.arange(len(history)), np.transpose(history, (1, 2, 0))
         curves[:] = [Curve(name, rounds, y[k], "points", dy[k]) for k, name in enumerate(CHANNELS)]
+        # Qubits that decay within a shot leave a weaker line, which takes longer to pin down.
+        needed = taus * np.max(error / (_WANTED_ERROR * bench.kappa)) ** 2
+        taus = float(np.clip(needed, _FINE_TAUS, _MOST_TAUS))
         # A further correction would add as much noise as it took away.
         near = abs(mismatch) <= np.maximum(2 * error, 0.25 * MAX_MISMATCH * bench.kappa)
         if index and np.all(near & (abs(mismatch) + 3 * error <= MAX_MISMATCH * bench.kappa)):

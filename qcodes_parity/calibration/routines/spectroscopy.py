@@ -10,13 +10,14 @@ from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step, line_panel
 from qcodes_parity.demodulation import Complexes
-from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Curve, Panel, Quantity, for_part
 
 _POINTS_PER_LINEWIDTH = 3
 _SEARCH_TAUS = 400
 _LINE_TAUS = 20_000
+_WEAK = 1.5  # times the wanted tau
 
 
 def run(bench: Bench, step: Step) -> None:
@@ -39,6 +40,7 @@ def run(bench: Bench, step: Step) -> None:
     bench.kappa = np.array([fit.kappa for fit in found])
     bench.delay = np.array([fit.delay for fit in found])
     bench.tau = noise * bench.dt / np.array([fit.diameter / 2 for fit in found]) ** 2
+    _raise_power(bench, step)
 
     # Exciting a qubit may move its resonator either way, and a mistuned one further than designed.
     reach = 4 * np.abs([d.chi for d in design]) + 3 * bench.kappa
@@ -47,8 +49,9 @@ def run(bench: Bench, step: Step) -> None:
     responses = bench.sweep([OUTER, MIDDLE], dict(enumerate(frequencies)), _SEARCH_TAUS)
     step.data.update(excited_frequency=frequencies, excited_response=responses)
     for state, response in zip((OUTER, MIDDLE), responses, strict=True):
-        lines = [bench.fit(k, frequencies[k], response[:, k]).frequency for k in (0, 1)]
-        bench.lines[state] = np.array(lines)
+        bench.lines[state] = np.array(
+            [_excited_line(bench, step, state, k, frequencies[k], response[:, k]) for k in (0, 1)]
+        )
     fits = {s: bench.find_lines(step, s, _LINE_TAUS, "line") for s in (GROUND, OUTER, MIDDLE)}
     for k, name in enumerate(CHANNELS):
         step.panels.append(line_panel(f"Resonator {name}", {s: f[k] for s, f in fits.items()}))
@@ -66,6 +69,34 @@ def run(bench: Bench, step: Step) -> None:
                 f"exciting qubit {qubit} shifts resonator {name} by twice {chi}",
                 "check that the sequencer's pi pulses reach it",
             )
+
+
+def _raise_power(bench: Bench, step: Step) -> None:
+    """Every later sweep takes a time that grows with tau, so a weak pump is turned up now."""
+    for k, (pump, wanted) in enumerate(zip(bench.readout.pumps, bench.wanted_tau, strict=True)):
+        if wanted and bench.tau[k] > _WEAK * wanted:
+            before = pump.power.get()
+            needed = round(before + 10 * math.log10(bench.tau[k] / wanted), 1)
+            pump.power.set(min(needed, pump.max_power))
+            bench.tau[k] /= 10 ** ((pump.power.get() - before) / 10)
+            step.values[f"power{CHANNELS[k]}"] = Quantity(pump.power.get(), unit="dBm")
+
+
+def _excited_line(
+    bench: Bench, step: Step, state: Encoding, k: int, frequency: Floats, response: Complexes
+) -> float:
+    """The line beside the ground state's, which shots that have decayed show as well."""
+    try:
+        return bench.fit(k, frequency, response, [bench.lines[GROUND][k]]).frequency
+    except FitError as error:
+        qubit = 2 if state == MIDDLE else 2 * k + 1
+        step.require(
+            f"shift{CHANNELS[k]}_qubit{qubit}",
+            False,
+            f"exciting qubit {qubit} gives resonator {CHANNELS[k]} no second line ({error})",
+            "check that the sequencer's pi pulses reach it, and that chi is near its design value",
+        )
+        raise
 
 
 def _search(bench: Bench, step: Step, k: int) -> ResonatorFit:
