@@ -6,6 +6,9 @@ from scipy.signal import lfilter
 from qcodes_parity import Encoding
 from qcodes_parity.calibration import fit_rates, fit_record
 from qcodes_parity.errors import ClippingError, FitError
+from qcodes_parity.shots import Shot
+from qcodes_parity.sim_backend import DeviceModel, load_device
+from qcodes_parity.sim_backend.chip import Chip
 
 pytestmark = pytest.mark.kernels
 
@@ -68,3 +71,29 @@ def test_rates_of_each_qubit(rng):
     assert np.all(fit.mu_error < 0.1 * mu)
     with pytest.raises(FitError, match="both 0 and 1"):
         fit_rates(r, 0, dt=TAU, tau=TAU)
+
+
+def published(shots, samples, prepare):
+    """Baseband codes of the published device, and its true calibration."""
+    device = load_device({"preset": "published", "tuned": True})
+    codes = Chip(device, 5).play([Shot(prepare, samples * 32e-9)], shots, samples, 0)[0]
+    return codes @ [1, 1j], DeviceModel(device).calibration
+
+
+@pytest.mark.parametrize(("shots", "samples"), [(1, 2_000_000), (2000, 1000)])
+@pytest.mark.parametrize("prepare", [Encoding.III, Encoding.IXI, Encoding.XII])
+def test_qubits_that_decay_and_resonators_that_ring(shots, samples, prepare):
+    raw, true = published(shots, samples, prepare)
+    fit = fit_record(raw[0] if shots == 1 else raw, dt=32e-9, initial=prepare)
+    for found, expected in zip(fit.channels, true.channels, strict=True):
+        assert np.cos(found.angle - expected.angle) > 0.99
+    # Ringing hides the briefest excitations, which costs each rate up to a tenth.
+    assert np.all(abs(np.subtract(fit.mu, true.mu)) < 4 * np.array(fit.mu_error) + 0.1 * fit.mu[0])
+    assert fit.rate_up == pytest.approx(true.rate_up, rel=0.1 + 4 / np.sqrt(60))
+
+
+def test_shots_with_equal_rates_get_one_rate(rng):
+    fit = fit_record(ideal_signal(rng, (300, 3000), initial=2)[0], dt=DT, initial="IXI")
+    assert fit.rate_up is None
+    assert np.all(abs(np.subtract(fit.mu, MU)) < 4 * np.array(fit.mu_error))
+    assert fit.apply(LEVELS) == pytest.approx(LEVELS, abs=0.03)

@@ -250,7 +250,10 @@ class Calibrator:
 
         self._run("Unlabelled stream", routine)
         return self._finish(
-            **{k: getattr(fitted[0], k) for k in ("dt", "channels", "mu", "mu_error")}
+            **{
+                k: getattr(fitted[0], k)
+                for k in ("dt", "channels", "mu", "mu_error", "rate_up", "rate_down")
+            }
         )
 
     def _usage(self) -> tuple[int, float, float]:

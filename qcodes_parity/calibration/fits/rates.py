@@ -13,11 +13,14 @@ from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
-from qcodes_parity.trackers.events import as_masks, as_samples
+from qcodes_parity.trackers.events import Masks, as_masks, as_samples
 
 _BITS = np.arange(8)[:, None] >> np.array([2, 1, 0]) & 1
 _IS = np.stack([1 - _BITS, _BITS], axis=-1).astype(float)  # (state, qubit, value)
 _LEVEL_OF = (1 - np.array(PARITIES)) // 2
+_LEVELS = np.array([[1.0, -1.0]] * 2)
+# In log-likelihood. With equal rates, three more of them gain this much once in 6,000 fits.
+_UNEQUAL_EVIDENCE = 10.0
 _MAX_ITERATIONS = 300
 
 
@@ -81,33 +84,72 @@ def fit_rates(r: ArrayLike, prepared: ArrayLike, *, dt: float, tau: ArrayLike) -
     if shots.shape[1] < 4 * size:
         raise FitError("the records must last 8 tau or more to show flips")
     x, width = np.ascontiguousarray(binned(shots, size, axis=1)), size * dt
-    levels = np.array([[1.0, -1.0]] * 2)
-    chances = np.full((3, 2), 0.01)
-    slips = np.full((3, 2), 0.03)
-    last = -math.inf
+    chances, slips, flips, exposure, _ = _maximise(x, taus / width, states, np.full((3, 2), 0.01))
+    return _rate_fit(chances, flips, exposure, width, _panels(x, states, width, chances, slips))
+
+
+def unequal_rates(
+    x: Floats, width: float, taus: Floats, prepared: int | None, flip_rates: Floats
+) -> RateFit | None:
+    """Rates up and down from unlabelled records, if they differ beyond doubt.
+
+    `x` holds normalised `(records, n, 2)` bins of `width` seconds. They are shots that start in
+    `prepared`, or with None pieces of one stream. `flip_rates` are the flips seen per second.
+    """
+    variance, equal = taus / width, np.column_stack([flip_rates * width] * 2).clip(max=0.1)
+    states = None if prepared is None else np.full(len(x), prepared, np.uint8)
+    # Swapping 0 and 1 on all qubits changes no parity. Starting from more decay picks the real way.
+    chances, slips, flips, exposure, evidence = _maximise(x, variance, states, equal * [0.6, 3])
+    if_equal = expectations(
+        x, _LEVEL_OF, _LEVELS, variance, _joint(equal), _prior(states, equal, slips)
+    )
+    if evidence - if_equal.log_likelihood < _UNEQUAL_EVIDENCE:
+        return None
+    return _rate_fit(chances, flips, exposure, width, ())
+
+
+def _maximise(
+    x: Floats, variance: Floats, states: Masks | None, chances: Floats
+) -> tuple[Floats, Floats, Floats, Floats, float]:
+    """Expectation maximisation, from a guess of each qubit's `chances` of (up, down) in a bin.
+
+    Gives those chances, the same for the preparation, each record's expected flips and bins of
+    exposure, and the log-likelihood.
+    """
+    slips, last = np.full((3, 2), 0.03), -math.inf
     for _ in range(_MAX_ITERATIONS):
-        found = expectations(
-            x, _LEVEL_OF, levels, taus / width, _joint(chances), _joint(slips)[states]
-        )
+        prior = _prior(states, chances, slips)
+        found = expectations(x, _LEVEL_OF, _LEVELS, variance, _joint(chances), prior)
         moves = np.einsum("sij,iqa,jqb->sqab", found.moves, _IS, _IS, optimize=True)
         flips, exposure = moves[:, :, [0, 1], [1, 0]], moves.sum(axis=-1)
         chances = (flips.sum(axis=0) + 0.5) / (exposure.sum(axis=0) + 1)
-        starts = np.einsum("sqa,sj,jqb->qab", _IS[states], found.starts, _IS, optimize=True)
-        slips = ((starts[:, [0, 1], [1, 0]] + 0.5) / (starts.sum(axis=-1) + 1)).clip(max=0.45)
+        if states is not None:
+            starts = np.einsum("sqa,sj,jqb->qab", _IS[states], found.starts, _IS, optimize=True)
+            slips = ((starts[:, [0, 1], [1, 0]] + 0.5) / (starts.sum(axis=-1) + 1)).clip(max=0.45)
         if found.log_likelihood - last < 0.01:
-            break
+            return chances, slips, flips, exposure, found.log_likelihood
         last = found.log_likelihood
-    else:
-        raise FitError("the flip rates did not converge")
+    raise FitError("the flip rates did not converge")
+
+
+def _prior(states: Masks | None, chances: Floats, slips: Floats) -> Floats:
+    """Where the records start: as prepared, or else in the steady state."""
+    if states is None:
+        return reduce(np.kron, chances[:, ::-1] / chances.sum(axis=1, keepdims=True))
+    return _joint(slips)[states]
+
+
+def _rate_fit(
+    chances: Floats, flips: Floats, exposure: Floats, width: float, panels: tuple[Panel, ...]
+) -> RateFit:
     if chances.sum(axis=1).max() > 0.5:
         raise FitError("qubits flip too fast for this tau, or the records are not normalised")
     # The spread of the shots' scores is the information that the noise has left about each rate.
-    scores = (flips - chances * exposure).reshape(len(x), 6)
+    scores = (flips - chances * exposure).reshape(len(flips), 6)
     relative = np.sqrt(np.diag(np.linalg.inv(scores.T @ scores + 0.5 * np.eye(6)))).reshape(3, 2)
     total = chances.sum(axis=1, keepdims=True)
     rates = chances / total * -np.log1p(-total) / width
     (up, down), (up_error, down_error) = rates.T, (rates * relative).T
-    panels = _panels(x, states, width, chances, slips)
     return RateFit(up, down, up_error, down_error, flips.sum(axis=0), panels)
 
 

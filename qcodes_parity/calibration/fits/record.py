@@ -10,14 +10,16 @@ from qcodes_parity._validation import Floats, finite, positive
 from qcodes_parity.calibration.fits.channel import from_levels, screened_levels
 from qcodes_parity.calibration.fits.hmm import Expectations, expectations
 from qcodes_parity.calibration.fits.noise import Noise, integrated_noise
+from qcodes_parity.calibration.fits.rates import RateFit, unequal_rates
 from qcodes_parity.calibration.fits.statistics import binned, pieces, refuse_pile_up
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
 from qcodes_parity.encoding import CHANNELS, Encoding, as_encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Check, Curve, Panel, Summary, for_part
+from qcodes_parity.results import Cell, Check, Curve, Panel, Summary, for_part
 
 _MIN_SAMPLES = 512
 _MAX_ITERATIONS = 200
+_LONGEST_RINGING = 2.5e-6
 # The four hidden states are the pairs of levels; qubits 1, 2 and 3 toggle these bits of them.
 _LEVEL_OF = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _TOGGLES = (2, 3, 1)
@@ -37,7 +39,8 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
             which alone tells even from odd.
 
     Returns:
-        A whole calibration, with no settings of flux or pumps.
+        A whole calibration, with no settings of flux or pumps. `mu` is the mean of the rates up and
+        down, which it also holds if they differ beyond doubt.
 
     Raises:
         FitError: If a channel does not jump between two levels, or the digitizer was clipping.
@@ -73,6 +76,11 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
     channels, checks = [], []
     for c, name in enumerate(CHANNELS):
         high_first = found.starts[: len(bins)].mean(axis=0) @ _LEVEL_OF[:, c]
+        if parities[c] < 0:
+            ringing = min(_LONGEST_RINGING, 0.3 * seconds / max(flips[c] + flips[c + 1], 1))
+            later = _high_shares(bins, levels, variance, found, c, ringing / (size * dt))
+            time_high = found.moments[c, 1, 0] / found.moments[c, :, 0].sum()
+            high_first = _odd_is_high(high_first, later, len(bins), time_high)
         if abs(high_first - 0.5) < 0.2:
             raise FitError(f"channel {name} starts on no one level, so its sign is unknown")
         sign = parities[c] * (1 if high_first > 0.5 else -1)
@@ -99,13 +107,64 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         for r in [channel.apply(binned(column[: 1500 * size], size))]
     ]
     panel = Panel("Start of the record", "time (µs)", "r", curves, wide=True)
-    return calibration_from_steps(
-        [Summary("Unlabelled record", {"samples": len(samples)}, checks, [panel])],
-        dt=dt,
-        channels=channels,
-        mu=(flips + 0.5) / seconds,
-        mu_error=np.sqrt(flips + 0.5) / seconds,
-    )
+    rates: dict[str, Any] = {
+        "mu": (flips + 0.5) / seconds,
+        "mu_error": np.sqrt(flips + 0.5) / seconds,
+    }
+    values: dict[str, Cell] = {"samples": len(samples)}
+    r = [
+        channel.apply(binned(column.reshape(-1, length), size, axis=1))
+        for channel, column in zip(channels, samples.T, strict=True)
+    ]
+    taus = np.array([channel.tau for channel in channels])
+    if fit := _up_and_down(np.stack(r, axis=-1), size * dt, taus, initial, flips, seconds):
+        rates = {"mu": fit.mu, "mu_error": fit.mu_error, "rate_up": fit.up, "rate_down": fit.down}
+        values |= fit.summary().values
+    step = Summary("Unlabelled record", values, checks, [panel])
+    return calibration_from_steps([step], dt=dt, channels=channels, **rates)
+
+
+def _high_shares(
+    bins: Floats, levels: Floats, variance: Floats, found: Expectations, c: int, reach: float
+) -> Floats:
+    """The share of the shots on channel `c`'s high level, at times up to `reach` bins."""
+    step = found.moves.sum(axis=0) + 1e-3
+    step /= step.sum(axis=1, keepdims=True)
+    shares = []
+    for first in np.unique(np.linspace(0, min(reach, bins.shape[1] - 1), 9).round()).astype(int):
+        part = np.ascontiguousarray(bins[:, first : first + 8])
+        starts = expectations(part, _LEVEL_OF, levels, variance, step, np.full(4, 0.25)).starts
+        shares.append(starts.mean(axis=0) @ _LEVEL_OF[:, c])
+    return np.array(shares)
+
+
+def _odd_is_high(first: float, later: Floats, shots: int, time_high: float) -> float:
+    """The chance of that, on a channel prepared odd, from the shares that are high early on.
+
+    A resonator rings for a while from the ground state's level, so the very start may be even.
+    """
+    furthest = later[np.argmax(abs(later - round(first)))]
+    has_crossed = (furthest - 0.5) * (first - 0.5) < 0
+    if shots > 1:  # no decay is so quick as to take most of them across
+        return furthest if has_crossed or abs(first - 0.5) < 0.2 else first
+    # One crossing may be a flip. But qubits that prefer a state prefer 000, which is even.
+    return float(time_high < 0.5) if has_crossed and abs(time_high - 0.5) > 0.3 else first
+
+
+def _up_and_down(
+    r: Floats, width: float, taus: Floats, initial: int | str, flips: Floats, seconds: float
+) -> RateFit | None:
+    """Qubits that mostly rest in 0 flip far less often than the mean of their two rates."""
+    flip_rates = (flips + 0.5) / seconds
+    if len(r) > 1:
+        return unequal_rates(r, width, taus, as_encoding(initial), flip_rates)
+    # Equal rates leave each parity even for half of a long stream, and that is quick to see.
+    excess = abs(r[0].mean(axis=0)) * np.sqrt([flips[0] + flips[1], flips[1] + flips[2]])
+    if excess.max() < 3:
+        return None
+    count = int(np.clip(flips.sum() / 10, 1, 200))  # the errors come from the pieces' scatter
+    stream = r[0, : r.shape[1] // count * count].reshape(count, -1, 2)
+    return unequal_rates(stream, width, taus, None, flip_rates)
 
 
 def _two_levels(name: str, raw: NDArray[Any]) -> tuple[complex, Floats, tuple[float, float, float]]:
