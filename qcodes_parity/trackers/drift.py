@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._validation import Floats, one_or_each, positive
+from qcodes_parity._validation import Floats, finite, one_or_each, positive
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import levels
 from qcodes_parity.trackers.base import Tracker
-from qcodes_parity.trackers.events import Events, as_samples, refuse_non_finite
+from qcodes_parity.trackers.events import Events, Indices, Masks, as_samples, refuse_non_finite
 from qcodes_parity.trackers.registry import class_name, make_tracker, stock
 
 if TYPE_CHECKING:
@@ -113,6 +113,14 @@ class DriftTracker(Tracker):
     def advance_unseen(self, samples: int, state: _State) -> None:
         state.inner.skip(samples)
         self._watch.skip(state.levels)
+
+    def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
+        r = as_samples(finite("r", r), "(shots, n, 2)")
+        corrected = np.empty(r.shape)
+        for shot, out in zip(r, corrected, strict=True):
+            self._watch.feed(shot, self._watch.start(), out)
+        corrected.clip(-_HUGE, _HUGE, out=corrected)
+        return self._inner.track_shots(corrected, initial=initial, at=stops)
 
     @classmethod
     def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
