@@ -10,6 +10,7 @@ from qcodes_parity.trackers import BoxcarTracker, DoubleThresholdTracker, HalfBo
 pytestmark = pytest.mark.kernels
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 2**32),
     size=st.integers(2, 90),

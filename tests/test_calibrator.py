@@ -28,6 +28,7 @@ def assert_tuned(station, calibration, tau=600e-9):
     assert truth.tau == pytest.approx([tau, tau], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_random_device_from_design_values():
     station = simulated_station("random:2", 2)
     calibration = Calibrator(station.readout).calibrate(tau=450e-9)
@@ -61,6 +62,7 @@ def test_a_random_device_from_design_values():
     assert not any(name.endswith("23") for name in failed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["eight_periods", "short_t1", "weak_signal", "wide_lines"])
 def test_chips_outside_the_random_family(name):
     station = simulated_station(Path(__file__).parent / "devices" / f"{name}.yaml", 1)
@@ -70,6 +72,7 @@ def test_chips_outside_the_random_family(name):
     assert abs(period.value - station.chip.model.device.qubit1.period) < 4 * period.error
 
 
+@pytest.mark.slow
 def test_a_start_far_below_the_wanted_power():
     station = simulated_station("published")
     for pump in station.readout.pumps:
@@ -79,6 +82,7 @@ def test_a_start_far_below_the_wanted_power():
     assert_tuned(station, calibration)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
@@ -124,6 +128,7 @@ def test_swapped_channels_in_transmission():
         Calibrator(simulated_station({"preset": "published", **device}).readout).spectroscopy()
 
 
+@pytest.mark.slow
 def test_a_tau_beyond_the_power_limit_fails():
     readout = simulated_station({"preset": "published", "tuned": True}).readout
     with pytest.raises(FitError, match="power limit is -10 dBm"):
@@ -131,6 +136,7 @@ def test_a_tau_beyond_the_power_limit_fails():
     assert readout.pump12.power() == -20
 
 
+@pytest.mark.slow
 def test_ctrl_c_puts_flux_back_and_pumps_off(readout, monkeypatch):
     before, play = readout.settings(), readout.shot_codes
 
@@ -147,6 +153,7 @@ def test_ctrl_c_puts_flux_back_and_pumps_off(readout, monkeypatch):
     assert [step.passed for step in calibrator.steps] == [True, False]
 
 
+@pytest.mark.slow
 def test_correlated_noise_is_flagged():
     aligned = {"resonator23": {"phase": 0.7}, "digitizer": {"noise_correlation": 0.3}}
     calibration = Calibrator(
@@ -158,6 +165,7 @@ def test_correlated_noise_is_flagged():
     assert not calibration.ringing
 
 
+@pytest.mark.slow
 def test_without_a_sequencer_the_stream_calibrates(station):
     calibration = Calibrator(rebuilt(station.readout)).calibrate_signals()
     assert calibration.apply(station.chip.truth().odd_level) == pytest.approx([-1, -1], abs=0.02)
@@ -213,6 +221,7 @@ def test_a_failed_save_leaves_the_old_file(calibration, tmp_path, monkeypatch):
     assert [file.read_text(encoding="utf-8") for file in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_a_retry_is_saved_without_the_failure_before_it(readout):
     calibrator, frequency = Calibrator(readout), readout.pump12.frequency()
     readout.pump12.frequency(6e9)
@@ -235,6 +244,7 @@ def test_design_values_are_not_shown_as_measured(calibration):
     assert tuned.summary().values["kappa_and_chi"] == "measured"
 
 
+@pytest.mark.slow
 def test_qubits_above_their_resonators_and_a_negative_chi_in_the_design():
     above = {"qubit2": {"frequency": 7.75e9}}
     above |= {"qubit1": {"frequency": 7.75e9}, "qubit3": {"frequency": 7.9e9}}

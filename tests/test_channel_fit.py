@@ -48,6 +48,7 @@ def test_finds_any_quadrature_gain_and_offset(seed, gain, angle, offset):
     assert [fit.apply(x).mean() for x in raw] == pytest.approx([1, -1], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "imperfection",
     [{}, {"memory": 0.8}, {"mu": 5e4, "wrong": 0.05}],

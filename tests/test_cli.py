@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 def test_demo_in_a_new_process(tmp_path):
     command = [sys.executable, "-m", "qcodes_parity", "demo", "--json"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
@@ -17,6 +18,7 @@ def test_demo_in_a_new_process(tmp_path):
     assert (tmp_path / out["files"]["figure"]).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_calibrate_track_replay_info(cli, tmp_path):
     saved, run = tmp_path / "calibration.json", tmp_path / "run.h5"
     status, out = cli("calibrate", "sim:published", "-o", saved)

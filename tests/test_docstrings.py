@@ -12,6 +12,7 @@ del PUBLIC["__version__"], PUBLIC["trackers.EVENT_DTYPE"]
 WITH_EXAMPLES = sorted({item.__module__ for item in PUBLIC.values() if ">>>" in item.__doc__})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_examples(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -55,6 +55,7 @@ def test_alarms(spoil, alarm, rng):
     assert tracker.alarms == ("", alarm)
 
 
+@pytest.mark.slow
 def test_a_drifting_run_alarms_and_replays(calibration, tmp_path):
     drift = {"offset": 150, "period": 0.1}
     readout, heard = simulated_station({"preset": "ideal", "drift": drift}).readout, []
@@ -72,6 +73,7 @@ def test_a_drifting_run_alarms_and_replays(calibration, tmp_path):
     assert replay(run).summary().passed
 
 
+@pytest.mark.slow
 def test_a_sound_real_device_raises_no_alarm(cli, tmp_path):
     (tmp_path / "chip.yaml").write_text("{preset: published, tuned: true}", encoding="utf-8")
     out = cli(
@@ -85,6 +87,7 @@ def smoothed(r, cuts=(), **model):
     return np.concatenate([*map(smoother.update, np.split(r, sorted(cuts))), smoother.finish()])
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(cuts=st.lists(st.integers(0, 150_000), max_size=5), initial=st.integers(0, 7))
 def test_smoothing_equals_hmmlearn_across_windows(cuts, initial):

@@ -58,6 +58,7 @@ def raising(error):
     return fault
 
 
+@pytest.mark.slow
 def test_a_digitizer_that_dies_during_a_flux_map(station, monkeypatch):
     readout, before, steps = station.readout, station.readout.settings(), []
     with monkeypatch.context() as patch:
@@ -72,6 +73,7 @@ def test_a_digitizer_that_dies_during_a_flux_map(station, monkeypatch):
     assert readout.settings() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interrupt", [ctrl_c, raising(KeyboardInterrupt())])
 def test_ctrl_c_again_and_again_while_a_failed_calibration_ramps_back(
     station, monkeypatch, interrupt
@@ -252,6 +254,7 @@ def test_two_roles_cannot_share_a_parameter(station):
     assert (chip.pump12.power(), late.make_safe()) == (-20, [])
 
 
+@pytest.mark.slow
 def test_a_command_that_is_refused_after_calibrating(rack, station_file, cli, tmp_path):
     rack.chip.controls.output[:] = [False, False]
     status, out = cli("experiment", "memory", station_file, "--shots", 3, "-o", tmp_path / "m.h5")
@@ -260,6 +263,7 @@ def test_a_command_that_is_refused_after_calibrating(rack, station_file, cli, tm
     assert "shots" in out["error"]
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("ending", ["SIGTERM", "SIGHUP"])
 def test_a_command_that_is_told_to_end_during_a_flux_map(rack, station_file, tmp_path, ending):

@@ -34,6 +34,7 @@ def blocks(page):
     return FENCE.findall(page.read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p) and p.stem != "tutorial"], ids=lambda page: page.stem
 )
@@ -68,6 +69,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Proactor event loop")
 def test_the_notebook_is_the_tutorial_and_its_cells_can_run_twice(folder):
     notebook = nbformat.read(ROOT / "experiments" / "tutorial.ipynb", as_version=4)
@@ -84,6 +86,7 @@ def test_the_notebook_is_the_tutorial_and_its_cells_can_run_twice(folder):
     assert load_run(folder / "run.h5").status == "complete"
 
 
+@pytest.mark.slow
 def test_the_ready_scripts(folder, monkeypatch, capsys):
     ran = set()
 

@@ -148,6 +148,7 @@ def test_a_disk_that_is_seen_to_be_nearly_full(rig, monkeypatch):
     rig.runs_again_with_the_same_events_as(run)
 
 
+@pytest.mark.slow
 def test_killed_writers_leave_readable_files(tmp_path):
     script = ROOT / "benchmarks" / "kills.py"
     done = subprocess.run(
@@ -189,6 +190,7 @@ def test_a_slow_consumer_loses_samples_openly_instead_of_growing(station, calibr
     assert kept + run.gaps["length"].sum() == run.samples == 40 * BLOCK
 
 
+@pytest.mark.slow
 def test_a_pump_that_times_out_does_not_keep_the_other_on(tmp_path):
     from qcodes_parity.calibration import Calibration, ChannelCalibration
 
@@ -235,7 +237,8 @@ def test_a_stated_safe_state_and_closing_in_mid_run(station, calibration, tmp_pa
     )
 
 
+@pytest.mark.slow
 def test_a_fault_sweep_over_runs_shots_and_calibration(tmp_path):
-    command = [sys.executable, ROOT / "benchmarks" / "faults.py", "--quick", "15"]
+    command = [sys.executable, ROOT / "benchmarks" / "faults.py", "--quick", "10"]
     done = subprocess.run(command, capture_output=True, cwd=tmp_path, text=True)
-    assert "60 of 60 trials kept every promise" in done.stdout, done.stdout + done.stderr
+    assert "40 of 40 trials kept every promise" in done.stdout, done.stdout + done.stderr

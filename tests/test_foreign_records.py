@@ -145,6 +145,7 @@ def test_qcodes_runs_and_their_exports(values, tmp_path):
         open_record(tmp_path / "lab.db")
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),

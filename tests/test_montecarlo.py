@@ -24,6 +24,7 @@ def assert_agree(a, b):
     assert abs(a.initial_drop - b.initial_drop) < 4 * drop_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mu_tau", "drop", "gamma"),
     [
@@ -42,6 +43,7 @@ def test_against_an_independent_monte_carlo(name, mu_tau, drop, gamma):
     assert (found.initial_drop, found.gamma_tau) == pytest.approx((drop, gamma), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu_tau", [1e-3, 5e-3])
 def test_rare_events_agree_with_brute_force(mu_tau):
     brute, rare = (simulate(mu_tau, method=m, precision=0.04, seed=1) for m in ("brute", "rare"))
@@ -68,6 +70,7 @@ def test_weights_restore_the_closed_forms(bumps, rng):
     assert drawn.weights.max() <= ideal.MAX_WEIGHT
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_scatter_between_seeds():
     found = [
         simulate(1e-3, "boxcar", max_shots=3000, seed=s).estimates["boxcar"] for s in range(60)
@@ -86,6 +89,7 @@ def test_no_failure_gives_a_bound(cli):
     assert found["gamma_tau_bound"] > predict("bayesian", 1e-6).gamma_tau
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes_to_the_same_numbers(tmp_path, monkeypatch):
     options = {"trackers": ["boxcar", "half-boxcar"], "precision": 0.02, "seed": 3}
     path, run, calls = tmp_path / "study.json", plan.Plan.run, []
@@ -112,6 +116,7 @@ def test_an_interrupted_study_resumes_to_the_same_numbers(tmp_path, monkeypatch)
 
 
 # A killed worker's sockets are closed by the garbage collector.
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::pytest.PytestUnraisableExceptionWarning", "ignore::ResourceWarning"
 )
@@ -144,6 +149,7 @@ def test_a_cluster_with_a_killed_worker_gives_the_same_numbers(monkeypatch, cli,
     assert remote[0] == 0
 
 
+@pytest.mark.slow
 def test_the_ideal_device_is_the_papers_model():
     device = simulate(DeviceModel("ideal"), "boxcar", precision=0.05).estimates["boxcar"]
     assert_agree(device, simulate(1e-3, "boxcar").estimates["boxcar"])
@@ -151,6 +157,7 @@ def test_the_ideal_device_is_the_papers_model():
         simulate(DeviceModel("ideal"), method="rare")
 
 
+@pytest.mark.slow
 def test_tuning_beats_the_formula_where_that_is_off():
     tuned = tune(1e-4, "half-boxcar", precision=0.03).estimates["half-boxcar"]
     formula = simulate(1e-4, "half-boxcar", precision=0.03).estimates["half-boxcar"]
@@ -160,6 +167,7 @@ def test_tuning_beats_the_formula_where_that_is_off():
         tune(1e-3, "bayesian")
 
 
+@pytest.mark.slow
 def test_settings_for_real_transmons_are_near_the_best(cli):
     options = ("montecarlo", "--mu-tau", 1e-2, "--tracker", "double-threshold", "--precision", 0.02)
     found = [cli(*options, *more)[1]["trackers"]["double-threshold"] for more in ([], ["--tune"])]
@@ -167,6 +175,7 @@ def test_settings_for_real_transmons_are_near_the_best(cli):
     assert default == pytest.approx(tuned, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_figures_are_drawn(tmp_path):
     figures = paper_figures(max_shots=2000)
     assert len(figures.pop("table").table) == 16

@@ -68,6 +68,7 @@ def test_the_template_is_short_and_keeps_the_contract(lab):
     assert check_tracker(f"{lab / 'my_tracker.py'}:MyTracker,enough=5").failures == []
 
 
+@pytest.mark.slow
 def test_the_template_through_every_command(lab, cli):
     own, chain = ("--tracker", TEMPLATE), ("sim", "--calibration", "cal.json")
     for name, more in (("run.h5", []), ("drift.h5", ["--follow-drift"])):
@@ -92,6 +93,7 @@ def test_the_template_through_every_command(lab, cli):
         assert 0 < out["trackers"]["my-tracker"]["gamma_tau"] < 2e-4
 
 
+@pytest.mark.slow
 def test_the_template_as_an_object_and_as_a_class(lab, readout, calibration, rng):
     poor = calibration.tracker(TEMPLATE, enough=2.5)
     r, truth = ideal_signal(rng, (400, 1000))
@@ -109,6 +111,7 @@ def test_the_template_as_an_object_and_as_a_class(lab, readout, calibration, rng
         simulate(1e-3, poor)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::pytest.PytestUnraisableExceptionWarning", "ignore::ResourceWarning"
 )
@@ -136,6 +139,7 @@ def test_an_edited_tracker_does_not_resume_the_old_ones_study(lab):
     assert second.estimates["my-tracker"].failures > first.estimates["my-tracker"].failures
 
 
+@pytest.mark.slow
 def test_an_entry_point(lab):
     site = lab / "site"
     (site / "ours-1.dist-info").mkdir(parents=True)
@@ -155,6 +159,7 @@ def test_an_entry_point(lab):
     assert (status, list(json.loads(out)["trackers"])) == (0, ["page"])
 
 
+@pytest.mark.slow
 def test_a_missing_class_is_named_and_the_rest_stays_usable(lab, readout, calibration):
     trackers = [TEMPLATE, "boxcar"]
     TrackingExperiment(readout, calibration, trackers, save_raw=True).run(1e-3, "run.h5")
@@ -166,6 +171,7 @@ def test_a_missing_class_is_named_and_the_rest_stays_usable(lab, readout, calibr
     assert (status, list(json.loads(out)["trackers"])) == (0, ["my-tracker", "boxcar"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("follow_drift", [False, True])
 def test_no_file_gets_code_imported(lab, readout, calibration, cli, monkeypatch, follow_drift):
     (lab / "trap.py").write_text("open('sprung', 'w').close()", encoding="utf-8")
@@ -249,6 +255,7 @@ class FirstReleaseTracker(Tracker):
         pass
 
 
+@pytest.mark.slow
 def test_a_tracker_written_against_the_first_releases_hooks(readout, calibration, tmp_path):
     tracker = FirstReleaseTracker(DT, 0.03)
     assert check_tracker(tracker).failures == []
@@ -271,6 +278,7 @@ class Scaled(BoxcarTracker):
         return super().advance(r + self.offset, state)
 
 
+@pytest.mark.slow
 def test_a_subclass_keeps_its_own_arguments(calibration):
     tracker = calibration.tracker(Scaled, offset=0.2)
     assert check_tracker(tracker).failures == []

@@ -19,6 +19,7 @@ from qcodes_parity.theory import predict
 HOSTILE = "<script>alert(1)</script> $x^$ & {title}"
 
 
+@pytest.mark.slow
 def test_every_result_prints_plots_converts_and_saves(readout, calibration, tmp_path, rng):
     run = TrackingExperiment(readout, calibration, save_raw=True).run(
         1e-3, tmp_path / "r.h5", progress=False
@@ -66,6 +67,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_a_report_is_self_contained_and_keeps_text_as_text(station, calibration, cli, tmp_path):
     station.chip.metadata["owner"] = HOSTILE
     experiment = TrackingExperiment(station.readout, calibration)
@@ -84,6 +86,7 @@ def test_a_report_is_self_contained_and_keeps_text_as_text(station, calibration,
     )
 
 
+@pytest.mark.slow
 def test_the_live_view_draws_frames_while_the_run_goes_on(readout, calibration, tmp_path):
     experiment, frames = TrackingExperiment(readout, calibration), []
 

@@ -26,6 +26,7 @@ def test_no_name_argument_or_default_has_gone():
     assert sorted(promised("names.txt") - set(interface.names())) == []
 
 
+@pytest.mark.slow
 def test_no_attribute_or_key_has_gone():
     assert sorted(promised("in-use.txt") - set(interface.in_use())) == []
 

@@ -34,6 +34,7 @@ def column(dataset, parameter):
     return dataset.get_parameter_data()[parameter.full_name][parameter.full_name]
 
 
+@pytest.mark.slow
 def test_tau_and_fidelity_against_power(readout, meter, database):
     sweep = LinSweep(readout.pump12.power, -26, -20, 3)
     dataset = dond(
@@ -46,6 +47,7 @@ def test_tau_and_fidelity_against_power(readout, meter, database):
     assert fidelity[-1] == pytest.approx(1 - 1.02e-2 - 2.8e-5 * 200, abs=4 * np.sqrt(0.016 / 1000))
 
 
+@pytest.mark.slow
 def test_rates_and_encoding_in_a_measurement(readout, meter, database):
     figures = (meter.flip_rate1, meter.flip_rate3, meter.encoding)
     measurement = Measurement(database).register_parameter(readout.flux1.bias)

@@ -113,6 +113,7 @@ def test_bad_shots(readout):
         readout.run_shots([Shot(0, 1e-6), Shot(0, 2e-6)])
 
 
+@pytest.mark.slow
 def test_the_whole_chain_on_the_rack(cli, tmp_path):
     station, saved, run = (tmp_path / name for name in ("rack.yaml", "cal.json", "run.h5"))
     with RehearsalRack("published", seed=3) as rack:
@@ -176,6 +177,7 @@ def test_check_finds_faults(changes, failed):
     assert {check.name for check in check_station(readout).failures} == failed
 
 
+@pytest.mark.slow
 def test_check_finds_a_wrong_layout_and_a_dead_connection(rack, station_file):
     text = rack.station_yaml().replace("interleaved", "sequential")
     station_file.write_text(

@@ -80,6 +80,7 @@ def published(shots, samples, prepare):
     return codes @ [1, 1j], DeviceModel(device).calibration
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shots", "samples"), [(1, 2_000_000), (2000, 1000)])
 @pytest.mark.parametrize("prepare", [Encoding.III, Encoding.IXI, Encoding.XII])
 def test_qubits_that_decay_and_resonators_that_ring(shots, samples, prepare):

@@ -67,6 +67,7 @@ def test_it_undoes_the_amplifiers_filter(rng):
         ResonatorTracker(**PLAIN, kappa=None, noise_filter=[[1.2], []])
 
 
+@pytest.mark.slow
 def test_ringing_halves_its_errors(rng):
     """The fast-measurement case, at five times the flip rate for fewer shots to show it."""
     common = {"dt": 64e-9, "tau": 100e-9, "mu": 2e3}
@@ -83,6 +84,7 @@ def test_ringing_halves_its_errors(rng):
         assert other.sum() - ours.sum() > 2 * np.sqrt(np.sum(ours != other))
 
 
+@pytest.mark.slow
 def test_its_confidence_is_honest_on_the_published_device():
     model = DeviceModel("published")
     r, truth, starts = model.sample([5], 12_000, 500)

@@ -57,6 +57,7 @@ def assert_whole(run, codes):
     assert np.array_equal(raw, np.resize(codes, (run.samples, 2, 2)))
 
 
+@pytest.mark.slow
 def test_a_live_file_cannot_be_overwritten(prepared, readout, calibration, path):
     first = under_way(prepared(), path)
     with pytest.raises(FileExistsError, match="still going"):
@@ -109,6 +110,7 @@ def test_a_file_that_a_notebook_still_has_open_can_be_overwritten_and_read(prepa
         assert prepared().run(2e-4, path, overwrite=True, progress=False).samples == 20_000
 
 
+@pytest.mark.slow
 def test_a_running_file_reads_as_an_earlier_state(prepared, path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)  # so that commits follow each other closely
     prepared.digitizer.fault = lambda _, block: time.sleep(0.01) or block
@@ -241,6 +243,7 @@ def assert_an_earlier_state(run, made, writes, copy):
     return samples
 
 
+@pytest.mark.slow
 def test_the_file_is_valid_after_every_single_write(history, tmp_path):
     """What a kill at each possible moment would leave."""
     run, made, log = history
@@ -252,6 +255,7 @@ def test_the_file_is_valid_after_every_single_write(history, tmp_path):
     assert len(reached) > 15
 
 
+@pytest.mark.slow
 def test_a_power_cut_leaves_all_that_was_committed(history, tmp_path, rng):
     """Emulated: any of the writes since the last sync may or may not have reached the disk."""
     run, made, log = history

@@ -26,6 +26,7 @@ def agrees(found, expected, error=0.0):
     return abs(found.value - expected) < 4 * np.hypot(found.error, error)
 
 
+@pytest.mark.slow
 def test_memory_agrees_with_the_monte_carlo_despite_preparation_and_readout_error(
     calibration, tmp_path
 ):
@@ -56,6 +57,7 @@ def test_memory_agrees_with_the_monte_carlo_despite_preparation_and_readout_erro
     assert np.array_equal(saved.data["readout"], report.data["readout"])
 
 
+@pytest.mark.slow
 def test_injection_on_the_ideal_device(readout, calibration, tmp_path):
     experiment = InjectionExperiment(readout, calibration, ["bayesian", "boxcar"], shots=800)
     report = experiment.run(tmp_path / "injection.h5", progress=False)
@@ -80,6 +82,7 @@ def test_injection_on_the_ideal_device(readout, calibration, tmp_path):
     assert table["boxcar: none"]["dead_time"].value == pytest.approx(box / 2, rel=0.25)
 
 
+@pytest.mark.slow
 def test_comparison_recommends_a_tracker_that_can_be_built(readout, calibration, tmp_path):
     poor = {"bayesian": "bayesian", "short box": calibration.tracker("boxcar", box=4e-7)}
     experiment = ComparisonExperiment(readout, calibration, poor, duration=40e-6, shots=300)
@@ -113,6 +116,7 @@ def test_an_interrupted_experiment_keeps_its_data(readout, calibration, tmp_path
     )
 
 
+@pytest.mark.slow
 def test_all_three_on_the_rehearsal_rack(cli, tmp_path):
     station, saved = tmp_path / "rack.yaml", tmp_path / "calibration.json"
     with RehearsalRack({"preset": "published", "tuned": True}) as rack:

@@ -173,7 +173,7 @@ def test_device_files_are_validated():
         ({"qubit1": {"decai": 1}}, "qubit1: unknown key 'decai'; did you mean 'decay'"),
         ({"resonator12": {"efficiency": 1.2}}, "resonator12.efficiency"),
         ({"resonator12": {"kappa": "fast"}}, "cannot read 'fast'"),
-        ({"qubit2": {"frequency": 6.3e9}}, "above its qubits"),
+        ({"qubit2": {"frequency": 6.3e9}}, "to one side of its resonator"),
         ({"preset": "publishd"}, "did you mean 'published'"),
     ):
         with pytest.raises(ValueError, match=cause):

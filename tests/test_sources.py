@@ -70,6 +70,7 @@ def test_a_late_answer_to_the_question_that_tests_the_connection(rack, bench):
     assert bench.flux_source1.output() == "on"
 
 
+@pytest.mark.slow
 def test_a_source_that_never_gave_its_name(rack, bench):
     bench.flux_source1.IDN.cache.set(None)
     time_out(bench.flux_source1, rack.servers["flux1"], "OUTPUT?", bench.flux_source1.output)
@@ -112,6 +113,7 @@ def test_a_late_answer_of_a_pump(rack, bench):
     assert (bench.readout.pump12.power(), bench.pump_source12.frequency()) == (-20, 6.3e9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("header", ["WAV:DATA?", "ACQ:SRAT?"])
 def test_the_oscilloscope_after_a_transfer_that_was_cut_short(rack, bench, header):
     bench.digitizer.close()
@@ -140,6 +142,7 @@ class Dac:
         self.times.append(time.perf_counter())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounding", [round, np.floor])
 @given(targets=st.lists(st.floats(-0.5, 0.5, width=32), min_size=1, max_size=3))
 def test_a_coarse_source_is_ramped_within_its_step(rounding, targets):

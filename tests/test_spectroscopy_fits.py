@@ -17,6 +17,7 @@ def response(rng, geometry, f0=F0, delay=60e-9, asymmetry=0.0, noise=0.02):
     return s + noise * (rng.standard_normal((len(s), 2)) @ [1, 1j])
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 2**32),
     geometry=st.sampled_from(list(DEPTH)),
@@ -56,6 +57,7 @@ def test_bad_sweeps(rng):
         fit_resonator(FREQUENCY, np.zeros_like(s), geometry="notch")
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 2**32), top=st.floats(-0.3, 0.3), period=st.floats(0.7, 1.5))
 def test_flux_curve_of_a_transmon(seed, top, period):
     bias = np.linspace(-0.8, 0.8, 31)

@@ -100,6 +100,7 @@ def test_an_endless_run_ends_on_request(readout, calibration, path):
         replay(run)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_length(readout, calibration, tmp_path):
     experiment = TrackingExperiment(readout, calibration, save_raw=True, queue_blocks=2)
     peaks = []
