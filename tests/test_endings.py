@@ -101,6 +101,24 @@ def test_what_could_not_be_put_back_is_named_and_the_rest_is(station, monkeypatc
     assert (readout.flux3.bias(), readout.pump23.power()) == (before["flux3.bias"], -20)
 
 
+def test_ctrl_c_just_as_an_inner_hold_begins(station):
+    readout, before = station.readout, station.readout.settings()
+    with pytest.raises(KeyboardInterrupt), readout.hold() as hold:
+        hold.switch_pumps_on()
+        readout.flux1.bias(0.5)
+        readout.hold().__enter__()  # and its `__exit__` never comes
+        raise KeyboardInterrupt
+    assert (readout.settings(), outputs(station)) == (before, [False, False])
+
+
+def test_a_bias_found_outside_its_limits_goes_back_to_the_nearest(station):
+    station.chip.flux1.voltage(0.9)
+    with pytest.raises(ZeroDivisionError, match="outside its limits"), station.readout.hold():
+        station.readout.flux1.bias(0)
+        _ = 1 / 0
+    assert station.readout.flux1.bias() == 0.8
+
+
 @pytest.fixture
 def endless(station, calibration, tmp_path):
     """Starts a run that lasts until it is ended."""

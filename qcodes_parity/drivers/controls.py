@@ -1,6 +1,7 @@
 """The chain's sources as one flat list of settings, each under a key such as "flux1.bias"."""
 
 import contextlib
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,12 +21,14 @@ class Control:
         source: The laboratory's parameter behind it, or its name.
         convert: Turns a value of `source` into one of `parameter`.
         tolerance: Readings this close count as the same.
+        limits: What it may be set to, though it may be found beyond them.
     """
 
     parameter: Parameter
     source: Any
     convert: Callable[[Any], float]
     tolerance: float = 0.0
+    limits: tuple[float, float] = (-math.inf, math.inf)
 
     def same(self, first: float, second: float) -> bool:
         return distance(self.parameter.short_name, first, second) <= self.tolerance

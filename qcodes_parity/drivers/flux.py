@@ -71,7 +71,9 @@ class FluxModule(InstrumentModule):
         """Setting it ramps there from a fresh reading."""
         self.output: Parameter = self.add_parameter("output", get_cmd=binding.is_on, set_cmd=False)
         """Whether the source is on."""
-        owner.controls[f"{name}.bias"] = Control(self.bias, binding.level, float, self.tolerance)
+        owner.controls[f"{name}.bias"] = Control(
+            self.bias, binding.level, float, self.tolerance, self.limits
+        )
         if binding.output is not None:
             owner.controls[f"{name}.output"] = Control(
                 self.output, binding.output, binding.means_on

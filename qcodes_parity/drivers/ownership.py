@@ -118,7 +118,7 @@ class Hold:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if self.run is None:
+        if self.run is None and self in self.owner.holds:
             try:
                 self.put_back(error)
             finally:
@@ -195,9 +195,11 @@ class Hold:
 
     def _leave_to_later_holder(self, error: BaseException | None) -> bool:
         """Whether a run or another thread is still using the pumps, and so must be left to them."""
-        for later in self._later_holds():
+        for later in reversed(self._later_holds()):
             if error and later.run and later._taken_by is self._taken_by:
                 later.run("interrupt")
+            elif later.thread is self._taken_by:  # Ctrl-C struck just as that one began or ended
+                later.release()
         with self.owner.lock:
             heirs = self._later_holds()
             if heirs:
@@ -215,14 +217,16 @@ class Hold:
         return sorted(key for key in self._found if key not in _PUMP_OUTPUTS)
 
     def _restore(self, key: str) -> None:
-        setting, value = self.owner.controls[key].parameter, self._found[key]
-        problem = f"{key} could not be put back to {value:.10g} {setting.unit}"
+        control, value = self.owner.controls[key], self._found[key]
+        problem = f"{key} could not be put back to {value:.10g} {control.parameter.unit}"
+        nearest = min(max(value, control.limits[0]), control.limits[1])
+        restore = partial(control.parameter.set, nearest)
         if f"{_role(key)}.output" in self._problems:  # it would only time out again
             self._problems[key] = problem
-        else:
-            restore = partial(setting.set, value)
-            if _failure_of(restore) and (failure := _failure_of(restore)):
-                self._problems[key] = f"{problem}: {failure}"
+        elif _failure_of(restore) and (failure := _failure_of(restore)):
+            self._problems[key] = f"{problem}: {failure}"
+        elif not control.same(nearest, value):
+            self._problems[key] = f"{problem}, outside its limits, and is at {nearest:.10g}"
         del self._found[key]
 
     def _switch_back_off(self) -> None:
