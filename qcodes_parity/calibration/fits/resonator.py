@@ -33,6 +33,7 @@ class ResonatorFit(Result):
         asymmetry: The line's rotation against the background in radians; 0 is a symmetric dip.
         diameter: The size of the resonance circle, in the sweep's units.
         sweep: The frequencies in order, with the `measured`, `fitted` and `background` values.
+            The background includes any neighbouring lines.
     """
 
     frequency: float
@@ -149,6 +150,10 @@ def fit_resonator(
 
     circle = complex(coefficients[-1]) if is_complex else complex(*coefficients[-2:])
     misfit = math.sqrt(variance * max(memory, 0)) / abs(circle)
+    background = np.full(len(x), coefficients[0])
+    for strength, line in zip(coefficients[1:], model.neighbour_lines(width), strict=False):
+        background += strength * line
+    beneath = background[np.argmin(abs(x - centre))]
     shape = f"the residuals' pattern is {misfit:.1%} of the line"
     return ResonatorFit(
         frequency=float(middle + centre * span),
@@ -156,7 +161,7 @@ def fit_resonator(
         kappa=float(abs(width) * span),
         kappa_error=float(errors[1]),
         delay=float(turns / span),
-        asymmetry=float(np.angle(-circle / coefficients[0])) if geometry != "transmission" else 0.0,
+        asymmetry=float(np.angle(-circle / beneath)) if geometry != "transmission" else 0.0,
         diameter=float(abs(circle) * size) if is_complex else float(np.ptp(measured)),
         checks=(
             Check("resonance", True, f"{math.sqrt(improvement):.0f} standard errors above noise"),
@@ -164,7 +169,7 @@ def fit_resonator(
         ),
         sweep=f,
         measured=measured,
-        background=size * coefficients[0] * np.exp(-2j * np.pi * turns * x),
+        background=size * background * np.exp(-2j * np.pi * turns * x),
         fitted=size * (fitted if is_complex else np.sqrt(fitted.clip(min=0))),
     )
 
