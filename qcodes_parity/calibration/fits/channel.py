@@ -172,7 +172,7 @@ def _telling_starts(records: list[NDArray[Any]]) -> list[NDArray[Any]]:
     for share in (4, 8, 16):
         starts = [x[:, : max(x.shape[1] // share, 2)] for x in records]
         early, error = contrast(starts)
-        if early > 1.5 * whole + 3 * error:
+        if early > max(2 * whole, 1.5 * whole + 3 * error):
             return starts
     return records
 
