@@ -73,10 +73,15 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
             )
             step.warn_unless(f"phase{name}", along_i, detail)
         if target:
+            advice = "tau does not settle as the power is changed; is the signal drifting?"
+            if pump.power.get() > pump.max_power - 0.3 and channel.tau > target:
+                advice = (
+                    f"the power limit is {pump.max_power:g} dBm: raise it, or ask for a longer tau"
+                )
             step.require(
                 f"tau{name}",
                 abs(channel.tau - target) < _TAU_TOLERANCE * target + 2 * channel.tau_error,
                 f"tau is {tau} at {pump.power.get():g} dBm; "
                 f"{format_quantity(target, 's')} was asked",
-                f"the power limit is {pump.max_power:g} dBm: raise it, or ask for a longer tau",
+                advice,
             )
