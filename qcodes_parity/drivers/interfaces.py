@@ -109,3 +109,21 @@ class Sequencer(_Adapter):
     def readouts(self) -> ArrayLike:
         """The final readout of each shot just played, in order, as a mask with qubit 1 = 0b100."""
         raise ValueError(f"the sequencer {self.name} offers no final readout")
+
+    @property
+    def tunes_qubits(self) -> bool:
+        """Whether the pi pulses can follow the qubits; by default, if `tune_qubit` is defined."""
+        return type(self).tune_qubit is not Sequencer.tune_qubit
+
+    def tune_qubit(self, qubit: int, frequency: float, amplitude: float) -> None:
+        """Use this frequency in Hz and this amplitude for the pi pulses of every later `load`.
+
+        Optional, together with `qubit_tuning`. Only qubits 1 and 3 are tuned. The amplitude is in
+        any unit that is proportional to the Rabi rate. For a pulse that cannot be played, raise
+        `ValueError` and change nothing.
+        """
+        raise ValueError(f"the sequencer {self.name} cannot change its pulses")
+
+    def qubit_tuning(self, qubit: int) -> tuple[float, float]:
+        """The frequency and the amplitude that this qubit's pi pulse has now."""
+        raise ValueError(f"the sequencer {self.name} must define qubit_tuning beside tune_qubit")

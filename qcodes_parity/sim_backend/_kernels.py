@@ -7,6 +7,7 @@ from qcodes_parity._jit import kernel
 from qcodes_parity._validation import Floats
 from qcodes_parity.demodulation import Codes, Complexes
 
+# Bits 0 to 2 say which qubits are excited, and bits 3 to 5 which of those have leaked further up.
 States = NDArray[np.uint8]
 
 
@@ -14,20 +15,27 @@ States = NDArray[np.uint8]
 def jump(rng: np.random.Generator, start: States, rates: Floats, states: States) -> None:
     """Turn `states`, which holds each sample's injected flips, into each sample's qubit state.
 
-    `rates[qubit, excited]` is in jumps per sample. A jump takes effect at its sample's start.
+    `rates[qubit]` holds those from 0 to 1, 1 to 0, 2 to 1 and 1 to 2, in jumps per sample. A jump
+    takes effect at its sample's start. A pi pulse does nothing to a leaked qubit.
     """
     for shot in range(len(states)):
         row = states[shot]
         for qubit in range(3):
-            mask = np.uint8(4 >> qubit)
-            excited = (start[shot] & mask) != 0
+            mask, (up, down, back, leak) = 4 >> qubit, rates[qubit]
+            leaving, bits = (up, down + leak, back), (0, mask, mask | mask << 3)
+            level = int((start[shot] & mask) != 0) + int((start[shot] & (mask << 3)) != 0)
             wait = rng.standard_exponential()
             for n in range(len(row)):
-                excited ^= (row[n] & mask) != 0
-                wait -= rates[qubit, int(excited)]
+                if row[n] & mask and level < 2:
+                    level = 1 - level
+                wait -= leaving[level]
                 if wait < 0:
-                    excited, wait = not excited, rng.standard_exponential()
-                row[n] = (row[n] & ~mask) | (mask * excited)
+                    if level != 1:
+                        level = 1
+                    else:
+                        level = 2 if leak and rng.random() * (down + leak) < leak else 0
+                    wait = rng.standard_exponential()
+                row[n] = (row[n] & ~mask) | bits[level]
 
 
 @kernel
@@ -76,3 +84,15 @@ def digitize(
             if codes.shape[2] == 2:
                 codes[shot, n, 1] = min(max(np.rint(value.imag), -top - 1), top)
         filtered[shot] = level
+
+
+@kernel
+def resample(periods: Codes, cosines: Floats, sines: Floats, top: int, out: Codes) -> None:
+    """Draw each period of a real tone, given as `(periods, 4, channels)`, with more samples."""
+    for period in range(len(periods)):
+        for channel in range(2):
+            a, b, c, d = periods[period, :, channel]
+            mean, along, across = (a + b + c + d) / 4, (a - c) / 2, (b - d) / 2
+            for n in range(len(cosines)):
+                value = mean + along * cosines[n] + across * sines[n]
+                out[period, n, channel] = min(max(np.rint(value), -top - 1), top)

@@ -15,6 +15,7 @@ from qcodes_parity._config import (
     Positive,
     Seconds,
     Settings,
+    SignedSeconds,
 )
 
 Probability = Annotated[Number, Field(ge=0, le=0.5)]
@@ -27,6 +28,13 @@ class Qubit(Settings):
     excitation: NonNegative = 0.0
     preparation_error: Probability = 0.0
     readout_error: Probability = 0.0
+    leakage: NonNegative = 0.0
+    seepage: Positive | None = None
+
+    @property
+    def return_rate(self) -> float:
+        """From the second excited level to the first; for a transmon, twice the decay."""
+        return self.seepage or 2 * self.decay
 
 
 class TunableQubit(Qubit):
@@ -36,6 +44,14 @@ class TunableQubit(Qubit):
     sweet_spot: Number = 0.0
     asymmetry: Annotated[Number, Field(gt=0, le=1)] = 0.9
     crosstalk: Annotated[Number, Field(gt=-0.5, lt=0.5)] = 0.0
+    drive_slope: Number = 0.0
+
+
+class Spur(Settings):
+    """A tone that is not locked to the trigger: its offset from the pump, and its size in codes."""
+
+    frequency: Hertz
+    amplitude: Positive
 
 
 class Resonator(Settings):
@@ -57,6 +73,13 @@ class Resonator(Settings):
     gain: Positive = 120.0
     offset: tuple[Number, Number] = (0.0, 0.0)
     pump_dead: bool = False
+    shift_11: Hertz = 0.0
+    crosstalk: Annotated[Number, Field(ge=0, lt=0.9)] = 0.0
+    crosstalk_phase: Number = 0.0
+    noise_elongation: Annotated[Number, Field(ge=1)] = 1.0
+    noise_angle: Number = 0.0
+    spurs: tuple[Spur, ...] = ()
+    design_tau: Duration | None = None
 
 
 class Drift(Settings):
@@ -68,6 +91,20 @@ class Drift(Settings):
     period: Duration = 600.0
 
 
+class Pulses(Settings):
+    """Pi pulses are perfect unless they have a `duration`. Then they have a frequency too."""
+
+    duration: Duration | None = None
+    shape: Literal["square", "gaussian"] = "square"
+    tunable: bool = True
+    latency: SignedSeconds = 0.0
+
+
+class Sources(Settings):
+    separate_oscillator: bool = False
+    relock: Literal["same", "half_turn", "random"] = "same"
+
+
 class Converter(Settings):
     sample_rate: Frequency = 100e6
     bits: Annotated[int, Field(ge=4, le=16)] = 14
@@ -75,6 +112,8 @@ class Converter(Settings):
     intermediate_frequency: Hertz = 0.0
     noise_correlation: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
     swapped_channels: bool = False
+    clock_error: Annotated[Number, Field(gt=-0.01, lt=0.01)] = 0.0
+    trigger_jitter: Seconds = 0.0
 
     @property
     def decimation(self) -> int:
@@ -100,6 +139,8 @@ class Device(Settings):
     digitizer: Converter = Converter()
     drift: Drift = Drift()
     tuned: bool = False
+    pulses: Pulses = Pulses()
+    sources: Sources = Sources()
 
     @property
     def qubits(self) -> tuple[TunableQubit, Qubit, TunableQubit]:

@@ -11,11 +11,13 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentModule
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Sequencer, Start
+from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend._kernels import States
-from qcodes_parity.sim_backend.chip import Chip, Truth
+from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
+from qcodes_parity.sim_backend.truth import Truth
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, changes_of
 
 _FLUX_CONTROLS = {"voltage": ("bias", "V", validators.Numbers(-10, 10))}
@@ -25,10 +27,13 @@ _PUMP_CONTROLS = {
     "phase": ("phase", "deg", validators.Numbers(0, 360)),
     "output": ("output", "", validators.Bool()),
 }
+_OSCILLATOR_CONTROLS = {"frequency": ("oscillator", "Hz", validators.Numbers(1e6, 20e9))}
 
 
 class SimulatedChip(Instrument):
     """A chip with its sources: `flux1.voltage`, `pump12.frequency`, `.power`, `.phase`, `.output`.
+
+    `oscillator12.frequency` matters only to a device with `sources.separate_oscillator`.
 
     Args:
         name: The instrument's name.
@@ -49,9 +54,10 @@ class SimulatedChip(Instrument):
         self.metadata.update(device=self.model.device.model_dump(), seed=seed)
         self.playing: tuple[Sequence[Shot], int, float] | None = None
         self.readouts: States = np.empty(0, np.uint8)
-        for index, (flux, pump) in enumerate((("flux1", "pump12"), ("flux3", "pump23"))):
-            self._add_source(flux, index, _FLUX_CONTROLS)
-            self._add_source(pump, index, _PUMP_CONTROLS)
+        for index, channel in enumerate(CHANNELS):
+            self._add_source(f"flux{2 * index + 1}", index, _FLUX_CONTROLS)
+            self._add_source(f"pump{channel}", index, _PUMP_CONTROLS)
+            self._add_source(f"oscillator{channel}", index, _OSCILLATOR_CONTROLS)
 
     def get_idn(self) -> dict[str, str | None]:
         return {"vendor": "qcodes-parity", "model": "simulator", "serial": None, "firmware": None}
@@ -69,7 +75,7 @@ class SimulatedChip(Instrument):
                 unit=unit,
                 vals=allowed,
                 get_cmd=partial(lambda values: values[index], values),
-                set_cmd=partial(lambda values, value: values.__setitem__(index, value), values),
+                set_cmd=partial(self.model.controls.set, control, index),
             )
         self.add_submodule(name, source)
 
@@ -159,3 +165,17 @@ class SimulatedSequencer(Sequencer):
 
     def readouts(self) -> States:
         return resolve(self._chip, SimulatedChip).readouts
+
+    @property
+    def tunes_qubits(self) -> bool:
+        pulses = resolve(self._chip, SimulatedChip).model.device.pulses
+        return pulses.tunable and pulses.duration is not None
+
+    def qubit_tuning(self, qubit: int) -> tuple[float, float]:
+        controls = resolve(self._chip, SimulatedChip).model.controls
+        return controls.drive_frequency[qubit - 1], controls.drive_amplitude[qubit - 1]
+
+    def tune_qubit(self, qubit: int, frequency: float, amplitude: float) -> None:
+        controls = resolve(self._chip, SimulatedChip).model.controls
+        controls.drive_frequency[qubit - 1] = frequency
+        controls.drive_amplitude[qubit - 1] = amplitude

@@ -1,9 +1,11 @@
 """A simulated device as a source of labelled shots, for Monte Carlo studies."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from qcodes_parity._config import Settings
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import ChannelCalibration
 from qcodes_parity.calibration.model import calibration_from_steps
@@ -14,6 +16,22 @@ from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.device import Drift
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
+
+# Version 1 studies are saved under a description without these, so at their defaults they stay out.
+_LATER_KEYS = {
+    "qubit": ("leakage", "seepage", "drive_slope"),
+    "resonator": (
+        "shift_11",
+        "crosstalk",
+        "crosstalk_phase",
+        "noise_elongation",
+        "noise_angle",
+        "spurs",
+        "design_tau",
+    ),
+    "digitizer": ("clock_error", "trigger_jitter"),
+}
+_LATER_SECTIONS = ("pulses", "sources")
 
 
 class DeviceModel:
@@ -68,7 +86,14 @@ class DeviceModel:
     @property
     def description(self) -> str:
         """Equal for equal devices, so that a saved study is resumed only on its own."""
-        return self._device.model_dump_json()
+        unused: dict[str, Any] = {}
+        for name, part in self._device:
+            if name in _LATER_SECTIONS and _is_default(self._device, name):
+                unused[name] = True
+            elif isinstance(part, Settings):
+                later = _LATER_KEYS.get(name.rstrip("123"), ())
+                unused[name] = {key for key in later if _is_default(part, key)}
+        return self._device.model_dump_json(exclude=unused)
 
     def sample(
         self, seed: Sequence[int], shots: int, samples: int
@@ -86,3 +111,8 @@ class DeviceModel:
         )
         r = self.calibration.apply(self._front_end.baseband(codes[:shots]))
         return r, states[:shots, size - 1 :: size], np.resize(np.array(starts, np.uint8), shots)
+
+
+def _is_default(settings: Settings, key: str) -> bool:
+    fields = type(settings).model_fields
+    return key in fields and getattr(settings, key) == fields[key].default

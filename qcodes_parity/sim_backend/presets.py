@@ -27,13 +27,17 @@ _CHI = np.array([2.02e6, 2.34e6])
 _EFFICIENCY = np.array([0.62, 0.56])
 _PHOTONS = np.array([0.7, 0.6])
 
+# The shots of Convy et al., arXiv:2110.10378, taken 32 ns apart.
+_MEASURED_TAU, _MEASURED_LAG_ONE = (0.82e-6, 0.89e-6), (0.59, 0.82)
+
 _IDEAL_TAU, _IDEAL_MU, _IDEAL_KAPPA, _IDEAL_CHI = 100e-9, 1e4, 1e6, 3e6
 
 
 def load_device(source: DeviceLike) -> Device:
-    """A device from "ideal", "published", "random:SEED", a YAML file or a mapping.
+    """A device from a preset's name, a YAML file or a mapping.
 
-    A file or mapping may name one of these under `preset` and give only what differs.
+    The presets are "ideal", "published", "measured", "random:SEED" and "wide:SEED". A file or
+    mapping may name one of these under `preset` and give only what differs.
 
     Returns:
         The checked device, with every key filled in.
@@ -55,11 +59,13 @@ def load_device(source: DeviceLike) -> Device:
 
 def _preset(name: str) -> dict[str, Any]:
     kind, _, seed = name.lower().partition(":")
-    if kind == "random" and (seed or "0").isdigit():
-        return _random(int(seed or 0))
-    if name.lower() not in ("ideal", "published"):
-        raise ValueError(unknown("preset", name, ["ideal", "published", "random:0"]))
-    return _ideal() if kind == "ideal" else _published()
+    families = {"random": _random, "wide": _wide}
+    if kind in families and (seed or "0").isdigit():
+        return families[kind](int(seed or 0))
+    single = {"ideal": _ideal, "published": _published, "measured": _measured}
+    if name.lower() not in single:
+        raise ValueError(unknown("preset", name, [*single, "random:0", "wide:0"]))
+    return single[kind]()
 
 
 def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -97,8 +103,7 @@ def _chip(frequency: Any, kappa: Any, chi: Any, below_top: Any) -> dict[str, Any
 
 def _ideal() -> dict[str, Any]:
     """The paper's case: tau = 100 ns, dt = 10 ns, mu tau = 1e-3, instant jumps, white noise."""
-    contrast = 1 - 1 / (1 + (4 * _IDEAL_CHI / _IDEAL_KAPPA) ** 2)
-    photons = 1 / (2 * math.pi * _IDEAL_KAPPA * _IDEAL_TAU * contrast**2)
+    photons = _efficiency_for(_IDEAL_TAU, 1, _IDEAL_KAPPA, _IDEAL_CHI)  # only their product counts
     flips = {"decay": _IDEAL_MU, "excitation": _IDEAL_MU}
     return _merged(
         _chip(_FREQUENCY, [_IDEAL_KAPPA] * 2, [_IDEAL_CHI] * 2, [0.45, 0.45]),
@@ -142,6 +147,23 @@ def _published() -> dict[str, Any]:
     return {**chip, "digitizer": {"sample_rate": 31.25e6}, "drift": drift}
 
 
+def _measured() -> dict[str, Any]:
+    """The published chip at its working point, with the noise that was measured on it."""
+    chip = _published()
+    for k, name in enumerate(("resonator12", "resonator23")):
+        chip[name].update(
+            efficiency=_efficiency_for(_MEASURED_TAU[k], _PHOTONS[k], _KAPPA[k], _CHI[k]),
+            amplifier_bandwidth=-math.log(_MEASURED_LAG_ONE[k]) / (2 * math.pi * 32e-9),
+            design_tau=_MEASURED_TAU[k],
+        )
+    return {**chip, "tuned": True}
+
+
+def _efficiency_for(tau: float, photons: float, kappa: float, chi: float) -> float:
+    contrast = 1 - 1 / (1 + (4 * chi / kappa) ** 2)
+    return 1 / (2 * math.pi * kappa * tau * photons * contrast**2)
+
+
 def _random(seed: int) -> dict[str, Any]:
     rng = np.random.default_rng([seed, 0xDE71CE])
 
@@ -181,6 +203,56 @@ def _random(seed: int) -> dict[str, Any]:
     return chip
 
 
+def _wide(seed: int) -> dict[str, Any]:
+    """A random device on a rack that does it no favours."""
+    rng = np.random.default_rng([seed, 0x3A1DE])
+
+    def spread(low: float, high: float, size: int | None = None) -> Any:
+        """As likely in each octave."""
+        return np.exp(rng.uniform(math.log(low), math.log(high), size))
+
+    kappa, chi = spread(0.5e6, 2e6, 2), _CHI * rng.uniform(0.85, 1.15, 2)
+    frequency, below_top = _FREQUENCY + rng.uniform(-8e6, 8e6, 2), rng.uniform(0.25, 0.75, 2)
+    chip = _merged(_random(seed), _chip(frequency, kappa, chi, below_top))
+    for q in range(3):
+        chip[f"qubit{q + 1}"]["decay"] = 1 / spread(8e-6, 80e-6)
+    efficiency = spread(0.1, 0.7, 2)
+    gain = rng.uniform(60, 120, 2)
+    scale = gain / np.sqrt(4 * efficiency * 0.6)  # codes for each unit of r, at tau = 0.6 us
+    for k, (name, outer) in enumerate((("resonator12", "qubit1"), ("resonator23", "qubit3"))):
+        period = 1.6 / spread(1.2, 10)  # the simulated stations allow -0.8 to 0.8 V
+        chip[outer].update(
+            period=period,
+            sweet_spot=period * rng.uniform(-0.5, 0.5),
+            drive_slope=rng.uniform(-1, 1),
+        )
+        spur = {
+            "frequency": rng.choice([-1, 1]) * spread(0.2e6, 3e6),
+            "amplitude": scale[k] * rng.uniform(0.3, 1.5),
+        }
+        needed = _efficiency_for(600e-9, 1, kappa[k], chi[k]) / efficiency[k]
+        chip[name].update(
+            efficiency=efficiency[k],
+            gain=gain[k],
+            photons=needed * 10 ** (rng.uniform(-8, 2) / 10),
+            crosstalk=rng.uniform(0, 0.25) * scale[k] / scale[1 - k],
+            crosstalk_phase=rng.uniform(-math.pi, math.pi),
+            spurs=[spur] if rng.random() < 0.6 else [],
+        )
+    pulses = {
+        "duration": 40e-9,
+        "shape": str(rng.choice(["square", "gaussian"])),
+        "latency": rng.uniform(-0.4e-6, 0.8e-6),
+    }
+    relock = str(rng.choice(["same", "half_turn", "random"], p=[0.5, 0.2, 0.3]))
+    return {
+        **chip,
+        "digitizer": {"sample_rate": 31.25e6, "intermediate_frequency": 11e6},
+        "pulses": pulses,
+        "sources": {"separate_oscillator": True, "relock": relock},
+    }
+
+
 def design_values(device: Device) -> dict[str, dict[str, Any]]:
     """What a station file would say of this device: the nominal values that it was built to."""
     ideal = device.resonator12.kappa == _IDEAL_KAPPA and not device.resonator12.ringing
@@ -191,7 +263,7 @@ def design_values(device: Device) -> dict[str, dict[str, Any]]:
             "chi": _IDEAL_CHI if ideal else _CHI[k],
             "geometry": device.resonators[k].geometry,
             "efficiency": 1.0 if ideal else _EFFICIENCY[k],
-            "tau": _IDEAL_TAU if ideal else 600e-9,
+            "tau": device.resonators[k].design_tau or (_IDEAL_TAU if ideal else 600e-9),
         }
         for k, name in enumerate(("resonator12", "resonator23"))
     }

@@ -1,6 +1,7 @@
 """The rack's sequencer and its two digitizers, which share one trigger line."""
 
 import json
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from qcodes_parity.demodulation import Codes
 from qcodes_parity.drivers.digitizers.infiniium import RAIL
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.shots import Shot
+from qcodes_parity.sim_backend import _kernels
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.rack.scpi import Commands
 
@@ -38,6 +40,8 @@ class Capture:
         self._filling = 0.0
         self._scope: dict[str, Any] = {"points": 16, "segments": 1, "source": 0, "position": 0.0}
         self._rng = np.random.default_rng(0)
+        self._clock_error = chip.device.digitizer.clock_error
+        self._samples_in_period = 4
 
     def sequencer(self) -> Commands:
         def load(argument: str) -> int:
@@ -45,8 +49,23 @@ class Capture:
             self._sequence = ([Shot(**shot) for shot in shots], repetitions, reset_time)
             return 1
 
+        controls, pulses = self._chip.controls, self._chip.device.pulses
+
+        def tune(argument: str) -> int:
+            qubit, frequency, amplitude = json.loads(argument)
+            controls.drive_frequency[qubit - 1] = frequency
+            controls.drive_amplitude[qubit - 1] = amplitude
+            return 1
+
+        def tuning(argument: str) -> str:
+            q = int(argument) - 1
+            return json.dumps([controls.drive_frequency[q], controls.drive_amplitude[q]])
+
         return {
             "*IDN?": "qcodes-parity,rehearsal sequencer,0,0",
+            "TUNABLE?": str(int(pulses.tunable and pulses.duration is not None)),
+            "TUNE?": tune,
+            "TUNING?": tuning,
             "LOAD?": load,
             "START?": lambda _: self._set("_triggered", True),
             "STOP?": lambda _: self._set("_triggered", False),
@@ -56,11 +75,23 @@ class Capture:
     def board(self) -> Commands:
         """What the simulated Alazar DLL asks for."""
 
+        def clock(argument: str) -> int:
+            is_locked, rate = json.loads(argument)
+            device = self._chip.device
+            in_period = rate / device.digitizer.intermediate_frequency
+            if in_period % 4:
+                return 0
+            self._samples_in_period = int(in_period)
+            error = {"clock_error": 0.0 if is_locked else self._clock_error}
+            digitizer = device.digitizer.model_copy(update=error)
+            self._chip.device = device.model_copy(update={"digitizer": digitizer})
+            return 1
+
         def arm(argument: str) -> int:
             streaming, samples, records = json.loads(argument)
             self._buffers, self._forced = self._board_buffers(streaming, samples, records), False
-            length = samples / self._chip.device.digitizer.sample_rate
-            self._filling = length if streaming else records * self._shot_period()
+            rate = self._samples_in_period * self._chip.device.digitizer.intermediate_frequency
+            self._filling = samples / rate if streaming else records * self._shot_period()
             return 1
 
         def fetch(timeout: str) -> bytes | int:
@@ -78,7 +109,12 @@ class Capture:
                 (codes << (16 - self._chip.device.digitizer.bits)).view("<u2") ^ 0x8000
             ).tobytes()
 
-        return {"ARM?": arm, "FORCE?": lambda _: self._set("_forced", True), "DATA?": fetch}
+        return {
+            "CLOCK?": clock,
+            "ARM?": arm,
+            "FORCE?": lambda _: self._set("_forced", True),
+            "DATA?": fetch,
+        }
 
     def scope(self) -> Commands:
         state, rate = self._scope, self._chip.device.digitizer.sample_rate
@@ -147,8 +183,26 @@ class Capture:
         return codes
 
     def _board_buffers(self, streaming: bool, samples: int, records: int) -> Iterator[Codes]:
+        # The chip is simulated at four samples in a period, however fast the board runs.
+        slow = 4 * math.ceil(samples / self._samples_in_period)
         if streaming:
             prepare = self._sequence[0][0].prepare if self._triggered else None
-            yield from (codes for codes, _ in self._chip.stream(samples, prepare))
-        codes = self._play(samples)
+            waiting = np.empty((0, 2, 1), np.int16)
+            for codes, _ in self._chip.stream(slow, prepare):
+                waiting = np.concatenate([waiting, self._at_board_rate(codes)])
+                while len(waiting) >= samples:
+                    yield waiting[:samples]
+                    waiting = waiting[samples:]
+        codes = self._at_board_rate(self._play(slow))[:, :samples]
         yield from np.split(codes[: len(codes) // records * records], max(len(codes) // records, 1))
+
+    def _at_board_rate(self, codes: Codes) -> Codes:
+        if self._samples_in_period == 4:
+            return codes
+        periods = np.ascontiguousarray(codes).reshape(-1, 4, 2)
+        angles = 2 * np.pi * np.arange(self._samples_in_period) / self._samples_in_period
+        fast = np.empty((len(periods), len(angles), 2), np.int16)
+        _kernels.resample(
+            periods, np.cos(angles), np.sin(angles), self._chip.code_format.high, fast
+        )
+        return fast.reshape(*codes.shape[:-3], -1, 2, 1)

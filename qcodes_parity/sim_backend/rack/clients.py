@@ -28,6 +28,7 @@ class RackSequencer(Sequencer, VisaInstrument):
     def __init__(self, name: str, address: str, **kwargs: Unpack[VisaInstrumentKWArgs]) -> None:
         super().__init__(name, address=address, **kwargs)  # type: ignore[call-arg, misc]
         self.IDN.get()  # by this answer a broken connection is later brought back in step
+        self._is_tunable = bool(int(self.ask("TUNABLE?")))
 
     get_idn = VisaInstrument.get_idn
 
@@ -43,6 +44,17 @@ class RackSequencer(Sequencer, VisaInstrument):
 
     def readouts(self) -> list[int]:
         return [int(digit) for digit in self.ask("READ?")]
+
+    @property
+    def tunes_qubits(self) -> bool:
+        return self._is_tunable
+
+    def tune_qubit(self, qubit: int, frequency: float, amplitude: float) -> None:
+        self.ask(f"TUNE? {json.dumps([qubit, frequency, amplitude])}")
+
+    def qubit_tuning(self, qubit: int) -> tuple[float, float]:
+        frequency, amplitude = json.loads(self.ask(f"TUNING? {qubit}"))
+        return frequency, amplitude
 
 
 class RackAlazar(AlazarTechATS9360):
@@ -63,16 +75,24 @@ class _RackDll(SimulatedATS9360API):
         super().__init__(dll_path)
         self._port = port
         self._link: Any = None
+        self._clock = ""
 
     def disconnect(self) -> None:
         if self._link:
             self._link.close()
         self._link = None
 
+    def set_capture_clock(self, handle: int, source: Any, rate: Any, *rest: Any) -> ReturnCode:  # type: ignore[override]
+        is_locked = source.get() == "EXTERNAL_CLOCK_10MHz_REF"
+        self._clock = json.dumps([is_locked, rate.get()])
+        return super().set_capture_clock(handle, source, rate, *rest)
+
     def before_async_read(self, handle: int, *arguments: int) -> ReturnCode:  # type: ignore[override]
         _, _, samples, records, _, flags = arguments
         self.disconnect()  # an interrupted capture may have left half a buffer on the line
         self.buffers.clear()
+        if self._ask(f"CLOCK? {self._clock}") != 1:
+            raise RuntimeError("the rack's board runs at multiples of 50 MS/s only")
         self._ask(f"ARM? {json.dumps([bool(flags & _MODE_TS), samples, records])}")
         return API_SUCCESS
 

@@ -22,8 +22,9 @@ class RehearsalRack:
     Attributes:
         chip: The chip, whose `truth()` judges a calibration.
         servers: By name, each with its VISA `address`: the GS200s `flux1` and `flux3`, the SGS100As
-            `pump12` and `pump23`, `sequencer`, `scope`, `board`; and other models on the same
-            lines, `qdac`, `n5183b_12` and `n5183b_23`.
+            `pump12`, `pump23`, `oscillator12` and `oscillator23`, `sequencer`, `scope`, `board`;
+            and other models on the same lines, `qdac`, `n5183b_12`, `n5183b_23`,
+            `n5183b_oscillator12` and `n5183b_oscillator23`.
     """
 
     def __init__(self, device: DeviceLike = "published", seed: int = 0) -> None:
@@ -36,6 +37,10 @@ class RehearsalRack:
             "flux3": sources.gs200(controls, 1),
             "pump12": sources.sgs100a(controls, 0),
             "pump23": sources.sgs100a(controls, 1),
+            "oscillator12": sources.sgs100a(controls, 0, "oscillator"),
+            "oscillator23": sources.sgs100a(controls, 1, "oscillator"),
+            "n5183b_oscillator12": sources.n5183b(controls, 0, "oscillator"),
+            "n5183b_oscillator23": sources.n5183b(controls, 1, "oscillator"),
             "qdac": sources.qdac2(controls),
             "n5183b_12": sources.n5183b(controls, 0),
             "n5183b_23": sources.n5183b(controls, 1),
@@ -48,12 +53,20 @@ class RehearsalRack:
     def station_yaml(self) -> str:
         """A Station file that reaches this rack through the stock drivers."""
         template = (resources.files(__package__) / "station.yaml").read_text(encoding="utf-8")
+        device = self.chip.device
+        # Marked lines are kept only for a device that needs them.
+        for mark, needed in (
+            ("#oscillator ", device.sources.separate_oscillator),
+            ("#locked ", device.digitizer.clock_error),
+            ("#unlocked ", not device.digitizer.clock_error),
+        ):
+            lines = [line for line in template.splitlines(True) if needed or mark not in line]
+            template = "".join(lines).replace(mark, "")
         return Template(template).substitute(
             {name: server.address for name, server in self.servers.items()}
-            | {
-                name: json.dumps(values) for name, values in design_values(self.chip.device).items()
-            },
+            | {name: json.dumps(values) for name, values in design_values(device).items()},
             board_port=self.servers["board"].server_address[1],
+            decimation=24 if device.digitizer.clock_error else 4,
         )
 
     def close(self) -> None:

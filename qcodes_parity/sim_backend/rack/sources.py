@@ -9,12 +9,17 @@ from qcodes_parity.sim_backend.rack.scpi import Commands
 
 
 def _setting(
-    header: str, values: list[Any], k: int, parse: Callable[[str], Any], show: Callable[[Any], str]
+    header: str,
+    controls: Controls,
+    name: str,
+    k: int,
+    parse: Callable[[str], Any],
+    show: Callable[[Any], str],
 ) -> Commands:
-    def write(argument: str) -> None:
-        values[k] = parse(argument)
-
-    return {header: write, f"{header}?": lambda _: show(values[k])}
+    return {
+        header: lambda argument: controls.set(name, k, parse(argument)),
+        f"{header}?": lambda _: show(getattr(controls, name)[k]),
+    }
 
 
 def _within(low: float, high: float, scale: float = 1.0) -> Callable[[str], float]:
@@ -38,7 +43,7 @@ def gs200(controls: Controls, k: int) -> Commands:
     return {
         "*IDN?": f"YOKOGAWA,GS210,rehearsal{k},2.02",
         **{f"{header}?": answer for header, answer in fixed.items()},
-        **_setting("SOUR:LEV", controls.bias, k, _within(-1.2, 1.2), "{:.5E}".format),
+        **_setting("SOUR:LEV", controls, "bias", k, _within(-1.2, 1.2), "{:.5E}".format),
     }
 
 
@@ -48,33 +53,45 @@ def qdac2(controls: Controls) -> Commands:
     for k in (0, 1):
         commands[f"SOUR{k + 1}:VOLT:MODE"] = ""
         commands |= _setting(
-            f"SOUR{k + 1}:VOLT", controls.bias, k, _within(-10, 10), "{:.6f}".format
+            f"SOUR{k + 1}:VOLT", controls, "bias", k, _within(-10, 10), "{:.6f}".format
         )
     return commands
 
 
-def sgs100a(controls: Controls, k: int) -> Commands:
+def sgs100a(controls: Controls, k: int, tone: str = "frequency") -> Commands:
+    """An R&S SGS100A as a pump; with `tone="oscillator"`, as a local oscillator."""
+    own = _settings_of(controls, tone)
+    reference = {"source": "INT"}
     return {
         "*IDN?": f"Rohde&Schwarz,SGS100A,rehearsal{k},4.30",
-        **_tone(controls, k),
-        **_setting("SOUR:PHAS", controls.phase, k, _within(0, 360), "{:.2f}".format),
+        "SOUR:ROSC:SOUR": lambda argument: reference.update(source=argument.upper()),
+        "SOUR:ROSC:SOUR?": lambda _: reference["source"],
+        **_tone(controls, k, tone, own),
+        **_setting("SOUR:PHAS", own, "phase", k, _within(0, 360), "{:.2f}".format),
     }
 
 
-def n5183b(controls: Controls, k: int) -> Commands:
+def n5183b(controls: Controls, k: int, tone: str = "frequency") -> Commands:
     """A Keysight N51x1 generator, whose phase is in radians from -pi to pi."""
-    degrees = _within(-math.pi, math.pi, math.degrees(1))
+    own, degrees = _settings_of(controls, tone), _within(-math.pi, math.pi, math.degrees(1))
     return {
         "*IDN?": f"Keysight Technologies,N5183B,rehearsal{k},B.01",
         "*OPT?": "520",
-        **_tone(controls, k),
-        **_setting("SOUR:PHAS", controls.phase, k, degrees, lambda x: f"{math.radians(x):.4f}"),
+        **_tone(controls, k, tone, own),
+        **_setting("SOUR:PHAS", own, "phase", k, degrees, lambda x: f"{math.radians(x):.4f}"),
     }
 
 
-def _tone(controls: Controls, k: int) -> Commands:
+def _settings_of(controls: Controls, tone: str) -> Controls:
+    """Of an oscillator, only the frequency reaches the chip. It is found on, at 13 dBm."""
+    if tone == "frequency":
+        return controls
+    return Controls([], [], [13.0] * 2, [0.0] * 2, [True] * 2)
+
+
+def _tone(controls: Controls, k: int, tone: str, own: Controls) -> Commands:
     return {
-        **_setting("SOUR:FREQ", controls.frequency, k, _within(1e6, 20e9), "{:.2f}".format),
-        **_setting("SOUR:POW", controls.power, k, _within(-120, 25), "{:.2f}".format),
-        **_setting("OUTP:STAT", controls.output, k, lambda x: x in ("1", "ON"), "{:d}".format),
+        **_setting("SOUR:FREQ", controls, tone, k, _within(1e6, 20e9), "{:.2f}".format),
+        **_setting("SOUR:POW", own, "power", k, _within(-120, 25), "{:.2f}".format),
+        **_setting("OUTP:STAT", own, "output", k, lambda x: x in ("1", "ON"), "{:d}".format),
     }

@@ -16,11 +16,21 @@ instruments:
     type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
     address: $pump23
     init: {visalib: "@py", device_clear: false}
+  #oscillator oscillator_source12:
+  #oscillator   type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
+  #oscillator   address: $oscillator12
+  #oscillator   init: {visalib: "@py", device_clear: false}
+  #oscillator oscillator_source23:
+  #oscillator   type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
+  #oscillator   address: $oscillator23
+  #oscillator   init: {visalib: "@py", device_clear: false}
   card:
     type: qcodes_parity.sim_backend.RackAlazar
     port: $board_port
     parameters:
-      sample_rate: {initial_value: 50000000}
+      #unlocked sample_rate: {initial_value: 50000000}  # a real board needs its 10 MHz reference
+      #locked clock_source: {initial_value: EXTERNAL_CLOCK_10MHz_REF}
+      #locked external_sample_rate: {initial_value: 300000000}
   digitizer:
     type: qcodes_parity.drivers.AlazarDigitizer
     init: {card: card, layout: interleaved}
@@ -48,7 +58,9 @@ instruments:
       pump23:
         {frequency: pump_source23.frequency, power: pump_source23.power, max_power: -10,
          phase: pump_source23.phase, output: pump_source23.status}
-      homodyne: {digitizer: digitizer, intermediate_frequency: 12.5 MHz, decimation: 4}
+      #oscillator oscillator12: {frequency: oscillator_source12.frequency}
+      #oscillator oscillator23: {frequency: oscillator_source23.frequency}
+      homodyne: {digitizer: digitizer, intermediate_frequency: 12.5 MHz, decimation: $decimation}
       sequencer: sequencer
       resonator12: $resonator12
       resonator23: $resonator23
