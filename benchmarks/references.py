@@ -30,6 +30,24 @@ def hmm(tau=TAU, mu=MU, dt=DT, initial=0):
     return model
 
 
+def leaky_hmm(tau, up, down, leakage, seepage, levels=LEVELS, correlation=0, dt=DT, initial=0):
+    """Three qubits of three levels each, and the mask that each of the 27 states counts as."""
+    up, down, leakage, seepage = (np.broadcast_to(x, 3) for x in (up, down, leakage, seepage))
+    step = np.ones((1, 1))
+    for q in range(3):
+        rates = np.array([[0, up[q], 0], [down[q], 0, leakage[q]], [0, seepage[q], 0]], float)
+        step = np.kron(step, expm((rates - np.diag(rates.sum(axis=1))) * dt).clip(min=0))
+    digits = np.array(list(np.ndindex(3, 3, 3)))
+    masks = (digits > 0) @ [4, 2, 1]
+    sizes = np.sqrt(np.broadcast_to(tau, 2) / dt)
+    model = GaussianHMM(27, covariance_type="tied", implementation="scaling")
+    model.n_features, model.transmat_ = 2, step
+    model.startprob_ = step[BITS[initial] @ [9, 3, 1]]
+    model.means_ = np.where((digits[:, :2] == 2) | (digits[:, 1:] == 2), 1.0, levels[masks])
+    model.covars_ = np.outer(sizes, sizes) * [[1, correlation], [correlation, 1]]
+    return model, masks
+
+
 def box_events(r, size, threshold=0.0, recheck=False, initial=0):
     estimate, last_flip, events = initial, 0, []
     for end in range(size, len(r) + 1, size):

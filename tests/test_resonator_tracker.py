@@ -9,6 +9,7 @@ from references import (
     TAU,
     hmm,
     ideal_signal,
+    leaky_hmm,
     logical_errors,
     ringing_shots,
     ringing_signal,
@@ -22,6 +23,7 @@ from qcodes_parity.trackers import (
     BayesianTracker,
     ExponentialTracker,
     ResonatorTracker,
+    Smoother,
     encodings_at,
     tune_tracker,
 )
@@ -144,3 +146,56 @@ def test_tuned_thresholds_are_better_on_other_shots(rng):
     poor = ExponentialTracker(dt=64e-9, time_constant=6e-7, thresholds=(-0.2, 0.3, -0.7))
     before, after = (t.track_shots(other) != labels for t in (poor, tune_tracker(poor, r, final)))
     assert before.sum() - after.sum() > 4 * np.sqrt(np.sum(before != after))
+
+
+def correlated(rng, truth, levels, correlation, tau=PLAIN["tau"]):
+    sizes = np.sqrt(np.array(tau) / DT)
+    covariance = np.outer(sizes, sizes) * [[1, correlation], [correlation, 1]]
+    return levels[truth] + rng.multivariate_normal([0, 0], covariance, len(truth)), covariance
+
+
+@pytest.mark.parametrize("initial", [0, 4])
+@pytest.mark.parametrize("correlation", [-0.7, 0.5])
+def test_correlated_noise_equals_hmmlearn_with_a_full_covariance(correlation, initial, rng):
+    truth = true_encodings(rng, 6000, 1e5, initial=initial)
+    r, covariance = correlated(rng, truth, LEVELS, correlation)
+    peer = hmm(PLAIN["tau"], PLAIN["mu"], initial=initial)
+    peer.covariance_type, peer.covars_ = "tied", covariance
+    settings = {**PLAIN, "correlation": correlation, "initial": initial}
+    posterior = peer.predict_proba(r)
+    for tracker in (BayesianTracker(**settings), ResonatorTracker(**settings, kappa=None)):
+        events = tracker.update(r)
+        assert tracker.probabilities == pytest.approx(posterior[-1], abs=1e-9)
+        stops = np.arange(100, 6001, 100)
+        in_shots = tracker.track_shots(r[None], at=stops)[0]
+        assert in_shots.tolist() == encodings_at(events, stops - 1, initial).tolist()
+    smoother = Smoother(**settings)
+    events = np.concatenate([smoother.update(r), smoother.finish()])
+    assert encodings_at(events, np.arange(6000), initial).tolist() == posterior.argmax(1).tolist()
+    with pytest.raises(ValueError, match="correlation must be"):
+        BayesianTracker(**PLAIN, correlation=1)
+
+
+def test_levels_and_leakage_equal_hmmlearn_on_27_states(rng):
+    levels = LEVELS.copy()
+    levels[[6, 7], 0] = 0.6
+    effects = {"levels": levels, "leakage": [2e4, 1e4, 0], "seepage": [1e5, 2e5, 1e5]}
+    peer, masks = leaky_hmm(PLAIN["tau"], PLAIN["mu"], PLAIN["mu"], initial=7, **effects)
+    r = peer.sample(20_000, random_state=4)[0]
+    tracker = ResonatorTracker(**PLAIN, kappa=None, initial=7, **effects)
+    for stop in range(2000, 20_001, 2000):
+        tracker.update(r[stop - 2000 : stop])
+        expected = np.bincount(masks, peer.predict_proba(r[:stop])[-1])
+        # The tracker lets only one qubit be leaked at a time, which is wrong 2 % of the time here.
+        assert tracker.probabilities == pytest.approx(expected, abs=0.02)
+    assert tracker.with_settings().settings == tracker.settings
+
+
+def test_blinded_it_treats_a_state_and_its_complement_alike(rng):
+    levels = LEVELS.copy()
+    levels[[6, 7], 0] = 0.6
+    told = ResonatorTracker(**PLAIN, kappa=None, levels=levels, leakage=2e4)
+    r = ideal_signal(rng, (200, 2000), PLAIN["tau"], 1e5)[0]
+    for tracker, is_blind in ((told, False), (told.blinded(), True)):
+        from_000, from_111 = (tracker.track_shots(r, initial=start) for start in (0, 7))
+        assert np.array_equal(from_000, from_111 ^ 7) == is_blind

@@ -6,7 +6,7 @@ from typing import Any
 from qcodes_parity._files import require_version
 from qcodes_parity.errors import FileFormatError
 
-FORMAT, FORMAT_VERSION = "qcodes-parity calibration", 1
+FORMAT, FORMAT_VERSION = "qcodes-parity calibration", 2  # version 2 only adds fields, with defaults
 
 
 def file_text(fields: dict[str, Any]) -> str:

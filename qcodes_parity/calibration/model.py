@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 import pydantic
@@ -15,9 +15,12 @@ from qcodes_parity._text import read_text
 from qcodes_parity._validation import Floats, numeric
 from qcodes_parity.calibration.file_format import file_fields, file_text
 from qcodes_parity.calibration.fits.channel import ChannelCalibration
+from qcodes_parity.calibration.parts import EachState, Landmarks, Spur, Unmixing
 from qcodes_parity.calibration.report import calibration_summary
+from qcodes_parity.calibration.spur_filter import SpurFilter
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import SettingsMismatchError
+from qcodes_parity.qubit_curve import QubitCurve
 from qcodes_parity.results import Check, Panel, Quantity, Result, Summary
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.spec import as_spec
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 PerQubit = tuple[NonNegative, NonNegative, NonNegative]
+_SHORTEST_RECORD = 32
 
 
 class SavedStep(Settings):
@@ -49,6 +53,15 @@ class Calibration(Result, Settings):
         settings: The flux, pump and digitizer settings under which it holds.
         steps: The numbers and checks of each step.
         data_file: The name of a file beside this one with the steps' data and plots.
+        unmixing: What undoes crosstalk before `channels` apply, if there is any.
+        correlation: Of the two channels' noise in r, where it differs from 0 beyond doubt.
+        levels: The r of each encoding, where some differ from +1 or -1 beyond doubt.
+        spurs: The tones that are taken out of r.
+        leakage: Each qubit's rate from its first excited level to its second, where any was seen;
+            `seepage` is the rate back.
+        landmarks: The states' places in the IQ plane, where they were measured.
+        latency: The seconds by which pulses show early in a record; negative if they show late.
+        qubit_curves: The pi pulses of qubits 1 and 3 against bias, where they were followed.
     """
 
     dt: Positive
@@ -64,6 +77,15 @@ class Calibration(Result, Settings):
     created: datetime = pydantic.Field(default_factory=lambda: datetime.now(UTC))
     steps: tuple[SavedStep, ...] = ()
     data_file: str | None = None
+    unmixing: Unmixing | None = None
+    correlation: Annotated[float, pydantic.Field(ge=-0.99, le=0.99)] = 0.0
+    levels: EachState | None = None
+    spurs: tuple[Spur, ...] = ()
+    leakage: PerQubit | None = None
+    seepage: PerQubit | None = None
+    landmarks: Landmarks | None = None
+    latency: float = 0.0
+    qubit_curves: tuple[QubitCurve | None, QubitCurve | None] = (None, None)
     _panels: list[Panel] = pydantic.PrivateAttr(default_factory=list)
 
     @pydantic.field_validator("channels")
@@ -87,11 +109,13 @@ class Calibration(Result, Settings):
         """The checks of all steps."""
         return [check for step in self.steps for check in step.checks]
 
-    def apply(self, raw: ArrayLike) -> Floats:
+    def apply(self, raw: ArrayLike, *, remove_spurs: bool = True) -> Floats:
         """Normalise `(..., 2)` raw samples, so that even parity is +1 and odd is -1.
 
         Args:
             raw: In codes; complex I + iQ if the calibration was made on those.
+            remove_spurs: Whether to take out any `spurs`. The last axis but one is then time, if it
+                has 32 samples or more. Give whole records, since the filter takes a period to lock.
 
         Returns:
             r as floats, in the shape of `raw`.
@@ -102,7 +126,14 @@ class Calibration(Result, Settings):
         samples = numeric("raw", raw)
         if samples.shape[-1:] != (2,):
             raise ValueError(f"raw must have shape (..., 2), channels last, got {samples.shape}")
-        return np.stack([c.apply(samples[..., k]) for k, c in enumerate(self.channels)], axis=-1)
+        if self.unmixing:
+            samples = self.unmixing.apply(
+                samples.astype(np.result_type(samples, float), copy=False)
+            )
+        r = np.stack([c.apply(samples[..., k]) for k, c in enumerate(self.channels)], axis=-1)
+        if self.spurs and remove_spurs and r.ndim > 1 and r.shape[-2] >= _SHORTEST_RECORD:
+            SpurFilter(self.spurs, self.dt, self.tau).clean_shots(r.reshape(-1, *r.shape[-2:]))
+        return r
 
     def apply_to(self, readout: "ParityReadout") -> None:
         """Ramp the flux and set the pumps to where this calibration holds.

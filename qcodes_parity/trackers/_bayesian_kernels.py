@@ -45,12 +45,23 @@ _LARGE, _SMALL = 2.0**100, 2.0**-100
 
 @inlined
 def step(
-    x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes, t1: Lanes, t2: Lanes, t3: Lanes, u: Lanes, v: Lanes
+    x: tuple[Lanes, Lanes, Lanes, Lanes],
+    t1: Lanes,
+    t2: Lanes,
+    t3: Lanes,
+    u: Lanes,
+    v: Lanes,
+    w: Lanes,
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Flip each qubit with odds t, then weigh a changed Z1Z2 by u and a changed Z2Z3 by v."""
+    """Flip each qubit with odds t, then weigh a changed Z1Z2 by u and a changed Z2Z3 by v.
+
+    Correlated noise weighs a change of one parity alone by w besides.
+    """
+    x0, x1, x2, x3 = x
     x0, x1, x2, x3 = fma(t1, x2, x0), fma(t1, x3, x1), fma(t1, x0, x2), fma(t1, x1, x3)
     x0, x1, x2, x3 = fma(t3, x1, x0), fma(t3, x0, x1), fma(t3, x3, x2), fma(t3, x2, x3)
-    return fma(t2, x3, x0), fma(t2, x2, x1) * v, fma(t2, x1, x2) * u, fma(t2, x0, x3) * (u * v)
+    x0, x1, x2, x3 = fma(t2, x3, x0), fma(t2, x2, x1), fma(t2, x1, x2), fma(t2, x0, x3)
+    return x0, x1 * (v * w), x2 * (u * w), x3 * (u * v)
 
 
 @inlined
@@ -134,6 +145,8 @@ def _coast(
     parity12, parity23 = PARITIES[int(state[0])]
     g, h = -bits[0] * parity12, -bits[1] * parity23
     gain = pack((g, h, g, h, g, h, g, h))
+    alone = 2.0 ** (-bits[2] * parity12 * parity23)
+    w = pack((alone, alone))
     x0, x1, x2, x3 = pairs(state)
     samples = _four_samples(r, start, work)
     probe = samples * 0.0  # turns NaN on NaN or infinity
@@ -148,7 +161,7 @@ def _coast(
         for k in range(4):
             weights = load(work, 2 * k, 2)
             u, v = doubled(weights, 0), doubled(weights, 1)
-            x0, x1, x2, x3 = step(x0, x1, x2, x3, t1, t2, t3, u, v)
+            x0, x1, x2, x3 = step((x0, x1, x2, x3), t1, t2, t3, u, v, w)
             if normalise:
                 norm = 1.0 / doubled((x0 + x1) + (x2 + x3), 0)
                 x0, x1, x2, x3 = x0 * norm, x1 * norm, x2 * norm, x3 * norm
@@ -166,8 +179,8 @@ def advance(
 ) -> int:
     """Filter a stream, with the current estimate as the reference.
 
-    `bits` is the evidence against a changed parity for each unit of signal, `odds` each qubit's
-    odds of flipping in one step.
+    `bits` is the evidence against a changed parity for each unit of signal, then that against
+    unlike parities. `odds` are each qubit's odds of flipping in one step.
     """
     work = np.empty(8)
     count = sample = 0
@@ -199,13 +212,15 @@ def track_shots(
     zero, length = signs - signs, r.shape[1]
     t1, t2, t3, probe = zero + odds[0], signs * odds[1], zero + odds[2], zero
     rows, gains, scores = np.empty(4, np.int64), np.empty((4, 2)), np.empty((2, 4, 4, 2))
+    alone = np.empty((4, 2))
     for first in range(0, len(r), 4):
         for k in range(4):
             rows[k] = min(first + k, len(r) - 1)
             parity12, parity23 = PARITIES[initial[rows[k]]]
             gains[k, 0], gains[k, 1] = -bits[0] * parity12, -bits[1] * parity23
+            alone[k] = 2.0 ** (-bits[2] * parity12 * parity23)
         a, b, c, d = rows[0] * length, rows[1] * length, rows[2] * length, rows[3] * length
-        gain, x0, scale = load(gains, 0, 8), zero + 1.0, zero + 1.0
+        gain, w, x0, scale = load(gains, 0, 8), load(alone, 0, 8), zero + 1.0, zero + 1.0
         x1 = x2 = x3 = zero
         start = 0
         for column in range(len(stops) + 1):
@@ -218,7 +233,7 @@ def track_shots(
                 probe = fma(samples, 0.0, probe)
                 weights = quick_exp2(evidence(samples, gain))
                 u, v = doubled(weights, 0), doubled(weights, 1)
-                x0, x1, x2, x3 = step(x0, x1, x2, x3, t1, t2, t3, u, v)
+                x0, x1, x2, x3 = step((x0, x1, x2, x3), t1, t2, t3, u, v, w)
                 if n & 3 == 3:
                     sizes = (_size(x0) + _size(x1)) + (_size(x2) + _size(x3))
                     norm = 1.0 / sizes

@@ -25,13 +25,18 @@ from qcodes_parity.trackers.events import Events
 
 MAX_ORDER = 8
 # The state: estimate, log2 of the true over the held differences between complements, eight
-# weights, four rows of fields (12 real, 12 imaginary, 23 real, 23 imaginary), and past samples.
-SCALE, WEIGHTS, FIELDS, HISTORY = 1, 2, 10, 42
+# weights, as many again for each qubit having leaked, four rows of fields (12 real, 12 imaginary,
+# 23 real, 23 imaginary), and past samples.
+SCALE, WEIGHTS, LEAKED, FIELDS, HISTORY = 1, 2, 10, 34, 66
 STATE_SIZE = HISTORY + 2 * MAX_ORDER
 # Rows of the model, eight values each: every qubit's odds of arriving by a flip, and the bits that
 # staying put costs. Then ROWS_EACH for each resonator: the field's push and its decay in one step,
 # and the signal's level and slopes, real part before imaginary.
 ODDS, STAY, RESONATORS, ROWS_EACH = 0, 3, 4, 7
+# If qubits leak, LEAK_ROWS follow for each: odds and bits as above while it is away, the chances of
+# leaking and of returning, and the two levels meanwhile.
+LEAKS, LEAK_ROWS = RESONATORS + 2 * ROWS_EACH, 8
+LEAVE, RETURN, LEVELS = 4, 5, 6
 
 _MAX_BITS = 200.0
 _LARGE, _SMALL = 2.0**200, 2.0**-200
@@ -67,16 +72,45 @@ def _row(model: Floats, index: int) -> Lanes:
 
 
 @inlined
-def _flip(x: Lanes, model: Floats) -> Lanes:
-    x = fma(swapped(x, 4), _row(model, ODDS), x)
-    x = fma(swapped(x, 2), _row(model, ODDS + 1), x)
-    return fma(swapped(x, 1), _row(model, ODDS + 2), x)
+def _flip(x: Lanes, model: Floats, at: int) -> Lanes:
+    x = fma(swapped(x, 4), _row(model, at + ODDS), x)
+    x = fma(swapped(x, 2), _row(model, at + ODDS + 1), x)
+    return fma(swapped(x, 1), _row(model, at + ODDS + 2), x)
 
 
 @inlined
-def _evidence(y: float, real: Lanes, imag: Lanes, model: Floats, at: int) -> Lanes:
-    expected = fma(real, _row(model, at + 5), fma(imag, _row(model, at + 6), _row(model, at + 4)))
-    return expected * (2 * y - expected)
+def _expected(real: Lanes, imag: Lanes, model: Floats, at: int) -> Lanes:
+    return fma(real, _row(model, at + 5), fma(imag, _row(model, at + 6), _row(model, at + 4)))
+
+
+@inlined
+def _likelihood(y: float, z: float, e: Lanes, f: Lanes, bits: Floats, stay: Lanes) -> Lanes:
+    """Of the samples y and z where e and f are expected, less what all hypotheses share."""
+    evidence = fma(e * (2 * y - e), bits[0], stay)
+    evidence = fma(f * (2 * z - f), bits[1], evidence)
+    if bits[2]:
+        evidence = fma(e * (f - z) - f * y, 2 * bits[2], evidence)
+    return exp2(smaller(larger(evidence, -_MAX_BITS), _MAX_BITS))
+
+
+@inlined
+def _leak(
+    y: float, z: float, p: Lanes, model: Floats, bits: Floats, state: Floats
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Step the leaked weights. Gives their sum, what returns, and that times each field."""
+    away = back = field12 = field23 = p * 0.0
+    for qubit in range(3):
+        at, held = LEAKS + LEAK_ROWS * qubit, load(state, LEAKED + 8 * qubit, 8)
+        e, f = _row(model, at + LEVELS), _row(model, at + LEVELS + 1)
+        returning = held * _row(model, at + RETURN)
+        back = back + returning
+        field12 = fma(returning, 0.5 - 0.5 * e, field12)
+        field23 = fma(returning, 0.5 - 0.5 * f, field23)
+        held = fma(p, _row(model, at + LEAVE), _flip(held, model, at))
+        held = held * _likelihood(y, z, e, f, bits, _row(model, at + STAY))
+        store(state, LEAKED + 8 * qubit, held)
+        away = away + held
+    return away, back, field12, field23
 
 
 @inlined
@@ -97,19 +131,24 @@ def _coast(
     a, b = load(state, FIELDS, 8), load(state, FIELDS + 8, 8)
     c, d = load(state, FIELDS + 16, 8), load(state, FIELDS + 24, 8)
     first, second, n = RESONATORS, RESONATORS + ROWS_EACH, start
+    leaks = len(model) > LEAKS
     while n < stop:
         # A sample is judged by the fields before this step's mixing. That ignores the first dt of
         # a transient, and lets the exponential run beside the mixing instead of after it.
-        evidence = fma(_evidence(y[n, 0], a, b, model, first), bits[0], _row(model, STAY))
-        evidence = fma(_evidence(y[n, 1], c, d, model, second), bits[1], evidence)
-        likelihood = exp2(smaller(larger(evidence, -_MAX_BITS), _MAX_BITS))
-        prior = _flip(p, model)
+        e, f = _expected(a, b, model, first), _expected(c, d, model, second)
+        likelihood = _likelihood(y[n, 0], y[n, 1], e, f, bits, _row(model, STAY))
+        prior, a, c = _flip(p, model, 0), _flip(p * a, model, 0), _flip(p * c, model, 0)
+        away = p * 0.0
+        if leaks:
+            away, back, field12, field23 = _leak(y[n, 0], y[n, 1], p, model, bits, state)
+            prior, a, c = prior + back, a + field12, c + field23
         share = 1.0 / (prior + 1e-300)
-        a, b = _ring(_flip(p * a, model) * share, _flip(p * b, model) * share, model, first)
-        c, d = _ring(_flip(p * c, model) * share, _flip(p * d, model) * share, model, second)
+        a, b = _ring(a * share, _flip(p * b, model, 0) * share, model, first)
+        c, d = _ring(c * share, _flip(p * d, model, 0) * share, model, second)
         p, n = prior * likelihood, n + 1
-        store(work, 0, p)
-        top = larger(p, swapped(p, 4))
+        top = p + away
+        store(work, 0, top)
+        top = larger(top, swapped(top, 4))
         top = larger(top, swapped(top, 2))
         if not _SMALL < lane(larger(top, swapped(top, 1)), 0) <= work[estimate] < _LARGE:
             break
@@ -127,14 +166,16 @@ def keep_frame(state: Floats) -> None:
 
     While they are small they evolve linearly, so their size can be set aside and kept exactly.
     """
-    p = state[WEIGHTS : WEIGHTS + 8]
+    rows = state[WEIGHTS:FIELDS].reshape(4, 8)
     for _ in range(16):
-        for k in range(4):
-            if abs(p[k] - p[7 - k]) > _FADED * (p[k] + p[7 - k]):
-                return
-        for k in range(4):
-            mean, half = (p[k] + p[7 - k]) / 2, (p[k] - p[7 - k]) / 2 * 2.0**_BOOST_BITS
-            p[k], p[7 - k] = mean + half, mean - half
+        for p in rows:
+            for k in range(4):
+                if abs(p[k] - p[7 - k]) > _FADED * (p[k] + p[7 - k]):
+                    return
+        for p in rows:
+            for k in range(4):
+                mean, half = (p[k] + p[7 - k]) / 2, (p[k] - p[7 - k]) / 2 * 2.0**_BOOST_BITS
+                p[k], p[7 - k] = mean + half, mean - half
         state[SCALE] -= _BOOST_BITS
 
 
@@ -153,10 +194,10 @@ def advance(
         sample = _coast(y, sample, size, model, bits, state, work)
         best = int(state[0])
         for k in range(8):
-            best = k if state[WEIGHTS + k] > state[WEIGHTS + best] else best
-        factor = math.ldexp(1.0, -math.frexp(state[WEIGHTS + best])[1])
-        for k in range(8):
-            state[WEIGHTS + k] *= factor
+            best = k if work[k] > work[best] else best
+        factor = math.ldexp(1.0, -math.frexp(work[best])[1])
+        for k in range(WEIGHTS, FIELDS):
+            state[k] *= factor
         if best != int(state[0]):
             state[0] = best
             events[count]["sample"] = sample - 1

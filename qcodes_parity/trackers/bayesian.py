@@ -1,8 +1,7 @@
 """The paper's optimal filters: linear Bayesian and Wonham."""
 
-import math
 from abc import abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +10,12 @@ from qcodes_parity._validation import Floats, one_or_each
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
 from qcodes_parity.trackers.base import Tracker
+from qcodes_parity.trackers.correlation import as_correlation, decorrelated, evidence_bits
 from qcodes_parity.trackers.events import Events, Indices, Masks, run_kernel, run_shots_kernel
 from qcodes_parity.trackers.registry import stock
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
 
 
 class ProbabilisticTracker(Tracker):
@@ -38,6 +41,7 @@ class BayesianTracker(ProbabilisticTracker):
         tau: Measurement time in seconds, one value or one for each channel.
         mu: Flip rate per second, one value or one for each qubit.
         initial: The encoding at the stream's start.
+        correlation: Of the two channels' noise.
 
     Example:
         >>> r = np.ones((200, 2))
@@ -53,12 +57,19 @@ class BayesianTracker(ProbabilisticTracker):
     _normalise = False
 
     def __init__(
-        self, *, dt: float, tau: ArrayLike, mu: ArrayLike, initial: int | str = Encoding.III
+        self,
+        *,
+        dt: float,
+        tau: ArrayLike,
+        mu: ArrayLike,
+        initial: int | str = Encoding.III,
+        correlation: float = 0.0,
     ) -> None:
         super().__init__(dt, initial)
         self._tau = one_or_each("tau", tau, 2)
         self._mu = flip_rates("mu", mu, self.dt)
-        self._bits = 2 * self.dt / self._tau / math.log(2)
+        self._correlation = as_correlation(correlation)
+        self._bits = evidence_bits(self.dt, self._tau, self._correlation)
         self._odds = np.tanh(self._mu * self.dt)
 
     def _weights(self, state: Floats) -> Floats:
@@ -70,7 +81,12 @@ class BayesianTracker(ProbabilisticTracker):
         return weights
 
     def constructor_arguments(self) -> dict[str, Any]:
-        return {"tau": self._tau.tolist(), "mu": self._mu.tolist()}
+        if_any = {"correlation": self._correlation} if self._correlation else {}
+        return {"tau": self._tau.tolist(), "mu": self._mu.tolist(), **if_any}
+
+    @classmethod
+    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+        return {**super().default_settings(calibration), "correlation": calibration.correlation}
 
     def initial_state(self, initial: Encoding) -> Floats:
         state = np.zeros(kernels.STATE_SIZE)
@@ -79,6 +95,7 @@ class BayesianTracker(ProbabilisticTracker):
 
     def advance(self, r: Floats, state: Floats) -> Events:
         def kernel(r: Floats, state: Floats, events: Events) -> int:
+            r = decorrelated(r, self._tau, self._correlation)
             return kernels.advance(r, self._bits, self._odds, self._normalise, state, events)
 
         return run_kernel(kernel, r, state, kernels.STATE_SIZE)
@@ -88,6 +105,7 @@ class BayesianTracker(ProbabilisticTracker):
 
     def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
         def kernel(r: Floats, *rest: Any) -> int:
+            r = decorrelated(r, self._tau, self._correlation)
             return kernels.track_shots(r, self._bits, self._odds, *rest)
 
         return run_shots_kernel(kernel, r, initial, stops)

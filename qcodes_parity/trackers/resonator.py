@@ -14,6 +14,7 @@ from qcodes_parity.trackers import _resonator_kernels as kernels
 from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import ProbabilisticTracker, flip_rates
+from qcodes_parity.trackers.correlation import as_correlation, evidence_bits
 from qcodes_parity.trackers.events import NOT_FINITE, Events, run_kernel
 from qcodes_parity.trackers.registry import stock
 
@@ -29,9 +30,9 @@ _CHUNK = 16384
 class ResonatorTracker(ProbabilisticTracker):
     """Expects each resonator to ring up and down, with chi matched and the pump on the odd line.
 
-    With unequal rates an encoding means the qubits' actual state, 1 being excited, so `initial`
-    must be the state that was prepared. The filter then also weighs how long each state lasts, and
-    may on that evidence go over to the complement.
+    With unequal rates, with leakage, or with levels that tell 00 from 11, an encoding means the
+    qubits' actual state, 1 being excited, so `initial` must be the state that was prepared. The
+    filter may then go over to the complement on such evidence. A leaked qubit counts as excited.
 
     Args:
         dt: Time between samples, in seconds.
@@ -44,6 +45,13 @@ class ResonatorTracker(ProbabilisticTracker):
         noise_filter: For each channel, the autoregressive coefficients of a filter that signal
             and noise have both passed through.
         initial: The encoding at the stream's start, with the fields settled.
+        correlation: Of the two channels' noise.
+        levels: `(8, 2)`, the settled r of each encoding, where that is not +1 or -1.
+        leakage: Each qubit's rate from its first excited level to its second, where its parities
+            read as even.
+        seepage: The rates back; by default twice those of decay.
+        leaks_from_either: Whether a qubit is taken to leak from both values, at half the rate, as
+            it seems to when the logical state is unknown.
     """
 
     name = "resonator"
@@ -62,6 +70,11 @@ class ResonatorTracker(ProbabilisticTracker):
         rate_down: ArrayLike | None = None,
         noise_filter: Sequence[Sequence[float]] = ((), ()),
         initial: int | str = Encoding.III,
+        correlation: float = 0.0,
+        levels: ArrayLike | None = None,
+        leakage: ArrayLike | None = None,
+        seepage: ArrayLike | None = None,
+        leaks_from_either: bool = False,
     ) -> None:
         super().__init__(dt, initial)
         self._tau = one_or_each("tau", tau, 2)
@@ -82,25 +95,59 @@ class ResonatorTracker(ProbabilisticTracker):
             finite("noise_filter", a).astype(float).tolist() for a in noise_filter
         ]
         self._taps = _whitening_taps(self._noise_filter)
-        self._bits = self.dt / (2 * self._tau * math.log(2))
+        self._correlation = as_correlation(correlation)
+        self._bits = evidence_bits(self.dt, self._tau, self._correlation) / 4
+        self._levels = np.array(PARITIES, float) if levels is None else _as_levels(levels)
+        self._leakage = flip_rates("leakage", 0 if leakage is None else leakage, self.dt)
+        returns = (2 * self._down).clip(max=1 / self.dt) if seepage is None else seepage
+        self._seepage = flip_rates("seepage", returns, self.dt)
+        self._leaks_from_either = bool(leaks_from_either)
         self._limit = 3 + _OUTLIER_SIGMAS * np.sqrt(self._tau / self.dt)
-        self._symmetric = bool(np.array_equal(self._up, self._down))
+        self._symmetric = bool(
+            np.array_equal(self._up, self._down)
+            and np.array_equal(self._levels, self._levels[::-1])
+            and (self._leaks_from_either or not self._leakage.any())
+        )
         (steady12, rows12), (steady23, rows23) = self._resonator(0), self._resonator(1)
         self._steady = np.concatenate([steady12.real, steady12.imag, steady23.real, steady23.imag])
         steps = self._steps(self.dt)
-        stay = [step[bit, bit] for step, bit in zip(steps, _EXCITED, strict=True)]
-        arrive = [step[1 - bit, bit] for step, bit in zip(steps, _EXCITED, strict=True)]
-        self._model = np.array(
-            [*np.divide(arrive, stay), np.log2(stay).sum(axis=0), *rows12, *rows23]
-        )
+        stay = np.array([step[bit, bit] for step, bit in zip(steps, _EXCITED, strict=True)])
+        odds = [step[1 - bit, bit] for step, bit in zip(steps, _EXCITED, strict=True)] / stay
+        sources = np.full((3, 8), 0.5) if self._leaks_from_either else _EXCITED
+        leaving = -np.expm1(-self._leakage * self.dt)[:, None] * sources
+        costs = np.log2(stay * (1 - leaving))
+        rows = [*odds, costs.sum(axis=0), *rows12, *rows23]
+        for qubit in range(3 if self._leakage.any() else 0):
+            rows += self._while_leaked(qubit, odds, costs, leaving[qubit])
+        self._model = np.array(rows)
 
     def constructor_arguments(self) -> dict[str, Any]:
-        rates = (
-            {"mu": self._up} if self._symmetric else {"rate_up": self._up, "rate_down": self._down}
-        )
+        rates = {"rate_up": self._up, "rate_down": self._down}
+        if np.array_equal(self._up, self._down):
+            rates = {"mu": self._up}
         arrays = {"tau": self._tau, **rates, "kappa": self._kappa, "chi": self._chi}
-        plain = {name: None if value is None else value.tolist() for name, value in arrays.items()}
-        return {**plain, "noise_filter": self._noise_filter}
+        settings = {
+            name: None if value is None else value.tolist() for name, value in arrays.items()
+        }
+        settings["noise_filter"] = self._noise_filter
+        if self._correlation:
+            settings["correlation"] = self._correlation
+        if not np.array_equal(self._levels, PARITIES):
+            settings["levels"] = self._levels.tolist()
+        if self._leakage.any():
+            settings |= {"leakage": self._leakage.tolist(), "seepage": self._seepage.tolist()}
+            if self._leaks_from_either:
+                settings["leaks_from_either"] = True
+        return settings
+
+    def _while_leaked(
+        self, qubit: int, odds: Floats, costs: Floats, leaving: Floats
+    ) -> list[Floats]:
+        """The kernel's rows for one qubit on its second excited level, while the others flip on."""
+        others, returning = np.arange(3) != qubit, -math.expm1(-self._seepage[qubit] * self.dt)
+        cost = costs[others].sum(axis=0) + math.log2(1 - returning)
+        levels = [np.ones(8) if qubit in (k, k + 1) else self._levels[:, k] for k in (0, 1)]
+        return [*(odds * others[:, None]), cost, leaving, np.full(8, returning), *levels]
 
     def _steps(self, time: float | Floats) -> Floats:
         """Each qubit's exact 2 x 2 matrix of going from one value to another."""
@@ -118,6 +165,7 @@ class ResonatorTracker(ProbabilisticTracker):
             step = 2 * np.pi * (self._kappa[k] / 2 + 2j * side * self._chi[k]) * self.dt
             decay, mean = np.exp(-step), -np.expm1(-step) / step
         level, push = 1 - 2 * (steady * (1 - mean)).real, steady * (1 - decay)
+        level += self._levels[:, k] - np.array(PARITIES)[:, k]
         slopes = [-2 * mean.real, 2 * mean.imag]
         return steady, [push.real, push.imag, decay.real, decay.imag, level, *slopes]
 
@@ -151,14 +199,16 @@ class ResonatorTracker(ProbabilisticTracker):
     def advance_unseen(self, samples: int, state: Floats) -> None:
         # As in the plain filter, a trace of the old frame is kept to go on in.
         time = np.minimum(samples * self.dt, 10 / np.maximum(self._up + self._down, 1e-300))
-        weights = state[kernels.WEIGHTS : kernels.FIELDS]
-        weights[:] = weights @ reduce(np.kron, self._steps(time))
+        weights = state[kernels.WEIGHTS : kernels.FIELDS].reshape(4, 8)
+        returned = weights[1:] * -np.expm1(-self._seepage * samples * self.dt)[:, None]
+        weights[1:] -= returned
+        weights[0] = (weights[0] + returned.sum(axis=0)) @ reduce(np.kron, self._steps(time))
         self._settle(state)
         if self._symmetric:
             kernels.keep_frame(state)
 
     def _weights(self, state: Floats) -> Floats:
-        held = state[kernels.WEIGHTS : kernels.FIELDS]
+        held = state[kernels.WEIGHTS : kernels.FIELDS].reshape(4, 8).sum(axis=0)
         if not state[kernels.SCALE]:
             return held
         return (
@@ -178,6 +228,10 @@ class ResonatorTracker(ProbabilisticTracker):
             "kappa": calibration.kappa if calibration.ringing else None,
             "chi": calibration.chi,
             "noise_filter": [channel.noise_filter for channel in calibration.channels],
+            "correlation": calibration.correlation,
+            "levels": calibration.levels,
+            "leakage": calibration.leakage,
+            "seepage": calibration.seepage,
         }
 
     @classmethod
@@ -195,12 +249,26 @@ class ResonatorTracker(ProbabilisticTracker):
         return accepted_by(cls, {"rate_up": None, "rate_down": None}) | changes
 
     def blinded(self) -> Tracker:
-        """With any unequal rates replaced by their mean.
+        """With each encoding treated as its complement is: mean rates, mean levels, any leak.
 
-        Unequal rates need the prepared state. A memory's tracker must not know that: told the
+        Otherwise it needs the prepared state. A memory's tracker must not know that: told the
         answer, it would seem right by merely expecting every qubit to decay.
         """
-        return self if self._symmetric else self.with_settings(mu=(self._up + self._down) / 2)
+        if self._symmetric:
+            return self
+        changes: dict[str, Any] = {"mu": (self._up + self._down) / 2}
+        if not np.array_equal(self._levels, PARITIES):
+            changes["levels"] = (self._levels + self._levels[::-1]) / 2
+        if self._leakage.any():
+            changes["leaks_from_either"] = True
+        return self.with_settings(**changes)
+
+
+def _as_levels(levels: ArrayLike) -> Floats:
+    values = finite("levels", levels)
+    if values.shape != (8, 2) or np.iscomplexobj(values):
+        raise ValueError(f"levels must be real, of shape (8 encodings, 2), got {values.shape}")
+    return values.astype(float)
 
 
 def _whitening_taps(filters: list[list[float]]) -> Floats:

@@ -11,6 +11,7 @@ from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
 from qcodes_parity.trackers._simd import doubled, exp2, lane, load, pack, store
 from qcodes_parity.trackers.bayesian import flip_rates, relax
+from qcodes_parity.trackers.correlation import as_correlation, decorrelated, evidence_bits
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks, as_samples, changes_of
 
 _WINDOW = 1 << 16
@@ -29,7 +30,13 @@ class Smoother:
     """
 
     def __init__(
-        self, *, dt: float, tau: ArrayLike, mu: ArrayLike, initial: int | str = Encoding.III
+        self,
+        *,
+        dt: float,
+        tau: ArrayLike,
+        mu: ArrayLike,
+        initial: int | str = Encoding.III,
+        correlation: float = 0.0,
     ) -> None:
         self._dt, taus = positive("dt", dt), one_or_each("tau", tau, 2)
         if taus.max() / self._dt > _MOST_SAMPLES_IN_TAU:
@@ -39,7 +46,9 @@ class Smoother:
                 "in seconds, so write it like 100ns, or average the samples first"
             )
         self._mu, self._initial = flip_rates("mu", mu, self._dt), as_encoding(initial)
-        self._gain = -2 * self._dt / taus / math.log(2) * self._initial.parities
+        self._tau, self._correlation = taus, as_correlation(correlation)
+        parities = np.array([*self._initial.parities, math.prod(self._initial.parities)])
+        self._gain = -evidence_bits(self._dt, taus, self._correlation) * parities
         self._ahead = math.ceil(_LOOK_AHEAD_TAUS * taus.max() / self._dt) + 8
         self._window = max(_WINDOW, 4 * self._ahead)
         self._state = np.zeros(kernels.STATE_SIZE)
@@ -77,6 +86,7 @@ class Smoother:
 
     def _emit(self, count: int) -> Events:
         flips, seen = np.empty(count, np.uint8), self._waiting[: count + self._ahead]
+        seen = decorrelated(seen, self._tau, self._correlation)
         _smooth(seen, self._gain, np.tanh(self._mu * self._dt), self._state, flips)
         events = changes_of(flips ^ np.uint8(self._initial), self._last, self._done)
         self._waiting, self._done = self._waiting[count:], self._done + count
@@ -90,6 +100,7 @@ def _smooth(r: Floats, gain: Floats, odds: Floats, state: Floats, flips: Masks) 
     t1, t2, t3 = pack((odds[0], odds[0])), pack((odds[1], -odds[1])), pack((odds[2], odds[2]))
     one, weights, later = pack((1.0, 1.0)), np.empty((len(r), 2)), np.empty((len(r), 4, 2))
     b0 = b1 = b2 = b3 = one
+    alone = one * 2.0 ** gain[2]
     for n in range(len(r) - 1, -1, -1):
         for k, b in enumerate((b0, b1, b2, b3)):
             store(later, 8 * n + 2 * k, b)
@@ -97,7 +108,7 @@ def _smooth(r: Floats, gain: Floats, odds: Floats, state: Floats, flips: Masks) 
         store(weights, 2 * n, w)
         u, v = doubled(w, 0), doubled(w, 1)
         b0, b1, b2, b3 = kernels.step(
-            b0, b1 * v, b2 * u, b3 * u * v, t1, doubled(t2, 0), t3, one, one
+            (b0, b1 * v * alone, b2 * u * alone, b3 * u * v), t1, doubled(t2, 0), t3, one, one, one
         )
         norm = 1.0 / (b0 + b1 + b2 + b3)
         b0, b1, b2, b3 = b0 * norm, b1 * norm, b2 * norm, b3 * norm
@@ -105,7 +116,8 @@ def _smooth(r: Floats, gain: Floats, odds: Floats, state: Floats, flips: Masks) 
     scale = math.ldexp(1.0, int(max(state[kernels.SCALE], -900.0)))
     for n in range(len(flips)):
         w = load(weights, 2 * n, 2)
-        x0, x1, x2, x3 = kernels.step(x0, x1, x2, x3, t1, t2, t3, doubled(w, 0), doubled(w, 1))
+        u, v = doubled(w, 0), doubled(w, 1)
+        x0, x1, x2, x3 = kernels.step((x0, x1, x2, x3), t1, t2, t3, u, v, alone)
         if n & 3 == 3 or n == len(flips) - 1:
             kernels.keep_pairs(state, x0, x1, x2, x3)
             kernels.rescale(state)

@@ -155,7 +155,11 @@ class _Request:
             chosen = following_drift(chosen, calibration)
         if self.smooth:
             smoother = Smoother(
-                dt=calibration.dt, tau=calibration.tau, mu=calibration.mu, initial=initial
+                dt=calibration.dt,
+                tau=calibration.tau,
+                mu=calibration.mu,
+                initial=initial,
+                correlation=calibration.correlation,
             )
         return chosen, calibration, smoother
 
