@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from references import DT, LEVELS, TAU, ideal_signal
 from scipy.signal import lfilter
 
+from qcodes_parity._units import parse_quantity
 from qcodes_parity.calibration import fit_channel
 from qcodes_parity.errors import ClippingError, FitError
 
@@ -65,10 +66,37 @@ def test_errors_are_honest(imperfection, rng):
     assert np.all(abs(found.std(axis=0) - 1) < 4 / np.sqrt(2 * trials))
 
 
-def test_filtered_noise_is_flagged_and_modelled(rng):
-    fit = fit_channel(*records(rng, 2000, memory=0.8), dt=DT)
-    assert [check.name for check in fit.checks if not check.passed] == ["white_noise"]
-    assert fit.noise_filter == pytest.approx([0.8], abs=0.01)
+@pytest.mark.parametrize(("memory", "warnings"), [(0.5, []), (0.85, ["white_noise"])])
+def test_filtered_noise_is_modelled_and_flagged_if_slow(memory, warnings, rng):
+    fit = fit_channel(*records(rng, 2000, memory=memory), dt=DT)
+    assert [check.name for check in fit.checks if not check.passed] == warnings
+    assert all("widen the amplifier" in c.detail for c in fit.checks if not c.passed)
+    assert fit.noise_filter == pytest.approx([memory], abs=0.01)
+
+
+@pytest.mark.parametrize("frequency", [0.45e6 * 6, 1e6, 31e6])
+def test_a_spur_is_named_and_kept_out_of_tau(frequency, rng):
+    """The first is the tone that made 887 ns of 600 ns, scaled to this tau."""
+    turns = 2 * np.pi * frequency * DT * np.arange(600)
+    spoilt = [
+        x + 1.5 * np.cos(turns + rng.uniform(0, 7, (len(x), 1)))
+        for x in records(rng, 1000, 600, mu=1e4)
+    ]
+    fit = fit_channel(*spoilt, dt=DT)
+    assert np.all(abs(pulls(fit, 0, 1)) < 4)
+    assert fit.tau_error < 0.02 * TAU
+    (warning,) = [check for check in fit.checks if not check.passed]
+    assert parse_quantity(warning.detail.split(": ")[-1], "Hz") == pytest.approx(
+        frequency, rel=0.01
+    )
+
+
+def test_the_quadrature_follows_elongated_noise(rng):
+    long_axis = np.exp(1j * np.radians(70))
+    noise = (3 * rng.normal(size=(2, 1000, 300)) + 1j * rng.normal(size=(2, 1000, 300))) * long_axis
+    fit = fit_channel(1 + noise[0], -1 + noise[1], dt=DT)
+    best = DT / (long_axis.real**2 / 9 + long_axis.imag**2)  # 1 / (signal' C^-1 signal)
+    assert abs(fit.tau - best) < 4 * fit.tau_error < 0.1 * best
 
 
 def test_one_long_record_of_each(rng):

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -145,7 +145,8 @@ def _signals(
             readout.homodyne.capture_codes(65536 * front_end.dt) if "stream" in modes else None
         )
     _layout(readout, step, [front_end.baseband(c) for c in (dark, first, second)])
-    densities = _levels(step, front_end, codes)
+    taus = [design.tau for design in readout.design] if readout.has_design else [None, None]
+    densities = _levels(step, front_end, codes, list(calibration.tau) if calibration else taus)
     if front_end.intermediate_frequency and streamed is not None:
         detail = "a stream's phase is right only if a trigger locked to the IF starts it"
         step.warn_unless("stream_phase", readout.has_sequencer, detail)
@@ -179,7 +180,9 @@ def _layout(readout: "ParityReadout", step: Step, signals: list[np.ndarray]) -> 
             step.checks.append(Check(f"layout{name}", True, detail))
 
 
-def _levels(step: Step, front_end: FrontEnd, codes: Codes) -> list[float]:
+def _levels(
+    step: Step, front_end: FrontEnd, codes: Codes, taus: Sequence[float | None]
+) -> list[float]:
     form, signal, densities, curves = front_end.codes, front_end.baseband(codes), [], []
     for k, (name, clipped) in enumerate(zip(CHANNELS, clipped_fraction(form, codes), strict=True)):
         values = codes[..., k, :]
@@ -192,7 +195,7 @@ def _levels(step: Step, front_end: FrontEnd, codes: Codes) -> list[float]:
         densities.append(1.0)
         if spread >= 1:
             noise = integrated_noise(pieces(signal[..., k].real))
-            step.checks.append(for_part(noise.checks()[0], name))
+            step.checks.append(for_part(noise.checks(front_end.dt, taus[k])[0], name))
             densities[-1] = max(noise.density, 1e-3)
         counts, edges = np.histogram(values, 128, (form.low, form.high + 1))
         curves.append(Curve(name, edges[:-1], counts, "steps"))

@@ -8,8 +8,11 @@ import pydantic
 from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._config import NonNegative, Positive, Settings
+from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats, finite, numeric, positive
+from qcodes_parity.calibration.fits.mixing import best_quadrature, short_covariance
 from qcodes_parity.calibration.fits.noise import Noise, integrated_noise
+from qcodes_parity.calibration.fits.spurs import find_tones, without_tones
 from qcodes_parity.calibration.fits.statistics import (
     binned,
     mean_with_error,
@@ -22,6 +25,7 @@ from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, S
 
 _MIN_RECORDS = 8
 _MAX_SCREENINGS = 6
+_COVARIANCE_SAMPLES = 8
 _MIN_SIGNIFICANCE = 5.0
 # A flank of 4 tau must lie this far on a level's side, in units of r, to vouch for a sample.
 _FLANK_TAUS, _FLANK_FLOOR = 4, 0.3
@@ -35,7 +39,8 @@ class ChannelCalibration(Settings):
     """r = (Re(raw * exp(-i angle)) - shift) / scale, with a standard error for each number.
 
     Attributes:
-        angle: The direction from the odd level to the even one; 0 or pi for real signals.
+        angle: The quadrature, towards the even level; 0 or pi for real signals. It lies along the
+            line from odd to even, unless the noise is elongated.
         tau: Seconds, defined by Var(mean of r over T) = tau / T for long T.
         is_complex: Whether `raw` is I + iQ.
         noise_filter: Autoregressive coefficients of the noise; none if it is white.
@@ -90,7 +95,7 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     """Calibrate one channel from settled `(shots, n)` records of each parity, real or complex.
 
     Natural jumps and failed preparations are kept out of the levels and tau, as far as the records
-    are long enough (some 10 tau) to show them.
+    are long enough (some 10 tau) to show them. Spurs are named in a check, and kept out of tau.
 
     Args:
         even: Records with an even parity, in any unit.
@@ -114,11 +119,18 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     is_complex = np.iscomplexobj(records[0])
     if is_complex != np.iscomplexobj(records[1]):
         raise ValueError("even and odd must both be real or both be complex")
-    starts = _telling_starts(records)
+    tones = find_tones(np.concatenate([x[:, : min(map(_length, records))] for x in records]))
+    cleaned = [without_tones(x, tones) for x in records]
+    starts = _telling_starts(cleaned)
     is_mixed = starts[0].shape != records[0].shape
     difference = complex(starts[0].mean() - starts[1].mean())
     axis = difference / abs(difference) if difference else 1 + 0j
-    along = [(x * (axis.conjugate() if is_complex else axis.real)).real for x in records]
+    if is_complex and records[0].shape[1] > 1:
+        axis = best_quadrature(*short_covariance(cleaned[0][..., None], _COVARIANCE_SAMPLES), axis)
+        difference = axis * (difference / axis).real
+    turn = axis.conjugate() if is_complex else axis.real
+    along = [(x * turn).real for x in cleaned]
+    with_tones = [(x * turn).real for x in records] if tones else along
     levels = np.array([_plain_level((x * axis.conjugate()).real) for x in starts])
     if not abs(difference) > _MIN_SIGNIFICANCE * math.hypot(*levels[:, 1]):
         raise FitError(
@@ -129,9 +141,8 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     if not max(np.ptp(x) for x in along) > 1e-9 * abs(difference):
         raise FitError("the records hold no noise, so they have no tau")
     across = [_plain_level((x * axis.conjugate()).imag)[1] for x in starts] if is_complex else []
-    kept = [_without_outliers(x) for x in along]
-    noise = integrated_noise(*kept)
-    checks = noise.checks()
+    kept = [_without_outliers(x) for x in with_tones]
+    noise, checks = integrated_noise(*kept, tones=tones), []
     if noise.has_background or is_mixed:
         if is_complex:  # decay carries the means sideways, to where the ground state lies
             halves = np.array([[h.mean() for h in np.array_split(x, 2, axis=1)] for x in starts])
@@ -155,9 +166,23 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     channel = from_levels(
         levels, noise, dt, axis, is_complex, math.hypot(*across) / abs(difference)
     )
-    r = [(x - channel.shift) / channel.scale for x in along]
+    checks = [*noise.checks(dt, channel.tau), *checks]
+    if tones:
+        named = ", ".join(format_quantity(float(f"{tone / dt:.4g}"), "Hz") for tone in tones)
+        checks.append(Check("no_spurs", False, f"kept out of tau: {named}", required=False))
+    return with_plots(channel, checks, [(x - channel.shift) / channel.scale for x in along], dt)
+
+
+def with_plots(
+    channel: ChannelCalibration, checks: list[Check], r: list[Floats], dt: float
+) -> ChannelFit:
+    """`r` holds normalised records that were prepared even, then those prepared odd."""
     panels = (_histogram(r, channel.tau, dt), _averaging(r, channel.tau, dt))
     return ChannelFit(**dict(channel), checks=tuple(checks), panels=panels)
+
+
+def _length(records: NDArray[Any]) -> int:
+    return records.shape[1]
 
 
 def _telling_starts(records: list[NDArray[Any]]) -> list[NDArray[Any]]:

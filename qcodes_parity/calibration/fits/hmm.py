@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from qcodes_parity._jit import kernel
 from qcodes_parity._validation import Floats
 
+Whole = NDArray[np.int64]
+
 
 @dataclass(frozen=True, eq=False)
 class Expectations:
@@ -17,7 +19,7 @@ class Expectations:
     Attributes:
         moves: Transitions in each shot, `(shots, from, to)`.
         starts: The posterior at each shot's first sample.
-        moments: Sums of 1, x and x squared, `(channel, level, 3)`.
+        moments: Sums of 1, x and x squared, `(state, channel, 3)`.
     """
 
     moves: Floats
@@ -26,86 +28,95 @@ class Expectations:
     log_likelihood: float
 
 
+def noise_covariance(variance: Floats, correlation: float = 0.0) -> Floats:
+    shared = correlation * math.sqrt(variance[0] * variance[1])
+    return np.array([[variance[0], shared], [shared, variance[1]]])
+
+
 def expectations(
-    x: Floats,
-    level_of: NDArray[np.int64],
-    levels: Floats,
-    variance: Floats,
-    step: Floats,
-    prior: Floats,
+    x: Floats, levels: Floats, covariance: Floats, step: Floats, prior: Floats
 ) -> Expectations:
-    """Forward-backward over `(shots, n, 2)`; state s shows `levels[c, level_of[s, c]]` on c."""
+    """Forward-backward over `(shots, n, 2)`, in which state s shows the pair `levels[s]`."""
     size = len(step)
-    shapes = (x.shape[2:], level_of.shape, levels.shape, np.shape(variance), step.shape)
-    if shapes != ((2,), (size, 2), (2, 2), (2,), (size, size)):
+    shapes = (x.shape[2:], levels.shape, covariance.shape, step.shape)
+    if shapes != ((2,), (size, 2), (2, 2), (size, size)):
         raise ValueError(f"samples of shape {x.shape} do not fit a model of two channels")
-    moves, starts = np.zeros((len(x), size, size)), np.empty((len(x), size))
-    moments = np.zeros((2, 2, 3))
-    shown = 2 * level_of[:, 0] + level_of[:, 1]
-    prior = np.ascontiguousarray(np.broadcast_to(prior, starts.shape)).copy()
-    evidence = _sweep(x, shown, levels, variance, step, prior, moves, starts, moments)
-    return Expectations(moves, starts, moments, evidence - x.size / 4 * np.log(variance).sum())
+    distinct, shown = np.unique(levels, axis=0, return_inverse=True)
+    origins, targets = (np.ascontiguousarray(index) for index in np.nonzero(step))
+    counts, starts = np.zeros((len(x), len(origins))), np.empty((len(x), size))
+    moments = np.zeros((size, 2, 3))
+    evidence = _sweep(
+        np.ascontiguousarray(x, float),
+        shown.ravel(),
+        np.ascontiguousarray(distinct, float),
+        np.linalg.inv(covariance) / 2,
+        (origins, targets, step[origins, targets]),
+        np.array(np.broadcast_to(prior, starts.shape), float, order="C"),
+        counts,
+        starts,
+        moments,
+    )
+    moves = np.zeros((len(x), size, size))
+    moves[:, origins, targets] = counts
+    evidence -= x.size / 4 * math.log(np.linalg.det(covariance))
+    return Expectations(moves, starts, moments, evidence)
 
 
 @kernel
 def _sweep(
     x: Floats,
-    shown: NDArray[np.int64],
+    shown: Whole,
     levels: Floats,
-    variance: Floats,
-    step: Floats,
+    precision: Floats,
+    transitions: tuple[Whole, Whole, Floats],
     prior: Floats,
     moves: Floats,
     starts: Floats,
     moments: Floats,
 ) -> float:
-    n, size = x.shape[1], len(step)
-    forward, likelihood, factors = np.empty((n, size)), np.empty((n, 4)), np.empty((2, 2))
+    origins, targets, chances = transitions
+    n, size, kinds = x.shape[1], len(shown), len(levels)
+    forward, likelihood = np.empty((n, size)), np.empty((n, kinds))
     back, ahead, evidence = np.empty(size), np.empty(size), 0.0
     for shot in range(len(x)):
         running = 1.0
         for t in range(n):
-            for c in range(2):
-                a = (x[shot, t, c] - levels[c, 0]) ** 2 / (2 * variance[c])
-                b = (x[shot, t, c] - levels[c, 1]) ** 2 / (2 * variance[c])
-                odds = math.exp(-min(abs(a - b), 60.0))
-                factors[c, 0], factors[c, 1] = (1.0, odds) if a < b else (odds, 1.0)
-                evidence -= min(a, b)
-            for k in range(4):
-                likelihood[t, k] = factors[0, k >> 1] * factors[1, k & 1]
+            nearest = math.inf
+            for k in range(kinds):
+                a, b = x[shot, t, 0] - levels[k, 0], x[shot, t, 1] - levels[k, 1]
+                misfit = a * (precision[0, 0] * a + 2 * precision[0, 1] * b)
+                likelihood[t, k] = misfit + precision[1, 1] * b * b
+                nearest = min(nearest, likelihood[t, k])
+            for k in range(kinds):
+                excess = likelihood[t, k] - nearest
+                likelihood[t, k] = math.exp(-min(excess, 90.0)) if excess else 1.0
+            evidence -= nearest
+            for j in range(size):
+                ahead[j] = 0.0 if t else prior[shot, j]
+            for e in range(len(chances) if t else 0):
+                ahead[targets[e]] += forward[t - 1, origins[e]] * chances[e]
             norm = 0.0
             for j in range(size):
-                arriving = prior[shot, j] if t == 0 else 0.0
-                for i in range(size if t else 0):
-                    arriving += forward[t - 1, i] * step[i, j]
-                forward[t, j] = arriving * likelihood[t, shown[j]]
-                norm += forward[t, j]
+                ahead[j] *= likelihood[t, shown[j]]
+                norm += ahead[j]
             running, scale = running * norm, 1 / norm
             for j in range(size):
-                forward[t, j] *= scale
-            for k in range(4):
+                forward[t, j] = ahead[j] * scale
+            for k in range(kinds):
                 likelihood[t, k] *= scale
             if running < 1e-200 or t == n - 1:
                 evidence, running = evidence + math.log(running), 1.0
         back[:] = 1.0
         for t in range(n - 1, -1, -1):
-            high0 = high1 = 0.0
             for j in range(size):
                 weight = starts[shot, j] = forward[t, j] * back[j]
-                high0, high1 = high0 + weight * (shown[j] >> 1), high1 + weight * (shown[j] & 1)
-                ahead[j] = back[j] * likelihood[t, shown[j]]
-            for c in range(2):
-                value, high = x[shot, t, c], high1 if c else high0
-                for level in range(2):
-                    weight = high if level else 1 - high
-                    moments[c, level, 0] += weight
-                    moments[c, level, 1] += weight * value
-                    moments[c, level, 2] += weight * value * value
-            for i in range(size if t else 0):
-                total = 0.0
-                for j in range(size):
-                    term = step[i, j] * ahead[j]
-                    moves[shot, i, j] += forward[t - 1, i] * term
-                    total += term
-                back[i] = total
+                ahead[j], back[j] = back[j] * likelihood[t, shown[j]], 0.0
+                for c in range(2):
+                    moments[j, c, 0] += weight
+                    moments[j, c, 1] += weight * x[shot, t, c]
+                    moments[j, c, 2] += weight * x[shot, t, c] ** 2
+            for e in range(len(chances) if t else 0):
+                term = chances[e] * ahead[targets[e]]
+                moves[shot, e] += forward[t - 1, origins[e]] * term
+                back[origins[e]] += term
     return evidence

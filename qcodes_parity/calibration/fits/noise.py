@@ -5,16 +5,21 @@ preparations and drift add a slow background beneath those, which is measured at
 extrapolated back.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, linalg
 
+from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits.statistics import GROUPS, jackknife
 from qcodes_parity.results import Check
 
 _MAX_FILTER_ORDER = 6
+_MOST_MEMORY = 0.3  # of tau
+_LONGEST_MEMORY = 64  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,24 +63,37 @@ class Noise:
                 best, best_score = a, score
         return tuple(best.tolist())
 
-    def checks(self) -> list[Check]:
-        white = abs(self.colour - 1) < 0.1 + 3 * self.error / self.covariance[0]
-        ratio = f"the integrated noise is {self.colour:.2f} times variance x dt"
+    def checks(self, dt: float, tau: float | None) -> list[Check]:
         length = "the records outlast" if self.resolved else "tau is unreliable: nothing outlasts"
         return [
-            Check("white_noise", bool(white), ratio, required=False),
+            self._colour_check(dt, tau),
             Check("record_length", self.resolved, f"{length} the noise's memory", required=False),
         ]
 
+    def _colour_check(self, dt: float, tau: float | None) -> Check:
+        """Filtered noise is normal, and tau allows for it. Only a filter slower than that hurts."""
+        detail = f"the integrated noise is {self.colour:.2f} times variance x dt"
+        memory = (self.colour - 1) * dt / 2
+        if tau is None or memory < _MOST_MEMORY * tau:
+            return Check("white_noise", True, f"{detail}, which tau allows for", required=False)
+        detail += (
+            f": a filter of about {format_quantity(float(f'{memory:.2g}'), 's')} blurs the flips; "
+            "widen the amplifier's or demodulator's bandwidth, or use the resonator tracker, "
+            "which undoes it"
+        )
+        return Check("white_noise", False, detail, required=False)
 
-def integrated_noise(*sets: Floats) -> Noise:
-    """Pool sets of alike `(shots, n)` records."""
+
+def integrated_noise(*sets: Floats, tones: Sequence[float] = ()) -> Noise:
+    """Pool sets of alike `(shots, n)` records, leaving out `tones` of so many turns per sample."""
     # What all shots share is not noise: the level, its relaxation, spurs locked to the trigger.
     residuals = [(x - x.mean(axis=0)) * np.sqrt(len(x) / (len(x) - 1)) for x in sets]
     lags = min(records.shape[1] for records in residuals)
     parts = [part for x in residuals for part in np.array_split(x, min(len(x), GROUPS))]
     sums = np.array([_lagged_products(part, lags) for part in parts])
     counts = np.array([len(part) * (part.shape[1] - np.arange(lags)) for part in parts], float)
+    if tones:
+        sums = _less_tones(sums / counts, tones) * counts
     covariance = sums.sum(axis=0) / counts.sum(axis=0)
     window, resolved = _window(covariance)
     near, far = np.arange(window + 1), np.arange(window + 1, min(4 * window + 1, lags))
@@ -102,6 +120,17 @@ def integrated_noise(*sets: Floats) -> Noise:
         resolved,
         sum(x.size for x in residuals),
     )
+
+
+def _less_tones(covariances: Floats, tones: Sequence[float]) -> Floats:
+    """A tone adds one cosine at all lags, which can be fitted where the noise has died out."""
+    lags = np.arange(covariances.shape[1])
+    first = min(len(lags) // 8, _LONGEST_MEMORY)
+    late = lags[first : min(first + math.ceil(8 / min(tones)), 3 * len(lags) // 4)]
+    cosines = np.cos(2 * np.pi * np.outer(lags, tones))
+    background = np.vander((late - late.mean()) / len(late), 4)
+    estimator = np.linalg.pinv(np.column_stack([cosines[late], background]))[: len(tones)]
+    return covariances - covariances[:, late] @ estimator.T @ cosines.T
 
 
 def _lagged_products(records: Floats, lags: int) -> Floats:

@@ -1,24 +1,23 @@
 """Each qubit's rates of excitation and decay, from the parity records of prepared states."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._validation import Floats, finite, one_or_each, positive
-from qcodes_parity.calibration.fits.hmm import expectations
+from qcodes_parity.calibration.fits.hmm import expectations, noise_covariance
 from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.trackers.correlation import as_correlation
 from qcodes_parity.trackers.events import Masks, as_masks, as_samples
 
 _BITS = np.arange(8)[:, None] >> np.array([2, 1, 0]) & 1
 _IS = np.stack([1 - _BITS, _BITS], axis=-1).astype(float)  # (state, qubit, value)
-_LEVEL_OF = (1 - np.array(PARITIES)) // 2
-_LEVELS = np.array([[1.0, -1.0]] * 2)
 # In log-likelihood. With equal rates, three more of them gain this much once in 6,000 fits.
 _UNEQUAL_EVIDENCE = 10.0
 _MAX_ITERATIONS = 300
@@ -30,6 +29,7 @@ class RateFit(Result):
 
     Attributes:
         counts: The flips seen, `(qubit, up or down)`.
+        slips: The chances that a preparation failed, likewise.
     """
 
     up: Floats
@@ -38,6 +38,7 @@ class RateFit(Result):
     down_error: Floats
     counts: Floats
     panels: tuple[Panel, ...]
+    slips: Floats = field(default_factory=lambda: np.zeros((3, 2)))
 
     @property
     def mu(self) -> Floats:
@@ -60,7 +61,46 @@ class RateFit(Result):
         return Summary("Flip rates", values, [check], self.panels)
 
 
-def fit_rates(r: ArrayLike, prepared: ArrayLike, *, dt: float, tau: ArrayLike) -> RateFit:
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Normalised `(records, n, 2)` means over `width` seconds, and what is known of their noise.
+
+    Attributes:
+        prepared: Each record's intended state; None for the pieces of one stream.
+    """
+
+    x: Floats
+    width: float
+    covariance: Floats
+    prepared: Masks | None
+    levels: Floats = field(default_factory=lambda: np.array(PARITIES, float))
+
+
+def in_bins(
+    r: Floats,
+    prepared: Masks,
+    dt: float,
+    taus: Floats,
+    correlation: float,
+    levels: ArrayLike | None,
+) -> Bins:
+    size = max(round(2 * taus.max() / dt), 1)
+    if r.shape[1] < 4 * size:
+        raise FitError("the records must last 8 tau or more to show flips")
+    covariance = noise_covariance(taus / (size * dt), correlation)
+    shown = np.array(PARITIES if levels is None else levels, float)
+    return Bins(binned(r, size, axis=1), size * dt, covariance, prepared, shown)
+
+
+def fit_rates(
+    r: ArrayLike,
+    prepared: ArrayLike,
+    *,
+    dt: float,
+    tau: ArrayLike,
+    correlation: float = 0.0,
+    levels: ArrayLike | None = None,
+) -> RateFit:
     """Fit six rates by expectation maximisation.
 
     Args:
@@ -69,6 +109,8 @@ def fit_rates(r: ArrayLike, prepared: ArrayLike, *, dt: float, tau: ArrayLike) -
             000 and each qubit excited alone.
         dt: Time between samples, in seconds.
         tau: In seconds, one value or one for each channel.
+        correlation: Of the two channels' noise.
+        levels: `(8, 2)`, the r of each encoding, where that is not +1 or -1.
 
     Returns:
         Rates per second. A flip never seen counts as half of one, so no rate is zero.
@@ -80,46 +122,34 @@ def fit_rates(r: ArrayLike, prepared: ArrayLike, *, dt: float, tau: ArrayLike) -
     states, taus = as_masks("prepared", prepared, len(shots)), one_or_each("tau", tau, 2)
     if len(shots) < 8 or np.any(np.ptp(_BITS[states], axis=0) == 0):
         raise FitError("rates need 8 shots or more, with each qubit prepared in both 0 and 1")
-    size = max(round(2 * taus.max() / dt), 1)
-    if shots.shape[1] < 4 * size:
-        raise FitError("the records must last 8 tau or more to show flips")
-    x, width = np.ascontiguousarray(binned(shots, size, axis=1)), size * dt
-    chances, slips, flips, exposure, _ = _maximise(x, taus / width, states, np.full((3, 2), 0.01))
-    return _rate_fit(chances, flips, exposure, width, _panels(x, states, width, chances, slips))
+    bins = in_bins(shots, states, dt, taus, as_correlation(correlation), levels)
+    chances, slips, flips, exposure, _ = _maximise(bins, np.full((3, 2), 0.01))
+    fit = _rate_fit(chances, flips, exposure, bins.width)
+    return replace(fit, panels=_panels(bins, chances, slips), slips=slips)
 
 
-def unequal_rates(
-    x: Floats, width: float, taus: Floats, prepared: int | None, flip_rates: Floats
-) -> RateFit | None:
-    """Rates up and down from unlabelled records, if they differ beyond doubt.
-
-    `x` holds normalised `(records, n, 2)` bins of `width` seconds. They are shots that start in
-    `prepared`, or with None pieces of one stream. `flip_rates` are the flips seen per second.
-    """
-    variance, equal = taus / width, np.column_stack([flip_rates * width] * 2).clip(max=0.1)
-    states = None if prepared is None else np.full(len(x), prepared, np.uint8)
+def unequal_rates(bins: Bins, flip_rates: Floats) -> RateFit | None:
+    """Rates up and down, if they differ beyond doubt. `flip_rates` are flips seen per second."""
+    equal = np.column_stack([flip_rates * bins.width] * 2).clip(max=0.1)
     # Swapping 0 and 1 on all qubits changes no parity. Starting from more decay picks the real way.
-    chances, slips, flips, exposure, evidence = _maximise(x, variance, states, equal * [0.6, 3])
-    if_equal = expectations(
-        x, _LEVEL_OF, _LEVELS, variance, _joint(equal), _prior(states, equal, slips)
-    )
+    chances, slips, flips, exposure, evidence = _maximise(bins, equal * [0.6, 3])
+    start = prior(bins.prepared, equal, slips)
+    if_equal = expectations(bins.x, bins.levels, bins.covariance, joint(equal), start)
     if evidence - if_equal.log_likelihood < _UNEQUAL_EVIDENCE:
         return None
-    return _rate_fit(chances, flips, exposure, width, ())
+    return replace(_rate_fit(chances, flips, exposure, bins.width), slips=slips)
 
 
-def _maximise(
-    x: Floats, variance: Floats, states: Masks | None, chances: Floats
-) -> tuple[Floats, Floats, Floats, Floats, float]:
+def _maximise(bins: Bins, chances: Floats) -> tuple[Floats, Floats, Floats, Floats, float]:
     """Expectation maximisation, from a guess of each qubit's `chances` of (up, down) in a bin.
 
     Gives those chances, the same for the preparation, each record's expected flips and bins of
     exposure, and the log-likelihood.
     """
-    slips, last = np.full((3, 2), 0.03), -math.inf
+    states, slips, last = bins.prepared, np.full((3, 2), 0.03), -math.inf
     for _ in range(_MAX_ITERATIONS):
-        prior = _prior(states, chances, slips)
-        found = expectations(x, _LEVEL_OF, _LEVELS, variance, _joint(chances), prior)
+        start = prior(states, chances, slips)
+        found = expectations(bins.x, bins.levels, bins.covariance, joint(chances), start)
         moves = np.einsum("sij,iqa,jqb->sqab", found.moves, _IS, _IS, optimize=True)
         flips, exposure = moves[:, :, [0, 1], [1, 0]], moves.sum(axis=-1)
         chances = (flips.sum(axis=0) + 0.5) / (exposure.sum(axis=0) + 1)
@@ -132,16 +162,14 @@ def _maximise(
     raise FitError("the flip rates did not converge")
 
 
-def _prior(states: Masks | None, chances: Floats, slips: Floats) -> Floats:
+def prior(states: Masks | None, chances: Floats, slips: Floats) -> Floats:
     """Where the records start: as prepared, or else in the steady state."""
     if states is None:
         return reduce(np.kron, chances[:, ::-1] / chances.sum(axis=1, keepdims=True))
-    return _joint(slips)[states]
+    return joint(slips)[states]
 
 
-def _rate_fit(
-    chances: Floats, flips: Floats, exposure: Floats, width: float, panels: tuple[Panel, ...]
-) -> RateFit:
+def _rate_fit(chances: Floats, flips: Floats, exposure: Floats, width: float) -> RateFit:
     if chances.sum(axis=1).max() > 0.5:
         raise FitError("qubits flip too fast for this tau, or the records are not normalised")
     # The spread of the shots' scores is the information that the noise has left about each rate.
@@ -150,22 +178,21 @@ def _rate_fit(
     total = chances.sum(axis=1, keepdims=True)
     rates = chances / total * -np.log1p(-total) / width
     (up, down), (up_error, down_error) = rates.T, (rates * relative).T
-    return RateFit(up, down, up_error, down_error, flips.sum(axis=0), panels)
+    return RateFit(up, down, up_error, down_error, flips.sum(axis=0), ())
 
 
-def _joint(chances: Floats) -> Floats:
+def joint(chances: Floats) -> Floats:
     """The 8 x 8 matrix of three qubits that each go (up, down) with the given chances."""
     return reduce(np.kron, [np.array([[1 - up, up], [down, 1 - down]]) for up, down in chances])
 
 
-def _panels(
-    x: Floats, states: ArrayLike, width: float, chances: Floats, slips: Floats
-) -> tuple[Panel, ...]:
-    times = (np.arange(x.shape[1]) + 0.5) * width * 1e6
-    history = [_joint(slips)]
+def _panels(bins: Bins, chances: Floats, slips: Floats) -> tuple[Panel, ...]:
+    x, states = bins.x, np.asarray(bins.prepared)
+    times = (np.arange(x.shape[1]) + 0.5) * bins.width * 1e6
+    history = [joint(slips)]
     for _ in times[1:]:
-        history.append(history[-1] @ _joint(chances))
-    expected, panels = np.array(history) @ np.array(PARITIES), []
+        history.append(history[-1] @ joint(chances))
+    expected, panels = np.array(history) @ bins.levels, []
     for c, name in enumerate(("12", "23")):
         curves = []
         for colour, state in enumerate(np.unique(states)):

@@ -23,13 +23,13 @@ def pieces(records: NDArray[Any]) -> NDArray[Any]:
     return records[:, : n // count * count].reshape(shots * count, -1)
 
 
-def grouped(rows: Floats) -> Floats:
+def grouped(rows: NDArray[Any]) -> NDArray[Any]:
     """Sums of neighbouring rows, so that errors taken between groups include slow drift."""
     edges = np.linspace(0, len(rows), min(len(rows), GROUPS) + 1).astype(int)[:-1]
     return np.add.reduceat(rows, edges, axis=0)
 
 
-def jackknife(estimate: Callable[[Floats], Any], sums: Floats, counts: Floats) -> tuple[Any, Any]:
+def jackknife(estimate: Callable[..., Any], sums: NDArray[Any], counts: Floats) -> tuple[Any, Any]:
     """`estimate` of the pooled means, and its standard error from leaving out each group."""
     total, count, groups = sums.sum(axis=0), counts.sum(axis=0), len(sums)
     without = [estimate((total - s) / (count - c)) for s, c in zip(sums, counts, strict=True)]

@@ -1,0 +1,104 @@
+"""Finding tones that are not locked to the trigger, and taking them out of whole records."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage, optimize, signal, stats
+
+from qcodes_parity._units import format_quantity
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.parts import Spur
+from qcodes_parity.results import Check
+
+MOST_TONES = 4
+_MOST_SAMPLES = 1 << 19
+_LEAST_PERIODS = 5  # in a record; a slower tone cannot be told from jumps and drift
+_FALSE_ALARMS = 1e-5
+_FLOOR_BINS = 21
+
+
+def find_tones(*channels: NDArray[Any]) -> list[float]:
+    """The sharp lines in `(records, n)` samples, in turns per sample and the strongest first."""
+    tones: list[float] = []
+    channels = tuple(x[: max(_MOST_SAMPLES // x.shape[1], 1)] for x in channels)
+    while len(tones) < MOST_TONES and channels[0].shape[1] >= 4 * _FLOOR_BINS:
+        height, tone = max(_tallest_line(without_tones(x, tones), tones) for x in channels)
+        if height < 1:
+            break
+        tones.append(tone)
+    return tones
+
+
+def without_tones(records: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
+    """`(..., n)` records, each less its own best fit of each tone that it is long enough for."""
+    tones = [tone for tone in tones if tone * records.shape[-1] > 1.5]
+    if not tones:
+        return records
+    waves, estimator = _waves(records.shape[-1], tones)
+    kind = np.result_type(records, np.float32)
+    return records - records @ estimator.T.astype(kind) @ waves.T.astype(kind)
+
+
+def spurs_in(r: Floats, tones: Sequence[float], dt: float) -> tuple[Spur, ...]:
+    """The tones' sizes in `(records, n, 2)` normalised samples."""
+    if not tones:
+        return ()
+    r = r[: max(_MOST_SAMPLES // r.shape[1], 1)]
+
+    def squared_sizes(tone: float) -> Floats:
+        parts = np.einsum("wn,snc->swc", _waves(r.shape[1], [tone])[1], r)
+        return np.mean(parts**2, axis=0).sum(axis=0)
+
+    spurs = []
+    for tone in tones:
+        noise = squared_sizes(tone - 3 / r.shape[1])  # as much as a fit finds where there is none
+        sizes = np.sqrt((squared_sizes(tone) - noise).clip(min=0))
+        spurs.append(Spur(frequency=tone / dt, amplitude=tuple(sizes)))
+    return tuple(spurs)
+
+
+def spur_check(spurs: Sequence[Spur]) -> Check:
+    found = [
+        f"{format_quantity(float(f'{spur.frequency:.4g}'), 'Hz')} from the pump, of "
+        f"{spur.amplitude[0]:.2f} and {spur.amplitude[1]:.2f} in r"
+        for spur in spurs
+    ]
+    detail = f"a tone at {'; another at '.join(found)}, filtered out; finding its source is better"
+    return Check("no_spurs", not spurs, detail if spurs else "none seen", required=False)
+
+
+def _waves(samples: int, tones: Sequence[float]) -> tuple[Floats, Floats]:
+    """Each tone's cosine and sine, and the rows that fit them beside a constant."""
+    angles = 2 * np.pi * np.outer(np.arange(samples), tones)
+    waves = np.column_stack([np.cos(angles), np.sin(angles)])
+    return waves, np.linalg.pinv(np.column_stack([np.ones(samples), waves]), 1e-6)[1:]
+
+
+def _tallest_line(records: NDArray[Any], known: Sequence[float]) -> tuple[float, float]:
+    """Its height over what chance allows, and its frequency."""
+    n = records.shape[1]
+    tapered = (records - records.mean(axis=1, keepdims=True)) * signal.get_window("hann", n)
+    power = np.mean(abs(fft.fft(tapered)) ** 2, axis=0)
+    frequency = fft.fftfreq(n)
+    # The higher of the floors on its two sides, since the spectrum of jumps rises towards zero.
+    floor = ndimage.median_filter(power, _FLOOR_BINS // 2 | 1, mode="wrap")
+    floor = np.maximum(np.roll(floor, _FLOOR_BINS // 2), np.roll(floor, -(_FLOOR_BINS // 2)))
+    near = np.maximum(np.roll(power, 3), np.roll(power, -3))
+    chance = stats.f.isf(_FALSE_ALARMS / n, 2 * len(records), 8 * len(records))
+    heights = power / (np.maximum(floor, near / 2) * max(chance, 1.5) + 1e-300)
+    heights[abs(frequency) * n < _LEAST_PERIODS] = 0
+    for tone in known:
+        heights[abs(abs(frequency) - tone) * n < 3] = 0
+    best = int(heights.argmax())
+    if heights[best] < 1:
+        return 0.0, 0.0
+
+    def weakness(tone: float) -> float:
+        return -np.sum(abs(tapered @ np.exp(-2j * np.pi * tone * np.arange(n))) ** 2)
+
+    bounds = frequency[best] + np.array([-1.5, 1.5]) / n
+    found = optimize.minimize_scalar(weakness, bounds=bounds, options={"xatol": 1e-3 / n})
+    return float(heights[best]), abs(math.remainder(found.x, 1))
