@@ -84,3 +84,12 @@ class MySequencer(Sequencer):
     def readouts(self) -> np.ndarray:
         bits = Instrument.find_instrument(self._awg).measured_bits()  # yours: (shots, 3) of 0 or 1
         return np.asarray(bits) @ list(QUBITS.values())
+
+    # Flux moves qubits 1 and 3. Delete both of these if your AWG follows them by itself.
+
+    def tune_qubit(self, qubit: int, frequency: float, amplitude: float) -> None:
+        awg = Instrument.find_instrument(self._awg)
+        awg.set_pi_pulse(f"q{qubit}", frequency, amplitude)  # yours: ValueError if out of range
+
+    def qubit_tuning(self, qubit: int) -> tuple[float, float]:
+        return Instrument.find_instrument(self._awg).pi_pulse(f"q{qubit}")  # yours

@@ -1,5 +1,7 @@
-# A QDAC-II, two Keysight N51x1 generators and an Infiniium oscilloscope, which takes records only:
+# A QDAC-II, four Keysight N51x1 generators and an Infiniium oscilloscope, which takes records only:
 # enough for calibration and the shot experiments, but not for `track`. Needs the qdac extra.
+# Feed one 10 MHz reference to the four sources, the oscilloscope and the AWG, and let the trigger
+# come at whole periods of the IF (80 ns). Set the local oscillators' power and switch them on by hand.
 instruments:
   qdac:
     type: qcodes_contrib_drivers.drivers.QDevil.QDAC2.QDac2
@@ -12,6 +14,12 @@ instruments:
     type: qcodes.instrument_drivers.Keysight.N51x1.KeysightN51x1
     address: TCPIP0::mxg-23.example::inst0::INSTR
     init: {min_power: -110}
+  lo12:
+    type: qcodes.instrument_drivers.Keysight.N51x1.KeysightN51x1
+    address: TCPIP0::lo-12.example::inst0::INSTR
+  lo23:
+    type: qcodes.instrument_drivers.Keysight.N51x1.KeysightN51x1
+    address: TCPIP0::lo-23.example::inst0::INSTR
   digitizer:
     type: qcodes_parity.drivers.InfiniiumDigitizer
     address: TCPIP0::scope.example::hislip0::INSTR
@@ -38,6 +46,8 @@ instruments:
         phase_unit: radians
         output: mxg23.rf_output
         max_power: -10
+      oscillator12: {frequency: lo12.frequency, output: lo12.rf_output}
+      oscillator23: {frequency: lo23.frequency, output: lo23.rf_output}
       homodyne: {digitizer: digitizer, intermediate_frequency: 12.5 MHz, decimation: 4}
       sequencer: sequencer
       resonator12: {frequency: 6.314 GHz, kappa: 636 kHz, chi: 2.02 MHz, tau: 600 ns}

@@ -153,25 +153,47 @@ class WholeSamples:
 
 
 class Normaliser:
-    """Turns successive blocks into r = Re(weight * baseband) + shift, for each channel."""
+    """Turns successive blocks into r = Re(weight * baseband) + shift, for each channel.
 
-    def __init__(self, front_end: FrontEnd, weights: Complexes, shifts: Floats) -> None:
+    `unmixing` is a matrix and an offset that act on I12, Q12, I23, Q23 before that.
+    """
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        weights: Complexes,
+        shifts: Floats,
+        unmixing: tuple[Floats, Floats] | None = None,
+    ) -> None:
         if np.shape(weights) != (2,) or np.shape(shifts) != (2,):
             raise ValueError("give one weight and one shift for each of the two channels")
         self._front_end, self._whole_samples = front_end, WholeSamples(front_end)
         self._weights, self._shifts = weights, shifts
+        self._mixed: Floats | None = None
+        if unmixing is not None:
+            rows = np.diag(np.conj(weights)).astype(complex).view(float)
+            self._mixed = np.column_stack([rows @ unmixing[0], rows @ unmixing[1] + shifts])
 
     def feed(self, block: Block) -> tuple[int, Floats]:
         """The index of the first baseband sample that `block` completes, and those samples."""
+        first, parts = self.parts(block)
+        return first, self.project(parts)
+
+    def parts(self, block: Block) -> tuple[int, NDArray[Any]]:
+        """The same index, and I12, Q12, I23, Q23 of those samples in one row."""
         front_end, (first, codes) = self._front_end, self._whole_samples.feed(block)
-        size = front_end.decimation
-        if size == 1 and front_end.codes.quadratures == 2 and not front_end.intermediate_frequency:
-            parts = np.ascontiguousarray(codes).reshape(-1)
+        is_plain = front_end.decimation == 1 and not front_end.intermediate_frequency
+        if is_plain and front_end.codes.quadratures == 2:
+            return first, np.ascontiguousarray(codes).reshape(-1)
+        return first, front_end.baseband(codes, first).view(float).reshape(-1)
+
+    def project(self, parts: NDArray[Any]) -> Floats:
+        r = np.empty((len(parts) // 4, 2))
+        if self._mixed is None:
+            _project(parts, self._weights, self._shifts, r.reshape(-1))
         else:
-            parts = front_end.baseband(codes, first).view(float).reshape(-1)
-        r = np.empty((len(codes) // size, 2))
-        _project(parts, self._weights, self._shifts, r.reshape(-1))
-        return first, r
+            _project_mixed(parts, self._mixed, r.reshape(-1))
+        return r
 
 
 def require_shape(codes: Codes, quadratures: int) -> None:
@@ -190,6 +212,16 @@ def _project(parts: NDArray[Any], weights: Complexes, shifts: Floats, r: Floats)
     for n in range(len(r) // 2):
         r[2 * n] = a * parts[4 * n] + b * parts[4 * n + 1] + c
         r[2 * n + 1] = d * parts[4 * n + 2] + e * parts[4 * n + 3] + f
+
+
+@kernel
+def _project_mixed(parts: NDArray[Any], rows: Floats, r: Floats) -> None:
+    a, b, c, d, e = rows[0]
+    f, g, h, i, j = rows[1]
+    for n in range(len(r) // 2):
+        w, x, y, z = parts[4 * n], parts[4 * n + 1], parts[4 * n + 2], parts[4 * n + 3]
+        r[2 * n] = a * w + b * x + c * y + d * z + e
+        r[2 * n + 1] = f * w + g * x + h * y + i * z + j
 
 
 @kernel

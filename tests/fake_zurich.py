@@ -8,12 +8,16 @@ SERIAL, CLOCKBASE, VOLTS_PER_CODE = "dev1", 1.8e9, 1e-5
 
 
 class DataServer:
-    """`script` holds what to do to successive polls: "drop", "throw", "flag" or None."""
+    """`script` holds what to do to successive polls: "drop", "throw", "flag" or None.
+
+    Once `instrument` is a simulated chip, its sequencer's shots show, with bit 1 as their trigger.
+    """
 
     host, port = "127.0.0.1", 8004
 
     def __init__(self, chip):
         self.chip, self.script, self.subscribed = chip, [], set()
+        self.instrument = None
         self.rate = chip.device.digitizer.sample_rate
         self.values = {f"/{SERIAL}/clockbase": CLOCKBASE}
         for k in (0, 1):
@@ -55,11 +59,27 @@ class DataServer:
         self.subscribed.discard(path.lower())
 
     def sync(self):
-        self._blocks, self._next, self._late = self.chip.stream(5000), 0, None
+        self._blocks, self._next, self._late = self._codes(), 0, None
+
+    def _codes(self):
+        """Blocks of codes, each with its trigger field."""
+        resting = self.chip.stream(5000)
+        yield next(resting)[0], np.zeros(5000, "u4")
+        if self.instrument and self.instrument.playing:
+            shots, repetitions, reset_time = self.instrument.playing
+            samples = round(shots[0].duration * self.rate) + 9
+            codes = self.chip.play(shots, repetitions, samples, reset_time)[0]
+            bits = np.resize(np.where(np.arange(samples) < 3, 0b11, 0b01), codes.shape[:2])
+            codes, bits = codes.reshape(-1, 2, 2), bits.astype("u4").ravel()
+            pieces = len(codes) // 200_001 + 1
+            yield from zip(np.array_split(codes, pieces), np.array_split(bits, pieces), strict=True)
+        for codes, _ in resting:
+            yield codes, np.zeros(len(codes), "u4")
 
     def poll(self, *_, flags, **__):
         assert flags == 12
-        codes, first = next(self._blocks)[0] * VOLTS_PER_CODE, self._next
+        (codes, bits), first = next(self._blocks), self._next
+        codes = codes * VOLTS_PER_CODE
         self._next += len(codes)
         action = self.script.pop(0) if self.script else None
         if action == "throw":
@@ -67,7 +87,10 @@ class DataServer:
         stamps = (10**15 + (first + np.arange(len(codes))) * round(CLOCKBASE / self.rate)).astype(
             "u8"
         )
-        data = [{"timestamp": stamps, "x": codes[:, k, 0], "y": codes[:, k, 1]} for k in (0, 1)]
+        data = [
+            {"timestamp": stamps, "x": codes[:, k, 0], "y": codes[:, k, 1], "trigger": bits}
+            for k in (0, 1)
+        ]
         if action == "drop":
             data[0] = {key: np.delete(v, slice(100, 130)) for key, v in data[0].items()}
         # The second demodulator's last samples always come one poll late.

@@ -26,7 +26,7 @@ from qcodes.instrument import Instrument, InstrumentBase
 from qcodes_parity import calibration, experiments, load_run, montecarlo, sim_backend, storage
 from qcodes_parity.cli import app
 from qcodes_parity.drivers import Shot
-from qcodes_parity.drivers.readout import _Roles
+from qcodes_parity.drivers import readout as readout_module
 from qcodes_parity.sim_backend.device import Device
 
 PACKAGES = """calibration drivers errors experiments montecarlo plots results sim_backend storage
@@ -97,7 +97,8 @@ def names():
             yield from (f"$ {name} {flag}" for flag in (*p.opts, *p.secondary_opts))
             if not p.required:
                 yield f"$ {name} {p.opts[0]}={shown(p.default)}"
-    yield from model_keys("station file: readout", _Roles)
+    roles = getattr(readout_module, "Roles", None) or readout_module._Roles  # in the first release
+    yield from model_keys("station file: readout", roles)
     yield from model_keys("device file: device", Device)
 
 

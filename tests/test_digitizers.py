@@ -75,6 +75,12 @@ class Awg(Instrument):
             shots.append(Shot(prepare, end, tuple(p for p in pulses if p[0]), last == "measure"))
         self.inner.load(shots, repetitions)
 
+    def set_pi_pulse(self, qubit, frequency, amplitude):
+        self.inner.tune_qubit(int(qubit[1]), frequency, amplitude)
+
+    def pi_pulse(self, qubit):
+        return self.inner.qubit_tuning(int(qubit[1]))
+
     def measured_bits(self):
         return self.inner.readouts()[:, None] >> [2, 1, 0] & 1
 
@@ -105,7 +111,8 @@ def rig(request, tmp_path, monkeypatch):
                 scale = 30720 / 2047
             yield SimpleNamespace(readout=station.readout, chip=rack.chip, scale=scale, rack=rack)
         return
-    station = simulated_station(DEVICE)
+    pulses = {"duration": 40e-9} if kind == "template" else {}
+    station = simulated_station(DEVICE | {"pulses": pulses})
     rig = SimpleNamespace(readout=station.readout, chip=station.chip.model, scale=1)
     if kind == "template":
         module, rig.parts = template(), [Card(station), Awg(station)]

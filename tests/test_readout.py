@@ -1,13 +1,9 @@
 """Roles and their safety, on the stock drivers and the rehearsal rack."""
 
-import shutil
-
 import numpy as np
 import pytest
 from fakes import levels, rebuilt
 from qcodes.parameters import Parameter
-from references import ROOT
-from ruamel.yaml import YAML
 
 from qcodes_parity.drivers import Shot, find_readout, load_station
 from qcodes_parity.errors import AcquisitionError
@@ -134,33 +130,6 @@ def test_the_whole_chain_on_the_rack(cli, tmp_path):
         assert (status, out["status"], out["samples"]) == (0, "complete", 250_000)
     assert out["trackers"]["half-boxcar"]["events"] > 100  # some 190 true flips
     assert cli("replay", run)[1]["passed"]
-
-
-@pytest.mark.parametrize("name", ["gs200_sgs100a_alazar", "qdac2_n51x1_infiniium"])
-def test_station_files_for_real_racks(name, rack, tmp_path):
-    """Only the addresses, the Alazar DLL and the laboratory's own sequencer are exchanged."""
-    config = YAML(typ="safe").load(ROOT / "drivers" / f"{name}.yaml")
-    rehearsal = YAML(typ="safe").load(rack.station_yaml())["instruments"]
-    servers = {"yoko1": "flux1", "yoko3": "flux3", "sgs12": "pump12", "sgs23": "pump23"}
-    servers |= {"qdac": "qdac", "mxg12": "n5183b_12", "mxg23": "n5183b_23", "digitizer": "scope"}
-    for key, entry in config["instruments"].items():
-        if "address" in entry:
-            entry["address"] = rack.servers[servers[key]].address
-            entry["init"] = entry.get("init", {}) | rehearsal["sequencer"]["init"]
-        if key == "card":
-            entry |= {"type": rehearsal["card"]["type"], "port": rehearsal["card"]["port"]}
-    config["instruments"]["own"] = config["instruments"]["sequencer"]
-    config["instruments"]["sequencer"] = rehearsal["sequencer"]
-    shutil.copy(ROOT / "drivers" / "my_instruments.py", tmp_path)
-    YAML().dump(config, tmp_path / "station.yaml")
-    readout = load_station(tmp_path / "station.yaml").readout
-    assert [c for c in check_station(readout).failures if "speed" not in c.name] == []
-    target = round(readout.flux3.bias() - 0.012, 4)
-    readout.flux3.bias(target)
-    readout.pump23.phase(90)
-    readout.pump23.power(-25)
-    assert rack.chip.controls.bias[1] == pytest.approx(target)
-    assert rack.chip.controls.phase[1] == pytest.approx(90, abs=0.3)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from qcodes_parity.drivers.digitizers.zurich import ZurichDigitizer
 from qcodes_parity.drivers.interfaces import Digitizer, Sequencer
 from qcodes_parity.drivers.readout import ParityReadout
 from qcodes_parity.drivers.station import close_station, find_readout, load_station
+from qcodes_parity.qubit_curve import QubitCurve
 from qcodes_parity.shots import Shot, ShotData
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Digitizer",
     "InfiniiumDigitizer",
     "ParityReadout",
+    "QubitCurve",
     "Sequencer",
     "Shot",
     "ShotData",

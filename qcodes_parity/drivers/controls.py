@@ -10,6 +10,7 @@ from qcodes.parameters import Parameter
 
 from qcodes_parity.drivers.binding import parameter
 from qcodes_parity.drivers.connection import innermost
+from qcodes_parity.errors import AcquisitionError
 
 
 @dataclass(frozen=True)
@@ -50,3 +51,7 @@ def require_distinct(sources: Mapping[str, Any]) -> None:
         # Flux outputs are only read, and one switch may serve both channels of a source.
         if other != role and {other, role} != {"flux1.output", "flux3.output"}:
             raise ValueError(f"{other} and {role} are both bound to {source}; give each its own")
+
+
+class SettingNotTakenError(AcquisitionError):
+    """A source ignored or clipped what it was set to."""

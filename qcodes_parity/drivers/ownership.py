@@ -28,12 +28,14 @@ class ChainOwner:
     Attributes:
         controls: Every setting of the sources, by key.
         may_stay_on: The outputs of the pumps whose safe state is "unchanged".
+        before_pumping: What makes the rest of the chain ready for the pumps.
     """
 
     def __init__(self, name: str) -> None:
         self.name = name
         self.controls: dict[str, Control] = {}
         self.may_stay_on: set[str] = set()
+        self.before_pumping: list[Callable[[], None]] = []
         self.holds: list[Hold] = []
         self.lock = threading.RLock()
 
@@ -45,6 +47,12 @@ class ChainOwner:
         for hold in self.holds[-1:]:
             if hold.thread is threading.current_thread():
                 hold.remember(key, read)
+
+    def on_failure(self, key: str, undo: Callable[[], Callable[[], None]]) -> None:
+        """For what is no setting of a source. `undo()` gives what would bring back the present."""
+        for hold in self.holds[-1:]:
+            if hold.thread is threading.current_thread():
+                hold.remember_undo(key, undo)
 
     @contextmanager
     def reserved(self, purpose: str) -> Iterator[None]:
@@ -99,6 +107,7 @@ class Hold:
         self._keep_pumps_on, self._shared, self._harmless = keep_pumps_on, shared, harmless
         self._taken_by = threading.current_thread()
         self._found: dict[str, float] = {}
+        self._undo: dict[str, Callable[[], None]] = {}
         self._problems: dict[str, str] = {}
         self._failed = self._pumps_safe = False
 
@@ -125,7 +134,9 @@ class Hold:
                 self.release()
 
     def switch_pumps_on(self) -> None:
-        """Switch on whichever pump is off."""
+        """Switch on whichever pump is off, with any local oscillator beside it."""
+        for make_ready in self.owner.before_pumping:
+            make_ready()
         outputs = {key: self.owner.controls[key].parameter for key in _PUMP_OUTPUTS}
         now = {key: output.get() for key, output in outputs.items()}
         self._found = now | self._found
@@ -144,6 +155,10 @@ class Hold:
         if key not in self._found and not self._failed:
             self._found[key] = read()
 
+    def remember_undo(self, key: str, undo: Callable[[], Callable[[], None]]) -> None:
+        if key not in self._undo and not self._failed:
+            self._undo[key] = undo()
+
     def release(self) -> None:
         """Let others in. After a success, the enclosing hold takes over what there is to undo."""
         with self.owner.lock:
@@ -153,6 +168,7 @@ class Hold:
             place = holds.index(self)
             if place and not self._failed:
                 holds[place - 1]._found = self._found | holds[place - 1]._found
+                holds[place - 1]._undo = self._undo | holds[place - 1]._undo
             holds.remove(self)
 
     def put_back(self, error: BaseException | None) -> None:
@@ -190,6 +206,10 @@ class Hold:
                 self._pumps_safe = True
             for key in self._moved():
                 self._restore(key)
+            for key, undo in list(self._undo.items()):
+                if _failure_of(undo) and (failure := _failure_of(undo)):
+                    self._problems[key] = f"{key} could not be put back: {failure}"
+                del self._undo[key]
         with interrupts_deferred():
             self._switch_back_on(error)
 

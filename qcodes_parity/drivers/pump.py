@@ -13,7 +13,8 @@ from qcodes.parameters import Parameter, ParameterBase
 from qcodes_parity._config import Dbm, Frequency, Positive, Settings
 from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
-from qcodes_parity.drivers.controls import Control, distance
+from qcodes_parity.drivers.controls import Control, SettingNotTakenError, distance
+from qcodes_parity.drivers.oscillator import OscillatorModule
 from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.read_back import ReadBackParameter
 from qcodes_parity.errors import AcquisitionError
@@ -46,10 +47,15 @@ class PumpModule(InstrumentModule):
     """One pump, which is never switched on or set above `max_power`."""
 
     def __init__(
-        self, parent: InstrumentBase, name: str, binding: PumpBinding, owner: ChainOwner
+        self,
+        parent: InstrumentBase,
+        name: str,
+        binding: PumpBinding,
+        owner: ChainOwner,
+        oscillator: OscillatorModule | None = None,
     ) -> None:
         super().__init__(parent, name, metadata=binding.describe())
-        self._binding, self._owner = binding, owner
+        self._binding, self._owner, self._oscillator = binding, owner, oscillator
         self.frequency: Parameter = self.add_parameter(
             "frequency",
             ReadBackParameter,
@@ -57,9 +63,9 @@ class PumpModule(InstrumentModule):
             unit="Hz",
             vals=validators.Numbers(min_value=0),
             read=partial(self._read, "frequency"),
-            move=partial(self._write, "frequency"),
+            move=self._set_frequency,
         )
-        """The tone's frequency."""
+        """The tone's frequency. A local oscillator moves with it."""
         self.power: Parameter = self.add_parameter(
             "power",
             ReadBackParameter,
@@ -93,6 +99,7 @@ class PumpModule(InstrumentModule):
         owner.controls[f"{name}.output"] = Control(self.output, binding.output, binding.means_on)
         if binding.safe_state == "unchanged":
             owner.may_stay_on.add(f"{name}.output")
+        owner.before_pumping.append(self.align_oscillator)
 
     @property
     def max_power(self) -> float:
@@ -103,6 +110,18 @@ class PumpModule(InstrumentModule):
         """Raise, without changing anything, unless the source can give `frequency`."""
         self.frequency.validate(frequency)
         parameter(self._binding.frequency).validate(frequency)
+        if self._oscillator:
+            self._oscillator.check_beside(frequency)
+
+    def align_oscillator(self) -> None:
+        """Bring the local oscillator, if there is one, to where the pump now needs it.
+
+        Raises:
+            SettingsMismatchError: If its source is off.
+        """
+        if self._oscillator:
+            self._oscillator.require_on()
+            self._oscillator.follow(self.frequency.get())
 
     def check_power(self, power: float) -> None:
         """Raise, without changing anything, unless `power` is allowed."""
@@ -149,6 +168,14 @@ class PumpModule(InstrumentModule):
             f"{reading:.10g} {unit}; that may be beyond what the source can give. If its steps "
             f"are so coarse, give {self.short_name} a `resolution`"
         )
+
+    def _set_frequency(self, frequency: float) -> float:
+        if self._oscillator is None:
+            return self._write("frequency", frequency)
+        self._oscillator.check_beside(frequency)
+        reading = self._write("frequency", frequency)
+        self._oscillator.follow(reading)
+        return reading
 
     def _set_power(self, power: float) -> float:
         self.check_power(power)  # a Station file's `limits` replaces the parameter's validators
@@ -210,7 +237,3 @@ class PumpModule(InstrumentModule):
         except ValueError:
             return False
         return True
-
-
-class SettingNotTakenError(AcquisitionError):
-    """A source ignored or clipped what it was set to."""

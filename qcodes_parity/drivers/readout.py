@@ -2,74 +2,37 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any, Literal, Self, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, Field, model_validator
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
 from qcodes_parity import __version__
-from qcodes_parity._config import Duration, Frequency, Hertz, Positive, Settings, parse_settings
+from qcodes_parity._config import parse_settings
 from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._validation import whole
 from qcodes_parity.demodulation import Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.code_checks import refuse_clipping
 from qcodes_parity.drivers.connection import exchange
-from qcodes_parity.drivers.controls import require_distinct
-from qcodes_parity.drivers.flux import FluxBinding, FluxModule
-from qcodes_parity.drivers.homodyne import HomodyneBinding, HomodyneModule
+from qcodes_parity.drivers.flux import FluxModule
+from qcodes_parity.drivers.homodyne import HomodyneModule
 from qcodes_parity.drivers.interfaces import Deliver, Sequencer
+from qcodes_parity.drivers.oscillator import OscillatorBinding, OscillatorModule
 from qcodes_parity.drivers.ownership import ChainOwner, Hold
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
+from qcodes_parity.drivers.roles import ResonatorDesign, Roles
+from qcodes_parity.drivers.sequencers.following import PulseFollower
 from qcodes_parity.drivers.sequencers.playing import Playing
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
+from qcodes_parity.qubit_curve import QubitCurve
 from qcodes_parity.shots import Shot, ShotData
 
 _SAMPLES_AT_ONCE = 2_000_000
 _STREAM_SHOT = 1e-6
 _DIGITIZER_SETTINGS = ("homodyne.sample_rate", "homodyne.volts_per_code")
-
-
-def _not_zero(chi: float) -> float:
-    if not chi:
-        raise ValueError("chi may have either sign, but cannot be 0")
-    return chi
-
-
-class ResonatorDesign(Settings):
-    """Where calibration starts from: the values that the chip was designed for."""
-
-    frequency: Frequency
-    kappa: Frequency
-    chi: Annotated[Hertz, AfterValidator(_not_zero)]
-    geometry: Literal["reflection", "transmission", "notch"] = "reflection"
-    span: Frequency = 40e6
-    tau: Duration | None = None
-    efficiency: Annotated[Positive, Field(le=1)] = 1.0
-
-
-class _Roles(Settings):
-    flux1: FluxBinding
-    flux3: FluxBinding
-    pump12: PumpBinding
-    pump23: PumpBinding
-    homodyne: HomodyneBinding
-    sequencer: Any = None
-    resonator12: ResonatorDesign | None = None
-    resonator23: ResonatorDesign | None = None
-
-    @model_validator(mode="after")
-    def _each_its_own_parameter(self) -> Self:
-        sources = {}
-        for role in ("flux1", "flux3", "pump12", "pump23"):
-            for key in ("level", "frequency", "power", "phase", "output"):
-                if (source := getattr(getattr(self, role), key, None)) is not None:
-                    sources[f"{role}.{key}"] = source
-        require_distinct(sources)
-        return self
 
 
 class ParityReadout(Instrument):
@@ -85,6 +48,8 @@ class ParityReadout(Instrument):
         homodyne: The digitizer, with its intermediate frequency and decimation.
         sequencer: Plays shots; without one, the chain can only stream.
         resonator12: Design values, needed for calibration only; `resonator23` likewise.
+        oscillator12: The local oscillator that is to follow `pump12`; `oscillator23` likewise.
+        qubit1: Your own `QubitCurve`, or its keys, in place of a measured one; `qubit3` likewise.
 
     Raises:
         ValueError: If a key is unknown or out of range, or two roles share a parameter.
@@ -109,10 +74,14 @@ class ParityReadout(Instrument):
         sequencer: Sequencer | str | None = None,
         resonator12: Mapping[str, Any] | None = None,
         resonator23: Mapping[str, Any] | None = None,
+        oscillator12: Mapping[str, Any] | None = None,
+        oscillator23: Mapping[str, Any] | None = None,
+        qubit1: QubitCurve | Mapping[str, Any] | None = None,
+        qubit3: QubitCurve | Mapping[str, Any] | None = None,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         self._roles = roles = parse_settings(
-            _Roles,
+            Roles,
             {
                 "flux1": flux1,
                 "flux3": flux3,
@@ -122,6 +91,10 @@ class ParityReadout(Instrument):
                 "sequencer": sequencer,
                 "resonator12": resonator12,
                 "resonator23": resonator23,
+                "oscillator12": oscillator12,
+                "oscillator23": oscillator23,
+                "qubit1": qubit1,
+                "qubit3": qubit3,
             },
             name,
         )
@@ -130,14 +103,22 @@ class ParityReadout(Instrument):
         self._owner = owner = ChainOwner(name)
         self.flux1 = self.add_submodule("flux1", FluxModule(self, "flux1", roles.flux1, owner))
         self.flux3 = self.add_submodule("flux3", FluxModule(self, "flux3", roles.flux3, owner))
-        self.pump12 = self.add_submodule("pump12", PumpModule(self, "pump12", roles.pump12, owner))
-        self.pump23 = self.add_submodule("pump23", PumpModule(self, "pump23", roles.pump23, owner))
+        self.pump12 = self._add_pump("12", roles.pump12, roles.oscillator12)
+        self.pump23 = self._add_pump("23", roles.pump23, roles.oscillator23)
         self.homodyne = self.add_submodule(
             "homodyne", HomodyneModule(self, "homodyne", roles.homodyne, owner)
         )
         self.fluxes = (self.flux1, self.flux3)
         self.pumps = (self.pump12, self.pump23)
-        self.metadata.update(roles.model_dump(include={"resonator12", "resonator23"}))
+        self.pulses = PulseFollower(
+            (roles.qubit1, roles.qubit3),
+            owner,
+            lambda: self.sequencer,
+            lambda: [flux.bias.get() for flux in self.fluxes],
+        )
+        """Keeps the sequencer's pi pulses on the tunable qubits."""
+        curves = {key for key in ("qubit1", "qubit3") if getattr(roles, key)}
+        self.metadata.update(roles.model_dump(include={"resonator12", "resonator23", *curves}))
         self.shots_played = 0
         self.shot_time = 0.0
         """Seconds that the shots played so far took on the chip, resets included."""
@@ -150,6 +131,11 @@ class ParityReadout(Instrument):
     def has_sequencer(self) -> bool:
         """Whether shots can be played."""
         return self._roles.sequencer is not None
+
+    @property
+    def takes_shots(self) -> bool:
+        """Whether they can be recorded too, which needs a digitizer that takes records."""
+        return self.has_sequencer and "records" in self.homodyne.digitizer.modes
 
     @property
     def sequencer(self) -> Sequencer:
@@ -218,7 +204,7 @@ class ParityReadout(Instrument):
         """
         _require_alike(shots)
         sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
-        with self._owner.reserved("taking shots"), Playing(sequencer, shots, repetitions) as play:
+        with self._owner.reserved("taking shots"), self._playing(shots, repetitions) as play:
             self.homodyne.digitizer.trigger_period = period = duration + sequencer.reset_time.get()
             codes = self.homodyne.record_codes(count, duration, play.start)
             masks = np.ravel(play.readouts() if shots[0].readout else [])
@@ -250,7 +236,7 @@ class ParityReadout(Instrument):
             with exchange(digitizer):
                 return digitizer.stream(block_samples, deliver, None)
         shot = Shot(as_encoding(prepare), _STREAM_SHOT)
-        with Playing(self.sequencer, [shot], 1) as play, exchange(digitizer):
+        with self._playing([shot], 1) as play, exchange(digitizer):
             return digitizer.stream(block_samples, deliver, play.start)
 
     def settings(self) -> dict[str, float]:
@@ -264,7 +250,7 @@ class ParityReadout(Instrument):
         values = {
             key: control.parameter.get()
             for key, control in self._owner.controls.items()
-            if not key.endswith(".output")
+            if not key.endswith((".output", ".oscillator"))
         }
         return values | {
             "homodyne.sample_rate": front_end.sample_rate,
@@ -302,6 +288,8 @@ class ParityReadout(Instrument):
             for key, value in moves.items():
                 module, name = self._locate(key)
                 module.parameters[name].set(int(value) if name == "decimation" else value)
+            for pump in self.pumps:
+                pump.align_oscillator()
 
     def hold(
         self,
@@ -347,6 +335,21 @@ class ParityReadout(Instrument):
         if owner := self.__dict__.get("_owner"):
             owner.stop_run()
         super().close()
+
+    def _add_pump(
+        self, channel: str, binding: PumpBinding, beside: OscillatorBinding | None
+    ) -> PumpModule:
+        oscillator, name = None, f"pump{channel}"
+        if beside is not None:
+            oscillator = OscillatorModule(
+                self, channel, beside, self._owner, lambda: self.homodyne.intermediate_frequency()
+            )
+            self.add_submodule(oscillator.short_name, oscillator)
+        return self.add_submodule(name, PumpModule(self, name, binding, self._owner, oscillator))
+
+    def _playing(self, shots: Sequence[Shot], repetitions: int) -> Playing:
+        self.pulses.follow()
+        return Playing(self.sequencer, shots, repetitions)
 
     def _locate(self, key: str) -> tuple[Any, str]:
         module, _, name = key.partition(".")

@@ -41,6 +41,10 @@ def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
         for pump in ("pump12", "pump23")
     )
     design = design_values(device)
+    oscillator12, oscillator23 = (
+        {"frequency": f"chip.{name}.frequency"} if device.sources.separate_oscillator else None
+        for name in ("oscillator12", "oscillator23")
+    )
     readout = ParityReadout(
         "readout",
         flux1={"level": "chip.flux1.voltage", **flux},
@@ -55,5 +59,7 @@ def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
         sequencer="sequencer",
         resonator12=design["resonator12"],
         resonator23=design["resonator23"],
+        oscillator12=oscillator12,
+        oscillator23=oscillator23,
     )
     return Station(*parts, readout)

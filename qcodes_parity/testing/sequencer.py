@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _WINDOW_TAUS, _REPETITIONS = 6, 200
 # Decay and ringing pull a level inwards, but leave its sign.
 _LEAST_LEVEL = 0.3
+_DETUNING = 70e6  # beyond a pulse of 20 ns, and short of the two-photon line
 
 
 def check_sequencer(
@@ -45,8 +46,11 @@ def check_sequencer(
     promises = [contract.stops, contract.preparation, contract.flips, contract.reloading]
     if final_readout:
         promises.append(contract.readouts)
+    if readout.sequencer.tunes_qubits:
+        promises.append(contract.tuning)
     with readout.hold("a contract test") as hold:
         calibration.require(readout)
+        readout.pulses.use(calibration.qubit_curves)
         hold.switch_pumps_on()
         return judge(f"Contract of the sequencer {name}", promises)
 
@@ -98,6 +102,24 @@ class _Contract:
         for shot, column in zip(shots, readouts.T, strict=True):
             usual, meant = Encoding(int(np.bincount(column).argmax())), Encoding(shot.prepare ^ 1)
             expect(usual == meant, f"a shot that should end in {meant.name} reads {usual.name}")
+
+    def tuning(self) -> None:
+        """a pi pulse takes the frequency and the amplitude that it is given, and keeps them"""
+        pulses = self._readout.pulses
+        pulses.follow()
+        for k, state in enumerate((Encoding.XII, Encoding.IIX)):
+            (frequency, amplitude), shot = pulses.tuning(k), Shot(state, 2 * self._window)
+            wrong = {
+                "frequency": (frequency - _DETUNING, amplitude),
+                "amplitude": (frequency, amplitude / 8),
+            }
+            for what, tuning in wrong.items():
+                with pulses.set_aside(k):
+                    pulses.tune(k, *tuning)
+                    kept = pulses.tuning(k)
+                    expect(np.allclose(kept, tuning, rtol=1e-3), f"given {tuning}, it has {kept}")
+                    ((_, late),) = self._levels([shot])
+                _expect_parities(late, Encoding.III, f"with the wrong {what} for {state.name}")
 
     def _levels(self, shots: Sequence[Shot]) -> Floats:
         """The median r as `(shots, windows, 2)`."""

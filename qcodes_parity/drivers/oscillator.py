@@ -1,0 +1,89 @@
+"""The local oscillator that stays one intermediate frequency away from its pump."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from qcodes import validators
+from qcodes.instrument import InstrumentBase, InstrumentModule
+from qcodes.parameters import Parameter
+
+from qcodes_parity.drivers import connection
+from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
+from qcodes_parity.drivers.controls import Control, SettingNotTakenError
+from qcodes_parity.drivers.ownership import ChainOwner
+from qcodes_parity.drivers.read_back import ReadBackParameter
+from qcodes_parity.errors import SettingsMismatchError
+
+# In Hz. Any real difference turns the signal; this much allows for a reading that is rounded.
+_SAME = 0.6
+
+
+class OscillatorBinding(SwitchedBinding):
+    frequency: ParameterRef
+    side: Literal["below", "above"] = "below"
+
+
+class OscillatorModule(InstrumentModule):
+    """Its power and its output are the laboratory's to set, since they must suit the mixer."""
+
+    def __init__(
+        self,
+        parent: InstrumentBase,
+        channel: str,
+        binding: OscillatorBinding,
+        owner: ChainOwner,
+        intermediate_frequency: Callable[[], float],
+    ) -> None:
+        super().__init__(parent, f"oscillator{channel}", metadata=binding.describe())
+        self._binding, self._owner = binding, owner
+        self._intermediate_frequency = intermediate_frequency
+        self._key = f"pump{channel}.oscillator"  # so that it is put back after its pump
+        self.frequency: Parameter = self.add_parameter(
+            "frequency",
+            ReadBackParameter,
+            label=f"{self.short_name} frequency",
+            unit="Hz",
+            vals=validators.Numbers(min_value=0),
+            read=self._read,
+            move=self._write,
+        )
+        """It moves whenever its pump does."""
+        owner.controls[self._key] = Control(self.frequency, binding.frequency, float, _SAME)
+
+    def check_beside(self, pump_frequency: float) -> None:
+        """Raise, without changing anything, unless the source can follow the pump there."""
+        parameter(self._binding.frequency).validate(self._beside(pump_frequency))
+
+    def require_on(self) -> None:
+        """Raise `SettingsMismatchError` if the source's output is off."""
+        if not self._binding.is_on():
+            raise SettingsMismatchError(
+                f"the source of {self.short_name} is off; set its power for the mixer, and "
+                "switch it on"
+            )
+
+    def follow(self, pump_frequency: float) -> None:
+        """Retune only if need be, since a source may take a new phase each time."""
+        wanted = self._beside(pump_frequency)
+        if abs(self.frequency.get() - wanted) > _SAME:
+            self.frequency.set(wanted)
+
+    def _beside(self, pump_frequency: float) -> float:
+        offset = self._intermediate_frequency()
+        return pump_frequency + (offset if self._binding.side == "above" else -offset)
+
+    def _read(self) -> float:
+        return float(connection.read(parameter(self._binding.frequency)))
+
+    def _write(self, frequency: float) -> float:
+        source = parameter(self._binding.frequency)
+        self._owner.require_distinct()
+        self._owner.before_setting(self._key, self._read)
+        connection.write(source, float(frequency))
+        if abs((reading := self._read()) - frequency) > _SAME:
+            raise SettingNotTakenError(
+                f"{source.full_name} was set to {frequency:.12g} Hz but reads {reading:.12g} Hz, "
+                "so the signal would turn; choose a pump frequency and an intermediate frequency "
+                "that lie on its steps"
+            )
+        return reading

@@ -1,0 +1,58 @@
+"""What a `ParityReadout` is told of the instruments and the chip."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from qcodes_parity._config import Duration, Frequency, Hertz, Positive, Settings
+from qcodes_parity.drivers.controls import require_distinct
+from qcodes_parity.drivers.flux import FluxBinding
+from qcodes_parity.drivers.homodyne import HomodyneBinding
+from qcodes_parity.drivers.oscillator import OscillatorBinding
+from qcodes_parity.drivers.pump import PumpBinding
+from qcodes_parity.qubit_curve import QubitCurve
+
+
+def _not_zero(chi: float) -> float:
+    if not chi:
+        raise ValueError("chi may have either sign, but cannot be 0")
+    return chi
+
+
+class ResonatorDesign(Settings):
+    """Where calibration starts from: the values that the chip was designed for."""
+
+    frequency: Frequency
+    kappa: Frequency
+    chi: Annotated[Hertz, AfterValidator(_not_zero)]
+    geometry: Literal["reflection", "transmission", "notch"] = "reflection"
+    span: Frequency = 40e6
+    tau: Duration | None = None
+    efficiency: Annotated[Positive, Field(le=1)] = 1.0
+
+
+class Roles(Settings):
+    flux1: FluxBinding
+    flux3: FluxBinding
+    pump12: PumpBinding
+    pump23: PumpBinding
+    homodyne: HomodyneBinding
+    sequencer: Any = None
+    resonator12: ResonatorDesign | None = None
+    resonator23: ResonatorDesign | None = None
+    oscillator12: OscillatorBinding | None = None
+    oscillator23: OscillatorBinding | None = None
+    qubit1: QubitCurve | None = None
+    qubit3: QubitCurve | None = None
+
+    @model_validator(mode="after")
+    def _each_its_own_parameter(self) -> Self:
+        sources = {}
+        for role in ("flux1", "flux3", "pump12", "pump23", "oscillator12", "oscillator23"):
+            for key in ("level", "frequency", "power", "phase", "output"):
+                if (source := getattr(getattr(self, role), key, None)) is not None:
+                    sources[f"{role}.{key}"] = source
+        if "oscillator12.output" in sources:  # only read, and one switch may serve both
+            sources.pop("oscillator23.output", None)
+        require_distinct(sources)
+        return self
