@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 
 from qcodes_parity._interrupts import notes_of
 from qcodes_parity._validation import one_or_each
-from qcodes_parity.calibration.fits.record import fit_record
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
 from qcodes_parity.calibration.routines import (
     flip_rates,
     flux_maps,
     matching,
+    phase,
     pumps,
     signals,
     spectroscopy,
+    stream,
 )
 from qcodes_parity.calibration.routines.bench import MIDDLE, OUTER, Bench, CheckFailed, Step
 from qcodes_parity.errors import FitError, SettingsMismatchError
@@ -27,8 +28,6 @@ from qcodes_parity.results import Check, Quantity, Summary
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
-
-_STREAM_SAMPLES = 4_000_000
 
 
 class Calibrator:
@@ -78,6 +77,11 @@ class Calibrator:
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         wanted = self._wanted(tau)
+        if not self._readout.takes_shots and self._readout.has_sequencer:
+            raise ValueError(
+                "tuning needs triggered records, which this digitizer does not take; "
+                "the signals alone can be calibrated from its stream"
+            )
         with self._readout.hold("a calibration"):
             for flux in self._readout.fluxes:
                 flux.check(flux.limits)  # the maps will go that far
@@ -92,7 +96,8 @@ class Calibrator:
     def calibrate_signals(self) -> Calibration:
         """Measure levels, tau and flip rates at the present flux and pump settings.
 
-        Without a sequencer they come from a stretch of the stream, taken to start in 000.
+        Without a sequencer, or with a digitizer that takes no records, they come from a stretch of
+        the stream, taken to start in 000. The pumps are off for a moment, to measure the dark.
 
         Returns:
             The calibration, which holds for the present settings.
@@ -102,28 +107,26 @@ class Calibrator:
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         with self._guard():
-            if not self._readout.has_sequencer:
+            if not self._readout.takes_shots:
                 return self._from_stream()
             self._run("Normalisation and noise", signals.run)
             self._run("Flip rates", flip_rates.run)
-            bench = self._bench
-            assert bench.rates is not None
-            known = {}
+            bench, rates = self._bench, self._bench.rates
+            assert rates is not None
+            known: dict[str, Any] = {"mu": rates.mu, "mu_error": rates.mu_error}
+            known |= {"rate_up": rates.up, "rate_down": rates.down}
+            if bench.leakage and bench.leakage.is_seen:
+                known |= bench.leakage.fields()
             if bench.dephasing:
-                known = {"kappa": bench.kappa, "chi": (bench.chi(OUTER) + bench.chi(MIDDLE)) / 2}
+                known |= {"kappa": bench.kappa, "chi": (bench.chi(OUTER) + bench.chi(MIDDLE)) / 2}
             elif self._readout.has_design:
-                known = {
-                    key: np.array([getattr(d, key) for d in self._readout.design])
-                    for key in ("kappa", "chi")
-                }
+                for key in ("kappa", "chi"):
+                    known[key] = [getattr(design, key) for design in self._readout.design]
             return self._finish(
                 dt=bench.dt,
-                channels=bench.channels,
-                mu=bench.rates.mu,
-                mu_error=bench.rates.mu_error,
-                rate_up=bench.rates.up,
-                rate_down=bench.rates.down,
                 ringing=bench.ringing,
+                latency=bench.latency,
+                **bench.signal_fields(),
                 **known,
             )
 
@@ -136,7 +139,7 @@ class Calibrator:
         return self._run("Resonator spectroscopy", spectroscopy.run)
 
     def flux_maps(self) -> Summary:
-        """Measure sweet spots, periods and chi against bias, and move near the match.
+        """Measure sweet spots, periods, chi and the pi pulses against bias; move near the match.
 
         Returns:
             The routine's report, which also joins `steps`.
@@ -153,7 +156,7 @@ class Calibrator:
             The routine's report, which also joins `steps`.
         """
         with self._guard():
-            if self._bench.chi_slope is None:
+            if not self._bench.maps:
                 self.flux_maps()
             return self._run("Chi matching", matching.run)
 
@@ -184,6 +187,7 @@ class Calibrator:
         with self._guard():
             try:
                 routine(self._bench, step)
+                self._bench.switch_pumps(True, True)
             except BaseException as error:
                 if not isinstance(error, CheckFailed):
                     step.checks.append(Check("completed", False, str(error) or repr(error)))
@@ -235,26 +239,18 @@ class Calibrator:
                 raise FitError(str(error)) from None
 
     def _from_stream(self) -> Calibration:
-        homodyne, fitted = self._readout.homodyne, []
+        fitted = []
 
         def routine(bench: Bench, step: Step) -> None:
-            raw = homodyne.capture(_STREAM_SAMPLES * bench.dt)
-            step.data["first_samples"] = raw[:100_000].astype(np.complex64)
-            fitted.append(
-                fit_record(raw if homodyne.front_end().is_complex else raw.real, dt=bench.dt)
-            )
-            report = fitted[0].summary()
-            step.values |= report.values
-            step.checks += fitted[0].checks
-            step.panels += report.panels
+            bench.measure_dark()
+            phase.run(bench, step)
+            if failed := step.summary().failures:
+                raise CheckFailed(failed[0].detail)
+            fitted.append(stream.run(bench, step))
 
         self._run("Unlabelled stream", routine)
-        return self._finish(
-            **{
-                k: getattr(fitted[0], k)
-                for k in ("dt", "channels", "mu", "mu_error", "rate_up", "rate_down")
-            }
-        )
+        own = ("steps", "settings", "created", "qubit_curves")
+        return self._finish(**{key: value for key, value in fitted[0] if key not in own})
 
     def _usage(self) -> tuple[int, float, float]:
         readout = self._readout
@@ -267,5 +263,8 @@ class Calibrator:
         cost = {name: Quantity(float(value), unit="s") for name, value in times.items()}
         self._report(Summary("Cost", {"shots": int(shots), **cost}))
         return calibration_from_steps(
-            [*self._standing.values()], settings=self._readout.settings(), **fields
+            [*self._standing.values()],
+            settings=self._readout.settings(),
+            qubit_curves=self._readout.pulses.measured,
+            **fields,
         )

@@ -136,7 +136,7 @@ class Calibration(Result, Settings):
         return r
 
     def apply_to(self, readout: "ParityReadout") -> None:
-        """Ramp the flux and set the pumps to where this calibration holds.
+        """Ramp the flux, and set the pumps and the pi pulses, to where this calibration holds.
 
         Raises:
             SettingsMismatchError: If a flux source is off, or the digitizer is set otherwise.
@@ -147,6 +147,9 @@ class Calibration(Result, Settings):
                 flux.require_on()
             readout.restore(self.settings)
             self.require(readout)
+            readout.pulses.use(self.qubit_curves)
+            if readout.has_sequencer:
+                readout.pulses.follow()
 
     def require(self, readout: "ParityReadout") -> None:
         """Raise `SettingsMismatchError` unless `readout` is set as it was when calibrated."""

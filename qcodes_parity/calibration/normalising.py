@@ -1,16 +1,64 @@
 """A calibration applied to a digitizer's stream."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.model import Calibration, require_dt
-from qcodes_parity.demodulation import FrontEnd, Normaliser
+from qcodes_parity.calibration.plane_watch import PlaneWatch
+from qcodes_parity.calibration.spur_filter import SpurFilter
+from qcodes_parity.demodulation import Block, FrontEnd, Normaliser
 from qcodes_parity.errors import SettingsMismatchError
+from qcodes_parity.trackers.levels import Alarms
 
 
-def normaliser_for(calibration: Calibration, front_end: FrontEnd) -> Normaliser:
-    require_dt(calibration, front_end.dt)
-    if any(channel.is_complex for channel in calibration.channels) and not front_end.is_complex:
-        raise SettingsMismatchError("the calibration needs I and Q, but only I is digitized")
-    weights = np.array([channel.weight for channel in calibration.channels])
-    shifts = np.array([-channel.shift / channel.scale for channel in calibration.channels])
-    return Normaliser(front_end, weights, shifts)
+class Normalised(NamedTuple):
+    """Samples from index `first`, and any alarms that I and Q raised, counted from there."""
+
+    first: int
+    r: Floats
+    alarms: Alarms | None = None
+
+
+class Cleaner:
+    """Takes a calibration's spurs out of a stream's r, piece by piece and in place."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        spurs, self._next = calibration.spurs, 0
+        self._filter = SpurFilter(spurs, calibration.dt, calibration.tau) if spurs else None
+
+    def clean(self, first: int, r: Floats) -> None:
+        if self._filter:
+            if first != self._next:
+                self._filter.restart()
+            self._filter.clean_next(r)
+        self._next = first + len(r)
+
+
+class StreamNormaliser:
+    """For the blocks of one stream, in order. What it gives does not depend on how they are cut."""
+
+    def __init__(self, calibration: Calibration, front_end: FrontEnd) -> None:
+        require_dt(calibration, front_end.dt)
+        channels, unmixing = calibration.channels, calibration.unmixing
+        if any(channel.is_complex for channel in channels) and not front_end.is_complex:
+            raise SettingsMismatchError("the calibration needs I and Q, but only I is digitized")
+        self._normaliser = Normaliser(
+            front_end,
+            np.array([channel.weight for channel in channels]),
+            np.array([-channel.shift / channel.scale for channel in channels]),
+            (np.array(unmixing.matrix), np.array(unmixing.offset)) if unmixing else None,
+        )
+        self._cleaner, self._next = Cleaner(calibration), 0
+        is_alike = channels[0].is_complex == front_end.is_complex
+        self._watch = PlaneWatch(calibration) if calibration.landmarks and is_alike else None
+
+    def feed(self, block: Block) -> Normalised:
+        first, parts = self._normaliser.parts(block)
+        r = self._normaliser.project(parts)
+        self._cleaner.clean(first, r)
+        if self._watch and first != self._next:
+            self._watch.skip()
+        self._next = first + len(r)
+        return Normalised(first, r, self._watch.feed(parts) if self._watch else None)

@@ -51,13 +51,15 @@ class Landmarks(Settings):
     Attributes:
         states: For each channel, I + iQ of the eight encodings, with crosstalk undone.
         dark: For each channel, the same with its pump off.
+        noisiest_tau: The tau that each channel would have with the noise of its worst quadrature.
     """
 
     states: tuple[EachState, EachState]
-    dark: tuple[Pair, Pair] | None = None
+    dark: tuple[Pair, Pair]
+    noisiest_tau: tuple[Positive, Positive]
 
 
-def pairs(values: ArrayLike) -> list[list[float]]:
+def pairs(values: ArrayLike) -> Any:
     return np.stack([np.real(values), np.imag(values)], axis=-1).tolist()
 
 

@@ -29,6 +29,16 @@ def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> 
         values["kappa_and_chi"] = "measured" if measured else "assumed, not measured"
     for q in range(3):
         values[f"mu{q + 1}"] = Quantity(calibration.mu[q], calibration.mu_error[q], "/s")
+    for q, rate in enumerate(calibration.leakage or (), 1):
+        values[f"leakage{q}"] = Quantity(rate, unit="/s")
+    for number, spur in enumerate(calibration.spurs, 1):
+        values[f"spur{number}"] = Quantity(spur.frequency, unit="Hz")
+    if calibration.unmixing:
+        values["crosstalk"] = "undone"
+    if calibration.correlation:
+        values["noise_correlation"] = round(calibration.correlation, 3)
+    if abs(calibration.latency) > 2 * calibration.dt:
+        values["latency"] = Quantity(round(calibration.latency, 9), unit="s")
     warnings = [check for check in calibration.checks if not check.passed]
     return Summary("Calibration", values, warnings, panels or [_misreading(calibration.tau)])
 

@@ -8,14 +8,17 @@ import numpy as np
 from qcodes_parity._config import Settings
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import ChannelCalibration
+from qcodes_parity.calibration.fits.mixing import undoing_crosstalk, unmixed
 from qcodes_parity.calibration.model import calibration_from_steps
+from qcodes_parity.calibration.parts import Unmixing
 from qcodes_parity.demodulation import FrontEnd
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
-from qcodes_parity.sim_backend.device import Drift
+from qcodes_parity.sim_backend.device import Device, Drift
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
+from qcodes_parity.sim_backend.truth import Truth
 
 # Version 1 studies are saved under a description without these, so at their defaults they stay out.
 _LATER_KEYS = {
@@ -58,13 +61,18 @@ class DeviceModel:
         truth = chip.truth()
         if not (self._front_end.is_complex and np.isfinite(truth.tau).all()):
             raise ValueError("a study needs a device with both quadratures and working pumps")
-        half, channels = (truth.even_level - truth.odd_level) / 2, []
+        unmixing = undoing_crosstalk(chip.chain.crosstalk, truth.levels.mean(axis=0))
+        even, odd = unmixed(unmixing, np.array([truth.even_level, truth.odd_level]))
+        half, channels = (even - odd) / 2, []
         for k in (0, 1):
             memory = chip.amplifier(k)[0] ** converter.decimation
+            is_round = device.resonators[k].noise_elongation == 1 and unmixing is None
+            angle = np.angle(half[k]) if is_round else truth.quadrature[k]
+            along = abs(half[k]) / half[k] if is_round else np.exp(-1j * angle)
             channel = ChannelCalibration(
-                angle=np.angle(half[k]),
-                shift=((truth.odd_level[k] + half[k]) * abs(half[k]) / half[k]).real,
-                scale=abs(half[k]),
+                angle=angle,
+                shift=((odd[k] + half[k]) * along).real,
+                scale=abs(half[k]) if is_round else (half[k] * along).real,
                 tau=truth.tau[k],
                 is_complex=True,
                 noise_filter=(memory,) if memory else (),
@@ -81,6 +89,8 @@ class DeviceModel:
             kappa=[resonator.kappa for resonator in device.resonators],
             chi=truth.chi_middle,
             ringing=any(resonator.ringing for resonator in device.resonators),
+            unmixing=unmixing,
+            **_what_real_signals_add(device, truth, channels, unmixing),
         )
 
     @property
@@ -111,6 +121,25 @@ class DeviceModel:
         )
         r = self.calibration.apply(self._front_end.baseband(codes[:shots]))
         return r, states[:shots, size - 1 :: size], np.resize(np.array(starts, np.uint8), shots)
+
+
+def _what_real_signals_add(
+    device: Device, truth: Truth, channels: list[ChannelCalibration], unmixing: Unmixing | None
+) -> dict[str, Any]:
+    places, spurs = unmixed(unmixing, truth.levels), []
+    fields: dict[str, Any] = {"correlation": round(truth.correlation, 6)}
+    if any(resonator.shift_11 for resonator in device.resonators):
+        fields["levels"] = np.transpose([c.apply(places[:, k]) for k, c in enumerate(channels)])
+    if any(qubit.leakage for qubit in device.qubits):
+        fields["leakage"] = [qubit.leakage for qubit in device.qubits]
+        fields["seepage"] = [qubit.return_rate for qubit in device.qubits]
+    for k, resonator in enumerate(device.resonators):
+        for spur in resonator.spurs:
+            tone = spur.amplitude * np.eye(2, dtype=complex)[k]
+            sizes = abs(unmixed(unmixing, tone) - unmixed(unmixing, 0 * tone))
+            amplitude = sizes / [channel.scale for channel in channels]
+            spurs.append({"frequency": abs(spur.frequency), "amplitude": amplitude})
+    return {**fields, "spurs": spurs}
 
 
 def _is_default(settings: Settings, key: str) -> bool:

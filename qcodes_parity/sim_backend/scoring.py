@@ -3,6 +3,7 @@
 import numpy as np
 
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.calibration.fits.mixing import unmixed
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.results import Cell, Quantity, Summary
 from qcodes_parity.sim_backend.instruments import SimulatedChip
@@ -14,13 +15,13 @@ from qcodes_parity.trackers.events import Events, encodings_at
 def calibration_beside_truth(calibration: Calibration, chip: SimulatedChip) -> Summary:
     truth = chip.truth()
     true: dict[str, Quantity] = {}
+    even, odd = unmixed(calibration.unmixing, np.array([truth.even_level, truth.odd_level]))
     for k, name in enumerate(("12", "23")):
-        half = (truth.even_level[k] - truth.odd_level[k]) / 2
-        shift = ((truth.odd_level[k] + half) * abs(half) / half).real
+        along = np.exp(-1j * truth.quadrature[k]) / 2
         true |= {
-            f"angle{name}": Quantity(np.angle(half), unit="rad"),
-            f"shift{name}": Quantity(shift),
-            f"scale{name}": Quantity(abs(half)),
+            f"angle{name}": Quantity(truth.quadrature[k], unit="rad"),
+            f"shift{name}": Quantity(((even[k] + odd[k]) * along).real),
+            f"scale{name}": Quantity(((even[k] - odd[k]) * along).real),
             f"tau{name}": Quantity(truth.tau[k], unit="s"),
         }
     for q, qubit in enumerate(chip.model.device.qubits, 1):

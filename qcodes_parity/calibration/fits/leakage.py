@@ -38,9 +38,11 @@ class LeakageFit:
     is_seen: bool
 
     def values(self) -> dict[str, Cell]:
-        rows = {"leakage": LEAK, "seepage": BACK} if self.is_seen else {"leakage": LEAK}
+        rows = {"leakage": LEAK}
+        if self.is_seen:
+            rows = {"up": UP, "down": DOWN, "leakage": LEAK, "seepage": BACK}
         return {
-            f"{name}{q + 1}": Quantity(self.rates[row, q], self.errors[row, q], "/s")
+            f"{name}{q + 1}": Quantity(max(self.rates[row, q], 0.0), self.errors[row, q], "/s")
             for name, row in rows.items()
             for q in range(3)
         }

@@ -3,21 +3,25 @@
 Covariances are of I12, Q12, I23, Q23. Directions in the IQ plane are complex numbers.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits.statistics import binned, mean_with_error, pieces
-from qcodes_parity.calibration.parts import Unmixing
+from qcodes_parity.calibration.parts import Landmarks, Unmixing, pairs
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.results import Quantity
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration.fits.channel import ChannelCalibration
 
 # A correction is made only if it shortens tau by this share, so that chance makes none.
 _LEAST_GAIN = 0.03
 _LEAST_CORRELATION = 0.05
-_MOST_BORROWED_ERROR = 0.02  # in r
+_MOST_BORROWED_ERROR = 0.015  # in r
 _MOST_BINS = 200_000
 
 
@@ -100,6 +104,23 @@ def chained(first: Unmixing | None, then: Unmixing | None) -> Unmixing | None:
 
 def unmixed(unmixing: Unmixing | None, raw: NDArray[Any]) -> NDArray[Any]:
     return raw if unmixing is None else unmixing.apply(raw)
+
+
+def landmarks(
+    places: Complexes,
+    dark: Complexes,
+    channels: Sequence["ChannelCalibration"],
+    unmixing: Unmixing | None,
+    covariance: Floats,
+) -> Landmarks:
+    """All but `dark` come after `unmixing`. `places` is `(8 states, 2 channels)`."""
+    taus = []
+    for k, channel in enumerate(channels):
+        own = covariance[2 * k : 2 * k + 2, 2 * k : 2 * k + 2]
+        axis = np.array([np.cos(channel.angle), np.sin(channel.angle)])
+        taus.append(channel.tau * np.linalg.eigvalsh(own)[-1] / (axis @ own @ axis))
+    dark = unmixed(unmixing, dark if channels[0].is_complex else dark.real)
+    return Landmarks(states=pairs(places.T), dark=pairs(dark), noisiest_tau=(taus[0], taus[1]))
 
 
 def _about(matrix: Floats, centre: ArrayLike) -> Unmixing:

@@ -12,7 +12,7 @@ from qcodes_parity.calibration.fits import leakage, mixing
 from qcodes_parity.calibration.fits.hmm import noise_covariance
 from qcodes_parity.calibration.fits.jumps import Jumps, fit_jumps
 from qcodes_parity.calibration.fits.rates import Bins, unequal_rates
-from qcodes_parity.calibration.fits.spurs import find_tones, spur_check, spurs_in, without_tones
+from qcodes_parity.calibration.fits.spurs import find_tones, records_without, spur_check, spurs_in
 from qcodes_parity.calibration.fits.statistics import binned, pieces, refuse_pile_up
 from qcodes_parity.calibration.fits.syndromes import separating, split_levels
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
@@ -112,8 +112,7 @@ def _without(records: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
     if not tones:
         return records
     parts = np.array_split(records, max(records.shape[1] // _TONE_PIECE, 1), axis=1)
-    cleaned = [without_tones(part.transpose(0, 2, 1), tones).transpose(0, 2, 1) for part in parts]
-    return np.concatenate(cleaned, axis=1)
+    return np.concatenate([records_without(part, tones) for part in parts], axis=1)
 
 
 def _dynamics(

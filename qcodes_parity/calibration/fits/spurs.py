@@ -23,13 +23,27 @@ _FLOOR_BINS = 21
 def find_tones(*channels: NDArray[Any]) -> list[float]:
     """The sharp lines in `(records, n)` samples, in turns per sample and the strongest first."""
     tones: list[float] = []
+    own: list[list[float]] = [[] for _ in channels]  # another channel's may lie close by
     channels = tuple(x[: max(_MOST_SAMPLES // x.shape[1], 1)] for x in channels)
-    while len(tones) < MOST_TONES and channels[0].shape[1] >= 4 * _FLOOR_BINS:
-        height, tone = max(_tallest_line(without_tones(x, tones), tones) for x in channels)
+    while sum(map(len, own)) < 2 * MOST_TONES and channels[0].shape[1] >= 4 * _FLOOR_BINS:
+        lines = [_tallest_line(without_tones(x, own[k]), own[k]) for k, x in enumerate(channels)]
+        height, tone = max(lines)
         if height < 1:
             break
-        tones.append(tone)
-    return tones
+        same = [known for known in tones if abs(known - tone) * channels[0].shape[1] < 0.3]
+        own[lines.index((height, tone))].append(same[0] if same else tone)
+        tones += [] if same else [tone]
+    return tones[:MOST_TONES]
+
+
+def resolved_tones(records: NDArray[Any], tones: Sequence[float], samples: int) -> list[float]:
+    """Of tones that so few `samples` cannot tell apart, the strongest in these longer `records`."""
+    strengths = [np.sum(abs(records @ _waves(records.shape[1], [t])[1].T) ** 2) for t in tones]
+    kept: list[float] = []
+    for _, tone in sorted(zip(strengths, tones, strict=True), reverse=True):
+        if all(abs(tone - other) * samples > 0.7 for other in kept):
+            kept.append(tone)
+    return kept
 
 
 def without_tones(records: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
@@ -40,6 +54,11 @@ def without_tones(records: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]
     waves, estimator = _waves(records.shape[-1], tones)
     kind = np.result_type(records, np.float32)
     return records - records @ estimator.T.astype(kind) @ waves.T.astype(kind)
+
+
+def records_without(records: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
+    """The same for `(..., n, 2)` records of both channels."""
+    return without_tones(records.swapaxes(-1, -2), tones).swapaxes(-1, -2)
 
 
 def spurs_in(r: Floats, tones: Sequence[float], dt: float) -> tuple[Spur, ...]:

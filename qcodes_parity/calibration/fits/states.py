@@ -1,8 +1,4 @@
-"""Both channels at once, from settled records of all eight prepared states.
-
-A sample counts towards its state's level only if the stretches before and after it show that state.
-Since its own noise has no say, that keeps out decays and failed preparations without a bias.
-"""
+"""Both channels at once, from settled records of all eight prepared states."""
 
 import math
 from collections.abc import Sequence
@@ -16,34 +12,39 @@ from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits import mixing
 from qcodes_parity.calibration.fits.channel import ChannelFit, from_levels, with_plots
 from qcodes_parity.calibration.fits.noise import Noise, integrated_noise
+from qcodes_parity.calibration.fits.screening import (
+    GROUND_STATES,
+    ODD_STATES,
+    PARITY,
+    Place,
+    Screen,
+)
 from qcodes_parity.calibration.fits.spurs import without_tones
 from qcodes_parity.calibration.fits.statistics import binned, grouped, jackknife
-from qcodes_parity.calibration.parts import Unmixing
+from qcodes_parity.calibration.parts import Landmarks, Unmixing
 from qcodes_parity.demodulation import Complexes
-from qcodes_parity.encoding import CHANNELS, PARITIES
+from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Check, Quantity
 
-_PARITY = np.array(PARITIES, float)
-# For each channel: the states with its own pair in 00, and with its pair odd. Then the one state
-# with its pair in 11 that no decays can mimic, as three of them turn 111 into 000.
-_GROUND, _ODD, _BOTH = ([0, 1], [0, 4]), ([2, 3, 4, 5], [1, 2, 5, 6]), (0b110, 0b011)
+# For each channel, the one state with its pair in 11 that no decays can mimic, as three of them
+# turn 111 into 000.
+_BOTH = (0b110, 0b011)
 _OTHER_OUTER = (0b001, 0b100)
-_FLANK_TAUS, _FLANK_FLOOR, _BINS_IN_TAU = 4, 0.4, 3
-_MIN_SIGNIFICANCE, _LEAST_SHOTS = 5.0, 8
-_LEAST_CROSSTALK, _LEAST_DEVIATION = 0.01, 0.03  # in r
+_BINS_IN_TAU, _LEAST_BINS, _MOST_BINS = 4, 24, 256
+_MIN_SIGNIFICANCE = 5.0
+_LEAST_DEVIATION = 0.03  # in r
 _PLOTTED_SHOTS = 500
-
-Quiet = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
 class StatesFit:
-    """Arrays of levels are `(8 states, 2 channels)`, NaN for a state that never lasted.
+    """Arrays are `(8 states, 2 channels)`. A level is NaN if its state never lasted.
 
     Attributes:
         places: The levels as I + iQ in codes, after `unmixing`.
         crosstalk: How far the other channel's parity moved each, in r, before `unmixing`.
+        covariance: Of the noise on I12, Q12, I23 and Q23, after `unmixing`.
     """
 
     channels: list[ChannelFit]
@@ -53,51 +54,56 @@ class StatesFit:
     level_errors: Floats
     crosstalk: list[Quantity]
     correlation: Quantity
+    covariance: Floats
 
     @property
     def deviations(self) -> Floats:
         """How far each level lies from +1 or -1, beyond doubt."""
-        return np.nan_to_num(abs(self.levels - _PARITY) - 4 * self.level_errors).clip(min=0)
+        return np.nan_to_num(abs(self.levels - PARITY) - 4 * self.level_errors).clip(min=0)
 
     @property
     def used_levels(self) -> list[list[float]] | None:
         """The levels, if trackers had better be told of them."""
         if self.deviations.max() < _LEAST_DEVIATION:
             return None
-        return np.where(np.isfinite(self.levels), self.levels, _PARITY).tolist()
+        return np.where(np.isfinite(self.levels), self.levels, PARITY).tolist()
+
+    def landmarks(self, dark: Complexes) -> Landmarks:
+        return mixing.landmarks(self.places, dark, self.channels, self.unmixing, self.covariance)
 
     def apply(self, raw: NDArray[Any]) -> Floats:
         samples = mixing.unmixed(self.unmixing, raw if self.channels[0].is_complex else raw.real)
         return np.stack([c.apply(samples[..., k]) for k, c in enumerate(self.channels)], axis=-1)
 
 
-@dataclass(frozen=True)
-class _Place:
-    """A level in the IQ plane, with the standard error of either part."""
-
-    value: complex
-    error: float
-
-
-def fit_states(records: NDArray[Any], dt: float, tones: Sequence[float] = ()) -> StatesFit:
-    """`records` is `(shots, 8 states, n, 2)`, real or complex; `tones` are in turns per sample."""
+def fit_states(records: NDArray[Any], dt: float, tones: Sequence[Sequence[float]]) -> StatesFit:
+    """`records` is `(shots, 8 states, n, 2)`. Each channel's `tones` are in turns per sample."""
     is_complex = np.iscomplexobj(records)
     coarse = binned(records, max(records.shape[2] // 8, 1), axis=2).astype(complex)
     for k in (0, 1):
         _require_contrast(coarse[..., k], k)
     shares, errors, sizes = _crosstalk(coarse)
     crosstalk = [Quantity(abs(shares[k]) * sizes[k], errors[k] * sizes[k]) for k in (0, 1)]
-    shares *= [mixing.beyond_doubt(found, _LEAST_CROSSTALK) for found in crosstalk]
+    is_undone = np.array([found.value > 3 * (found.error or 0) for found in crosstalk])
+    # In r: what may be left of the other parity in each level.
+    left = sizes * np.where(is_undone, errors, np.hypot(errors, abs(shares) / 2))
+    shares *= is_undone
     unmixing = mixing.undoing_crosstalk(shares, coarse.mean(axis=(0, 1, 2)))
     records, coarse = mixing.unmixed(unmixing, records), mixing.unmixed(unmixing, coarse)
 
-    resting = _cleaned(records[:, 0], tones)
-    screens = [_Screen(records[..., k], coarse[..., k], resting[..., k], k, tones) for k in (0, 1)]
+    resting = np.stack([without_tones(records[:, 0, :, k], tones[k]) for k in (0, 1)], axis=-1)
+    screens = [
+        Screen(records[..., k], coarse[..., k], resting[..., k], k, tones[k]) for k in (0, 1)
+    ]
+    size, length = min(screen.tau for screen in screens), records.shape[2]
+    size = np.clip(size / _BINS_IN_TAU, length / _MOST_BINS + 1, length / _LEAST_BINS + 1)
+    for k, screen in enumerate(screens):
+        screen.choose(records[..., k], int(size), tones[k])
     both = screens[0].quiet & screens[1].quiet
     table = [[screen.place([state], both) for screen in screens] for state in range(8)]
     table[7] = [table[_BOTH[0]][0], table[_BOTH[1]][1]]
-    ground = [screen.place(_GROUND[k]) for k, screen in enumerate(screens)]
-    odd = [screen.place(_ODD[k]) for k, screen in enumerate(screens)]
+    ground = [screen.place(GROUND_STATES[k]) for k, screen in enumerate(screens)]
+    odd = [screen.place(ODD_STATES[k]) for k, screen in enumerate(screens)]
     for k, name in enumerate(CHANNELS):
         if not math.isfinite(ground[k].error + odd[k].error):
             raise FitError(
@@ -105,7 +111,7 @@ def fit_states(records: NDArray[Any], dt: float, tones: Sequence[float] = ()) ->
                 "raise the power"
             )
     excited = [
-        e if e.error < abs(g.value - o.value) / 8 else g
+        e if e.error < abs(g.value - o.value) / 30 else g
         for e, g, o in zip(table[7], ground, odd, strict=True)
     ]
     halves = np.array([(ground[k].value + excited[k].value) / 4 - odd[k].value / 2 for k in (0, 1)])
@@ -125,93 +131,30 @@ def fit_states(records: NDArray[Any], dt: float, tones: Sequence[float] = ()) ->
         axis, own = halves[k] / abs(halves[k]), slice(2 * k, 2 * k + 2)
         axis = mixing.best_quadrature(covariance[own, own], count, axis)
         own_places = (ground[k], excited[k], odd[k])
-        channels.append(_channel(records[..., k], k, axis, own_places, screen, tones, dt))
+        channel = _channel(records[..., k], k, axis, own_places, screen, tones[k], dt)
+        channels.append(_less_sure(channel, left[k]))
     places = np.array([[place.value for place in row] for row in table])
+    level_errors = np.array([[p.error for p in row] for row in table]) / [c.scale for c in channels]
+    excitations = np.array([[(s >> 1).bit_count(), (s & 3).bit_count()] for s in range(8)])
+    typical = np.array([[place.value for place in kind] for kind in (ground, odd, excited)])
     fit = StatesFit(
         channels,
         unmixing,
-        places,
+        np.where(np.isfinite(places), places, typical[excitations, [0, 1]]),
         levels=(places * [c.weight for c in channels]).real - [c.shift / c.scale for c in channels],
-        level_errors=np.array([[p.error for p in row] for row in table])
-        / [c.scale for c in channels],
+        level_errors=np.hypot(level_errors, np.outer(np.arange(8) == 7, 2 * left)),
         crosstalk=crosstalk,
         correlation=Quantity(0.0),
+        covariance=covariance,
     )
     r = replace(fit, unmixing=None).apply(resting)
     return replace(fit, correlation=mixing.noise_correlation(r, round(size)))
 
 
-class _Screen:
-    """One channel's records in short bins, and which of those bins show the prepared parity.
-
-    Attributes:
-        tau: A rough one, in samples.
-        is_screened: Whether the records were long enough for that.
-    """
-
-    def __init__(
-        self,
-        records: NDArray[Any],
-        coarse: Complexes,
-        resting: NDArray[Any],
-        k: int,
-        tones: Sequence[float],
-    ) -> None:
-        even, odd = coarse[:, _GROUND[k]].mean(), coarse[:, _ODD[k], 0].mean()
-        axis = (even - odd) / abs(even - odd)
-        axis = mixing.best_quadrature(*mixing.short_covariance(resting[..., None], 8), axis)
-        noise = integrated_noise((records[:500, 0] / axis).real, tones=tones)
-        if not noise.density > 1e-18 * abs(even - odd) ** 2:
-            raise FitError("the records hold no noise, so they have no tau")
-        self.tau = 4 * noise.density / ((even - odd) / axis).real ** 2
-        size = int(np.clip(self.tau / (2 * _BINS_IN_TAU), 1, records.shape[2] / 24 + 1))
-        self._bins = binned(records, size, axis=2)
-        # Tones average out of the levels, but would sway the choice of samples.
-        along = without_tones((self._bins / axis).real, [tone * size for tone in tones])
-        guard = math.ceil(noise.window / size)
-        room = (along.shape[2] - 2 * guard) // 3
-        self.quiet: Quiet = np.ones(along.shape, bool)
-        self.is_screened = room * size >= self.tau
-        for _ in range(3 if self.is_screened else 0):  # decays made the first contrast too small
-            middle, half = ((even + odd) / 2 / axis).real, ((even - odd) / 2 / axis).real
-            self.tau = noise.density / half**2
-            flank = min(math.ceil(_FLANK_TAUS * self.tau / size), room)
-            self.quiet = _quiet((along - middle) / half * _PARITY[:, k, None], guard, flank)
-            before, even, odd = odd, self.place(_GROUND[k]).value, self.place(_ODD[k]).value
-            if not abs(odd - before) > 0.1 * half:
-                break
-
-    def place(self, states: Sequence[int], quiet: Quiet | None = None) -> _Place:
-        chosen = (self.quiet if quiet is None else quiet)[:, states]
-        counts = chosen.sum(axis=(1, 2)).astype(float)
-        if np.count_nonzero(counts) < _LEAST_SHOTS:
-            return _Place(complex(math.nan), math.inf)
-        sums = np.einsum("sjn,sjn->s", self._bins[:, states], chosen)
-        mean = complex(sums.sum() / counts.sum())
-        parts = 2 if np.iscomplexobj(sums) else 1
-        return _Place(
-            mean, math.sqrt(np.sum(abs(sums - mean * counts) ** 2) / parts) / counts.sum()
-        )
-
-
-def _quiet(x: Floats, guard: int, flank: int) -> Quiet:
-    """Where both flanks lie on the level +1, and no earlier one lay on the other."""
-    running = np.cumsum(x, axis=-1, dtype=np.float32)
-    means = (
-        running[..., flank - 1 :] - np.pad(running[..., :-flank], ((0, 0), (0, 0), (1, 0)))
-    ) / flank
-    unbroken = np.minimum.accumulate(means, axis=-1) > -_FLANK_FLOOR
-    reach, quiet = flank + guard, np.zeros(x.shape, bool)
-    count = x.shape[-1] - 2 * reach
-    before, after = means[..., :count], means[..., reach + guard + 1 :]
-    quiet[..., reach:-reach] = unbroken[..., :count] & (np.minimum(before, after) > _FLANK_FLOOR)
-    return quiet
-
-
 def _require_contrast(coarse: Complexes, k: int) -> None:
     """Early in the records, before decay has mixed the parities."""
     early = coarse[:, :, : max(coarse.shape[2] // 2, 1)].mean(axis=2)
-    differences = early @ _PARITY[:, k] / 4
+    differences = early @ PARITY[:, k] / 4
     size, error = abs(differences.mean()), differences.std() / math.sqrt(len(differences))
     if not size > _MIN_SIGNIFICANCE * error:
         raise FitError(
@@ -237,28 +180,24 @@ def _crosstalk(coarse: Complexes) -> tuple[Complexes, Floats, Floats]:
         return np.array(found)
 
     found, errors = jackknife(shares, sums, counts)
-    contrast = abs(np.einsum("sk,sk->k", coarse[:, :, 0].mean(axis=0), _PARITY))
+    contrast = abs(np.einsum("sk,sk->k", coarse[:, :, 0].mean(axis=0), PARITY))
     return found, errors / math.sqrt(2), contrast[::-1] / contrast
-
-
-def _cleaned(records: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
-    """`(shots, n, 2)` records without their tones."""
-    return without_tones(records.transpose(0, 2, 1), tones).transpose(0, 2, 1)
 
 
 def _channel(
     records: NDArray[Any],
     k: int,
     axis: complex,
-    places: tuple[_Place, _Place, _Place],
-    screen: _Screen,
+    places: tuple[Place, Place, Place],
+    screen: Screen,
     tones: Sequence[float],
     dt: float,
 ) -> ChannelFit:
     is_complex, n = np.iscomplexobj(records), records.shape[2]
     turn = np.complex64(1 / axis) if is_complex else axis.real
     even, odd = (
-        (records[:, states] * turn).real.reshape(-1, n) for states in (_GROUND[k], _ODD[k])
+        (records[:, states] * turn).real.reshape(-1, n)
+        for states in (GROUND_STATES[k], ODD_STATES[k])
     )
     noise = _pooled(*(integrated_noise(x, tones=tones) for x in (even, odd[: len(even)])))
     # The errors of the places are the mean of both quadratures; this one may be the quieter.
@@ -273,17 +212,22 @@ def _channel(
     contrast = (ground + excited) / 2 - low
     angle_error = math.hypot(*errors / [2, 2, 1]) / contrast if is_complex else 0.0
     errors *= quieter
-    split = Quantity(2 * (ground - excited) / contrast, 2 * math.hypot(*errors[:2]) / contrast)
-    # Where 00 and 11 agree, the better known of them counts for more.
-    weights = np.ones(2) if mixing.beyond_doubt(split, _LEAST_DEVIATION) else errors[:2] ** -2.0
-    weights /= weights.sum()
-    high = (weights @ [ground, excited], math.hypot(*weights * errors[:2]))
+    high = ((ground + excited) / 2, math.hypot(*errors[:2]) / 2)
     levels = np.array([high, (low, errors[2])])
     channel = from_levels(levels, noise, dt, axis, is_complex, angle_error)
     detail = "kept out of the levels" if screen.is_screened else "too short a record to screen"
     checks = [*noise.checks(dt, channel.tau), Check("jumps", screen.is_screened, detail, False)]
     shown = [without_tones(x[: 4 * _PLOTTED_SHOTS], tones) for x in (even, odd)]
     return with_plots(channel, checks, [(x - channel.shift) / channel.scale for x in shown], dt)
+
+
+def _less_sure(channel: ChannelFit, error: float) -> ChannelFit:
+    """Where both parities are alike, crosstalk that is left adds to the scale and the angle."""
+    errors = {
+        "scale_error": math.hypot(channel.scale_error, error * channel.scale),
+        "angle_error": math.hypot(channel.angle_error, error * channel.is_complex),
+    }
+    return channel.model_copy(update=errors)
 
 
 def _pooled(even: Noise, odd: Noise) -> Noise:

@@ -1,6 +1,7 @@
 """What an unlabelled record shows once its parities can roughly be read."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,13 @@ from numpy.typing import NDArray
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits import mixing
+from qcodes_parity.calibration.fits.channel import ChannelCalibration
 from qcodes_parity.calibration.fits.hmm import expectations
 from qcodes_parity.calibration.fits.rates import Bins, joint, prior
-from qcodes_parity.calibration.parts import Unmixing
+from qcodes_parity.calibration.fits.statistics import binned
+from qcodes_parity.calibration.parts import Landmarks, Unmixing
 from qcodes_parity.demodulation import Complexes
+from qcodes_parity.encoding import PARITIES
 from qcodes_parity.results import Quantity
 
 _LEAST_CROSSTALK = 0.03  # in r; 00 and 11 taking turns can mimic less than that
@@ -91,6 +95,33 @@ def split_levels(bins: Bins, initial: int, chances: Floats) -> Floats | None:
     if not matters.any() or evidence - refine(bins.x, 0 * offsets, 1)[0] < _LEAST_EVIDENCE:
         return None
     return bins.levels + offsets * matters
+
+
+def landmarks_of(
+    raw: NDArray[Any],
+    dt: float,
+    channels: Sequence[ChannelCalibration],
+    unmixing: Unmixing | None,
+    dark: Complexes,
+) -> Landmarks | None:
+    """From an `(n, 2)` stream; None if a parity is too seldom seen."""
+    size = math.ceil(4 * max(channel.tau for channel in channels) / dt)
+    bins, places = mixing.unmixed(unmixing, binned(raw, size)), np.empty((8, 2), complex)
+    for k, channel in enumerate(channels):
+        r, aside = channel.apply(bins[:, k]), 1j * np.exp(1j * channel.angle)
+        for parity in (1, -1):
+            sure = np.flatnonzero(np.minimum(parity * r[:-3], parity * r[3:]) > 0.5)
+            if len(sure) < _LEAST_BINS:
+                return None
+            first, second = bins[sure + 1, k], bins[sure + 2, k]
+            mean = (first + second).mean() / 2
+            # Which way 00 and 11 lie is unknown, and does not matter here.
+            shared = np.mean(((first - mean) / aside).real * ((second - mean) / aside).real)
+            spread = aside * math.sqrt(max(shared, 0)) * channel.is_complex
+            states = np.array(PARITIES)[:, k] == parity
+            places[states, k] = mean + _SIDE[states, k] * spread
+    noise = mixing.short_covariance(raw[None], max(size // 8, 1))[0]
+    return mixing.landmarks(places, dark, channels, unmixing, _after(unmixing, noise))
 
 
 def _after(unmixing: Unmixing | None, covariance: Floats) -> Floats:

@@ -10,23 +10,29 @@ from numpy.typing import ArrayLike
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits.channel import ChannelFit
+from qcodes_parity.calibration.fits.leakage import LeakageFit
+from qcodes_parity.calibration.fits.mixing import used_correlation
 from qcodes_parity.calibration.fits.rates import RateFit
-from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
+from qcodes_parity.calibration.fits.states import StatesFit
 from qcodes_parity.calibration.model import Calibration
+from qcodes_parity.calibration.parts import Spur
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Cell, Check, Curve, Panel, Summary
+from qcodes_parity.results import Cell, Check, Panel, Summary
 from qcodes_parity.shots import Shot
 
 if TYPE_CHECKING:
+    from qcodes_parity.calibration.routines.flux_maps import FluxMap
+    from qcodes_parity.calibration.routines.qubits import QubitFinder
     from qcodes_parity.drivers import ParityReadout
 
 # One shot serves both resonators: these excite none, both outer qubits, the middle one, and all.
 GROUND, OUTER, MIDDLE, ALL = Encoding.III, Encoding.XIX, Encoding.IXI, Encoding.XXX
-LINE_POINTS = 21
 _RING_TIMES_TO_SETTLE = 5
-_MAX_SHOTS_PER_POINT = 10_000
+_LEAST_WINDOW = 2.5e-6
+_LEAST_SHOTS, _MAX_SHOTS_PER_POINT = 40, 20_000  # with few, which of them decay adds most noise
+_DARK_RECORDS, _DARK_SAMPLES = 256, 1024
 
 
 class CheckFailed(FitError):
@@ -58,7 +64,14 @@ class Step:
 
 
 class Bench:
-    """Arrays hold one value for each resonator. `lines` is keyed by the prepared state."""
+    """Arrays hold one value for each resonator. `lines` is keyed by the prepared state.
+
+    Attributes:
+        dark: The signal with both pumps off, in codes.
+        noise: Var(mean of n samples) * n on one quadrature, in codes squared.
+        relocks: Whether the sources take a new phase each time that they are retuned.
+        finders: For the qubits whose pulses the calibration tunes.
+    """
 
     def __init__(self, readout: "ParityReadout", earlier: Calibration | None = None) -> None:
         self.readout = readout
@@ -66,96 +79,116 @@ class Bench:
         design = readout.design if readout.has_design else ()
         self.kappa = np.array([d.kappa for d in design] or [500e3] * 2)
         self.tau = np.array([d.tau or 1e-6 for d in design] or [1e-6] * 2)
+        self.latency = 0.0
         if earlier is not None:
             self.tau, self.kappa = earlier.tau, np.array(earlier.kappa or self.kappa)
+            self.latency = earlier.latency
+            readout.pulses.use(earlier.qubit_curves)
         self.wanted_tau: list[float | None] = [d.tau for d in design] or [None, None]
         self.dark = np.zeros(2, complex)
+        self.noise = np.ones(2)
         self.delay = np.zeros(2)
+        self.relocks = [False, False]
         self.lines: dict[Encoding, Floats] = {}
-        self.chi_slope: Floats | None = None
-        self.period = np.full(2, math.nan)
+        self.finders: dict[int, QubitFinder] = {}
+        self.maps: list[FluxMap] = []
         self.dephasing: dict[str, Floats] = {}
-        self.channels: list[ChannelFit] = []
+        self.states: StatesFit | None = None
+        self.spurs: tuple[Spur, ...] = ()
         self.rates: RateFit | None = None
+        self.leakage: LeakageFit | None = None
         self.ringing = True
 
     @property
+    def channels(self) -> list[ChannelFit]:
+        return self.states.channels if self.states else []
+
+    @property
+    def ring(self) -> int:
+        """Samples for the fields to settle after a pulse."""
+        return math.ceil(_RING_TIMES_TO_SETTLE / (math.pi * self.kappa.min() * self.dt))
+
+    @property
     def settle(self) -> int:
-        """Samples for the fields to settle after a preparation."""
-        return math.ceil(_RING_TIMES_TO_SETTLE / (math.pi * self.kappa.min() * self.dt)) + 2
+        """Samples from the trigger until they have."""
+        return max(self.ring - round(self.latency / self.dt), 0) + 2
+
+    @property
+    def window(self) -> int:
+        """Samples to average after that. Any longer and excited qubits decay within them."""
+        return math.ceil(max(1.6 * self.ring, _LEAST_WINDOW / self.dt))
 
     def chi(self, state: Encoding) -> Floats:
         """Half the shift of each resonator on going from the ground state to `state`."""
         return (self.lines[state] - self.lines[GROUND]) / 2
+
+    def shots_for(self, k: int, taus: float) -> int:
+        """As many as have windows that add up to so many tau of channel `k`."""
+        shots = math.ceil(taus * self.tau[k] / (self.window * self.dt))
+        return min(max(shots, _LEAST_SHOTS), _MAX_SHOTS_PER_POINT)
 
     def batches(self, states: Sequence[Encoding], samples: int, shots: int) -> Iterator[Complexes]:
         """`shots` records of each state, in batches of `(shots, states, samples, 2)`."""
         sequence = [Shot(state, samples * self.dt) for state in states]
         return (data.signal for data in self.readout.shot_batches(sequence, shots))
 
-    def sweep(
-        self, states: Sequence[Encoding], frequencies: dict[int, Floats], taus: float
-    ) -> Complexes:
-        """The settled response `(states, points, 2)`, averaged for `taus` tau at each point.
+    def records(self, states: Sequence[Encoding], samples: int, shots: int) -> np.ndarray:
+        """The same as one array, in single precision."""
+        records, done = np.empty((shots, len(states), samples, 2), np.complex64), 0
+        for batch in self.batches(states, samples, shots):
+            records[done : done + len(batch)] = batch
+            done += len(batch)
+        return records
 
-        `frequencies` holds a list for each pump that is to move.
-        """
-        pumps = self.readout.pumps
-        for k, values in frequencies.items():
-            pumps[k].check_frequency(float(values.min()))
-            pumps[k].check_frequency(float(values.max()))
-        window = math.ceil(1.6 * self.settle)  # any longer and excited qubits decay within it
-        seconds = taus * self.tau[list(frequencies)].max()
-        shots = min(math.ceil(seconds / (window * self.dt)), _MAX_SHOTS_PER_POINT)
-        response = []
-        for point in zip(*frequencies.values(), strict=True):
-            for k, value in zip(frequencies, point, strict=True):
-                pumps[k].frequency.set(float(value))
-            batches = self.batches(states, self.settle + window, shots)
-            total = sum(batch[:, :, self.settle :].sum(axis=0).sum(axis=1) for batch in batches)
-            response.append(total / (shots * window) - self.dark)
-        return np.stack(response, axis=1)
+    def settled_means(self, states: Sequence[Encoding], shots: int) -> Complexes:
+        """Each shot's mean over its window, less the dark level, as `(shots, states, 2)`."""
+        batches = self.batches(states, self.settle + self.window, shots)
+        sums = [np.einsum("sjnk->sjk", batch[:, :, self.settle :]) for batch in batches]
+        return np.concatenate(sums) / self.window - self.dark
 
-    def fit(
-        self, channel: int, frequency: Floats, response: Complexes, others: Sequence[float] = ()
-    ) -> ResonatorFit:
-        """`others` are where the lines lie of states that some of the shots have strayed into."""
-        return fit_resonator(
-            frequency,
-            response,
-            geometry=self.readout.design[channel].geometry,
-            delay=self.delay[channel],
-            neighbours=[(line, self.kappa[channel]) for line in others],
-        )
+    def pump_alone(self, k: int) -> None:
+        self.switch_pumps(k == 0, k == 1)
 
-    def strays(self, state: Encoding, channel: int) -> list[float]:
-        """The lines one flip away from that of `state`, as far as they stand apart from it."""
-        ground, outer, middle = (self.lines[s][channel] for s in (GROUND, OUTER, MIDDLE))
-        near = [(outer + middle) / 2] if state == GROUND else [ground, outer + middle - ground]
-        return [
-            line for line in near if abs(line - self.lines[state][channel]) > self.kappa[channel]
-        ]
+    def switch_pumps(self, *on: bool) -> None:
+        for pump, wanted in zip(self.readout.pumps, on, strict=True):
+            if pump.output.get() != wanted:
+                pump.output.set(wanted)
 
-    def find_lines(
-        self, step: Step, state: Encoding, taus: float, label: str
-    ) -> list[ResonatorFit]:
-        """Measure both resonators closely around where `state` last put them, and move `lines`."""
-        offsets = np.linspace(-2.5, 2.5, LINE_POINTS)
-        frequencies = self.lines[state][:, None] + np.outer(self.kappa, offsets)
-        response = self.sweep([state], dict(enumerate(frequencies)), taus / LINE_POINTS)[0].T
-        step.data[f"{label}_{state:03b}_frequency"] = frequencies
-        step.data[f"{label}_{state:03b}_response"] = response
-        fits = [self.fit(k, frequencies[k], response[k], self.strays(state, k)) for k in (0, 1)]
-        self.lines[state] = np.array([fit.frequency for fit in fits])
-        return fits
+    def measure_dark(self) -> Complexes:
+        """Set `dark`, and return the `(records, n, 2)` behind it. The pumps end switched on."""
+        self.switch_pumps(False, False)
+        if self.readout.takes_shots:
+            dark = self.records([GROUND], _DARK_SAMPLES, _DARK_RECORDS)[:, 0]
+        else:
+            dark = self.readout.homodyne.capture(_DARK_SAMPLES * _DARK_RECORDS * self.dt)
+        self.switch_pumps(True, True)
+        self.dark = dark.reshape(-1, 2).mean(axis=0, dtype=complex)
+        return dark.reshape(_DARK_RECORDS, -1, 2)
 
+    def why_pulses_miss(self, qubit: int) -> str:
+        """Advice for a qubit that its pulse does not excite."""
+        k, readout = qubit // 2, self.readout
+        if qubit != 2 and readout.pulses.given[k]:
+            return f"its pi pulse misses: check the curve that is given as qubit{qubit}"
+        if qubit != 2 and not readout.sequencer.tunes_qubits:
+            return (
+                "if it does not decay at once, its pi pulse misses: flux moves the qubit, and the "
+                f"sequencer {readout.sequencer.name} cannot follow without `tune_qubit`"
+            )
+        return "check that the sequencer's pi pulses reach it, and that it does not decay at once"
 
-def line_panel(title: str, fits: dict[Encoding, ResonatorFit]) -> Panel:
-    """Each state's line with its background taken away, which is a peak in any geometry."""
-    curves = []
-    for colour, (state, fit) in enumerate(fits.items()):
-        x = fit.sweep / 1e6
-        measured, fitted = (abs(s - fit.background) for s in (fit.measured, fit.fitted))
-        curves.append(Curve(f"prepared {state:03b}", x, measured, "points", colour=colour))
-        curves.append(Curve("", x, fitted, colour=colour))
-    return Panel(title, "pump frequency (MHz)", "|response − background| (codes)", curves)
+    def signal_fields(self) -> dict[str, Any]:
+        """What a `Calibration` holds of the signals, as they were last measured."""
+        assert self.states is not None
+        return {
+            "channels": self.channels,
+            "unmixing": self.states.unmixing,
+            "correlation": used_correlation(self.states.correlation),
+            "levels": self.states.used_levels,
+            "spurs": self.spurs,
+            "landmarks": self.states.landmarks(self.dark),
+        }
+
+    def renewed(self, calibration: Calibration) -> Calibration:
+        """`calibration` with those in place of its own."""
+        return Calibration(**dict(calibration) | self.signal_fields())

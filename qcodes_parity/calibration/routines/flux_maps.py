@@ -1,29 +1,42 @@
 """Map each SQUID over its allowed biases, and move it to where its chi should match."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.fits.flux import fit_flux
-from qcodes_parity.calibration.routines.bench import (
-    GROUND,
-    LINE_POINTS,
-    MIDDLE,
-    OUTER,
-    Bench,
-    Step,
-)
-from qcodes_parity.demodulation import Complexes
-from qcodes_parity.encoding import CHANNELS, Encoding
+from qcodes_parity.calibration.fits.flux import FluxFit, fit_flux
+from qcodes_parity.calibration.fits.qubit import PulseModel, as_cosine
+from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
+from qcodes_parity.calibration.routines.survey import Survey
+from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Curve, Panel, Quantity, for_part
 
 _BIASES = 21
-_LINE_TAUS = 4000
+# With more periods than this, one of them is mapped closely too, which no alias survives.
+_FEW_PERIODS, _CLOSE_BIASES = 3, 9
 _GRID_SEED = 0
+
+
+@dataclass
+class FluxMap:
+    """What is known of one line. Its curves take the bias as it was while the line was mapped.
+
+    Attributes:
+        slope: Of chi against the bias, at the match.
+        period: The bias of a flux quantum, or the limits' span where that is unknown.
+        match: The bias there.
+    """
+
+    slope: float
+    period: float
+    match: float
+    ground: Callable[[Floats], Floats]
+    pulses: PulseModel | None
 
 
 def run(bench: Bench, step: Step) -> None:
@@ -37,7 +50,36 @@ def run(bench: Bench, step: Step) -> None:
             f"the source of {flux.short_name} is {'on' if on else 'off'}",
             "ramp it to zero and switch it on by hand",
         )
-    bench.chi_slope = np.array([_map_and_move(bench, step, k, grids[k]) for k in (0, 1)])
+    bench.maps = [_map_and_move(bench, step, k, grids[k]) for k in (0, 1)]
+    _undo_crosstalk(bench, step)
+    for k in bench.finders:
+        tune_pulse(bench, step, k, bench.lines[GROUND][k])
+
+
+def tune_pulse(bench: Bench, step: Step, k: int, line: float, crosstalk: float = 0.0) -> None:
+    """Find the qubit at the match, with the pump on `line`, and have the sequencer follow it."""
+    readout, mapped, qubit = bench.readout, bench.maps[k], 2 * k + 1
+    assert mapped.pulses is not None
+    expected = float(mapped.pulses.frequency_at([mapped.match])[0])
+    frequency, amplitude = bench.finders[k].find(line, expected, effort=4)
+    is_found, where = math.isfinite(frequency), format_quantity(round(expected, -6), "Hz")
+    step.require(
+        f"qubit{qubit}",
+        is_found,
+        f"qubit {qubit} {'answers' if is_found else 'does not answer'} near {where}",
+        "the sequencer may not reach that frequency, or the qubit meets a defect there",
+    )
+    step.values[f"qubit_frequency{qubit}"] = Quantity(frequency, unit="Hz")
+    step.values[f"pi_amplitude{qubit}"] = Quantity(amplitude)
+    own, other = readout.fluxes[k].bias.get(), readout.fluxes[1 - k].bias.get()
+    curve = mapped.pulses.curve(
+        readout.fluxes[k].limits,
+        (own, other),
+        (frequency, amplitude),
+        mapped.match - own,
+        crosstalk,
+    )
+    readout.pulses.replace_curve(k, curve)
 
 
 def _uneven_grid(low: float, high: float) -> Floats:
@@ -47,51 +89,86 @@ def _uneven_grid(low: float, high: float) -> Floats:
     return np.interp(places, [0, _BIASES - 1], [low, high])
 
 
-def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> float:
+def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> FluxMap:
     flux, qubit, wanted = bench.readout.fluxes[k], 2 * k + 1, bench.chi(MIDDLE)[k]
-    start, unit = flux.bias.get(), flux.bias.unit
-    ground, excited = _follow_lines(bench, step, k, grid, start)
-    seen = np.isfinite(ground + excited)
-    bias, ground, chi = grid[seen], ground[seen], (excited - ground)[seen] / 2
-    curves = [
-        Curve(f"qubit {qubit}", bias, chi / 1e6, "points", colour=0),
-        Curve("qubit 2", flux.limits, [wanted / 1e6] * 2, "dashed", colour=1),
-    ]
-    label = f"{flux.short_name} bias ({unit})"
-    step.panels.append(Panel(f"χ on resonator {CHANNELS[k]}", label, "χ (MHz)", curves))
-    step.require(
-        f"map{qubit}",
-        seen.sum() >= _BIASES // 2,
-        f"both lines of resonator {CHANNELS[k]} were found at {seen.sum()} of {_BIASES} biases",
-    )
-    fine = np.linspace(bias.min(), bias.max(), 2001)
+    start, survey = flux.bias.get(), Survey(bench, k)
     try:
-        fit = fit_flux(bias, ground)
+        survey.walk(grid)
+        _require_lines(bench, step, k, survey.points)
+        fit = _periodic_fit(bench, k, survey.points)
+        if isinstance(fit, FluxFit) and np.ptp(grid) > _FEW_PERIODS * fit.period:
+            middle = np.clip(start, grid[0] + fit.period / 2, grid[-1] - fit.period / 2)
+            survey.walk(middle + fit.period * np.linspace(-0.45, 0.45, _CLOSE_BIASES))
+            fit = _periodic_fit(bench, k, survey.points)
+    finally:
+        step.data |= {f"{flux.short_name}_{key}": array for key, array in survey.data().items()}
+    seen = survey.points[np.isfinite(survey.points["chi"])]
+    fine = np.linspace(seen["bias"][0], seen["bias"][-1], 4001)
+    periodic = fit if isinstance(fit, FluxFit) else None
+
+    def smooth(values: Floats) -> Callable[[Floats], Floats]:
+        if periodic is None:
+            return np.polynomial.Polynomial.fit(seen["bias"], values, 3)
+        return lambda bias: periodic.interpolate(values, bias)
+
+    chi, ground, pulses = smooth(seen["chi"]), smooth(seen["ground"]), None
+    if k in bench.finders:
+        pulses = PulseModel(seen["bias"], seen["frequency"], seen["amplitude"], periodic)
+    _plot(bench, step, k, seen, fine, {"chi": chi, "ground": ground}, pulses)
+    _report_fit(bench, step, k, fit, np.std(seen["chi"] - chi(seen["bias"])), np.std(seen["chi"]))
+    chosen = _choose_match(step, qubit, fine, chi(fine), wanted, start)
+    flux.bias.set(float(fine[chosen]))
+    step.values[f"bias{qubit}"] = Quantity(fine[chosen], unit=flux.bias.unit)
+    bench.lines[GROUND][k] = ground(fine)[chosen]
+    for state in (OUTER, MIDDLE):
+        bench.lines[state][k] = bench.lines[GROUND][k] + 2 * wanted
+    period = periodic.period if periodic and math.isfinite(periodic.period) else np.ptp(grid)
+    return FluxMap(np.gradient(chi(fine), fine)[chosen], period, fine[chosen], ground, pulses)
+
+
+def _require_lines(bench: Bench, step: Step, k: int, points: np.ndarray) -> None:
+    qubit, enough = 2 * k + 1, len(points) // 2
+    both, ground = (np.isfinite(points[key]).sum() for key in ("chi", "ground"))
+    detail = f"both lines of resonator {CHANNELS[k]} were found at {both} of {len(points)} biases"
+    advice = "the resonator moves too far between biases: narrow the flux limits"
+    if ground >= enough:
+        advice = f"qubit {qubit} was not excited at the rest; {bench.why_pulses_miss(qubit)}"
+    step.require(f"map{qubit}", both >= enough, detail, advice)
+
+
+def _periodic_fit(bench: Bench, k: int, points: np.ndarray) -> FluxFit | FitError:
+    """To the qubit's own frequency where that is known, since it moves far more."""
+    seen = points[np.isfinite(points["chi"])]
+    line = as_cosine(seen["frequency"]) if k in bench.finders else seen["ground"]
+    try:
+        return fit_flux(seen["bias"], line)
     except FitError as error:  # narrow limits may hold a match, though no sweet spot
-        step.warn_unless(f"sweet_spot{qubit}", False, str(error))
-        cubic = np.polynomial.Polynomial.fit(bias, chi, 3)
+        return error
+
+
+def _report_fit(
+    bench: Bench, step: Step, k: int, fit: FluxFit | FitError, scatter: float, spread: float
+) -> None:
+    qubit, unit = 2 * k + 1, bench.readout.fluxes[k].bias.unit
+    if isinstance(fit, FitError):
+        step.warn_unless(f"sweet_spot{qubit}", False, str(fit))
         step.require(
             f"smooth{qubit}",
-            np.std(chi - cubic(bias)) < max(0.3 * np.std(chi), 0.05 * bench.kappa[k]),
-            f"chi of qubit {qubit} scatters by {format_quantity(np.std(chi - cubic(bias)), 'Hz')}",
+            scatter < max(0.3 * spread, 0.05 * bench.kappa[k]),
+            f"chi of qubit {qubit} scatters by {format_quantity(scatter, 'Hz')}",
             "the flux limits may span more than a dozen periods: narrow them",
         )
-        curve = cubic(fine)
-    else:
-        curve, report = fit.interpolate(chi, fine), fit.summary()
-        step.panels.append(
-            replace(report.panels[0], title=f"Resonator {CHANNELS[k]}", xlabel=label)
-        )
-        step.checks.extend(for_part(check, str(qubit)) for check in report.checks)
-        step.values[f"sweet_spot{qubit}"] = Quantity(fit.sweet_spot, fit.sweet_spot_error, unit)
-        step.values[f"period{qubit}"] = Quantity(fit.period, fit.period_error, unit)
-        bench.period[k] = fit.period
-    curves.append(Curve("fit", fine, curve / 1e6, colour=0))
+        return
+    step.checks.extend(for_part(check, str(qubit)) for check in fit.summary().checks)
+    step.values[f"sweet_spot{qubit}"] = Quantity(fit.sweet_spot, fit.sweet_spot_error, unit)
+    step.values[f"period{qubit}"] = Quantity(fit.period, fit.period_error, unit)
 
-    crossings = np.flatnonzero(np.diff(np.sign(curve - wanted)))
-    low, high, target = (
-        format_quantity(x / 1e6, "MHz") for x in (curve.min(), curve.max(), wanted)
-    )
+
+def _choose_match(
+    step: Step, qubit: int, bias: Floats, chi: Floats, wanted: float, start: float
+) -> int:
+    crossings = np.flatnonzero(np.diff(np.sign(chi - wanted)))
+    low, high, target = (format_quantity(x / 1e6, "MHz") for x in (chi.min(), chi.max(), wanted))
     step.require(
         f"reachable{qubit}",
         len(crossings),
@@ -99,59 +176,53 @@ def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> float:
         "chi cannot be matched: widen the limits, or check that the flux line is connected",
     )
     # The nearest match, unless it is so near a limit that crosstalk could push it out.
-    at_edge = np.minimum(crossings, len(fine) - crossings) < 0.08 * len(fine)
-    chosen = min(zip(at_edge, abs(fine[crossings] - start), crossings, strict=True))[2]
-    flux.bias.set(float(fine[chosen]))
-    step.values[f"bias{qubit}"] = Quantity(fine[chosen], unit=unit)
-    bench.lines[GROUND][k] = np.interp(fine[chosen], bias, ground)
-    for state in (OUTER, MIDDLE):
-        bench.lines[state][k] = bench.lines[GROUND][k] + 2 * wanted
-    return float(np.gradient(curve, fine)[chosen])
+    at_edge = np.minimum(crossings, len(bias) - crossings) < 0.08 * len(bias)
+    return int(min(zip(at_edge, abs(bias[crossings] - start), crossings, strict=True))[2])
 
 
-def _follow_lines(bench: Bench, step: Step, k: int, grid: Floats, start: float) -> Floats:
-    """The ground and excited lines at each bias, each sought around where it last was."""
-    reach = max(4 * bench.kappa[k], abs(bench.chi(MIDDLE)[k]))
-    points = max(LINE_POINTS, math.ceil(5 * reach / bench.kappa[k]))
-    lines = np.full((2, len(grid)), np.nan)
-    frequencies = np.full((2, len(grid), points), np.nan)
-    responses = frequencies.astype(complex)
-    name = bench.readout.fluxes[k].short_name
-    step.data |= {
-        f"{name}_bias": grid,
-        f"{name}_frequency": frequencies,
-        f"{name}_response": responses,
+def _undo_crosstalk(bench: Bench, step: Step) -> None:
+    """Moving qubit 3 to its match has shifted qubit 1's map, perhaps by much of a period."""
+    flux, mapped, survey = bench.readout.flux1, bench.maps[0], Survey(bench, 0)
+    biases = np.clip(mapped.match + mapped.period * np.linspace(-0.2, 0.2, 5), *flux.limits)
+    lines = []
+    for bias in biases:
+        flux.bias.set(float(bias))
+        lines.append(survey.ground_line([]))
+    shifts = mapped.period * np.linspace(-0.5, 0.5, 401)
+    shifts = shifts[np.argsort(abs(shifts))]  # if no line was found, none
+    misfits = [np.nansum((mapped.ground(biases + shift) - lines) ** 2) for shift in shifts]
+    bias = float(np.clip(mapped.match - shifts[np.argmin(misfits)], *flux.limits))
+    flux.bias.set(bias)
+    step.values["bias1"] = Quantity(bias, unit=flux.bias.unit)
+
+
+def _plot(
+    bench: Bench,
+    step: Step,
+    k: int,
+    seen: np.ndarray,
+    fine: Floats,
+    fits: dict[str, Callable[[Floats], Floats]],
+    pulses: PulseModel | None,
+) -> None:
+    flux, qubit, name = bench.readout.fluxes[k], 2 * k + 1, CHANNELS[k]
+    shown = {
+        "chi": (f"χ on resonator {name}", "χ (MHz)", 1e6),
+        "ground": (f"Resonator {name}", "frequency (MHz)", 1e6),
     }
-    for leg in (np.flatnonzero(grid >= start), np.flatnonzero(grid < start)[::-1]):
-        ground, shift = bench.lines[GROUND][k], 2 * bench.chi(OUTER)[k]
-        for index in leg:
-            bench.readout.fluxes[k].bias.set(float(grid[index]))
-            for row, state in enumerate((GROUND, OUTER)):
-                centre, others = (ground + shift, [ground]) if row else (ground, [])
-                line, frequencies[row, index], responses[row, index] = _seek(
-                    bench, k, state, centre + reach * np.linspace(-1, 1, points), others
-                )
-                lines[row, index] = line
-                if math.isnan(line):
-                    break
-                ground, shift = (ground, line - ground) if row else (line, shift)
-    return lines
-
-
-def _seek(
-    bench: Bench, k: int, state: Encoding, sweep: Floats, others: list[float]
-) -> tuple[float, Floats, Complexes]:
-    """A line, or NaN, with the sweep that shows it. Since the last bias it may have moved far."""
-
-    def measure(frequencies: Floats) -> tuple[float, Floats, Complexes]:
-        response = bench.sweep([state], {k: frequencies}, _LINE_TAUS / LINE_POINTS)[0, :, k]
-        try:
-            return bench.fit(k, frequencies, response, others).frequency, frequencies, response
-        except FitError:
-            return math.nan, frequencies, response
-
-    near, centre, reach = measure(sweep), sweep.mean(), np.ptp(sweep) / 2
-    if abs(near[0] - centre) < 0.7 * reach:
-        return near
-    far = measure(centre + 3 * reach * np.linspace(-1, 1, 3 * len(sweep)))[0]
-    return near if math.isnan(far) else measure(sweep - centre + far)
+    if pulses:
+        fits = fits | {"frequency": pulses.frequency_at, "amplitude": pulses.amplitude_at}
+        shown["frequency"] = (f"Qubit {qubit}", "frequency (MHz)", 1e6)
+        shown["amplitude"] = (f"π pulse of qubit {qubit}", "amplitude", 1)
+    for key, (title, label, unit) in shown.items():
+        curves = [
+            Curve("measured", seen["bias"], seen[key] / unit, "points", colour=0),
+            Curve("fit", fine[::4], fits[key](fine[::4]) / unit, colour=0),
+        ]
+        if key == "chi":
+            curves[0] = replace(curves[0], label=f"qubit {qubit}")
+            wanted = [bench.chi(MIDDLE)[k] / unit] * 2
+            curves.append(Curve("qubit 2", flux.limits, wanted, "dashed", colour=1))
+        step.panels.append(
+            Panel(title, f"{flux.short_name} bias ({flux.bias.unit})", label, curves)
+        )

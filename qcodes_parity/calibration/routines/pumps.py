@@ -11,16 +11,23 @@ from qcodes_parity.calibration.routines.bench import MIDDLE, OUTER, Bench, Step
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Curve, Panel, Quantity
 
-_SHOTS = (500, 2000, 5000, 5000, 5000)
+_SHOTS = (250, 1000, *[signals.SHOTS] * 3)
 _TAU_TOLERANCE = 0.02
 _PHASE_TOLERANCE = 0.03
 _MAX_POWER_STEP = 6.0
+_CLOSE = 0.5  # dB, within which tau is sure to be inverse to the power
+_AT_THE_LIMIT = 0.3  # dB; a source may round down by as much
+
+
+def power_for(wanted: float, power: float, tau: float) -> float:
+    """In dBm, given the `tau` at this `power`."""
+    return round(power + 10 * math.log10(tau / wanted), 2)
 
 
 def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
     pumps = bench.readout.pumps
     for pump, frequency in zip(pumps, (bench.lines[OUTER] + bench.lines[MIDDLE]) / 2, strict=True):
-        pump.frequency.set(round(frequency))
+        pump.frequency.set(round(frequency, -3))
     tried: list[list[tuple[float, float, float]]] = [[], []]
     # Whether a source's phase adds to the signal's or subtracts depends on the mixer.
     turned, sense = [(0.0, 0.0)] * 2, [1.0, 1.0]
@@ -32,9 +39,10 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
         ):
             power = pump.power.get()
             tried[k].append((power, channel.tau * 1e9, channel.tau_error * 1e9))
-            if target and abs(math.log(channel.tau / target)) > _TAU_TOLERANCE:
-                change = min(10 * math.log10(channel.tau / target), _MAX_POWER_STEP)
-                if (allowed := min(round(power + change, 2), pump.max_power)) != power:
+            tau = _pooled(tried[k])
+            if target and abs(math.log(tau.value / target)) > _TAU_TOLERANCE:
+                needed = power_for(target, power, tau.value)
+                if (allowed := min(needed, power + _MAX_POWER_STEP, pump.max_power)) != power:
                     powers[k] = allowed
             if "phase" in pump.parameters and channel.is_complex:
                 before, turn = turned[k]
@@ -57,8 +65,8 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
         x, y, error = np.array(points).T
         curves.append(Curve(name, x, y, "points", error))
     step.panels.append(Panel("τ at each power tried", "power (dBm)", "τ (ns)", curves))
-    for name, pump, channel, target in zip(CHANNELS, pumps, bench.channels, wanted, strict=True):
-        tau = Quantity(channel.tau, channel.tau_error, "s")
+    for k, (name, pump, target) in enumerate(zip(CHANNELS, pumps, wanted, strict=True)):
+        channel, tau = bench.channels[k], _pooled(tried[k])
         step.values |= {
             f"frequency{name}": Quantity(pump.frequency.get(), unit="Hz"),
             f"power{name}": Quantity(pump.power.get(), unit="dBm"),
@@ -74,14 +82,22 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
             step.warn_unless(f"phase{name}", along_i, detail)
         if target:
             advice = "tau does not settle as the power is changed; is the signal drifting?"
-            if pump.power.get() > pump.max_power - 0.3 and channel.tau > target:
+            if pump.power.get() > pump.max_power - _AT_THE_LIMIT and tau.value > target:
                 advice = (
                     f"the power limit is {pump.max_power:g} dBm: raise it, or ask for a longer tau"
                 )
             step.require(
                 f"tau{name}",
-                abs(channel.tau - target) < _TAU_TOLERANCE * target + 2 * channel.tau_error,
+                abs(tau.value - target) < _TAU_TOLERANCE * target + 2 * (tau.error or 0),
                 f"tau is {tau} at {pump.power.get():g} dBm; "
                 f"{format_quantity(target, 's')} was asked",
                 advice,
             )
+
+
+def _pooled(tried: list[tuple[float, float, float]]) -> Quantity:
+    """Tau at the last power, from all the measurements that were taken close to it."""
+    power, tau, error = np.array(tried).T
+    close, factor = abs(power - power[-1]) < _CLOSE, 10 ** ((power - power[-1]) / 10) * 1e-9
+    weights = close / (error * factor) ** 2
+    return Quantity(np.average(tau * factor, weights=weights), weights.sum() ** -0.5, "s")

@@ -6,80 +6,149 @@ import numpy as np
 from scipy import signal
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.fits.channel import ChannelFit, channel_quantities, fit_channel
-from qcodes_parity.calibration.fits.statistics import binned, mean_with_error
+from qcodes_parity.calibration.fits.channel import channel_quantities
+from qcodes_parity.calibration.fits.spurs import find_tones, resolved_tones, spur_check, spurs_in
+from qcodes_parity.calibration.fits.states import fit_states
+from qcodes_parity.calibration.routines import phase, timing
 from qcodes_parity.calibration.routines.bench import ALL, GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.demodulation import Complexes
-from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.encoding import CHANNELS, QUBIT_FLIPS, Encoding
+from qcodes_parity.errors import FitError
 from qcodes_parity.results import Curve, Panel, Quantity, for_part
 
-STATES = (GROUND, ALL, OUTER, MIDDLE)
+SHOTS = 2500  # of each of the eight states
+_SHOWN_STATES = [GROUND, ALL, OUTER, MIDDLE]
 _RECORD_TAUS = 20
 _MAX_SAMPLES = 8192
-_SHOTS = 5000
+_LONG_RECORDS, _LONG_TAUS = 48, 200
 _KEPT_SHOTS = 25
 _MAX_ERROR = 0.05
-_MAX_CORRELATION = 0.05
+_WANTED_LEVEL_ERROR, _MOST_EXTRA = 0.0048, 3
+_MAX_DEVIATION = 0.5
+_LEAST_EXCITED = 0.2
 
 
 def measure(bench: Bench, step: Step, shots: int) -> Complexes:
-    """Fit both channels to `shots` records of each of `STATES`, and return those records."""
+    """Fit both channels to `shots` records of each of the eight states, and return those."""
+    front_end = bench.readout.homodyne.front_end()
+    length = int(np.clip(_LONG_TAUS * bench.tau.max() / bench.dt, 256, _MAX_SAMPLES))
+    resting = bench.records([GROUND], length, _LONG_RECORDS)[:, 0]
     settled = min(max(math.ceil(_RECORD_TAUS * bench.tau.max() / bench.dt), 128), _MAX_SAMPLES)
     shots = min(shots, shots * 1000 // settled)
-    batches = bench.batches(STATES, bench.settle + settled, shots)
-    records = np.concatenate([batch.astype(np.complex64) for batch in batches])
-    step.data["first_records"] = records[:_KEPT_SHOTS].copy()
-    step.data["mean_records"] = records.mean(axis=0)
-    if not bench.readout.homodyne.front_end().is_complex:
-        records = records.real
-    even, odd = records[:, :2, bench.settle :], records[:, 2:, bench.settle :]
-    bench.channels = [
-        fit_channel(
-            even[..., k].reshape(-1, settled), odd[..., k].reshape(-1, settled), dt=bench.dt
-        )
-        for k in (0, 1)
-    ]
+    records = bench.records(list(Encoding), bench.settle + settled, shots)
+    means = records.mean(axis=0)
+    step.data["first_records"] = records[:_KEPT_SHOTS, _SHOWN_STATES]
+    step.data |= {"mean_records": means[_SHOWN_STATES], "mean_of_each_state": means}
+    if not front_end.is_complex:
+        records, resting = records.real, resting.real
+    tones = find_tones(resting[..., 0], resting[..., 1])
+    own = [resolved_tones(resting[..., k], tones, settled) for k in (0, 1)]
+    bench.states = fit_states(records[:, :, bench.settle :], bench.dt, own)
+    # The digitizer's own offset becomes a tone at the intermediate frequency, and harms nothing.
+    offset = abs(math.remainder(front_end.intermediate_frequency * bench.dt, 1))
+    taus = bench.tau.min() / bench.dt
+    spurs = [tone for tone in tones if abs(tone - offset) * length > 1 or tone * taus < 3]
+    bench.spurs = spurs_in(bench.states.apply(resting), spurs, bench.dt)
     bench.tau = np.array([channel.tau for channel in bench.channels])
     return records
 
 
-def normalised(channels: list[ChannelFit], raw: Complexes) -> Floats:
-    samples = raw if channels[0].is_complex else raw.real
-    return np.stack([channel.apply(samples[..., k]) for k, channel in enumerate(channels)], axis=-1)
+def enough_shots(bench: Bench, taken: int) -> int:
+    """From a fit to `taken` shots. Qubits that decay quickly need more."""
+    error = max(math.hypot(c.shift_error, c.scale_error) / c.scale for c in bench.channels)
+    return int(np.clip(taken * (error / _WANTED_LEVEL_ERROR) ** 2, SHOTS, _MOST_EXTRA * SHOTS))
 
 
 def run(bench: Bench, step: Step) -> None:
-    if not bench.channels:
-        measure(bench, step, _SHOTS // 10)  # a first tau, which sets the records' length
-    r = normalised(bench.channels, measure(bench, step, _SHOTS)[: _SHOTS // 2])
-    times = np.arange(r.shape[2]) * bench.dt * 1e6
-    for k, (name, channel) in enumerate(zip(CHANNELS, bench.channels, strict=True)):
-        means = [Curve(f"{s:03b}", times, r[:, i, :, k].mean(axis=0)) for i, s in enumerate(STATES)]
-        step.panels.append(Panel(f"Mean records, channel {name}", "time (µs)", "r", means))
-        step.panels.append(Panel(**vars(channel.panels[0]) | {"title": f"Levels, channel {name}"}))
-        step.values |= {f"{key}{name}": value for key, value in channel_quantities(channel).items()}
-        step.checks.extend(for_part(check, name) for check in channel.checks)
-        for parity, (share, error) in bench.dephasing.items():
-            rate = 1 / (2 * bench.readout.design[k].efficiency * channel.tau)
-            spread = math.hypot(error[k], share[k] * channel.tau_error / channel.tau)
-            step.values[f"dephasing_{parity}{name}"] = Quantity(
-                share[k] * rate, spread * rate, "/s"
-            )
+    bench.measure_dark()
+    phase.run(bench, step, required=False)  # shots may be sound though a run would not be
+    flip = timing.find_latency(bench)
+    try:
+        measure(bench, step, SHOTS // 10)  # a first tau and error, which set the records' length
+    except FitError as error:
+        hints = [c.detail for c in step.checks if not c.passed and c.name in step.values]
+        error.args = ("; ".join([str(error), *hints[:1]]),)
+        raise
+    records = measure(bench, step, enough_shots(bench, SHOTS // 10))
+    assert bench.states is not None
+    means, settle = bench.states.apply(records.mean(axis=0)), bench.settle
+    for k in (0, 1):
+        _report_channel(bench, step, k, means)
+    _require_pulses(bench, step, means[:, settle:])
+    _report_mixing(bench, step)
+    _plot_noise(bench, step, bench.states.apply(records[:, GROUND, settle:]))
+    early = means[[OUTER, MIDDLE], : math.ceil(1 / (math.pi * bench.kappa.max() * bench.dt))]
+    timing.report(bench, step, flip, early.mean())
+
+
+def _report_channel(bench: Bench, step: Step, k: int, means: Floats) -> None:
+    name, channel = CHANNELS[k], bench.channels[k]
+    times = np.arange(means.shape[1]) * bench.dt * 1e6
+    curves = [Curve(f"{state:03b}", times, means[state, :, k]) for state in Encoding]
+    step.panels.append(Panel(f"Mean records, channel {name}", "time (µs)", "r", curves))
+    step.panels.append(Panel(**vars(channel.panels[0]) | {"title": f"Levels, channel {name}"}))
+    step.values |= {f"{key}{name}": value for key, value in channel_quantities(channel).items()}
+    step.checks.extend(for_part(check, name) for check in channel.checks)
+    for parity, (share, error) in bench.dephasing.items():
+        rate = 1 / (2 * bench.readout.design[k].efficiency * channel.tau)
+        spread = math.hypot(error[k], share[k] * channel.tau_error / channel.tau)
+        step.values[f"dephasing_{parity}{name}"] = Quantity(share[k] * rate, spread * rate, "/s")
+    step.require(
+        f"precision{name}",
+        channel.tau_error < _MAX_ERROR * channel.tau,
+        f"tau is known to {channel.tau_error / channel.tau:.1%}",
+        "the signal is too weak, or the qubits too short-lived",
+    )
+
+
+def _require_pulses(bench: Bench, step: Step, settled: Floats) -> None:
+    first = settled[:, : math.ceil(2 * bench.tau.max() / bench.dt)].mean(axis=1)
+    for qubit, state in enumerate(QUBIT_FLIPS, 1):
+        odd = np.array(state.parities) < 0
+        share = np.mean((first[GROUND] - first[state])[odd]) / 2
         step.require(
-            f"precision{name}",
-            channel.tau_error < _MAX_ERROR * channel.tau,
-            f"tau is known to {channel.tau_error / channel.tau:.1%}",
-            "the signal is too weak, or the qubits too short-lived",
+            f"pulse{qubit}",
+            share > _LEAST_EXCITED,
+            f"{max(share, 0):.0%} of shots show qubit {qubit} excited once the fields settle",
+            bench.why_pulses_miss(qubit),
         )
-    _noise(bench, step, r[:, 0, bench.settle :])
-    # Over the first ring time, a ringing signal averages +0.26 on its way from +1 to -1.
-    early = r[:, 2:, : math.ceil(1 / (math.pi * bench.kappa.max() * bench.dt))].mean()
-    bench.ringing = step.values["ringing"] = bool(early > -0.4)
 
 
-def _noise(bench: Bench, step: Step, quiet: Floats) -> None:
-    """Spectra and their correlation, from records of the ground state, where jumps are rarest."""
-    frequency, density = signal.periodogram(quiet, 1 / bench.dt, "hann", axis=1)
+def _report_mixing(bench: Bench, step: Step) -> None:
+    fit = bench.states
+    assert fit is not None
+    for k, name in enumerate(CHANNELS):
+        step.values[f"crosstalk{name}"] = fit.crosstalk[k]
+        for state in Encoding:
+            level = Quantity(fit.levels[state, k], fit.level_errors[state, k])
+            step.values[f"level{name}_{state:03b}"] = level
+        worst = int(fit.deviations[:, k].argmax())
+        detail = "all eight states lie at +1 or -1"
+        if fit.used_levels and fit.deviations[worst, k]:
+            detail = (
+                f"state {worst:03b} lies at {fit.levels[worst, k]:.2f}, which only the resonator "
+                "tracker allows for; the pump may be off the odd line, or chi unmatched"
+            )
+        if fit.deviations[worst, k] > _MAX_DEVIATION:
+            step.require(f"levels{name}", False, f"on channel {name}, {detail}")
+        step.warn_unless(
+            f"levels{name}", not (fit.used_levels and fit.deviations[worst, k]), detail
+        )
+    step.values["noise_correlation"] = fit.correlation
+    step.warn_unless(
+        "independent_noise",
+        not bench.signal_fields()["correlation"],
+        f"the channels' noise is correlated by {fit.correlation}; only the Bayesian trackers "
+        "allow for that",
+    )
+    step.checks.append(spur_check(bench.spurs))
+    for number, spur in enumerate(bench.spurs, 1):
+        step.values[f"spur{number}"] = Quantity(spur.frequency, unit="Hz")
+
+
+def _plot_noise(bench: Bench, step: Step, quiet: Floats) -> None:
+    """From records of the ground state, where jumps are rarest."""
+    frequency, density = signal.periodogram(quiet[:SHOTS], 1 / bench.dt, "hann", axis=1)
     curves = []
     for k, name in enumerate(CHANNELS):
         spectrum = density[:, 2:-1, k].mean(axis=0) / 2 * 1e9
@@ -88,14 +157,3 @@ def _noise(bench: Bench, step: Step, quiet: Floats) -> None:
             Curve("", frequency[[2, -2]] / 1e6, [bench.tau[k] * 1e9] * 2, "dashed", colour=k)
         )
     step.panels.append(Panel("Noise spectrum and τ", "frequency (MHz)", "ns", curves, log="xy"))
-    # Differences of short means keep the noise that trackers see and lose the jumps.
-    size = min(max(round(bench.tau.min() / bench.dt / 2), 1), quiet.shape[1] // 4)
-    changes = np.diff(binned(quiet, size, axis=1), axis=1)
-    products = changes.prod(axis=-1).mean(axis=1) / changes.std(axis=(0, 1)).prod()
-    value, error = mean_with_error(products, np.ones(len(products)))
-    step.values["noise_correlation"] = correlation = Quantity(value, error)
-    step.warn_unless(
-        "independent_noise",
-        abs(value) < _MAX_CORRELATION + 3 * error,
-        f"the channels' noise is correlated by {correlation}; the trackers assume 0",
-    )

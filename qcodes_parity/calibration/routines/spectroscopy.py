@@ -1,74 +1,67 @@
 """Find each resonator, check that its pump reaches its channel, and measure each qubit's chi."""
 
-import contextlib
 import math
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration.fits.noise import integrated_noise
-from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
-from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step, line_panel
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity.calibration.fits.resonator import ResonatorFit
+from qcodes_parity.calibration.fits.spurs import find_tones
+from qcodes_parity.calibration.routines import search, timing
+from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
+from qcodes_parity.calibration.routines.lines import LineSweep, around, find_line, line_panel
+from qcodes_parity.calibration.routines.pumps import power_for
+from qcodes_parity.calibration.routines.qubits import QubitFinder
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Curve, Panel, Quantity, for_part
+from qcodes_parity.results import Quantity
 
-_POINTS_PER_LINEWIDTH = 3
-_SEARCH_TAUS = 400
 _LINE_TAUS = 20_000
 _WEAK = 1.5  # times the wanted tau
 
 
 def run(bench: Bench, step: Step) -> None:
-    design, pumps = bench.readout.design, bench.readout.pumps
     step.require(
         "quadratures",
         bench.readout.homodyne.front_end().is_complex,
         "I and Q are both needed",
         "digitize both, or use an intermediate frequency",
     )
-    for pump in pumps:
-        pump.output.set(False)
-    dark = np.concatenate(list(bench.batches([GROUND], 1024, 500)))[:, 0]
-    bench.dark = dark.mean(axis=(0, 1))
-    noise = np.array([integrated_noise(dark[..., k].real).density for k in (0, 1)])
-    found = [_search(bench, step, k) for k in (0, 1)]
-    for pump in pumps:
-        pump.output.set(True)
-    bench.lines = {GROUND: np.array([fit.frequency for fit in found])}
+    _measure_noise(bench)
+    bench.lines = {state: np.full(2, np.nan) for state in (GROUND, OUTER, MIDDLE)}
+    found = [search.find_resonator(bench, step, k) for k in (0, 1)]
+    bench.lines[GROUND] = np.array([fit.frequency for fit in found])
     bench.kappa = np.array([fit.kappa for fit in found])
     bench.delay = np.array([fit.delay for fit in found])
-    bench.tau = noise * bench.dt / np.array([fit.diameter / 2 for fit in found]) ** 2
+    bench.tau = bench.noise * bench.dt / np.array([fit.diameter / 2 for fit in found]) ** 2
     _raise_power(bench, step)
+    for pump, line in zip(bench.readout.pumps, bench.lines[GROUND], strict=True):
+        pump.frequency.set(round(line, -3))
+    bench.switch_pumps(True, True)
+    timing.find_latency(bench)
 
-    # Exciting a qubit may move its resonator either way, and a mistuned one further than designed.
-    reach = 4 * np.abs([d.chi for d in design]) + 3 * bench.kappa
-    points = math.ceil(2 * _POINTS_PER_LINEWIDTH * np.max(reach / bench.kappa))
-    frequencies = bench.lines[GROUND][:, None] + np.outer(reach, np.linspace(-1, 1, points))
-    responses = bench.sweep([OUTER, MIDDLE], dict(enumerate(frequencies)), _SEARCH_TAUS)
+    points = max(search.excited_reach(bench, k) / bench.kappa[k] for k in (0, 1))
+    points = math.ceil(2 * search.POINTS_PER_LINEWIDTH * points)
+    frequencies, responses = np.full((2, points), np.nan), np.full((2, points, 2), np.nan, complex)
     step.data.update(excited_frequency=frequencies, excited_response=responses)
-    for state, response in zip((OUTER, MIDDLE), responses, strict=True):
-        bench.lines[state] = np.array(
-            [_excited_line(bench, step, state, k, frequencies[k], response[:, k]) for k in (0, 1)]
-        )
-    fits = {s: bench.find_lines(step, s, _LINE_TAUS, "line") for s in (GROUND, OUTER, MIDDLE)}
-    for k, name in enumerate(CHANNELS):
-        step.panels.append(line_panel(f"Resonator {name}", {s: f[k] for s, f in fits.items()}))
-        ground = fits[GROUND][k]
-        step.values[f"frequency{name}"] = Quantity(ground.frequency, ground.frequency_error, "Hz")
-        step.values[f"kappa{name}"] = Quantity(found[k].kappa, found[k].kappa_error, "Hz")
-        step.values[f"delay{name}"] = Quantity(abs(found[k].delay), unit="s")
-        for state, qubit in ((OUTER, 2 * k + 1), (MIDDLE, 2)):
-            error = math.hypot(ground.frequency_error, fits[state][k].frequency_error) / 2
-            chi = Quantity(bench.chi(state)[k], error, "Hz")
-            step.values[f"chi{name}_qubit{qubit}"] = chi
-            step.require(
-                f"shift{name}_qubit{qubit}",
-                abs(chi.value) > max(10 * error, 0.05 * bench.kappa[k]),
-                f"exciting qubit {qubit} shifts resonator {name} by twice {chi}",
-                "check that the sequencer's pi pulses reach it",
-            )
+    for k in (0, 1):
+        frequencies[k] = around(bench.lines[GROUND][k], search.excited_reach(bench, k), points)
+        for row, state in ((1, MIDDLE), (0, OUTER)):
+            if state == OUTER:
+                _find_qubit(bench, step, k)
+            wide = LineSweep(bench, k, state, frequencies[k], search.SEARCH_TAUS * points)
+            responses[row, :, k] = wide.response
+            bench.lines[state][k] = _excited_line(bench, step, state, k, wide)
+        _report(bench, step, k, found[k])
+
+
+def _measure_noise(bench: Bench) -> None:
+    dark = bench.measure_dark()
+    tones = find_tones(dark[..., 0], dark[..., 1])
+    for k in (0, 1):
+        parts = (part(dark[..., k]).astype(float) for part in (np.real, np.imag))
+        bench.noise[k] = np.mean([integrated_noise(x, tones=tones).density for x in parts])
 
 
 def _raise_power(bench: Bench, step: Step) -> None:
@@ -76,83 +69,60 @@ def _raise_power(bench: Bench, step: Step) -> None:
     for k, (pump, wanted) in enumerate(zip(bench.readout.pumps, bench.wanted_tau, strict=True)):
         if wanted and bench.tau[k] > _WEAK * wanted:
             before = pump.power.get()
-            needed = round(before + 10 * math.log10(bench.tau[k] / wanted), 1)
-            pump.power.set(min(needed, pump.max_power))
+            pump.power.set(min(power_for(wanted, before, bench.tau[k]), pump.max_power))
             bench.tau[k] /= 10 ** ((pump.power.get() - before) / 10)
             step.values[f"power{CHANNELS[k]}"] = Quantity(pump.power.get(), unit="dBm")
 
 
-def _excited_line(
-    bench: Bench, step: Step, state: Encoding, k: int, frequency: Floats, response: Complexes
-) -> float:
+def _find_qubit(bench: Bench, step: Step, k: int) -> None:
+    readout, qubit = bench.readout, 2 * k + 1
+    if readout.pulses.given[k] or not readout.sequencer.tunes_qubits:
+        return
+    before, finder = readout.pulses.tuning(k)[0], QubitFinder(bench, k)
+    frequency, _ = finder.find(bench.lines[GROUND][k])
+    is_found = math.isfinite(frequency)
+    where = format_quantity(frequency if is_found else before, "Hz")
+    step.require(
+        f"qubit{qubit}",
+        is_found,
+        f"qubit {qubit} {'lies at' if is_found else 'does not answer to pulses around'} {where}",
+        "give the sequencer a frequency within 600 MHz of it and an amplitude near that of a pi "
+        "pulse; check its drive line, and that it does not decay at once",
+    )
+    bench.finders[k] = finder
+
+
+def _excited_line(bench: Bench, step: Step, state: Encoding, k: int, wide: LineSweep) -> float:
     """The line beside the ground state's, which shots that have decayed show as well."""
+    ground, qubit = bench.lines[GROUND][k], 2 if state == MIDDLE else 2 * k + 1
     try:
-        return bench.fit(k, frequency, response, [bench.lines[GROUND][k]]).frequency
+        return wide.fit(ground, [ground]).frequency
     except FitError as error:
-        qubit = 2 if state == MIDDLE else 2 * k + 1
         step.require(
             f"shift{CHANNELS[k]}_qubit{qubit}",
             False,
             f"exciting qubit {qubit} gives resonator {CHANNELS[k]} no second line ({error})",
-            "check that the sequencer's pi pulses reach it, and that chi is near its design value",
+            f"{bench.why_pulses_miss(qubit)}; or chi is far from its design value",
         )
         raise
 
 
-def _search(bench: Bench, step: Step, k: int) -> ResonatorFit:
-    """Sweep one pump alone, listening on both channels."""
-    design, pump, name = bench.readout.design[k], bench.readout.pumps[k], CHANNELS[k]
-    points = math.ceil(_POINTS_PER_LINEWIDTH * design.span / design.kappa) + 12
-    frequency = design.frequency + design.span * np.linspace(-0.5, 0.5, points)
-    pump.output.set(True)
-    response = bench.sweep([GROUND], {k: frequency}, _SEARCH_TAUS)[0].T
-    pump.output.set(False)
-    step.data.update({f"search{name}_frequency": frequency, f"search{name}_response": response})
-    curves = [
-        Curve(f"channel {c}", frequency / 1e6, abs(s))
-        for c, s in zip(CHANNELS, response, strict=True)
-    ]
-    step.panels.append(Panel(f"Pump {name} alone", "frequency (MHz)", "|response| (codes)", curves))
-
-    fit, cause = None, ""
-    try:
-        fit = fit_resonator(frequency, response[k], geometry=design.geometry)
-    except FitError as error:
-        cause = str(error)
-    here, there = _signal_to_noise(response[[k, 1 - k]])
-    if fit is None and there < 2:
-        with contextlib.suppress(FitError):  # in transmission only the line itself is a signal
-            fit_resonator(frequency, response[1 - k], geometry=design.geometry)
-            there = math.inf
-    swapped = there > max(2, 10 * here) or (fit is None and there > max(2, 2 * here))
-    step.require(
-        f"wiring{name}",
-        not swapped,
-        f"pump {name} arrives on channel {CHANNELS[1 - k]}" if swapped else "no crossed cables",
-        "the digitizer's channels or the pumps are swapped",
-    )
-    alive = fit is not None or here > 2
-    step.require(
-        f"pump{name}",
-        alive,
-        f"{'a' if alive else 'no'} signal arrives from pump {name}",
-        "the pump is off, unplugged or far too weak"
-        + (", or the resonator is outside the sweep" if design.geometry == "transmission" else ""),
-    )
-    step.require(
-        f"resonance{name}",
-        fit is not None,
-        f"resonator {name}: {cause or 'found'}",
-        "if the resonator is outside the sweep, correct its design frequency or widen `span`",
-    )
-    assert fit is not None
-    # A reflection's magnitude is flat; the line shows once the background is taken away.
-    curves.append(Curve("less the background", frequency / 1e6, abs(fit.measured - fit.background)))
-    step.checks.extend(for_part(check, name) for check in fit.checks[1:])
-    return fit
-
-
-def _signal_to_noise(responses: Complexes) -> Floats:
-    """Mean power over that of the scatter between neighbouring points; about 1 for noise alone."""
-    scatter = np.diff(abs(responses)) ** 2
-    return np.mean(abs(responses) ** 2, axis=1) / (2.3 * scatter.mean(axis=1) + 1e-12)
+def _report(bench: Bench, step: Step, k: int, found: ResonatorFit) -> None:
+    name = CHANNELS[k]
+    fits = {s: find_line(bench, step, k, s, _LINE_TAUS, "line") for s in (GROUND, OUTER, MIDDLE)}
+    step.panels.append(line_panel(f"Resonator {name}", fits))
+    ground, width = fits[GROUND], fits[MIDDLE] if bench.relocks[k] else found
+    bench.kappa[k] = width.kappa
+    step.values[f"frequency{name}"] = Quantity(ground.frequency, ground.frequency_error, "Hz")
+    step.values[f"kappa{name}"] = Quantity(width.kappa, width.kappa_error, "Hz")
+    step.values[f"delay{name}"] = Quantity(abs(found.delay), unit="s")
+    for state, qubit in ((OUTER, 2 * k + 1), (MIDDLE, 2)):
+        error = math.hypot(ground.frequency_error, fits[state].frequency_error) / 2
+        chi = Quantity(bench.chi(state)[k], error, "Hz")
+        step.values[f"chi{name}_qubit{qubit}"] = chi
+        step.require(
+            f"shift{name}_qubit{qubit}",
+            abs(chi.value) > max(10 * error, 0.05 * bench.kappa[k]),
+            f"exciting qubit {qubit} shifts resonator {name} by twice {chi}",
+            bench.why_pulses_miss(qubit),
+        )

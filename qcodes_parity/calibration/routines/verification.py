@@ -6,28 +6,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qcodes_parity._interrupts import notes_of
-from qcodes_parity.calibration.fits.channel import ChannelFit
-from qcodes_parity.calibration.fits.statistics import mean_with_error
+from qcodes_parity.calibration.fits.channel import ChannelCalibration
 from qcodes_parity.calibration.model import Calibration
-from qcodes_parity.calibration.routines import signals
-from qcodes_parity.calibration.routines.bench import Bench, Step
-from qcodes_parity.calibration.routines.matching import MAX_MISMATCH
+from qcodes_parity.calibration.parts import complexes
+from qcodes_parity.calibration.routines import phase, signals, stream
+from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
+from qcodes_parity.calibration.routines.matching import MAX_MISMATCH, turn_between
 from qcodes_parity.demodulation import Complexes
-from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.encoding import CHANNELS, PARITIES
 from qcodes_parity.errors import FitError, SettingsMismatchError
 from qcodes_parity.results import Check, Panel, Quantity, Summary
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
-_SHOTS = 1000
+_SHOTS = 800
 _LEVEL_TOLERANCE, _TAU_TOLERANCE = 0.05, 0.10
 
 
 def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Summary:
     """Compare the settings, levels, tau and chi match with a few thousand fresh shots.
 
-    No bias or pump setting moves.
+    It also tests that the signals keep their phase. No bias or pump setting moves; the pumps are
+    off for a moment. Where no shots can be recorded it judges by the stream, without the chi match.
 
     Returns:
         A check for each comparison; `passed` says whether the calibration still holds.
@@ -44,38 +45,67 @@ def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Su
             )
             bench = Bench(readout, calibration)
             hold.switch_pumps_on()
-            records = signals.measure(bench, step, _SHOTS)
+            bench.measure_dark()
+            phase.run(bench, step)
+            if readout.takes_shots:
+                now = _from_shots(bench, step, calibration)
+            else:
+                now = stream.run(bench, Step("stream"))
     except (SettingsMismatchError, FitError) as failure:
         name = "signal" if step.checks else "settings"
         step.checks.append(Check(name, False, "; ".join([str(failure), *notes_of(failure)])))
         return step.summary()
-
-    def expect(name: str, found: Quantity, nominal: float, tolerance: float) -> None:
-        close = abs(found.value - nominal) <= tolerance + 3 * (found.error or 0)
-        step.values[name] = found
-        step.checks.append(Check(name, close, f"{found}; {nominal:g} +/- {tolerance:g} is allowed"))
-
-    for k, (name, now) in enumerate(zip(CHANNELS, bench.channels, strict=True)):
-        then, settled = calibration.channels[k], records[:, :, bench.settle :, k]
-        step.panels.append(Panel(**vars(now.panels[0]) | {"title": f"Levels now, channel {name}"}))
-        across = (settled.mean() * now.weight).imag
-        error = math.hypot(now.shift_error, now.scale_error, then.shift_error, then.scale_error)
-        for parity, level in (("even", 1), ("odd", -1)):
-            raw = (level + now.shift / now.scale + 1j * across) / now.weight
-            r = float(then.apply(raw if then.is_complex else raw.real))
-            expect(
-                f"{parity}_level{name}", Quantity(r, error / then.scale), level, _LEVEL_TOLERANCE
-            )
-        spread = math.hypot(now.tau_error, then.tau_error) / then.tau
-        expect(f"tau_ratio{name}", Quantity(now.tau / then.tau, spread), 1, _TAU_TOLERANCE)
-        if now.is_complex:
-            mismatch = _mismatch(now, settled[:, 2:, : bench.settle])
-            expect(f"chi_mismatch_over_kappa{name}", mismatch, 0, 1.5 * MAX_MISMATCH)
+    _compare(step, now, calibration)
     return step.summary()
 
 
-def _mismatch(channel: ChannelFit, odd: Complexes) -> Quantity:
-    """A mismatch of kappa / 8 parts 10 from 01 by one unit of r, across the signal's axis."""
-    parted = ((odd[:, 0] - odd[:, 1]).mean(axis=1) * channel.weight).imag / 8
-    value, error = mean_with_error(parted, np.ones(len(parted)))
-    return Quantity(abs(value), error)
+def _from_shots(bench: Bench, step: Step, then: Calibration) -> Calibration:
+    records = signals.measure(bench, step, _SHOTS)
+    means = records[:, [GROUND, OUTER, MIDDLE], bench.settle :][:, :, : bench.window].mean(axis=2)
+    now = bench.renewed(then)
+    means = now.unmixing.apply(means) if now.unmixing else means
+    for k, (name, channel) in enumerate(zip(CHANNELS, bench.channels, strict=True)):
+        title = f"Levels now, channel {name}"
+        step.panels.append(Panel(**vars(channel.panels[0]) | {"title": title}))
+        if channel.is_complex:
+            mismatch, error = turn_between(means[..., k]) / 4
+            found = Quantity(abs(mismatch), error)
+            _expect(step, f"chi_mismatch_over_kappa{name}", found, 0, 1.5 * MAX_MISMATCH)
+    return now
+
+
+def _compare(step: Step, now: Calibration, then: Calibration) -> None:
+    raw = _raw_places(now)
+    r = then.apply(raw if then.channels[0].is_complex else raw.real)
+    for k, name in enumerate(CHANNELS):
+        new, old = now.channels[k], then.channels[k]
+        error = math.hypot(_level_error(new), _level_error(old))
+        for parity, level in (("even", 1), ("odd", -1)):
+            found = Quantity(r[np.array(PARITIES)[:, k] == level, k].mean(), error)
+            _expect(step, f"{parity}_level{name}", found, level, _LEVEL_TOLERANCE)
+        spread = math.hypot(new.tau_error, old.tau_error) / old.tau
+        _expect(step, f"tau_ratio{name}", Quantity(new.tau / old.tau, spread), 1, _TAU_TOLERANCE)
+        # How far the other parity moves this channel, by the old calibration.
+        left = Quantity(float(r[:, k] @ np.array(PARITIES)[:, 1 - k] / 8), error)
+        _expect(step, f"crosstalk{name}", left, 0, _LEVEL_TOLERANCE)
+
+
+def _raw_places(calibration: Calibration) -> Complexes:
+    """I + iQ of the eight states as the digitizer gives them, as `(8, 2)`."""
+    if calibration.landmarks is None:
+        raise FitError("the stream shows too few flips to judge the levels by")
+    places = np.ascontiguousarray(complexes(calibration.landmarks.states).T)
+    if (unmixing := calibration.unmixing) is None:
+        return places
+    raw = np.linalg.solve(unmixing.matrix, (places.view(float) - unmixing.offset).T)
+    return np.ascontiguousarray(raw.T).view(complex)
+
+
+def _level_error(channel: ChannelCalibration) -> float:
+    return math.hypot(channel.shift_error, channel.scale_error) / channel.scale
+
+
+def _expect(step: Step, name: str, found: Quantity, nominal: float, tolerance: float) -> None:
+    close = abs(found.value - nominal) <= tolerance + 3 * (found.error or 0)
+    step.values[name] = found
+    step.checks.append(Check(name, close, f"{found}; {nominal:g} +/- {tolerance:g} is allowed"))

@@ -1,0 +1,177 @@
+"""Noticing what r cannot show: a signal that turns, one that is inverted, and a pump that dies.
+
+The stream is cut into bins in which I + iQ is known to a quarter of a level. Positions are counted
+from the dark level, in units of r.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.model import Calibration
+from qcodes_parity.calibration.parts import complexes
+from qcodes_parity.demodulation import Complexes
+from qcodes_parity.encoding import PARITIES
+from qcodes_parity.trackers.levels import ALARM_DTYPE, Alarms
+
+KINDS = ("turned", "dark", "inverted")
+TURNED, DARK, INVERTED = range(3)
+_BIN_TAUS, _SPUR_PERIODS = 16, 3
+_BRIGHT = 0.7  # of the furthest state's distance from the dark
+_TURN_BINS, _MAX_TURN = 48, 0.4
+_MISSED_FLIPS = 40  # expected, and none seen
+_RELAXATIONS = 60  # over which a parity's share of the time is judged
+_CALM_VERDICTS = 20  # before an alarm can ring again; a signal that goes on turning rings once
+# Each channel's settings, and its state.
+VARIANCE, BRIGHT, NEAREST, DARK_BINS, SILENT_BINS, SHARE_BINS, ODD_SIDE = range(7)
+SEEN, SUM, SQUARES, QUIET, QUIET_I, QUIET_Q, JUDGED, ODD, RINGING = range(9)
+
+
+class PlaneWatch:
+    """For one stream, of a calibration that has `landmarks`."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        marks, dt = calibration.landmarks, calibration.dt
+        assert marks is not None
+        periods = [_SPUR_PERIODS / spur.frequency for spur in calibration.spurs]
+        self._size = math.ceil(max(_BIN_TAUS * max(marks.noisiest_tau), *periods, 0) / dt)
+        # Along the real axis lies r, less a constant.
+        weights = np.array([channel.weight for channel in calibration.channels])
+        dark, unmixing = complexes(marks.dark), calibration.unmixing
+        matrix = np.array(unmixing.matrix) if unmixing else np.eye(4)
+        offset = np.array(unmixing.offset if unmixing else np.zeros(4)).view(complex)
+        self._matrix = weights[:, None] * (matrix[::2] + 1j * matrix[1::2]) / self._size
+        self._offset = weights * (offset - dark)
+        self._places = weights[:, None] * (complexes(marks.states) - dark[:, None])
+        self._settings = np.array(
+            [_settings(calibration, k, self._places[k], self._size * dt) for k in (0, 1)]
+        )
+        self._sums, self._state = np.zeros(5), np.zeros((2, RINGING + len(KINDS)))
+
+    def skip(self) -> None:
+        self._sums[:] = 0
+
+    def feed(self, parts: NDArray[Any]) -> Alarms:
+        """The alarms that begin within these samples of I12, Q12, I23, Q23, given in one row."""
+        found = np.empty((6 * (len(parts) // (4 * self._size) + 1), 4))
+        model = (self._matrix, self._offset, self._places, self._settings)
+        count = _watch(parts, self._size, *model, self._sums, self._state, found)
+        rows = [(n, c, KINDS[int(kind)], value) for n, c, kind, value in found[:count].tolist()]
+        return np.array(rows, ALARM_DTYPE)
+
+
+def _settings(calibration: Calibration, k: int, places: Complexes, width: float) -> list[float]:
+    assert calibration.landmarks is not None
+    variance, nearest = calibration.landmarks.noisiest_tau[k] / width, abs(places).min()
+    # Enough to tell the dark from the nearest state by 12 standard errors, if it is not too near.
+    dark_bins = max(144 * variance / nearest**2, 8) if nearest > 0.1 else math.inf
+    up = np.array(calibration.rate_up or calibration.mu)[k : k + 2]
+    down = np.array(calibration.rate_down or calibration.mu)[k : k + 2]
+    rates = np.maximum(up + down, 1e-300)
+    # Spells of either parity that are sure to fill a bin.
+    spells = np.sum(up * down / rates * np.exp(-1.5 * width * (down + up[::-1])))
+    odd_share = (1 - np.prod((down - up) / rates)) / 2
+    is_odd = np.array(PARITIES)[:, k] < 0
+    return [
+        variance,
+        _BRIGHT * abs(places).max(),
+        nearest,
+        dark_bins,
+        _MISSED_FLIPS / max(spells * width, 1e-300),
+        max(_RELAXATIONS / (rates.min() * width), 32) if odd_share < 0.3 else math.inf,
+        (places[is_odd].real.mean() + places[~is_odd].real.mean()) / 2,
+    ]
+
+
+@inlined
+def _turn(z: complex, places: Complexes, settings: Floats, state: Floats) -> float:
+    """The rms angle from the nearest state at the end of a window, less what chance allows."""
+    nearest = math.pi
+    for place in places:
+        if abs(place) > settings[BRIGHT]:
+            turned = z * place.conjugate()
+            nearest = min(nearest, abs(math.atan2(turned.imag, turned.real)))
+    excess = nearest**2 - settings[VARIANCE] * (_BRIGHT / settings[BRIGHT]) ** 2
+    state[SEEN] += 1
+    state[SUM] += excess
+    state[SQUARES] += excess**2
+    if state[SEEN] < _TURN_BINS:
+        return math.nan
+    mean = state[SUM] / _TURN_BINS
+    error = math.sqrt(max(state[SQUARES] / _TURN_BINS - mean**2, 0.0) / _TURN_BINS)
+    state[SEEN] = state[SUM] = state[SQUARES] = 0.0
+    return math.sqrt(mean) if mean - 3 * error > _MAX_TURN**2 else 0.0
+
+
+@inlined
+def _darkness(z: complex, settings: Floats, state: Floats) -> float:
+    """The bins for which the signal has been dark, once that is too many."""
+    state[QUIET] += 1
+    state[QUIET_I] += z.real
+    state[QUIET_Q] += z.imag
+    distance = math.hypot(state[QUIET_I], state[QUIET_Q]) / state[QUIET]
+    at_the_dark = state[QUIET] >= settings[DARK_BINS] and distance < 0.4 * settings[NEAREST]
+    return state[QUIET] if at_the_dark or state[QUIET] > settings[SILENT_BINS] else math.nan
+
+
+@inlined
+def _odd_share(z: complex, settings: Floats, state: Floats) -> float:
+    """At the end of a window: the share of the time that was odd, if that is far too much."""
+    state[JUDGED] += 1
+    state[ODD] += z.real < settings[ODD_SIDE] - 0.3
+    if state[JUDGED] < settings[SHARE_BINS]:
+        return math.nan
+    share = state[ODD] / state[JUDGED]
+    state[JUDGED] = state[ODD] = 0.0
+    return share if share > 0.7 else 0.0
+
+
+@kernel
+def _watch(
+    parts: NDArray[Any],
+    size: int,
+    matrix: Complexes,
+    offset: Complexes,
+    places: Complexes,
+    settings: Floats,
+    sums: Floats,
+    states: Floats,
+    alarms: Floats,
+) -> int:
+    count, start, samples, verdicts = 0, 0, len(parts) // 4, np.empty(3)
+    while start < samples:
+        stop = min(start + size - int(sums[4]), samples)
+        a, b, c, d = sums[0], sums[1], sums[2], sums[3]
+        for n in range(start, stop):
+            a, b = a + parts[4 * n], b + parts[4 * n + 1]
+            c, d = c + parts[4 * n + 2], d + parts[4 * n + 3]
+        sums[0], sums[1], sums[2], sums[3] = a, b, c, d
+        sums[4], start = sums[4] + stop - start, stop
+        if sums[4] < size:
+            break
+        sums[:] = 0.0
+        for k in range(2):
+            row, state = matrix[k], states[k]
+            z = row[0] * a + row[1] * b + row[2] * c + row[3] * d + offset[k]
+            # Each is NaN while undecided, 0 if all is well, or else the alarm's value.
+            verdicts[TURNED], verdicts[DARK] = math.nan, 0.0
+            if abs(z) > settings[k, BRIGHT]:
+                verdicts[TURNED] = _turn(z, places[k], settings[k], state)
+                state[QUIET] = state[QUIET_I] = state[QUIET_Q] = 0.0
+            else:
+                verdicts[DARK] = _darkness(z, settings[k], state) * size
+            verdicts[INVERTED] = _odd_share(z, settings[k], state)
+            for kind in range(3):
+                if verdicts[kind] > 0 and not state[RINGING + kind]:
+                    alarms[count, 0], alarms[count, 1] = stop - 1, k
+                    alarms[count, 2], alarms[count, 3] = kind, verdicts[kind]
+                    count += 1
+                if verdicts[kind] > 0:
+                    state[RINGING + kind] = _CALM_VERDICTS
+                elif verdicts[kind] == 0:
+                    state[RINGING + kind] = max(state[RINGING + kind] - 1, 0)
+    return count
