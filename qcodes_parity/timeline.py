@@ -54,10 +54,13 @@ def timeline_panels(
 
 
 def describe_alarm(alarm: np.void, dt: float) -> str:
-    sample, channel, kind, value = alarm.tolist()
-    cause = f"its levels have moved by {value:.2f} in r"
-    if kind == b"scatter":
-        cause = f"it scatters {value:.2g} times as much as tau implies"
+    sample, channel, _, value = alarm.tolist()
+    cause = {
+        b"scatter": f"it scatters {value:.2g} times as much as tau implies",
+        b"turned": f"it has turned by {value:.1f} rad or more; are all the clocks locked?",
+        b"dark": f"it has shown no pump for {value * dt * 1e3:.2g} ms; is the pump dead?",
+        b"inverted": f"it reads odd {value:.0%} of the time; has a source relocked 180 deg away?",
+    }.get(alarm["kind"], f"its levels have moved by {value:.2f} in r")
     time = format_quantity(sample * dt, "s")
     return f"at {time} channel {CHANNELS[channel]} stopped fitting the calibration: {cause}"
 

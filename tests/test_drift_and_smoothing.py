@@ -125,7 +125,7 @@ def test_an_alarm_has_its_time_in_the_run_not_in_its_block(station, calibration,
     readout, _ = with_prepared(station, samples=1 << 19, fault=pump_dies)
     experiment = TrackingExperiment(readout, calibration, block_samples=10_000, on_alarm=print)
     alarms = experiment.run(4e-3, tmp_path / "run.h5", progress=False).alarms
-    # Each verdict covers about 3,000 tau, and the second is the first wholly without a pump.
+    # No verdict takes longer than twice 3,000 tau.
     assert alarms["channel"].tolist() == [1]
     assert 300_000 < alarms["sample"][0] < 300_000 + 2 * 31_500
 

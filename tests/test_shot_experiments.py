@@ -99,7 +99,7 @@ def test_an_interrupted_experiment_keeps_its_data(readout, calibration, tmp_path
     play = readout.shot_codes
 
     def interrupted(*arguments):
-        if readout.shots_played > 150:
+        if readout.shots_played > 450 + 150:  # the first 450 test the levels
             raise KeyboardInterrupt
         return play(*arguments)
 

@@ -49,6 +49,9 @@ def track(
     ] = None,
     apply: Apply = True,
     follow_drift: FollowDrift = False,
+    test_levels: Annotated[
+        bool, typer.Option(help="First test the signs and levels with a few prepared shots.")
+    ] = True,
     live: Annotated[bool, typer.Option("--live", help="Watch the run in a window.")] = False,
     on_gap: Annotated[OnGap, typer.Option(help="What to do when samples are lost.")] = OnGap.STOP,
     note: Annotated[str, typer.Option(help="Text to keep in the file.")] = "",
@@ -80,6 +83,7 @@ def track(
                 follow_drift=follow_drift,
                 on_alarm=lambda cause: say(f"warning: {cause}"),
                 on_gap=on_gap.value,
+                test_levels=test_levels,
             )
             replaces = output.exists()  # which happens only if a sample arrives
             experiment.start(seconds, output, note=note, overwrite=overwrite)

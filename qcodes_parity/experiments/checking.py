@@ -1,5 +1,6 @@
 """Testing a station before fridge time is spent on it."""
 
+import contextlib
 import os
 import tempfile
 import time
@@ -16,11 +17,13 @@ from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.fits.statistics import pieces
-from qcodes_parity.calibration.normalising import normaliser_for
-from qcodes_parity.calibration.routines.bench import CheckFailed, Step
+from qcodes_parity.calibration.normalising import StreamNormaliser
+from qcodes_parity.calibration.routines import phase
+from qcodes_parity.calibration.routines.bench import Bench, CheckFailed, Step
 from qcodes_parity.demodulation import Block, Codes, FrontEnd
 from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
 from qcodes_parity.encoding import CHANNELS, Encoding
+from qcodes_parity.errors import ClippingError
 from qcodes_parity.experiments.online.acquisition import default_block
 from qcodes_parity.experiments.pipeline import Pipeline
 from qcodes_parity.results import Check, Curve, Panel, Quantity, Summary, for_part
@@ -44,7 +47,7 @@ def check_station(
     *,
     raw_folder: PathLike | None = None,
 ) -> Summary:
-    """Test connections, limits, channel layout, clipping, noise and this computer's speed.
+    """Test connections, limits, channel layout, clipping, noise, phase and this computer's speed.
 
     No bias moves. Each pump is switched on and off at its present settings, then left as it was.
 
@@ -128,7 +131,7 @@ def _signals(
     raw_folder: PathLike | None,
 ) -> str:
     front_end, modes = readout.homodyne.front_end(), readout.homodyne.digitizer.modes
-    in_records = "records" in modes and readout.has_sequencer
+    in_records = readout.takes_shots
 
     def capture(*on: bool) -> Codes:
         for pump, state in zip(readout.pumps, on, strict=True):
@@ -141,6 +144,10 @@ def _signals(
         hold.switch_pumps_on()
         dark, first, second = capture(False, False), capture(True, False), capture(False, True)
         codes = capture(True, True)
+        bench = Bench(readout, calibration)
+        bench.dark = front_end.baseband(dark).mean(axis=(0, 1))
+        with contextlib.suppress(ClippingError):  # which the levels' own check reports
+            phase.run(bench, step)
         streamed = (
             readout.homodyne.capture_codes(65536 * front_end.dt) if "stream" in modes else None
         )
@@ -169,7 +176,7 @@ def _layout(readout: "ParityReadout", step: Step, signals: list[np.ndarray]) -> 
         )
         detail = f"pump {name} moves its channel by {own:.0f} sigma and the other by {other:.0f}"
         reflects = readout.has_design and readout.design[k].geometry != "transmission"
-        if other > max(_RESPONSE_SIGMAS, 0.3 * own):
+        if other > max(_RESPONSE_SIGMAS, 0.6 * own):  # less is crosstalk, which can be undone
             detail += "; the channels are swapped, or the digitizer's layout is wrong"
             step.checks.append(Check(f"layout{name}", False, detail))
         elif own < _RESPONSE_SIGMAS:
@@ -226,7 +233,7 @@ def _speed(
 ) -> None:
     front_end, real_time = readout.homodyne.front_end(), readout.homodyne.digitizer.real_time
     block = np.resize(codes, (default_block(front_end), *codes.shape[1:]))
-    normaliser = normaliser_for(calibration, front_end)
+    normaliser = StreamNormaliser(calibration, front_end)
     pipeline, count, began = Pipeline(choose_trackers(trackers, calibration), calibration), 0, 0.0
     while count < 3 or time.perf_counter() < began + _TIMING:
         clipped_fraction(front_end.codes, block)

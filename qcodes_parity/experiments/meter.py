@@ -169,7 +169,8 @@ class ParityMeter(Instrument):
         self._unread["encoding"] = self._track(bench, signal, [GROUND])[0]
 
     def _track(self, bench: Bench, signal: np.ndarray, initial: list[int]) -> np.ndarray:
-        now = self._calibration.model_copy(update={"channels": tuple(bench.channels)})
-        r = signals.normalised(bench.channels, signal).reshape(len(initial), -1, 2)
+        now = bench.renewed(self._calibration)
+        r = now.apply(signal if now.channels[0].is_complex else signal.real)
+        r = r.reshape(len(initial), -1, 2)
         (tracker,) = choose_trackers([self.tracker()], now).values()
         return tracker.track_shots(r, initial=np.array(initial))

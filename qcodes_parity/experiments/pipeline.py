@@ -5,14 +5,18 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+import numpy as np
+
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import Events
+from qcodes_parity.trackers.levels import KINDS as LEVEL_KINDS
 from qcodes_parity.trackers.levels import Alarms, LevelWatch
 
 _WORTH_A_THREAD = 50_000
+_ECHO_TAUS = 15_000  # the level watch takes up to so long to notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +41,12 @@ class Pipeline:
         self.samples = 0
         self._watch = LevelWatch(calibration.dt, calibration.tau)
         self._levels = self._watch.start()
+        self._echo_samples = _ECHO_TAUS * calibration.tau.max() / calibration.dt
+        self._explained_until = [-1.0, -1.0]
         self._helper = ThreadPoolExecutor(1, "parity trackers")
 
-    def feed(self, first: int, r: Floats) -> TrackedBlock:
+    def feed(self, first: int, r: Floats, raised: Alarms | None = None) -> TrackedBlock:
+        """`raised` holds alarms that were found before normalising, counted from `first`."""
         before = {name: tracker.encoding for name, tracker in self.trackers.items()}
         if first > self.samples:
             self._watch.skip(self._levels)
@@ -56,7 +63,20 @@ class Pipeline:
         events = {leader: self.trackers[leader].update(r)}
         found, alarms = finish()
         events |= found
+        if raised is not None and len(raised):
+            alarms = np.sort(np.concatenate([alarms, raised]), order=["sample", "channel"])
         alarms["sample"] += first
+        alarms = self._without_echoes(alarms)
         self.counts = {name: count + len(events[name]) for name, count in self.counts.items()}
         self.samples = first + len(r)
         return TrackedBlock(first, r, before, events, alarms)
+
+    def _without_echoes(self, alarms: Alarms) -> Alarms:
+        """Once I and Q have shown the cause, that the levels no longer fit is no news."""
+        is_news = np.ones(len(alarms), bool)
+        for row, (sample, channel, kind, _) in enumerate(alarms.tolist()):
+            if kind.decode() in LEVEL_KINDS:
+                is_news[row] = sample > self._explained_until[channel]
+            else:
+                self._explained_until[channel] = sample + self._echo_samples
+        return alarms[is_news]

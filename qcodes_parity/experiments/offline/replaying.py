@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from qcodes_parity._files import PathLike
 from qcodes_parity._parallel import open_pool
-from qcodes_parity._validation import Floats, one_or_each
+from qcodes_parity._validation import one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
 from qcodes_parity.calibration.model import calibration_from_steps, require_dt
-from qcodes_parity.calibration.normalising import normaliser_for
+from qcodes_parity.calibration.normalising import Cleaner, Normalised, StreamNormaliser
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError, MissingTrackerError
 from qcodes_parity.experiments.offline.result import Replay
@@ -182,7 +182,7 @@ def _replay_run(
             as_run = {name: t.with_settings(initial=initial) for name, t in as_run.items()}
         request = replace(request, trackers=as_run)
     chosen, used, smoother = request.prepare(calibration, start)
-    blocks = map(normaliser_for(used, run.front_end).feed, run.blocks())
+    blocks = map(StreamNormaliser(used, run.front_end).feed, run.blocks())
     result, digests = track_stream(blocks, chosen, used, smoother, request.on_events)
     same = [n for n, t in chosen.items() if n in run.trackers and run.trackers[n].describes(t)]
     if same and origin == "run":
@@ -280,10 +280,13 @@ def _refitted(run: Run, initial: int | str) -> Calibration:
     return fitted.model_copy(update={**kept, "settings": run.settings["readout"]})
 
 
-def _numbered(record: Record, calibration: Calibration) -> Iterable[tuple[int, Floats]]:
-    first = 0
+def _numbered(record: Record, calibration: Calibration) -> Iterable[Normalised]:
+    first, cleaner = 0, Cleaner(calibration)
     for block in record.blocks():
-        yield first, calibration.apply(block)
+        r = calibration.apply(block, remove_spurs=record.is_shots)
+        if not record.is_shots:
+            cleaner.clean(first, r)
+        yield Normalised(first, r)
         first += len(block)
 
 

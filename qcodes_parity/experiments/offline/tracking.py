@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.calibration.normalising import Normalised
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.offline.result import Replay
 from qcodes_parity.experiments.pipeline import Pipeline
@@ -21,11 +21,11 @@ OnEvents = Callable[[str, Events], None]
 
 
 def track_shots(
-    blocks: Iterable[tuple[int, Floats]], trackers: Mapping[str, Tracker], calibration: Calibration
+    blocks: Iterable[Normalised], trackers: Mapping[str, Tracker], calibration: Calibration
 ) -> Replay:
     finals: dict[str, list[Masks]] = {name: [] for name in trackers}
     samples = 0
-    for _, r in blocks:
+    for _, r, _ in blocks:
         samples += r.size // 2
         for name, tracker in trackers.items():
             finals[name].append(tracker.track_shots(r))
@@ -35,7 +35,7 @@ def track_shots(
 
 
 def track_stream(
-    blocks: Iterable[tuple[int, Floats]],
+    blocks: Iterable[Normalised],
     trackers: Mapping[str, Tracker],
     calibration: Calibration,
     smoother: Smoother | None,
@@ -59,11 +59,11 @@ def track_stream(
         else:
             kept[name].append(events)
 
-    for first, r in blocks:
+    for first, r, raised in blocks:
         if smoother:
             take("smoothed", smoother.skip(first - pipeline.samples))
             take("smoothed", smoother.update(r))
-        tracked = pipeline.feed(first, r)
+        tracked = pipeline.feed(first, r, raised)
         alarms = np.concatenate([alarms, tracked.alarms])
         for name, events in tracked.events.items():
             take(name, events)

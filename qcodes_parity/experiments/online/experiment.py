@@ -13,13 +13,19 @@ from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._units import parse_quantity
 from qcodes_parity._validation import unknown, whole
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.calibration.routines.last_look import confirmed
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments.online.acquisition import POLL, default_block
 from qcodes_parity.experiments.online.live import LiveState
 from qcodes_parity.experiments.online.session import RunOptions, RunSession
 from qcodes_parity.storage import Run, load_run
-from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers, following_drift
+from qcodes_parity.trackers.choosing import (
+    TrackerChoice,
+    choose_trackers,
+    following_drift,
+    labelled,
+)
 from qcodes_parity.trackers.events import Events
 
 if TYPE_CHECKING:
@@ -49,6 +55,9 @@ class TrackingExperiment:
         block_samples: The digitizer's samples in a block; smaller ones give events sooner.
         queue_blocks: How many blocks may wait to be tracked.
         station: Whose snapshot to save; by default the one that holds `readout`.
+        test_levels: Whether each run first tests the signs and levels with 450 prepared shots,
+            where the chain can take them. Signals that have merely turned or changed in size are
+            measured anew, `on_alarm` is told, and the run uses and saves the new levels.
 
     Example:
         >>> from qcodes_parity.sim_backend import DeviceModel, simulated_station
@@ -74,6 +83,7 @@ class TrackingExperiment:
         block_samples: int | None = None,
         queue_blocks: int = 128,
         station: "Station | None" = None,
+        test_levels: bool = True,
     ) -> None:
         if on_gap not in ("stop", "continue"):
             raise ValueError(unknown("on_gap", on_gap, ("stop", "continue")))
@@ -86,12 +96,12 @@ class TrackingExperiment:
             whole("block_samples", block_samples),
             whole("queue_blocks", queue_blocks),
         )
-        self._trackers = choose_trackers(trackers, calibration, initial)
-        if follow_drift:
-            self._trackers = following_drift(self._trackers, calibration)
+        self._choice, self._follow_drift = labelled(trackers), follow_drift
+        self._use(calibration)
         self._on_alarm = on_alarm or logging.getLogger(__name__).warning
-        self._readout, self._calibration = readout, calibration
+        self._readout = readout
         self._on_events, self._station = on_events, station
+        self._test_levels = bool(test_levels)
         self._session: RunSession | None = None
 
     @property
@@ -122,7 +132,7 @@ class TrackingExperiment:
 
         Raises:
             FileExistsError: If the file exists and `overwrite` is not set, or a run is writing it.
-            SettingsMismatchError: If the readout is not set as the calibration needs.
+            SettingsMismatchError: If the settings or the signals do not fit the calibration.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
             ClippingError: If the digitizer clips.
         """
@@ -148,16 +158,24 @@ class TrackingExperiment:
 
         Raises:
             FileExistsError: If the file exists and `overwrite` is not set, or a run is writing it.
-            SettingsMismatchError: If the readout is not set as the calibration needs.
+            SettingsMismatchError: If the settings or the signals do not fit the calibration.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         path, readout, earlier = Path(path).absolute(), self._readout, self._session
         seconds = None if duration is None else parse_quantity(duration, "s")
         check_target(path, overwrite)
         require_stream(readout)
+        if seconds is not None:
+            readout.homodyne.front_end().samples_in(seconds)  # refused before any shot is played
         try:
             with readout.hold("a run") as hold:
                 self._calibration.require(readout)
+                readout.pulses.use(self._calibration.qubit_curves)
+                if self._test_levels and readout.takes_shots:
+                    hold.switch_pumps_on()
+                    renewed = confirmed(readout, self._calibration, self._on_alarm)
+                    if renewed is not self._calibration:
+                        self._use(renewed)
                 session = RunSession(
                     readout,
                     hold,
@@ -212,6 +230,12 @@ class TrackingExperiment:
     def live(self) -> LiveState | None:
         """How the last run stands, read from memory; None until it has tracked a block."""
         return self._session.live() if self._session else None
+
+    def _use(self, calibration: Calibration) -> None:
+        self._trackers = choose_trackers(self._choice, calibration, self._options.initial)
+        if self._follow_drift:
+            self._trackers = following_drift(self._trackers, calibration)
+        self._calibration = calibration
 
     def _interrupt_unless(self, earlier: RunSession | None, error: BaseException) -> None:
         """End a run that this thread has just started, since its caller will not get it."""

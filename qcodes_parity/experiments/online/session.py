@@ -13,7 +13,7 @@ import numpy as np
 
 from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import normaliser_for
+from qcodes_parity.calibration.normalising import StreamNormaliser
 from qcodes_parity.demodulation import Block
 from qcodes_parity.drivers.code_checks import check_codes, clipped_fraction, refuse_clipping
 from qcodes_parity.drivers.snapshot import snapshot_json
@@ -83,7 +83,7 @@ class RunSession:
         self._watch = SettingsWatch(hold.owner.controls, self._note_change)
         self._changes: deque[tuple[Any, ...]] = deque()
         self._began = time.monotonic()
-        self._normaliser = normaliser_for(calibration, self.front_end)
+        self._normaliser = StreamNormaliser(calibration, self.front_end)
         self._interrupted = False
         self._writing: WriterThread | None = None
         self._next = self._lost = 0
@@ -229,7 +229,7 @@ class RunSession:
         form = self.front_end.codes
         codes = np.full((2 * self.front_end.decimation, 2, form.quadratures), form.high, form.dtype)
         clipped_fraction(form, codes)
-        _, r = normaliser_for(self._calibration, self.front_end).feed(Block(0, codes))
+        _, r, _ = StreamNormaliser(self._calibration, self.front_end).feed(Block(0, codes))
         Pipeline(self.pipeline.trackers, self._calibration).feed(1, r)
 
     def _process(self, block: Block, writing: WriterThread) -> None:

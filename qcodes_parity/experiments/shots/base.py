@@ -1,5 +1,6 @@
 """What the experiments made of prepared shots share: checks, pumps, progress and saving."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -15,11 +16,12 @@ from qcodes_parity._files import PathLike, check_target
 from qcodes_parity._interrupts import interrupts_deferred, notes_of
 from qcodes_parity._validation import Floats, whole
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.calibration.routines.last_look import confirmed
 from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.storage import save_results
-from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers
+from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers, labelled
 from qcodes_parity.trackers.events import Masks
 
 if TYPE_CHECKING:
@@ -40,9 +42,9 @@ class ShotExperiment(ABC, Generic[Report]):
         trackers: TrackerChoice,
         shots: int,
     ) -> None:
-        self._readout, self._calibration = readout, calibration
-        chosen = choose_trackers(ALL_TRACKERS if trackers is None else trackers, calibration)
-        self._trackers = {name: tracker.blinded() for name, tracker in chosen.items()}
+        self._readout = readout
+        self._choice = labelled(ALL_TRACKERS if trackers is None else trackers)
+        self._use(calibration)
         self._shots = whole("shots", shots, minimum=16)
         self._tau, self._dt = float(calibration.tau.max()), calibration.dt
         self._kept: dict[str, list[Any]] = defaultdict(list)
@@ -50,7 +52,8 @@ class ShotExperiment(ABC, Generic[Report]):
     def run(self, path: PathLike, *, overwrite: bool = False, progress: bool = True) -> Report:
         """Take the shots, analyse them, and save the report with its data to an HDF5 file.
 
-        After an error or Ctrl-C the pumps go to their safe state and the data so far are saved.
+        The signs and levels are tested first, as before a run. After an error or Ctrl-C the pumps
+        go to their safe state and the data so far are saved.
 
         Args:
             path: The results file to write.
@@ -62,7 +65,7 @@ class ShotExperiment(ABC, Generic[Report]):
 
         Raises:
             FileExistsError: If the file exists and `overwrite` is not set.
-            SettingsMismatchError: If the readout is not set as the calibration needs.
+            SettingsMismatchError: If the settings or the signals do not fit the calibration.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         readout, self._kept = self._readout, defaultdict(list)
@@ -77,6 +80,9 @@ class ShotExperiment(ABC, Generic[Report]):
                 snapshot = snapshot_json(readout)
                 texts = {"calibration": self._calibration.to_json(), "snapshot": snapshot}
                 hold.switch_pumps_on()
+                if (renewed := confirmed(readout, self._calibration)) is not self._calibration:
+                    self._use(renewed)
+                    texts["calibration"] = renewed.to_json()
                 with tqdm(unit=" shots", disable=not progress) as self._bar:
                     self._acquire()
             report = self._analyse(self._data())
@@ -90,6 +96,11 @@ class ShotExperiment(ABC, Generic[Report]):
                 if report.data or (texts and not Path(path).exists()):
                     save_results(path, [report], attachments=texts, overwrite=overwrite)
         return report
+
+    def _use(self, calibration: Calibration) -> None:
+        chosen = choose_trackers(self._choice, calibration)
+        self._trackers = {name: copy.deepcopy(t.blinded()) for name, t in chosen.items()}
+        self._calibration = calibration
 
     @abstractmethod
     def _acquire(self) -> None:

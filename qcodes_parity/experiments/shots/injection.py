@@ -1,6 +1,5 @@
 """How each tracker answers flips that the sequencer injects."""
 
-import copy
 import itertools
 import math
 from collections.abc import Iterator
@@ -57,9 +56,8 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
         shots: int = 2000,
     ) -> None:
         super().__init__(readout, calibration, trackers, shots)
-        self._trackers = copy.deepcopy(self._trackers)
         box = max(tracker.decision_period for tracker in self._trackers.values())
-        self._lead = self._whole_samples(max(10 * self._tau, box))
+        self._lead = self._whole_samples(max(10 * self._tau, box) + max(calibration.latency, 0))
         self._window = self._whole_samples(max(20 * self._tau, 3.5 * box))
         # Spread over a box, so that no filter always meets the flip at one point of its cycle.
         offsets = np.arange(_TIMINGS) / _TIMINGS * max(box, self._tau)
@@ -68,12 +66,12 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
 
     def _acquire(self) -> None:
         cases = list(itertools.product(self._times, _INJECTED))
-        duration = self._times[-1] + self._window
+        duration = self._times[-1] + self._window + max(-self._calibration.latency, 0)
         shots = [Shot(Encoding.III, duration, ((time, mask),)) for time, mask in cases]
         for r, _, _ in self._play(shots, math.ceil(self._shots / _TIMINGS)):
             times, masks = np.resize(cases, (len(r), 2)).T
             self._keep({"injected": masks.astype(np.uint8)})
-            self._judge("", r, times, self._window)
+            self._judge("", r, times - self._calibration.latency, self._window)
         dark = self._whole_samples(max(_DARK_TAUS * self._tau, self._window))
         for r, _, _ in self._play(
             [Shot(Encoding.III, self._lead + dark + self._window)], self._shots
