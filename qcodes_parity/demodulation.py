@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import kernel
+from qcodes_parity._jit import inlined, kernel
 from qcodes_parity._validation import Floats, positive, whole
 from qcodes_parity.errors import AcquisitionError
 
@@ -229,13 +229,35 @@ def _mix_down(
     records: Codes, taps: Complexes, coarse: Complexes, fine: Complexes, offset: int, out: Complexes
 ) -> None:
     size, both = len(taps), records.shape[3] == 2
-    for record in range(len(records)):
-        for n in range(out.shape[1]):
-            turn = coarse[(offset + n) // _PHASE_TABLE] * fine[(offset + n) % _PHASE_TABLE]
-            for channel in range(2):
-                total = 0j
-                for k in range(size):
-                    i = records[record, n * size + k, channel, 0]
-                    q = records[record, n * size + k, channel, 1] if both else 0
-                    total += taps[k] * complex(i, q)
-                out[record, n, channel] = total * turn
+    for n in range(0, out.shape[1], _PHASE_TABLE):
+        steps = offset + np.arange(n, min(n + _PHASE_TABLE, out.shape[1]))
+        turns = coarse[steps // _PHASE_TABLE] * fine[steps % _PHASE_TABLE]
+        for record in range(len(records)):
+            codes, signal = records[record, n * size :].reshape(-1), out[record, n:].reshape(-1)
+            if both:
+                _mix_pairs(codes, taps, turns, signal)
+            else:
+                _mix_singles(codes, taps, turns, signal)
+
+
+@inlined
+def _mix_pairs(codes: Codes, taps: Complexes, turns: Complexes, out: Complexes) -> None:
+    for n in range(len(turns)):
+        first = second = 0j
+        for k in range(len(taps)):
+            at = np.uint64(4 * (n * len(taps) + k))  # unsigned, so that no test for wrapping is made
+            first += taps[k] * complex(codes[at], codes[at + np.uint64(1)])
+            second += taps[k] * complex(codes[at + np.uint64(2)], codes[at + np.uint64(3)])
+        out[2 * n], out[2 * n + 1] = first * turns[n], second * turns[n]
+
+
+@inlined
+def _mix_singles(codes: Codes, taps: Complexes, turns: Complexes, out: Complexes) -> None:
+    for n in range(len(turns)):
+        a = b = c = d = 0.0
+        for k in range(len(taps)):
+            at = np.uint64(2 * (n * len(taps) + k))
+            first, second = codes[at], codes[at + np.uint64(1)]
+            a, b = a + taps[k].real * first, b + taps[k].imag * first
+            c, d = c + taps[k].real * second, d + taps[k].imag * second
+        out[2 * n], out[2 * n + 1] = complex(a, b) * turns[n], complex(c, d) * turns[n]

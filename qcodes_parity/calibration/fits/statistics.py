@@ -43,13 +43,24 @@ def mean_with_error(sums: Floats, counts: Floats) -> tuple[float, float]:
 
 def binned(values: NDArray[Any], size: int, axis: int = 0) -> NDArray[Any]:
     """Means of `size` successive entries along `axis`; a remainder is dropped."""
-    whole = values[(slice(None),) * axis + (slice(values.shape[axis] // size * size),)]
-    return (
-        np.add.reduceat(
-            whole, np.arange(0, whole.shape[axis], size), axis, np.result_type(values, float)
-        )
-        / size
-    )
+    before, length, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
+    kind = np.result_type(values, np.float32)
+    rows = np.asarray(values, kind).reshape(math.prod(before), length, math.prod(after))
+    means = np.zeros((len(rows), length // size, rows.shape[2]), np.result_type(kind, float))
+    _sum_bins(rows, size, means)
+    means /= size
+    return means.reshape(*before, length // size, *after)
+
+
+@kernel
+def _sum_bins(rows: NDArray[Any], size: int, sums: NDArray[Any]) -> None:
+    for row in range(len(sums)):
+        for n in range(sums.shape[1]):
+            for column in range(sums.shape[2]):
+                total = sums[row, n, column]
+                for k in range(n * size, (n + 1) * size):
+                    total += rows[row, k, column]
+                sums[row, n, column] = total
 
 
 @kernel
