@@ -245,7 +245,9 @@ def _mix_pairs(codes: Codes, taps: Complexes, turns: Complexes, out: Complexes) 
     for n in range(len(turns)):
         first = second = 0j
         for k in range(len(taps)):
-            at = np.uint64(4 * (n * len(taps) + k))  # unsigned, so that no test for wrapping is made
+            at = np.uint64(
+                4 * (n * len(taps) + k)
+            )  # unsigned, so that no test for wrapping is made
             first += taps[k] * complex(codes[at], codes[at + np.uint64(1)])
             second += taps[k] * complex(codes[at + np.uint64(2)], codes[at + np.uint64(3)])
         out[2 * n], out[2 * n + 1] = first * turns[n], second * turns[n]

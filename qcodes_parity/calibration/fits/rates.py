@@ -84,8 +84,8 @@ def in_bins(
     correlation: float,
     levels: ArrayLike | None,
 ) -> Bins:
-    size = max(round(2 * taus.max() / dt), 1)
-    if r.shape[1] < 4 * size:
+    size = max(round(taus.max() / dt), 1)
+    if r.shape[1] < 8 * size:
         raise FitError("the records must last 8 tau or more to show flips")
     covariance = noise_covariance(taus / (size * dt), correlation)
     shown = np.array(PARITIES if levels is None else levels, float)

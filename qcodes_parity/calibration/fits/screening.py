@@ -66,12 +66,13 @@ class Screen:
     def choose(self, records: NDArray[Any], size: int, tones: Sequence[float]) -> None:
         """In bins of `size` samples."""
         k, noise, (axis, even, odd) = self._k, self._noise, self._rough
-        self._bins = binned(records, size, axis=2)
+        # A tone averages out of the levels, unless it is locked to the trigger.
+        tones = [tone for tone in tones if tone * records.shape[2] > 1.5]
+        resting = records[:, 0].mean(axis=0, dtype=np.result_type(records, float))
+        locked = resting - without_tones(resting, tones)
+        self._bins = binned(records, size, axis=2) - binned(locked, size)
         tones = [abs(math.remainder(tone * size, 1)) for tone in tones if tone * size < 0.8]
         tones = [tone for tone in tones if tone * self._bins.shape[2] > 1.5]
-        # A tone averages out of the levels, unless it is locked to the trigger.
-        resting = self._bins[:, 0].mean(axis=0)
-        self._bins -= resting - without_tones(resting, tones)
         along = (self._bins / axis).real.astype(np.float32)
         guard = math.ceil(noise.window / size)
         room = (along.shape[2] - 2 * guard) // 3

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits import mixing
 from qcodes_parity.calibration.fits.channel import ChannelFit, from_levels, with_plots
+from qcodes_parity.calibration.fits.crosstalk import fit_crosstalk, in_coarse_bins
 from qcodes_parity.calibration.fits.noise import Noise, integrated_noise
 from qcodes_parity.calibration.fits.screening import (
     GROUND_STATES,
@@ -20,7 +21,6 @@ from qcodes_parity.calibration.fits.screening import (
     Screen,
 )
 from qcodes_parity.calibration.fits.spurs import without_tones
-from qcodes_parity.calibration.fits.statistics import binned, grouped, jackknife
 from qcodes_parity.calibration.parts import Landmarks, Unmixing
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
@@ -30,10 +30,10 @@ from qcodes_parity.results import Check, Quantity
 # For each channel, the one state with its pair in 11 that no decays can mimic, as three of them
 # turn 111 into 000.
 _BOTH = (0b110, 0b011)
-_OTHER_OUTER = (0b001, 0b100)
 _BINS_IN_TAU, _LEAST_BINS, _MOST_BINS = 4, 24, 256
 _MIN_SIGNIFICANCE = 5.0
 _LEAST_DEVIATION = 0.03  # in r
+_SCREEN_LEAK = 0.002  # in r: jumps that no flank shows draw both levels in by about this
 _PLOTTED_SHOTS = 500
 
 
@@ -76,17 +76,25 @@ class StatesFit:
         return np.stack([c.apply(samples[..., k]) for k, c in enumerate(self.channels)], axis=-1)
 
 
-def fit_states(records: NDArray[Any], dt: float, tones: Sequence[Sequence[float]]) -> StatesFit:
-    """`records` is `(shots, 8 states, n, 2)`. Each channel's `tones` are in turns per sample."""
+def fit_states(
+    records: NDArray[Any],
+    dt: float,
+    tones: Sequence[Sequence[float]],
+    far: NDArray[Any] | None = None,
+) -> StatesFit:
+    """`records` is `(shots, 8 states, n, 2)`. Each channel's `tones` are in turns per sample.
+
+    `far` holds more shots of the `crosstalk.FAR_STATES`, in coarse bins, to pin down the crosstalk.
+    """
     is_complex = np.iscomplexobj(records)
-    coarse = binned(records, max(records.shape[2] // 8, 1), axis=2).astype(complex)
+    coarse = in_coarse_bins(records)
     for k in (0, 1):
         _require_contrast(coarse[..., k], k)
-    shares, errors, sizes = _crosstalk(coarse)
-    crosstalk = [Quantity(abs(shares[k]) * sizes[k], errors[k] * sizes[k]) for k in (0, 1)]
-    is_undone = np.array([found.value > 3 * (found.error or 0) for found in crosstalk])
-    # In r: what may be left of the other parity in each level.
-    left = sizes * np.where(is_undone, errors, np.hypot(errors, abs(shares) / 2))
+    shares, sizes, errors = fit_crosstalk(coarse, far)
+    crosstalk = [Quantity(sizes[k], errors[k].max()) for k in (0, 1)]
+    is_undone = sizes > 3 * errors.max(axis=1)
+    # In r: what may be left of the other parity in each level, along the signal and across it.
+    left = np.where(is_undone[:, None], errors, np.hypot(errors, sizes[:, None] / 2))
     shares *= is_undone
     unmixing = mixing.undoing_crosstalk(shares, coarse.mean(axis=(0, 1, 2)))
     records, coarse = mixing.unmixed(unmixing, records), mixing.unmixed(unmixing, coarse)
@@ -142,7 +150,7 @@ def fit_states(records: NDArray[Any], dt: float, tones: Sequence[Sequence[float]
         unmixing,
         np.where(np.isfinite(places), places, typical[excitations, [0, 1]]),
         levels=(places * [c.weight for c in channels]).real - [c.shift / c.scale for c in channels],
-        level_errors=np.hypot(level_errors, np.outer(np.arange(8) == 7, 2 * left)),
+        level_errors=np.hypot(level_errors, np.outer(np.arange(8) == 7, 2 * left[:, 0])),
         crosstalk=crosstalk,
         correlation=Quantity(0.0),
         covariance=covariance,
@@ -161,27 +169,6 @@ def _require_contrast(coarse: Complexes, k: int) -> None:
             f"even and odd parity are indistinguishable on channel {CHANNELS[k]}: their means "
             f"differ by {Quantity(size, error)}; check the pump and flux, or take more shots"
         )
-
-
-def _crosstalk(coarse: Complexes) -> tuple[Complexes, Floats, Floats]:
-    """Each channel's share of the other, its error, and the other's contrast over its own.
-
-    The far qubit changes only the other resonator, so this holds however the qubits decay.
-    """
-    states = np.arange(8)
-    sums, counts = grouped(coarse), grouped(np.ones((len(coarse), 1, 1, 1)))
-
-    def shares(means: Complexes) -> Complexes:
-        found = []
-        for k, mask in enumerate(_OTHER_OUTER):
-            change = means[states | mask] - means[states & ~mask]
-            cause = change[..., 1 - k]
-            found.append(np.vdot(cause, change[..., k]) / (np.vdot(cause, cause).real + 1e-300))
-        return np.array(found)
-
-    found, errors = jackknife(shares, sums, counts)
-    contrast = abs(np.einsum("sk,sk->k", coarse[:, :, 0].mean(axis=0), PARITY))
-    return found, errors / math.sqrt(2), contrast[::-1] / contrast
 
 
 def _channel(
@@ -221,11 +208,14 @@ def _channel(
     return with_plots(channel, checks, [(x - channel.shift) / channel.scale for x in shown], dt)
 
 
-def _less_sure(channel: ChannelFit, error: float) -> ChannelFit:
+def _less_sure(channel: ChannelFit, left: Floats) -> ChannelFit:
     """Where both parities are alike, crosstalk that is left adds to the scale and the angle."""
+    along, across = 1.25 * left  # it counts twice in 11, which was seen beside an odd pair
+    added = math.hypot(along, _SCREEN_LEAK)
     errors = {
-        "scale_error": math.hypot(channel.scale_error, error * channel.scale),
-        "angle_error": math.hypot(channel.angle_error, error * channel.is_complex),
+        "scale_error": math.hypot(channel.scale_error, added * channel.scale),
+        "tau_error": math.hypot(channel.tau_error, 2 * _SCREEN_LEAK * channel.tau),
+        "angle_error": math.hypot(channel.angle_error, across * channel.is_complex),
     }
     return channel.model_copy(update=errors)
 

@@ -41,30 +41,41 @@ def find_step(groups: Complexes, width: int) -> int | None:
     return best + width + 1
 
 
-def fit_rise(r: Floats, filters: Sequence[Sequence[float]], near: int, width: int) -> Rise:
+def fit_rise(
+    r: Floats,
+    filters: Sequence[Sequence[float]],
+    tones: Sequence[Sequence[float]],
+    near: int,
+    width: int,
+) -> Rise:
     """Fit the mean `(n, 2)` record of a flip that shows `near` a sample, and then decays.
 
     The amplifiers' autoregressive `filters` are undone first, so that their lag does not count.
+    Each channel's `tones`, in turns per sample, are taken out.
     """
     whitened = [
         lfilter(np.r_[1, np.negative(a)], 1 - sum(a), x - x[0]) + x[0]
         for a, x in zip(filters, r.T, strict=True)
     ]
     y, edges = np.column_stack(whitened), np.arange(len(r) + 1.0)
+    angles = [2 * np.pi * np.outer(edges[:-1], own) for own in tones]
 
     def model(trial: Floats) -> Floats:
-        since, columns = (edges - trial[0]).clip(min=0), []
+        """The flip and the tones, as `(2, n, channels)`."""
+        since, parts = (edges - trial[0]).clip(min=0), np.empty((2, *y.shape))
         for k, time in enumerate(trial[1:3]):
             area = time * np.expm1(-since / time) - np.expm1(-since * trial[3]) / trial[3]
-            basis = np.column_stack([np.ones(len(y)), np.diff(area)])
-            columns.append(basis @ np.linalg.lstsq(basis, y[:, k])[0])
-        return np.column_stack(columns)
+            waves = np.cos(angles[k]), np.sin(angles[k])
+            basis = np.column_stack([np.ones(len(y)), np.diff(area), *waves])
+            terms = basis * np.linalg.lstsq(basis, y[:, k])[0]
+            parts[:, :, k] = terms[:, :2].sum(axis=1), terms[:, 2:].sum(axis=1)
+        return parts
 
     lowest = [near - 2 * width, _QUICKEST, _QUICKEST, 1e-4 / width]
     highest = [near + width, 2 * width, 2 * width, 2 / width]
     fits = [
         least_squares(
-            lambda trial: (model(trial) - y).ravel(),
+            lambda trial: (model(trial).sum(axis=0) - y).ravel(),
             [near - 0.7 * time, time, time, 0.1 / width],
             bounds=(lowest, highest),
             x_scale=[1, 1, 1, 0.01 / width],
@@ -73,5 +84,6 @@ def fit_rise(r: Floats, filters: Sequence[Sequence[float]], near: int, width: in
     ]
     best = min(fits, key=lambda fit: fit.cost)
     errors = np.sqrt(np.diag(np.linalg.pinv(best.jac.T @ best.jac)) * 2 * best.cost / y.size)
-    # A pulse lands anywhere within its sample.
-    return Rise(best.x[0], np.hypot(errors[0], 0.5), best.x[1:3], errors[1:3], y, model(best.x))
+    start_error = np.hypot(errors[0], 0.5)  # a pulse lands anywhere within its sample
+    flip, waves = model(best.x)
+    return Rise(best.x[0], start_error, best.x[1:3], errors[1:3], y - waves, flip)

@@ -70,6 +70,7 @@ class Bench:
         dark: The signal with both pumps off, in codes.
         noise: Var(mean of n samples) * n on one quadrature, in codes squared.
         relocks: Whether the sources take a new phase each time that they are retuned.
+        tones: In turns per sample, with any that harm nothing and so are not among `spurs`.
         finders: For the qubits whose pulses the calibration tunes.
     """
 
@@ -94,6 +95,7 @@ class Bench:
         self.maps: list[FluxMap] = []
         self.dephasing: dict[str, Floats] = {}
         self.states: StatesFit | None = None
+        self.tones: list[list[float]] = [[], []]
         self.spurs: tuple[Spur, ...] = ()
         self.rates: RateFit | None = None
         self.leakage: LeakageFit | None = None

@@ -40,6 +40,13 @@ def run(bench: Bench, step: Step) -> None:
         ring_up = 1 / (np.pi * bench.kappa)
         missed = np.exp(rates.down * [ring_up[0], ring_up.mean(), ring_up[1]])
         rates = replace(rates, up=rates.up * missed, up_error=rates.up_error * missed)
+    # Flips fall between the bins' borders, which loses about this share of them.
+    lost = rates.down * bench.tau.max() * [0.6, 1.3, 0.6]
+    rates = replace(
+        rates,
+        up_error=np.hypot(rates.up_error, lost * rates.up),
+        down_error=np.hypot(rates.down_error, lost * rates.down / 2),
+    )
     bench.rates, report = rates, rates.summary()
     step.values |= {**report.values, **leaks.values()}
     step.checks += [*report.checks, leaks.check()]

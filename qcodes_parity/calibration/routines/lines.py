@@ -15,6 +15,7 @@ from qcodes_parity.errors import FitError
 from qcodes_parity.results import Curve, Panel
 
 LINE_POINTS = 21
+_EFFORTS = (1, 5)  # a line that is lost in the noise is measured once more, for longer
 
 
 def around(centre: float, reach: float, points: int) -> Floats:
@@ -97,16 +98,19 @@ def find_line(
     """Measure closely around where `state` last put resonator `k`, and move `bench.lines`."""
     linewidths = 1.4 if bench.relocks[k] else 2.5  # a difference has no background to measure
     frequency = around(bench.lines[state][k], linewidths * bench.kappa[k], LINE_POINTS)
-    measured = LineSweep(bench, k, state, frequency, taus)
-    for kind, values in (("frequency", frequency), ("response", measured.response)):
-        if label:
-            both = np.full((2, LINE_POINTS), np.nan, values.dtype)
-            np.asarray(step.data.setdefault(f"{label}_{state:03b}_{kind}", both))[k] = values
-    try:
-        fit = measured.fit(bench.lines[GROUND][k], _strays(bench, k, state))
-    except FitError as error:
-        error.args = (f"resonator {CHANNELS[k]} with {state:03b} prepared: {error}",)
-        raise
+    for effort in _EFFORTS:
+        measured = LineSweep(bench, k, state, frequency, effort * taus)
+        for kind, values in (("frequency", frequency), ("response", measured.response)):
+            if label:
+                both = np.full((2, LINE_POINTS), np.nan, values.dtype)
+                np.asarray(step.data.setdefault(f"{label}_{state:03b}_{kind}", both))[k] = values
+        try:
+            fit = measured.fit(bench.lines[GROUND][k], _strays(bench, k, state))
+            break
+        except FitError as error:
+            if effort == _EFFORTS[-1]:
+                error.args = (f"resonator {CHANNELS[k]} with {state:03b} prepared: {error}",)
+                raise
     bench.lines[state][k] = fit.frequency
     return fit
 

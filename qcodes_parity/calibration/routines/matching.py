@@ -21,6 +21,7 @@ MAX_MISMATCH = 0.02  # of kappa
 _COARSE_TAUS, _MOST_TAUS = 6000, 80_000
 _CENTRING_TAUS, _LINE_TAUS = 4000, 40_000
 _WANTED_ERROR, _WANTED_LINE_ERROR = 0.002, 0.009  # of kappa
+_PULL_OF_DECAYS = 0.006  # of kappa: shots that decay draw a line towards the ground state's
 _MOST_EXTRA = 8
 _MAX_ROUNDS = 8
 _OWN_STEP, _CROSS_STEPS = 0.1, 5  # a mismatch in kappa; and how much further the other line goes
@@ -95,7 +96,8 @@ def _report(bench: Bench, step: Step, k: int, mismatch: Quantity) -> None:
     ground, middle = fits[GROUND], fits[MIDDLE]
     width = middle if bench.relocks[k] else ground  # in a difference, decay narrows the ground's
     bench.kappa[k], bench.lines[OUTER][k] = width.kappa, middle.frequency + 2 * mismatch.value
-    odd, odd_error = middle.frequency + mismatch.value, math.hypot(middle.frequency_error, error)
+    odd = middle.frequency + mismatch.value
+    odd_error = math.hypot(middle.frequency_error, error, _PULL_OF_DECAYS * width.kappa)
     chi_error = math.hypot(ground.frequency_error, odd_error) / 2
     step.values |= {
         f"bias{2 * k + 1}": Quantity(flux.bias.get(), unit=flux.bias.unit),

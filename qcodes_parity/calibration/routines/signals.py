@@ -7,7 +7,14 @@ from scipy import signal
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits.channel import channel_quantities
-from qcodes_parity.calibration.fits.spurs import find_tones, resolved_tones, spur_check, spurs_in
+from qcodes_parity.calibration.fits.crosstalk import FAR_STATES, in_coarse_bins
+from qcodes_parity.calibration.fits.spurs import (
+    find_tones,
+    resolved_tones,
+    spur_check,
+    spurs_in,
+    without_tones,
+)
 from qcodes_parity.calibration.fits.states import fit_states
 from qcodes_parity.calibration.routines import phase, timing
 from qcodes_parity.calibration.routines.bench import ALL, GROUND, MIDDLE, OUTER, Bench, Step
@@ -23,18 +30,26 @@ _MAX_SAMPLES = 8192
 _LONG_RECORDS, _LONG_TAUS = 48, 200
 _KEPT_SHOTS = 25
 _MAX_ERROR = 0.05
-_WANTED_LEVEL_ERROR, _MOST_EXTRA = 0.0048, 3
+_WANTED_SHIFT_ERROR, _WANTED_CROSSTALK_ERROR = 0.0026, 0.0023  # in r
+_MOST_SHOTS, _LEAST_FAR_SHOTS, _MOST_FAR_SHOTS = 7500, 1000, 24_000
 _MAX_DEVIATION = 0.5
 _LEAST_EXCITED = 0.2
 
 
-def measure(bench: Bench, step: Step, shots: int) -> Complexes:
-    """Fit both channels to `shots` records of each of the eight states, and return those."""
+def measure(bench: Bench, step: Step, shots: int, far_shots: int = 0) -> Complexes:
+    """Fit both channels to `shots` records of each of the eight states, and return those.
+
+    `far_shots` more of three states serve only to measure the crosstalk.
+    """
     front_end = bench.readout.homodyne.front_end()
     length = int(np.clip(_LONG_TAUS * bench.tau.max() / bench.dt, 256, _MAX_SAMPLES))
     resting = bench.records([GROUND], length, _LONG_RECORDS)[:, 0]
     settled = min(max(math.ceil(_RECORD_TAUS * bench.tau.max() / bench.dt), 128), _MAX_SAMPLES)
-    shots = min(shots, shots * 1000 // settled)
+    shots, far_shots = (min(count, count * 1000 // settled) for count in (shots, far_shots))
+    far = None
+    if far_shots >= _LEAST_FAR_SHOTS:
+        batches = bench.batches(FAR_STATES, bench.settle + settled, far_shots)
+        far = np.concatenate([in_coarse_bins(batch[:, :, bench.settle :]) for batch in batches])
     records = bench.records(list(Encoding), bench.settle + settled, shots)
     means = records.mean(axis=0)
     step.data["first_records"] = records[:_KEPT_SHOTS, _SHOWN_STATES]
@@ -43,20 +58,24 @@ def measure(bench: Bench, step: Step, shots: int) -> Complexes:
         records, resting = records.real, resting.real
     tones = find_tones(resting[..., 0], resting[..., 1])
     own = [resolved_tones(resting[..., k], tones, settled) for k in (0, 1)]
-    bench.states = fit_states(records[:, :, bench.settle :], bench.dt, own)
+    bench.states = fit_states(records[:, :, bench.settle :], bench.dt, own, far)
     # The digitizer's own offset becomes a tone at the intermediate frequency, and harms nothing.
     offset = abs(math.remainder(front_end.intermediate_frequency * bench.dt, 1))
     taus = bench.tau.min() / bench.dt
     spurs = [tone for tone in tones if abs(tone - offset) * length > 1 or tone * taus < 3]
+    bench.tones = own
     bench.spurs = spurs_in(bench.states.apply(resting), spurs, bench.dt)
     bench.tau = np.array([channel.tau for channel in bench.channels])
     return records
 
 
-def enough_shots(bench: Bench, taken: int) -> int:
-    """From a fit to `taken` shots. Qubits that decay quickly need more."""
-    error = max(math.hypot(c.shift_error, c.scale_error) / c.scale for c in bench.channels)
-    return int(np.clip(taken * (error / _WANTED_LEVEL_ERROR) ** 2, SHOTS, _MOST_EXTRA * SHOTS))
+def enough_shots(bench: Bench, taken: int) -> tuple[int, int]:
+    """For `measure`, from a fit to `taken` shots. Qubits that decay quickly need more."""
+    assert bench.states is not None
+    error = max(channel.shift_error / channel.scale for channel in bench.channels)
+    shots = int(np.clip(taken * (error / _WANTED_SHIFT_ERROR) ** 2, SHOTS, _MOST_SHOTS))
+    error = max(found.error or 0 for found in bench.states.crosstalk)
+    return shots, int(min(taken * (error / _WANTED_CROSSTALK_ERROR) ** 2 - shots, _MOST_FAR_SHOTS))
 
 
 def run(bench: Bench, step: Step) -> None:
@@ -69,9 +88,11 @@ def run(bench: Bench, step: Step) -> None:
         hints = [c.detail for c in step.checks if not c.passed and c.name in step.values]
         error.args = ("; ".join([str(error), *hints[:1]]),)
         raise
-    records = measure(bench, step, enough_shots(bench, SHOTS // 10))
+    records = measure(bench, step, *enough_shots(bench, SHOTS // 10))
     assert bench.states is not None
     means, settle = bench.states.apply(records.mean(axis=0)), bench.settle
+    for k in (0, 1):  # a tone that is locked to the trigger is alike in all states
+        means[..., k] -= means[GROUND, :, k] - without_tones(means[GROUND, :, k], bench.tones[k])
     for k in (0, 1):
         _report_channel(bench, step, k, means)
     _require_pulses(bench, step, means[:, settle:])

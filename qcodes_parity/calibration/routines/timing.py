@@ -67,7 +67,7 @@ def report(bench: Bench, step: Step, flip: Flip | None, early_level: float) -> N
         return
     assert bench.states is not None
     filters = [channel.noise_filter for channel in bench.channels]
-    rise = fit_rise(bench.states.apply(flip.record), filters, flip.seen, flip.width)
+    rise = fit_rise(bench.states.apply(flip.record), filters, bench.tones, flip.seen, flip.width)
     bench.latency = (flip.meant - rise.start) * bench.dt
     step.values["latency"] = Quantity(bench.latency, rise.start_error * bench.dt, "s")
     ring_times = 1 / (math.pi * bench.kappa * bench.dt)
