@@ -21,6 +21,7 @@ from qcodes_parity.errors import FitError
 from qcodes_parity.results import Check, for_part
 
 _MAX_ITERATIONS = 200
+_NOISE_SAMPLES = 1 << 17
 _LONGEST_RINGING = 2.5e-6
 # The four hidden states are the pairs of levels; qubits 1, 2 and 3 toggle these bits of them.
 _LEVEL_OF = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
@@ -63,6 +64,10 @@ def fit_jumps(
         strict=True,
     )
     levels, density = np.array(guesses)[:, :2], np.array(guesses)[:, 2]
+    for c, x in enumerate(signals):  # crosstalk and jumps make that guess too large
+        plain = integrated_noise(pieces(x[None, :_NOISE_SAMPLES]))
+        if plain.resolved and plain.density > 5 * plain.error:
+            density[c] = min(density[c], 2 * plain.density)
     # Bins of about 2 tau hide the noise's colour and most ringing, and make each pass short.
     size = int(np.clip(8 * np.max(density / np.diff(levels)[:, 0] ** 2), 1, len(samples) // 64))
     if length < 8 * size:
