@@ -15,15 +15,22 @@ from qcodes_parity.demodulation import Complexes
 from qcodes_parity.results import Quantity
 
 _SEGMENTS = 16
-_LEAST_PEAK = 30.0  # over the spectrum's median; noise reaches about 15
+_LEAST_PEAK = 30.0  # over the median around it; noise reaches about 15
 _LEAST_COHERENCE = 0.3
 
 
 def stream_slope(bins: Complexes, width: float) -> Quantity | None:
     """In Hz, from successive means over `width` seconds. None if there is too little signal."""
     doubled = bins[1:] * bins[:-1]
+    # In transmission, faint even states and rare bright ones can cancel. Then the bright must do.
+    return _slope_of_peak(doubled, width) or _slope_of_peak(doubled * abs(doubled), width)
+
+
+def _slope_of_peak(doubled: Complexes, width: float) -> Quantity | None:
     power = abs(fft.fft(doubled, 8 * len(doubled))) ** 2
-    if not power.max() > _LEAST_PEAK * np.median(power):
+    # Flips raise the spectrum around zero, so only the peak's surroundings are a fair floor.
+    around = np.take(power, power.argmax() + np.arange(-512, 512), mode="wrap")
+    if not power.max() > _LEAST_PEAK * np.median(around):
         return None
     coarse, times = fft.fftfreq(len(power), width)[power.argmax()], np.arange(len(doubled)) * width
     size, steady = len(doubled) // _SEGMENTS, doubled * np.exp(-2j * np.pi * coarse * times)

@@ -55,7 +55,7 @@ def fit_peak(
     assert fit is not None
     centre, width, height = fit.x[0], abs(fit.x[1]), abs(fit.x[2])
     variance = max(2 * fit.cost / (len(size) - 3), 1.0)
-    errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac, 1e-30)) * variance)
+    errors = np.sqrt(abs(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac, 1e-30))) * variance)
     flat = np.average(size, weights=sigma**-2.0)
     where = f"between {frequency[0] / 1e6:.3f} and {frequency[-1] / 1e6:.3f} MHz"
     if np.sum(((size - flat) / sigma) ** 2) - 2 * fit.cost < _MIN_IMPROVEMENT * variance:

@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 # One shot serves both resonators: these excite none, both outer qubits, the middle one, and all.
 GROUND, OUTER, MIDDLE, ALL = Encoding.III, Encoding.XIX, Encoding.IXI, Encoding.XXX
 _RING_TIMES_TO_SETTLE = 5
-_LEAST_WINDOW = 2.5e-6
+_LEAST_WINDOW, _MOST_GROWTH = 2.5e-6, 2.1
+_HARMLESS_TONE = 0.02  # of the variance of one shot's mean
 _LEAST_SHOTS, _MAX_SHOTS_PER_POINT = 40, 20_000  # with few, which of them decay adds most noise
 _DARK_RECORDS, _DARK_SAMPLES = 256, 1024
 
@@ -69,6 +70,7 @@ class Bench:
     Attributes:
         dark: The signal with both pumps off, in codes.
         noise: Var(mean of n samples) * n on one quadrature, in codes squared.
+        dark_tones: Each one's turns per sample, and its rms size on one quadrature in codes.
         relocks: Whether the sources take a new phase each time that they are retuned.
         tones: In turns per sample, with any that harm nothing and so are not among `spurs`.
         finders: For the qubits whose pulses the calibration tunes.
@@ -88,6 +90,7 @@ class Bench:
         self.wanted_tau: list[float | None] = [d.tau for d in design] or [None, None]
         self.dark = np.zeros(2, complex)
         self.noise = np.ones(2)
+        self.dark_tones: list[list[tuple[float, float]]] = [[], []]
         self.delay = np.zeros(2)
         self.relocks = [False, False]
         self.lines: dict[Encoding, Floats] = {}
@@ -117,8 +120,17 @@ class Bench:
 
     @property
     def window(self) -> int:
-        """Samples to average after that. Any longer and excited qubits decay within them."""
-        return math.ceil(max(1.6 * self.ring, _LEAST_WINDOW / self.dt))
+        """Samples to average after that. Any longer and excited qubits decay within them.
+
+        But a slow tone that keeps step with the triggers never averages out, so the window grows
+        until it holds whole periods of it.
+        """
+        least = math.ceil(max(1.6 * self.ring, _LEAST_WINDOW / self.dt))
+        windows, left = np.arange(least, math.ceil(_MOST_GROWTH * least)), np.zeros(1)
+        for k, tones in enumerate(self.dark_tones):
+            for tone, size in tones:
+                left = left + (size * np.sinc(tone * windows)) ** 2 * windows / self.noise[k]
+        return int(windows[np.argmin(left.clip(min=_HARMLESS_TONE))])
 
     def chi(self, state: Encoding) -> Floats:
         """Half the shift of each resonator on going from the ground state to `state`."""

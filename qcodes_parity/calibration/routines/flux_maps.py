@@ -130,7 +130,7 @@ def _require_lines(bench: Bench, step: Step, k: int, points: np.ndarray) -> None
     qubit, enough = 2 * k + 1, len(points) // 2
     both, ground = (np.isfinite(points[key]).sum() for key in ("chi", "ground"))
     detail = f"both lines of resonator {CHANNELS[k]} were found at {both} of {len(points)} biases"
-    advice = "the resonator moves too far between biases: narrow the flux limits"
+    advice = "it is too faint, or moves too far between biases: more power, or narrower flux limits"
     if ground >= enough:
         advice = f"qubit {qubit} was not excited at the rest; {bench.why_pulses_miss(qubit)}"
     step.require(f"map{qubit}", both >= enough, detail, advice)

@@ -8,6 +8,7 @@ import numpy as np
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
 from qcodes_parity.calibration.fits.split import fit_peak
+from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS, Encoding
@@ -15,6 +16,7 @@ from qcodes_parity.errors import FitError
 from qcodes_parity.results import Curve, Panel
 
 LINE_POINTS = 21
+_GROUPS = 4
 _EFFORTS = (1, 5)  # a line that is lost in the noise is measured once more, for longer
 
 
@@ -61,7 +63,9 @@ class LineSweep:
             excited = MIDDLE if state == GROUND else state
             both = _each_shot(bench, k, [GROUND, excited], frequency, self._taus)[..., k]
             self.response = np.mean(both[:, 1] - both[:, 0], axis=0)
-            self._variance = np.var(both[:, 1] - both[:, 0], axis=0) / len(both)
+            # Between a few groups of shots, since a spur averages out faster than noise does.
+            groups = binned(both[:, 1] - both[:, 0], len(both) // _GROUPS)
+            self._variance = np.var(groups, axis=0, ddof=1) / len(groups)
         else:
             self.response = sweep(bench, k, [state], frequency, self._taus)[0, :, k]
 

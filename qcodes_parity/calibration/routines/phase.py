@@ -12,7 +12,7 @@ from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Check, Quantity
 
-_STREAM_SAMPLES, _LONGEST_STREAM, _LEAST_SAMPLES = 1 << 20, 0.2, 4096
+_STREAM_SAMPLES, _LONGEST_STREAM, _LEAST_SAMPLES = (1 << 20, 1 << 22), 0.2, 4096
 _BIN_TAUS, _HALF_TAUS, _RECORD_TAUS, _RECORDS = 8, 12, 200, 256
 # In Hz: what turns a run by a radian in a third of a second, and a long record by a tenth of one.
 _MAX_STREAM_SLOPE, _MAX_RECORD_SLOPE = 0.5, 100.0
@@ -58,11 +58,17 @@ def _judge(
 
 
 def _stream_slopes(bench: Bench) -> list[Quantity | None]:
-    samples = int(np.clip(_LONGEST_STREAM / bench.dt, _LEAST_SAMPLES, _STREAM_SAMPLES))
-    signal = bench.readout.homodyne.capture(samples * bench.dt) - bench.dark
-    size = int(np.clip(_BIN_TAUS * bench.tau.max() / bench.dt, 1, samples / 1024))
-    bins = [binned(_without_spurs(pieces(x[None])).ravel(), size) for x in signal.T]
-    return [stream_slope(x, size * bench.dt) for x in bins]
+    """In transmission only the rare excited spells are bright, and that takes a longer stream."""
+    for most in _STREAM_SAMPLES:
+        samples = int(np.clip(_LONGEST_STREAM / bench.dt, _LEAST_SAMPLES, most))
+        signal = bench.readout.homodyne.capture(samples * bench.dt)
+        signal -= bench.dark
+        size = int(np.clip(_BIN_TAUS * bench.tau.max() / bench.dt, 1, samples / 1024))
+        bins = [binned(_without_spurs(pieces(x[None])).ravel(), size) for x in signal.T]
+        slopes = [stream_slope(x, size * bench.dt) for x in bins]
+        if all(slopes) or samples < most:
+            break
+    return slopes
 
 
 def _record_slopes(bench: Bench) -> list[Quantity | None]:

@@ -7,7 +7,7 @@ import numpy as np
 from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.fits.resonator import ResonatorFit
-from qcodes_parity.calibration.fits.spurs import find_tones
+from qcodes_parity.calibration.fits.spurs import find_tones, without_tones
 from qcodes_parity.calibration.routines import search, timing
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.calibration.routines.lines import LineSweep, around, find_line, line_panel
@@ -62,6 +62,8 @@ def _measure_noise(bench: Bench) -> None:
     for k in (0, 1):
         parts = (part(dark[..., k]).astype(float) for part in (np.real, np.imag))
         bench.noise[k] = np.mean([integrated_noise(x, tones=tones).density for x in parts])
+        sizes = [np.std(dark[..., k] - without_tones(dark[..., k], [tone])) for tone in tones]
+        bench.dark_tones[k] = list(zip(tones, np.divide(sizes, math.sqrt(2)), strict=True))
 
 
 def _raise_power(bench: Bench, step: Step) -> None:

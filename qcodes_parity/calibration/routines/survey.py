@@ -10,7 +10,7 @@ from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Benc
 from qcodes_parity.calibration.routines.lines import LINE_POINTS, LineSweep, around
 from qcodes_parity.encoding import Encoding
 
-_LINE_TAUS = 3000
+_LINE_TAUS, _MORE_EFFORT = 3000, 4
 POINT = np.dtype([(name, float) for name in ("bias", "ground", "chi", "frequency", "amplitude")])
 
 
@@ -22,6 +22,7 @@ class Survey:
         self._reach = max(4 * bench.kappa[k], abs(bench.chi(MIDDLE)[k]))
         self._count = max(LINE_POINTS, math.ceil(5 * self._reach / bench.kappa[k]))
         self._ground, self._shift = bench.lines[GROUND][k], 2 * bench.chi(OUTER)[k]
+        self._effort = 1
         self._rows: list[tuple[float, ...]] = []
         self._sweeps: list[list[LineSweep]] = []
 
@@ -57,6 +58,10 @@ class Survey:
     def ground_line(self, sweeps: list[LineSweep]) -> float:
         """At the present biases. The sweep that shows it joins `sweeps`."""
         line = self._seek(GROUND, self._ground, sweeps)
+        if math.isnan(line) and self._effort == 1:  # it must be there, so it is lost in the noise
+            self._effort = _MORE_EFFORT
+            sweeps.pop()
+            line = self._seek(GROUND, self._ground, sweeps)
         self._ground = self._ground if math.isnan(line) else line
         return line
 
@@ -88,7 +93,7 @@ class Survey:
 
         def measure(middle: float, times: int) -> tuple[float, LineSweep]:
             frequency = around(middle, times * self._reach, times * self._count)
-            taus = _LINE_TAUS * len(frequency) / LINE_POINTS
+            taus = self._effort * _LINE_TAUS * len(frequency) / LINE_POINTS
             taken = LineSweep(self._bench, self._k, state, frequency, taus)
             return taken.line(self._ground, strays), taken
 
