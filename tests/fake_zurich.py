@@ -68,7 +68,11 @@ class DataServer:
         if self.instrument and self.instrument.playing:
             shots, repetitions, reset_time = self.instrument.playing
             samples = round(shots[0].duration * self.rate) + 9
-            codes = self.chip.play(shots, repetitions, samples, reset_time)[0]
+            if repetitions == len(shots) == 1:  # a stream's preparation
+                samples = 100_000
+            codes, _, self.instrument.readouts = self.chip.play(
+                shots, repetitions, samples, reset_time
+            )
             bits = np.resize(np.where(np.arange(samples) < 3, 0b11, 0b01), codes.shape[:2])
             codes, bits = codes.reshape(-1, 2, 2), bits.astype("u4").ravel()
             pieces = len(codes) // 200_001 + 1

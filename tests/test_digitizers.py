@@ -14,7 +14,12 @@ from references import ROOT
 from zhinst.qcodes import MFLI
 
 from qcodes_parity import Encoding
-from qcodes_parity.calibration import Calibration, ChannelCalibration
+from qcodes_parity.calibration import (
+    Calibration,
+    Calibrator,
+    ChannelCalibration,
+    verify_calibration,
+)
 from qcodes_parity.drivers import (
     AlazarDigitizer,
     Block,
@@ -112,7 +117,7 @@ def rig(request, tmp_path, monkeypatch):
             yield SimpleNamespace(readout=station.readout, chip=rack.chip, scale=scale, rack=rack)
         return
     pulses = {"duration": 40e-9} if kind == "template" else {}
-    station = simulated_station(DEVICE | {"pulses": pulses})
+    station = simulated_station("ideal" if "flips" in kind else DEVICE | {"pulses": pulses})
     rig = SimpleNamespace(readout=station.readout, chip=station.chip.model, scale=1)
     if kind == "template":
         module, rig.parts = template(), [Card(station), Awg(station)]
@@ -120,12 +125,19 @@ def rig(request, tmp_path, monkeypatch):
         rig.readout = rebuilt(
             station.readout, homodyne={"digitizer": digitizer}, sequencer=sequencer
         )
-    if kind == "zurich":
+    if kind.startswith("zurich"):
         rig.server = DataServer(rig.chip)
         monkeypatch.setattr("zhinst.toolkit.session.core.ziDAQServer", lambda *_, **__: rig.server)
         rig.device = MFLI(SERIAL, "127.0.0.1", name="lockin", new_session=True)
-        digitizer = ZurichDigitizer("zurich", "lockin", VOLTS_PER_CODE * (2**23 - 1), timeout=0.5)
+        full_scale, bit = VOLTS_PER_CODE * (2**23 - 1), 1 if "triggered" in kind else None
+        digitizer = ZurichDigitizer("zurich", "lockin", full_scale, timeout=0.5, trigger_bit=bit)
         rig.readout = rebuilt(station.readout, homodyne={"digitizer": digitizer})
+        if kind != "zurich":
+            rig.server.instrument = station.chip
+            rig.readout.close()
+            rig.readout = rebuilt(
+                station.readout, homodyne={"digitizer": digitizer}, sequencer="sequencer"
+            )
     yield rig
 
 
@@ -134,7 +146,7 @@ def each(*kinds):
 
 
 STREAMS = each("simulated", "alazar", "zurich", "template")
-RECORDS = each("simulated", "alazar", "infiniium", "template")
+RECORDS = each("simulated", "alazar", "infiniium", "template", "zurich, triggered")
 
 
 def assert_levels(rig, signal, parities):
@@ -239,7 +251,7 @@ def test_a_stream_has_the_chips_true_levels(rig):
     assert_levels(rig, rig.readout.homodyne.capture(1e-3), (1, 1))
 
 
-@each("simulated", "alazar", "template")
+@each("simulated", "alazar", "template", "zurich, triggered")
 def test_a_stream_starts_from_a_preparation(rig):
     blocks = []
     rig.readout.stream(100_000, blocks.append, Encoding.XII)
@@ -310,6 +322,15 @@ def test_zurich_never_hides_lost_samples(rig):
     with pytest.raises(AcquisitionError, match="lost data"):
         rig.readout.stream(5000, lambda _: True)
     assert not rig.server.subscribed
+
+
+@pytest.mark.slow
+@each("zurich, flips", "zurich, flips, triggered")
+def test_zurich_beside_a_sequencer_calibrates_and_verifies(rig):
+    calibration = Calibrator(rig.readout).calibrate_signals()
+    assert calibration.apply(rig.chip.truth().odd_level) == pytest.approx(-1, abs=0.03)
+    assert np.all(abs(calibration.tau - 1e-7) < 4 * calibration.tau_error)
+    assert verify_calibration(rig.readout, calibration).failures == []
 
 
 def test_parity_readout_is_exported():

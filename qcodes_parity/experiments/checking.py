@@ -170,10 +170,7 @@ def _layout(readout: "ParityReadout", step: Step, signals: list[np.ndarray]) -> 
     """With one pump on, only its own channel may move."""
     means = [[pieces(signal[..., k]).mean(axis=1) for k in (0, 1)] for signal in signals]
     for k, name in enumerate(CHANNELS):
-        own, other = (
-            abs(lit.mean() - dark.mean()) / np.sqrt((lit.var() + dark.var()) / len(lit) + 1e-12)
-            for dark, lit in ((means[0][c], means[1 + k][c]) for c in (k, 1 - k))
-        )
+        own, other = (_sigmas(means[0][c], means[1 + k][c]) for c in (k, 1 - k))
         detail = f"pump {name} moves its channel by {own:.0f} sigma and the other by {other:.0f}"
         reflects = readout.has_design and readout.design[k].geometry != "transmission"
         if other > max(_RESPONSE_SIGMAS, 0.6 * own):  # less is crosstalk, which can be undone
@@ -185,6 +182,13 @@ def _layout(readout: "ParityReadout", step: Step, signals: list[np.ndarray]) -> 
             step.checks.append(Check(f"layout{name}", False, detail, required=reflects))
         else:
             step.checks.append(Check(f"layout{name}", True, detail))
+
+
+def _sigmas(dark: np.ndarray, lit: np.ndarray) -> float:
+    """How far the means of `lit` records lie from the dark, even if their phase wanders."""
+    excess = max(np.mean(abs(lit - dark.mean()) ** 2) - dark.var(), 0)
+    steady = abs(lit.mean() - dark.mean()) ** 2 / (lit.var() + dark.var() + 1e-12)
+    return float(np.sqrt(len(lit) * max(steady, excess / (2 * dark.var() + 1e-12))))
 
 
 def _levels(

@@ -28,7 +28,7 @@ def run(bench: Bench, step: Step) -> None:
         "I and Q are both needed",
         "digitize both, or use an intermediate frequency",
     )
-    _measure_noise(bench)
+    _measure_noise(bench, step)
     bench.lines = {state: np.full(2, np.nan) for state in (GROUND, OUTER, MIDDLE)}
     found = [search.find_resonator(bench, step, k) for k in (0, 1)]
     bench.lines[GROUND] = np.array([fit.frequency for fit in found])
@@ -56,8 +56,15 @@ def run(bench: Bench, step: Step) -> None:
         _report(bench, step, k, found[k])
 
 
-def _measure_noise(bench: Bench) -> None:
+def _measure_noise(bench: Bench, step: Step) -> None:
     dark = bench.measure_dark()
+    for k, name in enumerate(CHANNELS):
+        if not dark[..., k].std(axis=0).any():
+            advice = (
+                "check its cable and amplifiers; a separate local oscillator must be near its "
+                f"pump, and follow it as `oscillator{name}`"
+            )
+            step.require(f"noise{name}", False, f"channel {name} shows not even noise", advice)
     tones = find_tones(dark[..., 0], dark[..., 1])
     for k in (0, 1):
         parts = (part(dark[..., k]).astype(float) for part in (np.real, np.imag))
