@@ -112,7 +112,7 @@ def report(outcomes: dict[str, Outcome]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--family", choices=("wide", "random"), default="wide")
-    parser.add_argument("--first", type=int, default=100)
+    parser.add_argument("--first", type=int, default=200)
     parser.add_argument("--devices", type=int, default=40)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
