@@ -39,6 +39,7 @@ from qcodes_parity.storage import load_results, save_results
 FAULTS = ("error", "dead", "late", "interrupt", "two interrupts")
 ROUTINES = ("spectroscopy", "flux_maps", "match_chi", "tune_pumps", "calibrate_signals")
 STEP, RATE, LIMIT = 0.02, 50, 0.8  # as in the rack's Station file
+LEVEL_TEST_SHOTS = 450  # before an experiment, and not part of its data
 FLUX_SOURCES = ("flux_source1", "flux_source3")
 VISA_INSTRUMENTS = (*FLUX_SOURCES, "pump_source12", "pump_source23", "sequencer")
 
@@ -243,7 +244,7 @@ class Sweep:
 
     def _experiment(self, path: Path) -> tuple[Callable[[], object], Callable[[], None]]:
         def read() -> None:
-            if self.readout.shots_played > played:
+            if self.readout.shots_played > played + LEVEL_TEST_SHOTS:
                 assert load_results(path)[0].data
 
         played = self.readout.shots_played

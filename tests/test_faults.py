@@ -207,13 +207,15 @@ def test_a_pump_that_times_out_does_not_keep_the_other_on(tmp_path):
             rack.servers["pump12"].muted = True
 
         rack.capture.overflow_after = 3
-        experiment = TrackingExperiment(readout, calibration, on_events=cut_the_cable)
+        experiment = TrackingExperiment(
+            readout, calibration, on_events=cut_the_cable, test_levels=False
+        )
         with pytest.raises(AcquisitionError, match="overflowed"):
             experiment.run(1, tmp_path / "run.h5", progress=False)
         assert rack.chip.controls.output == [True, False]
         assert "pump12 could not be made safe" in load_run(tmp_path / "run.h5").cause
         rack.servers["pump12"].muted = False
-        again = TrackingExperiment(readout, calibration).run(
+        again = TrackingExperiment(readout, calibration, test_levels=False).run(
             1e-3, tmp_path / "again.h5", progress=False
         )
         assert again.status == "complete"

@@ -116,3 +116,12 @@ def test_a_record_with_crosstalk_gives_all_four_syndromes_their_levels(rng):
     raw = effect.means()[[0, 1, 3, 9]].view(complex) * effects.GAINS + effects.OFFSETS
     expected = np.array([[1, 1], [1, -1], [-1, -1], [-1, 1]])
     assert calibration.apply(raw) == pytest.approx(expected, abs=0.04)
+
+
+@pytest.mark.slow
+def test_spells_too_brief_to_see_do_not_shrink_the_levels():
+    """Uncorrected, they would put both levels 3 % too far out, and tau 6 % too high."""
+    hot = {f"qubit{q}": {"decay": 1.15e5, "excitation": 2e4} for q in (1, 2, 3)}
+    truth, calibration, _ = signals_only(preset="published", **hot)
+    r = calibration.apply([truth.even_level, truth.odd_level])
+    assert abs(np.mean(r[0] - r[1]) / 2 - 1) < 0.015

@@ -25,7 +25,8 @@ _BRIGHT = 0.7  # of the furthest state's distance from the dark
 _TURN_BINS, _MAX_TURN = 48, 0.4
 _MISSED_FLIPS = 40  # expected, and none seen
 _RELAXATIONS = 60  # over which a parity's share of the time is judged
-_CALM_VERDICTS = 20  # before an alarm can ring again; a signal that goes on turning rings once
+# Of each kind, before it can ring again; so a signal that goes on turning rings once.
+_CALM_VERDICTS = (20, 5000, 20)
 # Each channel's settings, and its state.
 VARIANCE, BRIGHT, NEAREST, DARK_BINS, SILENT_BINS, SHARE_BINS, ODD_SIDE = range(7)
 SEEN, SUM, SQUARES, QUIET, QUIET_I, QUIET_Q, JUDGED, ODD, RINGING = range(9)
@@ -171,7 +172,7 @@ def _watch(
                     alarms[count, 2], alarms[count, 3] = kind, verdicts[kind]
                     count += 1
                 if verdicts[kind] > 0:
-                    state[RINGING + kind] = _CALM_VERDICTS
+                    state[RINGING + kind] = _CALM_VERDICTS[kind]
                 elif verdicts[kind] == 0:
                     state[RINGING + kind] = max(state[RINGING + kind] - 1, 0)
     return count

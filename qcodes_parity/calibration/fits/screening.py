@@ -25,7 +25,8 @@ PARITY = np.array(PARITIES, float)
 # For each channel: the states with its own pair in 00, and those with its pair odd.
 GROUND_STATES, ODD_STATES = ([0, 1], [0, 4]), ([2, 3, 4, 5], [1, 2, 5, 6])
 _FLANK_TAUS, _FLANK_FLOOR = 4, 0.4
-_LEAST_SHOTS = 8
+_UNSEEN_FLANK = 0.36  # the mean share of a flank that may be wrong, with that floor and its noise
+_LEAST_SHOTS, _MOST_ROUNDS = 8, 5
 
 Quiet = NDArray[np.bool_]
 
@@ -37,6 +38,12 @@ class Place:
     value: complex
     error: float
 
+    def pooled(self, other: "Place") -> "Place":
+        if not math.isfinite(self.error + other.error):
+            return min(self, other, key=lambda place: place.error)
+        weights = np.array([self.error, other.error]) ** -2.0
+        return Place(weights @ [self.value, other.value] / weights.sum(), weights.sum() ** -0.5)
+
 
 class Screen:
     """One channel's records in short bins, and which of those bins show the prepared parity.
@@ -44,6 +51,8 @@ class Screen:
     Attributes:
         tau: A rough one, in samples.
         is_screened: Whether the records were long enough for that.
+        hidden: The share by which spells too brief to show had shrunk the contrast. The places are
+            corrected for that.
     """
 
     def __init__(
@@ -61,6 +70,7 @@ class Screen:
         if not noise.density > 1e-18 * abs(even - odd) ** 2:
             raise FitError("the records hold no noise, so they have no tau")
         self.tau = 4 * noise.density / ((even - odd) / axis).real ** 2
+        self.hidden, self._drawn_in = 0.0, {1: 0j, -1: 0j}
         self._k, self._noise, self._rough = k, noise, (axis, even, odd)
 
     def choose(self, records: NDArray[Any], size: int, tones: Sequence[float]) -> None:
@@ -77,20 +87,28 @@ class Screen:
         guard = math.ceil(noise.window / size)
         room = (along.shape[2] - 2 * guard) // 3
         self.quiet: Quiet = np.ones(along.shape, bool)
-        self.is_screened = room * size >= self.tau
-        for _ in range(3 if self.is_screened else 0):  # decays made the first contrast too small
+        for _ in range(_MOST_ROUNDS if room > 0 else 0):  # decays made the first contrast too small
             middle, half = ((even + odd) / 2 / axis).real, ((even - odd) / 2 / axis).real
-            self.tau = noise.density / half**2
             flank = min(math.ceil(_FLANK_TAUS * self.tau / size), room)
             x = (along - float(middle)) * (PARITY[:, k, None] / half).astype(np.float32)
             self.quiet = _quiet(x, guard, flank, tones)
-            before, even, odd = (
-                odd,
-                self.place(GROUND_STATES[k]).value,
-                self.place(ODD_STATES[k]).value,
-            )
-            if not abs(odd - before) > 0.1 * half:
+            even, odd = (self.place(states[k]).value for states in (GROUND_STATES, ODD_STATES))
+            if not (grown := ((even - odd) / 2 / axis).real) > 0:
                 break
+            self.tau = noise.density / grown**2
+            if abs(grown - half) < 0.05 * half:
+                break
+        self.is_screened = room * size >= self.tau
+        if not self.is_screened:
+            self.quiet = np.ones(along.shape, bool)
+            return
+        # How far a spell of the other parity can reach to either side, and still pass unseen.
+        reach = guard + 0.5 + _UNSEEN_FLANK * flank
+        turning_odd, returning = _spells(x, k)
+        # Either qubit can begin an odd state's spells, so it has up to twice as many.
+        hidden = turning_odd * np.array([returning, 2 * returning - turning_odd]) * reach**2
+        self.hidden = float(hidden.sum())
+        self._drawn_in = {1: hidden[0] * (even - odd), -1: hidden[1] * (odd - even)}
 
     def place(self, states: Sequence[int], quiet: Quiet | None = None) -> Place:
         chosen = (self.quiet if quiet is None else quiet)[:, states]
@@ -100,7 +118,26 @@ class Screen:
         sums = np.einsum("sjn,sjn->s", self._bins[:, states], chosen)
         mean = complex(sums.sum() / counts.sum())
         parts = 2 if np.iscomplexobj(sums) else 1
-        return Place(mean, math.sqrt(np.sum(abs(sums - mean * counts) ** 2) / parts) / counts.sum())
+        error = math.sqrt(np.sum(abs(sums - mean * counts) ** 2) / parts) / counts.sum()
+        return Place(mean + self._drawn_in[int(PARITY[states[0], self._k])], error)
+
+
+def _spells(x: Floats, k: int) -> tuple[float, float]:
+    """The rates for each bin at which the ground state turns odd, and at which it returns.
+
+    `x` is `(shots, 8 states, n)`, and +1 for the prepared parity.
+    """
+    third, means = x.shape[2] // 3, x.mean(axis=0, dtype=float)
+    first, last = (1 - means[:, part].mean(axis=1) for part in (slice(third), slice(-third, None)))
+    shares = np.array([first, last]) / 2  # of the other parity
+    from_even = shares[:, GROUND_STATES[k]].mean(axis=1)
+    from_odd = 1 - shares[:, ODD_STATES[k]].mean(axis=1)
+    apart = from_odd - from_even
+    if not 0 < apart[1] < apart[0]:
+        return 0.0, 0.0
+    left, rate = apart[1] / apart[0], math.log(apart[0] / apart[1]) / (x.shape[2] - third)
+    steady = np.clip((from_even[1] - left * from_even[0]) / (1 - left), 0, 0.5)
+    return rate * steady, rate * (1 - steady)
 
 
 def _quiet(x: Floats, guard: int, flank: int, tones: Sequence[float]) -> Quiet:

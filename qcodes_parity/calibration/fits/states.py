@@ -30,11 +30,27 @@ from qcodes_parity.results import Check, Quantity
 # For each channel, the one state with its pair in 11 that no decays can mimic, as three of them
 # turn 111 into 000.
 _BOTH = (0b110, 0b011)
-_BINS_IN_TAU, _LEAST_BINS, _MOST_BINS = 4, 24, 256
+_BINS_IN_TAU, _LEAST_BINS, _MOST_BINS = 4, 80, 256
 _MIN_SIGNIFICANCE = 5.0
 _LEAST_DEVIATION = 0.03  # in r
-_SCREEN_LEAK = 0.002  # in r: jumps that no flank shows draw both levels in by about this
+# How well the levels are corrected for jumps that no flank shows: in r, and as a share of that.
+_SCREEN_LEAK, _HIDDEN_DOUBT = 0.001, 0.25
 _PLOTTED_SHOTS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    """What further shots can build on.
+
+    Attributes:
+        left: In r, what may be left of the other parity in each level, along the signal and across.
+        places: For each channel, of the eight states, and then of all with its pair in 00 or odd.
+    """
+
+    unmixing: Unmixing | None
+    crosstalk: list[Quantity]
+    left: Floats
+    places: list[list[Place]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +71,7 @@ class StatesFit:
     crosstalk: list[Quantity]
     correlation: Quantity
     covariance: Floats
+    evidence: _Evidence
 
     @property
     def deviations(self) -> Floats:
@@ -81,22 +98,19 @@ def fit_states(
     dt: float,
     tones: Sequence[Sequence[float]],
     far: NDArray[Any] | None = None,
+    earlier: StatesFit | None = None,
 ) -> StatesFit:
     """`records` is `(shots, 8 states, n, 2)`. Each channel's `tones` are in turns per sample.
 
     `far` holds more shots of the `crosstalk.FAR_STATES`, in coarse bins, to pin down the crosstalk.
+    An `earlier` fit at the same settings supplies the crosstalk instead, and adds its shots.
     """
     is_complex = np.iscomplexobj(records)
     coarse = in_coarse_bins(records)
     for k in (0, 1):
         _require_contrast(coarse[..., k], k)
-    shares, sizes, errors = fit_crosstalk(coarse, far)
-    crosstalk = [Quantity(sizes[k], errors[k].max()) for k in (0, 1)]
-    is_undone = sizes > 3 * errors.max(axis=1)
-    # In r: what may be left of the other parity in each level, along the signal and across it.
-    left = np.where(is_undone[:, None], errors, np.hypot(errors, sizes[:, None] / 2))
-    shares *= is_undone
-    unmixing = mixing.undoing_crosstalk(shares, coarse.mean(axis=(0, 1, 2)))
+    evidence = earlier.evidence if earlier else _undoing_crosstalk(coarse, far)
+    unmixing, left = evidence.unmixing, evidence.left
     records, coarse = mixing.unmixed(unmixing, records), mixing.unmixed(unmixing, coarse)
 
     resting = np.stack([without_tones(records[:, 0, :, k], tones[k]) for k in (0, 1)], axis=-1)
@@ -107,11 +121,7 @@ def fit_states(
     size = np.clip(size / _BINS_IN_TAU, length / _MOST_BINS + 1, length / _LEAST_BINS + 1)
     for k, screen in enumerate(screens):
         screen.choose(records[..., k], int(size), tones[k])
-    both = screens[0].quiet & screens[1].quiet
-    table = [[screen.place([state], both) for screen in screens] for state in range(8)]
-    table[7] = [table[_BOTH[0]][0], table[_BOTH[1]][1]]
-    ground = [screen.place(GROUND_STATES[k]) for k, screen in enumerate(screens)]
-    odd = [screen.place(ODD_STATES[k]) for k, screen in enumerate(screens)]
+    *table, ground, odd = pooled = _places(screens, evidence.places)
     for k, name in enumerate(CHANNELS):
         if not math.isfinite(ground[k].error + odd[k].error):
             raise FitError(
@@ -140,7 +150,7 @@ def fit_states(
         axis = mixing.best_quadrature(covariance[own, own], count, axis)
         own_places = (ground[k], excited[k], odd[k])
         channel = _channel(records[..., k], k, axis, own_places, screen, tones[k], dt)
-        channels.append(_less_sure(channel, left[k]))
+        channels.append(_less_sure(channel, left[k], screen.hidden))
     places = np.array([[place.value for place in row] for row in table])
     level_errors = np.array([[p.error for p in row] for row in table]) / [c.scale for c in channels]
     excitations = np.array([[(s >> 1).bit_count(), (s & 3).bit_count()] for s in range(8)])
@@ -151,12 +161,34 @@ def fit_states(
         np.where(np.isfinite(places), places, typical[excitations, [0, 1]]),
         levels=(places * [c.weight for c in channels]).real - [c.shift / c.scale for c in channels],
         level_errors=np.hypot(level_errors, np.outer(np.arange(8) == 7, 2 * left[:, 0])),
-        crosstalk=crosstalk,
+        crosstalk=evidence.crosstalk,
+        evidence=replace(evidence, places=pooled),
         correlation=Quantity(0.0),
         covariance=covariance,
     )
     r = replace(fit, unmixing=None).apply(resting)
     return replace(fit, correlation=mixing.noise_correlation(r, round(size)))
+
+
+def _undoing_crosstalk(coarse: Complexes, far: Complexes | None) -> _Evidence:
+    shares, sizes, errors = fit_crosstalk(coarse, far)
+    is_undone = sizes > 3 * errors.max(axis=1)
+    return _Evidence(
+        mixing.undoing_crosstalk(shares * is_undone, coarse.mean(axis=(0, 1, 2))),
+        [Quantity(sizes[k], errors[k].max()) for k in (0, 1)],
+        np.where(is_undone[:, None], errors, np.hypot(errors, sizes[:, None] / 2)),
+    )
+
+
+def _places(screens: Sequence[Screen], earlier: list[list[Place]] | None) -> list[list[Place]]:
+    both = screens[0].quiet & screens[1].quiet
+    rows = [[screen.place([state], both) for screen in screens] for state in range(7)]
+    rows.append([rows[_BOTH[k]][k] for k in (0, 1)])
+    for states in (GROUND_STATES, ODD_STATES):
+        rows.append([screen.place(states[k]) for k, screen in enumerate(screens)])
+    if earlier is None:
+        return rows
+    return [[row[k].pooled(old[k]) for k in (0, 1)] for row, old in zip(rows, earlier, strict=True)]
 
 
 def _require_contrast(coarse: Complexes, k: int) -> None:
@@ -208,13 +240,14 @@ def _channel(
     return with_plots(channel, checks, [(x - channel.shift) / channel.scale for x in shown], dt)
 
 
-def _less_sure(channel: ChannelFit, left: Floats) -> ChannelFit:
+def _less_sure(channel: ChannelFit, left: Floats, hidden: float) -> ChannelFit:
     """Where both parities are alike, crosstalk that is left adds to the scale and the angle."""
     along, across = 1.25 * left  # it counts twice in 11, which was seen beside an odd pair
-    added = math.hypot(along, _SCREEN_LEAK)
+    unseen = math.hypot(_SCREEN_LEAK, _HIDDEN_DOUBT * hidden)
+    added = math.hypot(along, unseen)
     errors = {
         "scale_error": math.hypot(channel.scale_error, added * channel.scale),
-        "tau_error": math.hypot(channel.tau_error, 2 * _SCREEN_LEAK * channel.tau),
+        "tau_error": math.hypot(channel.tau_error, 2 * unseen * channel.tau),
         "angle_error": math.hypot(channel.angle_error, across * channel.is_complex),
     }
     return channel.model_copy(update=errors)

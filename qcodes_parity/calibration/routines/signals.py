@@ -32,14 +32,18 @@ _KEPT_SHOTS = 25
 _MAX_ERROR = 0.05
 _WANTED_SHIFT_ERROR, _WANTED_CROSSTALK_ERROR = 0.0026, 0.0023  # in r
 _MOST_SHOTS, _LEAST_FAR_SHOTS, _MOST_FAR_SHOTS = 7500, 1000, 24_000
+_MOST_REPEATS = 3
 _MAX_DEVIATION = 0.5
 _LEAST_EXCITED = 0.2
 
 
-def measure(bench: Bench, step: Step, shots: int, far_shots: int = 0) -> Complexes:
+def measure(
+    bench: Bench, step: Step, shots: int, far_shots: int = 0, *, adding: bool = False
+) -> Complexes:
     """Fit both channels to `shots` records of each of the eight states, and return those.
 
-    `far_shots` more of three states serve only to measure the crosstalk.
+    `far_shots` more of three states serve only to measure the crosstalk. With `adding`, the levels
+    rest on the shots of the last fit too.
     """
     front_end = bench.readout.homodyne.front_end()
     length = int(np.clip(_LONG_TAUS * bench.tau.max() / bench.dt, 256, _MAX_SAMPLES))
@@ -58,7 +62,8 @@ def measure(bench: Bench, step: Step, shots: int, far_shots: int = 0) -> Complex
         records, resting = records.real, resting.real
     tones = find_tones(resting[..., 0], resting[..., 1])
     own = [resolved_tones(resting[..., k], tones, settled) for k in (0, 1)]
-    bench.states = fit_states(records[:, :, bench.settle :], bench.dt, own, far)
+    earlier = bench.states if adding else None
+    bench.states = fit_states(records[:, :, bench.settle :], bench.dt, own, far, earlier)
     # The digitizer's own offset becomes a tone at the intermediate frequency, and harms nothing.
     offset = abs(math.remainder(front_end.intermediate_frequency * bench.dt, 1))
     taus = bench.tau.min() / bench.dt
@@ -72,10 +77,14 @@ def measure(bench: Bench, step: Step, shots: int, far_shots: int = 0) -> Complex
 def enough_shots(bench: Bench, taken: int) -> tuple[int, int]:
     """For `measure`, from a fit to `taken` shots. Qubits that decay quickly need more."""
     assert bench.states is not None
-    error = max(channel.shift_error / channel.scale for channel in bench.channels)
-    shots = int(np.clip(taken * (error / _WANTED_SHIFT_ERROR) ** 2, SHOTS, _MOST_SHOTS))
+    shots = taken * (_shift_error(bench) / _WANTED_SHIFT_ERROR) ** 2
+    shots = int(np.clip(shots, SHOTS, _MOST_SHOTS))
     error = max(found.error or 0 for found in bench.states.crosstalk)
     return shots, int(min(taken * (error / _WANTED_CROSSTALK_ERROR) ** 2 - shots, _MOST_FAR_SHOTS))
+
+
+def _shift_error(bench: Bench) -> float:
+    return max(channel.shift_error / channel.scale for channel in bench.channels)
 
 
 def run(bench: Bench, step: Step) -> None:
@@ -89,6 +98,9 @@ def run(bench: Bench, step: Step) -> None:
         error.args = ("; ".join([str(error), *hints[:1]]),)
         raise
     records = measure(bench, step, *enough_shots(bench, SHOTS // 10))
+    for _ in range(_MOST_REPEATS):  # more shots at once would take too much memory
+        if _shift_error(bench) > 1.2 * _WANTED_SHIFT_ERROR:
+            records = measure(bench, step, _MOST_SHOTS, adding=True)
     assert bench.states is not None
     means, settle = bench.states.apply(records.mean(axis=0)), bench.settle
     for k in (0, 1):  # a tone that is locked to the trigger is alike in all states
