@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import pydantic
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 from ruamel.yaml import YAML, YAMLError
 
 from qcodes_parity._text import read_text
@@ -23,6 +23,24 @@ def _not_a_switch(value: Any) -> Any:
     return value
 
 
+def _not_tiny(hertz: float) -> float:
+    if abs(hertz) < 1e4:
+        raise ValueError(
+            f"{hertz:g} Hz is far too small: a bare number is in hertz, so write the unit, as in "
+            f"{hertz:g} {'GHz or MHz' if abs(hertz) < 20 else 'MHz or kHz'}"
+        )
+    return hertz
+
+
+def plausible_tau(seconds: float) -> float:
+    if seconds > 0.01:
+        raise ValueError(
+            f"a tau of {seconds:g} s is far too long: a bare number is in seconds, so write the "
+            f"unit, as in {seconds:g} {'ns' if seconds >= 20 else 'us'}"
+        )
+    return seconds
+
+
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
@@ -31,6 +49,10 @@ Seconds = Annotated[SignedSeconds, Field(ge=0)]
 Duration = Annotated[Seconds, Field(gt=0)]
 Hertz = Annotated[float, BeforeValidator(partial(parse_quantity, unit="Hz"))]
 Frequency = Annotated[Hertz, Field(gt=0)]
+# Of a chip's lines, which are never so narrow that a forgotten unit could pass.
+ChipShift = Annotated[Hertz, AfterValidator(_not_tiny)]
+ChipFrequency = Annotated[Frequency, AfterValidator(_not_tiny)]
+Tau = Annotated[Duration, AfterValidator(plausible_tau)]
 Dbm = Annotated[float, BeforeValidator(partial(parse_quantity, unit="dBm"))]
 
 

@@ -20,6 +20,11 @@ PathLike = str | os.PathLike[str]
 _RENAME_PAUSES = (0.05, 0.2, 0.5)
 
 
+def as_path(path: PathLike) -> Path:
+    """Every path that a user gives goes through this, so that `~` is their home."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111  # this one leaves "~$name.xlsx" alone
+
+
 def check_target(path: Path, overwrite: bool) -> None:
     """Raise now if `path` cannot be written later."""
     if path.is_dir():

@@ -2,6 +2,7 @@
 
 import html
 import math
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -9,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tabulate import tabulate
 
+from qcodes_parity._tables import Table, split_table
 from qcodes_parity._units import format_quantity
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["Check", "Quantity", "Result", "Summary"]
+
+Style = Literal["line", "dashed", "points", "cloud", "steps", "truth", "limits", "above", "below"]
 
 
 @dataclass(frozen=True)
@@ -60,19 +63,27 @@ def for_part(check: Check, part: str) -> Check:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """One series of a plot. Curves with the same `colour` number are drawn alike."""
+    """One series of a plot. Curves with the same `colour` number are drawn alike.
+
+    The styles "above" and "below" shade that side of it. `offset` moves only the drawing, so that
+    curves do not hide each other.
+    """
 
     label: str
     x: ArrayLike
     y: ArrayLike
-    style: Literal["line", "dashed", "points", "steps", "truth", "limits"] = "line"
+    style: Style = "line"
     error: ArrayLike | None = None
     colour: int | None = None
+    offset: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One plot, as data. `image` is x, y and values of shape (len(y), len(x))."""
+    """One plot, as data. `image` is x, y and values of shape (len(y), len(x)).
+
+    With `equal`, both axes have one scale, as a plane of I and Q needs.
+    """
 
     title: str
     xlabel: str
@@ -83,6 +94,7 @@ class Panel:
     xticks: Sequence[str] = ()
     yticks: Sequence[str] = ()
     wide: bool = False
+    equal: bool = False
 
 
 Cell = Quantity | str | float | bool | None
@@ -120,7 +132,7 @@ class Result(ABC):
         return pandas.DataFrame.from_dict(values, orient="index")
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Values, table and plotted curves as one dataset."""
+        """Values, table, measured arrays and the data of the plots, as one dataset."""
         import xarray
 
         summary = self.summary()
@@ -135,18 +147,28 @@ class Result(ABC):
                 dataset.coords[axis] = (axis, np.asarray(curve.x), {"long_name": panel.xlabel})
                 about = {"long_name": panel.ylabel, "panel": panel.title, "label": curve.label}
                 dataset[f"panel{p}_y{c}"] = (axis, np.asarray(curve.y), about)
-        return dataset.assign_attrs(title=summary.title)
+        for name, values in summary.data.items():
+            name = f"data_{name.replace('/', '_')}"
+            dataset[name] = ([f"{name}_axis{k}" for k in range(np.ndim(values))], values)
+        known = {name: v for name, v in flatten(summary.about).items() if v is not None}
+        return dataset.assign_attrs(title=summary.title, **known)
 
     def __repr__(self) -> str:
         summary = self.summary()
-        return "\n\n".join([summary.title, *_tables(summary, "simple")])
+        tables = [table.text() for table in _tables(summary)]
+        # A name and its value stay on one line.
+        about = textwrap.fill("; ".join(part.replace(" ", "\0") for part in _about(summary)), 100)
+        return "\n\n".join(filter(None, [summary.title, *tables, about.replace("\0", " ")]))
 
     def __str__(self) -> str:
         return repr(self)
 
     def _repr_html_(self) -> str:
         summary = self.summary()
-        return "\n".join([f"<h3>{html.escape(summary.title)}</h3>", *_tables(summary, "html")])
+        parts = [f"<h3>{html.escape(summary.title)}</h3>"]
+        if about := _about(summary):
+            parts.append(f"<p><small>{html.escape('; '.join(about))}</small></p>")
+        return "\n".join([*parts, *(table.html() for table in _tables(summary))])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -161,6 +183,7 @@ class Summary(Result):
         table: Cells by row and column.
         row_name: What a row stands for.
         data: The arrays that were measured.
+        about: The date, station, settings and shots behind it, as far as they apply.
     """
 
     title: str
@@ -170,6 +193,7 @@ class Summary(Result):
     table: Mapping[str, Mapping[str, Cell]] = field(default_factory=dict)
     row_name: str = "tracker"
     data: Mapping[str, ArrayLike] = field(default_factory=dict)
+    about: Mapping[str, Cell] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
@@ -191,24 +215,28 @@ class Summary(Result):
             plain[f"{self.row_name}s"] = {name: flatten(row) for name, row in self.table.items()}
         if self.checks:
             plain["checks"] = [asdict(check) for check in self.checks]
+        if self.about:
+            plain["about"] = flatten(self.about)
         return plain
 
 
-def _tables(summary: Summary, style: str) -> list[str]:
-    def render(rows: list[list[str]], headers: Sequence[str] = ()) -> str:
-        form = "plain" if style == "simple" and not headers else style
-        return str(tabulate(rows, headers, tablefmt=form, disable_numparse=True))
-
-    tables = []
-    if summary.values:
-        tables.append(render([[name, _text(cell)] for name, cell in summary.values.items()]))
-    if summary.table:
-        columns = list(dict.fromkeys(key for row in summary.table.values() for key in row))
-        rows = [[name, *(_text(r.get(c)) for c in columns)] for name, r in summary.table.items()]
-        tables.append(render(rows, [summary.row_name, *columns]))
+def _tables(summary: Summary) -> list[Table]:
+    tables, values = [], dict(summary.values)
+    # What was measured leads, each figure beside what the calibration makes of it.
+    if paired := [name for name in values if f"calibrated_{name}" in values]:
+        rows = [[n, _text(values.pop(n)), _text(values.pop(f"calibrated_{n}"))] for n in paired]
+        tables.append(Table(rows, ["", "found", "calibrated"]))
+    if values:
+        tables.append(Table([[name, _text(cell)] for name, cell in values.items()]))
+    texts = {name: {k: _text(c) for k, c in row.items()} for name, row in summary.table.items()}
+    tables += split_table(summary.row_name, texts)
     if summary.checks:
-        tables.append(render([[c.verdict, c.name, c.detail] for c in summary.checks]))
+        tables.append(Table([[c.verdict, c.name, c.detail] for c in summary.checks]))
     return tables
+
+
+def _about(summary: Summary) -> list[str]:
+    return [f"{name} {_text(cell)}" for name, cell in summary.about.items() if cell is not None]
 
 
 def flatten(cells: Mapping[str, Cell]) -> dict[str, Any]:

@@ -3,12 +3,14 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qcodes_parity._config import plausible_tau
 from qcodes_parity._interrupts import notes_of
 from qcodes_parity._validation import one_or_each
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
@@ -180,10 +182,12 @@ class Calibrator:
 
     def _wanted(self, tau: ArrayLike | None) -> list[float | None]:
         designed = [design.tau for design in self._readout.design]
-        return designed if tau is None else one_or_each("tau", tau, 2).tolist()
+        if tau is None:
+            return designed
+        return [plausible_tau(seconds) for seconds in one_or_each("tau", tau, 2).tolist()]
 
     def _run(self, title: str, routine: Callable[[Bench, Step], None]) -> Summary:
-        step = Step(title)
+        step, before = Step(title), self._readout.shots_played
         with self._guard():
             try:
                 routine(self._bench, step)
@@ -195,7 +199,8 @@ class Calibrator:
                     error.args = (f"{title} failed: {error}",)
                 raise
             finally:
-                self._report(step.summary())
+                about = self._readout.conditions(self._readout.shots_played - before)
+                self._report(replace(step.summary(), about=about))
         return self.steps[-1]
 
     def _report(self, step: Summary) -> None:
@@ -217,6 +222,7 @@ class Calibrator:
                 self._guarded = True
                 self._require_flux_on()
                 hold.switch_pumps_on()
+                self._readout.settings()  # so that a step's report has them, even if it fails
                 self._bench.dt = self._readout.homodyne.front_end().dt  # it may have been changed
                 yield
         except BaseException as error:
@@ -249,7 +255,7 @@ class Calibrator:
             fitted.append(stream.run(bench, step))
 
         self._run("Unlabelled stream", routine)
-        own = ("steps", "settings", "created", "qubit_curves")
+        own = ("steps", "settings", "created", "qubit_curves", "station", "bias_units")
         return self._finish(**{key: value for key, value in fitted[0] if key not in own})
 
     def _usage(self) -> tuple[int, float, float]:
@@ -265,6 +271,8 @@ class Calibrator:
         return calibration_from_steps(
             [*self._standing.values()],
             settings=self._readout.settings(),
+            station=self._readout.station_name,
+            bias_units=[flux.bias.unit for flux in self._readout.fluxes],
             qubit_curves=self._readout.pulses.measured,
             **fields,
         )

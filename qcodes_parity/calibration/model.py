@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ import pydantic
 from numpy.typing import ArrayLike
 
 from qcodes_parity._config import NonNegative, Positive, Settings, parse_settings
-from qcodes_parity._files import PathLike, write_text
+from qcodes_parity._files import PathLike, as_path, write_text
 from qcodes_parity._text import read_text
 from qcodes_parity._validation import Floats, numeric
 from qcodes_parity.calibration.file_format import file_fields, file_text
@@ -62,6 +61,8 @@ class Calibration(Result, Settings):
         landmarks: The states' places in the IQ plane, where they were measured.
         latency: The seconds by which pulses show early in a record; negative if they show late.
         qubit_curves: The pi pulses of qubits 1 and 3 against bias, where they were followed.
+        station: The name of the chain that it was made on.
+        bias_units: Those of the biases in `settings`.
     """
 
     dt: Positive
@@ -86,6 +87,8 @@ class Calibration(Result, Settings):
     landmarks: Landmarks | None = None
     latency: float = 0.0
     qubit_curves: tuple[QubitCurve | None, QubitCurve | None] = (None, None)
+    station: str | None = None
+    bias_units: tuple[str, str] = ("", "")
     _panels: list[Panel] = pydantic.PrivateAttr(default_factory=list)
 
     @pydantic.field_validator("channels")
@@ -103,6 +106,12 @@ class Calibration(Result, Settings):
     def tau_error(self) -> Floats:
         """The standard error of `tau`."""
         return np.array([channel.tau_error for channel in self.channels])
+
+    @property
+    def flip_rates(self) -> Floats:
+        """Each qubit's flips per second in a long run: far below `mu`, if it mostly rests in 0."""
+        up, down = np.array(self.rate_up or self.mu), np.array(self.rate_down or self.mu)
+        return 2 * up * down / np.maximum(up + down, 1e-300)
 
     @property
     def checks(self) -> list[Check]:
@@ -181,7 +190,7 @@ class Calibration(Result, Settings):
         Raises:
             FileExistsError: If the file exists and `overwrite` is not set.
         """
-        write_text(Path(path), self.to_json(), overwrite)
+        write_text(as_path(path), self.to_json(), overwrite)
 
     def to_json(self) -> str:
         """The text of a calibration file."""
@@ -229,7 +238,7 @@ def load_calibration(path: PathLike) -> Calibration:
         FileFormatError: If the file is no calibration, or is newer than this release.
         ValueError: If a value in it is out of range.
     """
-    return Calibration.from_json(read_text(Path(path)), str(path))
+    return Calibration.from_json(read_text(as_path(path)), str(path))
 
 
 def _finite(step: Summary) -> dict[str, Any]:

@@ -8,16 +8,26 @@ from scipy.special import erfc
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits.channel import channel_quantities
+from qcodes_parity.conditions import date_text, setting_cells
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
 
 if TYPE_CHECKING:
     from qcodes_parity.calibration.model import Calibration
 
+_WORKING_POINT = {
+    "flux1.bias": "bias1",
+    "flux3.bias": "bias3",
+    "pump12.frequency": "frequency12",
+    "pump12.power": "power12",
+    "pump23.frequency": "frequency23",
+    "pump23.power": "power23",
+}
+
 
 def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> Summary:
     """`panels` are those of its steps, which one that was read from a file no longer has."""
-    values: dict[str, Cell] = {"dt": Quantity(calibration.dt, unit="s")}
+    values = _working_point(calibration) | {"dt": Quantity(calibration.dt, unit="s")}
     for k, name in enumerate(CHANNELS):
         for key, value in channel_quantities(calibration.channels[k]).items():
             values[f"{key}{name}"] = value
@@ -40,7 +50,23 @@ def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> 
     if abs(calibration.latency) > 2 * calibration.dt:
         values["latency"] = Quantity(round(calibration.latency, 9), unit="s")
     warnings = [check for check in calibration.checks if not check.passed]
-    return Summary("Calibration", values, warnings, panels or [_misreading(calibration.tau)])
+    shots = [step.values["shots"] for step in calibration.steps if step.title == "Cost"]
+    about: dict[str, Cell] = {"station": calibration.station, "shots": shots[0] if shots else None}
+    settings = setting_cells(calibration.settings, calibration.bias_units)
+    about |= {key: cell for key, cell in settings.items() if key not in _WORKING_POINT}
+    panels = panels or [_misreading(calibration.tau)]
+    return Summary("Calibration", values, warnings, panels, about=about)
+
+
+def _working_point(calibration: "Calibration") -> dict[str, Cell]:
+    settings = setting_cells(calibration.settings, calibration.bias_units)
+    values = {name: settings[key] for key, name in _WORKING_POINT.items() if key in settings}
+    for name, channel in zip(CHANNELS, calibration.channels, strict=True):
+        values[f"tau{name}"] = Quantity(channel.tau, channel.tau_error, "s")
+    for q, (mu, error) in enumerate(zip(calibration.mu, calibration.mu_error, strict=True), 1):
+        if mu:  # 1 / T1 is the sum of the rates up and down
+            values[f"T1_qubit{q}"] = Quantity(1 / (2 * mu), error / (2 * mu**2), "s")
+    return values | {"created": date_text(calibration.created)}
 
 
 def step_summaries(calibration: "Calibration") -> list[Summary]:

@@ -20,7 +20,7 @@ from qcodes_parity.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from qcodes_parity.results import Summary
+    from qcodes_parity.results import Result, Summary
 
 
 def calibrate(
@@ -65,7 +65,7 @@ def calibrate(
                 raise
             with interrupts_deferred():
                 try:
-                    data_file = _keep(calibrator.steps, output, shown)
+                    data_file = _keep(calibrator.steps, output, shown, found)
                     found = found.model_copy(update={"data_file": data_file})
                 finally:  # the calibration matters more than its data
                     found.save(output, overwrite=overwrite)
@@ -83,7 +83,7 @@ def verify(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Check, in about a second of shots, that a saved calibration still holds."""
+    """Check, in a few seconds of shots, that a saved calibration still holds."""
     with console(as_json) as shown:
         from qcodes_parity.calibration import load_calibration, verify_calibration
 
@@ -99,13 +99,15 @@ def _announce(step: "Summary") -> None:
         say(f"{step.title}: {'done' if step.passed else 'FAILED'}")
 
 
-def _keep(steps: "list[Summary]", output: Path, shown: Console) -> str | None:
+def _keep(
+    steps: "list[Summary]", output: Path, shown: Console, found: "Result | None" = None
+) -> str | None:
     """Save an attempt's data and report, and return the data file's name."""
     from qcodes_parity.plots.calibration_files import save_attempt
 
     if not steps:
         return None
-    for kind, path in save_attempt(steps, output):
+    for kind, path in save_attempt(steps, output, found):
         shown.wrote(**{kind: path})
     shown.data["steps"] = {step.title: step.to_dict() for step in steps}
     return Path(shown.data["files"]["data"]).name

@@ -12,6 +12,7 @@ from qcodes_parity import __version__
 from qcodes_parity._config import parse_settings
 from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._validation import whole
+from qcodes_parity.conditions import date_text, setting_cells
 from qcodes_parity.demodulation import Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.code_checks import refuse_clipping
@@ -28,6 +29,7 @@ from qcodes_parity.drivers.sequencers.playing import Playing
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
 from qcodes_parity.qubit_curve import QubitCurve
+from qcodes_parity.results import Cell
 from qcodes_parity.shots import Shot, ShotData
 
 _SAMPLES_AT_ONCE = 2_000_000
@@ -119,6 +121,8 @@ class ParityReadout(Instrument):
         """Keeps the sequencer's pi pulses on the tunable qubits."""
         curves = {key for key in ("qubit1", "qubit3") if getattr(roles, key)}
         self.metadata.update(roles.model_dump(include={"resonator12", "resonator23", *curves}))
+        self.station_name = name
+        """What reports call this chain; `load_station` makes it the name of the file."""
         self.shots_played = 0
         self.shot_time = 0.0
         """Seconds that the shots played so far took on the chip, resets included."""
@@ -258,6 +262,16 @@ class ParityReadout(Instrument):
             "homodyne.intermediate_frequency": front_end.intermediate_frequency,
             "homodyne.decimation": front_end.decimation,
         }
+
+    def conditions(self, shots: int | None = None) -> dict[str, Cell]:
+        """The date, the station and the settings as last read, for a report. It asks no source."""
+        known = {
+            key: value
+            for key, control in self._owner.controls.items()
+            if (value := control.parameter.cache.get(get_if_invalid=False)) is not None
+        }
+        settings = setting_cells(known, [flux.bias.unit for flux in self.fluxes])
+        return {"created": date_text(), "station": self.station_name, "shots": shots, **settings}
 
     def require_settings(self, settings: Mapping[str, float]) -> None:
         """Raise `SettingsMismatchError` unless both flux sources are on and `settings` in force."""

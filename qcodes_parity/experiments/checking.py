@@ -5,13 +5,14 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._files import PathLike
+from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._interrupts import describe_error
 from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration import Calibration, ChannelCalibration
@@ -66,7 +67,7 @@ def check_station(
         >>> check_station(readout).failures
         []
     """
-    step = Step("Station check")
+    step, before = Step("Station check"), readout.shots_played
     _sources(readout, step)
     reached = _attempt(step, "digitizer", lambda: _describe_digitizer(readout))
     if readout.has_sequencer:
@@ -77,7 +78,7 @@ def check_station(
         _attempt(
             step, "acquisition", lambda: _signals(readout, step, calibration, trackers, raw_folder)
         )
-    return step.summary()
+    return replace(step.summary(), about=readout.conditions(readout.shots_played - before))
 
 
 def _attempt(step: Step, name: str, test: Callable[[], str], required: bool = True) -> bool:
@@ -245,7 +246,7 @@ def _speed(
         began, count = began or time.perf_counter(), count + 1  # the first block may compile
     rates = {"tracking": (count - 1) * len(block) / (time.perf_counter() - began)}
     if raw_folder is not None:
-        rates["disk"] = _disk_speed(Path(raw_folder)) / (block.nbytes / len(block))
+        rates["disk"] = _disk_speed(as_path(raw_folder)) / (block.nbytes / len(block))
     for name, rate in rates.items():
         margin = rate / front_end.sample_rate
         step.values[f"{name}_rate"] = Quantity(rate, unit="/s")

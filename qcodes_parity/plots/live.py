@@ -109,7 +109,8 @@ def live_summary(state: "LiveState", history: "deque[Any]") -> Summary:
         shown, calibration.dt, tau, block.events, block.before, first=block.first
     )
     if not history or state.time > history[-1][0]:
-        history.append((state.time, state.counts, state.confidence, state.buffer_fill))
+        slow = (state.flip_counts, state.syndrome_confidence, state.buffer_fill)
+        history.append((state.time, *slow))
     times, counts, confidence, fill = zip(*history, strict=True)
     spans = np.diff(times, prepend=0)
     # Once the oldest rows are gone, the first that is left has nothing before it to count from.
@@ -123,12 +124,12 @@ def live_summary(state: "LiveState", history: "deque[Any]") -> Summary:
         for name in state.counts
     ]
     levels = [
-        Curve(f"confidence, {name}", times, [row[name] for row in confidence], "points")
+        Curve(f"parities, {name}", times, [row[name] for row in confidence], "points")
         for name in state.confidence
     ]
     levels.append(Curve("buffer fill", times, fill, colour=3))
-    panels.append(Panel("Event rates", "time (s)", "events per ms", rates))
-    panels.append(Panel("Confidence and buffer fill", "time (s)", "", levels))
+    panels.append(Panel("Lasting flips of all three qubits", "time (s)", "flips per ms", rates))
+    panels.append(Panel("Confidence in the parities, and buffer fill", "time (s)", "", levels))
     now = ", ".join(f"{name} {encoding.name}" for name, encoding in state.encodings.items())
     lost = f"; {state.lost_samples} samples lost" if state.lost_samples else ""
     return Summary(f"{state.time:.4g} s{lost}: {now}", panels=panels)

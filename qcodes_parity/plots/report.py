@@ -4,12 +4,12 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from qcodes_parity import __version__
-from qcodes_parity._files import PathLike, new_file, write_text
+from qcodes_parity._files import PathLike, as_path, new_file, write_text
+from qcodes_parity.conditions import date_text
 from qcodes_parity.plots.panels import draw
 from qcodes_parity.results import Result, Summary
 
@@ -21,9 +21,8 @@ _PAGE = """<!DOCTYPE html>
 <title>{title}</title>
 <style>
 body {{ font: 15px/1.4 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }}
-table {{ border-collapse: collapse; margin: 0 2em 1em 0; display: inline-table }}
-td, th {{ padding: .15em .8em; border-bottom: 1px solid #ddd; text-align: left }}
-td:first-child {{ white-space: nowrap }}
+table {{ border-collapse: collapse; margin: 0 0 1.2em }}
+td, th {{ padding: .15em .7em; border-bottom: 1px solid #ddd }}
 img {{ max-width: 100%; display: block }}
 pre {{ overflow: auto; background: #f6f6f6; padding: 1em }}
 section {{ border-top: 2px solid #ccc; margin-top: 2em; overflow-x: auto }}
@@ -34,7 +33,7 @@ section {{ border-top: 2px solid #ccc; margin-top: 2em; overflow-x: auto }}
 </style></head>
 <body><h1>{title}</h1>
 {body}
-<p><small>qcodes-parity {version}</small></p></body></html>
+<p><small>Written on {date} by qcodes-parity {version}</small></p></body></html>
 """
 
 
@@ -73,8 +72,9 @@ def write_report(
         f"<details><summary>{html.escape(name)}</summary><pre>{html.escape(content)}</pre></details>"
         for name, content in (attachments or {}).items()
     ]
-    page = _PAGE.format(title=html.escape(title), body="\n".join(parts), version=__version__)
-    write_text(Path(path), page, overwrite)
+    body = "\n".join(parts)
+    page = _PAGE.format(title=html.escape(title), body=body, date=date_text(), version=__version__)
+    write_text(as_path(path), page, overwrite)
 
 
 def save_figure(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
@@ -83,7 +83,7 @@ def save_figure(path: PathLike, result: Result, *, overwrite: bool = False) -> N
     Raises:
         FileExistsError: If the file exists and `overwrite` is not set.
     """
-    with new_file(Path(path), overwrite) as scratch:
+    with new_file(as_path(path), overwrite) as scratch:
         draw(result.summary(), Figure()).savefig(scratch, dpi=110)
 
 

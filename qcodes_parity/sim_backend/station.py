@@ -1,5 +1,8 @@
 """A whole simulated station in one call."""
 
+import os
+from pathlib import Path
+
 from qcodes.station import Station
 
 from qcodes_parity.drivers.binding import close_namesake
@@ -26,6 +29,7 @@ def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
         >>> simulated_station("ideal").chip.truth().tau.round(9).tolist()
         [1e-07, 1e-07]
     """
+    name = Path(device).name if isinstance(device, str | os.PathLike) else "a device of your own"
     device = load_device(device)
     converter = device.digitizer
     close_namesake("readout", ParityReadout)  # first, since it may have a run to stop
@@ -62,4 +66,5 @@ def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
         oscillator12=oscillator12,
         oscillator23=oscillator23,
     )
+    readout.station_name = f"simulated: {name}, seed {seed}"
     return Station(*parts, readout)

@@ -13,7 +13,7 @@ from qcodes_parity._locks import is_live
 from qcodes_parity.errors import FileFormatError
 
 RUN_FORMAT, RESULTS_FORMAT = "qcodes-parity run", "qcodes-parity results"
-VERSIONS = {RUN_FORMAT: 2, RESULTS_FORMAT: 1}
+VERSIONS = {RUN_FORMAT: 2, RESULTS_FORMAT: 2}
 _PATIENCE = 10.0
 
 Content = TypeVar("Content")

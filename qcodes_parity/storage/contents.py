@@ -7,7 +7,7 @@ from qcodes_parity.calibration import Calibration, load_calibration
 from qcodes_parity.calibration.report import step_summaries
 from qcodes_parity.results import Result
 from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, RUN_FORMAT, format_of
-from qcodes_parity.storage.results_file import load_results
+from qcodes_parity.storage.results_file import load_results, read_attachments
 from qcodes_parity.storage.run import Run, load_run
 
 
@@ -39,7 +39,10 @@ def whole_contents(path: Path) -> tuple[list[Result], dict[str, str]]:
         data = path.with_name(Path(first.data_file or "absent").name)
         steps = load_results(data, data=False) if data.is_file() else step_summaries(first)
         return [first, *steps], {"Settings": _indented(first.settings)}
-    return results, {}
+    texts = read_attachments(path)
+    if "calibration" in texts:
+        results.append(Calibration.from_json(texts.pop("calibration"), str(path)))
+    return results, {"Station snapshot" if k == "snapshot" else k: v for k, v in texts.items()}
 
 
 def _indented(value: object) -> str:

@@ -11,9 +11,9 @@ import h5py
 import numpy as np
 
 from qcodes_parity import __version__
-from qcodes_parity._files import PathLike, new_file
+from qcodes_parity._files import PathLike, as_path, new_file
 from qcodes_parity.results import Check, Curve, Panel, Quantity, Result, Summary
-from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, VERSIONS, open_hdf5
+from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, VERSIONS, open_hdf5, text
 
 _TYPES = {kind.__name__: kind for kind in (Check, Curve, Panel, Quantity, Summary)}
 
@@ -30,7 +30,7 @@ def save_results(
     Raises:
         FileExistsError: If the file exists and `overwrite` is not set.
     """
-    with new_file(Path(path), overwrite) as scratch, h5py.File(scratch, "x") as file:
+    with new_file(as_path(path), overwrite) as scratch, h5py.File(scratch, "x") as file:
         file.attrs.update(
             format=RESULTS_FORMAT,
             format_version=VERSIONS[RESULTS_FORMAT],
@@ -54,11 +54,12 @@ def load_results(path: PathLike, *, data: bool = True) -> list[Summary]:
     Raises:
         FileFormatError: If the file holds no results, is damaged, or is newer than this release.
     """
-    with open_hdf5(Path(path), RESULTS_FORMAT) as file:
+    with open_hdf5(as_path(path), RESULTS_FORMAT) as file:
         groups = (file["results"][str(index)] for index in range(len(file["results"])))
         summaries = []
         for group in groups:
             report = json.loads(group["report"][()])
+            report.setdefault("about", {"created": text(file.attrs["created"])})  # for version 1
             summaries.append(_decode(report if data else {**report, "data": {}}, group))
         return summaries
 
@@ -88,3 +89,9 @@ def _decode(value: Any, group: h5py.Group) -> Any:
         return group[value["@array"]][()]
     parts = {key: _decode(item, group) for key, item in value.items() if key != "@type"}
     return _TYPES[value["@type"]](**parts) if "@type" in value else parts
+
+
+def read_attachments(path: Path) -> dict[str, str]:
+    """The texts that were saved beside the reports."""
+    with open_hdf5(path, RESULTS_FORMAT) as file:
+        return {name: text(item[()]) for name, item in file.items() if name != "results"}

@@ -69,7 +69,8 @@ class ResonatorFit(Result):
             a, b = (s * np.exp(2e6j * np.pi * x * self.delay) for s in series)
             phase = _pair(x, x, np.angle(a), np.angle(b))
             panels.append(Panel("Phase, delay removed", label, "rad", phase))
-            panels.append(Panel("Circle", "Re S", "Im S", _pair(a.real, b.real, a.imag, b.imag)))
+            circle = _pair(a.real, b.real, a.imag, b.imag)
+            panels.append(Panel("Circle", "Re S", "Im S", circle, equal=True))
         return Summary("Resonator fit", values, self.checks, panels)
 
 

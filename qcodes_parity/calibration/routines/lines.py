@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -126,12 +127,34 @@ def _strays(bench: Bench, k: int, state: Encoding) -> list[float]:
     return [line for line in near if abs(line - bench.lines[state][k]) > bench.kappa[k]]
 
 
-def line_panel(title: str, fits: dict[Encoding, ResonatorFit]) -> Panel:
-    """Each state's line with its background taken away, which is a peak in any geometry."""
-    curves = []
+def line_panels(title: str, fits: dict[Encoding, ResonatorFit]) -> list[Panel]:
+    """Each state's line with its background taken away, which is a peak in any geometry.
+
+    Where the sources keep their phase, that and the circle in the plane of I and Q follow.
+    """
+    sizes, phases, circles = [], [], []
     for colour, (state, fit) in enumerate(fits.items()):
-        x = fit.sweep / 1e6
-        measured, fitted = (abs(s - fit.background) for s in (fit.measured, fit.fitted))
-        curves.append(Curve(f"prepared {state:03b}", x, measured, "points", colour=colour))
-        curves.append(Curve("", x, fitted, colour=colour))
-    return Panel(title, "pump frequency (MHz)", "|response − background| (codes)", curves)
+        x, label = fit.sweep / 1e6, f"prepared {state:03b}"
+        for response, style in ((fit.measured, "points"), (fit.fitted, "line")):
+            look: dict[str, Any] = {"style": style, "colour": colour}
+            sizes.append(Curve(label, x, abs(response - fit.background), **look))
+            if np.iscomplexobj(response):
+                line = (response - fit.background) / _phase_on_resonance(fit)
+                fine = x if style == "points" else np.linspace(x[0], x[-1], 200)
+                line = 1 / np.interp(fine, x, 1 / line)  # a line's inverse is straight
+                phases.append(Curve(label, fine, np.angle(line), **look))
+                circles.append(Curve(label, line.real, line.imag, **look))
+            label = ""
+    panels = [Panel(title, "pump frequency (MHz)", "|response − background| (codes)", sizes)]
+    if phases:
+        panels.append(Panel(f"{title}: phase", "pump frequency (MHz)", "rad", phases))
+        panels.append(Panel(f"{title}: circle", "I (codes)", "Q (codes)", circles, equal=True))
+    return panels
+
+
+def _phase_on_resonance(fit: ResonatorFit) -> Complexes:
+    """The line's own, carried along the sweep by the cable's delay."""
+    delayed = np.exp(-2j * np.pi * (fit.sweep - fit.frequency) * fit.delay)
+    shape = 1 + 4 * ((fit.sweep - fit.frequency) / fit.kappa) ** 2
+    centre = np.sum((fit.fitted - fit.background) / delayed / shape)
+    return delayed * centre / abs(centre)

@@ -12,7 +12,7 @@ from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits.statistics import grouped, jackknife
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.calibration.routines.flux_maps import tune_pulse
-from qcodes_parity.calibration.routines.lines import find_line, line_panel
+from qcodes_parity.calibration.routines.lines import find_line, line_panels
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Curve, Panel, Quantity
@@ -92,7 +92,7 @@ def _report(bench: Bench, step: Step, k: int, mismatch: Quantity) -> None:
     if extra > 1.5:
         taus = _LINE_TAUS * min(extra, _MOST_EXTRA)
         fits[MIDDLE] = find_line(bench, step, k, MIDDLE, taus, "matched")
-    step.panels.append(line_panel(f"Resonator {name}", fits))
+    step.panels += line_panels(f"Resonator {name}", fits)
     ground, middle = fits[GROUND], fits[MIDDLE]
     width = middle if bench.relocks[k] else ground  # in a difference, decay narrows the ground's
     bench.kappa[k], bench.lines[OUTER][k] = width.kappa, middle.frequency + 2 * mismatch.value

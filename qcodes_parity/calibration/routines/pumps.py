@@ -14,7 +14,7 @@ from qcodes_parity.results import Curve, Panel, Quantity
 _SHOTS = (250, 1000, *[signals.SHOTS] * 3)
 _TAU_TOLERANCE = 0.02
 _PHASE_TOLERANCE = 0.03
-_MAX_POWER_STEP = 6.0
+_MAX_POWER_STEP, _SHOWN_POWERS = 6.0, 3.0
 _CLOSE = 0.5  # dB, within which tau is sure to be inverse to the power
 _AT_THE_LIMIT = 0.3  # dB; a source may round down by as much
 
@@ -60,11 +60,7 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
             turned[k] = (bench.channels[k].angle, turn)
             pumps[k].phase.set((pumps[k].phase.get() + sense[k] * math.degrees(turn)) % 360)
 
-    curves = []
-    for name, points in zip(CHANNELS, tried, strict=True):
-        x, y, error = np.array(points).T
-        curves.append(Curve(name, x, y, "points", error))
-    step.panels.append(Panel("τ at each power tried", "power (dBm)", "τ (ns)", curves))
+    step.panels.append(_panel(tried, wanted))
     for k, (name, pump, target) in enumerate(zip(CHANNELS, pumps, wanted, strict=True)):
         channel, tau = bench.channels[k], _pooled(tried[k])
         step.values |= {
@@ -101,3 +97,20 @@ def _pooled(tried: list[tuple[float, float, float]]) -> Quantity:
     close, factor = abs(power - power[-1]) < _CLOSE, 10 ** ((power - power[-1]) / 10) * 1e-9
     weights = close / (error * factor) ** 2
     return Quantity(np.average(tau * factor, weights=weights), weights.sum() ** -0.5, "s")
+
+
+def _panel(tried: list[list[tuple[float, float, float]]], wanted: Sequence[float | None]) -> Panel:
+    curves = []
+    for k, (name, points) in enumerate(zip(CHANNELS, tried, strict=True)):
+        x, y, error = np.array(points).T
+        around = np.linspace(x.min() - _SHOWN_POWERS, x.max() + _SHOWN_POWERS, 30)
+        expected = _pooled(points).value * 1e9 / 10 ** ((around - x[-1]) / 10)
+        curves.append(Curve(name, x, y, "points", error, k))
+        curves.append(Curve("τ ∝ 1 / power" if k else "", around, expected, colour=k))
+        if target := wanted[k]:
+            curves.append(
+                Curve(
+                    "wanted" if k else "", around[[0, -1]], [target * 1e9] * 2, "dashed", colour=7
+                )
+            )
+    return Panel("τ at each power tried", "power (dBm)", "τ (ns)", curves)

@@ -28,7 +28,7 @@ _SHOWN_STATES = [GROUND, ALL, OUTER, MIDDLE]
 _RECORD_TAUS = 20
 _MAX_SAMPLES = 8192
 _LONG_RECORDS, _LONG_TAUS = 48, 200
-_KEPT_SHOTS = 25
+_KEPT_SHOTS, _CLOUD_SHOTS, _CLOUD_TAUS = 25, 400, 5
 _MAX_ERROR = 0.05
 _WANTED_SHIFT_ERROR, _WANTED_CROSSTALK_ERROR = 0.0026, 0.0023  # in r
 _MOST_SHOTS, _LEAST_FAR_SHOTS, _MOST_FAR_SHOTS = 7500, 1000, 24_000
@@ -107,6 +107,7 @@ def run(bench: Bench, step: Step) -> None:
         means[..., k] -= means[GROUND, :, k] - without_tones(means[GROUND, :, k], bench.tones[k])
     for k in (0, 1):
         _report_channel(bench, step, k, means)
+    _plot_clouds(bench, step, records[:_CLOUD_SHOTS, :, settle:])
     _require_pulses(bench, step, means[:, settle:])
     _report_mixing(bench, step)
     _plot_noise(bench, step, bench.states.apply(records[:, GROUND, settle:]))
@@ -168,15 +169,29 @@ def _report_mixing(bench: Bench, step: Step) -> None:
             f"levels{name}", not (fit.used_levels and fit.deviations[worst, k]), detail
         )
     step.values["noise_correlation"] = fit.correlation
+    is_shared = bool(bench.signal_fields()["correlation"])
     step.warn_unless(
         "independent_noise",
-        not bench.signal_fields()["correlation"],
-        f"the channels' noise is correlated by {fit.correlation}; only the Bayesian trackers "
-        "allow for that",
+        not is_shared,
+        f"the channels' noise is correlated by {fit.correlation}"
+        + ("; only the Bayesian trackers allow for that" if is_shared else ""),
     )
     step.checks.append(spur_check(bench.spurs))
     for number, spur in enumerate(bench.spurs, 1):
         step.values[f"spur{number}"] = Quantity(spur.frequency, unit="Hz")
+
+
+def _plot_clouds(bench: Bench, step: Step, settled: Complexes) -> None:
+    """Single shots of each channel's own pair of qubits, as the digitizer gives them."""
+    if not np.iscomplexobj(settled):
+        return
+    size = min(math.ceil(_CLOUD_TAUS * bench.tau.max() / bench.dt), settled.shape[2])
+    means = settled[:, :, :size].mean(axis=2)
+    for k, name in enumerate(CHANNELS):
+        clouds = {f"{pair:02b}": means[:, pair << 1 - k, k] for pair in range(4)}
+        curves = [Curve(label, z.real, z.imag, "cloud") for label, z in clouds.items()]
+        title = f"Shots of {size * bench.dt * 1e6:.2g} µs, channel {name}"
+        step.panels.append(Panel(title, "I (codes)", "Q (codes)", curves, equal=True))
 
 
 def _plot_noise(bench: Bench, step: Step, quiet: Floats) -> None:

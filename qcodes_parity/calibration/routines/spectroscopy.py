@@ -10,7 +10,7 @@ from qcodes_parity.calibration.fits.resonator import ResonatorFit
 from qcodes_parity.calibration.fits.spurs import find_tones, without_tones
 from qcodes_parity.calibration.routines import search, timing
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
-from qcodes_parity.calibration.routines.lines import LineSweep, around, find_line, line_panel
+from qcodes_parity.calibration.routines.lines import LineSweep, around, find_line, line_panels
 from qcodes_parity.calibration.routines.pumps import power_for
 from qcodes_parity.calibration.routines.qubits import QubitFinder
 from qcodes_parity.encoding import CHANNELS, Encoding
@@ -59,7 +59,7 @@ def run(bench: Bench, step: Step) -> None:
 def _measure_noise(bench: Bench, step: Step) -> None:
     dark = bench.measure_dark()
     for k, name in enumerate(CHANNELS):
-        if not dark[..., k].std(axis=0).any():
+        if np.all(dark[..., k] == dark[0, :, k]):
             advice = (
                 "check its cable and amplifiers; a separate local oscillator must be near its "
                 f"pump, and follow it as `oscillator{name}`"
@@ -119,7 +119,7 @@ def _excited_line(bench: Bench, step: Step, state: Encoding, k: int, wide: LineS
 def _report(bench: Bench, step: Step, k: int, found: ResonatorFit) -> None:
     name = CHANNELS[k]
     fits = {s: find_line(bench, step, k, s, _LINE_TAUS, "line") for s in (GROUND, OUTER, MIDDLE)}
-    step.panels.append(line_panel(f"Resonator {name}", fits))
+    step.panels += line_panels(f"Resonator {name}", fits)
     ground, width = fits[GROUND], fits[MIDDLE] if bench.relocks[k] else found
     bench.kappa[k] = width.kappa
     step.values[f"frequency{name}"] = Quantity(ground.frequency, ground.frequency_error, "Hz")

@@ -1,6 +1,7 @@
 """A quick test of whether a saved calibration still holds."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,7 +37,7 @@ def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Su
     Raises:
         AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
     """
-    step = Step("Does the calibration still hold?")
+    step, before = Step("Does the calibration still hold?"), readout.shots_played
     try:
         with readout.hold("a verification") as hold:
             calibration.require(readout)
@@ -54,9 +55,9 @@ def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Su
     except (SettingsMismatchError, FitError) as failure:
         name = "signal" if step.checks else "settings"
         step.checks.append(Check(name, False, "; ".join([str(failure), *notes_of(failure)])))
-        return step.summary()
-    _compare(step, now, calibration)
-    return step.summary()
+    else:
+        _compare(step, now, calibration)
+    return replace(step.summary(), about=readout.conditions(readout.shots_played - before))
 
 
 def _from_shots(bench: Bench, step: Step, then: Calibration) -> Calibration:
