@@ -38,6 +38,19 @@ def parse_quantity(value: object, unit: str) -> float:
     return float(Decimal(match[1]) * factor)
 
 
+def parse_rate(value: object) -> float:
+    """Events per second, from a number or from text such as "20 kHz", "2e4/s" or "20 /ms"."""
+    count, slash, time = str(value).partition("/")
+    try:
+        if slash:
+            return float(count) / parse_quantity(f"1{time.strip()}", "s")
+        return parse_quantity(value, "Hz")
+    except ValueError:
+        raise ValueError(
+            f"cannot read {value!r} as a rate; write it like 2e4, 20kHz or 20/ms"
+        ) from None
+
+
 def format_quantity(value: float, unit: str = "", error: float | None = None) -> str:
     """Plain ASCII, with as many digits as the error supports."""
     if not math.isfinite(value):

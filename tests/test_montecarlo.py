@@ -183,3 +183,13 @@ def test_the_figures_are_drawn(tmp_path):
         save_figure(tmp_path / f"{name}.png", figure)
     labels = {curve.label for curve in figures["errors"].panels[1].curves}
     assert {"one qubit", "ancilla, pessimistic", "half-boxcar"} <= labels
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_a_saturated_study_gives_no_bound_below_the_truth(seed):
+    """Its rate is about 4e-3 / tau, so little of the logical state is left after 240 tau."""
+    study = simulate(1e-2, {"boxcar": {"box_over_tau": 30}}, max_shots=100, seed=seed, workers=1)
+    found = study.estimates["boxcar"]
+    assert found.gamma_tau_bound is None or found.gamma_tau_bound > 4e-3
+    assert found.resolved == ("resolved" not in [check.name for check in study.summary().checks])
+    assert not found.resolved or found.gamma_tau_bound or found.gamma_tau < 2e-2

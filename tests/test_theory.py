@@ -7,6 +7,7 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 from qcodes_parity import theory
+from qcodes_parity.cli import app
 from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.trackers import BayesianTracker
 
@@ -34,7 +35,52 @@ def test_reference_values(name, mu_tau, box, threshold, drop, gamma, cli):
 def test_no_other_box_lasts_longer(exponent, factor, name):
     best = theory.predict(name, 10**exponent)
     other = theory.predict(name, 10**exponent, box_over_tau=best.box_over_tau * factor)
-    assert other.time_to_drop <= best.time_to_drop * (1 + 1e-9)
+    # The paper finds the best box from its table's drop, which is a little off the general one.
+    assert other.time_to_drop <= 1.02 * (0.1 - best.general_drop) / best.gamma_tau
+
+
+@pytest.mark.parametrize(
+    ("name", "mu_tau", "settings", "simulated"),
+    [
+        ("boxcar", 1e-3, {"box_over_tau": 4}, 0.0495),
+        ("double-threshold", 1e-3, {"box_over_tau": 19.28, "threshold": 0.439}, 2.54e-2),
+        ("double-threshold", 1e-4, {"box_over_tau": 41.85, "threshold": 0.496}, 5.39e-3),
+        ("half-boxcar", 1e-3, {"box_over_tau": 8.854}, 1.67e-2),
+        ("half-boxcar", 1e-4, {"box_over_tau": 12.88}, 2.32e-3),
+    ],
+)
+def test_the_general_drop_against_an_independent_monte_carlo(name, mu_tau, settings, simulated):
+    assert theory.predict(name, mu_tau, **settings).initial_drop == pytest.approx(
+        simulated, rel=0.04
+    )
+
+
+def test_beyond_the_tables_range_the_drop_is_the_general_one():
+    found = theory.predict("boxcar", 1e-2)
+    assert (
+        found.initial_drop == found.general_drop > 2 * theory.misidentification(found.box_over_tau)
+    )
+
+
+def test_the_ancilla_cases_have_their_cycles_and_take_a_gate_time(cli):
+    cases = cli("theory", "--mu-tau", 1e-5)[1]["ancilla"]["cases"]
+    assert cases["idealistic"]["cycle_over_tau"] == 4
+    assert cases["optimistic"]["cycle_over_tau"] == 4 + cases["optimistic"]["box_over_tau"]
+    assert cases["pessimistic"]["cycle_over_tau"] == pytest.approx((5 / 3e-5) ** 0.5, rel=0.05)
+    out = cli("theory", "--tau", "100ns", "--mu", 100, "--gate-time", "1.6us")[1]
+    slower = out["ancilla_si"]["cases"]
+    assert slower["idealistic"]["gamma"] == pytest.approx(3 * 100**2 * 1.6e-6)
+    assert slower["pessimistic"]["cycle"] == pytest.approx(2e-7 * (5 / 3e-5) ** 0.5, rel=0.05)
+    assert "4tau" in cli("theory", "--mu-tau", 1e-5, "--gate-time", "1us")[1]["error"]
+
+
+@pytest.mark.parametrize("rate", ["2e4", "20kHz", "20 /ms", "2e4/s", "0.02 MHz"])
+def test_a_rate_in_any_unit_is_flips_per_second(rate, capsys):
+    app(["theory", "--tau", "50ns", "--mu", rate], standalone_mode=False)
+    printed = capsys.readouterr()
+    assert "20000 /s" in printed.out
+    assert ("warning" in printed.out, "over_tau" in printed.out) == (False, False)
+    assert ("no factor of 2 pi" in printed.err) == ("Hz" in rate)
 
 
 def test_markov_model_and_misidentification():

@@ -1,18 +1,20 @@
 """Options, output and error handling that all commands share."""
 
+import functools
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
+from qcodes_parity._files import as_path
 from qcodes_parity._interrupts import notes_of
 from qcodes_parity._tracker_names import tracker_names
-from qcodes_parity._units import parse_quantity
+from qcodes_parity._units import parse_quantity, parse_rate
 from qcodes_parity.cli.signals import endings_as_ctrl_c
 
 if TYPE_CHECKING:
@@ -29,7 +31,8 @@ StationName = Annotated[
     str,
     typer.Argument(
         metavar="STATION",
-        help="A Station YAML file; or sim, sim:published, sim:random:N or sim:DEVICE.yaml.",
+        help="A Station YAML file, or several between commas; or sim, sim:published, "
+        "sim:random:N or sim:DEVICE.yaml.",
     ),
 ]
 CalibrationFile = Annotated[
@@ -55,6 +58,21 @@ FollowDrift = Annotated[
     bool, typer.Option("--follow-drift", help="Follow slow drift of the levels.")
 ]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use. [default: all]")]
+
+
+def with_home_expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """A shell leaves `~` alone within quotes or after an equals sign, and some never expand it."""
+
+    def expanded(value: Any) -> Any:
+        if isinstance(value, list):
+            return [expanded(item) for item in value]
+        return as_path(value) if isinstance(value, Path) else value
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        command(**{name: expanded(value) for name, value in arguments.items()})
+
+    return run
 
 
 class Console:
@@ -131,7 +149,7 @@ def open_readout(
 
         station = simulated_station(name[4:] or "ideal", seed)
     else:
-        station = load_station(name)
+        station = load_station(name if as_path(name).exists() else name.split(","))
     try:
         readout = find_readout(station)
         with readout.hold("a command", keep_pumps_on=keep_pumps_on):
@@ -143,6 +161,14 @@ def open_readout(
 def quantities(text: str | None, unit: str) -> list[float] | None:
     """One value, or several between commas."""
     return None if text is None else [parse_quantity(part, unit) for part in text.split(",")]
+
+
+def flip_rate(text: str) -> float:
+    """In flips per second. Hertz could be meant otherwise, so how it is read is said."""
+    rate = parse_rate(text)
+    if text.lower().endswith("hz"):
+        say(f"{text} is taken as {rate:g} flips of a qubit per second, with no factor of 2 pi")
+    return rate
 
 
 def say(words: str) -> None:

@@ -14,28 +14,45 @@ from qcodes_parity.cli.common import (
     Trackers,
     Workers,
     console,
+    flip_rate,
     show_progress,
 )
 
 MuTau = Annotated[float | None, typer.Option("--mu-tau", help="Flip rate times measurement time.")]
 Tau = Annotated[str | None, typer.Option(metavar="TIME", help="With --mu, in place of --mu-tau.")]
-Mu = Annotated[float | None, typer.Option(help="Flips of each qubit per second.")]
+Mu = Annotated[
+    str | None, typer.Option(metavar="RATE", help="Flips of each qubit per second: 2e4 or 20kHz.")
+]
 Precision = Annotated[float, typer.Option(help="Stop at this relative standard error of gamma.")]
 Resume = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Keep the progress here, and resume from it.")
 ]
 
 
-def theory(mu_tau: MuTau = None, tau: Tau = None, mu: Mu = None, as_json: Json = False) -> None:
+def theory(
+    mu_tau: MuTau = None,
+    tau: Tau = None,
+    mu: Mu = None,
+    gate_time: Annotated[
+        str, typer.Option(metavar="TIME", help="Of two CNOTs on ancillas; in seconds with --tau.")
+    ] = "4tau",
+    as_json: Json = False,
+) -> None:
     """Best settings and logical error rates, from the paper's formulas."""
     with console(as_json) as shown:
-        from qcodes_parity.theory.overview import overview
+        from qcodes_parity.theory.overview import overview, overview_in_seconds
 
+        product = _rate(mu_tau, tau, mu)
         seconds = None if tau is None else parse_quantity(tau, "s")
-        filters, further = overview(_rate(mu_tau, tau, mu), seconds)
+        gates = _in_taus(gate_time, seconds)
+        filters, further = overview(product, gates)
         shown.show(filters)
         for key, table in further.items():
             shown.show(table, key)
+        if seconds:
+            shown.texts.clear()  # only the JSON has both
+            for key, table in overview_in_seconds(product, gates, seconds).items():
+                shown.show(table, key)
 
 
 def montecarlo(
@@ -128,11 +145,20 @@ def figures(
         shown.wrote(**paths)
 
 
-def _rate(mu_tau: float | None, tau: str | None, mu: float | None) -> float:
+def _rate(mu_tau: float | None, tau: str | None, mu: str | None) -> float:
     if mu_tau is not None and mu is None and tau is None:
         return mu_tau
     if mu_tau is None and tau is not None and mu is not None:
-        if parse_quantity(tau, "s") <= 0 or mu <= 0:
-            raise ValueError(f"tau and mu must be positive, got {tau} and {mu:g}")
-        return mu * parse_quantity(tau, "s")
+        seconds, rate = parse_quantity(tau, "s"), flip_rate(mu)
+        if seconds <= 0 or rate <= 0:
+            raise ValueError(f"tau and mu must be positive, got {tau} and {mu}")
+        return rate * seconds
     raise ValueError("give either --mu-tau, or --tau and --mu")
+
+
+def _in_taus(time: str, tau: float | None) -> float:
+    if time.endswith("tau"):
+        return parse_quantity(time, "tau")
+    if tau is None or parse_quantity(time, "s") > 1e4 * tau:
+        raise ValueError(f"write --gate-time like 4tau, or with --tau like 400ns; got {time}")
+    return parse_quantity(time, "s") / tau

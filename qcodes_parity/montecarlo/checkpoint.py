@@ -2,9 +2,8 @@
 
 import json
 import time
-from pathlib import Path
 
-from qcodes_parity._files import PathLike, check_target, require_version, write_text
+from qcodes_parity._files import PathLike, as_path, check_target, require_version, write_text
 from qcodes_parity._text import read_text
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.montecarlo.tally import Tally
@@ -17,7 +16,7 @@ class Checkpoint:
     """Tallies by plan. Those of other plans in the file are kept, so studies can share one."""
 
     def __init__(self, path: PathLike | None) -> None:
-        self._path = None if path is None else Path(path)
+        self._path = None if path is None else as_path(path)
         self._saved = time.monotonic()
         self.tallies: dict[str, Tally] = {}
         if self._path is None:

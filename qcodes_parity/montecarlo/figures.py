@@ -12,7 +12,7 @@ from qcodes_parity.montecarlo import ideal
 from qcodes_parity.montecarlo.study import Study, estimate_cells, simulate
 from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary, for_part
 from qcodes_parity.theory import Prediction, ancilla, predict, scaling
-from qcodes_parity.theory.comparisons import ANCILLA_CASES
+from qcodes_parity.theory.comparisons import ANCILLA_CASES, GATE_TIME, threshold_scaling
 from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.timeline import timeline_panels
 from qcodes_parity.trackers import BayesianTracker
@@ -22,6 +22,7 @@ _SIMULATED = (1e-3, 1e-4, 1e-5, 1e-6)
 _RATES = np.geomspace(1e-6, 1e-3, 16)
 _EXAMPLE = {"dt": 10e-9, "tau": 100e-9, "mu": 5e3}
 _EXAMPLE_SAMPLES = 30_000
+_UNATTAINABLE, _WORSE = "beyond an ideal code", "worse than one qubit"
 
 
 def paper_figures(*, seed: int = 0, **options: Any) -> dict[str, Summary]:
@@ -82,15 +83,14 @@ def _fidelity(study: Study) -> Panel:
         curves.append(Curve(name, *points, "points", found.fidelity_error[shown], colour))
         curves.append(Curve("", times, line, colour=colour))
     best = ancilla("idealistic", study.mu_tau)
-    curves.append(
-        Curve(
-            "ancilla, idealistic", times, 1 - best.initial_drop - best.gamma_tau * times, colour=7
-        )
-    )
-    early = np.linspace(0, 90, 30)
-    curves.append(
-        Curve("one qubit", early, (1 + np.exp(-2 * study.mu_tau * early)) / 2, "dashed", colour=9)
-    )
+    ideal_code = 1 - best.initial_drop - best.gamma_tau * times
+    curves.append(Curve("ancilla, idealistic", times, ideal_code, colour=7))
+    curves.append(Curve(_UNATTAINABLE, times, ideal_code, "above", colour=7))
+    fine = np.linspace(0, times[-1], 100)
+    one_qubit = (1 + np.exp(-2 * study.mu_tau * fine)) / 2
+    early = fine < 90  # or it would dwarf the rest
+    curves.append(Curve("one qubit", fine[early], one_qubit[early], "dashed", colour=9))
+    curves.append(Curve(_WORSE, fine, one_qubit, "below", colour=3))
     return Panel(f"Average fidelity at μτ = {study.mu_tau:g}", "t / τ", "F", curves)
 
 
@@ -108,27 +108,38 @@ def _against_rate(
     for colour, (name, line) in enumerate(formulas.items()):
         if getattr(line[0], figure) is not None:
             curves.append(Curve(name, _RATES, [getattr(p, figure) for p in line], colour=colour))
-            curves.append(Curve("", _RATES, along(scaling, name), "dashed", colour=colour))
+            curves.append(Curve("", _RATES, along(_simplified, name), "dashed", colour=colour))
         for study in studies or ():
             value, error = (getattr(study.estimates[name], figure + end) for end in ("", "_error"))
             if value is None:
-                bound = [study.estimates[name].gamma_tau_bound or 0]
+                bound = [study.estimates[name].gamma_tau_bound or np.nan]
                 curves.append(Curve("", [study.mu_tau], bound, "limits", colour=colour))
             else:
                 curves.append(Curve("", [study.mu_tau], [value], "points", [error], colour))
     if studies:
         for case, colour in zip(ANCILLA_CASES, (7, 5, 6), strict=True):
             curves.append(Curve(f"ancilla, {case}", _RATES, along(ancilla, case), colour=colour))
+        curves.append(Curve(_UNATTAINABLE, _RATES, along(ancilla, "idealistic"), "below", colour=7))
+    else:
+        curves.append(Curve("gate time, 4 τ", _RATES[[0, -1]], [GATE_TIME] * 2, colour=7))
+        curves.append(Curve("", _RATES[[0, -1]], [GATE_TIME] * 2, "below", colour=7))
     if figure == "gamma_tau":
         curves.append(Curve("one qubit", _RATES, _RATES, "dashed", colour=9))
+        curves.append(Curve(_WORSE, _RATES, _RATES, "above", colour=3))
     return Panel(title, "μτ", label, curves, log="xy")
+
+
+def _simplified(name: str, mu_tau: float) -> Prediction:
+    """As the paper draws them: for the double threshold, the form that depends on the threshold."""
+    return threshold_scaling(mu_tau) if name == "double-threshold" else scaling(name, mu_tau)
 
 
 def _threshold(formulas: dict[str, list[Prediction]]) -> Panel:
     optimum = [p.threshold or 0 for p in formulas["double-threshold"]]
+    fitted = [threshold_scaling(x).threshold or 0 for x in _RATES]
     curves = [
         Curve("optimum", _RATES, optimum, colour=3),
-        Curve("the paper's fit", _RATES, 0.525 * (1 - 2.5 * _RATES ** (1 / 3)), "dashed", colour=3),
+        Curve("the paper's fit", _RATES, fitted, "dashed", colour=3),
     ]
     return Panel("Optimal second threshold", "μτ", "a", curves, log="x")
 
@@ -138,13 +149,14 @@ def _table(studies: list[Study]) -> Summary:
     for name, study in itertools.product(FILTERS, studies):
         found, formula = study.estimates[name], predict(name, study.mu_tau)
         row = rows[f"{name} {study.mu_tau:.0e}"] = {}
-        for figure in ("initial_drop", "gamma_tau"):
+        for figure, ratio, expected in (
+            ("initial_drop", "initial_drop_over_formula", formula.initial_drop),
+            ("initial_drop", "over_general_drop", formula.general_drop),
+            ("gamma_tau", "gamma_tau_over_formula", formula.gamma_tau),
+        ):
             cell = row[figure] = estimate_cells(found)[figure]
-            if isinstance(cell, Quantity):
-                expected = getattr(formula, figure)
-                row[f"{figure}_over_formula"] = Quantity(
-                    cell.value / expected, (cell.error or 0) / expected
-                )
+            if isinstance(cell, Quantity) and expected:
+                row[ratio] = Quantity(cell.value / expected, (cell.error or 0) / expected)
     checks = [
         for_part(c, f" {s.mu_tau:.0e}") for s in studies for c in s.summary().checks if not c.passed
     ]

@@ -17,6 +17,7 @@ from qcodes_parity.montecarlo import ideal
 from qcodes_parity.montecarlo.tally import Tally
 from qcodes_parity.theory.formulas import checked_mu_tau
 from qcodes_parity.trackers import Tracker
+from qcodes_parity.trackers.judging import blind_estimates
 from qcodes_parity.trackers.shipping import classes_in, code_digest
 from qcodes_parity.trackers.spec import TrackerSpec
 
@@ -92,8 +93,9 @@ class Plan:
         else:
             rng = np.random.Generator(np.random.SFC64(seed))
             drawn = ideal.draw(rng, self.shots, samples, self.tracker.dt, self.mu_tau, self.bumps)
-            r, truth, initial, weights = drawn.r, drawn.truth, None, drawn.weights
-        estimates = self.tracker.track_shots(r, initial=initial, at=self.stops)
+            r, truth, weights = drawn.r, drawn.truth, drawn.weights
+            initial = np.zeros(self.shots, np.uint8)
+        estimates = blind_estimates(self.tracker, r, initial, self.stops)
         return Tally.of(estimates ^ truth[:, self.stops - 1], weights, self.settled)
 
 

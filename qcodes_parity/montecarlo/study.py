@@ -37,8 +37,8 @@ class Estimate:
     """One tracker's figures with standard errors, times being in units of tau.
 
     Attributes:
-        gamma_tau: The logical error rate; None if no failure was seen.
-        gamma_tau_bound: In that case, a 95 % upper bound.
+        gamma_tau: The logical error rate; None if too few failures were seen, or too many.
+        gamma_tau_bound: With too few, a 95 % upper bound.
         initial_drop: Where the late line through F(t) starts; for a box filter, at half a box.
         converged: Whether the precision asked for was reached.
     """
@@ -56,6 +56,11 @@ class Estimate:
     times: Floats
     fidelity: Floats
     fidelity_error: Floats
+
+    @property
+    def resolved(self) -> bool:
+        """Whether there is a rate or a bound. There is neither if the shots lost all memory."""
+        return self.gamma_tau is not None or self.gamma_tau_bound is not None
 
 
 def estimate_cells(estimate: Estimate) -> dict[str, Cell]:
@@ -96,12 +101,20 @@ class Study(Result):
             Curve(name, e.times, e.fidelity, "points", e.fidelity_error)
             for name, e in self.estimates.items()
         ]
+        checks = [Check("precision", not short, detail, required=False)]
+        if lost := [name for name, estimate in self.estimates.items() if not estimate.resolved]:
+            detail = (
+                f"unresolved for {', '.join(lost)}: as far as these shots show, the logical state "
+                "is lost before they end, so there is no rate and no bound; allow more shots"
+            )
+            checks.append(Check("resolved", False, detail, required=False))
         return Summary(
             "Monte Carlo (times in units of tau)",
             {"mu_tau": self.mu_tau, "method": self.method, "seed": self.seed},
-            [Check("precision", not short, detail, required=False)],
+            checks,
             [Panel("Average fidelity", "t / τ", "F", curves, log="x")],
             {name: estimate_cells(estimate) for name, estimate in self.estimates.items()},
+            about={"shots": sum(estimate.shots for estimate in self.estimates.values())},
         )
 
 
@@ -211,17 +224,14 @@ def _estimate(plan: Plan, tally: Tally, precision: float) -> Estimate:
             "has no error rate: the flips are too fast for it, or its settings far off"
         )
     enough = tally.failures >= _MIN_FAILURES and (not plan.bumps or tally.tasks >= _MIN_RARE_TASKS)
-    seen = tally.failures > 0 and gamma > 0
-    # With no event seen, fewer than 3 are expected at 95 % confidence.
-    bound = (
-        (3 + 2 * tally.failures)
-        * (MAX_WEIGHT if plan.bumps else 1)
-        / (tally.shots * (late - early))
-    )
+    saturated = tally.is_saturated()
+    seen, bound = tally.failures > 0 and gamma > 0 and not saturated, None
+    if not (seen or saturated):
+        bound = tally.gamma_bound(float(late - early), MAX_WEIGHT if plan.bumps else 1)
     return Estimate(
         gamma if seen else None,
         error if seen else None,
-        None if seen else float(bound),
+        bound,
         drop,
         drop_error,
         plan.box_over_tau,

@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import gammaincinv
 
 from qcodes_parity._validation import Floats
 
@@ -60,6 +61,19 @@ class Tally:
         """F at each stop, and its standard error."""
         mean = self.wrong / self.shots
         return 1 - mean, np.sqrt((self.wrong_squared / self.shots - mean**2).clip(0) / self.shots)
+
+    def is_saturated(self) -> bool:
+        """Whether, within two standard errors, the last estimates might be tosses of a coin."""
+        mean, lead = self.moments / self.shots, np.array([-1, 0, -2])  # right, less complements
+        covariance = (self.products / self.shots - np.outer(mean, mean)) / self.shots
+        return bool(1 + lead @ mean <= 2 * math.sqrt(max(lead @ covariance @ lead, 0)))
+
+    def gamma_bound(self, span: float, heaviest: float) -> float | None:
+        """At 95 %, from the failures counted in `span`; None if they allow any rate at all."""
+        wrong, lost, _ = self.moments / self.shots
+        at_risk = self.shots * (1 - wrong) * (1 - wrong - lost)
+        share = heaviest * gammaincinv(self.failures + 1, 0.95) / max(at_risk, 1e-300)
+        return -math.log1p(-2 * share) / (2 * span) if share < 0.5 else None
 
     def figures(self, early: float, late: float) -> tuple[Floats, Floats]:
         """(gamma, initial drop) and their errors, by the delta method; NaN if saturated."""

@@ -36,7 +36,7 @@ def tune(
         flatter them.
 
     Raises:
-        ValueError: If the tracker has no box, or no logical error was seen.
+        ValueError: If the tracker has no box, or its logical error rate was not resolved.
     """
     calibration, spec = calibration_of(model), as_spec(tracker)
     if not _has_box(spec):
@@ -51,7 +51,9 @@ def tune(
         study = simulate(model, spec.changed(**settings | changes), seed=seed + 1, **options)
         found = study.estimates[spec.label]
         if found.gamma_tau is None:
-            raise ValueError("no logical error was seen, so nothing can be tuned; allow more shots")
+            raise ValueError(
+                "the error rate was not resolved, so cannot be tuned; allow more shots"
+            )
         if study.mu_tau > LAST_TEN_PERCENT_OPTIMUM:
             return math.log(found.initial_drop + found.gamma_tau / study.mu_tau)
         return math.log(found.gamma_tau / max(0.1 - found.initial_drop, 1e-3))

@@ -10,6 +10,7 @@ from qcodes_parity.encoding import QUBIT_FLIPS
 
 FILTERS = ("bayesian", "boxcar", "half-boxcar", "double-threshold")
 _MU_TAU_LIMITS = (1e-12, 0.2)
+_FLIP_TIMES = 1000
 
 
 def checked_mu_tau(mu_tau: float) -> float:
@@ -74,12 +75,30 @@ def response_times(mu_tau: float) -> tuple[float, float, float]:
 
 
 def initial_drop(name: str, mu_tau: float, box: float) -> float:
+    """The form in the paper's table, which holds only near the best box."""
     if name == "bayesian":  # with the paper's prefactor of 3/2 for 5/4, which allows for noise
         return mu_tau * (1.5 * math.log(1 / mu_tau) + math.log(2) / 4)
     drop = 1.5 * mu_tau * box
     if name == "half-boxcar":
         drop += math.sqrt(2 / (math.pi * box)) * math.exp(-box / 2)
         drop -= mu_tau / 2 * math.sqrt(box / math.pi)
+    return drop
+
+
+def general_drop(name: str, mu_tau: float, box: float, threshold: float) -> float:
+    """The drop for any box and threshold: flips too late in the last box, and misread parities."""
+    if name == "bayesian":
+        return initial_drop(name, mu_tau, box)
+    # The last box's mean without noise, for each time at which qubit 2 may flip within it.
+    means = (np.arange(_FLIP_TIMES) + 0.5) / _FLIP_TIMES * 2 - 1
+    high, even = (
+        np.array([math.erfc((level - mean) * math.sqrt(box / 2)) / 2 for mean in means])
+        for level in (threshold, 0.0)
+    )
+    missed = 2 * float(np.mean(2 * high * even - high**2))  # the paper's P_2
+    drop = (2 + missed) * mu_tau * box / 2 + 2 * misidentification(box)
+    if name == "half-boxcar":  # the last box gets no second look
+        drop += box * (gamma_tau("boxcar", mu_tau, box, 0) - gamma_tau(name, mu_tau, box, 0))
     return drop
 
 

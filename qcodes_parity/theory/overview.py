@@ -5,23 +5,51 @@ import contextlib
 from qcodes_parity.results import Cell, Quantity, Summary
 from qcodes_parity.theory.comparisons import ANCILLA_CASES, ancilla, scaling
 from qcodes_parity.theory.formulas import FILTERS, response_times
-from qcodes_parity.theory.prediction import compare, predict
+from qcodes_parity.theory.prediction import Prediction, compare, predict
 
 
-def overview(mu_tau: float, tau: float | None) -> tuple[Summary, dict[str, Summary]]:
-    """The four filters, and further tables by a short name. `tau` adds one in SI units."""
-    filters, further = [predict(name, mu_tau) for name in FILTERS], {}
-    if tau is not None:
-        table: dict[str, dict[str, Cell]] = {}
-        for found in filters:
-            box = Quantity(found.box_over_tau * tau, unit="s") if found.box_over_tau else None
-            table[found.name] = {"gamma": Quantity(found.gamma_tau / tau, unit="/s"), "box": box}
-        further["si"] = Summary("In SI units", table=table)
+def overview(mu_tau: float, gate_over_tau: float) -> tuple[Summary, dict[str, Summary]]:
+    """The four filters, and further tables by a short name, with times in units of tau."""
     delays = {f"qubit{q}": time for q, time in enumerate(response_times(mu_tau), 1)}
-    further["response_times"] = Summary("Response times of the Bayesian filter", delays)
-    cases = compare([ancilla(case, mu_tau) for case in ANCILLA_CASES]).table
-    further["ancilla"] = Summary("With ancilla qubits", table=cases, row_name="case")
+    further = {"response_times": Summary("The Bayesian filter responds after (in tau)", delays)}
+    cases = [ancilla(case, mu_tau, gate_over_tau=gate_over_tau) for case in ANCILLA_CASES]
+    further["ancilla"] = Summary(
+        "With ancilla qubits (times in units of tau)",
+        {"gate_over_tau": gate_over_tau},
+        table=compare(cases).table,
+        row_name="case",
+    )
     with contextlib.suppress(ValueError):  # they turn negative at high rates
         rough = compare([scaling(name, mu_tau) for name in FILTERS]).table
-        further["scalings"] = Summary("Simplified scalings", table=rough)
-    return compare(filters), further
+        further["scalings"] = Summary("Simplified scalings (times in units of tau)", table=rough)
+    return compare([predict(name, mu_tau) for name in FILTERS]), further
+
+
+def overview_in_seconds(mu_tau: float, gate_over_tau: float, tau: float) -> dict[str, Summary]:
+    """The same in SI units."""
+
+    def seconds(taus: float | None) -> Quantity | None:
+        return Quantity(taus * tau, unit="s") if taus else None
+
+    def row(found: Prediction, **times: float | None) -> dict[str, Cell]:
+        gamma = Quantity(found.gamma_tau / tau, unit="/s")
+        cells: dict[str, Cell] = {"initial_drop": found.initial_drop, "gamma": gamma}
+        times = {"time_to_drop": found.time_to_drop, **times}
+        return cells | {name: seconds(time) for name, time in times.items()}
+
+    filters = [predict(name, mu_tau) for name in FILTERS]
+    cases = [ancilla(case, mu_tau, gate_over_tau=gate_over_tau) for case in ANCILLA_CASES]
+    values: dict[str, Cell] = {"tau": seconds(1), "mu": Quantity(mu_tau / tau, unit="/s")}
+    values["mu_tau"] = mu_tau
+    for q, time in enumerate(response_times(mu_tau), 1):
+        values[f"bayesian_delay{q}"] = seconds(time)
+    table = {p.name: row(p, box=p.box_over_tau) | {"threshold": p.threshold} for p in filters}
+    return {
+        "si": Summary("Theory", values, compare(filters).checks, table=table),
+        "ancilla_si": Summary(
+            "With ancilla qubits",
+            {"gate_time": seconds(gate_over_tau)},
+            table={p.name: row(p, readout=p.box_over_tau, cycle=p.cycle_over_tau) for p in cases},
+            row_name="case",
+        ),
+    }

@@ -18,7 +18,13 @@ LAST_TEN_PERCENT_OPTIMUM = 2e-3
 
 @dataclass(frozen=True, repr=False)
 class Prediction(Result):
-    """F(t) = 1 - initial_drop - gamma_tau * t / tau, for one method at one flip rate."""
+    """F(t) = 1 - initial_drop - gamma_tau * t / tau, for one method at one flip rate.
+
+    Attributes:
+        initial_drop: At the best settings, as in the paper's table; otherwise `general_drop`.
+        general_drop: From the paper's general form, which holds for any box and threshold.
+        cycle_over_tau: For an ancilla case, the time from one parity check to the next.
+    """
 
     name: str
     mu_tau: float
@@ -26,6 +32,8 @@ class Prediction(Result):
     gamma_tau: float
     box_over_tau: float | None = None
     threshold: float | None = None
+    general_drop: float | None = None
+    cycle_over_tau: float | None = None
 
     @property
     def in_range(self) -> bool:
@@ -43,7 +51,14 @@ class Prediction(Result):
 
 def compare(predictions: Sequence[Prediction]) -> Summary:
     first = predictions[0]
-    columns = ("initial_drop", "gamma_tau", "box_over_tau", "threshold", "time_to_drop")
+    columns: tuple[str, ...] = (
+        "initial_drop",
+        "gamma_tau",
+        "box_over_tau",
+        "threshold",
+        "time_to_drop",
+    )
+    columns += ("cycle_over_tau",) if first.cycle_over_tau else ("general_drop",)
     table: dict[str, dict[str, Cell]] = {
         p.name: {column: getattr(p, column) for column in columns} for p in predictions
     }
@@ -88,6 +103,8 @@ def predict(
     Example:
         >>> round(predict("boxcar", 1e-3).box_over_tau, 1)
         13.0
+        >>> round(predict("boxcar", 1e-3, box_over_tau=4).initial_drop, 3)
+        0.051
     """
     name, mu_tau = formulas.checked_filter(tracker), formulas.checked_mu_tau(mu_tau)
     if box_over_tau is not None and name == "bayesian":
@@ -103,13 +120,16 @@ def predict(
         levels = (0.0, 0.9) if free else (threshold or 0.0,) * 2
         log_box, level = minimum(lambda b, a: _cost(name, mu_tau, math.exp(b), a), boxes, levels)
         box = box_over_tau or math.exp(log_box)
+    general = formulas.general_drop(name, mu_tau, box, level)
+    is_in_table = (box_over_tau, threshold) == (None, None) and mu_tau <= LAST_TEN_PERCENT_OPTIMUM
     return Prediction(
         tracker,
         mu_tau,
-        formulas.initial_drop(name, mu_tau, box),
+        formulas.initial_drop(name, mu_tau, box) if is_in_table else general,
         formulas.gamma_tau(name, mu_tau, box, level),
         box or None,
         level if name == "double-threshold" else None,
+        general,
     )
 
 
