@@ -7,8 +7,7 @@ import numpy as np
 
 from qcodes_parity import Encoding
 from qcodes_parity.calibration import Calibration, fit_channel
-from qcodes_parity.trackers import tune_tracker
-from qcodes_parity.trackers.tuning import final_estimates
+from qcodes_parity.trackers import final_estimates, tune_tracker
 
 NAMES = (
     "resonator",

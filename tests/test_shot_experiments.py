@@ -152,6 +152,6 @@ def test_a_comparison_never_scores_a_shot_that_it_tuned_on(calibration, rng, mon
         return final_estimates(tracker, shots, initial)
 
     monkeypatch.setattr(comparison, "tune_tracker", tune)
-    monkeypatch.setattr(comparison, "final_estimates", score)
+    monkeypatch.setattr(comparison, "blind_estimates", score)
     compare_trackers(r, truth[:, -1], calibration, "boxcar")
     assert sorted(scored) == sorted(r[:, 0, 0])

@@ -19,6 +19,7 @@ from qcodes_parity.drivers import ParityReadout, Shot
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.errors import FitError
 from qcodes_parity.trackers.choosing import choose_trackers, labelled
+from qcodes_parity.trackers.judging import blind_estimates
 
 if TYPE_CHECKING:
     from qcodes_parity.experiments.online.experiment import TrackingExperiment
@@ -85,7 +86,10 @@ class ParityMeter(Instrument):
         self.flip_rate3: Parameter = self._figure("flip_rate3", "1/s", self._rates)
         """The mean of qubit 3's rates up and down."""
         self.fidelity: Parameter = self._figure("fidelity", "", self._fidelity)
-        """How often the tracker ends as the final readout does, from 000 and 111; uncorrected."""
+        """How often the tracker ends as the final readout does, from 000 and 111; uncorrected.
+
+        It is not told which of the two was prepared.
+        """
         self.encoding: Parameter = self._figure("encoding", "", self._encoding)
         """The estimate, as a mask, at the end of one shot from 000; or that of a watched run."""
         self.event_rate: Parameter = self.add_parameter(
@@ -173,4 +177,4 @@ class ParityMeter(Instrument):
         r = now.apply(signal if now.channels[0].is_complex else signal.real)
         r = r.reshape(len(initial), -1, 2)
         (tracker,) = choose_trackers([self.tracker()], now).values()
-        return tracker.track_shots(r, initial=np.array(initial))
+        return blind_estimates(tracker, r, np.array(initial))

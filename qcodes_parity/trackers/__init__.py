@@ -9,7 +9,7 @@ from qcodes_parity.trackers.exponential import ExponentialTracker
 from qcodes_parity.trackers.registry import make_tracker
 from qcodes_parity.trackers.resonator import ResonatorTracker
 from qcodes_parity.trackers.smoothing import Smoother
-from qcodes_parity.trackers.tuning import tune_tracker
+from qcodes_parity.trackers.tuning import final_estimates, tune_tracker
 
 __all__ = [
     "EVENT_DTYPE",
@@ -24,6 +24,7 @@ __all__ = [
     "Tracker",
     "WonhamTracker",
     "encodings_at",
+    "final_estimates",
     "make_tracker",
     "tune_tracker",
 ]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._validation import Floats, unknown
+from qcodes_parity._validation import unknown
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.events import Masks, as_masks, as_samples
 
@@ -63,12 +63,23 @@ def tune_tracker(
     return best
 
 
-def final_estimates(tracker: Tracker, r: Floats, initial: ArrayLike | None) -> Masks:
-    """As `track_shots`, but a box filter's boxes are laid so that the last ends with the shot."""
-    size = round(tracker.decision_period / tracker.dt)
-    if 0 < size <= r.shape[1]:
-        r = r[:, r.shape[1] % size :]
-    return tracker.track_shots(r, initial=initial)
+def final_estimates(tracker: Tracker, r: ArrayLike, initial: ArrayLike | None = None) -> Masks:
+    """Each shot's last estimate, with a box filter's boxes laid so that the last ends with it.
+
+    `track_shots` lays them from the start, and so leaves the end of a shot unread.
+
+    Args:
+        tracker: Its stream is left untouched.
+        r: Normalised `(shots, n, 2)` records.
+        initial: Where the shots start, one mask or one for each; by default the tracker's own.
+
+    Returns:
+        `(shots,)` masks. With a box longer than the shots, they are where the shots started.
+    """
+    shots, size = as_samples(r, "(shots, n, 2)"), round(tracker.decision_period / tracker.dt)
+    if 0 < size <= shots.shape[1]:
+        shots = shots[:, shots.shape[1] % size :]
+    return tracker.track_shots(shots, initial=initial)
 
 
 def is_error(differences: NDArray[Any], metric: Metric) -> NDArray[np.bool_]:

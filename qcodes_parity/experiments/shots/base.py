@@ -5,14 +5,13 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from qcodes_parity._files import PathLike, check_target
+from qcodes_parity._files import PathLike, as_path, check_target
 from qcodes_parity._interrupts import interrupts_deferred, notes_of
 from qcodes_parity._validation import Floats, whole
 from qcodes_parity.calibration import Calibration
@@ -69,11 +68,11 @@ class ShotExperiment(ABC, Generic[Report]):
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         readout, self._kept = self._readout, defaultdict(list)
-        check_target(Path(path), overwrite)
+        check_target(as_path(path), overwrite)
         if not readout.has_sequencer:
             raise ValueError(f"{self._title} needs a sequencer, to prepare and read out the qubits")
         report: Any = Summary(self._title)  # until the analysis has made the real one
-        texts = {}
+        texts, before = {}, readout.shots_played
         try:
             with readout.hold("an experiment") as hold:
                 self._calibration.require(readout)
@@ -83,6 +82,7 @@ class ShotExperiment(ABC, Generic[Report]):
                 if (renewed := confirmed(readout, self._calibration)) is not self._calibration:
                     self._use(renewed)
                     texts["calibration"] = renewed.to_json()
+                before = readout.shots_played
                 with tqdm(unit=" shots", disable=not progress) as self._bar:
                     self._acquire()
             report = self._analyse(self._data())
@@ -92,8 +92,9 @@ class ShotExperiment(ABC, Generic[Report]):
             raise
         finally:
             with interrupts_deferred():
-                report = replace(report, data=self._data())
-                if report.data or (texts and not Path(path).exists()):
+                about = readout.conditions(readout.shots_played - before)
+                report = replace(report, data=self._data(), about=about)
+                if report.data or (texts and not as_path(path).exists()):
                     save_results(path, [report], attachments=texts, overwrite=overwrite)
         return report
 

@@ -18,8 +18,9 @@ from qcodes_parity.shots import Shot
 from qcodes_parity.trackers import Tracker, tune_tracker
 from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers
 from qcodes_parity.trackers.events import as_masks, as_samples
+from qcodes_parity.trackers.judging import blind_estimates
 from qcodes_parity.trackers.spec import spec_text
-from qcodes_parity.trackers.tuning import Metric, final_estimates, is_error
+from qcodes_parity.trackers.tuning import Metric, is_error
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
@@ -94,6 +95,8 @@ def compare_trackers(
 ) -> ComparisonResult:
     """Tune each tracker on labelled records, and count its errors on other ones.
 
+    No tracker is told which of two complementary states a shot began in.
+
     Args:
         r: Normalised `(shots, n, 2)` records.
         final: Each shot's last encoding, as `(shots,)` masks.
@@ -114,8 +117,7 @@ def compare_trackers(
     if len(shots) < 2 * whole("folds", folds, minimum=2):
         raise ValueError(f"{len(shots)} shots are too few for {folds} folds")
     chosen = choose_trackers(ALL_TRACKERS if trackers is None else trackers, calibration)
-    if metric == "logical":
-        chosen = {name: tracker.blinded() for name, tracker in chosen.items()}
+    chosen = {name: tracker.blinded() for name, tracker in chosen.items()}  # as they are scored
     wrong = {name: np.empty(len(shots), bool) for name in chosen}
     # Shuffled with a fixed seed, since shots often come in a repeating order.
     for held in np.array_split(np.random.default_rng(0).permutation(len(shots)), folds):
@@ -126,7 +128,7 @@ def compare_trackers(
                 tracker, training, labels[rest], initial=starts[rest], metric=metric
             )
             wrong[name][held] = is_error(
-                final_estimates(tuned, test, starts[held]) ^ labels[held], metric
+                blind_estimates(tuned, test, starts[held]) ^ labels[held], metric
             )
     best = min(wrong, key=lambda name: wrong[name].sum())
     return ranking(

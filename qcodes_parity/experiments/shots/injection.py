@@ -16,7 +16,8 @@ from qcodes_parity.results import Cell, Curve, Panel, Quantity
 from qcodes_parity.shots import Shot
 from qcodes_parity.trackers import Tracker, encodings_at
 from qcodes_parity.trackers.choosing import TrackerChoice
-from qcodes_parity.trackers.tuning import final_estimates, is_error
+from qcodes_parity.trackers.judging import blind_estimates
+from qcodes_parity.trackers.tuning import is_error
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
@@ -84,7 +85,7 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
         ]
         for r, prepared, readouts in self._play(shots, math.ceil(self._shots / (6 * _TIMINGS * 2))):
             found = {
-                f"pair_estimate/{n}": final_estimates(t, r, prepared)
+                f"pair_estimate/{n}": blind_estimates(t, r, prepared)
                 for n, t in self._trackers.items()
             }
             self._keep(

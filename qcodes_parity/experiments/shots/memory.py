@@ -19,7 +19,7 @@ from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity
 from qcodes_parity.shots import Shot
 from qcodes_parity.theory import predict
 from qcodes_parity.trackers.choosing import TrackerChoice
-from qcodes_parity.trackers.tuning import final_estimates
+from qcodes_parity.trackers.judging import blind_estimates
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
@@ -87,7 +87,7 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
             shots = [Shot(state, duration, readout=True) for state in (Encoding.III, Encoding.XXX)]
             for r, prepared, readouts in self._play(shots, self._shots):
                 found = {
-                    f"estimate/{n}": final_estimates(t, r, prepared)
+                    f"estimate/{n}": blind_estimates(t, r, prepared)
                     for n, t in self._trackers.items()
                 }
                 times = np.full(len(r), duration)
