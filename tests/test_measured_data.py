@@ -6,7 +6,14 @@ import pytest
 import skrf
 from references import LEVELS
 
-from qcodes_parity.calibration import Calibration, fit_channel, fit_flux_map, fit_resonator
+from qcodes_parity import Encoding
+from qcodes_parity.calibration import (
+    Calibration,
+    fit_channel,
+    fit_flux_map,
+    fit_resonator,
+)
+from qcodes_parity.experiments import replay
 
 
 def quantify(path):
@@ -73,3 +80,21 @@ def test_iq_axis(lab_data):
     fit = fit_channel(shots[data["x0"] == 0], shots[data["x0"] == 1], dt=1e-6)
     print(f"IQ axis {fit.angle:.4f} rad")
     assert fit.angle % np.pi == pytest.approx(0.078, abs=0.02)
+
+
+def test_a_replay_of_the_parity_shots_counts_as_the_manual_does(lab_data):
+    with np.load(lab_data / "parity-shots" / "shots.npz") as file:
+        raw, prepared, flipped, dt = (file[key] for key in ("raw", "prepared", "flipped", "dt"))
+    even = np.array([Encoding(mask).parities for mask in prepared]) > 0
+    fits = [
+        fit_channel(raw[even[:, k], 40:92, k], raw[~even[:, k], 40:92, k], dt=dt) for k in (0, 1)
+    ]
+    calibration, right = Calibration(dt=dt, channels=fits, mu=[22_000] * 3), 0
+    for state in set(prepared.tolist()):
+        own = prepared == state
+        result = replay(raw[own, 32:188], "half-boxcar", calibration=calibration, initial=state)
+        assert result.summary().passed
+        right += np.sum(result.shot_encodings["half-boxcar"] == state ^ flipped[own])
+    assert (
+        abs(right - 131) <= 4
+    )  # the manual's calibrations are cross-validated, and so differ a little

@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from collections import deque
 from html.parser import HTMLParser
 
 import numpy as np
@@ -12,6 +13,7 @@ from qcodes_parity.calibration import fit_channel, fit_flux, fit_rates, fit_reco
 from qcodes_parity.experiments import TrackingExperiment, check_station, replay
 from qcodes_parity.montecarlo import simulate
 from qcodes_parity.plots import watch, write_report
+from qcodes_parity.plots.live import live_summary
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import load_results, save_results
 from qcodes_parity.theory import predict
@@ -99,6 +101,17 @@ def test_the_live_view_draws_frames_while_the_run_goes_on(readout, calibration, 
     assert watch(experiment, interval=0, on_frame=keep).status == "complete"
     assert frames[0].shape == frames[1].shape
     assert not np.array_equal(frames[0], frames[1])
+
+
+def test_the_live_confidence_is_that_of_the_parities(readout, calibration, tmp_path):
+    experiment = TrackingExperiment(readout, calibration, "bayesian")
+    experiment.run(0.02, tmp_path / "run.h5", progress=False)  # ten logical lifetimes
+    state = experiment.live()
+    assert state.confidence["bayesian"] == pytest.approx(
+        state.syndrome_confidence["bayesian"] / 2, abs=0.01
+    )
+    shown = live_summary(state, deque(maxlen=5)).panels[-1].curves[0]
+    assert shown.y == [state.syndrome_confidence["bayesian"]]
 
 
 def test_without_a_screen_the_run_goes_on(readout, calibration, tmp_path, monkeypatch):

@@ -66,6 +66,25 @@ def test_a_version_2_run_opens_whole():
     ]
 
 
+def test_version_2_calibrations_and_results_open_whole():
+    folder = HERE / "formats" / "2"
+    calibration = load_calibration(folder / "calibration.json")
+    written = json.loads((folder / "calibration.json").read_text(encoding="utf-8"))
+    assert written.items() <= (json.loads(calibration.to_json()) | {"format_version": 2}).items()
+    assert all(
+        [calibration.unmixing, calibration.spurs, calibration.landmarks, *calibration.qubit_curves]
+    )
+    (memory,) = load_results(folder / "results.h5")
+    assert (memory.about["shots"], len(memory.data["readout"]), len(memory.plot().axes)) == (
+        240,
+        240,
+        2,
+    )
+    run = load_run(folder / "run_with_flips.h5")
+    assert run.flips()["confidence"].notna().all()
+    assert run.flips()["qubit"].tolist() == [3, 2]
+
+
 def test_a_version_1_study_is_resumed_and_not_run_again(tmp_path):
     saved = json.loads((HERE / "formats" / "1" / "study.json").read_text(encoding="utf-8"))
     (tally,) = saved["tallies"].values()

@@ -17,7 +17,7 @@ from qcodes_parity.cli import (
     studies,
     tracking,
 )
-from qcodes_parity.cli.common import TRACKERS_ON_OFFER
+from qcodes_parity.cli.common import TRACKERS_ON_OFFER, with_home_expanded
 
 __all__ = ["main"]
 
@@ -40,12 +40,13 @@ for command in (
     replaying.replay,
     files.fit_resonator,
     files.info,
+    files.flips,
     files.report,
     studies.theory,
     studies.montecarlo,
     studies.figures,
 ):
-    app.command()(command)
+    app.command()(with_home_expanded(command))
 
 
 def _show_version(wanted: bool) -> None:

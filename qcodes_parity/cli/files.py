@@ -1,4 +1,4 @@
-"""`info`, `report` and `fit-resonator`."""
+"""`info`, `flips`, `report` and `fit-resonator`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,6 +18,40 @@ def info(file: File, as_json: Json = False) -> None:
         results = own_results(file)
         for result in results:
             shown.show(result, result.summary().title if len(results) > 1 else None)
+
+
+def flips(
+    file: Annotated[Path, typer.Argument(metavar="RUN")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write them as CSV.")
+    ] = None,
+    tracker: Annotated[
+        str | None, typer.Option(metavar="LABEL", help="Whose flips. [default: the surest]")
+    ] = None,
+    start: Annotated[str | None, typer.Option(metavar="TIME", help="Such as 2ms.")] = None,
+    stop: Annotated[str | None, typer.Option(metavar="TIME")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save plots of rates and dwell times.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """A run's lasting flips: each qubit's rate, dwell times and bursts."""
+    with console(as_json) as shown:
+        from qcodes_parity.storage import load_run
+        from qcodes_parity.storage.flips_csv import write_flips
+
+        run = load_run(file)
+        for path in (output, plot):
+            if path and path.exists() and path.samefile(file):
+                raise ValueError(f"{path} is the run itself")
+        shown.show(found := run.flip_report(tracker, start=start, stop=stop))
+        if output:
+            name, window = found.source.name, found.window
+            pieces = run.flip_pieces(name, window.start, window.stop)
+            write_flips(output, {name: pieces}, run.dt, overwrite)
+            shown.wrote(flips=output)
+        shown.plot(plot, found, overwrite)
 
 
 def report(

@@ -15,6 +15,7 @@ from qcodes_parity.cli.common import (
     Trackers,
     Workers,
     console,
+    flip_rate,
     quantities,
 )
 
@@ -28,7 +29,7 @@ def replay(
     calibration: CalibrationFile = None,
     dt: Annotated[str | None, _text("TIME", "Between samples, if the file does not say.")] = None,
     tau: Annotated[str | None, _text("TIME[,TIME]", "Says the samples are normalised.")] = None,
-    mu: Annotated[str | None, _text("RATE[,RATE,RATE]", "Flips per second.")] = None,
+    mu: Annotated[str | None, _text("RATE[,RATE,RATE]", "Flips per second: 2e4 or 20kHz.")] = None,
     trackers: Trackers = None,
     modules: Annotated[
         list[str] | None,
@@ -43,6 +44,7 @@ def replay(
     events: Annotated[
         Path | None, _text("FILE", "Write events, or each shot's end, as CSV.")
     ] = None,
+    flips: Annotated[Path | None, _text("FILE", "Write a stream's lasting flips as CSV.")] = None,
     plot: Annotated[Path | None, _text("FILE", "Save a plot of the start.")] = None,
     save_calibration: Annotated[Path | None, _text("FILE", "Save the calibration used.")] = None,
     dataset: Annotated[str | None, _text("NAME[,NAME]", "The arrays with the signals.")] = None,
@@ -67,6 +69,7 @@ def replay(
         from qcodes_parity._files import check_target
         from qcodes_parity.calibration import load_calibration
         from qcodes_parity.storage.events_csv import events_csv
+        from qcodes_parity.storage.flips_csv import write_flips
         from qcodes_parity.trackers.registry import import_module_or_file
 
         for module in modules or ():
@@ -75,7 +78,7 @@ def replay(
             "trackers": trackers or None,
             "calibration": calibration and load_calibration(calibration),
             "tau": quantities(tau, "s"),
-            "mu": quantities(mu and mu.replace("/s", ""), "Hz"),
+            "mu": None if mu is None else [flip_rate(part) for part in mu.split(",")],
             "initial": initial,
             "refit": refit,
             "follow_drift": follow_drift,
@@ -89,7 +92,7 @@ def replay(
             "time_unit": time_unit,
             "decimal": decimal,
         }
-        outputs = [path for path in (events, plot, save_calibration) if path]
+        outputs = [path for path in (events, flips, plot, save_calibration) if path]
         for path in outputs:
             check_target(path, overwrite)
             if len(files) > 1 or (path.exists() and path.samefile(files[0])):
@@ -112,6 +115,11 @@ def replay(
         else:  # dropping the events keeps memory from growing
             result = experiments.replay(files[0], on_events=lambda name, found: None, **options)
         shown.show(result, judge=True)
+        if flips:
+            result.flips()  # which refuses shots
+            pieces = {name: [own] for name, (_, own) in result.lasting.items()}
+            write_flips(flips, pieces, result.calibration.dt, overwrite)
+            shown.wrote(flips=flips)
         if save_calibration:
             result.calibration.save(save_calibration, overwrite=overwrite)
             shown.wrote(calibration=save_calibration)

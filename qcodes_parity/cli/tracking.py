@@ -1,5 +1,6 @@
 """`track`."""
 
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,6 +10,7 @@ import typer
 from qcodes_parity._units import parse_quantity
 from qcodes_parity.cli.common import (
     CalibrationFile,
+    Console,
     FollowDrift,
     Json,
     Output,
@@ -25,6 +27,9 @@ from qcodes_parity.cli.common import (
 if TYPE_CHECKING:
     from qcodes_parity.calibration import Calibration
     from qcodes_parity.drivers import ParityReadout
+    from qcodes_parity.experiments import TrackingExperiment
+
+_MOST_RAW_BYTES = 100e6
 
 Apply = Annotated[
     bool,
@@ -75,11 +80,16 @@ def track(
         with open_readout(station, seed) as readout:
             require_stream(readout)
             size = raw_bytes(readout, seconds)
+            if raw is None and size > _MOST_RAW_BYTES:
+                say(
+                    f"The raw codes would take {size / 1e9:.2g} GB and are not saved, so this run "
+                    "cannot be replayed. Give --raw to keep them, or --no-raw to hide this note."
+                )
             experiment = TrackingExperiment(
                 readout,
                 calibration_for(readout, calibration, apply),
                 trackers or None,
-                save_raw=size <= 100e6 if raw is None else raw,
+                save_raw=size <= _MOST_RAW_BYTES if raw is None else raw,
                 follow_drift=follow_drift,
                 on_alarm=lambda cause: say(f"warning: {cause}"),
                 on_gap=on_gap.value,
@@ -89,13 +99,25 @@ def track(
             experiment.start(seconds, output, note=note, overwrite=overwrite)
             if not replaces:
                 shown.wrote(run=output)
-            if live:
-                from qcodes_parity.plots import watch
+            try:
+                if live:
+                    from qcodes_parity.plots import watch
 
-                watch(experiment)
-            run = experiment.wait(progress=show_progress())
+                    watch(experiment)
+                run = experiment.wait(progress=show_progress())
+            except BaseException:
+                _show_what_was_saved(experiment, shown)
+                raise
         shown.wrote(run=output if run.path == output.absolute() else run.path)
         shown.show(run, judge=True)
+
+
+def _show_what_was_saved(experiment: "TrackingExperiment", shown: Console) -> None:
+    with suppress(Exception):  # the cause of the ending matters more
+        experiment.interrupt()
+        if run := experiment.saved():
+            shown.data.setdefault("files", {}).setdefault("run", str(run.path))
+            shown.show(run, judge=True)
 
 
 def check_names(trackers: list[str] | None) -> None:

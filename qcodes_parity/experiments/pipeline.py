@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import Events
+from qcodes_parity.trackers.flips import FlipFinder, Flips
 from qcodes_parity.trackers.levels import KINDS as LEVEL_KINDS
 from qcodes_parity.trackers.levels import Alarms, LevelWatch
 
@@ -21,13 +22,17 @@ _ECHO_TAUS = 15_000  # the level watch takes up to so long to notice
 
 @dataclass(frozen=True, eq=False)
 class TrackedBlock:
-    """One block's samples from index `first`, with each estimate before it and its changes."""
+    """One block's samples from index `first`, with each estimate before it and its changes.
+
+    `flips` holds those that have lasted long enough by its end, which may have begun before it.
+    """
 
     first: int
     r: Floats
     before: dict[str, Encoding]
     events: dict[str, Events]
     alarms: Alarms
+    flips: dict[str, Flips] = field(default_factory=dict)
 
 
 class Pipeline:
@@ -38,7 +43,9 @@ class Pipeline:
         for tracker in self.trackers.values():
             tracker.reset()
         self.counts = dict.fromkeys(trackers, 0)
+        self.flip_counts = dict.fromkeys(trackers, 0)
         self.samples = 0
+        self._finders = {n: FlipFinder.for_tracker(t, calibration) for n, t in trackers.items()}
         self._watch = LevelWatch(calibration.dt, calibration.tau)
         self._levels = self._watch.start()
         self._echo_samples = _ECHO_TAUS * calibration.tau.max() / calibration.dt
@@ -69,7 +76,9 @@ class Pipeline:
         alarms = self._without_echoes(alarms)
         self.counts = {name: count + len(events[name]) for name, count in self.counts.items()}
         self.samples = first + len(r)
-        return TrackedBlock(first, r, before, events, alarms)
+        flips = {n: self._finders[n].feed(found, self.samples, r) for n, found in events.items()}
+        self.flip_counts = {name: n + len(flips[name]) for name, n in self.flip_counts.items()}
+        return TrackedBlock(first, r, before, events, alarms, flips)
 
     def _without_echoes(self, alarms: Alarms) -> Alarms:
         """Once I and Q have shown the cause, that the levels no longer fit is no news."""

@@ -1,31 +1,49 @@
 """Reading a run file, no more of it than is asked for."""
 
 import bisect
+import contextlib
 import json
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._files import PathLike
+from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._validation import unknown
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.conditions import setting_cells
 from qcodes_parity.demodulation import Block, CodeFormat, FrontEnd
-from qcodes_parity.encoding import Encoding
-from qcodes_parity.errors import FileFormatError
+from qcodes_parity.encoding import CHANNELS, Encoding
+from qcodes_parity.errors import FileFormatError, MissingTrackerError
+from qcodes_parity.flip_report import (
+    FlipReport,
+    FlipSource,
+    bursts_frame,
+    flips_frame,
+    leading,
+    with_tracking,
+)
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, read_live, text
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, UNFINISHED
+from qcodes_parity.storage.run_signal import window_signals
 from qcodes_parity.storage.saved_tracker import SavedTracker
-from qcodes_parity.timeline import alarm_check, timeline_panels
+from qcodes_parity.timeline import Time, Window, alarm_check, encoding_panel, timeline_panels
 from qcodes_parity.trackers.events import Events
+from qcodes_parity.trackers.flips import FLIP_DTYPE, FlipFinder, Flips, hold_samples
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+    from matplotlib.figure import Figure
 
 _RATE_BINS = 60
 _READINGS = 10
+_ROWS_AT_ONCE, _SAMPLES_AT_ONCE = 1 << 22, 1 << 27
+_MOST_EVENTS_DRAWN, _FLIPS_TO_PLOT = 3000, range(200, 20_000_000)
 
 
 class Run(Result):
@@ -43,8 +61,9 @@ class Run(Result):
     """
 
     def __init__(self, path: PathLike) -> None:
-        self.path = Path(path).absolute()
+        self.path = as_path(path).absolute()
         read_live(self.path, self._read_header, RUN_FORMAT)
+        self._flips_from_events: dict[str, Flips] = {}
         self.trackers = {name: self._saved_tracker(name) for name in self.settings["trackers"]}
 
     def _read_header(self, file: h5py.File) -> None:
@@ -57,7 +76,9 @@ class Run(Result):
         self.settings: dict[str, Any] = json.loads(file["settings"][()])
         self.has_raw = "raw" in file
         events = [f"events/{name}" for name in self.settings["trackers"]]
-        tables = ["gaps", "alarms", "excerpt", *events]
+        flips = {name: file[f"flips/{name}"] for name in file.get("flips", ())}
+        self._holds = {name: int(table.attrs["hold"]) for name, table in flips.items()}
+        tables = ["gaps", "alarms", "excerpt", *events, *(f"flips/{name}" for name in flips)]
         tables += [name for name in ("changes", "raw") if name in file]
         self._rows = {name: len(file[name]) for name in tables}
         if self.format_version == 1 and self.cause == UNFINISHED:
@@ -71,7 +92,7 @@ class Run(Result):
             return [text(attrs["tracker"]), text(attrs["settings"]), text(class_name)]
 
         kind, settings, class_name = self._read(about)
-        (count,) = self._events_before(name, [self.samples])
+        (count,) = self._rows_before(f"events/{name}", [self.samples])
         final = Encoding[json.loads(settings)["initial"]]
         if count:
             final = Encoding(int(self._table(f"events/{name}", count - 1, count)["encoding"][0]))
@@ -124,10 +145,74 @@ class Run(Result):
         if tracker not in self.trackers:
             raise ValueError(unknown("tracker", tracker, self.trackers))
         stop = self.samples if stop is None else min(stop, self.samples)
-        return self._table(f"events/{tracker}", *self._events_before(tracker, [start, stop]))
+        table = f"events/{tracker}"
+        return self._table(table, *self._rows_before(table, [start, stop]))
 
-    def blocks(self, size: int = 1 << 18) -> Iterator[Block]:
+    def flips(
+        self, tracker: str | None = None, *, start: Time = None, stop: Time = None
+    ) -> "pandas.DataFrame":
+        """The flips that lasted, as one tracker saw them. Its other events are flicker.
+
+        Args:
+            tracker: Its label; by default that of the surest.
+            start: In seconds, or as text such as "2 ms"; `stop` likewise.
+
+        Returns:
+            A row for each flip: `time` in seconds, at which the tracker took it up for good;
+            `qubit`, from 1 to 3; `confidence`, which is NaN for a tracker without probabilities;
+            and the `sample` and the new `encoding`.
+
+        Raises:
+            ValueError: If the run has no such tracker, or the times do not lie within it.
+        """
+        return flips_frame(self._all_flips(self._leading(tracker), start, stop), self.dt)
+
+    def bursts(self, tracker: str | None = None) -> "pandas.DataFrame":
+        """Where flips of several qubits crowd together far beyond chance.
+
+        Returns:
+            A row for each: `time` and `duration` in seconds, how many `flips`, and which `qubits`.
+        """
+        return bursts_frame(self.flip_report(tracker).bursts, self.dt)
+
+    def flip_pieces(self, tracker: str, start: int = 0, stop: int | None = None) -> Iterator[Flips]:
+        """The same flips from sample `start` to before `stop`, for a run too long to read at once.
+
+        Yields:
+            Structured arrays of `sample`, `qubit`, `encoding` and `confidence`.
+        """
+        first, last = self._flip_rows(self._leading(tracker), start, stop)
+        for row in range(first, last, _ROWS_AT_ONCE):
+            rows = row, min(row + _ROWS_AT_ONCE, last)
+            if tracker in self._flips_from_events:
+                yield self._flips_from_events[tracker][slice(*rows)]
+            else:
+                yield self._table(f"flips/{tracker}", *rows)
+
+    def flip_report(
+        self, tracker: str | None = None, *, start: Time = None, stop: Time = None
+    ) -> FlipReport:
+        """Rates, dwell times and bursts, for the arguments of `flips`.
+
+        Returns:
+            A result that prints and plots them, beside what the calibration expects.
+        """
+        name, window = self._leading(tracker), self._window(start, stop)
+        first, last = self._flip_rows(name, window.start, window.stop)
+        saved, decimation = self.trackers[name], self.front_end.decimation
+        source = FlipSource(
+            name, saved.kind, self._holds[name], last - first, saved.settings.get("box")
+        )
+        lost = np.column_stack([self.gaps["start"], self.gaps["start"] + self.gaps["length"]])
+        pieces = self.flip_pieces(name, window.start, window.stop)
+        return FlipReport(source, pieces, window, self.calibration, lost // decimation)
+
+    def blocks(
+        self, size: int = 1 << 18, *, start: int = 0, stop: int | None = None
+    ) -> Iterator[Block]:
         """The raw codes in order; a block's `start` leaps over any gap.
+
+        `start` and `stop` choose a part, and count samples of `dt`.
 
         Yields:
             Blocks of up to `size` samples, whose codes are `(n, 2, quadratures)` integers.
@@ -137,22 +222,62 @@ class Run(Result):
         """
         if not self.has_raw:
             raise ValueError(f"{self.path} holds no raw codes; track with save_raw (--raw)")
-        end = self.samples * self.front_end.decimation
-        start = row = 0
+        decimation = self.front_end.decimation
+        end = decimation * (self.samples if stop is None else min(stop, self.samples))
+        sample, lost = start * decimation, 0
         for gap_start, gap_length in [*self.gaps.tolist(), (end, 0)]:
-            while (count := min(size, min(gap_start, end) - start, self._rows["raw"] - row)) > 0:
-                yield Block(start, self._table("raw", row, row + count))
-                start, row = start + count, row + count
-            start += gap_length
+            until = min(gap_start, end, self._rows["raw"] + lost)
+            while (count := min(size, until - sample)) > 0:
+                yield Block(sample, self._table("raw", sample - lost, sample - lost + count))
+                sample += count
+            sample, lost = max(sample, gap_start + gap_length), lost + gap_length
+
+    def plot(self, *, start: Time = None, stop: Time = None) -> "Figure":
+        """Draw the signals and estimates in a window; with none, the start and the flips' figures.
+
+        The signals are there if the raw codes were saved, or else for the first 20,000 samples. Of
+        a long window, evenly spread glimpses are read.
+
+        Args:
+            start: In seconds, or as text such as "2 ms"; `stop` likewise.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            ValueError: If the times do not lie within the run.
+        """
+        if start is None and stop is None:
+            return super().plot()
+        window, name = self._window(start, stop), self._leading(None)
+        panels = window_signals(self, window, self._table("excerpt"))
+        title = f"Run {self.path.name}" + ("" if panels else ", which kept no signals from then")
+        panels.append(self._encodings(window))
+        if np.ptp(self._flip_rows(name, window.start, window.stop)) in _FLIPS_TO_PLOT:
+            panels.append(self.flip_report(name, start=start, stop=stop).rate_panel())
+        return Summary(title, panels=panels).plot()
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The summary; all flips and events, along `flip` and `event`; and the `excerpt` of r."""
+        flips = {name: self._all_flips(name) for name in self.trackers}
+        events = {name: self.events(name) for name in self.trackers}
+        r, dataset = (
+            self._table("excerpt"),
+            with_tracking(super().to_xarray(), flips, events, self.dt),
+        )
+        times = ("time", np.arange(len(r)) * self.dt, {"units": "s"})
+        dataset = dataset.assign_coords(time=times, channel=list(CHANNELS))
+        return dataset.assign(excerpt=(("time", "channel"), r))
 
     def summary(self) -> Summary:
         duration, lost = self.samples * self.dt, int(self.gaps["length"].sum())
+        report = self.flip_report()
         values: dict[str, Cell] = {
+            **report.values(),
             "status": self.status,
             "cause": self.cause or None,
             "samples": self.samples,
             "dt": Quantity(self.dt, unit="s"),
-            "duration": Quantity(duration, unit="s"),
             "gaps": len(self.gaps),
             "lost_samples": lost,
             "alarms": len(self.alarms),
@@ -165,14 +290,19 @@ class Run(Result):
             Check("complete", self.status == "complete", self.cause or "the run ended as planned"),
             Check("no_gaps", not lost, f"{lost} samples were lost", required=False),
             alarm_check(self.alarms, self.dt),
+            *report.checks(),
         ]
         if "changes" in self._rows:
             checks.append(_changes_check(self.changes))
         if self.samples * self.front_end.decimation <= lost:
             checks.append(Check("has_samples", False, "no sample was tracked"))
+        flips = {name: int(np.ptp(self._flip_rows(name))) for name in self.trackers}
+        seen = duration - lost / self.front_end.sample_rate
         table: dict[str, dict[str, Cell]] = {
             name: {
                 "final_encoding": record.final_encoding.name,
+                "flips": flips[name],
+                "flip_rate": Quantity(flips[name] / seen, unit="/s") if seen > 0 else None,
                 "events": record.events,
                 "event_rate": Quantity(record.events / duration, unit="/s") if duration else None,
             }
@@ -181,39 +311,99 @@ class Run(Result):
         for name, record in self.trackers.items():
             if ":" in record.class_name:
                 table[name]["class"] = record.class_name
-        panels = [*self.timeline(), self.event_rates()] if self.samples else []
-        return Summary(f"Run {self.path.name}", values, checks, panels, table)
+        panels = [*self.timeline(), self.event_rates(), *report.panels()] if self.samples else []
+        about: dict[str, Cell] = {"station": self.settings.get("station")}
+        about |= setting_cells(self.settings["readout"], self.settings.get("bias_units", ("", "")))
+        return Summary(f"Run {self.path.name}", values, checks, panels, table, about=about)
 
     def timeline(self, truth: Events | None = None) -> list[Panel]:
         """Plots of the run's beginning: both signals and each estimate, beside `truth` if given."""
         r = self._table("excerpt")
         events = {name: self.events(name, stop=len(r)) for name in self.trackers}
         initial = {name: Encoding[t.settings["initial"]] for name, t in self.trackers.items()}
-        return timeline_panels(r, self.dt, self.calibration.tau.max(), events, initial, truth)
+        tau = self.calibration.tau.max()
+        return timeline_panels(r, self.dt, tau, events, initial, truth, whole=self.samples)
 
     def event_rates(self) -> Panel:
         """A plot of each tracker's event rate over the whole run."""
         edges = np.unique(np.linspace(0, self.samples, _RATE_BINS + 1).astype(np.int64))
         times, curves = (edges[1:] + edges[:-1]) / 2 * self.dt * 1e3, []
         for name in self.trackers:
-            counts = np.diff(self._events_before(name, edges.tolist()))
+            counts = np.diff(self._rows_before(f"events/{name}", edges.tolist()))
             curves.append(Curve(name, times, counts / np.diff(edges) / self.dt / 1e3))
         return Panel(
-            "Event rate over the whole run", "time (ms)", "events per ms", curves, wide=True
+            "Changes of estimate over the whole run, flicker included",
+            "time (ms)",
+            "events per ms",
+            curves,
+            wide=True,
         )
+
+    def _leading(self, tracker: str | None) -> str:
+        kinds = {name: saved.inner_kind for name, saved in self.trackers.items()}
+        return leading(kinds, tracker)
+
+    def _window(self, start: Time, stop: Time) -> Window:
+        return Window.between(start, stop, self.dt, self.samples)
+
+    def _encodings(self, window: Window) -> Panel:
+        events, before, title = {}, {}, "Encoding"
+        for name, saved in self.trackers.items():
+            table = f"events/{name}"
+            first, last = self._rows_before(table, [window.start, window.stop])
+            every = (last - first) // _MOST_EVENTS_DRAWN + 1
+            title = title if every == 1 else "Encoding, at only some of its changes"
+            events[name] = self._table(table, first, last, every)
+            before[name] = int(Encoding[saved.settings["initial"]])
+            if first:
+                before[name] = int(self._table(table, first - 1, first)["encoding"][0])
+        return encoding_panel(window, events, before, title=title)
+
+    def _all_flips(self, name: str, start: Time = None, stop: Time = None) -> Flips:
+        window = self._window(start, stop)
+        pieces = self.flip_pieces(name, window.start, window.stop)
+        return np.concatenate([np.empty(0, FLIP_DTYPE), *pieces])
+
+    def _flip_rows(self, name: str, start: int = 0, stop: int | None = None) -> list[int]:
+        if name not in self._holds:
+            self._find_flips(name)
+        # After a kill, the table may hold flips that lasted only into what was not saved.
+        end = self.samples - self._holds[name] + 1
+        bounds = [min(start, end), end if stop is None else min(stop, end)]
+        if name in self._flips_from_events:
+            return np.searchsorted(self._flips_from_events[name]["sample"], bounds).tolist()
+        return self._rows_before(f"flips/{name}", bounds)
+
+    def _find_flips(self, name: str) -> None:
+        """For a file that holds only events. They say nothing of confidence."""
+        saved, tracker = self.trackers[name], None
+        with contextlib.suppress(MissingTrackerError):
+            tracker = saved.build()
+        hold = hold_samples(tracker, self.calibration)
+        finder = FlipFinder(hold, Encoding[saved.settings["initial"]])
+        found = [
+            finder.feed(
+                self.events(name, start, start + _SAMPLES_AT_ONCE),
+                min(start + _SAMPLES_AT_ONCE, self.samples),
+            )
+            for start in range(0, max(self.samples, 1), _SAMPLES_AT_ONCE)
+        ]
+        self._flips_from_events[name], self._holds[name] = np.concatenate(found), hold
 
     def _text(self, name: str) -> str:
         return self._read(lambda file: text(file[name][()]))
 
-    def _table(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
-        rows = slice(start, self._rows[name] if stop is None else stop)
+    def _table(
+        self, name: str, start: int = 0, stop: int | None = None, every: int = 1
+    ) -> NDArray[Any]:
+        rows = slice(start, self._rows[name] if stop is None else stop, every)
         return self._read(lambda file: file[name][rows])
 
-    def _events_before(self, tracker: str, samples: list[int]) -> list[int]:
-        """How many events come before each of `samples`, found without reading them all."""
+    def _rows_before(self, table: str, samples: list[int]) -> list[int]:
+        """How many events or flips come before each of `samples`, without reading them all."""
 
         def search(file: h5py.File) -> list[int]:
-            events, rows = file["events"][tracker], range(self._rows[f"events/{tracker}"])
+            events, rows = file[table], range(self._rows[table])
             return [
                 bisect.bisect_left(rows, sample, key=lambda row: events[row]["sample"])
                 for sample in samples

@@ -19,6 +19,7 @@ from qcodes_parity.storage._hdf5 import RUN_FORMAT, VERSIONS
 from qcodes_parity.storage.saved_tracker import not_plain
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import EVENT_DTYPE
+from qcodes_parity.trackers.flips import FLIP_DTYPE, hold_samples
 from qcodes_parity.trackers.levels import ALARM_DTYPE
 from qcodes_parity.trackers.registry import class_name
 
@@ -104,7 +105,16 @@ def _add_tables(file: h5py.File, header: RunHeader) -> None:
 
     events = file.create_group("events", track_order=False)
     events.attrs["encodings"] = [member.name for member in Encoding]
+    file.create_group("flips", track_order=False)
     for name, tracker in header.trackers.items():
+        table(
+            f"flips/{name}",
+            FLIP_DTYPE,
+            (2048,),
+            description="the changes of estimate that lasted for `hold` samples, one qubit a row",
+            units="samples of dt; qubits 1 to 3; bit mask; probability",
+            hold=hold_samples(tracker, header.calibration),
+        )
         table(
             f"events/{name}",
             EVENT_DTYPE,

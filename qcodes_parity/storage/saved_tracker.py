@@ -30,6 +30,11 @@ class SavedTracker:
     final_encoding: Encoding
     class_name: str
 
+    @property
+    def inner_kind(self) -> str:
+        """`kind`; for one that follows drift, that of the tracker within."""
+        return str(self.settings["tracker"]) if self.class_name == "drift" else self.kind
+
     def build(self) -> Tracker:
         """The same tracker, at its start. No module is imported because the file names it.
 

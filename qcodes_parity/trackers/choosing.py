@@ -1,5 +1,6 @@
 """Turning whatever a user gives for `trackers` into trackers with labels."""
 
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
@@ -53,6 +54,13 @@ def choose_trackers(
     if not trackers:
         raise ValueError("give at least one tracker")
     return trackers
+
+
+def started_in(tracker: Tracker, initial: int | str) -> Tracker:
+    """A copy, so that the caller's own object stays as it is."""
+    twin = copy.deepcopy(tracker)
+    twin.reset(initial)
+    return twin
 
 
 def following_drift(

@@ -1,6 +1,7 @@
 """Finding a tracker's class: by a stock name, an entry point, or `module:Class`."""
 
 import functools
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -82,7 +83,7 @@ def names_from_a_file() -> Iterator[None]:
 
 def import_module_or_file(name: str) -> ModuleType:
     """A module that is installed or lies in the working directory, or a .py file by its path."""
-    path = Path(name)
+    path = Path(os.path.expanduser(name))  # noqa: PTH111
     try:
         if path.suffix != ".py":
             return import_from(Path.cwd(), name)

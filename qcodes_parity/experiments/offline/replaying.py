@@ -11,12 +11,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from qcodes_parity._files import PathLike
+from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._parallel import open_pool
 from qcodes_parity._validation import one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
 from qcodes_parity.calibration.model import calibration_from_steps, require_dt
 from qcodes_parity.calibration.normalising import Cleaner, Normalised, StreamNormaliser
+from qcodes_parity.calibration.resemblance import Resemblance
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError, MissingTrackerError
 from qcodes_parity.experiments.offline.result import Replay
@@ -30,6 +31,7 @@ from qcodes_parity.trackers.choosing import (
     choose_trackers,
     following_drift,
     labelled,
+    started_in,
 )
 from qcodes_parity.trackers.shipping import classes_in, own_modules
 
@@ -62,14 +64,15 @@ def replay(
         calibration: Normalises the samples.
         tau: Says that a record's samples are normalised already; needs `mu`.
         mu: Flip rates to use in place of the calibration's.
-        initial: The encoding at the start of the stream or of each shot.
+        initial: The encoding at the start of the stream or of each shot, for tracker objects too.
         refit: Whether to fit a new calibration to a run's own codes.
         follow_drift: Whether the trackers follow slow drift of the levels.
         smooth: Whether to add "smoothed", the flips by forward-backward smoothing.
         on_events: Takes a stream's `(name, events)` as found, so that memory does not grow.
 
     Returns:
-        Each tracker's events and last estimate; for shots, each shot's last estimate.
+        Each tracker's flips, events and last estimate; for shots, their `final_estimates`. A check
+        fails if the samples do not look like the calibration's levels and noise.
 
     Raises:
         FileFormatError: If the file is damaged or ambiguous.
@@ -88,17 +91,19 @@ def replay(
     if (calibration is not None) + (tau is not None) + refit > 1:
         raise ValueError("give only one of a calibration, tau (already normalised) and refit")
     given = {key: value for key, value in reading.items() if value is not None}
-    if isinstance(source, str | os.PathLike) and is_run_file(Path(source)):
+    if isinstance(source, str | os.PathLike) and is_run_file(as_path(source)):
         source = load_run(source)
     if isinstance(source, Run | Record) and given:
         raise ValueError(f"{', '.join(given)} cannot apply: this source says how it is to be read")
-    request = _Request(trackers, mu, follow_drift, smooth, on_events)
+    request = _Request(trackers, mu, follow_drift, smooth, on_events, initial is not None)
     if isinstance(source, Run):
         if tau is not None:
             raise ValueError("a run holds raw codes, so tau cannot apply; give a calibration")
         return _replay_run(source, request, calibration, initial, refit)
     record = source if isinstance(source, Record) else open_record(source, **given)
-    return _replay_record(record, request, calibration, tau, initial or Encoding.III)
+    result = _replay_record(record, request, calibration, tau, initial or Encoding.III)
+    name = as_path(source).name if isinstance(source, str | os.PathLike) else None
+    return replace(result, source=name)
 
 
 def replay_many(
@@ -118,7 +123,7 @@ def replay_many(
         Each file's summary, without events or plots, by its path as given.
     """
     names = [str(path) for path in paths]
-    files = [Path(name).absolute() for name in names]
+    files = [as_path(name).absolute() for name in names]
     if options.get("trackers") is not None:
         options["trackers"] = labelled(options["trackers"])
         items = options["trackers"].values()
@@ -139,6 +144,7 @@ class _Request:
     follow_drift: bool
     smooth: bool
     on_events: OnEvents | None
+    has_initial: bool
 
     def with_rates(self, calibration: Calibration) -> Calibration:
         if self.mu is None:
@@ -151,6 +157,8 @@ class _Request:
     ) -> tuple[dict[str, Tracker], Calibration, Smoother | None]:
         calibration = self.with_rates(calibration)
         chosen, smoother = choose_trackers(self.trackers, calibration, initial), None
+        if self.has_initial:
+            chosen = {name: started_in(tracker, initial) for name, tracker in chosen.items()}
         if self.follow_drift:
             chosen = following_drift(chosen, calibration)
         if self.smooth:
@@ -178,16 +186,18 @@ def _replay_run(
         if origin != "run" or request.mu is not None:
             rated = request.with_rates(calibration)
             as_run = {name: t.recalibrated(rated, start) for name, t in as_run.items()}
-        elif initial is not None:
-            as_run = {name: t.with_settings(initial=initial) for name, t in as_run.items()}
         request = replace(request, trackers=as_run)
     chosen, used, smoother = request.prepare(calibration, start)
     blocks = map(StreamNormaliser(used, run.front_end).feed, run.blocks())
+    likeness = Resemblance(used)
+    if origin == "given":
+        blocks = map(partial(_watched, likeness), blocks)
     result, digests = track_stream(blocks, chosen, used, smoother, request.on_events)
+    checks += [*result.checks, *likeness.checks(levels_may_drift=request.follow_drift)]
     same = [n for n, t in chosen.items() if n in run.trackers and run.trackers[n].describes(t)]
     if same and origin == "run":
         checks.insert(0, _same_as_online(run, {name: digests[name] for name in same}))
-    return replace(result, samples=run.samples, origin=origin, checks=[*checks, *result.checks])
+    return replace(result, samples=run.samples, origin=origin, checks=checks, source=run.path.name)
 
 
 def _trackers_of(run: Run) -> tuple[dict[str, Tracker], list[Check]]:
@@ -214,11 +224,19 @@ def _replay_record(
         raise ValueError("smoothing is for a stream, but this record holds shots")
     found, origin = _calibration_for(record, given, tau, request.mu, initial)
     chosen, used, smoother = request.prepare(found, initial)
+    likeness = Resemblance(used)
+    blocks = map(partial(_watched, likeness), _numbered(record, used))
     if record.is_shots:
-        result = track_shots(_numbered(record, used), chosen, used)
+        result = track_shots(blocks, chosen, used)
     else:
-        result = track_stream(_numbered(record, used), chosen, used, smoother, request.on_events)[0]
-    return replace(result, origin=origin, layout=record.layout)
+        result = track_stream(blocks, chosen, used, smoother, request.on_events)[0]
+    checks = [*result.checks, *likeness.checks(levels_may_drift=request.follow_drift)]
+    return replace(result, origin=origin, layout=record.layout, checks=checks)
+
+
+def _watched(likeness: Resemblance, block: Normalised) -> Normalised:
+    likeness.feed(block.r)
+    return block
 
 
 def _classes_of_runs(files: list[Path]) -> list[type[Tracker]]:

@@ -1,14 +1,30 @@
 """The result of a replay."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.conditions import setting_cells
 from qcodes_parity.encoding import Encoding
+from qcodes_parity.flip_report import (
+    FlipReport,
+    FlipSource,
+    bursts_frame,
+    flips_frame,
+    leading,
+    with_tracking,
+)
 from qcodes_parity.results import Cell, Check, Panel, Result, Summary
-from qcodes_parity.trackers.events import Events, Masks
+from qcodes_parity.timeline import Time, Window
+from qcodes_parity.trackers.events import Events, Indices, Masks
+from qcodes_parity.trackers.flips import Flips
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -21,6 +37,9 @@ class Replay(Result):
         counts: How many events there were in a stream.
         final_encodings: A stream's last estimate.
         shot_encodings: Each shot's last estimate, for a record of shots.
+        lasting: A stream's lasting flips, as arrays; `flips` gives them as a table.
+        gaps: Rows of the first sample lost and the first after that.
+        source: The name of what was replayed.
     """
 
     samples: int
@@ -33,9 +52,70 @@ class Replay(Result):
     shot_encodings: Mapping[str, Masks] = field(default_factory=dict)
     checks: Sequence[Check] = ()
     panels: Sequence[Panel] = ()
+    lasting: Mapping[str, tuple[FlipSource, Flips]] = field(default_factory=dict)
+    gaps: Indices = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    source: str | None = None
+
+    def flips(
+        self, tracker: str | None = None, *, start: Time = None, stop: Time = None
+    ) -> "pandas.DataFrame":
+        """A stream's flips that lasted, with the arguments of `Run.flips`.
+
+        Returns:
+            A row for each: `time` in seconds, `qubit`, `confidence`, `sample` and `encoding`.
+
+        Raises:
+            ValueError: If there is no such tracker, or the record held shots.
+        """
+        return flips_frame(self._chosen(tracker, start, stop)[1], self.calibration.dt)
+
+    def bursts(self, tracker: str | None = None) -> "pandas.DataFrame":
+        """As `Run.bursts`.
+
+        Returns:
+            A row for each: `time` and `duration` in seconds, how many `flips`, and which `qubits`.
+        """
+        return bursts_frame(self.flip_report(tracker).bursts, self.calibration.dt)
+
+    def flip_report(
+        self, tracker: str | None = None, *, start: Time = None, stop: Time = None
+    ) -> FlipReport:
+        """As `Run.flip_report`.
+
+        Returns:
+            Rates, dwell times and bursts, beside what the calibration expects.
+        """
+        source, flips, window = self._chosen(tracker, start, stop)
+        return FlipReport(source, [flips], window, self.calibration, self.gaps)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The summary, with a stream's flips and events, or each shot's `shot_encoding`."""
+        flips = {name: own for name, (_, own) in self.lasting.items()}
+        dataset = with_tracking(super().to_xarray(), flips, self.events, self.calibration.dt)
+        if self.shot_encodings:
+            dataset["shot_encoding"] = (("tracker", "shot"), list(self.shot_encodings.values()))
+        return dataset
+
+    def _chosen(
+        self, tracker: str | None, start: Time, stop: Time
+    ) -> tuple[FlipSource, Flips, Window]:
+        if not self.lasting:
+            raise ValueError("flips are listed for a stream; for shots, see `shot_encodings`")
+        name = leading({name: source.kind for name, (source, _) in self.lasting.items()}, tracker)
+        (source, flips), dt = self.lasting[name], self.calibration.dt
+        window = Window.between(start, stop, dt, self.samples)
+        flips = flips[slice(*np.searchsorted(flips["sample"], [window.start, window.stop]))]
+        return replace(source, count=len(flips)), flips, window
 
     def summary(self) -> Summary:
-        values: dict[str, Cell] = {"samples": self.samples}
+        values: dict[str, Cell] = {}
+        checks, panels = list(self.checks), list(self.panels)
+        if self.lasting and self.samples:
+            report = self.flip_report()
+            values, checks = report.values(), checks + report.checks()
+            panels += report.panels()
+        values["samples"] = self.samples
+        values |= {f"flips: {name}": source.count for name, (source, _) in self.lasting.items()}
         table: dict[str, dict[str, Cell]] = {
             name: {"final_encoding": self.final_encodings[name].name, "events": count}
             for name, count in self.counts.items()
@@ -47,11 +127,12 @@ class Replay(Result):
         known = self.calibration.summary().values
         values |= {"calibration": self.origin}
         values |= {key: known[key] for key in ("dt", "tau12", "tau23", "mu1", "mu2", "mu3")}
-        checks = list(self.checks)
         if not self.samples:
             checks.append(Check("has_samples", False, "there was no sample to track"))
         if self.origin == "fitted":
             detail = "none was given, so one was fitted from the record, trusting its initial state"
             checks.append(Check("calibration", False, detail, required=False))
             checks += [check for check in self.calibration.checks if not check.passed]
-        return Summary("Replay", values, checks, self.panels, table)
+        about: dict[str, Cell] = {"source": self.source, "station": self.calibration.station}
+        about |= setting_cells(self.calibration.settings, self.calibration.bias_units)
+        return Summary("Replay", values, checks, panels, table, about=about)

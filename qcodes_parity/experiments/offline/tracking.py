@@ -2,19 +2,23 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.normalising import Normalised
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.offline.result import Replay
-from qcodes_parity.experiments.pipeline import Pipeline
-from qcodes_parity.results import Panel
+from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock
+from qcodes_parity.flip_report import FlipSource
+from qcodes_parity.results import Check, Panel
 from qcodes_parity.storage.run_layout import EXCERPT_SAMPLES
 from qcodes_parity.timeline import alarm_check, timeline_panels
-from qcodes_parity.trackers import Smoother, Tracker
+from qcodes_parity.trackers import Smoother, Tracker, final_estimates
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
+from qcodes_parity.trackers.flips import FLIP_DTYPE, FlipFinder, Flips, hold_samples
 from qcodes_parity.trackers.levels import ALARM_DTYPE
 
 OnEvents = Callable[[str, Events], None]
@@ -24,14 +28,23 @@ def track_shots(
     blocks: Iterable[Normalised], trackers: Mapping[str, Tracker], calibration: Calibration
 ) -> Replay:
     finals: dict[str, list[Masks]] = {name: [] for name in trackers}
-    samples = 0
+    samples = length = 0
     for _, r, _ in blocks:
-        samples += r.size // 2
+        samples, length = samples + r.size // 2, r.shape[1]
         for name, tracker in trackers.items():
-            finals[name].append(tracker.track_shots(r))
-    return Replay(
-        samples, calibration, shot_encodings={n: np.concatenate(p) for n, p in finals.items()}
-    )
+            finals[name].append(final_estimates(tracker, r))
+    checks = []
+    for name, tracker in trackers.items():
+        if round(tracker.decision_period / tracker.dt) > length:
+            box, shot = (
+                format_quantity(t, "s") for t in (tracker.decision_period, length * tracker.dt)
+            )
+            detail = (
+                f"it decides once in {box}, and so never within shots of {shot}; shorten its box"
+            )
+            checks.append(Check(f"box {name}", False, detail))
+    encodings = {name: np.concatenate(parts) for name, parts in finals.items()}
+    return Replay(samples, calibration, shot_encodings=encodings, checks=checks)
 
 
 def track_stream(
@@ -46,7 +59,9 @@ def track_stream(
     finals |= {"smoothed": next(iter(finals.values()))} if smoother else {}
     counts, digests = dict.fromkeys(finals, 0), {name: hashlib.sha256() for name in finals}
     kept = {name: [np.empty(0, EVENT_DTYPE)] for name in finals if not on_events}
-    panels: list[Panel] = []
+    flips = {name: [np.empty(0, FLIP_DTYPE)] for name in finals}
+    smoothed = FlipFinder(hold_samples(None, calibration), next(iter(finals.values())))
+    gaps, shown = [], None
 
     def take(name: str, events: Events) -> None:
         if not len(events):
@@ -54,12 +69,16 @@ def track_stream(
         counts[name] += len(events)
         finals[name] = Encoding(events["encoding"][-1])
         digests[name].update(events.tobytes())
+        if name not in trackers:  # the smoother's events come late, so only they tell the time
+            flips[name].append(smoothed.feed(events, int(events["sample"][-1])))
         if on_events:
             on_events(name, events)
         else:
             kept[name].append(events)
 
     for first, r, raised in blocks:
+        if first > pipeline.samples:
+            gaps.append((pipeline.samples, first))
         if smoother:
             take("smoothed", smoother.skip(first - pipeline.samples))
             take("smoothed", smoother.update(r))
@@ -67,13 +86,17 @@ def track_stream(
         alarms = np.concatenate([alarms, tracked.alarms])
         for name, events in tracked.events.items():
             take(name, events)
-        if not panels and len(r):
-            shown, tau = r[:EXCERPT_SAMPLES], calibration.tau.max()
-            panels = timeline_panels(
-                shown, calibration.dt, tau, tracked.events, tracked.before, first=first
-            )
+            if len(tracked.flips[name]):
+                flips[name].append(tracked.flips[name])
+        if shown is None and len(r):
+            shown = replace(tracked, r=r[:EXCERPT_SAMPLES].copy())
     if smoother:
         take("smoothed", smoother.finish())
+        flips["smoothed"].append(smoothed.feed(np.empty(0, EVENT_DTYPE), pipeline.samples))
+    lasting = {
+        name: _with_source(name, trackers.get(name), np.concatenate(parts), calibration)
+        for name, parts in flips.items()
+    }
     result = Replay(
         pipeline.samples,
         calibration,
@@ -81,6 +104,25 @@ def track_stream(
         counts=counts,
         final_encodings=finals,
         checks=[alarm_check(alarms, calibration.dt)] if len(alarms) else [],
-        panels=panels,
+        panels=_start_panels(shown, calibration, pipeline.samples) if shown else [],
+        lasting=lasting,
+        gaps=np.array(gaps, np.int64).reshape(-1, 2),
     )
     return result, {name: digest.digest() for name, digest in digests.items()}
+
+
+def _with_source(
+    name: str, tracker: Tracker | None, flips: Flips, calibration: Calibration
+) -> tuple[FlipSource, Flips]:
+    """The smoother is no tracker."""
+    kind, hold = name, hold_samples(tracker, calibration)
+    if tracker is not None:
+        kind = tracker.settings["tracker"] if tracker.name == "drift" else tracker.name
+    return FlipSource(
+        name, kind, hold, len(flips), tracker.decision_period if tracker else None
+    ), flips
+
+
+def _start_panels(block: TrackedBlock, calibration: Calibration, whole: int) -> list[Panel]:
+    dt, tau = calibration.dt, calibration.tau.max()
+    return timeline_panels(block.r, dt, tau, block.events, block.before, None, block.first, whole)

@@ -3,12 +3,11 @@
 import logging
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from tqdm.auto import tqdm
 
-from qcodes_parity._files import PathLike, check_target
+from qcodes_parity._files import PathLike, as_path, check_target
 from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._units import parse_quantity
 from qcodes_parity._validation import unknown, whole
@@ -25,6 +24,7 @@ from qcodes_parity.trackers.choosing import (
     choose_trackers,
     following_drift,
     labelled,
+    started_in,
 )
 from qcodes_parity.trackers.events import Events
 
@@ -45,7 +45,8 @@ class TrackingExperiment:
         calibration: Normalises the signals and supplies the trackers' settings.
         trackers: Names as for `Calibration.tracker`, `Tracker` classes or objects; in a list, or by
             a label of your own in a dict. By default the paper's four. Each run uses fresh copies.
-        initial: The state that a sequencer prepares, and that trackers given by name start in.
+        initial: The state that a sequencer prepares, and that trackers start in. An object keeps
+            a start of its own other than III.
         save_raw: Whether to keep the digitizer's codes, so that the run can be replayed.
         on_events: Called as `on_events(name, events)`, from the tracking thread.
         follow_drift: Whether the trackers follow slow drift of the levels.
@@ -161,7 +162,7 @@ class TrackingExperiment:
             SettingsMismatchError: If the settings or the signals do not fit the calibration.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
-        path, readout, earlier = Path(path).absolute(), self._readout, self._session
+        path, readout, earlier = as_path(path).absolute(), self._readout, self._session
         seconds = None if duration is None else parse_quantity(duration, "s")
         check_target(path, overwrite)
         require_stream(readout)
@@ -227,12 +228,20 @@ class TrackingExperiment:
         """End the run as Ctrl-C does, with the pumps going to their safe state."""
         self._current().end("interrupt")
 
+    def saved(self) -> Run | None:
+        """What the last run has saved, however it ended; None if no sample came."""
+        session = self._current()
+        return load_run(session.path) if session.pipeline.samples else None
+
     def live(self) -> LiveState | None:
         """How the last run stands, read from memory; None until it has tracked a block."""
         return self._session.live() if self._session else None
 
     def _use(self, calibration: Calibration) -> None:
         self._trackers = choose_trackers(self._choice, calibration, self._options.initial)
+        for name, tracker in self._trackers.items():
+            if tracker.initial == Encoding.III != Encoding[self._options.initial]:
+                self._trackers[name] = started_in(tracker, self._options.initial)
         if self._follow_drift:
             self._trackers = following_drift(self._trackers, calibration)
         self._calibration = calibration

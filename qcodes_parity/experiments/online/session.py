@@ -127,12 +127,14 @@ class RunSession:
         latest, trackers = self.latest, self.pipeline.trackers
         if latest is None:
             return None
-        beliefs = {name: getattr(t, "probabilities", None) for name, t in trackers.items()}
+        beliefs = {n: t.probabilities for n, t in trackers.items() if hasattr(t, "probabilities")}
         return LiveState(
             running=not self.done.is_set(),
             calibration=self._calibration,
             encodings={name: tracker.encoding for name, tracker in trackers.items()},
-            confidence={name: float(p.max()) for name, p in beliefs.items() if p is not None},
+            confidence={name: float(p.max()) for name, p in beliefs.items()},
+            syndrome_confidence={name: float((p + p[::-1]).max()) for name, p in beliefs.items()},
+            flip_counts=dict(self.pipeline.flip_counts),
             counts=dict(self.pipeline.counts),
             buffer_fill=self.acquisition.fill,
             lost_samples=self._lost,
@@ -205,7 +207,12 @@ class RunSession:
             self.front_end,
             self._calibration,
             self.pipeline.trackers,
-            settings={"readout": self._readout.settings(), **vars(self._options)},
+            settings={
+                "readout": self._readout.settings(),
+                "station": self._readout.station_name,
+                "bias_units": [flux.bias.unit for flux in self._readout.fluxes],
+                **vars(self._options),
+            },
             snapshot=snapshot_json(self._readout, self._station),
             save_raw=self._options.save_raw,
             note=self._note,

@@ -73,6 +73,7 @@ class WriterThread:
         writer.append("alarms", tracked.alarms)
         for name, events in tracked.events.items():
             writer.append(f"events/{name}", events)
+            writer.append(f"flips/{name}", tracked.flips[name])
         writer.samples = tracked.first + len(tracked.r)
         self._commit_if_due()
 

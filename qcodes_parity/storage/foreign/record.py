@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_parity._files import as_path
 from qcodes_parity._units import parse_quantity, unit_factor
 from qcodes_parity._validation import positive, unknown
 from qcodes_parity.errors import FileFormatError
@@ -171,7 +172,7 @@ def open_record(
     found: dict[str, arrays.Source] | TextTable | None
     try:
         if is_file:
-            found = _open(Path(source), decimal, run_id)
+            found = _open(as_path(source), decimal, run_id)
         else:
             found = arrays.from_dataset(source) if hasattr(source, "get_parameter_data") else None
         if isinstance(found, TextTable):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._files import PathLike
+from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._text import read_text
 from qcodes_parity._units import unit_factor
 from qcodes_parity._validation import Floats, unknown
@@ -58,7 +58,7 @@ def read_sweep(
     Raises:
         FileFormatError: If the file is damaged or ambiguous.
     """
-    path = Path(path)
+    path = as_path(path)
     if re.fullmatch(r"\.(s\d+p|ts)", path.suffix, re.I):
         return _touchstone(path, parameter)
     if form is not None and form not in FORMS:

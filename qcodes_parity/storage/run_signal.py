@@ -1,0 +1,48 @@
+"""Plots of a run's signals in any window, from as little of its file as will do."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.normalising import StreamNormaliser
+from qcodes_parity.results import Panel
+from qcodes_parity.timeline import Window, signal_panels, smoothed, smoothing
+
+if TYPE_CHECKING:
+    from qcodes_parity.storage.run import Run
+
+_MOST_CODES = 1 << 22  # samples of the digitizer; of a longer window only glimpses are read
+_GLIMPSES = 300
+_LOCKING_PERIODS = 3  # of the slowest spur
+
+
+def window_signals(run: "Run", window: Window, excerpt: Floats) -> list[Panel]:
+    """None where the run has kept no samples. `excerpt` is its start, normalised."""
+    samples = window.stop - window.start
+    size = smoothing(run.calibration.tau.max(), run.dt, samples)
+    if window.stop <= len(excerpt) or (not run.has_raw and window.start < len(excerpt) - size):
+        r = excerpt[window.start : window.stop]
+        return signal_panels(window, *smoothed(r, size, window.start), size)
+    if not run.has_raw:
+        return []
+    if samples * run.front_end.decimation <= _MOST_CODES:
+        r = _normalised(run, window.start, window.stop)
+        middles, means = smoothed(np.nan_to_num(r), size, window.start)
+        means[smoothed(np.isnan(r) * 1.0, size, 0)[1] > 0] = np.nan
+        return signal_panels(window, middles, means, size)
+    starts = np.linspace(window.start, window.stop - size, _GLIMPSES).astype(np.int64).tolist()
+    means = np.array([_normalised(run, start, start + size).mean(axis=0) for start in starts])
+    return signal_panels(window, np.add(starts, size / 2), means, size, style="points")
+
+
+def _normalised(run: "Run", start: int, stop: int) -> Floats:
+    """NaN within gaps."""
+    periods = [1 / (spur.frequency * run.dt) for spur in run.calibration.spurs]
+    early = max(start - round(_LOCKING_PERIODS * max(periods, default=0)), 0)
+    r = np.full((stop - early, 2), np.nan)
+    normaliser = StreamNormaliser(run.calibration, run.front_end)
+    for block in run.blocks(_MOST_CODES, start=early, stop=stop):
+        first, samples, _ = normaliser.feed(block)
+        r[first - early : first - early + len(samples)] = samples
+    return r[start - early :]
