@@ -6,7 +6,7 @@ import numpy as np
 import pydantic
 from scipy.interpolate import CubicSpline
 
-from qcodes_parity._config import Frequency, Number, Positive, Settings
+from qcodes_parity._config import ChipFrequency, Number, Positive, Settings
 
 
 class QubitCurve(Settings):
@@ -25,7 +25,7 @@ class QubitCurve(Settings):
     """
 
     bias: tuple[Number, ...]
-    frequency: tuple[Frequency, ...]
+    frequency: tuple[ChipFrequency, ...]
     amplitude: tuple[Positive, ...] | None = None
     crosstalk: Number = 0.0
     other_bias: Number = 0.0

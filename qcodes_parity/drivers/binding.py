@@ -12,6 +12,7 @@ from qcodes.instrument import Instrument
 from qcodes.parameters import ParameterBase
 
 from qcodes_parity._config import Settings
+from qcodes_parity._units import unit_factor
 from qcodes_parity._validation import unknown
 from qcodes_parity.drivers import connection
 
@@ -48,6 +49,11 @@ def resolve(reference: Any, kind: type[Kind]) -> Kind:
 
 def parameter(reference: Any) -> ParameterBase:
     return resolve(reference, ParameterBase)
+
+
+def hertz_in_unit(reference: Any) -> float:
+    """Of a frequency parameter, which may count in MHz or GHz."""
+    return float(unit_factor(getattr(parameter(reference), "unit", "") or "Hz", "Hz") or 1)
 
 
 def close_namesake(name: str, kind: type[Instrument]) -> None:

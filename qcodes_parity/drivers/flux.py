@@ -1,8 +1,10 @@
 """A SQUID's flux bias, which only ever moves in ramps."""
 
 import math
+import re
 import threading
 import time
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -14,6 +16,7 @@ from qcodes.instrument_drivers.yokogawa import YokogawaGS200
 from qcodes.parameters import DelegateParameter, Parameter, ParameterBase
 
 from qcodes_parity._config import Number, Positive
+from qcodes_parity._units import parse_quantity, unit_factor
 from qcodes_parity._validation import Floats, finite
 from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
@@ -30,7 +33,7 @@ _SETTLE_TIMEOUT = 5.0
 _AGREEING_READINGS = 3
 # One step of the coarsest source in common use: 16 bits over +/-10 V.
 _COARSE_RESOLUTION = 20 / 2**16
-_UNITS = {"V": "V", "A": "A", "I": "A"}  # the GS200 calls its current's unit "I"
+_BIAS_KEYS = ("limits", "step", "rate", "resolution")
 
 
 class FluxBinding(SwitchedBinding):
@@ -40,6 +43,27 @@ class FluxBinding(SwitchedBinding):
     rate: Positive
     unit: Literal["V", "A"] = "V"
     resolution: Positive | None = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _in_volts_or_amperes(cls, data: Any) -> Any:
+        """From text such as "5 mV" or "2 mA/s", and from bare numbers in a `unit` such as mV."""
+        if not isinstance(data, Mapping):
+            return data
+        given = {key: data[key] for key in _BIAS_KEYS if data.get(key) is not None}
+        written = str(data.get("unit") or ("A" if re.search(r"A\b", str(given)) else "V"))
+        unit = written[-1]
+        if unit not in "VA" or (factor := unit_factor(written, unit)) is None:
+            return data
+
+        def converted(value: Any) -> Any:
+            if isinstance(value, list | tuple | np.ndarray):
+                return [converted(item) for item in value]
+            if isinstance(value, str) and value.rstrip()[-1:].isalpha():
+                return parse_quantity(value.strip().removesuffix("/s"), unit)
+            return value if factor == 1 else parse_quantity(f"{value} {written}", unit)
+
+        return {**data, **{key: converted(value) for key, value in given.items()}, "unit": unit}
 
     @pydantic.model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -72,7 +96,7 @@ class FluxModule(InstrumentModule):
         self.output: Parameter = self.add_parameter("output", get_cmd=binding.is_on, set_cmd=False)
         """Whether the source is on."""
         owner.controls[f"{name}.bias"] = Control(
-            self.bias, binding.level, float, self.tolerance, self.limits
+            self.bias, binding.level, self._in_own_unit, self.tolerance, self.limits
         )
         if binding.output is not None:
             owner.controls[f"{name}.output"] = Control(
@@ -102,8 +126,8 @@ class FluxModule(InstrumentModule):
                     f"[{low:g}, {high:g}]"
                 )
             self.bias.validate(value)
-            parameter(self._binding.level).validate(value)
-            _check_range(parameter(self._binding.level), value)
+            parameter(self._binding.level).validate(value / self._source_unit)
+            _check_range(parameter(self._binding.level), value / self._source_unit)
 
     def require_on(self) -> None:
         """Raise `SettingsMismatchError` if the source's output is off, whatever level it reads."""
@@ -119,18 +143,28 @@ class FluxModule(InstrumentModule):
         self.check([start, stop])
         return LinSweep(self.bias, start, stop, points, delay)
 
-    def _read(self, confirmed: bool = True) -> float:
-        source = parameter(self._binding.level)
-        unit = getattr(source, "unit", "")
-        if unit and _UNITS.get(unit) != self._binding.unit:
+    @property
+    def _source_unit(self) -> float:
+        """In volts or amperes."""
+        source, own = parameter(self._binding.level), self._binding.unit
+        unit = getattr(source, "unit", "") or own
+        factor = unit_factor("A" if unit == "I" else unit, own)  # the GS200 calls amperes "I"
+        if factor is None:
             raise ValueError(
                 f"{self.short_name}: {source.full_name} is in {unit}, but the limits and ramp "
-                f"are in {self._binding.unit}; set `unit`"
+                f"are in {own}; set `unit`"
             )
+        return float(factor)
+
+    def _in_own_unit(self, level: float) -> float:
+        return float(level) * self._source_unit
+
+    def _read(self, confirmed: bool = True) -> float:
+        source, unit = parameter(self._binding.level), self._source_unit
         value = connection.read(source, confirmed=confirmed)
         if value is None or not math.isfinite(value):
             raise AcquisitionError(f"{source.full_name} reads {value}, so no ramp can start there")
-        return float(value)
+        return float(value) * unit
 
     def _ramp(self, bias: float) -> float:
         self.check(bias)  # a Station file's `limits` replaces the parameter's validators
@@ -173,7 +207,7 @@ class FluxModule(InstrumentModule):
         for value in np.linspace(start, target, steps + 1)[1:]:
             # Waiting first keeps the rate even when one ramp follows another that was cut short.
             time.sleep((abs(target - start) / steps + rounding) / rate)
-            connection.write(source, float(value))
+            connection.write(source, float(value) / self._source_unit)
 
     def _wait_for(self, target: float) -> float:
         """Some sources acknowledge a setting while they are still slewing to it."""

@@ -8,7 +8,7 @@ from qcodes.instrument import InstrumentBase, InstrumentModule
 from qcodes.parameters import Parameter
 
 from qcodes_parity.drivers import connection
-from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
+from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, hertz_in_unit, parameter
 from qcodes_parity.drivers.controls import Control, SettingNotTakenError
 from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.read_back import ReadBackParameter
@@ -48,11 +48,15 @@ class OscillatorModule(InstrumentModule):
             move=self._write,
         )
         """It moves whenever its pump does."""
-        owner.controls[self._key] = Control(self.frequency, binding.frequency, float, _SAME)
+        owner.controls[self._key] = Control(
+            self.frequency, binding.frequency, self._in_hertz, _SAME
+        )
 
     def check_beside(self, pump_frequency: float) -> None:
         """Raise, without changing anything, unless the source can follow the pump there."""
-        parameter(self._binding.frequency).validate(self._beside(pump_frequency))
+        parameter(self._binding.frequency).validate(
+            self._beside(pump_frequency) / self._in_hertz(1)
+        )
 
     def require_on(self) -> None:
         """Raise `SettingsMismatchError` if the source's output is off."""
@@ -72,14 +76,17 @@ class OscillatorModule(InstrumentModule):
         offset = self._intermediate_frequency()
         return pump_frequency + (offset if self._binding.side == "above" else -offset)
 
+    def _in_hertz(self, value: float) -> float:
+        return float(value) * hertz_in_unit(self._binding.frequency)
+
     def _read(self) -> float:
-        return float(connection.read(parameter(self._binding.frequency)))
+        return self._in_hertz(connection.read(parameter(self._binding.frequency)))
 
     def _write(self, frequency: float) -> float:
         source = parameter(self._binding.frequency)
         self._owner.require_distinct()
         self._owner.before_setting(self._key, self._read)
-        connection.write(source, float(frequency))
+        connection.write(source, frequency / self._in_hertz(1))
         if abs((reading := self._read()) - frequency) > _SAME:
             raise SettingNotTakenError(
                 f"{source.full_name} was set to {frequency:.12g} Hz but reads {reading:.12g} Hz, "

@@ -12,7 +12,7 @@ from qcodes.parameters import Parameter, ParameterBase
 
 from qcodes_parity._config import Dbm, Frequency, Positive, Settings
 from qcodes_parity.drivers import connection
-from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
+from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, hertz_in_unit, parameter
 from qcodes_parity.drivers.controls import Control, SettingNotTakenError, distance
 from qcodes_parity.drivers.oscillator import OscillatorModule
 from qcodes_parity.drivers.ownership import ChainOwner
@@ -109,7 +109,7 @@ class PumpModule(InstrumentModule):
     def check_frequency(self, frequency: float) -> None:
         """Raise, without changing anything, unless the source can give `frequency`."""
         self.frequency.validate(frequency)
-        parameter(self._binding.frequency).validate(frequency)
+        self._source("frequency").validate(frequency / self._hertz)
         if self._oscillator:
             self._oscillator.check_beside(frequency)
 
@@ -140,10 +140,16 @@ class PumpModule(InstrumentModule):
     def _per_degree(self) -> float:
         return math.pi / 180 if self._binding.phase_unit == "radians" else 1.0
 
+    @property
+    def _hertz(self) -> float:
+        return hertz_in_unit(self._binding.frequency)
+
     def _source(self, name: str) -> ParameterBase:
         return parameter(getattr(self._binding, name))
 
     def _in_own_units(self, name: str, value: float) -> float:
+        if name == "frequency":
+            return round(float(value) * self._hertz, 3)
         return float(value) / self._per_degree % 360 if name == "phase" else float(value)
 
     def _read(self, name: str, confirmed: bool = True) -> float:
@@ -171,9 +177,9 @@ class PumpModule(InstrumentModule):
 
     def _set_frequency(self, frequency: float) -> float:
         if self._oscillator is None:
-            return self._write("frequency", frequency)
+            return self._write("frequency", frequency / self._hertz)
         self._oscillator.check_beside(frequency)
-        reading = self._write("frequency", frequency)
+        reading = self._write("frequency", frequency / self._hertz)
         self._oscillator.follow(reading)
         return reading
 

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from qcodes_parity._config import Duration, Frequency, Hertz, Positive, Settings
+from qcodes_parity._config import ChipFrequency, ChipShift, Positive, Settings, Tau
 from qcodes_parity.drivers.controls import require_distinct
 from qcodes_parity.drivers.flux import FluxBinding
 from qcodes_parity.drivers.homodyne import HomodyneBinding
@@ -13,21 +13,15 @@ from qcodes_parity.drivers.pump import PumpBinding
 from qcodes_parity.qubit_curve import QubitCurve
 
 
-def _not_zero(chi: float) -> float:
-    if not chi:
-        raise ValueError("chi may have either sign, but cannot be 0")
-    return chi
-
-
 class ResonatorDesign(Settings):
     """Where calibration starts from: the values that the chip was designed for."""
 
-    frequency: Frequency
-    kappa: Frequency
-    chi: Annotated[Hertz, AfterValidator(_not_zero)]
+    frequency: ChipFrequency
+    kappa: ChipFrequency
+    chi: ChipShift
     geometry: Literal["reflection", "transmission", "notch"] = "reflection"
-    span: Frequency = 40e6
-    tau: Duration | None = None
+    span: ChipFrequency = 40e6
+    tau: Tau | None = None
     efficiency: Annotated[Positive, Field(le=1)] = 1.0
 
 

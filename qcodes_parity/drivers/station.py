@@ -2,6 +2,13 @@
 
 import inspect
 import io
+import json
+import logging
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
@@ -10,11 +17,13 @@ from qcodes.station import Station
 from ruamel.yaml import YAML
 
 from qcodes_parity._config import Settings, parse_settings, read_yaml
-from qcodes_parity._files import PathLike
+from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._importing import import_from
 from qcodes_parity._validation import unknown
 from qcodes_parity.drivers.readout import ParityReadout
 from qcodes_parity.errors import FileFormatError
+
+_log = logging.getLogger(__name__)
 
 
 class _Entry(Settings):
@@ -31,41 +40,62 @@ class _StationFile(Settings):
     instruments: dict[str, _Entry]
 
 
-def load_station(path: PathLike) -> Station:
-    """Open every instrument of a Station YAML file, in the file's order.
+@dataclass(frozen=True)
+class _Found:
+    """One instrument's entry, checked and as it was written, and the file that has it."""
 
-    Instruments of the same names that are still open are closed first, so a notebook cell can run
-    twice. Drivers and device files that lie beside the file are found.
+    entry: _Entry
+    written: dict[str, Any]
+    path: Path
+
+
+def load_station(
+    path: PathLike | Iterable[PathLike], *more: PathLike, only_needed: bool = False
+) -> Station:
+    """Open the instruments of one or more Station YAML files, in their order.
+
+    One that the readout does not need, and that cannot be opened, is left out with a warning in the
+    log. Instruments of the same names that are still open are closed first, so a notebook cell can
+    run twice. Drivers and device files that lie beside a file are found.
+
+    Args:
+        path: The file, or a list of them.
+        *more: Further files.
+        only_needed: Whether to leave alone all instruments that the readout does not name, directly
+            or through others. `station.load_instrument(name)` opens one later.
 
     Returns:
         The station, with each instrument under its name. No output has changed.
 
     Raises:
-        FileFormatError: If the file is not YAML, or names an unknown driver or key.
+        FileFormatError: If a file is not YAML, or names an unknown driver or key.
         ValueError: If a value in it is out of range. What had been opened is closed again.
     """
-    path = Path(path).resolve()
-    config = read_yaml(path)
-    entries = parse_settings(_StationFile, config, str(path)).instruments
-    for name, entry in entries.items():
-        init = entry.init or {}
-        _check_arguments(_driver(entry.type, path), init, f"{path}: {name}")
-        for key, value in init.items():
-            if isinstance(value, str) and value.endswith((".yaml", ".yml")):
-                config["instruments"][name]["init"][key] = str(path.parent / value)
-    for name in sorted(entries, key=lambda name: not entries[name].type.endswith("ParityReadout")):
+    given = [path, *more] if isinstance(path, str | os.PathLike) else [*path, *more]
+    paths = [as_path(each).resolve() for each in given]
+    found = _read(paths)
+    needed = _needed(found)
+    wanted = [name for name in found if name in needed or not only_needed]
+    for name in list(wanted):
+        with _tolerated(name, name not in needed, wanted):
+            driver = _driver(found[name].entry.type, found[name].path)
+            _check_arguments(driver, found[name].entry.init or {}, f"{found[name].path}: {name}")
+    for name in sorted(wanted, key=lambda name: not _is_readout(found[name])):
         if Instrument.exist(name):
             Instrument.find_instrument(name).close()
     text = io.StringIO()
-    YAML().dump(config, text)
+    YAML().dump({"instruments": {name: each.written for name, each in found.items()}}, text)
     station = _LoadedStation()
     station.load_config(text.getvalue())
-    for name in entries:
+    for name in list(wanted):
         try:
-            station.load_instrument(name, update_snapshot=False)
+            with _tolerated(name, name not in needed, wanted):
+                instrument = station.load_instrument(name, update_snapshot=False)
+                if isinstance(instrument, ParityReadout):
+                    instrument.station_name = ", ".join(each.name for each in paths)
         except BaseException as error:
             close_station(station)
-            error.add_note(f"while opening {name} from {path}")
+            error.add_note(f"while opening {name} from {found[name].path}")
             raise
     return station
 
@@ -98,6 +128,57 @@ class _LoadedStation(Station):
         """QCoDeS rereads its default file for each instrument, which would displace ours."""
         if filenames:
             super().load_config_files(*filenames)
+
+
+def _read(paths: list[Path]) -> dict[str, _Found]:
+    found: dict[str, _Found] = {}
+    for path in paths:
+        config = read_yaml(path)
+        for name, entry in parse_settings(_StationFile, config, str(path)).instruments.items():
+            if name in found:
+                raise FileFormatError(f"{name} is in both {found[name].path} and {path}")
+            written = config["instruments"][name]
+            for key, value in (entry.init or {}).items():
+                # QCoDeS looks for a pyvisa_sim_file within a package, and never on the disk.
+                if key != "pyvisa_sim_file" and str(value).endswith((".yaml", ".yml")):
+                    written["init"][key] = str(path.parent / as_path(value))
+            found[name] = _Found(entry, written, path)
+    return found
+
+
+def _is_readout(found: _Found) -> bool:
+    return found.entry.type.endswith("ParityReadout") or "homodyne" in (found.entry.init or {})
+
+
+def _needed(found: dict[str, _Found]) -> set[str]:
+    """The readout, and all that it names or that those name in turn. Without a readout, all."""
+    waiting = [name for name, each in found.items() if _is_readout(each)] or list(found)
+    needed = set(waiting)
+    while waiting:
+        words = re.findall(
+            r'"(\w+)[".\[]', json.dumps(_values_of(found[waiting.pop()].entry.init), default=str)
+        )
+        waiting += set(words) & set(found) - needed
+        needed.update(waiting)
+    return needed
+
+
+def _values_of(item: Any) -> Any:
+    """Without the keys, since a role may be called as some instrument is."""
+    if isinstance(item, dict):
+        item = list(item.values())
+    return [_values_of(part) for part in item] if isinstance(item, list) else item
+
+
+@contextmanager
+def _tolerated(name: str, is_spare: bool, wanted: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not is_spare:
+            raise
+        wanted.remove(name)
+        _log.warning("%s is left out, since the readout does not need it: %s", name, error)
 
 
 def _driver(dotted: str, path: Path) -> type:

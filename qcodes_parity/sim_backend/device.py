@@ -6,6 +6,7 @@ import pydantic
 from pydantic import Field
 
 from qcodes_parity._config import (
+    ChipFrequency,
     Dbm,
     Duration,
     Frequency,
@@ -16,13 +17,14 @@ from qcodes_parity._config import (
     Seconds,
     Settings,
     SignedSeconds,
+    Tau,
 )
 
 Probability = Annotated[Number, Field(ge=0, le=0.5)]
 
 
 class Qubit(Settings):
-    frequency: Frequency
+    frequency: ChipFrequency
     anharmonicity: Annotated[Hertz, Field(lt=0)]
     decay: NonNegative = 0.0
     excitation: NonNegative = 0.0
@@ -57,10 +59,10 @@ class Spur(Settings):
 class Resonator(Settings):
     """`frequency` is the centre, midway between 00 and 11, with the SQUID at its sweet spot."""
 
-    frequency: Frequency
-    kappa: Frequency
-    coupling_outer: Frequency
-    coupling_middle: Frequency
+    frequency: ChipFrequency
+    kappa: ChipFrequency
+    coupling_outer: ChipFrequency
+    coupling_middle: ChipFrequency
     photons: Positive
     at_power: Dbm = -20.0
     geometry: Literal["reflection", "transmission"] = "reflection"
@@ -79,7 +81,7 @@ class Resonator(Settings):
     noise_elongation: Annotated[Number, Field(ge=1)] = 1.0
     noise_angle: Number = 0.0
     spurs: tuple[Spur, ...] = ()
-    design_tau: Duration | None = None
+    design_tau: Tau | None = None
 
 
 class Drift(Settings):

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qcodes_parity._config import parse_settings, read_yaml
-from qcodes_parity._files import PathLike
+from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._validation import unknown
 from qcodes_parity.sim_backend.device import Device
 from qcodes_parity.sim_backend.physics import dispersive_shift
@@ -49,8 +48,8 @@ def load_device(source: DeviceLike) -> Device:
         return source
     if isinstance(source, Mapping):
         data, where = dict(source), "device"
-    elif Path(source).suffix.lower() in (".yaml", ".yml"):
-        data, where = read_yaml(Path(source)), str(source)
+    elif as_path(source).suffix.lower() in (".yaml", ".yml"):
+        data, where = read_yaml(as_path(source)), str(source)
     else:
         data, where = {"preset": str(source)}, "device"
     base = _preset(str(data.pop("preset"))) if "preset" in data else {}
