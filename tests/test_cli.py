@@ -1,9 +1,14 @@
 import json
+import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
+
+from qcodes_parity.cli import app
+from qcodes_parity.experiments import TrackingExperiment
 
 
 @pytest.mark.slow
@@ -15,6 +20,9 @@ def test_demo_in_a_new_process(tmp_path):
     assert abs(tau["measured"] - tau["true"]) < 4 * tau["measured_error"]
     assert list(out["trackers"]) == ["bayesian", "boxcar", "half-boxcar", "double-threshold"]
     assert out["trackers"]["bayesian"]["share_of_time_right"] > 0.9
+    lost = [t["final_encoding"] != t["true_encoding"] for t in out["trackers"].values()]
+    assert sum(lost) <= 1
+    assert out["trackers"]["bayesian"]["fidelity"] > out["trackers"]["boxcar"]["fidelity"] > 0.5
     assert (tmp_path / out["files"]["figure"]).read_bytes().startswith(b"\x89PNG")
 
 
@@ -54,3 +62,19 @@ def test_errors_are_one_object_and_a_status(cli, arguments, cause, tmp_path, mon
     assert status == 1
     assert cause in out["error"]
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_ctrl_c_in_a_long_run_prints_what_was_saved(calibration, tmp_path, capsys, monkeypatch):
+    def until_interrupted(experiment, progress):
+        while not experiment.live():
+            time.sleep(0.01)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(TrackingExperiment, "wait", until_interrupted)
+    calibration.save(tmp_path / "c.json")
+    options = ["--calibration", str(tmp_path / "c.json"), "-o", str(tmp_path / "run.h5")]
+    assert app(["track", "sim", "--duration", "1h", *options], standalone_mode=False) == 130
+    printed = capsys.readouterr()
+    assert re.search(r"flip_rate1.*status +interrupted.*run: ", printed.out, re.S)
+    assert "2.9e+03 GB and are not saved" in printed.err

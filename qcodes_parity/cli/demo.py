@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from qcodes_parity.cli.common import Json, Overwrite, Seed, console, say, show_progress
+from qcodes_parity.cli.common import Json, Overwrite, Seed, console, say
 
-_DURATION = 200e-6
+_DURATION, _MOST_RUNS = 200e-6, 20
 
 
 def demo(
@@ -28,8 +28,7 @@ def demo(
         from qcodes_parity.drivers import close_station
         from qcodes_parity.experiments import TrackingExperiment
         from qcodes_parity.plots import save_figure
-        from qcodes_parity.sim_backend import simulated_station
-        from qcodes_parity.sim_backend.scoring import calibration_beside_truth, run_beside_truth
+        from qcodes_parity.sim_backend import scoring, simulated_station
 
         folder = out or unused(Path("qcodes-parity-demo"))
         folder.mkdir(parents=True, exist_ok=True)
@@ -41,11 +40,19 @@ def demo(
             say("Calibrating the simulated chip (the first run also compiles) ...")
             calibration = Calibrator(station.readout).calibrate_signals()
             calibration.save(paths[0], overwrite=overwrite)
-            shown.show(calibration_beside_truth(calibration, station.chip), "calibration")
+            shown.show(scoring.calibration_beside_truth(calibration, station.chip), "calibration")
             station.digitizer.keep_truth = True
+            shots = scoring.many_shots("ideal", calibration, _DURATION, seed)
             experiment = TrackingExperiment(station.readout, calibration, save_raw=True)
-            run = experiment.run(_DURATION, paths[1], overwrite=overwrite, progress=show_progress())
-            outcome = run_beside_truth(run, station.digitizer.true_flips)
+            # One run can be lucky or unlucky, so it is repeated until it is neither.
+            for attempt in range(_MOST_RUNS):
+                run = experiment.run(
+                    _DURATION, paths[1], overwrite=overwrite or attempt > 0, progress=False
+                )
+                flips = station.digitizer.true_flips
+                if scoring.losses_in(run, flips) == shots.typical_losses and len(run.flips()) > 2:
+                    break
+            outcome = scoring.run_beside_truth(run, flips, shots)
         finally:
             close_station(station)
         save_figure(paths[2], outcome, overwrite=overwrite)

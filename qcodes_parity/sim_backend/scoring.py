@@ -1,15 +1,26 @@
 """What the product found, beside what the simulated chip knows to be true."""
 
-import numpy as np
+from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.fits.mixing import unmixed
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.results import Cell, Quantity, Summary
+from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
 from qcodes_parity.sim_backend.instruments import SimulatedChip
+from qcodes_parity.sim_backend.model import DeviceModel
+from qcodes_parity.sim_backend.presets import DeviceLike
 from qcodes_parity.storage import Run
 from qcodes_parity.theory import predict
+from qcodes_parity.trackers.choosing import choose_trackers
 from qcodes_parity.trackers.events import Events, encodings_at
+from qcodes_parity.trackers.judging import blind_estimates
+from qcodes_parity.trackers.tuning import is_error
+
+_SHOTS, _TIMES = 400, 10
 
 
 def calibration_beside_truth(calibration: Calibration, chip: SimulatedChip) -> Summary:
@@ -31,25 +42,69 @@ def calibration_beside_truth(calibration: Calibration, chip: SimulatedChip) -> S
     return Summary("Calibration", table=table, row_name="parameter")
 
 
-def run_beside_truth(run: Run, flips: Events) -> Summary:
+@dataclass(frozen=True, eq=False)
+class ManyShots:
+    """How each tracker fares on many shots like one run.
+
+    Attributes:
+        right: `(shots, times)` for each tracker: whether its estimate was the truth.
+        typical_losses: The median number of trackers that end a shot on the complement.
+    """
+
+    times: Floats
+    right: dict[str, NDArray[np.bool_]]
+    typical_losses: int
+
+
+def many_shots(
+    device: DeviceLike, calibration: Calibration, duration: float, seed: int
+) -> ManyShots:
+    """The paper's four trackers, as `calibration` builds them, on a perfectly calibrated device."""
+    samples = round(duration / calibration.dt)
+    r, truth, initial = DeviceModel(device).sample([seed, 1], _SHOTS, samples)
+    stops = np.linspace(0, samples, _TIMES + 1).astype(np.int64)[1:]
+    right, losses = {}, np.zeros(_SHOTS, int)
+    for name, tracker in choose_trackers(None, calibration).items():
+        period = max(round(tracker.decision_period / tracker.dt), 1)
+        decided = np.maximum(stops // period, 1) * period  # a box's verdict is as of its end
+        errors = blind_estimates(tracker, r, initial, decided) ^ truth[:, decided - 1]
+        right[name], losses = errors == 0, losses + is_error(errors[:, -1], "logical")
+    return ManyShots(np.asarray(stops * calibration.dt, float), right, int(np.median(losses)))
+
+
+def losses_in(run: Run, flips: Events) -> int:
+    """How many of its trackers end on the truth's complement."""
+    last = encodings_at(flips, run.samples - 1)
+    errors = np.array([record.final_encoding ^ last for record in run.trackers.values()])
+    return int(is_error(errors, "logical").sum())
+
+
+def run_beside_truth(run: Run, flips: Events, shots: ManyShots) -> Summary:
     samples = np.arange(run.samples)
     truth, flips = encodings_at(flips, samples), flips[flips["sample"] < run.samples]
     tau = run.calibration.tau.mean()
     mu_tau, taus = np.mean(run.calibration.mu) * tau, run.samples * run.dt / tau
-    table: dict[str, dict[str, Cell]] = {
-        name: {
+    table: dict[str, dict[str, Cell]] = {}
+    curves = []
+    for name, record in run.trackers.items():
+        fidelity = shots.right[name].mean(axis=0)
+        error = np.sqrt(fidelity * (1 - fidelity) / _SHOTS)
+        curves.append(Curve(name, shots.times * 1e6, fidelity, "line", error))
+        table[name] = {
             "final_encoding": record.final_encoding.name,
             "true_encoding": Encoding(truth[-1]).name,
+            "flips": len(run.flips(name)),
             "events": record.events,
             "share_of_time_right": float(np.mean(encodings_at(run.events(name), samples) == truth)),
+            "fidelity": Quantity(fidelity[-1], error[-1]),
             "logical_errors_expected": round(predict(name, mu_tau).gamma_tau * taus, 2),
         }
-        for name, record in run.trackers.items()
-    }
     duration = Quantity(run.samples * run.dt, unit="s")
     values: dict[str, Cell] = {
         "samples": run.samples,
         "duration": duration,
         "true_flips": len(flips),
     }
-    return Summary("Tracking a simulated chip", values, panels=run.timeline(flips), table=table)
+    title = f"Fidelity over {_SHOTS} such runs"
+    panels = [*run.timeline(flips), Panel(title, "time (µs)", "share right", curves, wide=True)]
+    return Summary("Tracking a simulated chip: a typical run", values, panels=panels, table=table)
