@@ -81,14 +81,15 @@ def test_a_shipped_file_passes_check_and_reaches_the_chip(name, tmp_path):
 @pytest.mark.parametrize("name", SERVERS)
 def test_a_shipped_file_calibrates_and_measures(name, cli, tmp_path):
     saved = tmp_path / "calibration.json"
-    with RehearsalRack(device_for(name), seed=3) as rack:
+    bright = {"resonator12": {"photons": 2.1}, "resonator23": {"photons": 1.8}}  # so fewer samples
+    with RehearsalRack(device_for(name, **bright), seed=3) as rack:
         station = on_the_rack(name, rack, tmp_path)
-        status, out = cli("calibrate", station, "-o", saved)
+        status, out = cli("calibrate", station, "-o", saved, "--tau", "200ns")
         assert status == 0, out
         truth = rack.chip.truth()
         assert abs(truth.chi_outer - truth.chi_middle).max() < 0.02 * 636e3
         assert [out["tau12"], out["tau23"]] == pytest.approx(truth.tau, rel=0.05)
-        assert truth.tau == pytest.approx(600e-9, rel=0.05)
+        assert truth.tau == pytest.approx(200e-9, rel=0.05)
         assert np.min(physics.flip_chances(rack.chip.device, rack.chip.controls)) > 0.98
 
         options = ("--calibration", saved, "-o", tmp_path / "injection.h5", "--shots", 100)
