@@ -3,9 +3,10 @@
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
 from qcodes_parity._validation import Floats, finite
@@ -14,6 +15,7 @@ from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 
 _MIN_POINTS = 8
+_STRAIGHT = 0.8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,12 +83,29 @@ def fit_flux_map(
     biases, sweep, rows = finite("bias", bias), finite("frequency", frequency), np.asarray(response)
     if rows.shape != (biases.size, sweep.size):
         raise ValueError(f"response must have shape {biases.size, sweep.size}, got {rows.shape}")
-    line = np.full(len(rows), np.nan)
-    for k in np.flatnonzero(np.isfinite(rows).all(axis=1)):
+    line, taken = np.full(len(rows), np.nan), np.isfinite(rows).all(axis=1)
+    rows = _if_straight(rows, taken) if np.iscomplexobj(rows) and taken.any() else rows
+    for k in np.flatnonzero(taken):
         with contextlib.suppress(FitError):
             line[k] = fit_resonator(sweep, rows[k], geometry=geometry).frequency
     seen = np.isfinite(line)
     return replace(fit_flux(biases[seen], line[seen]), _image=(biases, sweep / 1e6, abs(rows).T))
+
+
+def _if_straight(rows: NDArray[Any], taken: NDArray[np.bool_]) -> NDArray[Any]:
+    """A qubit moves the response to and fro along one direction, and not round a circle.
+
+    Such rows become their distance along it, from a little behind the background.
+    """
+    moved = rows - (np.median(rows.real, axis=1) + 1j * np.median(rows.imag, axis=1))[:, None]
+    # Neighbouring points share the line but not the noise. On a circle the squares cancel.
+    squares = np.sum(moved[:, 1:] * moved[:, :-1], axis=1)
+    powers = np.sum(moved[:, 1:] * moved[:, :-1].conj(), axis=1).real
+    if abs(squares[taken]).sum() < _STRAIGHT * powers[taken].sum():
+        return rows
+    along = (moved * np.exp(-0.5j * np.angle(squares))[:, None]).real
+    along *= np.sign(np.sum(along**3, axis=1, keepdims=True))
+    return along + 4 * abs(along[taken]).max()
 
 
 def fit_flux(bias: ArrayLike, frequency: ArrayLike) -> FluxFit:

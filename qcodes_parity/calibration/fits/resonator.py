@@ -1,9 +1,10 @@
 """A resonator's frequency and linewidth from a sweep."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +20,7 @@ Geometry = Literal["notch", "reflection", "transmission"]
 _GEOMETRIES = ("notch", "reflection", "transmission")
 _MIN_POINTS = 12
 _SEARCH_POINTS = 250
+_DEGREES, _POINTS_FOR_A_DEGREE = (0, 2, 4, 8, 12), 12
 # The fall in chi squared that the line must bring. Searching pure noise reaches about 25.
 _MIN_IMPROVEMENT = 60.0
 
@@ -85,7 +87,9 @@ def fit_resonator(
     """Fit S = exp(-2 pi i f delay) * (background + circle / (1 + 2i (f - f0) / kappa)).
 
     Background and circle are complex, which allows for an asymmetric line, and the phase may turn
-    either way. Magnitudes alone are fitted as a Fano line in power.
+    either way. Magnitudes alone are fitted as a Fano line in power. If that fits badly, the
+    background may curve; and if the phase makes no sense, only the magnitude is used. A check then
+    says so.
 
     Args:
         frequency: In Hz, in any order.
@@ -107,6 +111,68 @@ def fit_resonator(
         >>> round(fit_resonator(f, s, geometry="transmission").kappa, -5)
         1000000.0
     """
+    if delay is not None or len(neighbours):
+        return fit_line(frequency, s, geometry=geometry, delay=delay, neighbours=neighbours)
+    try:
+        return _on_any_background(frequency, s, geometry)
+    except FitError:
+        if np.iscomplexobj(s):
+            with contextlib.suppress(FitError):
+                fit = _on_any_background(frequency, np.abs(s), geometry)
+                detail = "the phase does not fit a resonance, so only the magnitude was used"
+                return replace(fit, checks=(*fit.checks, Check("phase", False, detail, False)))
+        raise
+
+
+def _on_any_background(frequency: ArrayLike, s: ArrayLike, geometry: Geometry) -> ResonatorFit:
+    """Bend the background until no pattern is left, unless that changes nothing."""
+    fits: dict[int, ResonatorFit] = {}
+    errors, clean = [], 0
+    for degree in _DEGREES:
+        if degree and np.size(s) < _POINTS_FOR_A_DEGREE * degree:
+            break
+        try:
+            fits[degree] = fit = fit_line(frequency, s, geometry=geometry, degree=degree)
+        except FitError as error:
+            errors.append(error)
+            continue
+        clean += not _has_pattern(fit.measured - fit.fitted)
+        # A curve that is too faint to see in the residuals still pulls the line: go one further.
+        if clean == (2 if degree else 1):
+            break
+    if not fits:
+        raise errors[0]
+    best = fits[max(fits)]
+    if errors and not clean and 3 * best.kappa > np.ptp(best.sweep):
+        raise FitError(
+            "no resonance can be told from a curved background here; sweep at least five linewidths"
+        )
+    plain = fits.get(0, best)
+    agrees = abs(plain.frequency - best.frequency) <= plain.frequency_error
+    agrees &= abs(plain.kappa - best.kappa) <= plain.kappa_error
+    return plain if agrees and all(check.passed for check in plain.checks) else best
+
+
+def _memory(residual: NDArray[Any]) -> float:
+    """The correlation of neighbouring points."""
+    power = max(np.vdot(residual, residual).real, 1e-24)
+    return float(np.vdot(residual[1:], residual[:-1]).real / power)
+
+
+def _has_pattern(residual: NDArray[Any]) -> bool:
+    return _memory(residual) > 3 / math.sqrt(len(residual))
+
+
+def fit_line(
+    frequency: ArrayLike,
+    s: ArrayLike,
+    *,
+    geometry: Geometry,
+    delay: float | None = None,
+    neighbours: Sequence[tuple[float, float]] = (),
+    degree: int = 0,
+) -> ResonatorFit:
+    """As `fit_resonator`, with no second try. The background is a polynomial of this `degree`."""
     if geometry not in _GEOMETRIES:
         raise ValueError(unknown("geometry", geometry, _GEOMETRIES))
     f, measured = _sweep(frequency, s)
@@ -117,11 +183,11 @@ def fit_resonator(
     known: float | None = 0.0  # a magnitude shows no delay
     if is_complex:
         known = None if delay is None else delay * span
-    sloped = geometry != "transmission" and delay is None
+    sloped = geometry != "transmission" and delay is None and not degree
     if len(neighbours) and not is_complex:
         raise ValueError("neighbouring lines can be told apart only in a complex response")
     others = [((at - middle) / span, kappa / span) for at, kappa in neighbours]
-    model = _Model(x, y, known, sloped, others)
+    model = _Model(x, y, known, sloped, others, degree)
     starts = [known] if known is not None else _delay_guesses(x, y)
     best = min((model.fit(turns) for turns in starts), key=lambda fit: fit.cost)
 
@@ -132,10 +198,8 @@ def fit_resonator(
     variance = max(variance, 1e-24)
     covariance = np.linalg.pinv(best.jac.T @ best.jac) * variance
     # A line shape that is slightly off leaves correlated residuals, worth fewer points.
-    memory = np.vdot(residual[1:], residual[:-1]).real / max(
-        np.vdot(residual, residual).real, 1e-24
-    )
-    inflation = (1 + memory) / (1 - min(memory, 0.999)) if memory > 3 / math.sqrt(len(x)) else 1.0
+    memory = _memory(residual)
+    inflation = (1 + memory) / (1 - min(memory, 0.999)) if _has_pattern(residual) else 1.0
     errors = np.sqrt(np.diag(covariance) * inflation) * span
     improvement = (model.misfit_without_line(starts) - 2 * best.cost) / (variance * inflation)
     where = f"between {f[0] / 1e6:.3f} and {f[-1] / 1e6:.3f} MHz"
@@ -154,8 +218,11 @@ def fit_resonator(
     background = np.full(len(x), coefficients[0])
     for strength, line in zip(coefficients[1:], model.neighbour_lines(width), strict=False):
         background += strength * line
+    if degree and is_complex:
+        background = np.polynomial.legendre.legval(2 * x, coefficients[:-1])
     beneath = background[np.argmin(abs(x - centre))]
     shape = f"the residuals' pattern is {misfit:.1%} of the line"
+    shape += f", on a curved background of degree {degree}" if degree else ""
     return ResonatorFit(
         frequency=float(middle + centre * span),
         frequency_error=float(errors[0]),
@@ -184,6 +251,7 @@ class _Model:
     turns: float | None
     sloped: bool
     neighbours: list[tuple[float, float]]
+    degree: int
 
     def neighbour_lines(self, sense: float) -> list[NDArray[Any]]:
         """All lines of one sweep turn the same way, which `sense` gives by its sign."""
@@ -198,9 +266,10 @@ class _Model:
     def solve(self, trial: Floats) -> tuple[NDArray[Any], NDArray[Any]]:
         centre, width, turns = self.unpack(trial)
         line = width / (width + 2j * (self.x - centre))
-        background = np.ones_like(self.x)
+        # A line times a polynomial is again a polynomial plus that line.
+        background = _powers(self.x, self.degree)
         if not np.iscomplexobj(self.y):
-            basis = np.column_stack([background, self.x, line.real, line.imag])
+            basis = np.column_stack([_powers(self.x, max(self.degree, 1)), line.real, line.imag])
         else:
             # The slope is real, since an imaginary one would be the delay over again.
             cable = np.exp(-2j * np.pi * turns * self.x)
@@ -213,7 +282,8 @@ class _Model:
 
     def fit(self, turns: float) -> Any:
         known = self.neighbour_lines(1)
-        start = list(_best_line(self.x, self.y * np.exp(2j * np.pi * turns * self.x), known))
+        undelayed = self.y * np.exp(2j * np.pi * turns * self.x)
+        start = list(_best_line(self.x, undelayed, known, max(self.degree, 1)))
         scales = [abs(start[1])] * 2
         if np.iscomplexobj(self.y):
             if self.turns is None:
@@ -232,21 +302,27 @@ class _Model:
     def misfit_without_line(self, delays: list[float]) -> float:
         misfits = []
         for turns, sense in itertools.product(delays, (1, -1) if self.neighbours else (1,)):
-            background = np.vander(self.x, 3 if self.sloped else 1)
+            background = _powers(self.x, self.degree + (2 if self.sloped or self.degree else 0))
             basis = np.column_stack([background, *self.neighbour_lines(sense)])
             y = self.y * np.exp(2j * np.pi * turns * self.x)
             misfits.append(np.sum(abs(y - basis @ np.linalg.lstsq(basis, y)[0]) ** 2))
         return min(misfits)
 
 
-def _best_line(x: Floats, y: NDArray[Any], known: list[NDArray[Any]]) -> tuple[float, float]:
+def _powers(x: Floats, degree: int) -> Floats:
+    return np.asarray(np.polynomial.legendre.legvander(2 * x, degree), float)
+
+
+def _best_line(
+    x: Floats, y: NDArray[Any], known: list[NDArray[Any]], degree: int
+) -> tuple[float, float]:
     """The centre and signed width, on a grid, of the Lorentzian that explains the most."""
     size = math.ceil(len(x) / _SEARCH_POINTS)
     x, y = binned(x, size), binned(y, size)
     # Their real and imaginary parts span the known lines whichever way those turn.
     parts = [part for line in known for part in (line.real, line.imag)]
     background = np.linalg.qr(
-        np.column_stack([np.vander(x, 2), *(binned(p, size) for p in parts)])
+        np.column_stack([_powers(x, degree), *(binned(p, size) for p in parts)])
     )[0]
     best = (-1.0, 0.0, 1.0)
     for width in np.geomspace(1 / len(x), 0.5, 8):

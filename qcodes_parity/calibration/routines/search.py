@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
+from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_line
 from qcodes_parity.calibration.fits.split import find_peaks, fit_peak
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, Bench, Step
 from qcodes_parity.calibration.routines.lines import around, difference_noise, sweep
@@ -42,7 +42,7 @@ def find_resonator(bench: Bench, step: Step, k: int) -> ResonatorFit:
         if bench.relocks[k]:
             fit = _without_phase(bench, k, frequency, float(abs(response[k]).max()))
         else:
-            fit = fit_resonator(frequency, response[k], geometry=design.geometry)
+            fit = fit_line(frequency, response[k], geometry=design.geometry)
     except FitError as error:
         cause = str(error)
     _require_signal(bench, step, k, frequency, response, fit is not None)
@@ -103,7 +103,7 @@ def _require_signal(
     here, there = _signal_to_noise(response[[k, 1 - k]])
     if not is_found and there < 2:
         with contextlib.suppress(FitError):  # in transmission only the line itself is a signal
-            fit_resonator(frequency, abs(response[1 - k]), geometry=geometry)
+            fit_line(frequency, abs(response[1 - k]), geometry=geometry)
             there = math.inf
     swapped = there > max(2, 10 * here) or (not is_found and there > max(2, 2 * here))
     step.require(
