@@ -64,7 +64,8 @@ def _working_point(calibration: "Calibration") -> dict[str, Cell]:
     for name, channel in zip(CHANNELS, calibration.channels, strict=True):
         values[f"tau{name}"] = Quantity(channel.tau, channel.tau_error, "s")
     for q, (mu, error) in enumerate(zip(calibration.mu, calibration.mu_error, strict=True), 1):
-        if mu:  # 1 / T1 is the sum of the rates up and down
+        # 1 / T1 is the sum of the rates up and down. A rate with no error was never measured.
+        if mu and error > 0:
             values[f"T1_qubit{q}"] = Quantity(1 / (2 * mu), error / (2 * mu**2), "s")
     return values | {"created": date_text(calibration.created)}
 
