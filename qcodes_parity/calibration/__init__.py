@@ -3,6 +3,7 @@
 from qcodes_parity.calibration.calibrator import Calibrator
 from qcodes_parity.calibration.fits.channel import ChannelCalibration, ChannelFit, fit_channel
 from qcodes_parity.calibration.fits.flux import FluxFit, fit_flux, fit_flux_map
+from qcodes_parity.calibration.fits.labelled import fit_shots
 from qcodes_parity.calibration.fits.rates import RateFit, fit_rates
 from qcodes_parity.calibration.fits.record import fit_record
 from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
@@ -23,6 +24,7 @@ __all__ = [
     "fit_rates",
     "fit_record",
     "fit_resonator",
+    "fit_shots",
     "load_calibration",
     "verify_calibration",
 ]

@@ -14,6 +14,7 @@ from qcodes_parity.cli import (
     files,
     rack,
     replaying,
+    shots,
     studies,
     tracking,
 )
@@ -38,6 +39,7 @@ for command in (
     tracking.track,
     experiments.experiment,
     replaying.replay,
+    shots.shots,
     files.fit_resonator,
     files.info,
     files.flips,

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from qcodes_parity.cli.common import Decimal, Json, Overwrite, console
+from qcodes_parity.cli.reading import RunId
 
 File = Annotated[Path, typer.Argument(metavar="FILE")]
 
@@ -80,27 +81,33 @@ def fit_resonator(
     file: File,
     geometry: Annotated[str, typer.Option(help="notch, reflection or transmission.")],
     parameter: Annotated[
-        str | None, typer.Option(help="Of a Touchstone file, such as S21.")
+        str | None, typer.Option(help="Which trace: a name such as S21, or a number.")
     ] = None,
     form: Annotated[
         str | None, typer.Option(help="The columns, such as db-deg or real-imag.")
     ] = None,
     frequency_unit: Annotated[str | None, typer.Option(help="Such as GHz.")] = None,
     decimal: Decimal = None,
+    run_id: RunId = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save a plot of the fit.")
     ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Fit a resonator sweep from a text or Touchstone file."""
+    """Fit a resonator sweep from a Touchstone, CITI, text, HDF5, .npz, .mat or QCoDeS file."""
     with console(as_json) as shown:
         from qcodes_parity import calibration
         from qcodes_parity.storage import read_sweep
 
-        parameter = parameter or ("S11" if geometry == "reflection" else None)
         sweep = read_sweep(
-            file, parameter=parameter, form=form, frequency_unit=frequency_unit, decimal=decimal
+            file,
+            parameter=parameter,
+            form=form,
+            frequency_unit=frequency_unit,
+            decimal=decimal,
+            run_id=run_id,
+            geometry=geometry,
         )
         kind: Any = geometry
         shown.show(fit := calibration.fit_resonator(*sweep, geometry=kind))

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from qcodes_parity.cli import reading
 from qcodes_parity.cli.common import (
     CalibrationFile,
     Decimal,
@@ -18,18 +19,19 @@ from qcodes_parity.cli.common import (
     flip_rate,
     quantities,
 )
-
-
-def _text(metavar: str, words: str) -> Any:
-    return typer.Option(metavar=metavar, help=words)
+from qcodes_parity.cli.reading import text_option
 
 
 def replay(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
     calibration: CalibrationFile = None,
-    dt: Annotated[str | None, _text("TIME", "Between samples, if the file does not say.")] = None,
-    tau: Annotated[str | None, _text("TIME[,TIME]", "Says the samples are normalised.")] = None,
-    mu: Annotated[str | None, _text("RATE[,RATE,RATE]", "Flips per second: 2e4 or 20kHz.")] = None,
+    dt: reading.Dt = None,
+    tau: Annotated[
+        str | None, text_option("TIME[,TIME]", "Says the samples are normalised.")
+    ] = None,
+    mu: Annotated[
+        str | None, text_option("RATE[,RATE,RATE]", "Flips per second: 2e4 or 20kHz.")
+    ] = None,
     trackers: Trackers = None,
     modules: Annotated[
         list[str] | None,
@@ -37,23 +39,28 @@ def replay(
             "--import", metavar="MODULE", help="Or a .py file, with a run's own trackers."
         ),
     ] = None,
-    initial: Annotated[str | None, _text("ENCODING", "At the start. [default: III]")] = None,
+    initial: Annotated[str | None, text_option("ENCODING", "At the start. [default: III]")] = None,
     refit: Annotated[bool, typer.Option("--refit", help="Calibrate a run from itself.")] = False,
     follow_drift: FollowDrift = False,
     smooth: Annotated[bool, typer.Option("--smooth", help="Add smoothed flip times.")] = False,
     events: Annotated[
-        Path | None, _text("FILE", "Write events, or each shot's end, as CSV.")
+        Path | None, text_option("FILE", "Write events, or each shot's end, as CSV.")
     ] = None,
-    flips: Annotated[Path | None, _text("FILE", "Write a stream's lasting flips as CSV.")] = None,
-    plot: Annotated[Path | None, _text("FILE", "Save a plot of the start.")] = None,
-    save_calibration: Annotated[Path | None, _text("FILE", "Save the calibration used.")] = None,
-    dataset: Annotated[str | None, _text("NAME[,NAME]", "The arrays with the signals.")] = None,
-    axes: Annotated[str | None, _text("AXIS,...", "In order: shot, sample, channel, iq.")] = None,
-    columns: Annotated[str | None, _text("A,B[,C,D]", "12,23 or I12,Q12,I23,Q23.")] = None,
-    time_column: Annotated[str | None, _text("NAME", "Or none, to ignore the times.")] = None,
-    time_unit: Annotated[str | None, _text("UNIT", "Such as us.")] = None,
+    flips: Annotated[
+        Path | None, text_option("FILE", "Write a stream's lasting flips as CSV.")
+    ] = None,
+    plot: Annotated[Path | None, text_option("FILE", "Save a plot of the start.")] = None,
+    save_calibration: Annotated[
+        Path | None, text_option("FILE", "Save the calibration used.")
+    ] = None,
+    paired: reading.With = None,
+    dataset: reading.Dataset = None,
+    axes: reading.Axes = None,
+    columns: reading.Columns = None,
+    time_column: Annotated[str | None, text_option("NAME", "Or none, to ignore the times.")] = None,
+    time_unit: reading.TimeUnit = None,
     decimal: Decimal = None,
-    run_id: Annotated[int | None, _text("N", "The run in a QCoDeS database.")] = None,
+    run_id: reading.RunId = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
@@ -95,8 +102,15 @@ def replay(
         outputs = [path for path in (events, flips, plot, save_calibration) if path]
         for path in outputs:
             check_target(path, overwrite)
-            if len(files) > 1 or (path.exists() and path.samefile(files[0])):
+            if len(files) > 1 or (
+                path.exists() and any(map(path.samefile, [*files, *(paired or ())]))
+            ):
                 raise ValueError(f"{path} needs a single input file, and must not be that file")
+        if paired and (len(files) > 1 or scheduler):
+            raise ValueError(
+                "--with pairs the files of one record, so give one FILE and no --scheduler"
+            )
+        source = [files[0], *paired] if paired else files[0]
         if len(files) > 1 or scheduler:
             found = experiments.replay_many(files, scheduler=scheduler, workers=workers, **options)
             shown.texts += map(str, found.values())
@@ -108,12 +122,12 @@ def replay(
             return
         if events:
             with events_csv(events, overwrite) as table:
-                result = experiments.replay(files[0], on_events=table.add_events, **options)
+                result = experiments.replay(source, on_events=table.add_events, **options)
                 for name, finals in result.shot_encodings.items():
                     table.add_shots(name, finals)
             shown.wrote(events=events)
         else:  # dropping the events keeps memory from growing
-            result = experiments.replay(files[0], on_events=lambda name, found: None, **options)
+            result = experiments.replay(source, on_events=lambda name, found: None, **options)
         shown.show(result, judge=True)
         if flips:
             result.flips()  # which refuses shots

@@ -22,6 +22,7 @@ from qcodes_parity.results import Check, for_part
 
 _MAX_ITERATIONS = 200
 _NOISE_SAMPLES = 1 << 17
+_LABELS = "with their prepared states, use the command `shots`, or fit_shots or fit_channel"
 _LONGEST_RINGING = 2.5e-6
 # The four hidden states are the pairs of levels; qubits 1, 2 and 3 toggle these bits of them.
 _LEVEL_OF = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
@@ -56,9 +57,14 @@ def fit_jumps(
 ) -> Jumps:
     """`raw` holds `(records, n, 2)` samples that start with `parities`; `cleaned` lacks `tones`."""
     length, samples, is_complex = raw.shape[1], cleaned.reshape(-1, 2), np.iscomplexobj(raw)
+    advice = "check the pump and flux, or record for longer"
+    if len(raw) > 1:
+        advice = f"shots of {length} samples may be too short to show that; {_LABELS}"
     axes, signals, guesses = zip(
         *(
-            _two_levels(name, samples[:, c], None if quadratures is None else quadratures[c])
+            _two_levels(
+                name, samples[:, c], None if quadratures is None else quadratures[c], advice
+            )
             for c, name in enumerate(CHANNELS)
         ),
         strict=True,
@@ -71,7 +77,7 @@ def fit_jumps(
     # Bins of about 2 tau hide the noise's colour and most ringing, and make each pass short.
     size = int(np.clip(8 * np.max(density / np.diff(levels)[:, 0] ** 2), 1, len(samples) // 64))
     if length < 8 * size:
-        raise FitError("the shots are too short to show their jumps; calibrate with fit_channel")
+        raise FitError(f"the shots are too short to show their jumps; {_LABELS}")
     bins = np.stack([binned(x.reshape(-1, length), size, axis=1) for x in signals], axis=-1)
     levels, variance, found = _maximise(bins, levels, density / size, correlation)
     moves = found.moves.sum(axis=0)
@@ -136,7 +142,7 @@ def _odd_is_high(first: float, later: Floats, shots: int, time_high: float) -> f
 
 
 def _two_levels(
-    name: str, raw: NDArray[Any], quadrature: complex | None
+    name: str, raw: NDArray[Any], quadrature: complex | None, advice: str
 ) -> tuple[complex, Floats, tuple[float, float, float]]:
     """Axis, projection, and rough (low, high, noise density), at the averaging that parts best."""
     values = np.ascontiguousarray(raw, np.result_type(raw, float))
@@ -153,7 +159,7 @@ def _two_levels(
     if found is None:
         raise FitError(
             f"the parities are indistinguishable on channel {name}: it does not jump between two "
-            "levels; check the pump and flux, or record for longer"
+            f"levels; {advice}"
         )
     axis, guess = found
     return axis, (values * axis.conjugate()).real if np.iscomplexobj(values) else values, guess

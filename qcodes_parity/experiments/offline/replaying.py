@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._parallel import open_pool
+from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
 from qcodes_parity.calibration.model import calibration_from_steps, require_dt
@@ -231,6 +232,12 @@ def _replay_record(
     else:
         result = track_stream(blocks, chosen, used, smoother, request.on_events)[0]
     checks = [*result.checks, *likeness.checks(levels_may_drift=request.follow_drift)]
+    assumed = record.dt_assumed
+    if record.dt is None:
+        assumed = "the file gives none, so it was taken from the calibration"
+    if assumed:
+        detail = f"dt = {format_quantity(used.dt, 's')} is assumed: {assumed}"
+        checks.append(Check("dt", False, detail, required=False))
     return replace(result, origin=origin, layout=record.layout, checks=checks)
 
 

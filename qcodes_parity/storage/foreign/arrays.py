@@ -6,8 +6,8 @@ import tempfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -18,6 +18,8 @@ from numpy.typing import NDArray
 
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage._hdf5 import open_hdf5, text
+from qcodes_parity.storage.foreign.labels import Label
+from qcodes_parity.storage.foreign.settings import names_a_step
 
 if TYPE_CHECKING:
     from qcodes.dataset import DataSetProtocol
@@ -30,11 +32,25 @@ Index = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Source:
-    """An array on disk. `read` takes one slice for each axis."""
+    """An array on disk. `read` takes one slice for each axis.
+
+    Attributes:
+        title: A longer name, if the file has one.
+        axes: What its axes are, if the format says.
+        step: Between its samples, with the `start`, if the format keeps them with the array.
+    """
 
     shape: tuple[int, ...]
     read: Callable[[Index], NDArray[Any]]
     unit: str = ""
+    title: str = ""
+    axes: tuple[str, ...] = ()
+    start: float = 0.0
+    step: float | None = None
+
+    def label(self, name: str) -> Label:
+        own = Label.parse(name.rsplit("/")[-1], self.unit)
+        return replace(own, words=own.words + Label.parse(self.title).words)
 
     def whole(self) -> NDArray[Any]:
         return self.read((slice(None),) * len(self.shape))
@@ -49,7 +65,30 @@ class Source:
             )
             return part.reshape([part.shape[axis] for axis in kept])
 
-        return Source(tuple(self.shape[axis] for axis in kept), read, self.unit)
+        axes = tuple(self.axes[axis] for axis in kept) if self.axes else ()
+        return replace(self, shape=tuple(self.shape[axis] for axis in kept), read=read, axes=axes)
+
+    def with_one_shot_axis(self, axes: Sequence[str]) -> "Source":
+        """Its several axes of shots as one, which comes first. The last of them runs fastest."""
+        shot_axes = [k for k, axis in enumerate(axes) if axis == "shot"]
+        others = [k for k, axis in enumerate(axes) if axis != "shot"]
+        sizes = [self.shape[k] for k in shot_axes]
+
+        def read(index: Index) -> NDArray[Any]:
+            (shot, stop, _), parts = index[0].indices(math.prod(sizes)), []
+            while shot < stop:
+                *outer, first = map(int, np.unravel_index(shot, sizes))
+                count = min(sizes[-1] - first, stop - shot)
+                spans = [*(slice(n, n + 1) for n in outer), slice(first, first + count), *index[1:]]
+                slices = dict(zip(shot_axes + others, spans, strict=True))
+                part = self.read(tuple(slices[k] for k in range(len(axes)))).transpose(
+                    shot_axes + others
+                )
+                parts.append(part.reshape(count, *part.shape[len(sizes) :]))
+                shot += count
+            return np.concatenate(parts)
+
+        return replace(self, shape=(math.prod(sizes), *(self.shape[k] for k in others)), read=read)
 
 
 def in_memory(values: NDArray[Any], unit: str = "") -> Source:
@@ -94,7 +133,13 @@ def from_hdf5(path: Path) -> dict[str, Source]:
     """Also netCDF 4, and MATLAB 7.3, whose axes are stored in reverse."""
     sources: dict[str, Source] = {}
 
+    def add_settings(name: str, node: Any) -> None:
+        for key in filter(names_a_step, node.attrs):
+            if (value := np.asarray(node.attrs[key])).size == 1 and value.dtype.kind in "iuf":
+                sources.setdefault(f"{name}/{key}".lstrip("/"), in_memory(value.reshape(())))
+
     def add(name: str, node: Any) -> None:
+        add_settings(name, node)
         if not isinstance(node, h5py.Dataset) or node.shape is None or name.startswith("#"):
             return
         pair = node.dtype.names in (("real", "imag"), ("r", "i"))
@@ -120,15 +165,37 @@ def from_hdf5(path: Path) -> dict[str, Source]:
             return part.T if step < 0 else part
 
         unit = node.attrs.get("units", node.attrs.get("unit", ""))
-        sources[name] = Source(node.shape[::step], read, text(unit) if np.ndim(unit) == 0 else "")
-        if "dt" in node.attrs:
-            sources.setdefault("dt", in_memory(np.asarray(node.attrs["dt"])))
+        title = node.attrs.get("long_name", "")
+        unit, title = (text(words) if np.ndim(words) == 0 else "" for words in (unit, title))
+        sources[name] = Source(node.shape[::step], read, unit, title)
         _few(sources, path)
 
     with open_hdf5(path) as file:
         file.visititems(add)
-        if "dt" in file.attrs:
-            sources.setdefault("dt", in_memory(np.asarray(file.attrs["dt"])))
+        add_settings("", file)
+    return _with_labber_traces(sources, path)
+
+
+def _with_labber_traces(sources: dict[str, Source], path: Path) -> dict[str, Source]:
+    """Labber keeps traces as (sample, real and imaginary, trace), and their times beside them."""
+    names = [n for n, s in sources.items() if f"{n}_t0dt" in sources and len(s.shape) == 3]
+    for name in names:
+        whole, grids = sources[name], sources.pop(f"{name}_t0dt").whole().reshape(-1, 2)
+        lengths = sources.pop(f"{name}_N", in_memory(np.array(whole.shape[:1]))).whole()
+        if np.ptp(grids[:, 1]) or np.ptp(lengths) or whole.shape[1] > 2:
+            raise FileFormatError(f"{path}: the traces of {name} differ in their length or step")
+        length = min(int(lengths.max()), whole.shape[0])
+
+        def read(index: Index, whole: Source = whole, length: int = length) -> NDArray[Any]:
+            part = whole.read((slice(*index[0].indices(length)), slice(None), index[1]))
+            return part[:, 0] + 1j * part[:, 1] if whole.shape[1] == 2 else part[:, 0]
+
+        start, step = grids[0].tolist()
+        sources[name] = Source(
+            (length, whole.shape[2]), read, "", "", ("sample", "shot"), start, step
+        )
+    if names:
+        sources.pop("Traces/Time stamp", None)  # of each trace, and not of its samples
     return sources
 
 
@@ -149,7 +216,12 @@ def from_mat(path: Path) -> dict[str, Source]:
                 f"{path} is over the limit of {MAX_WHOLE_BYTES >> 30} GB; save it with -v7.3"
             )
         values = loadmat(path, variable_names=list(shapes))
-        return {name: in_memory(values[name]) for name in shapes}
+        sources = {name: in_memory(values[name]) for name in shapes}
+        structs = [name for name, _, kind in whosmat(path) if kind == "struct"]
+        if structs and path.stat().st_size < MAX_WHOLE_BYTES:
+            values = loadmat(path, variable_names=structs, simplify_cells=True)
+            sources |= _fields({name: values[name] for name in structs}, "")
+        return _few(sources, path)
     except FileFormatError:
         raise
     except (
@@ -162,6 +234,17 @@ def from_mat(path: Path) -> dict[str, Source]:
         zlib.error,
     ) as error:
         raise FileFormatError(f"{path} is truncated or damaged: {error}") from None
+
+
+def _fields(struct: dict[str, Any] | list[Any], place: str) -> dict[str, Source]:
+    """A struct's numbers, under names such as run/data/ch12. Those of an array count from 1."""
+    sources: dict[str, Source] = {}
+    for key, value in struct.items() if isinstance(struct, dict) else enumerate(struct, 1):
+        if isinstance(value, dict | list):
+            sources |= _fields(value, f"{place}{key}/")
+        elif (values := np.asarray(value)).dtype.kind in "iufc":
+            sources[f"{place}{key}"] = in_memory(values)
+    return sources
 
 
 def from_database(path: Path, run_id: int | None) -> dict[str, Source]:

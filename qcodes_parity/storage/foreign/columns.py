@@ -1,5 +1,6 @@
 """Named arrays or a text table, brought to one form: labelled columns that are read in pieces."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._units import parse_quantity, unit_factor
 from qcodes_parity._validation import unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.arrays import MAX_WHOLE_BYTES, Source, in_memory
 from qcodes_parity.storage.foreign.labels import Label
+from qcodes_parity.storage.foreign.settings import names_a_step, step_from
 from qcodes_parity.storage.foreign.text import TextTable
 
 _PIECE = 1 << 18
-_MAX_COLUMNS = 8
+_MAX_COLUMNS, _LEAST_SAMPLES = 8, 24
 _AXES = ("shot", "sample", "channel", "iq")
 _IQ_NAMES = ("I12", "Q12", "I23", "Q23")
 
@@ -31,48 +32,49 @@ class Columns:
 
 
 def of_table(table: TextTable) -> Columns:
-    if len(table.labels) > 8 * _MAX_COLUMNS:  # each signal is a row
-        rows = np.concatenate(list(table.blocks()))
-        if len(rows) > _MAX_COLUMNS:
-            raise FileFormatError(
-                f"the table has {rows.shape[1]} columns; save shots as .npy or HDF5"
-            )
+    if len(table.labels) <= 8 * _MAX_COLUMNS:
         return Columns(
-            [Label.parse(name) for name in table.row_names(len(rows))], lambda: iter([list(rows)])
+            table.labels, lambda: (list(block.T) for block in table.blocks()), table.step
         )
-    dt = None
-    if table.interval and len(table.interval) > 1:
-        unit = "".join(table.interval[2:3]) or Label.parse(table.interval[0]).unit or "s"
-        try:
-            dt = parse_quantity(f"{table.number(table.interval[1])} {unit}", "s")
-        except ValueError:
-            dt = None
-    return Columns(table.labels, lambda: (list(block.T) for block in table.blocks()), dt)
+    rows = list(itertools.islice(table.rows(), _MAX_COLUMNS + 1))  # each signal is a row
+    if len(rows) > _MAX_COLUMNS:
+        raise FileFormatError(f"the table has {len(rows[0])} columns; save shots as .npy or HDF5")
+    if len({len(row) for row in rows}) > 1:
+        raise FileFormatError(f"a row is cut short: they hold {[len(row) for row in rows]} numbers")
+    return Columns(
+        [Label.parse(name) for name in table.row_names(len(rows))],
+        lambda: ([row[n : n + _PIECE] for row in rows] for n in range(0, len(rows[0]), _PIECE)),
+        table.step,
+    )
 
 
-def of_arrays(sources: dict[str, Source], wanted: Sequence[str], axes: Sequence[str]) -> Columns:
-    sources = {name: source.squeezed() for name, source in sources.items()}
+def of_arrays(
+    sources: dict[str, Source], wanted: Sequence[str], axes: Sequence[str], *, is_half: bool = False
+) -> Columns:
+    """With `is_half`, the other channel is in another file."""
+    as_stored, sources = sources, {name: source.squeezed() for name, source in sources.items()}
     labels = {name: Label.parse(name.rsplit("/")[-1], s.unit) for name, s in sources.items()}
-    steps = [s for name, s in sources.items() if labels[name].words == ("dt",) and not s.shape]
-    dt = None
-    if len(steps) == 1 and steps[0].whole().dtype.kind in "iuf":
-        factor = next(
-            unit_factor(v.unit or "s", "s") for v in labels.values() if v.words == ("dt",)
-        )
-        dt = float(steps[0].whole()) * float(factor) if factor else None
     times = [name for name, s in sources.items() if labels[name].is_time and s.shape]
     names = [name.strip("/") for name in wanted] or _signals(sources, labels, times)
     for name in names:
         if name not in sources:
             raise FileFormatError(unknown("dataset", name, sources))
-    shape = sources[names[0]].shape
-    if any(sources[name].shape != shape for name in names) or not 1 <= len(shape) <= 4:
+    shape, dt = sources[names[0]].shape, _stated_step(sources, names)
+    if any(sources[name].shape != shape for name in names) or not shape:
         raise FileFormatError(f"cannot read signals of shapes {[sources[n].shape for n in names]}")
-    axes = list(axes) or _guess_axes(shape, several=len(names) > 1)
-    if len(set(axes)) != len(shape) or "sample" not in axes or not set(axes) <= set(_AXES):
+    if len(axes) == len(stored := as_stored[names[0]].shape):  # axes of length 1 were named too
+        axes = [axis for axis, length in zip(axes, stored, strict=True) if length != 1]
+    axes = list(axes or sources[names[0]].axes) or _guess_axes(shape, len(names) > 1 or is_half)
+    single = [axis for axis in axes if axis != "shot"]
+    is_named = len(axes) == len(shape) and len(set(single)) == len(single)
+    if not is_named or "sample" not in axes or not set(axes) <= set(_AXES):
         raise FileFormatError(
-            f"--axes must name each axis of shape {shape} from {', '.join(_AXES)}"
+            f"--axes must name each axis of shape {shape} from {', '.join(_AXES)}; only shot may "
+            "come more than once"
         )
+    if axes.count("shot") > 1:
+        sources |= {n: s.with_one_shot_axis(axes) for n, s in sources.items() if s.shape == shape}
+        shape, axes = sources[names[0]].shape, ["shot", *single]
     size = dict(zip(axes, shape, strict=True))
     inner = size.get("channel", 1) * size.get("iq", 1)
     if inner > _MAX_COLUMNS or ("shot" in size and 16 * inner * size["sample"] > MAX_WHOLE_BYTES):
@@ -120,6 +122,20 @@ def of_array(values: Any, axes: Sequence[str]) -> Columns:
     return of_arrays({"": in_memory(np.asarray(values))}, (), axes)
 
 
+def _stated_step(sources: dict[str, Source], names: Sequence[str]) -> float | None:
+    """That of the signals themselves, or of their group, before any other in the file."""
+    stated: dict[str, float | None] = {n: sources[n].step for n in names if sources[n].step}
+    for name, source in sources.items():
+        key = name.rsplit("/")[-1]
+        if not source.shape and names_a_step(key) and source.whole().dtype.kind in "iuf":
+            stated[name] = step_from(key, float(source.whole()), source.unit)
+    own = [n for n in stated if any(f"{s}/".startswith(n.rpartition("/")[0] + "/") for s in names)]
+    steps = sorted(step for name in own or stated if (step := stated[name]))
+    if steps and steps[-1] > 1.001 * steps[0]:
+        raise FileFormatError(f"it gives several time steps, in {', '.join(own or stated)}")
+    return steps[0] if steps else None
+
+
 def _signals(sources: dict[str, Source], labels: dict[str, Label], times: list[str]) -> list[str]:
     """The largest array, or the two or four largest if they are alike."""
     others = {
@@ -151,12 +167,21 @@ def _guess_axes(shape: tuple[int, ...], several: bool) -> list[str]:
             (False, False, True, True): ["shot", "sample", "channel", "iq"],
         }
         if len(shape) == 1:
-            raise FileFormatError("there is only one signal, but both parities are needed")
+            raise FileFormatError(
+                "there is only one signal, but both parities are needed; give the other's file "
+                "with --with"
+            )
         if len(shape) == 3 and short == [True, False, True] and shape[0] != 2:
             return ["shot", "sample", "channel"]
-    if tuple(short) not in known:
+    found = known.get(tuple(short), [])
+    # So few samples in each of so many shots are more likely the other way round.
+    if "shot" in found and shape[found.index("sample")] < min(
+        _LEAST_SAMPLES, shape[found.index("shot")]
+    ):
+        found = []
+    if not found:
         raise FileFormatError(
             f"the axes of shape {shape} are ambiguous; name them with --axes, "
             f"from {', '.join(_AXES)}"
         )
-    return known[tuple(short)]
+    return found

@@ -24,6 +24,7 @@ _OTHER_UNITS = {
 _QUADRATURES = {"i": 0, "re": 0, "real": 0, "q": 1, "im": 1, "imag": 1, "imaginary": 1}
 _TIME = {"t", "time", "times", "timestamp", "timestamps", "zeit", "temps"}
 _INDEX = {"n", "index", "idx", "sample", "samples", "no", "nr", "row", "sequence", "unnamed"}
+_INDEX |= {"chunk", "segment", "frame", "point", "points"}
 
 
 def is_unit(text: str) -> bool:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,12 +14,18 @@ from qcodes_parity._validation import positive, unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign import arrays
 from qcodes_parity.storage.foreign.columns import Columns, of_array, of_arrays, of_table
-from qcodes_parity.storage.foreign.labels import Label
+from qcodes_parity.storage.foreign.formats import arrays_in
+from qcodes_parity.storage.foreign.roles import (
+    chosen_signals,
+    find_clock,
+    find_column,
+    find_signals,
+    side_by_side,
+)
 from qcodes_parity.storage.foreign.text import TextTable
 
 # A time column without a unit is in seconds only if that makes a plausible sample time.
 _LONGEST_UNITLESS_STEP = 5e-6
-_BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".db")
 Names = str | Sequence[str] | None
 
 
@@ -32,6 +37,7 @@ class Record:
         is_complex: Whether the samples are I + iQ.
         is_shots: Whether it holds shots rather than one stream.
         layout: In words, what was taken for what.
+        dt_assumed: In words, what was assumed to get `dt`; or empty.
     """
 
     def __init__(
@@ -47,19 +53,21 @@ class Record:
         first = next(table.pieces(), None)
         if first is None:
             raise FileFormatError("it holds no samples")
-        chosen = [_find(table.labels, column) for column in columns]
-        self._clock = _clock(table.labels, first, chosen) if time is None else None
+        chosen = chosen_signals(table.labels, first, columns)
+        self._clock = find_clock(table.labels, first, chosen) if time is None else None
         if time is not None and time.lower() != "none":
-            self._clock = _find(table.labels, time)
-        self._signals = chosen or _signals(table.labels, first, self._clock)
+            self._clock = find_column(table.labels, time)
+        self._signals = chosen or find_signals(table.labels, first, self._clock)
         complex_columns = any(np.iscomplexobj(first[k]) for k in self._signals)
         if len(self._signals) not in (2, 4) or (len(self._signals) == 4 and complex_columns):
             raise FileFormatError("--columns takes signals 12 and 23, or I12, Q12, I23 and Q23")
         self.is_complex = complex_columns or len(self._signals) == 4
         self.is_shots = first[0].ndim == 2
-        self._step, stated = 0.0, table.dt
+        self._step, self.dt_assumed, stated = 0.0, "", table.dt
         if self._clock is not None and first[self._clock].shape[-1] > 1:
             stated = self._read_step(first[self._clock], time_unit, dt or stated) or stated
+        if dt or table.dt:
+            self.dt_assumed = ""
         if dt and stated and abs(dt / stated - 1) > 1e-3:
             raise FileFormatError(f"it gives dt = {stated:g} s, but {dt:g} s was asked for")
         self.dt = dt or (stated and positive("the file's dt", stated))
@@ -111,8 +119,10 @@ class Record:
         self._step = float((times[-1] - times[0]) / (len(times) - 1))
         unit = unit or label.unit or (label.text if unit_factor(label.text, "s") else "")
         if factor := unit_factor(unit, "s") if unit else self._step < _LONGEST_UNITLESS_STEP:
+            self.dt_assumed = "" if unit else "the times have no unit, and were taken as seconds"
             return float(f"{self._step * float(factor):.7g}")
-        if known is None and label.is_time:
+        only_counts = not label.is_time and (label.is_index or self._step == 1)
+        if known is None and not only_counts:
             raise FileFormatError(
                 f"the unit of the time column, with steps of {self._step:g} {unit}, is ambiguous; "
                 "give --time-unit (such as us) or --dt"
@@ -148,10 +158,11 @@ def open_record(
     No option is needed unless the file is ambiguous, and then the error names the one that is.
 
     Args:
-        source: The file's path, or the object.
+        source: The file's path, or the object; or a list of paths with one signal in each.
         dt: Seconds between samples, if the file does not say.
         dataset: The array that holds the signals, or one for each, by name or HDF5 path.
-        axes: That array's axes in order, from "shot", "sample", "channel" and "iq".
+        axes: That array's axes in order, from "shot", "sample", "channel" and "iq". Several may
+            count shots.
         columns: Signals 12 and 23, or I12, Q12, I23 and Q23; by name, or counted from 1.
         time_column: Likewise, or "none" to ignore the times.
         time_unit: Such as "us".
@@ -167,111 +178,41 @@ def open_record(
     step = None if dt is None else positive("dt", parse_quantity(dt, "s"))
     if time_unit is not None and not unit_factor(time_unit, "s"):
         raise ValueError(unknown("time unit", time_unit, ("s", "ms", "us", "ns", "ps")))
-    is_file = isinstance(source, str | os.PathLike)
-    name = str(source) if is_file else "the record"
-    found: dict[str, arrays.Source] | TextTable | None
+    is_listed = isinstance(source, list | tuple) and all(
+        isinstance(s, str | os.PathLike) for s in source
+    )
+    parts = list(source) if is_listed and len(source) else [source]
+    names = [str(part) if isinstance(part, str | os.PathLike) else "the record" for part in parts]
+    name, wanted = " and ".join(names), _listed(columns)
     try:
-        if is_file:
-            found = _open(as_path(source), decimal, run_id)
-        else:
-            found = arrays.from_dataset(source) if hasattr(source, "get_parameter_data") else None
-        if isinstance(found, TextTable):
-            table = of_table(found)
-        elif found is None:
-            table = of_array(source, _listed(axes))
-        else:
-            table = of_arrays(found, _listed(dataset), _listed(axes))
-        return Record(name, table, _listed(columns), time_column, time_unit, step)
+        tables = [_table_of(p, decimal, run_id, dataset, axes, len(parts) > 1) for p in parts]
+        table = tables[0]
+        if len(tables) > 1:
+            if wanted:
+                raise FileFormatError(
+                    "--columns cannot apply: each file is one signal, in their order"
+                )
+            table, wanted = side_by_side(tables, [Path(name).name for name in names])
+        return Record(name, table, wanted, time_column, time_unit, step)
     except FileFormatError as error:
-        raise FileFormatError(str(error) if name in str(error) else f"{name}: {error}") from None
+        is_named = any(each in str(error) for each in names)
+        raise FileFormatError(str(error) if is_named else f"{name}: {error}") from None
 
 
-def _open(
-    path: Path, decimal: str | None, run_id: int | None
-) -> dict[str, arrays.Source] | TextTable:
-    """By the file's content, whatever its name."""
-    with path.open("rb") as file:
-        start = file.read(16)
-    if start.startswith(b"\x93NUMPY"):
-        return arrays.from_npy(path)
-    if start.startswith(b"PK") and path.suffix.lower() not in (".xlsx", ".ods"):
-        return arrays.from_npz(path)
-    if start.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
-        return arrays.from_hdf5(path)
-    if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        return arrays.from_mat(path)
-    if start.startswith(b"SQLite"):
-        return arrays.from_database(path, run_id)
-    for mark, advice in (
-        (b"\x80", "is a pickle, which is never loaded; save the arrays with numpy.save"),
-        (b"PK", "is a workbook; save the sheet as CSV"),
-        (b"CDF", "is netCDF 3; save it as netCDF 4"),
-    ):
-        if start.startswith(mark):
-            raise FileFormatError(f"{path} {advice}")
-    if not start or path.suffix.lower() in _BINARY_SUFFIXES:
-        raise FileFormatError(f"{path} is empty, truncated, or not what its name says")
-    return TextTable(path, decimal)
+def _table_of(
+    source: Any, decimal: str | None, run_id: int | None, dataset: Names, axes: Names, is_half: bool
+) -> Columns:
+    if isinstance(source, str | os.PathLike):
+        found = arrays_in(as_path(source), run_id)
+        if found is None:
+            return of_table(TextTable(as_path(source), decimal, least_columns=1))
+    elif hasattr(source, "get_parameter_data"):
+        found = arrays.from_dataset(source)
+    else:
+        return of_array(source, _listed(axes))
+    return of_arrays(found, _listed(dataset), _listed(axes), is_half=is_half)
 
 
 def _listed(names: Names) -> list[str]:
     parts = names.split(",") if isinstance(names, str) else names or ()
     return [str(part).strip() for part in parts]
-
-
-def _find(labels: list[Label], wanted: str) -> int:
-    for k, label in enumerate(labels):
-        if wanted.lower() == label.text.lower() and not wanted.isdigit():
-            return k
-    if wanted.isdigit() and 1 <= int(wanted) <= len(labels):
-        return int(wanted) - 1
-    alike = [k for k, label in enumerate(labels) if label.words == Label.parse(wanted).words]
-    if len(alike) != 1:
-        known = [label.text or str(k) for k, label in enumerate(labels, 1)]
-        raise FileFormatError(unknown("column", wanted, known))
-    return alike[0]
-
-
-def _rises(column: NDArray[Any]) -> bool:
-    """Noise falls about as often as it rises; a clock, even a coarsely rounded one, does not."""
-    steps = np.diff(column.real.astype(float))
-    return steps.size >= 4 and bool(np.mean(steps < 0) < 0.01 and np.mean(steps > 0) > 0.5)
-
-
-def _clock(labels: list[Label], first: list[NDArray[Any]], chosen: list[int]) -> int | None:
-    free = [k for k in range(len(labels)) if k not in chosen]
-    named = [k for k in free if labels[k].is_time]
-    if len(named) > 1:
-        raise FileFormatError("it is ambiguous which column is the time; give --time-column")
-    rising = [k for k in free if _rises(first[k])]
-    return next(iter(named + [k for k in rising if not labels[k].is_index][-1:] + rising), None)
-
-
-def _signals(labels: list[Label], first: list[NDArray[Any]], clock: int | None) -> list[int]:
-    rest = [
-        k
-        for k, label in enumerate(labels)
-        if k != clock and not label.is_time and not _rises(first[k])
-    ]
-    named = [k for k in rest if labels[k].channel in (("12",), ("23",))]
-    rest = named if len(named) in (2, 4) else rest
-    roles = sorted((labels[k].channel, labels[k].quadrature or 0, k) for k in rest)
-    parts = [labels[k].quadrature for *_, k in roles]
-    channels = [channel for channel, *_ in roles]
-    units = {labels[k].unit for k in rest if labels[k].unit}
-    if len(rest) == 2 and not (parts == [0, 1] and channels[0] == channels[1]):
-        numbered = all("".join(channel).isdigit() for channel in channels)
-        return [k for *_, k in roles] if numbered else rest
-    if (
-        parts == [0, 1, 0, 1]
-        and channels[0] == channels[1] != channels[2] == channels[3]
-        and len(units) < 2
-    ):
-        return [k for *_, k in roles]
-    listed = ", ".join(label.text or f"column {k}" for k, label in enumerate(labels, 1))
-    if len(rest) <= 2:
-        raise FileFormatError(f"it holds only one parity signal, but both are needed ({listed})")
-    raise FileFormatError(
-        f"it is ambiguous which of {listed} are the signals; give --columns in the order 12,23 "
-        "or I12,Q12,I23,Q23, by name or counted from 1"
-    )

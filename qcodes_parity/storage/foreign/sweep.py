@@ -1,6 +1,5 @@
-"""Resonator sweeps from text and Touchstone files."""
+"""Resonator sweeps, as network analysers and measurement programs save them."""
 
-import io
 import re
 from pathlib import Path
 from typing import Any
@@ -9,29 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_parity._files import PathLike, as_path
-from qcodes_parity._text import read_text
+from qcodes_parity._text import text_encoding
 from qcodes_parity._units import unit_factor
 from qcodes_parity._validation import Floats, unknown
 from qcodes_parity.errors import FileFormatError
+from qcodes_parity.storage.foreign import traces
+from qcodes_parity.storage.foreign.formats import arrays_in
 from qcodes_parity.storage.foreign.labels import Label
-from qcodes_parity.storage.foreign.text import TextTable
+from qcodes_parity.storage.foreign.traces import MAGNITUDE, PHASE, Column, Trace
 
 FORMS = ("real-imag", "db-deg", "db-rad", "lin-deg", "lin-rad", "db", "lin")
-MAX_POINTS = 10_000_000
 _LOWEST_UNITLESS_HERTZ = 1e8
-_MAGNITUDE = {
-    "mag",
-    "magnitude",
-    "amp",
-    "amplitude",
-    "abs",
-    "db",
-    "logmag",
-    "lin",
-    "linear",
-    "gain",
-}
-_PHASE = {"phase", "angle", "ang", "arg", "deg", "rad", "phi"}
 
 
 def read_sweep(
@@ -41,16 +28,20 @@ def read_sweep(
     form: str | None = None,
     frequency_unit: str | None = None,
     decimal: str | None = None,
+    run_id: int | None = None,
+    geometry: str | None = None,
 ) -> tuple[Floats, NDArray[Any]]:
     """Read a resonator sweep, for `fit_resonator`.
 
     Args:
-        path: A Touchstone file, or text with a frequency and one or two more columns.
-        parameter: Of a Touchstone file; by default S21, or S11 for one port.
+        path: A Touchstone, CITI, text, HDF5, .npz or MATLAB file, or a QCoDeS database.
+        parameter: Which trace, by its name or counted from 1; by default the only one, or S21.
         form: What the columns after the frequency hold, if the header does not say: "real-imag",
             "db-deg", "db-rad", "lin-deg", "lin-rad", "db" or "lin".
         frequency_unit: Such as "GHz", if the header does not say.
         decimal: The decimal mark, if it is ambiguous.
+        run_id: The run in a QCoDeS database.
+        geometry: With "reflection", the default trace is S11.
 
     Returns:
         `(n,)` frequencies in Hz, and the `(n,)` response: complex, or a linear magnitude.
@@ -59,30 +50,27 @@ def read_sweep(
         FileFormatError: If the file is damaged or ambiguous.
     """
     path = as_path(path)
-    if re.fullmatch(r"\.(s\d+p|ts)", path.suffix, re.I):
-        return _touchstone(path, parameter)
     if form is not None and form not in FORMS:
         raise ValueError(unknown("form", form, FORMS))
-    table, blocks = TextTable(path, decimal), []
-    for block in table.blocks():
-        blocks.append(block)
-        if sum(map(len, blocks)) > MAX_POINTS:
-            raise FileFormatError(f"{path} is over the limit of {MAX_POINTS} points")
-    columns = list(zip(table.labels, np.concatenate(blocks).T, strict=True))
-    columns = [
-        (k, x) for k, x in columns if not (k.is_index or np.array_equal(x, np.arange(len(x))))
-    ]
-    if len(columns) not in (2, 3):
-        raise FileFormatError(f"{path} must hold a frequency and one or two more columns")
-    named = (k for k, (label, _) in enumerate(columns) if _is_frequency(label))
-    label, frequency = columns.pop(next(named, 0))
+    usual = "S11" if geometry == "reflection" else "S21"
+    trace = _chosen(path, _traces(path, decimal, run_id), parameter, usual)
+    (label, frequency), columns = trace.frequency, list(trace.columns)
+    frequency = frequency.real
+    if label is traces.HERTZ:  # the format says so
+        frequency_unit = None
     unit = (
         frequency_unit or label.unit or ("Hz" if frequency.min() >= _LOWEST_UNITLESS_HERTZ else "?")
     )
     if not (factor := unit_factor(unit, "Hz")):
         raise FileFormatError(f"{path}: the frequency's unit is ambiguous; give --frequency-unit")
+    if len(columns) == 1 and np.iscomplexobj(columns[0][1]):
+        return frequency * float(factor), columns[0][1]
+    if len(columns) > 2:
+        raise FileFormatError(
+            f"{path} must hold a frequency and one or two more columns for each trace"
+        )
     if form is None:
-        columns.sort(key=lambda c: c[0].quadrature == 1 or bool(_PHASE & _terms(c[0])))
+        columns.sort(key=lambda c: c[0].quadrature == 1 or bool(PHASE & _terms(c[0])))
         form = _form(path, columns)
     if len(columns) != 1 + ("-" in form):
         raise FileFormatError(
@@ -101,17 +89,42 @@ def _terms(label: Label) -> set[str]:
     return {*label.words, label.unit.lower(), label.text.lower()}
 
 
-def _is_frequency(label: Label) -> bool:
-    named = bool({"f", "freq", "frequency"} & set(label.words))
-    return named or bool(label.unit and unit_factor(label.unit, "Hz"))
+def _traces(path: Path, decimal: str | None, run_id: int | None) -> list[Trace]:
+    if re.fullmatch(r"\.(s\d+p|ts)", path.suffix, re.I):
+        return traces.touchstone_traces(path)
+    if (sources := arrays_in(path, run_id)) is not None:
+        return traces.array_traces(path, sources)
+    with path.open(encoding=text_encoding(path), errors="replace") as file:
+        is_citi = re.search(r"^CITIFILE\b", file.read(4096), re.M)
+    return traces.citi_traces(path) if is_citi else traces.text_traces(path, decimal)
 
 
-def _form(path: Path, columns: list[tuple[Label, Floats]]) -> str:
+def _chosen(path: Path, found: list[Trace], asked: str | None, usual: str) -> Trace:
+    def plain(name: str) -> str:
+        return re.sub(r"[\W_]", "", name).lower()
+
+    if len(found) == 1 and (asked is None or not found[0].names):
+        return found[0]
+    if asked and asked.isdigit() and 1 <= int(asked) <= len(found):
+        return found[int(asked) - 1]
+    named = [trace for trace in found if plain(asked or usual) in map(plain, trace.names)]
+    if len(named) == 1:
+        return named[0]
+    names = [trace.names[0] if trace.names else str(n) for n, trace in enumerate(found, 1)]
+    if asked and not named:
+        raise FileFormatError(f"{path}: {unknown('parameter', asked, names)}")
+    raise FileFormatError(
+        f"{path} holds several tables or traces: {', '.join(names)}; choose one with --parameter, "
+        "by its name or counted from 1"
+    )
+
+
+def _form(path: Path, columns: list[Column]) -> str:
     if [label.quadrature for label, _ in columns] == [0, 1]:
         return "real-imag"
     (label, values), parts = columns[0], []
     terms = _terms(label)
-    if terms & {"db", "dbm", "logmag"} or (terms & _MAGNITUDE and values.min() < 0):
+    if terms & {"db", "dbm", "logmag"} or (terms & MAGNITUDE and values.min() < 0):
         parts.append("db")
     elif terms & {"lin", "linear", "u"} or (label.unit and unit_factor(label.unit, "V")):
         parts.append("lin")
@@ -119,11 +132,11 @@ def _form(path: Path, columns: list[tuple[Label, Floats]]) -> str:
         terms, jump = _terms(label), abs(np.diff(values)).max(initial=0)
         # Without a unit, only the size of a wrap tells degrees from radians.
         if terms & {"deg", "degree", "degrees", "°"} or (
-            terms & _PHASE and "rad" not in terms and jump > 180
+            terms & PHASE and "rad" not in terms and jump > 180
         ):
             parts.append("deg")
         elif terms & {"rad", "radians"} or (
-            terms & _PHASE and jump > np.pi and np.ptp(values) < 6.3
+            terms & PHASE and jump > np.pi and np.ptp(values) < 6.3
         ):
             parts.append("rad")
     if len(parts) != len(columns) or "-".join(parts) not in FORMS:
@@ -131,22 +144,3 @@ def _form(path: Path, columns: list[tuple[Label, Floats]]) -> str:
             f"{path}: what the columns hold is ambiguous; give --form, one of {', '.join(FORMS)}"
         )
     return "-".join(parts)
-
-
-def _touchstone(path: Path, parameter: str | None) -> tuple[Floats, NDArray[Any]]:
-    from skrf.io.touchstone import Touchstone  # skrf.Network would try to unpickle the file first
-
-    content = io.StringIO(read_text(path))
-    content.name = path.name.lower()
-    try:
-        frequency, s = Touchstone(content).get_sparameter_arrays()
-        ports = s.shape[1]
-        if not len(frequency):
-            raise ValueError("it holds no points")
-    except Exception as error:  # its parser raises whatever a damaged line leads to
-        raise FileFormatError(f"{path} is truncated or not Touchstone: {error}") from None
-    known = {f"S{a + 1}{b + 1}": (a, b) for a in range(ports) for b in range(ports)}
-    name = (parameter or ("S21" if ports > 1 else "S11")).upper()
-    if name not in known:
-        raise FileFormatError(f"{path}: {unknown('parameter', name, known)}")
-    return frequency, s[:, known[name][0], known[name][1]]
