@@ -50,6 +50,17 @@ def write(path: Path, r: np.ndarray, pieces: int) -> None:
         (np.save if path.suffix == ".npy" else np.savez)(path, np.tile(r.astype("f4"), (pieces, 1)))
 
 
+def time_rows(folder: Path, r: np.ndarray) -> None:
+    """A CSV with each signal in one row, which must be read whole."""
+    rows, path = ["".join(f"{x:.4f}," for x in signal) for signal in r.T], folder / "rows.csv"
+    for pieces in (4, 40):
+        path.write_text("\n".join(row * pieces for row in rows), encoding="utf-8")
+        seconds, memory = measure(
+            ["replay", folder / "tiny.csv", *NORMALISED], ["replay", path, *NORMALISED]
+        )
+        print(f"two rows of {path.stat().st_size / 2e6:.0f} MB: {seconds:.1f} s, {memory:.0f} MB")
+
+
 def main() -> None:
     r = ideal_signal(np.random.default_rng(0), PIECE)[0]
     with tempfile.TemporaryDirectory() as folder:
@@ -63,6 +74,7 @@ def main() -> None:
             (short, small), (long, large) = found
             print(f"{suffix:5}{usual * PIECE:.0e} samples: {short:.1f} s, {small:.0f} MB;", end="")
             print(f" tenfold: time x {long / short:.1f}, {large:.0f} MB")
+        time_rows(Path(folder), r)
         for duration in ("0.3s", "3s"):
             run = Path(folder, f"{duration}.h5")
             measure(["track", "sim", "--duration", duration, "--no-raw", "-o", run])
