@@ -280,8 +280,9 @@ class Scaled(BoxcarTracker):
 
 @pytest.mark.slow
 def test_a_subclass_keeps_its_own_arguments(calibration):
+    # With a large offset, a flip of qubit 2 can show on its two channels in different boxes.
+    assert check_tracker(calibration.tracker(Scaled, offset=1e-4)).failures == []
     tracker = calibration.tracker(Scaled, offset=0.2)
-    assert check_tracker(tracker).failures == []
     assert tracker.with_settings(box=2e-6).offset == 0.2
     assert tracker.recalibrated(calibration, "XII").offset == 0.2
     found = tune(1e-2, f"{__name__}:Scaled,offset=0.1", precision=0.3).estimates["Scaled"]
