@@ -10,6 +10,7 @@ from references import DT, TAU, ideal_signal
 from qcodes_parity.calibration import Calibrator, fit_channel, fit_record, load_calibration
 from qcodes_parity.calibration.parts import Spur
 from qcodes_parity.calibration.spur_filter import SpurFilter
+from qcodes_parity.errors import FitError
 from qcodes_parity.sim_backend import simulated_station
 
 pytestmark = pytest.mark.kernels
@@ -125,3 +126,19 @@ def test_spells_too_brief_to_see_do_not_shrink_the_levels():
     truth, calibration, _ = signals_only(preset="published", **hot)
     r = calibration.apply([truth.even_level, truth.odd_level])
     assert abs(np.mean(r[0] - r[1]) / 2 - 1) < 0.015
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("preset", "length"), [("ideal", 300e-9), ("measured", 300e-9), ("measured", 1.2e-6)]
+)
+def test_coarse_bins_give_tau_or_say_that_they_are_too_long(preset, length):
+    station = simulated_station({"preset": preset, "digitizer": {"sample_rate": 4 / length}})
+    station.readout.homodyne.decimation(4)
+    if length > 1e-6:
+        with pytest.raises(FitError, match="shorte"):
+            Calibrator(station.readout).calibrate_signals()
+        return
+    channels = Calibrator(station.readout).calibrate_signals().channels
+    for channel, tau in zip(channels, station.chip.truth().tau, strict=True):
+        assert abs(channel.tau - tau) < 3 * channel.tau_error < 0.1 * tau

@@ -19,7 +19,7 @@ from qcodes_parity.results import Check
 
 _MAX_FILTER_ORDER = 6
 _MOST_MEMORY = 0.3  # of tau
-_LONGEST_MEMORY = 64  # samples
+_LEAST_WINDOW, _LONGEST_MEMORY = 3, 64  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,11 +142,23 @@ def _lagged_products(records: Floats, lags: int) -> Floats:
 
 def _window(covariance: Floats) -> tuple[int, bool]:
     """The first lag that is three times the noise's own memory (Sokal's rule)."""
+    if _is_white_over_jumps(covariance):
+        return _LEAST_WINDOW, True
     sums = covariance.cumsum()
-    for window in range(3, len(covariance)):
+    for window in range(_LEAST_WINDOW, len(covariance)):
         later = covariance[window + 1 : 2 * window + 1]
         floor = later.mean() if len(later) == window else 0.0
         area = 2 * sums[window] - covariance[0] - (2 * window + 1) * floor
         if window + 0.5 >= 3 * area / (covariance[0] - floor):
             return window, True
     return len(covariance) // 2, False
+
+
+def _is_white_over_jumps(covariance: Floats) -> bool:
+    """In bins as long as tau, jumps outweigh the noise, and their slope would pass for memory."""
+    if len(covariance) <= 4 * _LEAST_WINDOW:
+        return False
+    first, *later = -np.diff(covariance[: _LEAST_WINDOW + 2])
+    white = first - np.mean(later)
+    is_straight = white > first / 2 and np.ptp(later) < 0.1 * white
+    return bool(is_straight and covariance[_LEAST_WINDOW + 1] > 0.3 * white)

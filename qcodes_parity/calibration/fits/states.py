@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.fits import mixing
@@ -30,6 +31,9 @@ from qcodes_parity.results import Check, Quantity
 # For each channel, the one state with its pair in 11 that no decays can mimic, as three of them
 # turn 111 into 000.
 _BOTH = (0b110, 0b011)
+# With tau under so many samples, jumps swamp the noise, but are easily seen.
+_COARSE_TAU, _SWAMPED = 4, 0.03
+_STEADY_TAUS, _LEAST_STEADY = 16, 50
 _BINS_IN_TAU, _LEAST_BINS, _MOST_BINS = 4, 80, 256
 _MIN_SIGNIFICANCE = 5.0
 _LEAST_DEVIATION = 0.03  # in r
@@ -219,6 +223,10 @@ def _channel(
         for states in (GROUND_STATES[k], ODD_STATES[k])
     )
     noise = _pooled(*(integrated_noise(x, tones=tones) for x in (even, odd[: len(even)])))
+    if screen.tau < _COARSE_TAU and noise.error > _SWAMPED * noise.density:
+        middle = ((places[0].value + places[2].value) / 2 / axis).real
+        steady = _noise_without_jumps(even - middle, middle - odd, screen.tau, tones)
+        noise = steady if steady and steady.error < noise.error else noise
     # The errors of the places are the mean of both quadratures; this one may be the quieter.
     quieter = 1.0
     if is_complex:
@@ -238,6 +246,21 @@ def _channel(
     checks = [*noise.checks(dt, channel.tau), Check("jumps", screen.is_screened, detail, False)]
     shown = [without_tones(x[: 4 * _PLOTTED_SHOTS], tones) for x in (even, odd)]
     return with_plots(channel, checks, [(x - channel.shift) / channel.scale for x in shown], dt)
+
+
+def _noise_without_jumps(
+    even: Floats, odd: Floats, tau: float, tones: Sequence[float]
+) -> Noise | None:
+    """From the even records that stay above 0, which noise alone would need 4 sigma to spoil."""
+    length = math.ceil(_STEADY_TAUS * tau)
+    stays = [uniform_filter1d(x, length, axis=1).min(axis=1) > 0 for x in (even, odd)]
+    if np.count_nonzero(stays[0]) < _LEAST_STEADY:
+        return None
+    noise = integrated_noise(even[stays[0]], tones=tones)
+    # What spells could add that are too brief to see, from the rates at which they begin and end.
+    leaving, returning = (-math.log((x.sum() + 1) / (len(x) + 1)) / even.shape[1] for x in stays)
+    doubt = 4 * leaving * returning * (length / 2) ** 3 / 3 / tau
+    return replace(noise, error=math.hypot(noise.error, doubt * noise.density))
 
 
 def _less_sure(channel: ChannelFit, left: Floats, hidden: float) -> ChannelFit:

@@ -16,6 +16,7 @@ _STATES = (GROUND, *QUBIT_FLIPS)
 _RECORD_TAUS = 200
 _SHOTS_PER_ROUND, _MAX_ROUNDS = 400, 4
 _ENOUGH_FLIPS = 100
+_MOST_DECAY_IN_A_SAMPLE = 0.045
 
 
 def run(bench: Bench, step: Step) -> None:
@@ -33,6 +34,9 @@ def run(bench: Bench, step: Step) -> None:
         rates = fit_rates(r, prepared, dt=size * bench.dt, tau=bench.tau, **known)
         if rates.counts.min() >= _ENOUGH_FLIPS:
             break
+    if (decayed := (rates.up + rates.down).max() * bench.dt) > _MOST_DECAY_IN_A_SAMPLE:
+        detail = f"a sample of {bench.dt * 1e9:.0f} ns is {decayed:.0%} of T1, which biases tau"
+        step.require("sample_time", False, detail, "use shorter bins, or less decimation")
     bins = in_bins(r, prepared, size * bench.dt, bench.tau, **known)
     bench.leakage = leaks = fit_leakage(bins, rates.up, rates.down, rates.slips)
     if bench.ringing:

@@ -26,6 +26,8 @@ from qcodes_parity.results import Curve, Panel, Quantity, for_part
 SHOTS = 2500  # of each of the eight states
 _SHOWN_STATES = [GROUND, ALL, OUTER, MIDDLE]
 _RECORD_TAUS = 20
+_BEFORE_DECAY = 20e-6  # in coarse bins, records are no longer than this without need
+_COARSE = 500e-9
 _MAX_SAMPLES = 8192
 _LONG_RECORDS, _LONG_TAUS = 48, 200
 _KEPT_SHOTS, _CLOUD_SHOTS, _CLOUD_TAUS = 25, 400, 5
@@ -48,7 +50,8 @@ def measure(
     front_end = bench.readout.homodyne.front_end()
     length = int(np.clip(_LONG_TAUS * bench.tau.max() / bench.dt, 256, _MAX_SAMPLES))
     resting = bench.records([GROUND], length, _LONG_RECORDS)[:, 0]
-    settled = min(max(math.ceil(_RECORD_TAUS * bench.tau.max() / bench.dt), 128), _MAX_SAMPLES)
+    least = int(np.clip(_BEFORE_DECAY / bench.dt, 24, 128))
+    settled = min(max(math.ceil(_RECORD_TAUS * bench.tau.max() / bench.dt), least), _MAX_SAMPLES)
     shots, far_shots = (min(count, count * 1000 // settled) for count in (shots, far_shots))
     far = None
     if far_shots >= _LEAST_FAR_SHOTS:
@@ -93,11 +96,13 @@ def run(bench: Bench, step: Step) -> None:
     flip = timing.find_latency(bench)
     try:
         measure(bench, step, SHOTS // 10)  # a first tau and error, which set the records' length
+        records = measure(bench, step, *enough_shots(bench, SHOTS // 10))
     except FitError as error:
-        hints = [c.detail for c in step.checks if not c.passed and c.name in step.values]
-        error.args = ("; ".join([str(error), *hints[:1]]),)
+        hints = [c.detail for c in step.checks if not c.passed and c.name in step.values][:1]
+        if bench.dt > _COARSE:
+            hints.append(f"samples of {bench.dt * 1e9:.0f} ns may be too long; shorten them")
+        error.args = ("; ".join([str(error), *hints]),)
         raise
-    records = measure(bench, step, *enough_shots(bench, SHOTS // 10))
     for _ in range(_MOST_REPEATS):  # more shots at once would take too much memory
         if _shift_error(bench) > 1.2 * _WANTED_SHIFT_ERROR:
             records = measure(bench, step, _MOST_SHOTS, adding=True)
@@ -131,7 +136,8 @@ def _report_channel(bench: Bench, step: Step, k: int, means: Floats) -> None:
         f"precision{name}",
         channel.tau_error < _MAX_ERROR * channel.tau,
         f"tau is known to {channel.tau_error / channel.tau:.1%}",
-        "the signal is too weak, or the qubits too short-lived",
+        "the signal is too weak, or the qubits too short-lived"
+        + (" for samples so long; shorten them" if channel.tau < 4 * bench.dt else ""),
     )
 
 
