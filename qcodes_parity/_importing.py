@@ -4,6 +4,7 @@ import importlib
 import sys
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 
 def import_from(folder: Path, name: str) -> ModuleType:
@@ -14,3 +15,13 @@ def import_from(folder: Path, name: str) -> ModuleType:
         return importlib.import_module(name)
     finally:
         sys.path.remove(str(folder))
+
+
+def extra(module: str, name: str) -> Any:
+    """A vendor's module, which comes with the optional extra of that `name`."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"this needs {error.name}: install qcodes-parity with its extra [{name}]"
+        ) from None

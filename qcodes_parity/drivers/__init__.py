@@ -6,6 +6,9 @@ from qcodes_parity.drivers.digitizers.infiniium import InfiniiumDigitizer
 from qcodes_parity.drivers.digitizers.zurich import ZurichDigitizer
 from qcodes_parity.drivers.interfaces import Digitizer, Sequencer
 from qcodes_parity.drivers.readout import ParityReadout
+from qcodes_parity.drivers.sequencers.qblox import QbloxController
+from qcodes_parity.drivers.sequencers.shfqc import ShfqcController
+from qcodes_parity.drivers.sequencers.tektronix import TektronixSequencer
 from qcodes_parity.drivers.station import close_station, find_readout, load_station
 from qcodes_parity.qubit_curve import QubitCurve
 from qcodes_parity.shots import Shot, ShotData
@@ -17,10 +20,13 @@ __all__ = [
     "Digitizer",
     "InfiniiumDigitizer",
     "ParityReadout",
+    "QbloxController",
     "QubitCurve",
     "Sequencer",
+    "ShfqcController",
     "Shot",
     "ShotData",
+    "TektronixSequencer",
     "ZurichDigitizer",
     "close_station",
     "find_readout",

@@ -111,6 +111,15 @@ class Sequencer(_Adapter):
         raise ValueError(f"the sequencer {self.name} offers no final readout")
 
     @property
+    def has_readout(self) -> bool:
+        """Whether shots can end with a final readout; by default, if `readouts` is defined."""
+        return type(self).readouts is not Sequencer.readouts
+
+    def most_shots(self, shots: Sequence[Shot]) -> int:
+        """How many of these, one after another, fit in one `load`. By default all."""
+        return len(shots)
+
+    @property
     def tunes_qubits(self) -> bool:
         """Whether the pi pulses can follow the qubits; by default, if `tune_qubit` is defined."""
         return type(self).tune_qubit is not Sequencer.tune_qubit

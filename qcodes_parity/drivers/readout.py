@@ -1,6 +1,6 @@
 """`ParityReadout`: the whole readout chain as one QCoDeS instrument."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Unpack
 
@@ -25,7 +25,7 @@ from qcodes_parity.drivers.ownership import ChainOwner, Hold
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
 from qcodes_parity.drivers.roles import ResonatorDesign, Roles
 from qcodes_parity.drivers.sequencers.following import PulseFollower
-from qcodes_parity.drivers.sequencers.playing import Playing
+from qcodes_parity.drivers.sequencers.playing import Playing, ReadsOutInRecords
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
 from qcodes_parity.qubit_curve import QubitCurve
@@ -184,9 +184,11 @@ class ParityReadout(Instrument):
         records = max(_SAMPLES_AT_ONCE // front_end.samples_in(shots[0].duration), 1)
         capacity = self.homodyne.digitizer.max_records or len(shots) * repetitions
         most = max(min(records, capacity) // len(shots), 1)
-        # A list that is longer than the digitizer's memory is played in parts.
-        parts = [shots[first : first + capacity] for first in range(0, len(shots), capacity)]
         _require_alike(shots)
+        # A list that is longer than either instrument's memory is played in parts.
+        with exchange(self.sequencer):
+            size = min(capacity, self.sequencer.most_shots(shots))
+        parts = [shots[first : first + size] for first in range(0, len(shots), size)]
         for done in range(0, repetitions, most):
             count, signals, readouts = min(most, repetitions - done), [], []
             for part in parts:
@@ -207,17 +209,21 @@ class ParityReadout(Instrument):
             each shot if they are read out.
         """
         _require_alike(shots)
-        sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
-        with self._owner.reserved("taking shots"), self._playing(shots, repetitions) as play:
-            self.homodyne.digitizer.trigger_period = period = duration + sequencer.reset_time.get()
-            codes = self.homodyne.record_codes(count, duration, play.start)
-            masks = np.ravel(play.readouts() if shots[0].readout else [])
-        expected = count if shots[0].readout else 0
-        if masks.size != expected or not np.isin(masks, range(8)).all():
-            raise AcquisitionError(f"{sequencer.name} must give {count} readouts from 0 to 7")
-        self.shots_played += count
-        self.shot_time += count * period
-        return codes, masks.astype(np.uint8)
+        with self._owner.reserved("taking shots"):
+            return self._take(shots, repetitions)
+
+    def stream_shots(
+        self, shot: Shot, batch: int, total: int | None, deliver: Callable[[Codes, Any], bool]
+    ) -> None:
+        """Play one shot `total` times, or until `deliver` returns False. A run does this.
+
+        `deliver` takes what `shot_codes` gives, for up to `batch` shots at a time.
+        """
+        batch, done = min(batch, self.homodyne.digitizer.max_records or batch), 0
+        while (count := batch if total is None else min(batch, total - done)) > 0:
+            done += count
+            if not deliver(*self._take([shot], count)):
+                return
 
     def stream(
         self, block_samples: int, deliver: Deliver, prepare: int | str = Encoding.III
@@ -360,6 +366,27 @@ class ParityReadout(Instrument):
             )
             self.add_submodule(oscillator.short_name, oscillator)
         return self.add_submodule(name, PumpModule(self, name, binding, self._owner, oscillator))
+
+    def _take(self, shots: Sequence[Shot], repetitions: int) -> tuple[Codes, NDArray[np.uint8]]:
+        sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
+        with self._playing(shots, repetitions) as play:
+            self.homodyne.digitizer.trigger_period = period = duration + sequencer.reset_time.get()
+            if shots[0].readout and isinstance(sequencer, ReadsOutInRecords):
+                front_end = self.homodyne.front_end()
+                more = sequencer.readout_samples(front_end)
+                longer = (front_end.samples_in(duration) + more) / front_end.sample_rate
+                codes = self.homodyne.record_codes(count, longer, play.start)
+                masks = np.ravel(sequencer.readouts_in(codes[:, -more:], front_end))
+                codes = np.ascontiguousarray(codes[:, :-more])
+            else:
+                codes = self.homodyne.record_codes(count, duration, play.start)
+                masks = np.ravel(play.readouts() if shots[0].readout else [])
+        expected = count if shots[0].readout else 0
+        if masks.size != expected or not np.isin(masks, range(8)).all():
+            raise AcquisitionError(f"{sequencer.name} must give {count} readouts from 0 to 7")
+        self.shots_played += count
+        self.shot_time += count * period
+        return codes, masks.astype(np.uint8)
 
     def _playing(self, shots: Sequence[Shot], repetitions: int) -> Playing:
         self.pulses.follow()

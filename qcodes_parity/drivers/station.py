@@ -199,6 +199,8 @@ def _check_arguments(driver: type, init: dict[str, Any], where: str) -> None:
     known, missing = ["label", "metadata"], []
     for name, argument in inspect.signature(driver.__init__).parameters.items():  # type: ignore[misc]
         if argument.kind is argument.VAR_KEYWORD:
+            if argument.annotation is Any:  # they are passed on, to be checked there
+                return
             known += [k for kind in get_args(argument.annotation) for k in kind.__annotations__]
         elif name != "self":
             known.append(name)

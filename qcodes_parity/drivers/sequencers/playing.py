@@ -1,14 +1,28 @@
 """One list of shots on the sequencer, from loading it to stopping it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Self
 
 from numpy.typing import ArrayLike
 
 from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity.demodulation import Codes, FrontEnd
 from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.shots import Shot
+
+
+class ReadsOutInRecords(ABC):
+    """A sequencer that cannot listen. Its final readout shows in the digitizer's longer records."""
+
+    @abstractmethod
+    def readout_samples(self, front_end: FrontEnd) -> int:
+        """How many of the digitizer's samples the loaded shots need after their end."""
+
+    @abstractmethod
+    def readouts_in(self, codes: Codes, front_end: FrontEnd) -> ArrayLike:
+        """Each shot's mask, from those samples."""
 
 
 class Playing:

@@ -1,0 +1,86 @@
+"""What the shipped sequencers share: the laboratory's numbers, and pulses that follow flux."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from qcodes_parity._config import parse_settings
+from qcodes_parity._validation import finite
+from qcodes_parity.demodulation import Complexes
+from qcodes_parity.drivers.binding import close_namesake
+from qcodes_parity.drivers.interfaces import Sequencer
+from qcodes_parity.drivers.sequencers.lines import Lines, present_values
+
+Given = TypeVar("Given", bound=Lines)
+
+
+class PulseController(Sequencer, Generic[Given]):
+    """Numbers that are given as parameters are read afresh for each list of shots, and never set.
+
+    A pulse's tuning stands until the laboratory changes its own frequency or amplitude.
+
+    Attributes:
+        readout_signal: The last final readouts as `(shots, 3)` mean I + iQ, from which to choose
+            rotations and thresholds.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        model: type[Given],
+        given: Mapping[str, Any],
+        reset_time: float | str,
+        **kwargs: Any,
+    ) -> None:
+        close_namesake(name, PulseController)
+        super().__init__(name, reset_time, **kwargs)
+        self._model, self._given = model, dict(given)
+        self._values: Any = None
+        self._tunings: dict[str, dict[str, float]] = {}
+        self.readout_signal: Complexes = np.empty((0, 3), complex)
+
+    @property
+    def has_readout(self) -> bool:
+        return self._given["readout"] is not None
+
+    def qubit_tuning(self, qubit: int) -> tuple[float, float]:
+        drive = getattr(self._lines(), _key_of(qubit))
+        return drive.frequency, drive.amplitude
+
+    def tune_qubit(self, qubit: int, frequency: float, amplitude: float) -> None:
+        finite("a pulse's tuning", [frequency, amplitude])
+        key, tuning = _key_of(qubit), {"frequency": frequency, "amplitude": amplitude}
+        self._check(_tuned(self._lines(), {key: tuning}))
+        self._tunings[key] = tuning
+
+    @abstractmethod
+    def _check(self, lines: Given) -> None:
+        """Raise `LimitError` for whatever the instrument cannot do."""
+
+    def _present_values(self) -> Any:
+        return present_values(self._given)
+
+    def _lines(self) -> Given:
+        values = self._present_values()
+        if values != self._values:
+            lines = parse_settings(self._model, values, self.name)
+            self._check(lines)
+            for key, tuning in list(self._tunings.items()):
+                if any(values[key][name] != self._values[key][name] for name in tuning):
+                    del self._tunings[key]
+            self._values, self._untuned = values, lines
+            self.metadata.update(lines.model_dump(mode="json"))
+        return _tuned(self._untuned, self._tunings)
+
+
+def _key_of(qubit: int) -> str:
+    if qubit not in (1, 2, 3):
+        raise ValueError(f"the qubits are 1, 2 and 3, got {qubit!r}")
+    return f"qubit{qubit}"
+
+
+def _tuned(lines: Given, tunings: Mapping[str, Mapping[str, float]]) -> Given:
+    drives = {key: getattr(lines, key).model_copy(update=new) for key, new in tunings.items()}
+    return lines.model_copy(update=drives)

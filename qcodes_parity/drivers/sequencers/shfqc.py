@@ -1,0 +1,192 @@
+"""A Zurich Instruments SHFQC as sequencer, digitizer and pumps, through LabOne Q."""
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+from qcodes.instrument import InstrumentBaseKWArgs
+
+from qcodes_parity._importing import extra
+from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity.demodulation import Complexes
+from qcodes_parity.drivers.sequencers import shfqc_experiment as program
+from qcodes_parity.drivers.sequencers.binning import BinningController, Job
+from qcodes_parity.drivers.sequencers.lines import LimitError, on_grid, require_headroom
+from qcodes_parity.drivers.sequencers.schedule import Schedule
+from qcodes_parity.drivers.sequencers.shfqc_experiment import CLOCK, ShfqcLines
+from qcodes_parity.errors import AcquisitionError
+
+_SHORTEST_BIN, _LONGEST_BIN = 64, 4096  # samples
+_RESULTS = 1 << 19
+# The compiler unrolls every bin of a list, and a sequencer holds 16,384 instructions.
+_BINS_IN_A_LIST, _SHOTS_IN_A_LIST, _PULSES_IN_A_LIST = 1 << 16, 512, 2000
+_CENTRE_STEP = 200e6
+
+
+class ShfqcController(BinningController[ShfqcLines]):
+    """An SHFQC in the roles of `sequencer` and `digitizer`, and of both pumps.
+
+    Five signal generators play the pi pulses and the parity tones; the analyser integrates, and
+    plays the final readout. It connects when shots are first played. Any number may be a QCoDeS
+    parameter, the name of one, or a function. docs/controllers.md lists the keys.
+
+    Args:
+        name: The instrument's name.
+        serial: Such as "dev12000".
+        host: Of the LabOne data server.
+        server_port: Its port.
+        options: The device's options, as LabOne Q writes them.
+        qubit1: Its pi pulse, and a `port` of `channel` (0 to 5) and `range` (dBm); `qubit2` and
+            `qubit3` likewise.
+        tone12: The parity tone, with a `port` of `channel`. Its `full_scale` sets the range, and
+            its oscillator is the analyser's too. `tone23` likewise.
+        readout: The final readout, with a `port` of `range`. It lasts up to eight whole bins.
+        bin: One sample of a record; 32 to 2,048 ns, in steps of 8 ns.
+        bin_gap: The end of each bin that is not integrated.
+        input_range: The analyser's, in dBm.
+        acquisition_delay: From an output to the input, through the fridge.
+        tone_lead: For how long the parity tones sound before each record.
+        reset_time: The wait between shots.
+
+    Raises:
+        ValueError: If a key is unknown, or the instrument cannot do what is asked.
+    """
+
+    _clock, _reach = CLOCK, 500e6
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        serial: str,
+        host: str,
+        server_port: int = 8004,
+        options: str = "SHFQC/QC6CH",
+        qubit1: Mapping[str, Any],
+        qubit2: Mapping[str, Any],
+        qubit3: Mapping[str, Any],
+        tone12: Mapping[str, Any],
+        tone23: Mapping[str, Any],
+        readout: Mapping[str, Any] | None = None,
+        bin: Any = "256 ns",
+        bin_gap: Any = 0.0,
+        input_range: Any = 0,
+        acquisition_delay: Any = 0.0,
+        tone_lead: Any = "10 us",
+        reset_time: float | str = 250e-6,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        self._laboneq = extra("laboneq.simple", "shfqc")
+        given = {"qubit1": qubit1, "qubit2": qubit2, "qubit3": qubit3, "readout": readout}
+        given |= {"tone12": tone12, "tone23": tone23, "tone_lead": tone_lead, "bin": bin}
+        given |= {"bin_gap": bin_gap, "input_range": input_range}
+        given["acquisition_delay"] = acquisition_delay
+        super().__init__(name, ShfqcLines, given, reset_time, **kwargs)
+        self._device = program.Device(serial, host, server_port, options)
+        self._session: Any = None
+        self._channels: dict[str, int] = {}
+        self._compiled: tuple[Any, Any] = (None, None)
+        self._add_tones()
+
+    def close(self) -> None:
+        if session := self.__dict__.get("_session"):
+            session.disconnect()
+        super().close()
+
+    def _connect(self, setup: Any) -> Any:
+        session = self._laboneq.Session(setup, configure_logging=False)
+        session.connect()
+        return session
+
+    def _full_scale_volts(self) -> float:
+        return float(np.sqrt(0.1 * 10 ** (self._lines().input_range / 10)))  # peak, into 50 ohm
+
+    def _most_bins(self, lines: ShfqcLines) -> int:
+        return _BINS_IN_A_LIST
+
+    def _room(self, lines: ShfqcLines, schedule: Schedule, bins: int) -> int:
+        shots, pulses = len(schedule.pulses), max(len(schedule.starts(q)) for q in range(3))
+        if shots * bins > _BINS_IN_A_LIST or shots > _SHOTS_IN_A_LIST or pulses > _PULSES_IN_A_LIST:
+            return 0
+        pieces = 0 if schedule.readout is None else lines.readout_pieces
+        return _RESULTS // (shots * (bins + pieces))
+
+    def _check(self, lines: ShfqcLines) -> None:
+        super()._check(lines)
+        rate, length = CLOCK.rate, round(lines.bin * CLOCK.rate)
+        gap = on_grid("the bins' gap", lines.bin_gap, rate, CLOCK.step)
+        if not _SHORTEST_BIN + gap <= length <= _LONGEST_BIN:
+            raise LimitError(
+                f"a bin of {lines.bin * 1e9:g} ns is beyond the limits of "
+                f"{_SHORTEST_BIN / rate * 1e9:g} ns, plus its gap, and "
+                f"{_LONGEST_BIN / rate * 1e9:g} ns"
+            )
+        on_grid("the acquisition's delay", lines.acquisition_delay, rate, 4)
+        on_grid("the tones' lead", lines.tone_lead, rate, CLOCK.step)
+        peaks = [
+            (q, f"qubit{q}", abs(drive.amplitude) * abs(drive.shape(rate)).max())
+            for q, drive in enumerate(lines.drives, 1)
+        ]
+        analysed = [lines.tone12, lines.tone23, *([lines.readout] if lines.readout else [])]
+        if lines.readout:
+            on_grid("the readout's duration, in whole bins", lines.readout.duration, rate, length)
+            if lines.readout_pieces > program.MOST_READOUT_PIECES:
+                raise LimitError(
+                    f"the readout lasts {lines.readout_pieces} bins, over the limit of "
+                    f"{program.MOST_READOUT_PIECES}"
+                )
+            tones = enumerate(lines.readout.tones, 1)
+            peaks += [(0, f"readout{q}", abs(tone.amplitude)) for q, tone in tones]
+        require_headroom(peaks)
+        if len({line.oscillator for line in analysed}) > 1:
+            raise LimitError("the tones and the readout must all have the analyser's oscillator")
+        _check_generators(lines)
+
+    def _play(self, lines: ShfqcLines, job: Job) -> tuple[Complexes, Complexes | None]:
+        channels = {name: port.channel for name, (port, _) in lines.generators.items()}
+        if self._session is None or channels != self._channels:
+            if self._session is not None:
+                self._session.disconnect()
+            self._session, self._compiled = None, (None, None)
+            setup = program.device_setup(self._laboneq, self._device, channels)
+            self._session, self._channels = self._connect(setup), channels
+        session = self._session
+        if self._compiled[0] != (lines, job):
+            experiment = program.experiment(self._laboneq, session.device_setup, lines, job)
+            try:
+                compiled = session.compile(experiment, compiler_settings={"LOG_REPORT": False})
+            except extra("laboneq.core.exceptions", "shfqc").LabOneQException as error:
+                raise LimitError(f"LabOne Q refuses these shots: {error}") from None
+            self._compiled = ((lines, job), compiled)
+        try:
+            results = session.run(self._compiled[1])
+            if results.execution_errors:
+                raise AcquisitionError(f"{self.name} reports {results.execution_errors[0][-1]}")
+            return program.means(results, lines, job)
+        except BaseException as error:
+            self._silence(error)
+            raise
+
+    def _silence(self, error: BaseException) -> None:
+        """A program that was cut short may go on by itself."""
+        try:
+            with interrupts_deferred():
+                signals = program.outputs(self._session.device_setup)
+                self._session.disable_outputs(signals=signals)
+        except Exception as failure:
+            error.add_note(f"the outputs of {self.name} could not be switched off: {failure}")
+
+
+def _check_generators(lines: ShfqcLines) -> None:
+    users: dict[int, str] = {}
+    centres: dict[int, float] = {}
+    for what, (port, line) in lines.generators.items():
+        if (other := users.setdefault(port.channel, what)) != what:
+            raise LimitError(f"{other} and {what} need a channel each, but share {port.channel}")
+        if centres.setdefault(port.channel // 2, line.oscillator) != line.oscillator:
+            pair = port.channel // 2 * 2
+            raise LimitError(f"channels {pair} and {pair + 1} share one oscillator; see {what}")
+        if line.oscillator % _CENTRE_STEP:
+            raise LimitError(f"the oscillator of {what} is off the grid of 200 MHz")
+        if port.range not in range(-30, 11, 5):
+            raise LimitError(f"the range of {what} must be -30 to 10 dBm, in steps of 5")

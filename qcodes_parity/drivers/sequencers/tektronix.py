@@ -1,0 +1,272 @@
+"""A Tektronix AWG as the sequencer, with the final readout taken from the digitizer's records."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Unpack
+
+import numpy as np
+from pydantic import PositiveInt
+from qcodes.instrument import Instrument, InstrumentBaseKWArgs
+
+from qcodes_parity._config import Duration, Settings, parse_settings
+from qcodes_parity._validation import whole
+from qcodes_parity.demodulation import Codes, Complexes, FrontEnd
+from qcodes_parity.drivers.binding import resolve
+from qcodes_parity.drivers.connection import exchange
+from qcodes_parity.drivers.sequencers.awg_models import Awg, AwgSequence, awg_for
+from qcodes_parity.drivers.sequencers.awg_steps import Piece, Step, as_steps
+from qcodes_parity.drivers.sequencers.controller import PulseController
+from qcodes_parity.drivers.sequencers.lines import (
+    FinalReadout,
+    LimitError,
+    Line,
+    Lines,
+    on_grid,
+    require_headroom,
+    require_reach,
+)
+from qcodes_parity.drivers.sequencers.playing import ReadsOutInRecords
+from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule, schedule_shots
+from qcodes_parity.shots import Shot
+
+_REACH = 0.45  # of the sample rate
+_TRIGGER_LENGTH = 100e-9
+
+
+class _Port(Settings):
+    """One channel into a mixer or straight to the line, or with `quadrature` an IQ pair."""
+
+    channel: PositiveInt
+    quadrature: PositiveInt | None = None
+
+    @property
+    def channels(self) -> list[int]:
+        return [self.channel] if self.quadrature is None else [self.channel, self.quadrature]
+
+
+class _ReadoutPort(_Port):
+    input: Literal["12", "23", 12, 23] = "12"
+
+
+class _Marker(Settings):
+    channel: PositiveInt
+    marker: Literal[1, 2] = 1
+
+
+class AwgLines(Lines):
+    trigger: _Marker
+    trigger_grid: Duration
+    wait_for_trigger: bool
+
+
+class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
+    """An AWG5014 or AWG70000 that plays the shots and triggers the digitizer.
+
+    It keeps the AWG's sample rate and levels as they are. A list that is repeated goes round until
+    it is stopped. Any number may be a QCoDeS parameter, or the name of one. docs/controllers.md
+    lists the keys.
+
+    Args:
+        name: The instrument's name.
+        awg: Your stock QCoDeS driver, or its name.
+        qubit1: Its pi pulse, and a `port` of `channel`, with `quadrature` for an IQ mixer; `qubit2`
+            and `qubit3` likewise. Several may share a channel.
+        trigger: The `channel` and `marker` that trigger the digitizer.
+        readout: The final readout. It comes back, mixed down with the same oscillator, on the
+            digitizer's `input` 12 or 23, which its `port` names too.
+        trigger_grid: Triggers come at multiples of this: a whole period of the parity signals' IF.
+        wait_for_trigger: Whether each list waits for the AWG's own trigger input, which is what
+            keeps its start on that grid.
+        acquisition_delay: From an output to the digitizer, through the fridge.
+        reset_time: The wait between shots.
+
+    Raises:
+        ValueError: If a key is unknown, or the AWG cannot do what is asked.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        awg: Instrument | str,
+        qubit1: Mapping[str, Any],
+        qubit2: Mapping[str, Any],
+        qubit3: Mapping[str, Any],
+        trigger: Mapping[str, Any],
+        readout: Mapping[str, Any] | None = None,
+        trigger_grid: Any = "80 ns",
+        wait_for_trigger: bool = True,
+        acquisition_delay: Any = 0.0,
+        reset_time: float | str = 250e-6,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        given = {"qubit1": qubit1, "qubit2": qubit2, "qubit3": qubit3, "readout": readout}
+        given |= {"trigger": trigger, "trigger_grid": trigger_grid}
+        given |= {"wait_for_trigger": wait_for_trigger, "acquisition_delay": acquisition_delay}  # type: ignore[dict-item]
+        super().__init__(name, AwgLines, given, reset_time, **kwargs)
+        self._driver, self._uploaded = awg, ""
+        self._gap = 0.0  # from the end of the loaded shots' records to their readout
+        parse_settings(AwgLines, self._present_values(), name)  # the AWG may not be open yet
+
+    def most_shots(self, shots: Sequence[Shot]) -> int:
+        awg, lines, count = self._awg(), self._lines(), len(shots)
+        schedule = self._schedule(awg, lines, shots)
+        while count > 1 and not all(
+            _fits(awg, self._steps(awg, lines, schedule.part(first, first + count)))
+            for first in range(0, len(shots), count)
+        ):
+            count = math.ceil(count / 2)
+        return count
+
+    def load(self, shots: Sequence[Shot], repetitions: int) -> None:
+        awg, lines = self._awg(), self._lines()
+        self._check(lines)  # the sample rate may have been changed
+        schedule = self._schedule(awg, lines, shots)
+        steps, channels = self._steps(awg, lines, schedule), _channels(lines)
+        if not _fits(awg, steps):
+            raise LimitError(
+                f"these shots are over the limits of {awg.driver.name}, {awg.most_steps} steps and "
+                f"{awg.most_samples} samples"
+            )
+        marker, loops = (
+            (lines.trigger.channel, lines.trigger.marker),
+            whole("repetitions", repetitions) > 1,
+        )
+        sequence = AwgSequence(steps, channels, marker, lines.wait_for_trigger, loops)
+        with exchange(awg.driver):
+            awg.driver.stop()
+            if sequence.digest != self._uploaded or not awg.holds(sequence):
+                self._uploaded = ""
+                awg.upload(sequence)
+                self._uploaded = sequence.digest
+            for number in channels:
+                if not (state := awg.channels[number].state).get():
+                    state.set(1)
+        if schedule.readout is not None:
+            self._gap = (schedule.readout - schedule.trigger - schedule.record) / awg.rate
+
+    def start(self) -> None:
+        with exchange((awg := self._awg()).driver):
+            awg.run()
+
+    def stop(self) -> None:
+        with exchange(driver := self._awg().driver):
+            driver.stop()
+
+    def readout_samples(self, front_end: FrontEnd) -> int:
+        line = self._lines().readout
+        assert line is not None
+        _require_apart(line, front_end)
+        return math.ceil((self._gap + line.duration) / front_end.dt - 1e-6) * front_end.decimation
+
+    def readouts_in(self, codes: Codes, front_end: FrontEnd) -> np.ndarray:
+        line = self._lines().readout
+        assert line is not None
+        port = parse_settings(_ReadoutPort, line.port, "readout.port")
+        times = np.arange(codes.shape[1]) / front_end.sample_rate - self._gap
+        inside = (times > -1e-12) & (times < line.duration - 1e-12)
+        parts = codes[:, inside, int(str(port.input) == "23")].astype(float)
+        signal = parts @ [1, 1j] if parts.shape[-1] == 2 else 2 * parts[..., 0]
+        offsets = [tone.frequency - line.oscillator for tone in line.tones]
+        weights = np.exp(-2j * np.pi * np.outer(times[inside], offsets))
+        self.readout_signal = signal @ weights / (inside.sum() * -front_end.codes.low)
+        return line.masks(self.readout_signal)
+
+    def _awg(self) -> Awg:
+        return awg_for(resolve(self._driver, Instrument))
+
+    def _check(self, lines: AwgLines) -> None:
+        awg, peaks = self._awg(), []
+        with exchange(awg.driver):
+            rate = awg.rate
+        on_grid("the triggers' grid", lines.trigger_grid, rate)
+        played = [
+            (f"qubit{q}", drive, drive.frequency, drive.amplitude * abs(drive.shape(rate)).max())
+            for q, drive in enumerate(lines.drives, 1)
+        ]
+        if line := lines.readout:
+            on_grid("the readout's duration", line.duration, rate)
+            tones = enumerate(line.tones, 1)
+            played += [(f"readout{q}", line, t.frequency, t.amplitude) for q, t in tones]  # type: ignore[misc]
+        for what, own, frequency, peak in played:
+            require_reach(what, frequency, own, _REACH * rate)
+            # The readout comes after all pi pulses, so it may share their channel in full.
+            peaks += [((c, own is lines.readout), what, abs(peak)) for c in _port(own).channels]
+        require_headroom(peaks)
+        if (highest := max(_channels(lines))) > len(awg.channels):
+            raise LimitError(
+                f"there is no channel {highest}: {awg.driver.name} has a limit of "
+                f"{len(awg.channels)}"
+            )
+
+    def _schedule(self, awg: Awg, lines: AwgLines, shots: Sequence[Shot]) -> Schedule:
+        rate = awg.rate
+        step = math.lcm(round(lines.trigger_grid * rate), awg.limits.granularity)
+        record = math.ceil(shots[0].duration * rate - 1e-3) if shots else 0
+        if shots and shots[0].readout:
+            record = on_grid("the duration of a shot", shots[0].duration, rate)
+        after = round(_TRIGGER_LENGTH * rate) + 2 * awg.limits.shortest
+        return schedule_shots(
+            shots, lines, Clock(rate, step), record, before=self.reset_time.get(), after=after
+        )
+
+    def _steps(self, awg: Awg, lines: AwgLines, schedule: Schedule) -> list[Step]:
+        rate, channels = awg.rate, _channels(lines)
+        pieces: list[Piece] = []
+        shots = range(0, len(schedule.pulses) * schedule.period, schedule.period)
+
+        def add(line: Line, wave: Complexes, starts: Sequence[int]) -> None:
+            for channel, part in zip(_port(line).channels, (wave.real, wave.imag), strict=False):
+                pieces.extend(Piece(start, channels.index(channel), part) for start in starts)
+
+        def carrier(line: Line, frequency: float, samples: int) -> Complexes:
+            return np.exp(2j * np.pi * (frequency - line.oscillator) / rate * np.arange(samples))
+
+        for q, drive in enumerate(lines.drives):
+            shape = drive.amplitude * drive.shape(rate)
+            add(drive, shape * carrier(drive, drive.frequency, len(shape)), schedule.starts(q))
+        if schedule.readout is not None and (line := lines.readout):
+            samples = round(line.duration * rate)
+            tones = [t.amplitude * carrier(line, t.frequency, samples) for t in line.tones]
+            add(line, np.sum(tones, axis=0), [shot + schedule.readout for shot in shots])
+        marker = np.ones(round(_TRIGGER_LENGTH * rate))
+        trigger = schedule.trigger + round(lines.acquisition_delay * rate)
+        pieces += [Piece(shot + trigger, len(channels), marker) for shot in shots]
+        tracks = len(channels) + 1
+        first = Step(np.zeros((tracks, awg.limits.shortest)), 1)
+        return [first, *as_steps(pieces, tracks, shots.stop, awg.limits)]
+
+
+def _port(line: Line) -> _Port:
+    return parse_settings(
+        _ReadoutPort if isinstance(line, FinalReadout) else _Port, line.port, "port"
+    )
+
+
+def _channels(lines: AwgLines) -> list[int]:
+    used = [*lines.drives, *([lines.readout] if lines.readout else [])]
+    return sorted({lines.trigger.channel, *(c for line in used for c in _port(line).channels)})
+
+
+def _fits(awg: Awg, steps: Sequence[Step]) -> bool:
+    samples = sum(step.waves.shape[1] for step in steps)
+    return len(steps) <= awg.most_steps and samples <= awg.most_samples
+
+
+def _require_apart(line: FinalReadout, front_end: FrontEnd) -> None:
+    """Tones may lie beyond half the digitizer's rate, so long as none falls on another."""
+    rate, least = front_end.sample_rate, 2 / line.duration
+    tones = {f"readout{q}": t.frequency - line.oscillator for q, t in enumerate(line.tones, 1)}
+    others = tones | {"the parity signal": front_end.intermediate_frequency, "the offset": 0.0}
+    signs = (1,) if front_end.codes.quadratures == 2 else (1, -1)
+    for (name, own), (other, theirs), sign in itertools.product(
+        tones.items(), others.items(), signs
+    ):
+        apart = abs(math.remainder(own - sign * theirs, rate))
+        if apart < least * (1 - 1e-9) and (name, sign) != (other, 1):
+            raise LimitError(
+                f"as the digitizer samples them, {name} lies {apart / 1e6:.3g} MHz from "
+                f"{'its own image' if name == other else other}, below the limit of "
+                f"{least / 1e6:.3g} MHz; move the readout's oscillator"
+            )
