@@ -1,5 +1,5 @@
 # A QDAC-II, four Keysight N51x1 generators and an Infiniium oscilloscope, which takes records only:
-# enough for calibration and the shot experiments, but not for `track`. Needs the qdac extra.
+# `track` then goes shot after shot. Needs the qdac extra.
 # Feed one 10 MHz reference to the four sources, the oscilloscope and the AWG, and let the trigger
 # come at whole periods of the IF (80 ns). Set the local oscillators' power and switch them on by hand.
 instruments:

@@ -32,7 +32,8 @@ StationName = Annotated[
     typer.Argument(
         metavar="STATION",
         help="A Station YAML file, or several between commas; or sim, sim:published, "
-        "sim:random:N or sim:DEVICE.yaml.",
+        "sim:random:N or sim:DEVICE.yaml; or these behind a real driver, as in "
+        "sim:qblox:published, sim:shfqc:published or sim:tektronix:published.",
     ),
 ]
 CalibrationFile = Annotated[

@@ -83,9 +83,18 @@ class Chain:
         return np.array([fields, outputs + spread[:, None] * self._noise(rng, (len(times),))])
 
     def codes(
-        self, rng: np.random.Generator, states: States, memory: Complexes, times: Floats, first: int
+        self,
+        rng: np.random.Generator,
+        states: States,
+        memory: Complexes,
+        times: Floats,
+        first: int,
+        turns: Floats | None = None,
     ) -> Codes:
-        """`states` begin at `times`, `first` samples after their triggers. `memory` moves on."""
+        """`states` begin at `times`, `first` samples after their triggers. `memory` moves on.
+
+        `turns` holds a further phase for each record.
+        """
         device, form = self._device, code_format(self._device)
         steps = physics.complex_rates(device, self._controls) * self._dt
         ringing = np.array([[resonator.ringing] for resonator in device.resonators])
@@ -95,6 +104,8 @@ class Chain:
         if device.digitizer.trigger_jitter and first <= 0:
             late = rng.normal(0, device.digitizer.trigger_jitter, len(times))
             gains *= np.exp(2j * np.pi * device.digitizer.intermediate_frequency * late)
+        if turns is not None:
+            gains *= np.exp(2j * np.pi * turns)
         codes = np.empty((*states.shape, 2, form.quadratures), form.dtype)
         batch = max(_SAMPLES_AT_ONCE // states.shape[1], 1)
         for rows in (slice(start, start + batch) for start in range(0, len(states), batch)):

@@ -63,16 +63,33 @@ class Chip:
             states[:, late] ^= start
             start = np.zeros_like(start)
         _kernels.jump(self._rng, start, self._rates(), states)
-        readouts = states[np.arange(count), np.tile(lengths - 1, repetitions)] & 7
-        readouts ^= self._errors(count, [qubit.readout_error for qubit in self.device.qubits])
+        readouts = self.misread(states[np.arange(count), np.tile(lengths - 1, repetitions)] & 7)
         period, states = samples * self._dt + reset_time, states[:, : early + samples]
         times, chain = self.clock + period * np.arange(count), self.chain
         self.clock += period * count
         codes = chain.codes(self._rng, states, chain.at_rest(self._rng, times), times, -early)
         return np.ascontiguousarray(codes[:, early:]), states[:, early:] & 7, readouts
 
+    def respond(
+        self, flips: States, early: int, samples: int, period: float, turns: Floats | None
+    ) -> tuple[Codes, States]:
+        """As `play`, for the flips that pulses have made, from `early` samples before each trigger.
+
+        `flips` becomes the true states, which may go on beyond the `samples` that are digitized.
+        """
+        _kernels.jump(self._rng, self._prepared(np.zeros(len(flips))), self._rates(), flips)
+        times, chain = self.clock + period * np.arange(len(flips)), self.chain
+        self.clock += period * len(flips)
+        memory = chain.at_rest(self._rng, times)
+        codes = chain.codes(self._rng, flips[:, : early + samples], memory, times, -early, turns)
+        return np.ascontiguousarray(codes[:, early:]), flips & np.uint8(7)
+
+    def misread(self, states: States) -> States:
+        """What a final readout makes of them."""
+        return states ^ self._errors(len(states), [q.readout_error for q in self.device.qubits])
+
     def stream(
-        self, block_samples: int, prepare: int | None = None
+        self, block_samples: int, prepare: int | None = None, turns: Floats | None = None
     ) -> Iterator[tuple[Codes, States]]:
         """Endless blocks of codes with their true states, from a preparation or from rest."""
         memory, first = self.chain.at_rest(self._rng, np.array([self.clock])), 0
@@ -80,7 +97,9 @@ class Chip:
         while True:
             states = np.zeros((1, block_samples), np.uint8)
             _kernels.jump(self._rng, last, self._rates(), states)
-            codes = self.chain.codes(self._rng, states, memory, np.array([self.clock]), first)
+            codes = self.chain.codes(
+                self._rng, states, memory, np.array([self.clock]), first, turns
+            )
             last, first = states[:, -1].copy(), first + block_samples
             self.clock += block_samples * self._dt
             yield codes[0], states[0] & 7

@@ -98,7 +98,7 @@ class SimulatedDigitizer(Digitizer):
         keep_truth: bool = False,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
-        close_namesake(name, SimulatedDigitizer)
+        close_namesake(name, Digitizer)
         super().__init__(name, **kwargs)
         self._chip, self.keep_truth = chip, keep_truth
         self._flips: list[Events] = []

@@ -1,0 +1,1 @@
+"""Pulse controllers whose programs are read back, and played on the simulated chip."""
