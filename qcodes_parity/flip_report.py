@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +46,13 @@ class FlipSource:
     box: float | None = None
 
 
+class ShotLayout(NamedTuple):
+    """Of samples that are shots end to end: each one's length, and the state that it begins in."""
+
+    samples: int
+    initial: int
+
+
 def leading(kinds: Mapping[str, str], asked: str | None = None) -> str:
     """The label of the tracker that was asked for, or else of the one whose flips are surest."""
     if asked is not None and asked not in kinds:
@@ -63,6 +70,7 @@ class FlipReport(Result):
         window: What they cover.
         calibration: What they are set against.
         gaps: Rows of the first sample lost and the first after that, for each gap.
+        shots: If the samples are shots.
     """
 
     def __init__(
@@ -72,13 +80,19 @@ class FlipReport(Result):
         window: Window,
         calibration: "Calibration",
         gaps: NDArray[np.int64] | None = None,
+        shots: ShotLayout | None = None,
     ) -> None:
         self.source, self.window, self._calibration = source, window, calibration
+        self._shots = shots
         samples = max(window.stop - window.start, 1)
         bins = int(np.clip(source.count // _FLIPS_IN_A_BIN, 1, min(_MOST_RATE_BINS, samples)))
         self.edges = window.start + np.linspace(0, samples, bins + 1).round()
         lost = np.zeros((0, 2)) if gaps is None else gaps.reshape(-1, 2)
         unseen = [np.diff(lost.clip(max=edge), axis=1).sum() for edge in self.edges]
+        if shots:  # a flip in a shot's last moments has no time to last
+            count, rest = np.divmod(self.edges, shots.samples)
+            late = min(source.hold - 1, shots.samples)
+            unseen = count * late + (rest - shots.samples + late).clip(min=0)
         self._seconds = np.diff(self.edges - unseen) * window.dt * (window.stop > window.start)
         self._counts = np.zeros((3, bins))
         slowest = max(calibration.flip_rates.min(), 1 / (samples * window.dt))
@@ -88,7 +102,8 @@ class FlipReport(Result):
         found = [np.empty(0, BURST_DTYPE)]
         for flips in pieces:
             self._count(flips)
-            found.append(_bursts(flips, source.count / samples, source.count))
+            if not (shots and shots.initial):  # or each shot's first decays would pass for one
+                found.append(_bursts(flips, source.count / samples, source.count))
         self.bursts = np.concatenate(found)
 
     @property
@@ -103,7 +118,7 @@ class FlipReport(Result):
     def values(self) -> dict[str, Cell]:
         values: dict[str, Cell] = {}
         seconds, totals = self._seconds.sum(), self._counts.sum(axis=1, keepdims=True)
-        expected, errors = self._calibration.flip_rates, self._error(totals)[:, 0]
+        expected, errors = self._expected_rates(), self._error(totals)[:, 0]
         for q, rate_error in zip(_QUBITS, _calibrated_errors(self._calibration), strict=True):
             found = (
                 Quantity(totals[q - 1, 0] / seconds, errors[q - 1] / seconds, "/s")
@@ -136,7 +151,7 @@ class FlipReport(Result):
     def rate_panel(self) -> Panel:
         window, (rates, errors) = self.window, self.rates
         times, curves = window.times((self.edges[1:] + self.edges[:-1]) / 2), []
-        for k, expected in enumerate(self._calibration.flip_rates / 1e3):
+        for k, expected in enumerate(self._expected_rates() / 1e3):
             curves.append(
                 Curve(f"qubit {k + 1}", times, rates[k] / 1e3, "points", errors[k] / 1e3, k)
             )
@@ -157,7 +172,10 @@ class FlipReport(Result):
         middles, totals = np.sqrt(waits[1:] * waits[:-1]) * 1e6, self._counts.sum(axis=1)
 
         def shares(rate: float) -> Floats:
-            return -np.diff(np.exp(-rate * waits))
+            share = -np.diff(np.exp(-rate * waits))
+            if self._shots:  # only a wait that ends within its shot is seen
+                share *= (1 - middles * 1e-6 / (self._shots.samples * self.window.dt)).clip(min=0)
+            return share
 
         dwells = []
         for k in range(3):
@@ -182,6 +200,22 @@ class FlipReport(Result):
             ),
         ]
 
+    def _expected_rates(self) -> Floats:
+        """In shots, the qubits begin where they were prepared, and only then settle."""
+        known = self._calibration
+        if not self._shots:
+            return known.flip_rates
+        up, down = np.array(known.rate_up or known.mu), np.array(known.rate_down or known.mu)
+        total = np.maximum(up + down, 1e-300)
+        excess = (self._shots.initial >> np.array([2, 1, 0]) & 1) - up / total
+        settling = total * self._shots.samples * self.window.dt
+        return known.flip_rates - (down - up) * excess * np.expm1(-settling) / settling
+
+    def _within_shots(self, starts: NDArray[np.int64], waits: NDArray[np.int64]) -> Any:
+        if not self._shots:
+            return waits
+        return waits[starts % self._shots.samples + waits < self._shots.samples]
+
     def _others(self, rates: Floats, k: int) -> float:
         """How often the other qubits begin to flip; a cold qubit's flips come in pairs."""
         return float(np.delete(rates / self._pairing()[:, 0], k).sum())
@@ -192,10 +226,12 @@ class FlipReport(Result):
             is_own = flips["qubit"] == k + 1
             own, others = samples[is_own], samples[~is_own]
             self._counts[k] += np.histogram(own, self.edges)[0]
-            self._dwells[k] += np.histogram(np.diff(own), self._waits)[0]
+            self._dwells[k] += np.histogram(
+                self._within_shots(own[:-1], np.diff(own)), self._waits
+            )[0]
             following = np.searchsorted(others, own)
             has_one = following < len(others)
-            waits = others[following[has_one]] - own[has_one]
+            waits = self._within_shots(own[has_one], others[following[has_one]] - own[has_one])
             self._followers += np.histogram(waits, self._waits)[0]
 
     def _pairing(self) -> Floats:

@@ -98,7 +98,5 @@ def test_a_shipped_file_calibrates_and_measures(name, cli, tmp_path):
 
         options = ("--calibration", saved, "-o", tmp_path / "run.h5", "--duration", "5ms")
         status, out = cli("track", station, *options)
-        if name == INFINIIUM:
-            assert "cannot stream" in out["error"]
-        else:
-            assert (status, out["status"], out["alarms"]) == (0, "complete", 0)
+        assert (status, out["status"], out["alarms"]) == (0, "complete", 0)
+        assert ("shots" in out) == (name == INFINIIUM)

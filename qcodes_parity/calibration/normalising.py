@@ -62,3 +62,27 @@ class StreamNormaliser:
             self._watch.skip()
         self._next = first + len(r)
         return Normalised(first, r, self._watch.feed(parts) if self._watch else None)
+
+
+class ShotNormaliser(StreamNormaliser):
+    """For blocks of whole records, end to end. Each record has its own phase and its own spurs."""
+
+    def __init__(self, calibration: Calibration, front_end: FrontEnd, samples: int) -> None:
+        super().__init__(calibration, front_end)
+        self._calibration, self._front_end, self._samples = calibration, front_end, samples
+
+    def feed(self, block: Block) -> Normalised:
+        size, calibration = self._front_end.decimation, self._calibration
+        records = block.codes.reshape(-1, self._samples * size, *block.codes.shape[1:])
+        raw = self._front_end.baseband(records)
+        r = calibration.apply(raw if calibration.channels[0].is_complex else raw.real)
+        alarms = self._watch.feed(raw.view(float).reshape(-1)) if self._watch else None
+        return Normalised(block.start // size, r.reshape(-1, 2), alarms)
+
+
+def normaliser_for(
+    calibration: Calibration, front_end: FrontEnd, shot_samples: int | None
+) -> StreamNormaliser:
+    if shot_samples:
+        return ShotNormaliser(calibration, front_end, shot_samples)
+    return StreamNormaliser(calibration, front_end)

@@ -52,6 +52,16 @@ def track(
         bool | None,
         typer.Option(help="Save the raw codes for replay. [default: if they fit in 100 MB]"),
     ] = None,
+    shot: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="Track shot after shot, each this long. [default: stream, or else 200 tau]",
+        ),
+    ] = None,
+    initial: Annotated[
+        str, typer.Option(metavar="ENCODING", help="What the sequencer prepares.")
+    ] = "III",
     apply: Apply = True,
     follow_drift: FollowDrift = False,
     test_levels: Annotated[
@@ -67,18 +77,23 @@ def track(
     """Track bit flips online and save the run.
 
     With no calibration, the signals are first calibrated at the present flux and pump settings.
+    In shots, the duration is that of the records alone, without the waits between them.
     """
     with console(as_json) as shown:
         from qcodes_parity._files import check_target
         from qcodes_parity._validation import positive
+        from qcodes_parity.encoding import as_encoding
         from qcodes_parity.experiments import TrackingExperiment
-        from qcodes_parity.experiments.online.experiment import raw_bytes, require_stream
+        from qcodes_parity.experiments.online.experiment import raw_bytes, require_samples
 
         seconds = positive("duration", parse_quantity(duration, "s"))
         check_target(output, overwrite)
         check_names(trackers)
+        as_encoding(initial)
+        if shot is not None:
+            positive("--shot", parse_quantity(shot, "s"))
         with open_readout(station, seed) as readout:
-            require_stream(readout)
+            require_samples(readout, in_shots=shot is not None)
             size = raw_bytes(readout, seconds)
             if raw is None and size > _MOST_RAW_BYTES:
                 say(
@@ -94,6 +109,8 @@ def track(
                 on_alarm=lambda cause: say(f"warning: {cause}"),
                 on_gap=on_gap.value,
                 test_levels=test_levels,
+                initial=initial,
+                shot_duration=shot,
             )
             replaces = output.exists()  # which happens only if a sample arrives
             experiment.start(seconds, output, note=note, overwrite=overwrite)

@@ -1,18 +1,21 @@
 """Samples to events: the one path that both a live run and a replay take."""
 
 import copy
+import itertools
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import Tracker
-from qcodes_parity.trackers.events import Events
-from qcodes_parity.trackers.flips import FlipFinder, Flips
+from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
+from qcodes_parity.trackers.flips import FLIP_DTYPE, FlipFinder, Flips
+from qcodes_parity.trackers.judging import blind_estimates
 from qcodes_parity.trackers.levels import KINDS as LEVEL_KINDS
 from qcodes_parity.trackers.levels import Alarms, LevelWatch
 
@@ -25,6 +28,7 @@ class TrackedBlock:
     """One block's samples from index `first`, with each estimate before it and its changes.
 
     `flips` holds those that have lasted long enough by its end, which may have begun before it.
+    If it is made of shots, `estimates` holds the last of each.
     """
 
     first: int
@@ -33,6 +37,7 @@ class TrackedBlock:
     events: dict[str, Events]
     alarms: Alarms
     flips: dict[str, Flips] = field(default_factory=dict)
+    estimates: dict[str, Masks] = field(default_factory=dict)
 
 
 class Pipeline:
@@ -70,15 +75,24 @@ class Pipeline:
         events = {leader: self.trackers[leader].update(r)}
         found, alarms = finish()
         events |= found
+        end = first + len(r)
+        flips = {name: self._finders[name].feed(found, end, r) for name, found in events.items()}
+        alarms = self._all_alarms(first, alarms, raised)
+        return self._counted(TrackedBlock(first, r, before, events, alarms, flips))
+
+    def _all_alarms(self, first: int, alarms: Alarms, raised: Alarms | None) -> Alarms:
         if raised is not None and len(raised):
             alarms = np.sort(np.concatenate([alarms, raised]), order=["sample", "channel"])
         alarms["sample"] += first
-        alarms = self._without_echoes(alarms)
-        self.counts = {name: count + len(events[name]) for name, count in self.counts.items()}
-        self.samples = first + len(r)
-        flips = {n: self._finders[n].feed(found, self.samples, r) for n, found in events.items()}
-        self.flip_counts = {name: n + len(flips[name]) for name, n in self.flip_counts.items()}
-        return TrackedBlock(first, r, before, events, alarms, flips)
+        return self._without_echoes(alarms)
+
+    def _counted(self, block: TrackedBlock) -> TrackedBlock:
+        self.samples = block.first + len(block.r)
+        self.counts = {name: n + len(block.events[name]) for name, n in self.counts.items()}
+        self.flip_counts = {
+            name: n + len(block.flips[name]) for name, n in self.flip_counts.items()
+        }
+        return block
 
     def _without_echoes(self, alarms: Alarms) -> Alarms:
         """Once I and Q have shown the cause, that the levels no longer fit is no news."""
@@ -89,3 +103,54 @@ class Pipeline:
             else:
                 self._explained_until[channel] = sample + self._echo_samples
         return alarms[is_news]
+
+
+class ShotPipeline(Pipeline):
+    """For blocks of whole shots, end to end. Every tracker starts afresh in each."""
+
+    def __init__(
+        self, trackers: Mapping[str, Tracker], calibration: Calibration, samples: int
+    ) -> None:
+        super().__init__(trackers, calibration)
+        self._length = samples
+        for name, tracker in trackers.items():
+            if tracker.name == "drift":
+                raise ValueError(f"{name} cannot follow drift, since it starts afresh in each shot")
+            if round(tracker.decision_period / tracker.dt) > samples:
+                raise ValueError(
+                    f"{name} decides once in {format_quantity(tracker.decision_period, 's')}, and "
+                    f"so never within shots of {format_quantity(samples * tracker.dt, 's')}"
+                )
+
+    def feed(self, first: int, r: Floats, raised: Alarms | None = None) -> TrackedBlock:
+        before = {name: tracker.encoding for name, tracker in self.trackers.items()}
+        shots, events, flips, estimates = r.reshape(-1, self._length, 2), {}, {}, {}
+        for name, tracker in self.trackers.items():
+            events[name], flips[name] = self._each_shot(name, first, shots)
+            estimates[name] = blind_estimates(tracker, shots, tracker.initial)
+        alarms = self._all_alarms(first, self._watch.feed(r, self._levels), raised)
+        return self._counted(TrackedBlock(first, r, before, events, alarms, flips, estimates))
+
+    def _each_shot(self, name: str, first: int, shots: Floats) -> tuple[Events, Flips]:
+        """Going back to the prepared state is an event, but no flip."""
+        tracker, finder = self.trackers[name], self._finders[name]
+        events, flips = [np.empty(0, EVENT_DTYPE)], [np.empty(0, FLIP_DTYPE)]
+        for start, shot in zip(itertools.count(first, self._length), shots, strict=False):
+            last = tracker.encoding
+            tracker.reset()
+            found = tracker.update(shot)
+            found["sample"] += start
+            finder.restart(tracker.initial, start)
+            flips.append(finder.feed(found, start + self._length, shot))
+            if last != tracker.initial and not (len(found) and found["sample"][0] == start):
+                events.append(np.array([(start, tracker.initial)], EVENT_DTYPE))
+            events.append(found)
+        return np.concatenate(events), np.concatenate(flips)
+
+
+def pipeline_for(
+    trackers: Mapping[str, Tracker], calibration: Calibration, shot_samples: int | None
+) -> Pipeline:
+    if shot_samples:
+        return ShotPipeline(trackers, calibration, shot_samples)
+    return Pipeline(trackers, calibration)

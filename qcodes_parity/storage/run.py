@@ -21,6 +21,7 @@ from qcodes_parity.errors import FileFormatError, MissingTrackerError
 from qcodes_parity.flip_report import (
     FlipReport,
     FlipSource,
+    ShotLayout,
     bursts_frame,
     flips_frame,
     leading,
@@ -29,6 +30,7 @@ from qcodes_parity.flip_report import (
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, read_live, text
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, UNFINISHED
+from qcodes_parity.storage.run_shots import against_readouts, shots_frame
 from qcodes_parity.storage.run_signal import window_signals
 from qcodes_parity.storage.saved_tracker import SavedTracker
 from qcodes_parity.timeline import Time, Window, alarm_check, encoding_panel, timeline_panels
@@ -58,6 +60,7 @@ class Run(Result):
         samples: How many samples of `dt` it spans, lost ones included.
         trackers: A `SavedTracker` for each name.
         settings: Flux, pumps, digitizer and options of the run.
+        shot_samples: The length of each shot, if the run is shots end to end; else None.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -79,7 +82,9 @@ class Run(Result):
         flips = {name: file[f"flips/{name}"] for name in file.get("flips", ())}
         self._holds = {name: int(table.attrs["hold"]) for name, table in flips.items()}
         tables = ["gaps", "alarms", "excerpt", *events, *(f"flips/{name}" for name in flips)]
-        tables += [name for name in ("changes", "raw") if name in file]
+        tables += [name for name in ("changes", "raw", "readouts") if name in file]
+        tables += [f"estimates/{name}" for name in file.get("estimates", ())]
+        self.shot_samples: int | None = self.settings.get("shot_samples")
         self._rows = {name: len(file[name]) for name in tables}
         if self.format_version == 1 and self.cause == UNFINISHED:
             # Its writer could be killed after a table got its first shape, but not its first rows.
@@ -127,6 +132,11 @@ class Run(Result):
         """
         return self._table("changes") if "changes" in self._rows else np.empty(0, CHANGE_DTYPE)
 
+    @cached_property
+    def readouts(self) -> NDArray[np.uint8]:
+        """Each shot's final readout as a mask; empty for a stream, or a sequencer without one."""
+        return self._of_shots("readouts") if self.shot_samples else np.empty(0, np.uint8)
+
     @property
     def front_end(self) -> FrontEnd:
         """How the raw codes become baseband samples."""
@@ -167,6 +177,22 @@ class Run(Result):
         """
         return flips_frame(self._all_flips(self._leading(tracker), start, stop), self.dt)
 
+    def shots(self) -> "pandas.DataFrame":
+        """How each shot ended, in a run that is made of shots.
+
+        Returns:
+            A row for each: the `time` of its start, any final `readout`, and each tracker's last
+            estimate, as `estimate: NAME`. Those are made without knowing the logical state.
+
+        Raises:
+            ValueError: If the run is one stream.
+        """
+        if not self.shot_samples:
+            raise ValueError(f"{self.path} is one stream, and has no shots")
+        estimates = {name: self._of_shots(f"estimates/{name}") for name in self.trackers}
+        count = self.samples // self.shot_samples
+        return shots_frame(estimates, self.readouts, self.shot_samples * self.dt, count)
+
     def bursts(self, tracker: str | None = None) -> "pandas.DataFrame":
         """Where flips of several qubits crowd together far beyond chance.
 
@@ -205,14 +231,17 @@ class Run(Result):
         )
         lost = np.column_stack([self.gaps["start"], self.gaps["start"] + self.gaps["length"]])
         pieces = self.flip_pieces(name, window.start, window.stop)
-        return FlipReport(source, pieces, window, self.calibration, lost // decimation)
+        initial = Encoding[self.settings["initial"]]
+        shots = ShotLayout(self.shot_samples, initial) if self.shot_samples else None
+        return FlipReport(source, pieces, window, self.calibration, lost // decimation, shots)
 
     def blocks(
         self, size: int = 1 << 18, *, start: int = 0, stop: int | None = None
     ) -> Iterator[Block]:
         """The raw codes in order; a block's `start` leaps over any gap.
 
-        `start` and `stop` choose a part, and count samples of `dt`.
+        `start` and `stop` choose a part, and count samples of `dt`. Of a run in shots, only whole
+        ones are given, at least one in each block.
 
         Yields:
             Blocks of up to `size` samples, whose codes are `(n, 2, quadratures)` integers.
@@ -223,6 +252,9 @@ class Run(Result):
         if not self.has_raw:
             raise ValueError(f"{self.path} holds no raw codes; track with save_raw (--raw)")
         decimation = self.front_end.decimation
+        if length := self.shot_samples:
+            size = max(size // (length * decimation), 1) * length * decimation
+            start, stop = start // length * length, stop and -(-stop // length) * length
         end = decimation * (self.samples if stop is None else min(stop, self.samples))
         sample, lost = start * decimation, 0
         for gap_start, gap_length in [*self.gaps.tolist(), (end, 0)]:
@@ -267,6 +299,11 @@ class Run(Result):
         )
         times = ("time", np.arange(len(r)) * self.dt, {"units": "s"})
         dataset = dataset.assign_coords(time=times, channel=list(CHANNELS))
+        if self.shot_samples:
+            estimates = [self._of_shots(f"estimates/{name}") for name in self.trackers]
+            dataset["shot_encoding"] = (("tracker", "shot"), estimates)
+        if len(self.readouts):
+            dataset["shot_readout"] = ("shot", self.readouts)
         return dataset.assign(excerpt=(("time", "channel"), r))
 
     def summary(self) -> Summary:
@@ -286,6 +323,9 @@ class Run(Result):
             "note": self.note or None,
             "format_version": self.format_version,
         }
+        if self.shot_samples:
+            values["shots"] = self.samples // self.shot_samples
+            values["shot_duration"] = Quantity(self.shot_samples * self.dt, unit="s")
         checks = [
             Check("complete", self.status == "complete", self.cause or "the run ended as planned"),
             Check("no_gaps", not lost, f"{lost} samples were lost", required=False),
@@ -309,6 +349,8 @@ class Run(Result):
             for name, record in self.trackers.items()
         }
         for name, record in self.trackers.items():
+            if len(self.readouts):
+                table[name] |= against_readouts(self._of_shots(f"estimates/{name}"), self.readouts)
             if ":" in record.class_name:
                 table[name]["class"] = record.class_name
         panels = [*self.timeline(), self.event_rates(), *report.panels()] if self.samples else []
@@ -389,6 +431,11 @@ class Run(Result):
             for start in range(0, max(self.samples, 1), _SAMPLES_AT_ONCE)
         ]
         self._flips_from_events[name], self._holds[name] = np.concatenate(found), hold
+
+    def _of_shots(self, table: str) -> NDArray[np.uint8]:
+        """After a kill, a table may hold shots whose samples were not counted any more."""
+        assert self.shot_samples
+        return self._table(table, 0, min(self.samples // self.shot_samples, self._rows[table]))
 
     def _text(self, name: str) -> str:
         return self._read(lambda file: text(file[name][()]))

@@ -125,6 +125,13 @@ def _add_tables(file: h5py.File, header: RunHeader) -> None:
             tracker_class=class_name(type(tracker)),
             settings=json.dumps(tracker.settings, default=not_plain),
         )
+    if header.settings.get("shot_samples"):
+        masks = {"units": "bit mask with qubit 1 = 4"}
+        table("readouts", np.uint8, (8192,), description="each shot's final readout", **masks)
+        file.create_group("estimates", track_order=False)
+        for name in header.trackers:
+            about = "each shot's last estimate, made without knowing the logical state"
+            table(f"estimates/{name}", np.uint8, (8192,), description=about, **masks)
     table("gaps", GAP_DTYPE, (64,), description="samples that were lost", units="raw samples")
     table("alarms", ALARM_DTYPE, (64,), description="where the signal left its calibration")
     table(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.normalising import StreamNormaliser
+from qcodes_parity.calibration.normalising import normaliser_for
 from qcodes_parity.results import Panel
 from qcodes_parity.timeline import Window, signal_panels, smoothed, smoothing
 
@@ -40,9 +40,10 @@ def _normalised(run: "Run", start: int, stop: int) -> Floats:
     """NaN within gaps."""
     periods = [1 / (spur.frequency * run.dt) for spur in run.calibration.spurs]
     early = max(start - round(_LOCKING_PERIODS * max(periods, default=0)), 0)
-    r = np.full((stop - early, 2), np.nan)
-    normaliser = StreamNormaliser(run.calibration, run.front_end)
-    for block in run.blocks(_MOST_CODES, start=early, stop=stop):
+    r = np.full((stop - start, 2), np.nan)
+    normaliser = normaliser_for(run.calibration, run.front_end, run.shot_samples)
+    for block in run.blocks(_MOST_CODES, start=start if run.shot_samples else early, stop=stop):
         first, samples, _ = normaliser.feed(block)
-        r[first - early : first - early + len(samples)] = samples
-    return r[start - early :]
+        wanted = samples[max(start - first, 0) : stop - first]
+        r[max(first - start, 0) :][: len(wanted)] = wanted
+    return r

@@ -53,8 +53,12 @@ class FlipFinder:
             size = max(int(tau.min() / dt / _STEPS_IN_TAU), 1)
             chances = -np.expm1(-2 * np.array(calibration.mu) * size * dt) / 2
             self._model = (size, dt / tau, chances)
-        self._state = np.array([initial, initial, initial, 0], np.int64)
-        self._tail, self._end = np.empty((0, 2)), 0
+        self.restart(initial, 0)
+
+    def restart(self, initial: int, sample: int) -> None:
+        """Forget all that came before `sample`, as when a new shot begins there."""
+        self._state = np.array([initial, initial, initial, sample], np.int64)
+        self._tail, self._end = np.empty((0, 2)), sample
 
     @classmethod
     def for_tracker(cls, tracker: Tracker, calibration: "Calibration") -> "FlipFinder":

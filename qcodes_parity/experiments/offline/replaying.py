@@ -17,12 +17,13 @@ from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
 from qcodes_parity.calibration.model import calibration_from_steps, require_dt
-from qcodes_parity.calibration.normalising import Cleaner, Normalised, StreamNormaliser
+from qcodes_parity.calibration.normalising import Cleaner, Normalised, normaliser_for
 from qcodes_parity.calibration.resemblance import Resemblance
-from qcodes_parity.encoding import Encoding
+from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import FitError, MissingTrackerError
 from qcodes_parity.experiments.offline.result import Replay
 from qcodes_parity.experiments.offline.tracking import OnEvents, track_shots, track_stream
+from qcodes_parity.flip_report import ShotLayout
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import Record, Run, load_run, open_record
 from qcodes_parity.storage.contents import is_run_file
@@ -189,11 +190,18 @@ def _replay_run(
             as_run = {name: t.recalibrated(rated, start) for name, t in as_run.items()}
         request = replace(request, trackers=as_run)
     chosen, used, smoother = request.prepare(calibration, start)
-    blocks = map(StreamNormaliser(used, run.front_end).feed, run.blocks())
+    if run.shot_samples and smoother:
+        raise ValueError("smoothing is for a stream, but this run is made of shots")
+    blocks = map(normaliser_for(used, run.front_end, run.shot_samples).feed, run.blocks())
     likeness = Resemblance(used)
     if origin == "given":
         blocks = map(partial(_watched, likeness), blocks)
-    result, digests = track_stream(blocks, chosen, used, smoother, request.on_events)
+    result, digests = track_stream(
+        blocks, chosen, used, smoother, request.on_events, run.shot_samples
+    )
+    if run.shot_samples:
+        shots = ShotLayout(run.shot_samples, as_encoding(start))
+        result = replace(result, shot_layout=shots, readouts=run.readouts)
     checks += [*result.checks, *likeness.checks(levels_may_drift=request.follow_drift)]
     same = [n for n, t in chosen.items() if n in run.trackers and run.trackers[n].describes(t)]
     if same and origin == "run":
@@ -299,7 +307,10 @@ def _refitted(run: Run, initial: int | str) -> Calibration:
     block = next(run.blocks(FIT_SAMPLES * front_end.decimation), None)
     if block is None or block.start:
         raise FitError(f"{run.path} has no samples at its start to calibrate from")
-    raw = front_end.baseband(block.codes)
+    codes = block.codes
+    if run.shot_samples:
+        codes = codes.reshape(-1, run.shot_samples * front_end.decimation, *codes.shape[1:])
+    raw = front_end.baseband(codes)
     fitted = fit_record(raw if front_end.is_complex else raw.real, dt=run.dt, initial=initial)
     kept = {key: getattr(run.calibration, key) for key in ("kappa", "chi", "ringing")}
     return fitted.model_copy(update={**kept, "settings": run.settings["readout"]})

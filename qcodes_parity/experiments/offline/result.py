@@ -12,12 +12,14 @@ from qcodes_parity.encoding import Encoding
 from qcodes_parity.flip_report import (
     FlipReport,
     FlipSource,
+    ShotLayout,
     bursts_frame,
     flips_frame,
     leading,
     with_tracking,
 )
 from qcodes_parity.results import Cell, Check, Panel, Result, Summary
+from qcodes_parity.storage.run_shots import against_readouts
 from qcodes_parity.timeline import Time, Window
 from qcodes_parity.trackers.events import Events, Indices, Masks
 from qcodes_parity.trackers.flips import Flips
@@ -40,6 +42,7 @@ class Replay(Result):
         lasting: A stream's lasting flips, as arrays; `flips` gives them as a table.
         gaps: Rows of the first sample lost and the first after that.
         source: The name of what was replayed.
+        shot_layout: Of a run that is made of shots; `readouts` holds their final ones, if any.
     """
 
     samples: int
@@ -55,6 +58,8 @@ class Replay(Result):
     lasting: Mapping[str, tuple[FlipSource, Flips]] = field(default_factory=dict)
     gaps: Indices = field(default_factory=lambda: np.empty((0, 2), np.int64))
     source: str | None = None
+    shot_layout: ShotLayout | None = None
+    readouts: Masks = field(default_factory=lambda: np.empty(0, np.uint8))
 
     def flips(
         self, tracker: str | None = None, *, start: Time = None, stop: Time = None
@@ -86,7 +91,7 @@ class Replay(Result):
             Rates, dwell times and bursts, beside what the calibration expects.
         """
         source, flips, window = self._chosen(tracker, start, stop)
-        return FlipReport(source, [flips], window, self.calibration, self.gaps)
+        return FlipReport(source, [flips], window, self.calibration, self.gaps, self.shot_layout)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The summary, with a stream's flips and events, or each shot's `shot_encoding`."""
@@ -122,7 +127,10 @@ class Replay(Result):
         }
         for name, finals in self.shot_encodings.items():
             values["shots"] = len(finals)
-            table[name] = {e.name: int(np.count_nonzero(finals == e)) for e in Encoding}
+            if len(self.readouts):
+                table[name] |= against_readouts(finals, self.readouts)
+            else:
+                table[name] = {e.name: int(np.count_nonzero(finals == e)) for e in Encoding}
         values |= {"read_as": self.layout} if self.layout else {}
         known = self.calibration.summary().values
         values |= {"calibration": self.origin}

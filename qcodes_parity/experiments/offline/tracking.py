@@ -11,7 +11,7 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.normalising import Normalised
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.offline.result import Replay
-from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock
+from qcodes_parity.experiments.pipeline import TrackedBlock, pipeline_for
 from qcodes_parity.flip_report import FlipSource
 from qcodes_parity.results import Check, Panel
 from qcodes_parity.storage.run_layout import EXCERPT_SAMPLES
@@ -53,8 +53,11 @@ def track_stream(
     calibration: Calibration,
     smoother: Smoother | None,
     on_events: OnEvents | None,
+    shot_samples: int | None = None,
 ) -> tuple[Replay, dict[str, bytes]]:
-    pipeline, alarms = Pipeline(trackers, calibration), np.empty(0, ALARM_DTYPE)
+    """With `shot_samples`, the stream is a run's shots, end to end."""
+    pipeline, alarms = pipeline_for(trackers, calibration, shot_samples), np.empty(0, ALARM_DTYPE)
+    estimates: dict[str, list[Masks]] = {}
     finals = {name: tracker.initial for name, tracker in trackers.items()}
     finals |= {"smoothed": next(iter(finals.values()))} if smoother else {}
     counts, digests = dict.fromkeys(finals, 0), {name: hashlib.sha256() for name in finals}
@@ -88,6 +91,8 @@ def track_stream(
             take(name, events)
             if len(tracked.flips[name]):
                 flips[name].append(tracked.flips[name])
+        for name, masks in tracked.estimates.items():
+            estimates.setdefault(name, []).append(masks)
         if shown is None and len(r):
             shown = replace(tracked, r=r[:EXCERPT_SAMPLES].copy())
     if smoother:
@@ -103,6 +108,7 @@ def track_stream(
         events={name: np.concatenate(parts) for name, parts in kept.items()},
         counts=counts,
         final_encodings=finals,
+        shot_encodings={name: np.concatenate(parts) for name, parts in estimates.items()},
         checks=[alarm_check(alarms, calibration.dt)] if len(alarms) else [],
         panels=_start_panels(shown, calibration, pipeline.samples) if shown else [],
         lasting=lasting,

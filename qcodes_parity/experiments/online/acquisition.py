@@ -6,14 +6,17 @@ import threading
 from functools import partial
 from typing import TYPE_CHECKING
 
-from qcodes_parity.demodulation import Block, FrontEnd
+from qcodes_parity.demodulation import Block, Codes, FrontEnd
 from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.shots import Shot
+from qcodes_parity.trackers.events import Masks
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 POLL = 0.05
 _STOP_TIMEOUT = 30.0
+_BATCH_SECONDS = 0.5
 
 
 def default_block(front_end: FrontEnd) -> int:
@@ -89,7 +92,9 @@ class Acquisition:
             assert self._total is not None
             start = min(block.start, self._total)
             block = Block(start, block.codes[: self._total - start])
-        may_wait = last or not self._digitizer.real_time
+        return self._queue_up(block, last, may_wait=last or not self._digitizer.real_time)
+
+    def _queue_up(self, block: Block, last: bool, may_wait: bool) -> bool:
         while not self._stopping.is_set():
             with contextlib.suppress(queue.Full):
                 self._queue.put(block, may_wait, POLL)
@@ -99,3 +104,28 @@ class Acquisition:
         if last:
             self.stop()
         return not self._stopping.is_set()
+
+
+class ShotBlock(Block):
+    """Whole records, end to end, with the final readout of each if there is one."""
+
+    readouts: Masks
+
+
+class ShotAcquisition(Acquisition):
+    """Plays one shot over and over, until its records add up to `total` samples, or endlessly."""
+
+    def __init__(
+        self, readout: "ParityReadout", shot: Shot, block: int, capacity: int, total: int | None
+    ) -> None:
+        super().__init__(readout, shot.prepare, block, capacity, total)
+        samples = readout.homodyne.front_end().samples_in(shot.duration)
+        in_time = _BATCH_SECONDS / (shot.duration + readout.sequencer.reset_time.get())
+        batch, shots = max(int(min(block / samples, in_time)), 1), total and total // samples
+        self._stream = partial(readout.stream_shots, shot, batch, shots, self._deliver_shots)
+
+    def _deliver_shots(self, codes: Codes, readouts: Masks) -> bool:
+        block = ShotBlock(self.delivered, codes.reshape(-1, *codes.shape[2:]))
+        block.readouts = readouts
+        self.delivered += len(block.codes)
+        return self._queue_up(block, last=self.delivered == self._total, may_wait=True)

@@ -33,12 +33,17 @@ if TYPE_CHECKING:
 
     from qcodes_parity.drivers import ParityReadout
 
+_SHOT_TAUS, _SAMPLES_IN_SHOTS = 200, 1 << 22
+
 
 class TrackingExperiment:
     """Streams a readout's digitizer through trackers and saves what they find.
 
     After any error, or Ctrl-C, acquisition stops, the pumps go to their safe state, the file is
     closed with the cause, and the error is raised. The experiment can then run again.
+
+    A digitizer that cannot stream is tracked shot after shot. Each prepares `initial`, and ends
+    with a final readout if the sequencer has one. The run's time is then that of its records alone.
 
     Args:
         readout: The chain, set as the calibration needs (see `Calibration.apply_to`).
@@ -59,6 +64,8 @@ class TrackingExperiment:
         test_levels: Whether each run first tests the signs and levels with 450 prepared shots,
             where the chain can take them. Signals that have merely turned or changed in size are
             measured anew, `on_alarm` is told, and the run uses and saves the new levels.
+        shot_duration: Track in shots of this length, in seconds or as text. By default a digitizer
+            that can stream does, and any other takes shots of 200 tau.
 
     Example:
         >>> from qcodes_parity.sim_backend import DeviceModel, simulated_station
@@ -85,17 +92,25 @@ class TrackingExperiment:
         queue_blocks: int = 128,
         station: "Station | None" = None,
         test_levels: bool = True,
+        shot_duration: float | str | None = None,
     ) -> None:
         if on_gap not in ("stop", "continue"):
             raise ValueError(unknown("on_gap", on_gap, ("stop", "continue")))
+        front_end, shot_samples = readout.homodyne.front_end(), None
+        if shot_duration is None and "stream" not in readout.homodyne.digitizer.modes:
+            shot_duration = _SHOT_TAUS * float(calibration.tau.max())
+        if shot_duration is not None:
+            shot_samples = front_end.samples_in(parse_quantity(shot_duration, "s"))
+            shot_samples //= front_end.decimation
         if block_samples is None:
-            block_samples = default_block(readout.homodyne.front_end())
+            block_samples = _SAMPLES_IN_SHOTS if shot_samples else default_block(front_end)
         self._options = RunOptions(
             as_encoding(initial).name,
             bool(save_raw),
             on_gap,
             whole("block_samples", block_samples),
             whole("queue_blocks", queue_blocks),
+            shot_samples,
         )
         self._choice, self._follow_drift = labelled(trackers), follow_drift
         self._use(calibration)
@@ -165,7 +180,7 @@ class TrackingExperiment:
         path, readout, earlier = as_path(path).absolute(), self._readout, self._session
         seconds = None if duration is None else parse_quantity(duration, "s")
         check_target(path, overwrite)
-        require_stream(readout)
+        require_samples(readout, in_shots=bool(self._options.shot_samples))
         if seconds is not None:
             readout.homodyne.front_end().samples_in(seconds)  # refused before any shot is played
         try:
@@ -260,9 +275,13 @@ class TrackingExperiment:
         return self._session
 
 
-def require_stream(readout: "ParityReadout") -> None:
-    if "stream" not in readout.homodyne.digitizer.modes:
-        raise ValueError("this digitizer takes triggered records only, and cannot stream")
+def require_samples(readout: "ParityReadout", *, in_shots: bool) -> None:
+    modes = readout.homodyne.digitizer.modes
+    if in_shots and "records" not in modes:
+        raise ValueError("this digitizer only streams, and takes no records of shots")
+    if (in_shots or "stream" not in modes) and not readout.has_sequencer:
+        cause = "shots" if "stream" in modes else "this digitizer cannot stream, and its records"
+        raise ValueError(f"{cause} need a sequencer to trigger them")
 
 
 def raw_bytes(readout: "ParityReadout", seconds: float) -> int:

@@ -1,5 +1,6 @@
 """The work of one run, from switching the pumps on to closing the file."""
 
+import math
 import threading
 import time
 from collections import deque
@@ -13,17 +14,18 @@ import numpy as np
 
 from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import StreamNormaliser
+from qcodes_parity.calibration.normalising import StreamNormaliser, normaliser_for
 from qcodes_parity.demodulation import Block
 from qcodes_parity.drivers.code_checks import check_codes, clipped_fraction, refuse_clipping
 from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.drivers.watching import SettingsWatch
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.experiments.online.acquisition import POLL, Acquisition
+from qcodes_parity.experiments.online.acquisition import POLL, Acquisition, ShotAcquisition
 from qcodes_parity.experiments.online.live import LiveState
 from qcodes_parity.experiments.online.writer_thread import WriterThread
-from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock
+from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, pipeline_for
+from qcodes_parity.shots import Shot
 from qcodes_parity.storage.run_layout import RunHeader
 from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.timeline import describe_alarm
@@ -44,6 +46,7 @@ class RunOptions:
     on_gap: Literal["stop", "continue"]
     block_samples: int
     queue_blocks: int
+    shot_samples: int | None = None
 
 
 class RunSession:
@@ -67,10 +70,17 @@ class RunSession:
     ) -> None:
         self.path, self.front_end = path, readout.homodyne.front_end()
         self.total = total = None if seconds is None else self.front_end.samples_in(seconds)
-        self.pipeline = Pipeline(trackers, calibration)
-        self.acquisition = Acquisition(
-            readout, Encoding[options.initial], options.block_samples, options.queue_blocks, total
-        )
+        self.pipeline = pipeline_for(trackers, calibration, options.shot_samples)
+        initial, sizes = Encoding[options.initial], (options.block_samples, options.queue_blocks)
+        self.acquisition: Acquisition
+        if options.shot_samples:
+            length = options.shot_samples * self.front_end.decimation
+            self.total = total and math.ceil(total / length) * length
+            duration = options.shot_samples * self.front_end.dt
+            shot = Shot(initial, duration, readout=readout.sequencer.has_readout)
+            self.acquisition = ShotAcquisition(readout, shot, *sizes, self.total)
+        else:
+            self.acquisition = Acquisition(readout, initial, *sizes, total)
         self.latest: TrackedBlock | None = None
         self.error: BaseException | None = None
         self.started, self.done = threading.Event(), threading.Event()
@@ -83,7 +93,7 @@ class RunSession:
         self._watch = SettingsWatch(hold.owner.controls, self._note_change)
         self._changes: deque[tuple[Any, ...]] = deque()
         self._began = time.monotonic()
-        self._normaliser = StreamNormaliser(calibration, self.front_end)
+        self._normaliser = normaliser_for(calibration, self.front_end, options.shot_samples)
         self._interrupted = False
         self._writing: WriterThread | None = None
         self._next = self._lost = 0
@@ -252,7 +262,8 @@ class RunSession:
         refuse_clipping(self.front_end.codes, block.codes)
         tracked = self.pipeline.feed(*self._normaliser.feed(block))
         self._next, self.latest = block.start + len(block.codes), tracked
-        writing.block(tracked, block.codes if self._options.save_raw else None)
+        raw = block.codes if self._options.save_raw else None
+        writing.block(tracked, raw, getattr(block, "readouts", None))
         for alarm in tracked.alarms:
             self._on_alarm(describe_alarm(alarm, self.front_end.dt))
         for name, events in tracked.events.items():

@@ -11,6 +11,7 @@ from qcodes_parity.demodulation import Codes
 from qcodes_parity.experiments.pipeline import TrackedBlock
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, EXCERPT_SAMPLES, GAP_DTYPE
 from qcodes_parity.storage.run_writer import RunWriter
+from qcodes_parity.trackers.events import Masks
 
 _BACKLOG = 16
 
@@ -29,8 +30,10 @@ class WriterThread:
     def gap(self, start: int, length: int) -> None:
         self._submit(self._writer.append, "gaps", np.array([(start, length)], GAP_DTYPE))
 
-    def block(self, tracked: TrackedBlock, raw: Codes | None) -> None:
-        self._submit(self._write, tracked, raw)
+    def block(
+        self, tracked: TrackedBlock, raw: Codes | None, readouts: Masks | None = None
+    ) -> None:
+        self._submit(self._write, tracked, raw, readouts)
 
     def idle(self) -> None:
         self._submit(self._commit_if_due)
@@ -58,7 +61,7 @@ class WriterThread:
         if self._error:
             raise self._error
 
-    def _write(self, tracked: TrackedBlock, raw: Codes | None) -> None:
+    def _write(self, tracked: TrackedBlock, raw: Codes | None, readouts: Masks | None) -> None:
         writer = self._writer
         has_raw = raw is not None and len(raw) > 0
         if len(tracked.r) or has_raw:
@@ -74,6 +77,10 @@ class WriterThread:
         for name, events in tracked.events.items():
             writer.append(f"events/{name}", events)
             writer.append(f"flips/{name}", tracked.flips[name])
+        for name, estimates in tracked.estimates.items():
+            writer.append(f"estimates/{name}", estimates)
+        if readouts is not None:
+            writer.append("readouts", readouts)
         writer.samples = tracked.first + len(tracked.r)
         self._commit_if_due()
 
