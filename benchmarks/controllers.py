@@ -46,14 +46,13 @@ def chain_gains(station, calibration: Calibration) -> np.ndarray:
     """From the chip's own codes to the readout's samples, by setting one against the other."""
     chip, seen = station.chip.model, []
     respond = chip.respond
-    chip.respond = lambda *arguments: seen.append(respond(*arguments)) or seen[-1]
+    chip.respond = lambda *given: seen.append((respond(*given), given[-1])) or seen[-1][0]
     signal = station.readout.run_shots([Shot(0, 64 * calibration.dt)], 50).signal[:, 0]
     del chip.respond
-    codes = seen[0][0].astype(float)
-    if codes.shape[-1] == 1:  # a real IF, which is given as the chip makes it but for its phase
-        own = station.readout.homodyne.front_end().baseband(seen[0][0])
-    else:
-        own = (codes @ [1, 1j]).reshape(50, 64, -1, 2).mean(axis=2)
+    (codes, _), turns = seen[0]
+    if turns is not None:  # an IF, which the AWG's triggers find at this phase
+        return np.exp(2j * np.pi * turns[0])
+    own = (codes @ [1, 1j]).reshape(50, 64, -1, 2).mean(axis=2)
     return np.sum(signal * own.conj(), axis=(0, 1)) / np.sum(abs(own) ** 2, axis=(0, 1))
 
 

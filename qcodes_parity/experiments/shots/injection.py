@@ -67,7 +67,8 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
 
     def _acquire(self) -> None:
         cases = list(itertools.product(self._times, _INJECTED))
-        duration = self._times[-1] + self._window + max(-self._calibration.latency, 0)
+        late = max(-self._calibration.latency, 0)
+        duration = self._whole_samples(self._times[-1] + self._window + late)
         shots = [Shot(Encoding.III, duration, ((time, mask),)) for time, mask in cases]
         for r, _, _ in self._play(shots, math.ceil(self._shots / _TIMINGS)):
             times, masks = np.resize(cases, (len(r), 2)).T
@@ -139,7 +140,7 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
                     hit, false = _INJECTED.index(injected), np.count_nonzero(dark == injected)
                     row["efficiency"] = Quantity(shares[hit], errors[hit])
                     row["delay"] = _median(
-                        waits[(data["injected"] == injected) & (verdicts == injected)]
+                        waits[(data["injected"] == injected) & (verdicts == injected)], self._dt
                     )
                     row["dark_counts"] = Quantity(
                         false / exposure, math.sqrt(false + 1) / exposure, "/s"
@@ -177,12 +178,12 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
         )
 
 
-def _median(times: Floats) -> Quantity | None:
+def _median(times: Floats, dt: float) -> Quantity | None:
     if len(times) < 4:
         return None
     # The median's rank is uncertain by half the root of the count.
     low, middle, high = np.quantile(times, 0.5 + np.array([-0.5, 0, 0.5]) / math.sqrt(len(times)))
-    return Quantity(middle, (high - low) / 2, "s")
+    return Quantity(middle, max(high - low, dt) / 2, "s")  # the times are whole samples
 
 
 def _half_way(gaps: Floats, chance: Floats, error: Floats) -> Quantity | None:
