@@ -83,6 +83,14 @@ def plain_twin(station, seed: int):
     return twin.readout
 
 
+def with_trackers_of(calibration: Calibration, twin) -> Calibration:
+    """The twin's own levels, but the same tau and rates, and so the same boxes and holds."""
+    own = Calibrator(twin).calibrate_signals()
+    pairs = zip(own.channels, calibration.tau.tolist(), strict=True)
+    channels = tuple(channel.model_copy(update={"tau": tau}) for channel, tau in pairs)
+    return own.model_copy(update={"channels": channels, "mu": calibration.mu})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("controllers", nargs="*", default=["qblox", "shfqc", "tektronix"])
@@ -105,7 +113,7 @@ def main() -> None:
             print(f"  {contract.__name__}: {contract(readout, calibration).failures or 'passed'}")
         own = figures(readout, calibration, options.shots)
         twin = plain_twin(station, options.seed + 1)
-        plain = figures(twin, Calibrator(twin).calibrate_signals(), options.shots)
+        plain = figures(twin, with_trackers_of(calibration, twin), options.shots)
         pulls = []
         for key, (a, b) in {key: (own[key], plain[key]) for key in own}.items():
             pulls.append((a.value - b.value) / math.hypot(a.error, b.error))
