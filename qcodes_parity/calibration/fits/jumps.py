@@ -24,6 +24,7 @@ _MAX_ITERATIONS = 200
 _NOISE_SAMPLES = 1 << 17
 _LABELS = "with their prepared states, use the command `shots`, or fit_shots or fit_channel"
 _LONGEST_RINGING = 2.5e-6
+_ROUGH = 0.1  # the relative error of a noise that is taken from the plain scatter
 # The four hidden states are the pairs of levels; qubits 1, 2 and 3 toggle these bits of them.
 _LEVEL_OF = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _TOGGLES = (2, 3, 1)
@@ -237,11 +238,11 @@ def _noise(
         raise FitError(f"the parities on channel {name} change too fast to be told from noise")
     noise = integrated_noise(x, tones=tones)
     blurred = noise.window * jumps_per_sample if noise.resolved else math.inf
-    if size == 1 and blurred > 0.02:
+    if size == 1 and (blurred > 0.02 or noise.error > _ROUGH * noise.density):
         # Samples longer than tau: jumps swamp the autocovariance, but the scatter is plain.
         scatter = (1.4826 * np.median(abs(np.diff(x)))) ** 2 / 2
         if scatter > 0.6 * variance:
-            error = variance * math.hypot(math.sqrt(2 / x.size), 0.1)
+            error = variance * math.hypot(math.sqrt(2 / x.size), _ROUGH)
             return Noise(variance, error, np.array([variance]), True, False, x.size)
     if blurred > 0.25 or not 0.4 * noise.density < variance * size < 1.5 * noise.density:
         raise FitError(f"channel {name} wanders in a way that two levels and noise do not explain")
