@@ -11,6 +11,11 @@ STOCK_NAMES = (
     "double-threshold",
     "exponential",
     "resonator",
+    "fpga-bayesian",
+    "fpga-exponential",
+    "fpga-boxcar",
+    "fpga-half-boxcar",
+    "fpga-double-threshold",
 )
 
 

@@ -6,6 +6,7 @@ from qcodes_parity.trackers.boxcar import BoxcarTracker, DoubleThresholdTracker,
 from qcodes_parity.trackers.drift import DriftTracker
 from qcodes_parity.trackers.events import EVENT_DTYPE, encodings_at
 from qcodes_parity.trackers.exponential import ExponentialTracker
+from qcodes_parity.trackers.fixed_point import FixedPointTracker
 from qcodes_parity.trackers.registry import make_tracker
 from qcodes_parity.trackers.resonator import ResonatorTracker
 from qcodes_parity.trackers.smoothing import Smoother
@@ -18,6 +19,7 @@ __all__ = [
     "DoubleThresholdTracker",
     "DriftTracker",
     "ExponentialTracker",
+    "FixedPointTracker",
     "HalfBoxcarTracker",
     "ResonatorTracker",
     "Smoother",

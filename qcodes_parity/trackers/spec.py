@@ -38,9 +38,17 @@ def as_spec(choice: str | type[Tracker] | TrackerSpec) -> TrackerSpec:
         return TrackerSpec(choice, _own_name(choice))
     if not isinstance(choice, str):
         raise ValueError(f"a tracker is a name, a Tracker or its class, not {choice!r}")
-    name, *parts = _split(choice)
-    kind, changes = tracker_class(name), {}
+    name, changes = name_and_settings(choice)
+    kind = tracker_class(name)
     label = _own_name(kind) if ":" in name else name
+    label = changes.pop("label", label)
+    require_known(kind, [key for key in changes if key != "box_over_tau"])
+    return TrackerSpec(kind, label, changes)
+
+
+def name_and_settings(choice: str) -> tuple[str, dict[str, Any]]:
+    name, *parts = _split(choice)
+    changes: dict[str, Any] = {}
     for part in parts:
         key, equals, text = (piece.strip() for piece in part.partition("="))
         if not (key and equals and text) or key in changes:
@@ -49,9 +57,7 @@ def as_spec(choice: str | type[Tracker] | TrackerSpec) -> TrackerSpec:
                 "or bayesian,tau=[90ns,110ns]"
             )
         changes[key] = text if key == "label" else _value(text)
-    label = changes.pop("label", label)
-    require_known(kind, [key for key in changes if key != "box_over_tau"])
-    return TrackerSpec(kind, label, changes)
+    return name, changes
 
 
 def spec_text(tracker: Tracker) -> str:
