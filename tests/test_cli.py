@@ -32,7 +32,7 @@ def test_calibrate_track_replay_info(cli, tmp_path):
     status, out = cli("calibrate", "sim:published", "-o", saved)
     assert (status, out["passed"]) == (0, True)
     page = Path(out["files"]["report"]).read_text(encoding="utf-8")
-    assert page.count("<img") == 6  # one for each step
+    assert page.count("<img") == 7  # one for each step
     assert cli("verify", "sim:published", saved)[0] == 1
     assert cli("verify", "sim:published", saved, "--apply")[0] == 0
 

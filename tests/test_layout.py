@@ -98,7 +98,7 @@ def test_no_labels_overlap_and_no_table_overflows(tmp_path):
     summaries = [result.summary() for result in results]
     drawn = [summary for summary in summaries[1:] if summary.panels]  # the first has the steps'
     assert {s.title: faults for s in drawn if (faults := overlapping_labels(s))} == {}
-    measured = [s for s in summaries[:13] if s.title != "Cost"]
+    measured = [s for s in summaries[:14] if s.title != "Cost"]
     assert all(s.about["station"] == "simulated: published, seed 1" for s in measured)
     assert all(
         {"created", "shots", "flux1.bias", "pump23.power"} <= set(s.about) for s in measured[1:-1]

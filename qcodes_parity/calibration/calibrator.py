@@ -14,6 +14,7 @@ from qcodes_parity._config import plausible_tau
 from qcodes_parity._interrupts import notes_of
 from qcodes_parity._validation import one_or_each
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
+from qcodes_parity.calibration.phase_budget import budget_of
 from qcodes_parity.calibration.routines import (
     flip_rates,
     flux_maps,
@@ -264,15 +265,18 @@ class Calibrator:
         return readout.shots_played, busy, time.monotonic()
 
     def _finish(self, **fields: Any) -> Calibration:
+        fields |= {
+            "settings": self._readout.settings(),
+            "station": self._readout.station_name,
+            "bias_units": [flux.bias.unit for flux in self._readout.fluxes],
+            "qubit_curves": self._readout.pulses.measured,
+        }
+        self._standing.pop("Phase budget", None)
+        so_far = calibration_from_steps([*self._standing.values()], **fields)
+        if self._readout.has_design and (budget := budget_of(so_far, self._readout.design)):
+            self._report(replace(budget, about=self._readout.conditions(0)))
         shots, busy, clock = np.subtract(self._usage(), self._usage_at_start)
         times = {"instrument_time": busy, "wall_time": clock}
         cost = {name: Quantity(float(value), unit="s") for name, value in times.items()}
         self._report(Summary("Cost", {"shots": int(shots), **cost}))
-        return calibration_from_steps(
-            [*self._standing.values()],
-            settings=self._readout.settings(),
-            station=self._readout.station_name,
-            bias_units=[flux.bias.unit for flux in self._readout.fluxes],
-            qubit_curves=self._readout.pulses.measured,
-            **fields,
-        )
+        return calibration_from_steps([*self._standing.values()], **fields)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from qcodes_parity._config import ChipFrequency, ChipShift, Positive, Settings, Tau
+from qcodes_parity._config import ChipFrequency, ChipShift, Hertz, Positive, Settings, Tau
 from qcodes_parity.drivers.controls import require_distinct
 from qcodes_parity.drivers.flux import FluxBinding
 from qcodes_parity.drivers.homodyne import HomodyneBinding
@@ -23,6 +23,7 @@ class ResonatorDesign(Settings):
     span: ChipFrequency = 40e6
     tau: Tau | None = None
     efficiency: Annotated[Positive, Field(le=1)] = 1.0
+    zz: Hertz | None = None
 
 
 class Roles(Settings):

@@ -25,6 +25,7 @@ _KAPPA = np.array([636e3, 810e3])
 _CHI = np.array([2.02e6, 2.34e6])
 _EFFICIENCY = np.array([0.62, 0.56])
 _PHOTONS = np.array([0.7, 0.6])
+_ZZ = (0.49e6, 1.05e6)
 
 # The shots of Convy et al., arXiv:2110.10378, taken 32 ns apart.
 _MEASURED_TAU, _MEASURED_LAG_ONE = (0.82e-6, 0.89e-6), (0.59, 0.82)
@@ -262,6 +263,7 @@ def design_values(device: Device) -> dict[str, dict[str, Any]]:
             "chi": _IDEAL_CHI if ideal else _CHI[k],
             "geometry": device.resonators[k].geometry,
             "efficiency": 1.0 if ideal else _EFFICIENCY[k],
+            **({} if ideal else {"zz": _ZZ[k]}),
             "tau": device.resonators[k].design_tau or (_IDEAL_TAU if ideal else 600e-9),
         }
         for k, name in enumerate(("resonator12", "resonator23"))
