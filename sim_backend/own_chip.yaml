@@ -60,6 +60,8 @@ pulses:
   shape: square               # or gaussian
   tunable: true               # false: the sequencer has no `tune_qubit`
   latency: 0                  # by how long the pulses come before the trigger; negative for after
+  error: 0                    # chance that a pulse does nothing, however well it is tuned
+  loop_delay: 0               # latency of feedback, beyond what the controller allows for
 
 sources:
   separate_oscillator: false  # true: the local oscillators have to be moved with the pumps

@@ -12,9 +12,10 @@ from qcodes.parameters import ManualParameter
 from references import ROOT
 from ruamel.yaml import YAML
 
+from qcodes_parity import q1asm
 from qcodes_parity.calibration import Calibrator
 from qcodes_parity.drivers import Shot, load_station
-from qcodes_parity.drivers.sequencers import awg_models, q1asm, qblox, shfqc_experiment
+from qcodes_parity.drivers.sequencers import awg_models, qblox, qblox_cluster, shfqc_experiment
 from qcodes_parity.drivers.sequencers.awg_steps import Piece, StepLimits, as_steps
 from qcodes_parity.encoding import PARITIES, QUBIT_FLIPS
 from qcodes_parity.errors import AcquisitionError
@@ -282,7 +283,7 @@ def test_the_cluster_keeps_to_its_sequencers_and_falls_silent(steady, monkeypatc
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(qblox, "_wait_for", interrupt)
+        patch.setattr(qblox_cluster, "_wait_for", interrupt)
         with pytest.raises(KeyboardInterrupt):
             readouts_of_xii(station)
     for own in [*cluster.module6.sequencers[:5], cluster.module2.sequencer0]:

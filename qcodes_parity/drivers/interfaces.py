@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 from numpy.typing import ArrayLike
 from qcodes import validators
@@ -12,6 +12,10 @@ from qcodes.parameters import Parameter
 from qcodes_parity._units import parse_quantity
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.shots import Shot
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
+    from qcodes_parity.feedback import Controller, FeedbackData
 
 Deliver = Callable[[Block], bool]
 Start = Callable[[], None]
@@ -136,3 +140,27 @@ class Sequencer(_Adapter):
     def qubit_tuning(self, qubit: int) -> tuple[float, float]:
         """The frequency and the amplitude that this qubit's pi pulse has now."""
         raise ValueError(f"the sequencer {self.name} must define qubit_tuning beside tune_qubit")
+
+    @property
+    def offers_feedback(self) -> bool:
+        """Whether it can close the loop; by default, if `play_feedback` is defined."""
+        return type(self).play_feedback is not Sequencer.play_feedback
+
+    @property
+    def shortest_latency(self) -> float:
+        """The least seconds from a sample's end until the pulse that it causes shows."""
+        return 0.0
+
+    def play_feedback(
+        self, shot: Shot, repetitions: int, controller: "Controller", calibration: "Calibration"
+    ) -> "FeedbackData":
+        """Play the shot so often, with `controller` correcting it, and wait for the end.
+
+        Optional. The instrument itself normalises the signals by `calibration`, and keeps to the
+        controller's `latency`. For a controller that it cannot run, it raises `ValueError`; with no
+        repetitions, it checks only that.
+
+        Returns:
+            The final readouts, and how many corrections were sent.
+        """
+        raise ValueError(f"the sequencer {self.name} offers no feedback")

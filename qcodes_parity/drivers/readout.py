@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,10 @@ from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
 from qcodes_parity.qubit_curve import QubitCurve
 from qcodes_parity.results import Cell
 from qcodes_parity.shots import Shot, ShotData
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
+    from qcodes_parity.feedback import Controller, FeedbackData
 
 _SAMPLES_AT_ONCE = 2_000_000
 _STREAM_SHOT = 1e-6
@@ -211,6 +215,31 @@ class ParityReadout(Instrument):
         _require_alike(shots)
         with self._owner.reserved("taking shots"):
             return self._take(shots, repetitions)
+
+    def run_feedback(
+        self, shot: Shot, repetitions: int, controller: "Controller", calibration: "Calibration"
+    ) -> "FeedbackData":
+        """Have the sequencer play the shot under feedback, with the pumps as they are.
+
+        Returns:
+            The final readouts, and how many corrections each qubit was sent.
+
+        Raises:
+            ValueError: If the sequencer offers no feedback, or cannot run this controller.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
+        """
+        sequencer, repetitions = self.sequencer, whole("repetitions", repetitions)
+        with self._owner.reserved("taking shots"), exchange(sequencer):
+            self.pulses.follow()
+            found = sequencer.play_feedback(shot, repetitions, controller, calibration)
+        if (
+            np.shape(found.readouts) != (repetitions,)
+            or not np.isin(found.readouts, range(8)).all()
+        ):
+            raise AcquisitionError(f"{sequencer.name} must give {repetitions} readouts from 0 to 7")
+        self.shots_played += repetitions
+        self.shot_time += repetitions * (shot.duration + sequencer.reset_time.get())
+        return found
 
     def stream_shots(
         self, shot: Shot, batch: int, total: int | None, deliver: Callable[[Codes, Any], bool]

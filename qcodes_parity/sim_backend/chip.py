@@ -1,6 +1,6 @@
 """One seeded chip: its qubits, and the pulses played on them. It knows nothing of QCoDeS."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,7 +56,7 @@ class Chip:
             for time, mask in shot.flips:
                 row[min(late + int(time / self._dt + 1e-9), length - 1)] ^= mask
         states = np.tile(pulses, (repetitions, 1))
-        if self.device.pulses.duration and pulses.any():
+        if pulses.any():
             states[states != 0] = self._effective(states[states != 0])
         start = self._prepared(np.tile([shot.prepare for shot in shots], repetitions))
         if late:
@@ -83,6 +83,27 @@ class Chip:
         memory = chain.at_rest(self._rng, times)
         codes = chain.codes(self._rng, flips[:, : early + samples], memory, times, -early, turns)
         return np.ascontiguousarray(codes[:, early:]), flips & np.uint8(7)
+
+    def in_stretches(self, shot: Shot, count: int) -> tuple[Callable[[States], Codes], States]:
+        """Begin so many shots, whose pulses are not known yet.
+
+        Returns:
+            What takes the `(count, n)` pulses of the next samples and gives their codes; and the
+            true states, which it keeps up to date.
+        """
+        chain, times = self.chain, self.clock + shot.duration * np.arange(count)
+        memory, last = chain.at_rest(self._rng, times), self._prepared([shot.prepare] * count)
+        self.clock, done = self.clock + shot.duration * count, 0
+
+        def advance(states: States) -> Codes:
+            nonlocal done
+            states[states != 0] = self._effective(states[states != 0])
+            _kernels.jump(self._rng, last, self._rates(), states)
+            codes = chain.codes(self._rng, states, memory, times + done * self._dt, done)
+            last[:], done = states[:, -1], done + states.shape[1]
+            return codes
+
+        return advance, last
 
     def misread(self, states: States) -> States:
         """What a final readout makes of them."""
@@ -114,7 +135,7 @@ class Chip:
 
     def _effective(self, pulses: States) -> States:
         """The pulses, less those that miss."""
-        if self.device.pulses.duration is None:
+        if self.device.pulses.duration is None and not self.device.pulses.error:
             return pulses
         return pulses & self._errors(len(pulses), physics.flip_chances(self.device, self.controls))
 

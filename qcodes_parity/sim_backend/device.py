@@ -100,6 +100,8 @@ class Pulses(Settings):
     shape: Literal["square", "gaussian"] = "square"
     tunable: bool = True
     latency: SignedSeconds = 0.0
+    error: Probability = 0.0
+    loop_delay: Seconds = 0.0
 
 
 class Sources(Settings):

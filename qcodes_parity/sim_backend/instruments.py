@@ -8,12 +8,15 @@ import numpy as np
 from qcodes import validators
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentModule
 
+from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Sequencer, Start
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.feedback import Controller, FeedbackData
 from qcodes_parity.shots import Shot
+from qcodes_parity.sim_backend import closed_loop
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
@@ -165,6 +168,14 @@ class SimulatedSequencer(Sequencer):
 
     def readouts(self) -> States:
         return resolve(self._chip, SimulatedChip).readouts
+
+    def play_feedback(
+        self, shot: Shot, repetitions: int, controller: Controller, calibration: Calibration
+    ) -> FeedbackData:
+        chip = resolve(self._chip, SimulatedChip).model
+        found = closed_loop.play_feedback(chip, shot, repetitions, controller, calibration)
+        chip.clock += repetitions * self.reset_time.get()
+        return found
 
     @property
     def tunes_qubits(self) -> bool:

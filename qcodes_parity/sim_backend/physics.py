@@ -102,7 +102,7 @@ def flip_chances(device: Device, controls: Controls) -> Floats:
     """The chance that a pi pulse, as it is now tuned, flips each qubit."""
     pulses = device.pulses
     if pulses.duration is None:
-        return np.ones(3)
+        return np.full(3, 1 - pulses.error)
     envelope = np.ones(1)
     if pulses.shape == "gaussian":  # cut at two standard deviations
         envelope = np.exp(-2 * np.linspace(-1, 1, 2 * _PULSE_STEPS + 1)[1::2] ** 2)
@@ -118,7 +118,7 @@ def flip_chances(device: Device, controls: Controls) -> Floats:
             (cosine - 1j * sine * z) * ground - 1j * sine * x * excited,
             (cosine + 1j * sine * z) * excited - 1j * sine * x * ground,
         )
-    return abs(excited) ** 2
+    return abs(excited) ** 2 * (1 - pulses.error)
 
 
 def resonances(device: Device, bias: list[float]) -> Floats:

@@ -151,12 +151,16 @@ class _Listener:
         )
 
 
-@functools.cache
-def _sequencer(kind: str) -> Any:
-    # Its program browser would need Qt, and is not used here.
+def q1simulator() -> Any:
+    """The package, without its program browser, which would need Qt."""
     if "q1simulator" not in sys.modules and _BROWSER not in sys.modules:
         stand_in = types.ModuleType(_BROWSER)
         stand_in.Q1ProgramBrowser = None  # type: ignore[attr-defined]
         sys.modules[_BROWSER] = stand_in
-    simulator = extra("q1simulator", "qblox-sim").Q1Simulator
+    return extra("q1simulator", "qblox-sim")
+
+
+@functools.cache
+def _sequencer(kind: str) -> Any:
+    simulator = q1simulator().Q1Simulator
     return simulator(f"q1_{kind}", n_sequencers=1, sim_type=kind, isa_version=(1, 0)).sequencers[0]

@@ -178,6 +178,7 @@ class Wiring:
         for burst in bursts:
             turns = (burst.carrier - frequency) / burst.rate * np.arange(len(burst.samples))
             chance = _excitation(burst.samples * np.exp(2j * np.pi * turns) * rabi / burst.rate)
+            chance *= 1 - device.pulses.error
             self.played.flip_chances[qubit] = np.fmax(self.played.flip_chances[qubit], chance)
             hits = burst.starts[self.rng.random(len(burst.starts)) < chance]
             times.append(hits + len(burst.samples) / burst.rate / 2)

@@ -22,14 +22,25 @@ class Event(NamedTuple):
     every: int = 0
 
 
-def periodic_program(events: Sequence[Event], period: int, repetitions: int, marker: int) -> str:
+CLOSING = ("set_mrk 0", "set_awg_offs 0,0", f"upd_param {LEAST_WAIT}", "stop")
+
+
+def opening(marker: int, first: Sequence[str] = ()) -> list[str]:
+    """Up to the first round. Each line of `first` takes 4 ns out of the head start."""
+    rest = _HEAD_START - LEAST_WAIT * len(first)
+    settings = [f"set_mrk {marker}", "set_awg_offs 0,0", f"upd_param {rest}"]
+    return [f"wait_sync {LEAST_WAIT}", *settings, *first]
+
+
+def periodic_program(
+    events: Sequence[Event], period: int, repetitions: int, marker: int, first: Sequence[str] = ()
+) -> str:
     """Play `events` once in each period, in step with the other sequencers, and end in silence.
 
     `marker` closes the output's switch on an RF module. R0 counts the bins.
     """
-    lines = ["move 0,R0", f"move {repetitions},R1", f"wait_sync {LEAST_WAIT}"]
-    lines += [f"set_mrk {marker}", "set_awg_offs 0,0", f"upd_param {_HEAD_START}", "again: nop"]
-    lines += _waits(events[0].time if events else period, len(lines))
+    lines = ["move 0,R0", f"move {repetitions},R1", *opening(marker, first), "again: nop"]
+    lines += waits(events[0].time if events else period, len(lines))
     for event, following in zip(events, [*(e.time for e in events[1:]), period], strict=False):
         lines += event.before
         gap = following - event.time
@@ -42,9 +53,8 @@ def periodic_program(events: Sequence[Event], period: int, repetitions: int, mar
         lines.append(f"{event.timed}{own}")
         if event.bins:
             lines.append("add R0,1,R0")
-        lines += _waits(gap - own, len(lines))
-    lines += ["loop R1,@again", "set_mrk 0", "set_awg_offs 0,0", f"upd_param {LEAST_WAIT}", "stop"]
-    return "\n".join(lines)
+        lines += waits(gap - own, len(lines))
+    return "\n".join([*lines, "loop R1,@again", *CLOSING])
 
 
 def pulse(time: int) -> Event:
@@ -52,18 +62,24 @@ def pulse(time: int) -> Event:
 
 
 def tone_and_bins(
-    tone: tuple[int, int], amplitude: float, first: int, count: int, every: int
+    tone: tuple[int, int], amplitude: complex, first: int, count: int, every: int, kept: bool = True
 ) -> list[Event]:
-    """A steady tone between two times, and `count` integrations from `first` on."""
+    """A steady tone between two times, and `count` integrations from `first` on.
+
+    Unless they are `kept`, all go into one bin.
+    """
     on, off = tone
-    level = (f"set_awg_offs {round(amplitude * 32767)},0",)
+    level = (f"set_awg_offs {round(amplitude.real * 32767)},{round(amplitude.imag * 32767)}",)
     silence = ("set_awg_offs 0,0",)
     changes = {on: level, off: silence}
-    bins = Event(first, "acquire 0,R0,", changes.pop(first, ()), count, every)
+    bins = Event(
+        first, "acquire 0,R0," if kept else "acquire 0,0,", changes.pop(first, ()), count, every
+    )
     return sorted([bins, *(Event(time, "upd_param ", new) for time, new in changes.items())])
 
 
-def _waits(time: int, line: int) -> list[str]:
+def waits(time: int, line: int) -> list[str]:
+    """`line` makes the label of a loop unique."""
     if not time:
         return []
     # The rest is never below the shortest wait.

@@ -1,0 +1,133 @@
+"""Controllers by name, set for a calibration."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qcodes_parity._units import parse_quantity
+from qcodes_parity._validation import Floats, unknown
+from qcodes_parity.encoding import QUBIT_FLIPS
+from qcodes_parity.feedback.controllers import (
+    BayesianController,
+    Controller,
+    GatewareController,
+    ThresholdController,
+    code_space,
+)
+from qcodes_parity.feedback.tuning import tune_controller
+from qcodes_parity.trackers import ExponentialTracker
+from qcodes_parity.trackers.fixed_point import FixedPointTracker
+from qcodes_parity.trackers.registry import STOCK
+from qcodes_parity.trackers.spec import name_and_settings
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
+
+USUAL = ("published", "tuned", "half-boxcar", "bayesian", "field-aware", "fpga-bayesian")
+NAMES = (*USUAL, "fpga-exponential", "fpga-boxcar", "fpga-half-boxcar", "fpga-double-threshold")
+_STEPS_IN_TAU = 5
+_LEAST_RATE = 0.05  # of the mean, since a rate of excitation is poorly known
+_DOUBT = (0.02, 0.3)
+
+ControllerChoice = str | Sequence[str] | Mapping[str, "str | Controller"] | None
+
+
+def make_controller(
+    name: str, calibration: "Calibration", latency: float | str = 500e-9, state: int | str = "101"
+) -> Controller:
+    """Build a controller for a calibration.
+
+    Args:
+        name: "published", "tuned", "half-boxcar", "bayesian", "field-aware", or one of the `fpga-`
+            trackers. Settings may follow, as in "bayesian,confidence=0.99".
+        calibration: Supplies its settings.
+        latency: Of the loop, in seconds or as text.
+        state: Either state of the code space. "tuned" and the Bayesian ones are set for it.
+
+    Returns:
+        The controller. "tuned" is the published one after `tune_controller`, which takes seconds.
+
+    Raises:
+        ValueError: If the name or a setting is unknown, or out of range.
+
+    Example:
+        >>> from qcodes_parity.sim_backend import DeviceModel
+        >>> make_controller("published", DeviceModel("measured").calibration, "1 us").thresholds
+        (-0.5, 0.72, -0.39)
+    """
+    kind, changes = parse_choice(name)
+    common: dict[str, Any] = {"dt": calibration.dt, "latency": parse_quantity(latency, "s")}
+    controller: Controller
+    if kind in ("published", "tuned"):
+        controller = ThresholdController(**common)
+        if kind == "tuned":
+            start = controller.with_settings(**ExponentialTracker.default_settings(calibration))
+            controller = tune_controller(start, calibration, state)
+    elif kind in ("bayesian", "field-aware"):
+        controller = BayesianController(**common, **_bayesian_settings(calibration, kind))
+    else:
+        twin = STOCK[kind if kind.startswith("fpga-") else f"fpga-{kind}"]
+        tracker = twin.from_calibration(calibration)
+        assert isinstance(tracker, FixedPointTracker)
+        controller = GatewareController(**common, tracker=tracker)
+    if kind in ("bayesian", "field-aware", "fpga-bayesian"):
+        controller = controller.with_settings(**_suited(calibration, state))
+    return controller.with_settings(**changes)
+
+
+def parse_choice(text: str) -> tuple[str, dict[str, Any]]:
+    kind, changes = name_and_settings(text)
+    if kind not in NAMES:
+        raise ValueError(unknown("controller", kind, NAMES))
+    return kind, changes
+
+
+def labelled_controllers(choice: ControllerChoice) -> dict[str, "str | Controller"]:
+    """Misspelt names are refused here, before any time is spent."""
+    if isinstance(choice, Mapping):
+        chosen = dict(choice)
+    else:
+        names = [choice] if isinstance(choice, str) else choice or USUAL
+        chosen = {name: name for name in names if name != "none"}
+    for item in chosen.values():
+        if isinstance(item, str):
+            parse_choice(item)
+    if "none" in chosen:
+        raise ValueError('the label "none" is kept for the shots with no feedback')
+    return chosen
+
+
+def code_space_rates(calibration: "Calibration", state: int | str) -> Floats:
+    """The flip rates with which a filter best keeps a code space, whichever state that holds.
+
+    A logical error is two flips in quick succession, mistaken for one of the third qubit. Qubits
+    that are excited together decay together, so some pairs are far likelier than the mean rates
+    say. These rates give every pair its true odds against the third qubit.
+    """
+    mean = np.array(calibration.mu)
+    if not (calibration.rate_up and calibration.rate_down and mean.all()):
+        return mean
+    is_excited = np.array([code_space(state) & mask for mask in QUBIT_FLIPS], bool)
+    own = np.where(is_excited, calibration.rate_down, calibration.rate_up)
+    opposite = np.where(is_excited, calibration.rate_up, calibration.rate_down)
+    pairs = np.array([np.delete(own, q).prod() + np.delete(opposite, q).prod() for q in range(3)])
+    odds = np.maximum(pairs / 2 / mean, _LEAST_RATE * mean)
+    return np.sqrt(odds.prod() / odds)
+
+
+def _suited(calibration: "Calibration", state: int | str) -> dict[str, Any]:
+    rates = code_space_rates(calibration, state)
+    # A filter always leaves about this much to flips too recent to see, so it cannot be surer.
+    doubt = np.clip(rates.sum() * calibration.tau.mean(), *_DOUBT)
+    return {"mu": rates.round().tolist(), "confidence": round(1 - float(doubt), 3)}
+
+
+def _bayesian_settings(calibration: "Calibration", kind: str) -> dict[str, Any]:
+    settings: dict[str, Any] = {"tau": calibration.tau.tolist(), "mu": list(calibration.mu)}
+    settings["stride"] = int(np.clip(calibration.tau.min() / calibration.dt / _STEPS_IN_TAU, 1, 64))
+    if kind == "field-aware":
+        settings["noise_filter"] = [channel.noise_filter for channel in calibration.channels]
+        if calibration.ringing and calibration.kappa and calibration.chi:
+            settings |= {"kappa": calibration.kappa, "chi": calibration.chi}
+    return settings

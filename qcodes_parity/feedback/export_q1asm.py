@@ -1,0 +1,158 @@
+"""Writing the threshold controller as programs for a Qblox cluster."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from qcodes_parity import q1asm
+from qcodes_parity._files import PathLike
+from qcodes_parity._units import parse_quantity
+from qcodes_parity._validation import whole
+from qcodes_parity.encoding import CHANNELS, QUBIT_FLIPS
+from qcodes_parity.feedback import qblox_threshold as cluster
+from qcodes_parity.feedback.controllers import Controller, ThresholdController, as_state, code_space
+from qcodes_parity.feedback.folder import check_folder, write_folder
+from qcodes_parity.feedback.qblox_threshold import QbloxThreshold, Timing
+from qcodes_parity.feedback.tuning import tune_controller
+from qcodes_parity.results import Cell, Check, Quantity, Summary
+from qcodes_parity.trackers import ExponentialTracker
+
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
+
+_PROGRAMS = ("qubit1", "qubit2", "qubit3", "tone12", "tone23")
+_FILES = (*(f"{name}.q1asm" for name in _PROGRAMS), "controller.json")
+_RESET, _LEAD, _PULSE = 250_000, 10_000, 1000  # ns; the last is room for any pi pulse
+_BOTH_SWITCHES = 0b11
+_UNKNOWN_POWER = 20  # dB below full scale, for a calibration that was not made on a cluster
+
+
+def export_q1asm(
+    calibration: "Calibration",
+    folder: PathLike,
+    controller: Controller | None = None,
+    *,
+    state: int | str = "101",
+    bin: float | str = 400e-9,
+    latency: float | str = 1.1e-6,
+    acquisition_delay: float | str = 160e-9,
+    duration: float | str = 100e-6,
+    repetitions: int = 1,
+    full_scale: float = 0.0,
+    overwrite: bool = False,
+) -> Summary:
+    """Write five programs that prepare a state and keep it, and `controller.json` to set them up.
+
+    `QbloxController` needs none of this: it makes the same programs for each experiment.
+
+    Args:
+        calibration: Best made on the cluster itself.
+        folder: Is made if need be.
+        controller: A `ThresholdController`, whose latency is replaced; by default a tuned one.
+        state: What is prepared, as three bits or a name such as "XIX".
+        bin: One step of the filter; 400 ns or more. Times are in seconds, or text.
+        latency: From a bin's end until its pulse shows in the bins.
+        acquisition_delay: The part of that which is spent in the fridge.
+        duration: For how long each shot is corrected.
+        repetitions: How many shots are played.
+        full_scale: The tones' power at amplitude 1, in dBm.
+        overwrite: Whether existing files may be replaced.
+
+    Returns:
+        The controller's settings.
+
+    Raises:
+        ValueError: If the cluster cannot represent a setting or is too slow; the limit is named.
+        FileExistsError: If one of the files exists and `overwrite` is not set.
+    """
+    check_folder(folder, _FILES, overwrite)
+    dt, latency = parse_quantity(bin, "s"), parse_quantity(latency, "s")
+    prepared, delay = as_state(state), 4 * round(parse_quantity(acquisition_delay, "s") * 1e9 / 4)
+    start = controller or ThresholdController(
+        dt=dt, latency=latency, **ExponentialTracker.default_settings(calibration)
+    )
+    twin = QbloxThreshold.of(start.with_settings(latency=latency), calibration, dt)
+    lag, code = pulse_lag(twin, delay), code_space(prepared)
+    if controller is None:
+        twin = QbloxThreshold.of(tune_controller(start, calibration, prepared), calibration, dt)
+    bins = max(round(parse_quantity(duration, "s") / dt), 1)
+    first, end = _RESET + delay, _RESET + delay + bins * twin.bin
+    timing = Timing(
+        end + twin.bin + lag + _PULSE,
+        bins,
+        whole("repetitions", repetitions),
+        tuple(_RESET - _PULSE // 5 if prepared & mask else None for mask in QUBIT_FLIPS),
+        (first + twin.bin + lag,) * 3,
+    )
+    programs = [twin.drive_program(q, code, timing, _BOTH_SWITCHES) for q in range(3)]
+    for k, (name, turn) in enumerate(zip(CHANNELS, twin.turns(code), strict=True)):
+        power = calibration.settings.get(f"pump{name}.power", full_scale - _UNKNOWN_POWER)
+        if power > full_scale:
+            raise ValueError(
+                f"pump {name} needs {power:g} dBm, over the limit of {full_scale:g} at full scale"
+            )
+        level, sounding = turn * 10 ** ((power - full_scale) / 20), (_RESET - _LEAD, end + 4)
+        events = q1asm.tone_and_bins(sounding, level, first + 4 * k, bins, twin.bin, kept=False)
+        programs.append(
+            q1asm.periodic_program(
+                events, timing.period, repetitions, _BOTH_SWITCHES, twin.sender(k)
+            )
+        )
+    about = _description(twin, calibration, timing)
+    contents = [f"{program}\n" for program in programs] + [json.dumps(about, indent=2) + "\n"]
+    write_folder(folder, dict(zip(_FILES, contents, strict=True)), overwrite)
+    return _summary(twin, calibration, Path(folder), lag)
+
+
+def pulse_lag(twin: QbloxThreshold, acquisition_delay: int) -> int:
+    """The nanoseconds from a bin's end to the start of its pulse."""
+    lag, least = (
+        round(twin.latency * 1e9) - acquisition_delay,
+        cluster.NETWORK_DELAY + cluster.SHORTEST_BIN,
+    )
+    if lag < least:
+        raise ValueError(
+            f"a latency of {twin.latency * 1e9:g} ns is too fast for the cluster: the limit is "
+            f"{least + acquisition_delay} ns, of which {acquisition_delay} are in the fridge"
+        )
+    return lag
+
+
+def _description(
+    twin: QbloxThreshold, calibration: "Calibration", timing: Timing
+) -> dict[str, object]:
+    shared = {"sync_en": True, "mod_en_awg": True}
+    listening = {**shared, "demod_en_acq": True, "integration_length_acq": twin.bin}
+    sequencers: dict[str, object] = {
+        name: {"parameters": shared, "waveforms": "the pi pulse: I at index 0, Q at index 1"}
+        for name in _PROGRAMS[:3]
+    }
+    for name in CHANNELS:
+        sequencers[f"tone{name}"] = {
+            "parameters": listening,
+            "frequency": calibration.settings.get(f"pump{name}.frequency"),
+            "acquisitions": {"bins": {"index": 0, "num_bins": 1}},
+        }
+    return {
+        "controller": twin.settings,
+        "timing": vars(timing),
+        "route": {"events": cluster.EVENTS, "to": _PROGRAMS[:3], "with": "cluster.set_cmm_route"},
+        "pulse_count_register": cluster.PULSE_COUNT,
+        "sequencers": sequencers,
+    }
+
+
+def _summary(twin: QbloxThreshold, calibration: "Calibration", folder: Path, lag: int) -> Summary:
+    values: dict[str, Cell] = {
+        "bin": Quantity(twin.dt, unit="s"),
+        "latency": Quantity(twin.latency, unit="s"),
+        "bin_end_to_pulse": Quantity(lag * 1e-9, unit="s"),
+        "time_constant": Quantity(twin.time_constant, unit="s"),
+        **dict(zip(("low", "high", "middle"), twin.thresholds, strict=True)),
+        "folder": str(folder),
+    }
+    checks = [Check("hardware", False, "these programs have run only in q1simulator", False)]
+    if calibration.settings.get("homodyne.volts_per_code") != cluster.INPUT_VOLTS / 2**23:
+        detail = "it was not made on a cluster, whose gains and phases will differ; calibrate there"
+        checks.append(Check("calibration", False, detail, required=False))
+    return Summary("Q1ASM", values, checks)

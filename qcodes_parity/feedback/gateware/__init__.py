@@ -1,0 +1,1 @@
+"""The FPGA's logic in Amaranth, which the extra `fpga` brings."""
