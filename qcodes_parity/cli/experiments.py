@@ -17,39 +17,80 @@ from qcodes_parity.cli.common import (
     show_progress,
     tracker_option,
 )
+from qcodes_parity.cli.reading import text_option
 from qcodes_parity.cli.tracking import Apply, calibration_for, check_names
+
+_CONTROLLERS = (
+    "For feedback; may be repeated. published, tuned, half-boxcar, bayesian, field-aware or an "
+    "fpga- tracker. [default: those five and fpga-bayesian]"
+)
 
 
 class Kind(StrEnum):
     MEMORY = "memory"
     INJECTION = "injection"
     COMPARISON = "comparison"
+    FEEDBACK = "feedback"
 
 
 def experiment(
-    kind: Annotated[Kind, typer.Argument(metavar="memory|injection|comparison")],
+    kind: Annotated[Kind, typer.Argument(metavar="memory|injection|comparison|feedback")],
     station: StationName,
     output: Output,
     calibration: CalibrationFile = None,
     trackers: Annotated[list[str] | None, tracker_option("one of each kind")] = None,
     shots: Annotated[int | None, typer.Option(help="For each state and setting.")] = None,
+    controllers: Annotated[
+        list[str] | None,
+        typer.Option("--controller", metavar="NAME[,KEY=VALUE]", help=_CONTROLLERS),
+    ] = None,
+    state: Annotated[str | None, text_option("BITS", "For feedback. [default: 101]")] = None,
+    latency: Annotated[
+        str | None, text_option("TIME", "For feedback. [default: 500ns, or the least possible]")
+    ] = None,
     apply: Apply = True,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Judge the trackers with prepared shots and a final readout."""
+    """Judge the trackers, or controllers that correct, with prepared shots and a final readout."""
     with console(as_json) as shown:
         from qcodes_parity import experiments
         from qcodes_parity._files import check_target
+        from qcodes_parity.experiments.shots.feedback import require_feedback
 
         check_target(output, overwrite)
+        given = {"shots": shots, "state": state, "latency": latency}
+        options = {key: value for key, value in given.items() if value is not None}
+        if kind is Kind.FEEDBACK:
+            _check_feedback(trackers, controllers, state, latency)
+        elif controllers or state or latency:
+            raise ValueError("--controller, --state and --latency are for the feedback experiment")
         check_names(trackers)
         build = getattr(experiments, f"{kind.title()}Experiment")
         with open_readout(station, seed) as readout:
+            if kind is Kind.FEEDBACK:
+                require_feedback(readout)
             used = calibration_for(readout, calibration, apply)
-            chosen = build(
-                readout, used, trackers or None, **({} if shots is None else {"shots": shots})
-            )
+            chosen = build(readout, used, controllers or trackers or None, **options)
             shown.show(chosen.run(output, overwrite=overwrite, progress=show_progress()))
         shown.wrote(results=output)
+
+
+def _check_feedback(
+    trackers: list[str] | None,
+    controllers: list[str] | None,
+    state: str | None,
+    latency: str | None,
+) -> None:
+    """Before any instrument time is spent."""
+    from qcodes_parity._units import parse_quantity
+    from qcodes_parity.feedback.choosing import labelled_controllers
+    from qcodes_parity.feedback.controllers import as_state
+
+    if trackers:
+        raise ValueError("the feedback experiment takes --controller, not --tracker")
+    labelled_controllers(controllers)
+    as_state(state or 0)
+    if parse_quantity(latency or 0, "s") < 0:
+        raise ValueError(f"--latency cannot be negative, got {latency}")

@@ -6,10 +6,12 @@ from qcodes_parity.experiments.offline.replaying import replay, replay_many
 from qcodes_parity.experiments.offline.result import Replay
 from qcodes_parity.experiments.online.experiment import TrackingExperiment
 from qcodes_parity.experiments.shots.comparison import ComparisonExperiment, compare_trackers
+from qcodes_parity.experiments.shots.feedback import FeedbackExperiment
 from qcodes_parity.experiments.shots.injection import InjectionExperiment
 from qcodes_parity.experiments.shots.memory import MemoryExperiment
 from qcodes_parity.experiments.shots.results import (
     ComparisonResult,
+    FeedbackResult,
     FlipResponse,
     InjectionResult,
     MemoryResult,
@@ -21,6 +23,8 @@ from qcodes_parity.experiments.shots.results import (
 __all__ = [
     "ComparisonExperiment",
     "ComparisonResult",
+    "FeedbackExperiment",
+    "FeedbackResult",
     "FlipResponse",
     "InjectionExperiment",
     "InjectionResult",

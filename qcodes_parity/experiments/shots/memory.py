@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
-from scipy.stats import chi2
 
 from qcodes_parity._validation import Floats, finite, one_or_each
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import FitError
+from qcodes_parity.experiments.shots import decays
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
 from qcodes_parity.experiments.shots.results import MemoryResult
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity
@@ -125,7 +124,7 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
         confusion = reduce(np.kron, [np.array([[1 - a, b], [a, 1 - b]]) for a, b in misread])
         corrected, times = np.linalg.inv(confusion), np.array(self._durations)
         groups = [data["duration"] == time for time in times]
-        bare, bare_curves = _bare_lifetimes(data, groups, times)
+        bare, bare_curves = decays.bare_lifetimes(data, groups, times)
         # A T1 too long to resolve is NaN, and may well be the best.
         best = bare[int(np.argmax([lifetime.value for lifetime in bare]))]
         values: dict[str, Cell] = {f"T1_qubit{q}": t for q, t in enumerate(bare, 1)}
@@ -138,19 +137,19 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
             estimates, readouts = data[f"estimate/{name}"], data["readout"]
             right, opposite = corrected[estimates, readouts], corrected[estimates ^ 7, readouts]
             kept = right + opposite
-            contrast, contrast_error = _ratios(right - opposite, kept, groups)
-            start, rate, fit_is_good = _decay(times, contrast, contrast_error)
+            contrast, contrast_error = decays.ratios(right - opposite, kept, groups)
+            start, rate, fit_is_good = decays.decay(times, contrast, contrast_error)
             gamma = Quantity(rate.value / 2, rate.error and rate.error / 2, "/s")
-            seen = _is_seen(rate)
+            seen = decays.is_seen(rate)
             drop_error = math.hypot(
                 kept.std() / math.sqrt(len(kept)), np.linalg.norm(misread_error) / 2
             )
-            lifetime = _inverse(rate) if seen else None
+            lifetime = decays.inverse(rate) if seen else None
             table[name] = {
                 "initial_drop": Quantity(1 - kept.mean(), drop_error),
                 "gamma": gamma,
                 "lifetime": lifetime,
-                "over_best_qubit": lifetime and _quotient(lifetime, best),
+                "over_best_qubit": lifetime and decays.quotient(lifetime, best),
             }
             detail = "resolved" if seen else "too slow a loss to resolve; track for longer"
             checks.append(Check(f"gamma {name}", seen, detail, required=False))
@@ -158,7 +157,7 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
                 checks.append(Check(f"fit {name}", False, "the loss is not exponential", False))
             fine = np.linspace(0, times[-1], 100)
             line = start * np.exp(-rate.value * fine)
-            fidelity, fidelity_error = _means(right, groups)
+            fidelity, fidelity_error = decays.means(right, groups)
             curves.append(Curve(name, times * 1e6, fidelity, "points", fidelity_error, colour))
             curves.append(Curve("", fine * 1e6, kept.mean() * (1 + line) / 2, colour=colour))
             contrasts.append(Curve(name, times * 1e6, contrast, "points", contrast_error, colour))
@@ -173,54 +172,3 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
             ),
         ]
         return MemoryResult(self._title, values, [c for c in checks if not c.passed], panels, table)
-
-
-def _bare_lifetimes(
-    data: Data, groups: list[ArrayLike], times: Floats
-) -> tuple[list[Quantity], list[Curve]]:
-    lifetimes, curves = [], []
-    for q, mask in enumerate(QUBIT_FLIPS, 1):
-        unchanged = np.where((data["readout"] ^ data["prepared"]) & mask, -1.0, 1.0)
-        contrast, error = _means(unchanged, groups)
-        rate = _decay(times, contrast, error)[1]
-        lifetimes.append(_inverse(rate) if _is_seen(rate) else Quantity(math.nan, None, "s"))
-        curves.append(Curve(f"bare qubit {q}", times * 1e6, contrast, "dashed", colour=6 + q))
-    return lifetimes, curves
-
-
-def _means(values: Floats, groups: list[ArrayLike]) -> tuple[Floats, Floats]:
-    return _ratios(values, np.ones(len(values)), groups)
-
-
-def _ratios(top: Floats, bottom: Floats, groups: list[ArrayLike]) -> tuple[Floats, Floats]:
-    rows = []
-    for group in map(np.asarray, groups):
-        total = bottom[group].sum()
-        ratio = top[group].sum() / total
-        # The 2 is half a failure, so that a group without one is not taken as exact.
-        rows.append((ratio, math.sqrt(np.sum((top - ratio * bottom)[group] ** 2) + 2) / total))
-    ratios, errors = np.array(rows).T
-    return ratios, errors
-
-
-def _decay(times: Floats, values: Floats, errors: Floats) -> tuple[float, Quantity, bool]:
-    """B and the rate of B exp(-rate t), and whether that describes the points."""
-    x = times / times[-1]
-    fit = least_squares(lambda p: (p[0] * np.exp(-p[1] * x) - values) / errors, [1.0, 0.1])
-    freedom = len(x) - 2
-    variance = np.linalg.pinv(fit.jac.T @ fit.jac)[1, 1] * max(2 * fit.cost / freedom, 1)
-    rate = Quantity(fit.x[1] / times[-1], math.sqrt(variance) / times[-1], "/s")
-    return fit.x[0], rate, bool(chi2.sf(2 * fit.cost, freedom) > 1e-3)
-
-
-def _is_seen(rate: Quantity) -> bool:
-    return rate.value > 2 * (rate.error or 0)
-
-
-def _inverse(rate: Quantity) -> Quantity:
-    return Quantity(1 / rate.value, (rate.error or 0) / rate.value**2, "s")
-
-
-def _quotient(a: Quantity, b: Quantity) -> Quantity:
-    spread = math.hypot((a.error or 0) / a.value, (b.error or 0) / b.value)
-    return Quantity(a.value / b.value, a.value / b.value * spread)

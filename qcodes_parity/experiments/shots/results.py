@@ -152,3 +152,22 @@ class ComparisonResult(_TypedSummary):
     def tracker(self) -> str:
         """That tracker with those settings, as text for `--tracker` or any `trackers` argument."""
         return self._value("tracker")
+
+
+class FeedbackResult(_TypedSummary):
+    """What `FeedbackExperiment.run` returns. The label "none" stands for no feedback."""
+
+    @property
+    def lifetimes(self) -> dict[str, Quantity | None]:
+        """The code space's under each controller, in seconds; None if too long to resolve."""
+        return {name: self._row(name)["lifetime"] for name in self.table}
+
+    @property
+    def pulse_rates(self) -> dict[str, Quantity]:
+        """Each controller's corrections per second, over all three qubits."""
+        return {name: self._row(name)["pulse_rate"] for name in self.table}
+
+    @property
+    def t1(self) -> dict[int, Quantity]:
+        """The bare lifetime of qubits 1 to 3, in seconds; NaN if too long to resolve."""
+        return {q: self._value(f"T1_qubit{q}") for q in _QUBITS}
