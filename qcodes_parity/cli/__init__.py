@@ -11,6 +11,7 @@ from qcodes_parity.cli import (
     calibrating,
     demo,
     experiments,
+    exporting,
     files,
     rack,
     replaying,
@@ -49,6 +50,11 @@ for command in (
     studies.figures,
 ):
     app.command()(with_home_expanded(command))
+
+export = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+for writer in (exporting.verilog, exporting.q1asm):
+    export.command()(with_home_expanded(writer))
+app.add_typer(export, name="export", help="Write a controller for an FPGA or a Qblox cluster.")
 
 
 def _show_version(wanted: bool) -> None:

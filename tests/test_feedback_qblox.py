@@ -1,0 +1,183 @@
+"""The threshold controller's Q1ASM against its twin, in TU Delft's q1simulator."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+from qcodes_parity.drivers import QbloxController, Shot
+from qcodes_parity.encoding import PARITIES, QUBIT_FLIPS
+from qcodes_parity.experiments import FeedbackExperiment
+from qcodes_parity.feedback import ThresholdController, export_q1asm, make_controller
+from qcodes_parity.feedback.controllers import code_space
+from qcodes_parity.feedback.qblox_threshold import QbloxThreshold
+from qcodes_parity.sim_backend import DeviceModel, simulated_station
+from qcodes_parity.sim_backend.controllers import q1
+
+pytestmark = pytest.mark.slow  # for the vendor's packages to load
+
+POWERS = {"pump12.power": -20.0, "pump23.power": -20.0}
+KNOWN = DeviceModel("measured").calibration.model_copy(update={"settings": POWERS})
+PUBLISHED = ThresholdController(dt=KNOWN.dt, latency=1.1e-6)
+
+
+@pytest.fixture
+def cluster():
+    made = q1.q1simulator().Cluster("linq", {2: "QCM", 4: "QRM"}, isa_version=(2, 0))
+    made.config("max_render_time", 2000)
+    yield made
+    made._event_distributor.abort()  # or a program that hangs would keep its thread
+
+
+def noted_plays(sequencer):
+    renderer, times = sequencer.rt_renderer, []
+    play = renderer.play
+
+    def noted(*arguments):
+        times.append(int(renderer.time - renderer.t_sync))
+        play(*arguments)
+
+    renderer.play = noted
+    return times
+
+
+def wild_samples(rng, shots, bins):
+    """With far more flips than a chip has, so that every branch is taken, pulses in flight too."""
+    flips = rng.choice(QUBIT_FLIPS, (shots, bins)) * (rng.random((shots, bins)) < 0.1)
+    levels = np.array(PARITIES)[np.bitwise_xor.accumulate(flips, axis=1)]
+    return levels + 1.5 * rng.standard_normal(levels.shape)
+
+
+def integrals(r, k, program, length):
+    """What the input would sum: the chip turns the tone that the program plays."""
+    i, q = next(x for x in re.findall(r"set_awg_offs (\S+),(\S+)", program) if x != ("0", "0"))
+    channel, tone = KNOWN.channels[k], complex(int(i), int(q))
+    codes = (r[..., k] * channel.scale + channel.shift) * np.exp(1j * channel.angle)
+    volts = codes * 0.5 / 2**15 * tone / abs(tone)
+    return (volts / 0.5 * length).ravel()
+
+
+@pytest.mark.parametrize(
+    ("state", "bin", "latency"), [("101", 400, 1064), ("111", 400, 2500), ("001", 1000, 1064)]
+)
+def test_exported_programs_equal_their_twin_pulse_for_pulse(
+    cluster, tmp_path, rng, state, bin, latency
+):
+    shots, bins = 2, 400
+    times = {"bin": bin * 1e-9, "latency": latency * 1e-9, "duration": bins * bin * 1e-9}
+    export_q1asm(KNOWN, tmp_path, PUBLISHED, state=state, repetitions=shots, **times)
+    about = json.loads((tmp_path / "controller.json").read_text(encoding="utf-8"))
+    drives, tones = cluster.module2.sequencers[:3], cluster.module4.sequencers[:2]
+    r, pulse = wild_samples(rng, shots, bins), [0.5] * 40
+    for (name, own), sequencer in zip(about["sequencers"].items(), drives + tones, strict=True):
+        program = (tmp_path / f"{name}.q1asm").read_text(encoding="utf-8")
+        waveforms = {n: {"index": k, "data": pulse} for k, n in enumerate("IQ")}
+        sequence = {"program": program, "waveforms": waveforms, "weights": {}}
+        sequencer.sequence({**sequence, "acquisitions": own.get("acquisitions", {})})
+        for key, value in own["parameters"].items():
+            sequencer.parameters[key].set(value)
+        if sequencer in tones:
+            sums = integrals(r, tones.index(sequencer), program, bin)
+            sequencer.set_acquisition_mock_data([sums], "bins")
+    cluster.set_cmm_route(about["route"]["events"], drives)
+    played = [noted_plays(drive) for drive in drives]
+    for action in ("arm_sequencer", "start_sequencer"):
+        for sequencer in drives + tones:
+            getattr(sequencer, action)()
+    for sequencer in drives + tones:
+        assert not sequencer.get_sequencer_status(timeout=0.3).err_flags
+
+    twin = QbloxThreshold(**about["controller"])
+    sent = twin.advance(r, twin.start(shots, code_space(state)))
+    ends = np.array(tones[0].rt_renderer.acq_times[0])[:, 0].reshape(shots, bins) + bin
+    for drive, own, mask, bit in zip(drives, played, QUBIT_FLIPS, state, strict=True):
+        expected = ends[sent == mask] + latency - 160
+        assert len(expected) >= 10
+        assert np.isin(expected, own).all()
+        assert len(own) == len(expected) + shots * int(bit)
+        assert drive.get_registers(["R5"]) == {"R5": len(expected)}
+
+
+def test_the_twin_decides_as_the_controller_in_floats_does(rng):
+    plain = PUBLISHED.with_settings(dt=400e-9)
+    twin, r = QbloxThreshold.of(plain, KNOWN, 400e-9), wild_samples(rng, 3000, 12)
+    ours, theirs = (
+        each.advance(r, each.start(len(r), code_space("101"))) for each in (twin, plain)
+    )
+    assert theirs.any(axis=1).mean() > 0.5
+    # The filter's share is rounded to 1/256, so a near miss of a threshold may go the other way.
+    assert (ours == theirs).all(axis=1).mean() > 0.95
+
+
+def test_the_sequencer_offers_feedback_with_it(cluster, rng):
+    lines = {
+        f"qubit{q + 1}": {
+            "port": {"slot": 2, "sequencer": q, "output": q // 2},
+            **{"oscillator": 5.3e9, "frequency": 5.2e9, "amplitude": 0.3, "duration": 40e-9},
+        }
+        for q in range(3)
+    }
+    for k, name in enumerate(("tone12", "tone23")):
+        lines[name] = {"port": {"slot": 4, "sequencer": k}, "oscillator": 6.45e9, "full_scale": 0}
+        lines[name] |= {"frequency": 6.4e9, "power": -20}
+    tone = {"frequency": 6.55e9, "amplitude": 0.1, "rotation": 0, "threshold": 0}
+    lines["readout"] = {"port": {"slot": 4, "sequencers": [2, 3, 4]}, "oscillator": 6.45e9}
+    lines["readout"] |= {"duration": 1e-6, "qubit1": tone, "qubit2": tone, "qubit3": tone}
+    qblox = QbloxController("qblox", cluster=cluster, acquisition_delay=160e-9, **lines)
+    qblox.tone12.output(True), qblox.tone23.output(True)
+    shots, bins, code = 3, 100, code_space("101")
+    twin, r = QbloxThreshold.of(PUBLISHED, KNOWN, 400e-9), wild_samples(rng, shots, bins)
+    readouts, inputs = np.array([5, 2, 4]), cluster.module4.sequencers
+    for k, parity in enumerate(code.parities):
+        along = (r[..., k] * twin.sizes[k] + twin.centres[k]) * parity * 400
+        inputs[k].set_acquisition_mock_data([along.ravel()], "bins")
+    for q, mask in enumerate(QUBIT_FLIPS):
+        inputs[2 + q].set_acquisition_mock_data([np.where(readouts & mask, 9.0, -9.0)], "bins")
+    played = [noted_plays(drive) for drive in cluster.module2.sequencers[:3]]
+
+    found = qblox.play_feedback(Shot(0b101, 40e-6, readout=True), shots, PUBLISHED, KNOWN)
+    sent = twin.advance(r, twin.start(shots, code))
+    assert found.readouts.tolist() == readouts.tolist()
+    assert found.pulses.tolist() == [np.count_nonzero(sent == mask) for mask in QUBIT_FLIPS]
+    starts = np.array(inputs[0].rt_renderer.acq_times[0])[:, 0].reshape(shots, bins)
+    final = np.array(inputs[2].rt_renderer.acq_times[0])[:, 0] - 160
+    for own, mask in zip(played, QUBIT_FLIPS, strict=True):
+        assert np.isin(starts[sent == mask] + 400 + 1100 - 160, own).all()
+    assert (starts[:, -1] + 400 + 1100 - 160 + 40 <= final).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "limit"),
+    [
+        ({"bin": "300ns"}, "limit is 400 ns"),
+        ({"bin": "402ns"}, "steps of 4 ns"),
+        ({"latency": "500ns"}, "too fast.*904 ns"),
+        ({"latency": "1000ns"}, "too fast.*1064 ns"),
+        ({"latency": "20us"}, "30 bins"),
+        ({"full_scale": -30}, "full scale"),
+        ({"controller": PUBLISHED.with_settings(time_constant=1e-4)}, "32 bins"),
+        ({"controller": make_controller("bayesian", KNOWN)}, "threshold controllers"),
+    ],
+)
+def test_what_the_cluster_cannot_do_is_refused_with_the_limit(tmp_path, settings, limit):
+    with pytest.raises(ValueError, match=limit):
+        export_q1asm(KNOWN, tmp_path / "out", **{"controller": PUBLISHED, **settings})
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_cluster_with_no_feedback_network_is_refused():
+    with pytest.raises(ValueError, match="no feedback network"):
+        FeedbackExperiment(simulated_station("qblox:measured").readout, KNOWN)
+
+
+def test_the_command_writes_a_tuned_controller_and_keeps_old_files(cli, tmp_path):
+    KNOWN.save(tmp_path / "known.json")
+    arguments = ("export", "q1asm", "--calibration", tmp_path / "known.json", "-o", tmp_path / "q")
+    status, shown = cli(*arguments)
+    assert status == 0
+    assert len(list((tmp_path / "q").glob("*.q1asm"))) == 5
+    assert 1e-6 < shown["time_constant"] < 3e-6
+    status, shown = cli(*arguments)
+    assert status != 0
+    assert "exists" in shown["error"]
