@@ -10,19 +10,21 @@ from qcodes_parity.trackers.judging import blind_estimates
 from qcodes_parity.trackers.tuning import is_error
 
 BATCH = 2000
-# For each device: the samples in a shot, and each short cut with the filter that it stands for.
-CASES = {
-    "ideal": (10_000, {"fpga-bayesian": "bayesian"}),
-    "published": (1000, {"fpga-bayesian": "bayesian"}),
+# Each short cut, with the filter that it stands for.
+PAIRS = {
+    "fpga-bayesian": "bayesian",
+    "bayesian,stride=auto": "bayesian",
+    "resonator,stride=auto": "resonator",
 }
+SAMPLES = {"ideal": 10_000, "published": 1000}  # in a shot
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--errors", type=int, default=2500, help="to count, at the least")
+    parser.add_argument("--errors", type=int, default=5000, help="to count, at the least")
     options = parser.parse_args()
-    for device, (samples, pairs) in CASES.items():
-        model, names = DeviceModel(device), dict.fromkeys([*pairs.values(), *pairs])
+    for device, samples in SAMPLES.items():
+        model, names = DeviceModel(device), dict.fromkeys([*PAIRS.values(), *PAIRS])
         trackers = choose_trackers(
             {f"t{k}": name for k, name in enumerate(names)}, model.calibration
         )
@@ -33,7 +35,7 @@ def main() -> None:
             for name, tracker in trackers.items():
                 errors = blind_estimates(tracker, r, initial) ^ truth[:, -1]
                 wrong[name] += is_error(errors, "logical").tolist()
-        for name, exact in pairs.items():
+        for name, exact in PAIRS.items():
             ours, theirs = np.array(wrong[name]), np.array(wrong[exact])
             ratio = ours.sum() / theirs.sum()
             spread = np.sqrt(np.sum((ours - ratio * theirs) ** 2)) / theirs.sum()

@@ -2,10 +2,9 @@
 
 import os
 
-os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
 import timeit
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,7 @@ from references import DT, MU, TAU, hmm, ideal_signal
 
 from qcodes_parity.trackers import make_tracker
 
-SAMPLES = 1_000_000
+SAMPLES, ROUNDS = 1_000_000, 12
 SETTINGS = {
     "bayesian": {"tau": TAU, "mu": MU},
     "wonham": {"tau": TAU, "mu": MU},
@@ -25,24 +24,25 @@ SETTINGS = {
 }
 
 
-def best_time(call: Callable[[], object], repeat: int) -> float:
-    call()
-    return min(timeit.repeat(call, number=1, repeat=repeat))
-
-
 def main() -> None:
     r, _ = ideal_signal(np.random.default_rng(0), SAMPLES)
-    peer = best_time(partial(hmm().score, r), 5)
-    print(f"{'hmmlearn score':32}{peer / SAMPLES * 1e9:8.2f} ns/sample")
-    calls = {
-        f"{name} update": partial(make_tracker(name, dt=DT, **settings).update, r)
-        for name, settings in SETTINGS.items()
-    }
-    bayesian = make_tracker("bayesian", dt=DT, **SETTINGS["bayesian"])
-    calls["bayesian track_shots"] = partial(bayesian.track_shots, r.reshape(1000, -1, 2))
-    for label, call in calls.items():
-        seconds = best_time(call, 30)
-        print(f"{label:32}{seconds / SAMPLES * 1e9:8.2f} ns/sample{peer / seconds:8.0f} x")
+    calls = {}
+    for name, settings in SETTINGS.items():
+        calls[name] = partial(make_tracker(name, dt=DT, **settings).update, r)
+    for name in ("bayesian", "resonator"):
+        exact, strided = (make_tracker(name, dt=DT, **SETTINGS[name], stride=k) for k in (1, 4))
+        calls[f"{name}, stride 4"] = partial(strided.update, r)
+        calls[f"{name} shots"] = partial(exact.track_shots, r.reshape(1000, -1, 2))
+        calls[f"{name} shots, stride 4"] = partial(strided.track_shots, r.reshape(1000, -1, 2))
+    calls = {"hmmlearn score": partial(hmm().score, r), **calls}
+    best = dict.fromkeys(calls, np.inf)
+    for _ in range(ROUNDS):  # in turns, so that a busy moment of the host spoils no one figure
+        for label, call in calls.items():
+            repeat = 1 if label == "hmmlearn score" else 5
+            best[label] = min(best[label], *timeit.repeat(call, number=1, repeat=repeat))
+    for label, seconds in best.items():
+        ratio = best["hmmlearn score"] / seconds
+        print(f"{label:32}{seconds / SAMPLES * 1e9:8.2f} ns/sample{ratio:8.0f} x")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,4 +26,10 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     Numba would otherwise count references to its arrays on each call, in the innermost loops.
     """
     options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
-    return numba.njit(**options)(function)
+    # Unlike `njit`, this does not compile it anew for each constant that it is given.
+    return register_jitable(**options)(function)
+
+
+def cores() -> int:
+    """Those that this process may use, or the environment's NUMBA_NUM_THREADS."""
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

@@ -14,11 +14,8 @@ import math
 import numpy as np
 
 from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._validation import Floats
-from qcodes_parity.encoding import PARITIES
-from qcodes_parity.trackers._simd import (
+from qcodes_parity._simd import (
     Lanes,
-    doubled,
     exp2,
     fma,
     joined,
@@ -26,21 +23,40 @@ from qcodes_parity.trackers._simd import (
     larger,
     load,
     pack,
-    quick_exp2,
+    prefetch,
+    size,
     smaller,
     store,
-    total,
+    swapped,
 )
-from qcodes_parity.trackers.events import NOT_FINITE, Events, Indices, Masks
+from qcodes_parity._validation import Floats
+from qcodes_parity.encoding import PARITIES
+from qcodes_parity.trackers.events import NOT_FINITE, Events
+from qcodes_parity.trackers.steps import date_steps, four_means, four_times
 
 # The state: estimate, log2 of the differences' scale, then (sum, difference) of each pair.
 SCALE, PAIRS, STATE_SIZE = 1, 2, 10
 PAIR_MEMBER = (0b000, 0b001, 0b100, 0b101)
+# The model of one step: the bits of evidence against each changed parity for a unit of signal, each
+# channel's `shared_noise`, the bits against unlike parities, and each qubit's odds of a flip.
+BITS, SHARED, UNLIKE, ODDS = 0, 2, 4, 5
 
-# One sample counts for at most this many bits of evidence, which outweighs any prior already and
+# One step counts for at most this many bits of evidence, which outweighs any prior already and
 # keeps four successive outliers within float64.
 MAX_BITS = 100.0
 _LARGE, _SMALL = 2.0**100, 2.0**-100
+_NEARLY, _HUGE = 1 - 1e-9, 1e300
+_GROUP, _CHUNK = 8, 1024  # steps
+_PLAIN, _GENERAL, _NORMALISED = range(3)
+
+# Each step's mean; and the samples to fetch from memory meanwhile, with their stride.
+Source = tuple[Floats, Floats, int]
+
+
+def first_state(initial: int, spare: int = 0) -> Floats:
+    state = np.zeros(STATE_SIZE + spare)
+    state[0], state[PAIRS], state[PAIRS + 1] = initial, 1.0, 1.0
+    return state
 
 
 @inlined
@@ -65,8 +81,8 @@ def step(
 
 
 @inlined
-def evidence(r: Lanes, gain: Lanes) -> Lanes:
-    return smaller(larger(r * gain, -MAX_BITS), MAX_BITS)
+def capped(bits: Lanes) -> Lanes:
+    return smaller(larger(bits, -MAX_BITS), MAX_BITS)
 
 
 @inlined
@@ -96,10 +112,15 @@ def rescale(state: Floats) -> None:
         state[SCALE] += exponent if part else -exponent
 
 
-@kernel
+@inlined
+def _scale(state: Floats) -> float:
+    return math.ldexp(1.0, int(max(state[SCALE], -900.0)))
+
+
+@inlined
 def _recentre(state: Floats) -> bool:
     """Make the likeliest encoding the reference, and say whether that changed it."""
-    scale = math.ldexp(1.0, int(max(state[SCALE], -900.0)))
+    scale = _scale(state)
     best, best_weight = 0, -1.0
     for pair in range(4):
         weight = state[PAIRS + 2 * pair] + scale * abs(state[PAIRS + 2 * pair + 1])
@@ -120,134 +141,184 @@ def _recentre(state: Floats) -> bool:
     return True
 
 
-@inlined
-def _settled(x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes) -> bool:
-    """A cheap proof that the reference is still the likeliest and that nothing needs rescaling."""
-    lead, margin, rest = lane(x0, 0), lane(x0, 1), lane(x1 + x2 + x3, 0)
-    return 2 * rest < lead < _LARGE and _SMALL < margin < _LARGE
+# A stream's filter holds two vectors: `a` has the sums of pairs 0 and 1 and then their differences,
+# and `b` those of pairs 2 and 3. Each step waits for the last, so all here serves to shorten it.
 
 
 @inlined
-def _four_samples(r: Floats, start: int, work: Floats) -> Lanes:
-    if start + 4 <= len(r):
-        return load(r, 2 * start, 8)
-    for k in range(8):
-        work[k] = r[start + k // 2, k % 2] if start + k // 2 < len(r) else 0.0
-    return load(work, 0, 8)
+def _factors(model: Floats, estimate: int) -> tuple[Lanes, ...]:
+    """`step`'s three flips multiplied out, and what spreads two weights over the lanes."""
+    t1, t3 = model[ODDS], model[ODDS + 2]
+    t2 = model[ODDS + 1] * pack((1.0, 1.0, -1.0, -1.0))
+    stay = 1.0 + t1 * t2 * t3
+    by12, by23, by_both = (t1 + t2 * t3) / stay, (t3 + t1 * t2) / stay, (t2 + t1 * t3) / stay
+    parity12, parity23 = PARITIES[estimate]
+    alone = 2.0 ** (-model[UNLIKE] * parity12 * parity23) if model[UNLIKE] else 1.0
+    even, odd = stay * pack((1.0, 0.0, 1.0, 0.0)), stay * pack((0.0, 1.0, 0.0, 1.0))
+    return by12, by23, by_both, even, odd, even * alone, odd * alone
+
+
+@inlined
+def _stepped(
+    a: Lanes, b: Lanes, weights: Floats, at: int, factors: tuple[Lanes, ...], form: int
+) -> tuple[Lanes, Lanes]:
+    by12, by23, by_both, even, odd, even_alone, odd_alone = factors
+    pair, u = joined(load(weights, at, 2), load(weights, at, 2)), weights[np.uint64(at)]
+    of_a, c, d = fma(pair, odd_alone, even), swapped(a, 1), swapped(b, 1)
+    if form == _PLAIN:  # the same as below, a tenth sooner
+        of_b, ratio = of_a * u, by_both / by23
+        return (
+            fma(of_a * by23, fma(ratio, d, c), of_a * fma(by12, b, a)),
+            fma(of_b * by23, fma(ratio, c, d), of_b * fma(by12, a, b)),
+        )
+    of_b = fma(pair, odd, even_alone) * u
+    a, b = (
+        fma(of_a, fma(by23, c, by_both * d), of_a * fma(by12, b, a)),
+        fma(of_b, fma(by23, d, by_both * c), of_b * fma(by12, a, b)),
+    )
+    if form == _NORMALISED:
+        norm = 1.0 / (lane(a + b, 0) + lane(a + b, 1))
+        a, b = a * norm, b * norm
+    return a, b
+
+
+@inlined
+def _rival(a: Lanes, b: Lanes) -> float:
+    return lane(larger(swapped(a, 1), larger(b, swapped(b, 1))), 0)
+
+
+@inlined
+def _stays(a: Lanes, b: Lanes, scale: float) -> bool:
+    """Whether the reference is the likeliest by more than rounding, and nothing needs rescaling."""
+    in_range = lane(a, 2) > _SMALL and lane(a, 0) + lane(a, 2) < _LARGE
+    a = fma(swapped(size(a), 2), scale, a)
+    b = fma(swapped(size(b), 2), scale, b)
+    return in_range and _rival(a, b) < _NEARLY * lane(a, 0)
+
+
+@inlined
+def _hurry(
+    source: Source,
+    n: int,
+    a: Lanes,
+    b: Lanes,
+    scale: float,
+    gain: Lanes,
+    factors: tuple[Lanes, ...],
+    form: int,
+    work: Floats,
+) -> tuple[int, Lanes, Lanes]:
+    """Take whole groups of steps from `n`, up to one that holds an outlier or leaves a doubt."""
+    (y, upcoming, stride), evidence, now = source, gain - gain, 0
+    for k in range(0, 2 * _GROUP, 4):
+        bits = load(y, 2 * n + k, 4) * gain
+        evidence = evidence + size(bits)
+        store(work, k, exp2(bits))
+    while n + _GROUP <= len(y):
+        evidence = evidence + swapped(evidence, 2)
+        if not lane(evidence + swapped(evidence, 1), 0) < MAX_BITS:
+            break
+        c, d, least, most, most_of_b, evidence = a, b, a, a, b, gain - gain
+        ahead, later = 2 * min(n + _GROUP, len(y) - _GROUP), 2 * _GROUP - now
+        for k in range(0, 2 * _GROUP, 4):
+            # The next group's exponentials fill the waits of this one.
+            bits = load(y, ahead + k, 4) * gain
+            evidence = evidence + size(bits)
+            store(work, later + k, exp2(bits))
+            for at in (k, k + 2):
+                prefetch(upcoming, (2 * n + at) * stride)
+                c, d = _stepped(c, d, work, now + at, factors, form)
+                least, most, most_of_b = smaller(c, least), larger(c, most), larger(d, most_of_b)
+        # No difference outweighs its sum, so twice the sum bounds a rival.
+        lead = _NEARLY * (lane(least, 0) + scale * lane(least, 2))
+        if not (2 * _rival(most, most_of_b) < lead and lane(least, 2) > _SMALL):
+            break
+        if not lane(most, 0) + lane(most, 2) < _LARGE:
+            break
+        n, a, b, now = n + _GROUP, c, d, later
+    return n, a, b
 
 
 @inlined
 def _coast(
-    r: Floats, start: int, bits: Floats, odds: Floats, normalise: bool, state: Floats, work: Floats
+    source: Source, n: int, model: Floats, normalise: bool, state: Floats, work: Floats
 ) -> int:
-    """Filter from `start` while the estimate is beyond doubt; return the first sample not taken."""
-    t1, t2, t3 = pack((odds[0], odds[0])), pack((odds[1], -odds[1])), pack((odds[2], odds[2]))
-    parity12, parity23 = PARITIES[int(state[0])]
-    g, h = -bits[0] * parity12, -bits[1] * parity23
-    gain = pack((g, h, g, h, g, h, g, h))
-    alone = 2.0 ** (-bits[2] * parity12 * parity23)
-    w = pack((alone, alone))
-    x0, x1, x2, x3 = pairs(state)
-    samples = _four_samples(r, start, work)
-    probe = samples * 0.0  # turns NaN on NaN or infinity
-    coming = exp2(evidence(samples, gain))
-    sample, settled = start, True
-    while settled and sample < len(r):
-        # The next four samples' exponentials fill the latency of these four steps.
-        samples = _four_samples(r, sample + 4, work)
-        probe = fma(samples, 0.0, probe)
-        store(work, 0, coming)
-        coming = exp2(evidence(samples, gain))
-        for k in range(4):
-            weights = load(work, 2 * k, 2)
-            u, v = doubled(weights, 0), doubled(weights, 1)
-            x0, x1, x2, x3 = step((x0, x1, x2, x3), t1, t2, t3, u, v, w)
-            if normalise:
-                norm = 1.0 / doubled((x0 + x1) + (x2 + x3), 0)
-                x0, x1, x2, x3 = x0 * norm, x1 * norm, x2 * norm, x3 * norm
-            sample += 1
-            settled = _settled(x0, x1, x2, x3)
-            if not settled or sample == len(r):
-                break
-    keep_pairs(state, x0, x1, x2, x3)
-    return sample if lane(total(probe), 0) == 0 else NOT_FINITE
+    """Filter from step `n` while the estimate stays; return the first step not taken."""
+    y, estimate = source[0], int(state[0])
+    factors, (parity12, parity23) = _factors(model, estimate), PARITIES[estimate]
+    gain = load(model, BITS, 2) * pack((-1.0 * parity12, -1.0 * parity23))
+    gains, scale, stays = joined(gain, gain), _scale(state), True
+    # The plain form divides by the chance that Z2Z3 alone changes.
+    form = _PLAIN if not model[UNLIKE] and lane(size(factors[1]), 2) > _SMALL else _GENERAL
+    form = _NORMALISED if normalise else form
+    a = pack((state[2], state[4], state[3], state[5]))
+    b = pack((state[6], state[8], state[7], state[9]))
+    while stays and n < len(y):
+        if n + _GROUP <= len(y) and 2 * _rival(a, b) < lane(a, 0):
+            if form == _PLAIN:  # so that it is compiled with no choice left in its loop
+                n, a, b = _hurry(source, n, a, b, scale, gains, factors, _PLAIN, work)
+            else:
+                n, a, b = _hurry(source, n, a, b, scale, gains, factors, form, work)
+        stop = min(n + _GROUP, len(y))
+        while stays and n < stop:
+            if not (math.isfinite(y[n, 0]) and math.isfinite(y[n, 1])):
+                return NOT_FINITE
+            store(work, 0, exp2(capped(load(y, 2 * n, 2) * gain)))
+            a, b = _stepped(a, b, work, 0, factors, form)
+            n, stays = n + 1, _stays(a, b, scale)
+    state[2], state[4], state[3], state[5] = lane(a, 0), lane(a, 1), lane(a, 2), lane(a, 3)
+    state[6], state[8], state[7], state[9] = lane(b, 0), lane(b, 1), lane(b, 2), lane(b, 3)
+    return n
 
 
-@kernel
-def advance(
-    r: Floats, bits: Floats, odds: Floats, normalise: bool, state: Floats, events: Events
+@inlined
+def _follow(
+    source: Source, model: Floats, normalise: bool, state: Floats, work: Floats, events: Events
 ) -> int:
-    """Filter a stream, with the current estimate as the reference.
-
-    `bits` is the evidence against a changed parity for each unit of signal, then that against
-    unlike parities. `odds` are each qubit's odds of flipping in one step.
-    """
-    work = np.empty(8)
-    count = sample = 0
-    while sample < len(r):
-        sample = _coast(r, sample, bits, odds, normalise, state, work)
-        if sample == NOT_FINITE:
+    """The events, counted in steps, with the current estimate as the reference."""
+    count = done = 0
+    while done < len(source[0]):
+        done = _coast(source, done, model, normalise, state, work)
+        if done == NOT_FINITE:
             return NOT_FINITE
-        x0, x1, x2, x3 = pairs(state)
-        if not _settled(x0, x1, x2, x3):
+        if _recentre(state):
+            events[count]["sample"] = done - 1
+            events[count]["encoding"] = int(state[0])
+            count += 1
+        lead, margin = state[PAIRS], state[PAIRS + 1]
+        if not (min(lead, margin) > _SMALL and lead + margin < _LARGE):
             rescale(state)
-            if _recentre(state):
-                events[count]["sample"] = sample - 1
-                events[count]["encoding"] = int(state[0])
-                count += 1
     return count
 
 
 @inlined
-def _size(x: Lanes) -> Lanes:
-    return larger(x, 0.0 - x)
+def _take_means(r: Floats, steps: int, stride: int, model: Floats, y: Floats) -> None:
+    """Of each step, less the noise that the other channel shows."""
+    shared = four_times(load(model, SHARED, 2))
+    for n in range(0, steps, 4):
+        means = four_means(r, n, steps, stride, 1 / stride)
+        if model[UNLIKE]:
+            # Adding 0 times the means keeps NaN and infinity, which the cap would hide.
+            means = fma(means, 0.0, smaller(larger(means, -_HUGE), _HUGE))
+            means = means - swapped(means, 1) * shared
+        store(y, 2 * n, means)
 
 
 @kernel
-def track_shots(
-    r: Floats, bits: Floats, odds: Floats, initial: Masks, stops: Indices, estimates: Masks
+def advance(
+    r: Floats, stride: int, model: Floats, normalise: bool, state: Floats, events: Events
 ) -> int:
-    """Filter four shots at a time, two lanes each, with each one's start as its reference."""
-    signs = pack((1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0))
-    zero, length = signs - signs, r.shape[1]
-    t1, t2, t3, probe = zero + odds[0], signs * odds[1], zero + odds[2], zero
-    rows, gains, scores = np.empty(4, np.int64), np.empty((4, 2)), np.empty((2, 4, 4, 2))
-    alone = np.empty((4, 2))
-    for first in range(0, len(r), 4):
-        for k in range(4):
-            rows[k] = min(first + k, len(r) - 1)
-            parity12, parity23 = PARITIES[initial[rows[k]]]
-            gains[k, 0], gains[k, 1] = -bits[0] * parity12, -bits[1] * parity23
-            alone[k] = 2.0 ** (-bits[2] * parity12 * parity23)
-        a, b, c, d = rows[0] * length, rows[1] * length, rows[2] * length, rows[3] * length
-        gain, w, x0, scale = load(gains, 0, 8), load(alone, 0, 8), zero + 1.0, zero + 1.0
-        x1 = x2 = x3 = zero
-        start = 0
-        for column in range(len(stops) + 1):
-            stop = stops[column] if column < len(stops) else length
-            for n in range(start, stop):
-                samples = joined(
-                    joined(load(r, 2 * (a + n), 2), load(r, 2 * (b + n), 2)),
-                    joined(load(r, 2 * (c + n), 2), load(r, 2 * (d + n), 2)),
-                )
-                probe = fma(samples, 0.0, probe)
-                weights = quick_exp2(evidence(samples, gain))
-                u, v = doubled(weights, 0), doubled(weights, 1)
-                x0, x1, x2, x3 = step((x0, x1, x2, x3), t1, t2, t3, u, v, w)
-                if n & 3 == 3:
-                    sizes = (_size(x0) + _size(x1)) + (_size(x2) + _size(x3))
-                    norm = 1.0 / sizes
-                    x0, x1, x2, x3 = x0 * norm, x1 * norm, x2 * norm, x3 * norm
-                    scale = larger(scale * (doubled(sizes, 1) * doubled(norm, 0)), _SMALL)
-            if column < len(stops):
-                for pair, x in enumerate((x0, x1, x2, x3)):
-                    store(scores, 8 * pair, fma(scale, _size(doubled(x, 1)), x))
-                    store(scores, 32 + 8 * pair, x)
-                for k in range(4):
-                    best = 0
-                    for pair in range(1, 4):
-                        best = pair if scores[0, pair, k, 0] > scores[0, best, k, 0] else best
-                    flips = PAIR_MEMBER[best] ^ (7 if scores[1, best, k, 1] < 0 else 0)
-                    estimates[rows[k], column] = initial[rows[k]] ^ flips
-            start = stop
-    return 0 if lane(total(probe), 0) == 0 else NOT_FINITE
+    """Filter the whole steps of a stream."""
+    steps, count, work = len(r) // stride, 0, np.empty(4 * _GROUP)
+    needs_means = stride > 1 or model[UNLIKE] != 0
+    y, chunk = np.empty((_CHUNK + 4, 2)), _CHUNK if needs_means else max(steps, 1)
+    for start in range(0, steps, chunk):
+        length = min(steps - start, chunk)
+        if needs_means:
+            _take_means(r[start * stride :], length, stride, model, y)
+        source = (y[:length] if needs_means else r, r[(start + _CHUNK) * stride :], stride)
+        found = _follow(source, model, normalise, state, work, events[count:])
+        if found == NOT_FINITE:
+            return NOT_FINITE
+        count = date_steps(events, count, found, start * stride, stride)
+    return count

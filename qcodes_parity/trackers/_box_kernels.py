@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._simd import lane, load, pack, store
 from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import PARITIES
-from qcodes_parity.trackers._simd import lane, load, pack, store
 from qcodes_parity.trackers.events import (
     EVENT_DTYPE,
     NOT_FINITE,
@@ -16,6 +16,7 @@ from qcodes_parity.trackers.events import (
     Masks,
     read_stops,
 )
+from qcodes_parity.trackers.sums import four_sums
 
 # The state: estimate, samples in this box, the flip that the last box reported, then two sums each
 # for the running half, this box's first half and the last box's second half.
@@ -49,6 +50,14 @@ def _close_box(state: Floats, middle_limit: float, recheck: bool) -> int:
     return flip
 
 
+@inlined
+def _report(flip: int, sample: int, state: Floats, events: Events, count: int) -> int:
+    if flip:
+        state[0] = int(state[0]) ^ flip
+        events[count]["sample"], events[count]["encoding"] = sample, int(state[0])
+    return count + (flip != 0)
+
+
 @kernel
 def advance(
     r: Floats, box: int, threshold: float, recheck: bool, state: Floats, events: Events
@@ -57,6 +66,22 @@ def advance(
     filled, half = int(state[FILLED]), box // 2
     running = load(state, RUNNING, 2)
     while start < len(r):
+        if filled == 0 and half and start + 2 * box <= len(r):
+            halves = (start, start + half, start + box, start + box + half)
+            a, b, c, d = four_sums(r, halves, half, 2, pack((0.0, 0.0)))
+            if box % 2:
+                b, d = (
+                    b + load(r, 2 * (start + box - 1), 2),
+                    d + load(r, 2 * (start + 2 * box - 1), 2),
+                )
+            everything = (a + b) + (c + d)
+            if math.isfinite(lane(everything, 0) + lane(everything, 1)):
+                for first, second in ((a, b), (c, d)):
+                    store(state, FIRST, first)
+                    store(state, RUNNING, second)
+                    flip, start = _close_box(state, threshold * box, recheck), start + box
+                    count = _report(flip, start - 1, state, events, count)
+                continue
         target = half if filled < half else box
         stop = min(start + target - filled, len(r))
         for sample in range(start, stop):
@@ -69,11 +94,7 @@ def advance(
         if filled == box:
             store(state, RUNNING, running)
             flip = _close_box(state, threshold * box, recheck)
-            if flip:
-                state[0] = int(state[0]) ^ flip
-                events[count]["sample"] = stop - 1
-                events[count]["encoding"] = int(state[0])
-                count += 1
+            count = _report(flip, stop - 1, state, events, count)
             filled, running = 0, pack((0.0, 0.0))
         elif filled == half:
             store(state, FIRST, running)

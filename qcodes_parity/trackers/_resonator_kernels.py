@@ -9,19 +9,30 @@ import math
 import numpy as np
 
 from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._validation import Floats
-from qcodes_parity.trackers._simd import (
+from qcodes_parity._simd import (
     Lanes,
+    all_at_most,
     exp2,
     fma,
     lane,
     larger,
     load,
+    prefetch,
     smaller,
     store,
     swapped,
+    total,
 )
-from qcodes_parity.trackers.events import Events
+from qcodes_parity._validation import Floats
+from qcodes_parity.trackers.events import (
+    EVENT_DTYPE,
+    NOT_FINITE,
+    Events,
+    Indices,
+    Masks,
+    read_stops,
+)
+from qcodes_parity.trackers.steps import date_steps, four_means, four_times
 
 MAX_ORDER = 8
 # The state: estimate, log2 of the true over the held differences between complements, eight
@@ -37,33 +48,45 @@ ODDS, STAY, RESONATORS, ROWS_EACH = 0, 3, 4, 7
 # leaking and of returning, and the two levels meanwhile.
 LEAKS, LEAK_ROWS = RESONATORS + 2 * ROWS_EACH, 8
 LEAVE, RETURN, LEVELS = 4, 5, 6
+# The stride, the whitening filter, the cap on samples, the model, the bits for a unit of signal,
+# and whether complements are alike.
+Setup = tuple[int, Floats, Floats, Floats, Floats, bool]
+Bits = tuple[float, float, float]
 
 _MAX_BITS = 200.0
 _LARGE, _SMALL = 2.0**200, 2.0**-200
 _FADED, _BOOST_BITS = 2.0**-28, 4
+_CHUNK = 512  # samples, which stay in the nearest cache
 
 
-@kernel
-def whiten(r: Floats, taps: Floats, limit: Floats, history: Floats, out: Floats) -> bool:
+@inlined
+def _whiten(r: Floats, taps: Floats, limit: Floats, capped: Floats, out: Floats) -> bool:
     """Undo the amplifier's filter, after capping outliers; False on NaN or infinity.
 
-    Each row of `taps` repeats both channels four times, and `out` has room for four more samples.
+    Each row of `taps` repeats both channels four times. `capped` begins with the past samples, and
+    both it and `out` have room for four more samples than they need.
     """
-    size, past = r.size, len(history)
-    capped = np.zeros(past + size + 8)
-    capped[:past] = history
-    top = load(limit, 0, 2)
-    probe = top * 0.0
-    for n in range(0, size, 2):
-        probe = probe + load(r, n, 2) * 0.0
-        store(capped, past + n, smaller(larger(load(r, n, 2), 0.0 - top), top))
-    for n in range(0, size, 8):
-        y = load(taps, 0, 8) * load(capped, past + n, 8)
-        for lag in range(1, len(taps)):
-            y = fma(load(taps, 8 * lag, 8), load(capped, past + n - 2 * lag, 8), y)
-        store(out, n, y)
-    history[:] = capped[size : size + past]
-    return lane(probe, 0) + lane(probe, 1) == 0
+    past, tops = 2 * MAX_ORDER, four_times(load(limit, 0, 2))
+    probe = tops * 0.0
+    whole = r.size // 8 * 8
+    for n in range(0, whole, 8):
+        probe = fma(load(r, n, 8), 0.0, probe)
+        store(capped, past + n, smaller(larger(load(r, n, 8), 0.0 - tops), tops))
+    if whole < r.size:
+        samples = four_means(r, whole // 2, len(r), 1, 1.0)
+        probe = fma(samples, 0.0, probe)
+        store(capped, past + whole, smaller(larger(samples, 0.0 - tops), tops))
+    tap = load(taps, 0, 8)
+    for n in range(0, r.size, 8):
+        prefetch(r, r.size + n)
+        store(out, n, tap * load(capped, past + n, 8))
+    for lag in range(1, len(taps)):
+        tap = load(taps, 8 * lag, 8)
+        for n in range(0, r.size, 8):
+            store(out, n, fma(tap, load(capped, past + n - 2 * lag, 8), load(out, n, 8)))
+    for k in range(past):
+        capped[k] = capped[r.size + k]
+    return lane(total(probe), 0) == 0
 
 
 @inlined
@@ -84,10 +107,9 @@ def _expected(real: Lanes, imag: Lanes, model: Floats, at: int) -> Lanes:
 
 
 @inlined
-def _likelihood(y: float, z: float, e: Lanes, f: Lanes, bits: Floats, stay: Lanes) -> Lanes:
+def _likelihood(y: float, z: float, e: Lanes, f: Lanes, bits: Bits, stay: Lanes) -> Lanes:
     """Of the samples y and z where e and f are expected, less what all hypotheses share."""
-    evidence = fma(e * (2 * y - e), bits[0], stay)
-    evidence = fma(f * (2 * z - f), bits[1], evidence)
+    evidence = fma(f * bits[1], 2 * z - f, fma(e * bits[0], 2 * y - e, stay))
     if bits[2]:
         evidence = fma(e * (f - z) - f * y, 2 * bits[2], evidence)
     return exp2(smaller(larger(evidence, -_MAX_BITS), _MAX_BITS))
@@ -95,7 +117,7 @@ def _likelihood(y: float, z: float, e: Lanes, f: Lanes, bits: Floats, stay: Lane
 
 @inlined
 def _leak(
-    y: float, z: float, p: Lanes, model: Floats, bits: Floats, state: Floats
+    y: float, z: float, p: Lanes, model: Floats, bits: Bits, state: Floats
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Step the leaked weights. Gives their sum, what returns, and that times each field."""
     away = back = field12 = field23 = p * 0.0
@@ -117,40 +139,45 @@ def _leak(
 def _ring(real: Lanes, imag: Lanes, model: Floats, at: int) -> tuple[Lanes, Lanes]:
     c, s = _row(model, at + 2), _row(model, at + 3)
     return (
-        fma(real, c, fma(imag, 0.0 - s, _row(model, at))),
+        fma(real, c, fma(imag, s * -1.0, _row(model, at))),
         fma(real, s, fma(imag, c, _row(model, at + 1))),
     )
 
 
 @inlined
 def _coast(
-    y: Floats, start: int, stop: int, model: Floats, bits: Floats, state: Floats, work: Floats
+    y: Floats,
+    start: int,
+    stop: int,
+    model: Floats,
+    bits: Bits,
+    leaks: bool,
+    state: Floats,
+    work: Floats,
 ) -> int:
     """Filter while the estimate stays the likeliest; return the first sample not taken."""
-    estimate, p = int(state[0]), load(state, WEIGHTS, 8)
+    estimate, p = np.uint64(state[0]), load(state, WEIGHTS, 8)
     a, b = load(state, FIELDS, 8), load(state, FIELDS + 8, 8)
     c, d = load(state, FIELDS + 16, 8), load(state, FIELDS + 24, 8)
     first, second, n = RESONATORS, RESONATORS + ROWS_EACH, start
-    leaks = len(model) > LEAKS
     while n < stop:
         # A sample is judged by the fields before this step's mixing. That ignores the first dt of
         # a transient, and lets the exponential run beside the mixing instead of after it.
         e, f = _expected(a, b, model, first), _expected(c, d, model, second)
-        likelihood = _likelihood(y[n, 0], y[n, 1], e, f, bits, _row(model, STAY))
+        y12, y23 = lane(load(y, 2 * n, 2), 0), lane(load(y, 2 * n, 2), 1)
+        likelihood = _likelihood(y12, y23, e, f, bits, _row(model, STAY))
         prior, a, c = _flip(p, model, 0), _flip(p * a, model, 0), _flip(p * c, model, 0)
-        away = p * 0.0
+        away = p
         if leaks:
-            away, back, field12, field23 = _leak(y[n, 0], y[n, 1], p, model, bits, state)
+            away, back, field12, field23 = _leak(y12, y23, p, model, bits, state)
             prior, a, c = prior + back, a + field12, c + field23
         share = 1.0 / (prior + 1e-300)
         a, b = _ring(a * share, _flip(p * b, model, 0) * share, model, first)
         c, d = _ring(c * share, _flip(p * d, model, 0) * share, model, second)
         p, n = prior * likelihood, n + 1
-        top = p + away
+        top = p + away if leaks else p
         store(work, 0, top)
-        top = larger(top, swapped(top, 4))
-        top = larger(top, swapped(top, 2))
-        if not _SMALL < lane(larger(top, swapped(top, 1)), 0) <= work[estimate] < _LARGE:
+        if not (_SMALL < work[estimate] < _LARGE and all_at_most(top, work[estimate])):
             break
     store(state, WEIGHTS, p)
     store(state, FIELDS, a)
@@ -180,7 +207,7 @@ def keep_frame(state: Floats) -> None:
 
 
 @kernel
-def advance(
+def _follow(
     y: Floats,
     size: int,
     model: Floats,
@@ -189,9 +216,13 @@ def advance(
     state: Floats,
     events: Events,
 ) -> int:
-    work, count, sample = np.empty(8), 0, 0
-    while sample < size:
-        sample = _coast(y, sample, size, model, bits, state, work)
+    """The events within `size` whitened steps, counted in steps."""
+    work, count, step, leaks = np.empty(8), 0, 0, len(model) > LEAKS
+    while step < size:
+        if leaks or bits[2]:
+            step = _coast(y, step, size, model, (bits[0], bits[1], bits[2]), leaks, state, work)
+        else:  # so that it is compiled with no choice left in its loop
+            step = _coast(y, step, size, model, (bits[0], bits[1], 0.0), False, state, work)
         best = int(state[0])
         for k in range(8):
             best = k if work[k] > work[best] else best
@@ -200,9 +231,50 @@ def advance(
             state[k] *= factor
         if best != int(state[0]):
             state[0] = best
-            events[count]["sample"] = sample - 1
+            events[count]["sample"] = step - 1
             events[count]["encoding"] = best
             count += 1
             if symmetric:
                 keep_frame(state)
     return count
+
+
+@kernel
+def advance(r: Floats, setup: Setup, state: Floats, events: Events) -> int:
+    """Filter whole steps of a stream."""
+    stride, taps, limit, model, bits, symmetric = setup
+    chunk, count = max(_CHUNK // stride, 64) * stride, 0
+    room = min(chunk, len(r)) + 4
+    capped, y = np.zeros(2 * (MAX_ORDER + room)), np.empty((room, 2))
+    for k in range(2 * MAX_ORDER):
+        capped[k] = state[HISTORY + k]
+    for start in range(0, len(r), chunk):
+        samples = r[start : start + chunk]
+        if not _whiten(samples, taps, limit, capped, y):
+            return NOT_FINITE
+        steps = len(samples) // stride
+        for step in range(0, steps if stride > 1 else 0, 4):
+            store(y, 2 * step, four_means(y, step, steps, stride, 1 / stride))
+        found = _follow(y, steps, model, bits, symmetric, state, events[count:])
+        count = date_steps(events, count, found, start, stride)
+    for k in range(2 * MAX_ORDER):
+        state[HISTORY + k] = capped[k]
+    return count
+
+
+@kernel
+def track_shots(
+    r: Floats, setup: Setup, starts: Floats, initial: Masks, stops: Indices, estimates: Masks
+) -> int:
+    """`starts` holds the first state for each encoding."""
+    whole = r.shape[1] // setup[0] * setup[0]
+    events = np.empty(whole, EVENT_DTYPE)
+    for shot in range(len(r)):
+        count = advance(r[shot, :whole], setup, starts[initial[shot]].copy(), events)
+        for n in range(whole, r.shape[1]):
+            if not (math.isfinite(r[shot, n, 0]) and math.isfinite(r[shot, n, 1])):
+                return NOT_FINITE
+        if count == NOT_FINITE:
+            return NOT_FINITE
+        read_stops(events, count, initial[shot], stops, estimates[shot])
+    return 0

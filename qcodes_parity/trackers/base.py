@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from qcodes_parity.calibration import Calibration
 
 # Bounds the event buffer that one kernel call needs.
-_PIECE = 1 << 18
+_PIECE = 1 << 19
 _TUNING_FACTORS = (0.5, 0.7, 0.85, 1.2, 1.4, 2.0)
 _FILTERING_METHODS = ("initial_state", "advance", "update", "_start", "_advance")
 
@@ -162,6 +162,14 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         """The tracker that decides once in `period` from the fewest samples that will do.
 
         Monte Carlo asks this of a tracker with a `decision_period`. By default it is itself.
+        """
+        return self
+
+    def with_stride(self, stride: int | str) -> "Tracker":
+        """The tracker that takes a step for each `stride` samples; by default itself, unchanged.
+
+        Args:
+            stride: A number, or "auto" for the most that cost no logical errors.
         """
         return self
 

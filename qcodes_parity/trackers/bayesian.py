@@ -1,7 +1,7 @@
 """The paper's optimal filters: linear Bayesian and Wonham."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,9 +9,12 @@ from numpy.typing import ArrayLike
 from qcodes_parity._validation import Floats, one_or_each
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
+from qcodes_parity.trackers import steps
+from qcodes_parity.trackers._bayesian_shots import track_shots
+from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.base import Tracker
-from qcodes_parity.trackers.correlation import as_correlation, decorrelated, evidence_bits
-from qcodes_parity.trackers.events import Events, Indices, Masks, run_kernel, run_shots_kernel
+from qcodes_parity.trackers.correlation import as_correlation, evidence_bits, shared_noise
+from qcodes_parity.trackers.events import Events, Indices, Masks, run_shots_kernel
 from qcodes_parity.trackers.registry import stock
 
 if TYPE_CHECKING:
@@ -19,6 +22,31 @@ if TYPE_CHECKING:
 
 
 class ProbabilisticTracker(Tracker):
+    _tau: Floats
+    _stride = 1
+
+    @property
+    def stride(self) -> int:
+        """How many samples make one step of the filter."""
+        return self._stride
+
+    @classmethod
+    def from_calibration(cls, calibration: "Calibration", **changes: Any) -> Self:
+        if changes.get("stride") != "auto":
+            return super().from_calibration(calibration, **changes)
+        tracker = super().from_calibration(calibration, **changes | {"stride": 1})
+        return tracker.with_stride("auto")
+
+    def with_stride(self, stride: int | str) -> Self:
+        if not accepted_by(type(self), {"stride": stride}):  # a subclass that does without
+            return self
+        if stride == "auto":
+            stride = int(np.clip(round(self._harmless_step() / self.dt), 1, steps.MOST_STRIDE))
+        return self.with_settings(stride=stride)
+
+    def _harmless_step(self) -> float:
+        return steps.HARMLESS_TAUS * float(self._tau.min())
+
     @property
     def probabilities(self) -> Floats:
         """The posterior of the eight encodings, indexed by `Encoding`."""
@@ -34,7 +62,7 @@ class ProbabilisticTracker(Tracker):
 class BayesianTracker(ProbabilisticTracker):
     """The linear Bayesian filter, optimal for white noise and instant jumps.
 
-    Each step applies the flips of one `dt` exactly, then weighs by the sample.
+    Each step applies the flips of its duration exactly, then weighs by the mean of its samples.
 
     Args:
         dt: Time between samples, in seconds.
@@ -42,6 +70,7 @@ class BayesianTracker(ProbabilisticTracker):
         mu: Flip rate per second, one value or one for each qubit.
         initial: The encoding at the stream's start.
         correlation: Of the two channels' noise.
+        stride: Samples in a step. The estimate changes only at a step's last sample.
 
     Example:
         >>> r = np.ones((200, 2))
@@ -64,16 +93,21 @@ class BayesianTracker(ProbabilisticTracker):
         mu: ArrayLike,
         initial: int | str = Encoding.III,
         correlation: float = 0.0,
+        stride: int = 1,
     ) -> None:
         super().__init__(dt, initial)
         self._tau = one_or_each("tau", tau, 2)
-        self._mu = flip_rates("mu", mu, self.dt)
+        self._stride = steps.as_stride(stride)
+        step = self.dt * self._stride
+        self._mu = flip_rates("mu", mu, step)
         self._correlation = as_correlation(correlation)
-        self._bits = evidence_bits(self.dt, self._tau, self._correlation)
-        self._odds = np.tanh(self._mu * self.dt)
+        *bits, unlike = evidence_bits(step, self._tau, self._correlation)
+        shared = shared_noise(self._tau, self._correlation)
+        unlike = np.clip(unlike, -kernels.MAX_BITS, kernels.MAX_BITS)
+        self._model = np.array([*bits, *shared, unlike, *np.tanh(self._mu * step)])
 
     def _weights(self, state: Floats) -> Floats:
-        sums, differences = state[kernels.PAIRS :].reshape(4, 2).T
+        sums, differences = state[kernels.PAIRS : kernels.STATE_SIZE].reshape(4, 2).T
         differences = np.ldexp(differences, int(max(state[kernels.SCALE], -2000)))
         members = np.array(kernels.PAIR_MEMBER) ^ int(state[0])
         weights = np.empty(8)
@@ -82,6 +116,7 @@ class BayesianTracker(ProbabilisticTracker):
 
     def constructor_arguments(self) -> dict[str, Any]:
         if_any = {"correlation": self._correlation} if self._correlation else {}
+        if_any |= {"stride": self._stride} if self._stride > 1 else {}
         return {"tau": self._tau.tolist(), "mu": self._mu.tolist(), **if_any}
 
     @classmethod
@@ -89,31 +124,29 @@ class BayesianTracker(ProbabilisticTracker):
         return {**super().default_settings(calibration), "correlation": calibration.correlation}
 
     def initial_state(self, initial: Encoding) -> Floats:
-        state = np.zeros(kernels.STATE_SIZE)
-        state[0], state[kernels.PAIRS : kernels.PAIRS + 2] = initial, 1.0
-        return state
+        return kernels.first_state(initial, steps.room_for_a_step(self._stride))
 
     def advance(self, r: Floats, state: Floats) -> Events:
         def kernel(r: Floats, state: Floats, events: Events) -> int:
-            r = decorrelated(r, self._tau, self._correlation)
-            return kernels.advance(r, self._bits, self._odds, self._normalise, state, events)
+            return kernels.advance(r, self._stride, self._model, self._normalise, state, events)
 
-        return run_kernel(kernel, r, state, kernels.STATE_SIZE)
+        return steps.run_in_steps(kernel, r, state, kernels.STATE_SIZE, self._stride)
 
     def advance_unseen(self, samples: int, state: Floats) -> None:
+        samples += steps.drop_waiting(state, kernels.STATE_SIZE, self._stride)
         relax(state, self._mu * self.dt * samples)
 
     def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
         def kernel(r: Floats, *rest: Any) -> int:
-            r = decorrelated(r, self._tau, self._correlation)
-            return kernels.track_shots(r, self._bits, self._odds, *rest)
+            steps.require_a_step(r.shape[1], self._stride)
+            return track_shots(r, self._stride, self._model, *rest)
 
         return run_shots_kernel(kernel, r, initial, stops)
 
 
 @stock
 class WonhamTracker(BayesianTracker):
-    """The nonlinear form of `BayesianTracker`: the same posterior, normalised at every sample."""
+    """The nonlinear form of `BayesianTracker`: the same posterior, normalised at every step."""
 
     name = "wonham"
     _normalise = True
@@ -123,7 +156,7 @@ def relax(state: Floats, flips: Floats) -> None:
     """Let time pass unseen, in which each qubit expects so many `flips`."""
     # Odds of exactly 1 would erase the differences, and with them any frame to go on in.
     t1, t2, t3 = np.tanh(flips).clip(max=1 - 1e-4)
-    pairs = state[kernels.PAIRS :].reshape(4, 2)
+    pairs = state[kernels.PAIRS : kernels.STATE_SIZE].reshape(4, 2)
     for partner, odds in ((2, t1), (1, t3), (3, np.array([t2, -t2]))):
         pairs += odds * pairs[np.arange(4) ^ partner]
     kernels.rescale(state)
@@ -133,7 +166,7 @@ def flip_rates(name: str, value: ArrayLike, dt: float) -> Floats:
     rates = one_or_each(name, value, 3, zero_ok=True)
     if rates.max() * dt > 1:
         raise ValueError(
-            f"{name} = {rates.max():g} /s is more than one flip in each dt = {dt:g} s; "
+            f"{name} = {rates.max():g} /s is more than one flip in each step of {dt:g} s; "
             "rates are per second and times in seconds"
         )
     return rates

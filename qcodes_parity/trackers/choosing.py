@@ -10,6 +10,7 @@ from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.drift import DriftTracker
 from qcodes_parity.trackers.spec import TrackerSpec, as_spec
+from qcodes_parity.trackers.steps import stride_choice
 
 if TYPE_CHECKING:
     from qcodes_parity.calibration import Calibration
@@ -61,6 +62,21 @@ def started_in(tracker: Tracker, initial: int | str) -> Tracker:
     twin = copy.deepcopy(tracker)
     twin.reset(initial)
     return twin
+
+
+def strided(
+    trackers: Mapping[str, Tracker], stride: int | str | None, choice: TrackerChoice
+) -> dict[str, Tracker]:
+    """With `stride`, but for any whose text in `choice` gave one of its own."""
+    if stride is None:
+        return dict(trackers)
+    own = [
+        label
+        for label, item in labelled(choice).items()
+        if isinstance(item, TrackerSpec) and "stride" in item.changes
+    ]
+    stride = stride_choice(stride)
+    return {label: t if label in own else t.with_stride(stride) for label, t in trackers.items()}
 
 
 def following_drift(

@@ -28,12 +28,18 @@ def evidence_bits(dt: float, tau: Floats, correlation: float) -> Floats:
     return np.array([*own, correlation * math.sqrt(own.prod())])
 
 
+def shared_noise(tau: Floats, correlation: float) -> Floats:
+    """The share of the other channel's sample that is taken from each."""
+    ratio = math.sqrt(tau[0] / tau[1])
+    return correlation * np.array([ratio, 1 / ratio])
+
+
 def decorrelated(r: Floats, tau: Floats, correlation: float) -> Floats:
     """Each channel of `(..., 2)` samples, less what the other says of its noise."""
     if not correlation:
         return r
-    out, ratio = np.empty(r.shape), math.sqrt(tau[0] / tau[1])
-    _subtract(r.reshape(-1, 2), correlation * ratio, correlation / ratio, out.reshape(-1, 2))
+    out = np.empty(r.shape)
+    _subtract(r.reshape(-1, 2), *shared_noise(tau, correlation), out.reshape(-1, 2))
     return out
 
 

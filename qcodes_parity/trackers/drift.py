@@ -156,6 +156,10 @@ class DriftTracker(Tracker):
         inner = self._inner.blinded()
         return self if inner is self._inner else self.with_settings(tracker=inner, options=None)
 
+    def with_stride(self, stride: int | str) -> Tracker:
+        inner = self._inner.with_stride(stride)
+        return self if inner is self._inner else self.with_settings(tracker=inner, options=None)
+
     @property
     def decision_period(self) -> float:
         return self._inner.decision_period

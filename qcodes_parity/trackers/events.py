@@ -1,12 +1,15 @@
 """The arrays that go into a tracker and come out of it."""
 
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._jit import kernel
+from qcodes_parity._jit import cores, kernel
 from qcodes_parity._validation import Floats, finite, numeric
 from qcodes_parity.encoding import Encoding, as_encoding
 
@@ -17,6 +20,7 @@ Indices = NDArray[np.int64]
 
 # Kernels return this in place of an event count when they meet NaN or infinity.
 NOT_FINITE = -1
+_WORTH_A_CORE = 400_000  # samples
 
 
 @kernel
@@ -123,7 +127,19 @@ def run_shots_kernel(
     r = as_samples(r, "(shots, n, 2)")
     initial, stops = as_masks("initial", initial, len(r)), as_stops(stops, r.shape[1])
     estimates = np.empty((len(r), len(stops)), np.uint8)
-    if track(r, initial, stops, estimates) == NOT_FINITE:
+
+    def track_part(span: tuple[int, int]) -> int:
+        own = slice(*span)
+        return track(r[own], initial[own], stops, estimates[own])
+
+    # Any other thread is likely to be one of a pool that fills the cores already.
+    free = cores() if threading.current_thread() is threading.main_thread() else 1
+    parts = max(min(free, len(r), r.size // 2 // _WORTH_A_CORE), 1)
+    first, *others = pairwise(len(r) * k // parts for k in range(parts + 1))
+    with ThreadPoolExecutor(max(len(others), 1), "parity shots") as pool:
+        coming = pool.map(track_part, others)
+        outcomes = [track_part(first), *coming]
+    if NOT_FINITE in outcomes:
         refuse_non_finite(r)
     return estimates
 

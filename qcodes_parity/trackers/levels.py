@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._simd import load, pack, store
 from qcodes_parity._validation import Floats
-from qcodes_parity.trackers._simd import lane, load, pack, store
+from qcodes_parity.trackers.sums import sum_bins
 
 ALARM_DTYPE = np.dtype([("sample", "<i8"), ("channel", "u1"), ("kind", "S8"), ("value", "<f8")])
 Alarms = NDArray[np.void]
@@ -97,24 +98,23 @@ def _verdict(c: int, variance: float, state: Floats) -> tuple[int, float]:
 def _watch(
     r: Floats, size: int, gain: float, variance: Floats, state: Floats, out: Floats, alarms: Floats
 ) -> int:
-    count = start = 0
-    filled, running = int(state[FILLED]), load(state, SUM, 2)
-    while start < len(r):
-        stop = min(start + size - filled, len(r))
-        for n in range(start, stop):
-            running = running + load(r, 2 * n, 2)
+    count, start, filled = 0, 0, int(state[FILLED])
+    sums = np.empty(((filled + len(r)) // size + 1, 2))
+    store(sums, 0, load(state, SUM, 2))
+    bins = sum_bins(r, size, filled, pack((0.0, 0.0)), sums)
+    for row in range(bins + 1):
+        stop = min((row + 1) * size - filled, len(r))
         if len(out):
             shift, factor = load(state, SHIFT, 2), 1.0 / load(state, SCALE, 2)
             for n in range(start, stop):
                 store(out, 2 * n, (load(r, 2 * n, 2) - shift) * factor)
-        filled, start = filled + stop - start, stop
-        if filled < size:
+        if row == bins:
             break
+        start = stop
         for c in range(2):
-            if math.isfinite(lane(running, c)):
-                _close_bin(lane(running, c) / size, c, gain, variance[c], state)
-        filled, running = 0, pack((0.0, 0.0))
-        state[BINS] = (state[BINS] + 1) % _WINDOW_BINS
+            if math.isfinite(sums[row, c]):
+                _close_bin(sums[row, c] / size, c, gain, variance[c], state)
+        state[BINS] = (int(state[BINS]) + 1) % _WINDOW_BINS
         for c in range(2 if state[BINS] == 0 else 0):
             kind, value = _verdict(c, variance[c], state)
             if kind and not state[ALARM + c]:
@@ -122,6 +122,6 @@ def _watch(
                 alarms[count, 2], alarms[count, 3] = kind, value
                 count += 1
             state[ALARM + c] = kind
-    state[FILLED] = filled
-    store(state, SUM, running)
+    state[FILLED] = (filled + len(r)) % size
+    store(state, SUM, load(sums, 2 * bins, 2))
     return count

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from qcodes_parity._validation import Floats, finite, one_or_each
 from qcodes_parity.encoding import PARITIES, Encoding
 from qcodes_parity.trackers import _resonator_kernels as kernels
+from qcodes_parity.trackers import steps
 from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import ProbabilisticTracker, flip_rates
 from qcodes_parity.trackers.correlation import as_correlation, evidence_bits
-from qcodes_parity.trackers.events import NOT_FINITE, Events, run_kernel
+from qcodes_parity.trackers.events import Events, Indices, Masks, run_shots_kernel
 from qcodes_parity.trackers.registry import stock
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 _EXCITED = np.arange(8) >> np.array([[2], [1], [0]]) & 1
 _OUTLIER_SIGMAS = 12
-_CHUNK = 16384
+_HARMLESS_TURN = 0.3  # a step times chi; an even field turns twice as often
 
 
 @stock
@@ -52,6 +53,7 @@ class ResonatorTracker(ProbabilisticTracker):
         seepage: The rates back; by default twice those of decay.
         leaks_from_either: Whether a qubit is taken to leak from both values, at half the rate, as
             it seems to when the logical state is unknown.
+        stride: Samples in a step. The estimate changes only at a step's last sample.
     """
 
     name = "resonator"
@@ -75,14 +77,17 @@ class ResonatorTracker(ProbabilisticTracker):
         leakage: ArrayLike | None = None,
         seepage: ArrayLike | None = None,
         leaks_from_either: bool = False,
+        stride: int = 1,
     ) -> None:
         super().__init__(dt, initial)
+        self._stride = steps.as_stride(stride)
+        self._step = step = self.dt * self._stride
         self._tau = one_or_each("tau", tau, 2)
         if rate_up is not None and rate_down is not None:
-            self._up = flip_rates("rate_up", rate_up, self.dt)
-            self._down = flip_rates("rate_down", rate_down, self.dt)
+            self._up = flip_rates("rate_up", rate_up, step)
+            self._down = flip_rates("rate_down", rate_down, step)
         elif mu is not None and rate_up is None and rate_down is None:
-            self._up = self._down = flip_rates("mu", mu, self.dt)
+            self._up = self._down = flip_rates("mu", mu, step)
         else:
             raise ValueError("give either mu, or both rate_up and rate_down")
         self._kappa = self._chi = None
@@ -94,15 +99,15 @@ class ResonatorTracker(ProbabilisticTracker):
         self._noise_filter = [
             finite("noise_filter", a).astype(float).tolist() for a in noise_filter
         ]
-        self._taps = _whitening_taps(self._noise_filter)
+        taps = _whitening_taps(self._noise_filter)
         self._correlation = as_correlation(correlation)
-        self._bits = evidence_bits(self.dt, self._tau, self._correlation) / 4
+        bits = evidence_bits(step, self._tau, self._correlation) / 4
         self._levels = np.array(PARITIES, float) if levels is None else _as_levels(levels)
-        self._leakage = flip_rates("leakage", 0 if leakage is None else leakage, self.dt)
-        returns = (2 * self._down).clip(max=1 / self.dt) if seepage is None else seepage
-        self._seepage = flip_rates("seepage", returns, self.dt)
+        self._leakage = flip_rates("leakage", 0 if leakage is None else leakage, step)
+        returns = (2 * self._down).clip(max=1 / step) if seepage is None else seepage
+        self._seepage = flip_rates("seepage", returns, step)
         self._leaks_from_either = bool(leaks_from_either)
-        self._limit = 3 + _OUTLIER_SIGMAS * np.sqrt(self._tau / self.dt)
+        limit = 3 + _OUTLIER_SIGMAS * np.sqrt(self._tau / self.dt)
         self._symmetric = bool(
             np.array_equal(self._up, self._down)
             and np.array_equal(self._levels, self._levels[::-1])
@@ -110,16 +115,16 @@ class ResonatorTracker(ProbabilisticTracker):
         )
         (steady12, rows12), (steady23, rows23) = self._resonator(0), self._resonator(1)
         self._steady = np.concatenate([steady12.real, steady12.imag, steady23.real, steady23.imag])
-        steps = self._steps(self.dt)
-        stay = np.array([step[bit, bit] for step, bit in zip(steps, _EXCITED, strict=True)])
-        odds = [step[1 - bit, bit] for step, bit in zip(steps, _EXCITED, strict=True)] / stay
+        moves = self._moves(step)
+        stay = np.array([move[bit, bit] for move, bit in zip(moves, _EXCITED, strict=True)])
+        odds = [move[1 - bit, bit] for move, bit in zip(moves, _EXCITED, strict=True)] / stay
         sources = np.full((3, 8), 0.5) if self._leaks_from_either else _EXCITED
-        leaving = -np.expm1(-self._leakage * self.dt)[:, None] * sources
+        leaving = -np.expm1(-self._leakage * step)[:, None] * sources
         costs = np.log2(stay * (1 - leaving))
         rows = [*odds, costs.sum(axis=0), *rows12, *rows23]
         for qubit in range(3 if self._leakage.any() else 0):
             rows += self._while_leaked(qubit, odds, costs, leaving[qubit])
-        self._model = np.array(rows)
+        self._setup = (self._stride, taps, limit, np.array(rows), bits, self._symmetric)
 
     def constructor_arguments(self) -> dict[str, Any]:
         rates = {"rate_up": self._up, "rate_down": self._down}
@@ -138,18 +143,24 @@ class ResonatorTracker(ProbabilisticTracker):
             settings |= {"leakage": self._leakage.tolist(), "seepage": self._seepage.tolist()}
             if self._leaks_from_either:
                 settings["leaks_from_either"] = True
+        if self._stride > 1:
+            settings["stride"] = self._stride
         return settings
+
+    def _harmless_step(self) -> float:
+        turning = math.inf if self._chi is None else _HARMLESS_TURN / float(self._chi.max())
+        return min(super()._harmless_step(), turning)
 
     def _while_leaked(
         self, qubit: int, odds: Floats, costs: Floats, leaving: Floats
     ) -> list[Floats]:
         """The kernel's rows for one qubit on its second excited level, while the others flip on."""
-        others, returning = np.arange(3) != qubit, -math.expm1(-self._seepage[qubit] * self.dt)
+        others, returning = np.arange(3) != qubit, -math.expm1(-self._seepage[qubit] * self._step)
         cost = costs[others].sum(axis=0) + math.log2(1 - returning)
         levels = [np.ones(8) if qubit in (k, k + 1) else self._levels[:, k] for k in (0, 1)]
         return [*(odds * others[:, None]), cost, leaving, np.full(8, returning), *levels]
 
-    def _steps(self, time: float | Floats) -> Floats:
+    def _moves(self, time: float | Floats) -> Floats:
         """Each qubit's exact 2 x 2 matrix of going from one value to another."""
         rate = self._up + self._down
         moved = -np.expm1(-rate * time) / np.where(rate > 0, rate, 1)
@@ -162,7 +173,7 @@ class ResonatorTracker(ProbabilisticTracker):
         steady, decay, mean = (side == 0) + 0j, np.zeros(8, complex), np.zeros(8, complex)
         if self._kappa is not None and self._chi is not None:
             steady -= 1j * side * self._kappa[k] / (4 * self._chi[k])
-            step = 2 * np.pi * (self._kappa[k] / 2 + 2j * side * self._chi[k]) * self.dt
+            step = 2 * np.pi * (self._kappa[k] / 2 + 2j * side * self._chi[k]) * self._step
             decay, mean = np.exp(-step), -np.expm1(-step) / step
         level, push = 1 - 2 * (steady * (1 - mean)).real, steady * (1 - decay)
         level += self._levels[:, k] - np.array(PARITIES)[:, k]
@@ -170,39 +181,39 @@ class ResonatorTracker(ProbabilisticTracker):
         return steady, [push.real, push.imag, decay.real, decay.imag, level, *slopes]
 
     def initial_state(self, initial: Encoding) -> Floats:
-        state = np.zeros(kernels.STATE_SIZE)
+        state = np.zeros(kernels.STATE_SIZE + steps.room_for_a_step(self._stride))
         state[0], state[kernels.WEIGHTS + initial] = initial, 1.0
         self._settle(state)
         return state
 
     def _settle(self, state: Floats) -> None:
         state[kernels.FIELDS : kernels.HISTORY] = self._steady
-        state[kernels.HISTORY :] = np.tile(PARITIES[int(state[0])], kernels.MAX_ORDER)
+        past = np.tile(PARITIES[int(state[0])], kernels.MAX_ORDER)
+        state[kernels.HISTORY : kernels.STATE_SIZE] = past
 
     def advance(self, r: Floats, state: Floats) -> Events:
-        return run_kernel(self._filter_in_chunks, r, state, kernels.STATE_SIZE)
+        def kernel(r: Floats, state: Floats, events: Events) -> int:
+            return kernels.advance(r, self._setup, state, events)
 
-    def _filter_in_chunks(self, r: Floats, state: Floats, events: Events) -> int:
-        history, count = state[kernels.HISTORY : kernels.STATE_SIZE], 0
-        y = np.empty((min(len(r), _CHUNK) + 4, 2))
-        for start in range(0, len(r), _CHUNK):
-            chunk, rest = r[start : start + _CHUNK], events[count:]
-            if not kernels.whiten(chunk, self._taps, self._limit, history, y):
-                return NOT_FINITE
-            found = kernels.advance(
-                y, len(chunk), self._model, self._bits, self._symmetric, state, rest
-            )
-            rest["sample"][:found] += start
-            count += found
-        return count
+        return steps.run_in_steps(kernel, r, state, kernels.STATE_SIZE, self._stride)
+
+    def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
+        starts = np.array([self.initial_state(encoding) for encoding in Encoding])
+
+        def kernel(r: Floats, *rest: Any) -> int:
+            steps.require_a_step(r.shape[1], self._stride)
+            return kernels.track_shots(r, self._setup, starts, *rest)
+
+        return run_shots_kernel(kernel, r, initial, stops)
 
     def advance_unseen(self, samples: int, state: Floats) -> None:
+        samples += steps.drop_waiting(state, kernels.STATE_SIZE, self._stride)
         # As in the plain filter, a trace of the old frame is kept to go on in.
         time = np.minimum(samples * self.dt, 10 / np.maximum(self._up + self._down, 1e-300))
         weights = state[kernels.WEIGHTS : kernels.FIELDS].reshape(4, 8)
         returned = weights[1:] * -np.expm1(-self._seepage * samples * self.dt)[:, None]
         weights[1:] -= returned
-        weights[0] = (weights[0] + returned.sum(axis=0)) @ reduce(np.kron, self._steps(time))
+        weights[0] = (weights[0] + returned.sum(axis=0)) @ reduce(np.kron, self._moves(time))
         self._settle(state)
         if self._symmetric:
             kernels.keep_frame(state)

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._jit import kernel
+from qcodes_parity._simd import doubled, exp2, lane, load, pack, store
 from qcodes_parity._validation import Floats, finite, one_or_each, positive, whole
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
-from qcodes_parity.trackers._simd import doubled, exp2, lane, load, pack, store
 from qcodes_parity.trackers.bayesian import flip_rates, relax
 from qcodes_parity.trackers.correlation import as_correlation, decorrelated, evidence_bits
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks, as_samples, changes_of
@@ -104,7 +104,7 @@ def _smooth(r: Floats, gain: Floats, odds: Floats, state: Floats, flips: Masks) 
     for n in range(len(r) - 1, -1, -1):
         for k, b in enumerate((b0, b1, b2, b3)):
             store(later, 8 * n + 2 * k, b)
-        w = exp2(kernels.evidence(load(r, 2 * n, 2), load(gain, 0, 2)))
+        w = exp2(kernels.capped(load(r, 2 * n, 2) * load(gain, 0, 2)))
         store(weights, 2 * n, w)
         u, v = doubled(w, 0), doubled(w, 1)
         b0, b1, b2, b3 = kernels.step(

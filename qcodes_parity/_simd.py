@@ -1,0 +1,310 @@
+"""Short vectors of floats for numba kernels.
+
+A filter is a recurrence, so numba's loop vectoriser cannot help it. These map straight onto LLVM
+vector types, which LLVM lowers to whatever the processor has: SSE2, AVX2, AVX-512 or NEON.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+from numpy.polynomial import chebyshev, polynomial
+
+from qcodes_parity._jit import inlined
+
+Lanes = Any
+intrinsic: Any = extending.intrinsic  # numba's stubs keep the typing context among the arguments
+_INT32 = ir.IntType(32)
+_ELEMENTS = {types.float64: ir.DoubleType(), types.float32: ir.FloatType()}
+
+
+class LanesType(types.Type):
+    def __init__(self, count: int, element: Any = types.float64) -> None:
+        self.count, self.element = count, element
+        super().__init__(name=f"Lanes{count}_{element}")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(_ELEMENTS[self.element], self.count)
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: LanesType) -> None:
+        super().__init__(manager, lanes, lanes.vector)
+
+
+def _gather(builder: Any, scalars: list[Any]) -> Any:
+    vector = ir.Constant(ir.VectorType(scalars[0].type, len(scalars)), None)
+    for index, scalar in enumerate(scalars):
+        vector = builder.insert_element(vector, scalar, _INT32(index))
+    return vector
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
+    """Type and lower an operation on vectors, broadcasting any scalar operand."""
+    lanes = next(operand for operand in operands if isinstance(operand, LanesType))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = [
+            value if kind == lanes else _gather(builder, [value] * lanes.count)
+            for value, kind in zip(values, signature.args, strict=True)
+        ]
+        return emit(builder, *vectors)
+
+    return lanes(*(lanes if operand == lanes else lanes.element for operand in operands)), lower
+
+
+def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        return _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b), left, right)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def _(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        if isinstance(left, LanesType) or isinstance(right, LanesType):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
+
+
+def _call(name: str, builder: Any, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the processor can."""
+    return _lanewise(partial(_call, "fmuladd"), a, b, c)
+
+
+@intrinsic
+def size(_: Any, a: Any) -> Any:
+    """The absolute value in each lane."""
+    return _lanewise(partial(_call, "fabs"), a)
+
+
+@intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """The larger in each lane; `b` where `a` is NaN."""
+    return _lanewise(lambda ib, x, y: ib.select(ib.fcmp_ordered(">", x, y), x, y), a, b)
+
+
+@intrinsic
+def smaller(_: Any, a: Any, b: Any) -> Any:
+    return _lanewise(lambda ib, x, y: ib.select(ib.fcmp_ordered("<", x, y), x, y), a, b)
+
+
+@intrinsic
+def all_at_most(_: Any, vector: Any, limit: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        limits = _gather(builder, [values[1]] * vector.count)
+        mask = builder.bitcast(
+            builder.fcmp_ordered("<=", values[0], limits), ir.IntType(vector.count)
+        )
+        return builder.icmp_signed("==", mask, mask.type(-1))
+
+    return types.boolean(vector, vector.element), lower
+
+
+@intrinsic
+def pack(_: Any, scalars: Any) -> Any:
+    """A vector from a tuple of floats."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _gather(builder, cgutils.unpack_tuple(builder, values[0]))
+
+    return LanesType(len(scalars))(types.UniTuple(types.float64, len(scalars))), lower
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return vector.element(vector, types.intp), lower
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
+    indices = [_INT32(index) for index in order]
+    mask = ir.Constant(ir.VectorType(_INT32, len(indices)), indices)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _rearrangement(source: Callable[[int, int], int]) -> Any:
+    """An intrinsic f(vector, literal) whose lane k takes the value of lane source(k, literal)."""
+
+    @intrinsic(prefer_literal=True)
+    def rearrange(_: Any, vector: Any, literal: Any) -> Any:
+        if not isinstance(literal, types.IntegerLiteral):
+            return None
+        order = [source(index, literal.literal_value) for index in range(vector.count)]
+        return vector(vector, literal), lambda _c, ib, _s, x: _shuffle(ib, x[0], x[0], order)
+
+    return rearrange
+
+
+swapped = _rearrangement(operator.xor)
+# Fills both lanes of each neighbouring pair from its lane 0 or 1.
+doubled = _rearrangement(lambda index, which: index & ~1 | which)
+
+
+@intrinsic
+def joined(_: Any, first: Any, second: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[1], range(2 * first.count))
+
+    return LanesType(2 * first.count, first.element)(first, first), lower
+
+
+@intrinsic
+def even_lanes(_: Any, vector: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[0], range(0, vector.count, 2))
+
+    return LanesType(vector.count // 2, vector.element)(vector), lower
+
+
+@intrinsic
+def narrowed(_: Any, vector: Any) -> Any:
+    """As float32."""
+    narrow = LanesType(vector.count, types.float32)
+    return narrow(vector), lambda _c, ib, _s, x: ib.fptrunc(x[0], narrow.vector)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    fields = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for end in (index, builder.add(index, index.type(count - 1))):
+            cgutils.do_boundscheck(context, builder, end, fields.nitems)
+    vector = ir.VectorType(context.get_data_type(kind.dtype), count)
+    return builder.bitcast(builder.gep(fields.data, [index]), vector.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """`count` (a literal) values from flat position `index` of a C-ordered array."""
+    if not isinstance(count, types.IntegerLiteral) or array.dtype not in _ELEMENTS:
+        return None
+    lanes = LanesType(count.literal_value, array.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], lanes.count)
+        return builder.load(address, align=4, typ=lanes.vector)
+
+    return lanes(array, types.intp, count), lower
+
+
+@intrinsic
+def load_like(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """As `load`, into as many lanes as `lanes` has, from their own floats or signed integers."""
+    is_whole = array.dtype in types.signed_domain
+    if not (is_whole or array.dtype == lanes.element):
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], lanes.count)
+        stored = ir.VectorType(context.get_data_type(array.dtype), lanes.count)
+        vector = builder.load(address, align=1, typ=stored)
+        return builder.sitofp(vector, lanes.vector) if is_whole else vector
+
+    return lanes(array, types.intp, lanes), lower
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    if array.dtype != vector.element:
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], vector.count)
+        builder.store(values[2], address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, vector), lower
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Have a flat position brought into the cache. It is only a hint, so it may lie outside."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), lower
+
+
+@intrinsic
+def _times_two_to(_: Any, value: Any, power: Any) -> Any:
+    """`power` holds a whole number in its low bits, which is added to the exponent."""
+
+    def emit(builder: Any, *vectors: Any) -> Any:
+        integer = ir.IntType(value.element.bitwidth)
+        integers, fraction = ir.VectorType(integer, value.count), {64: 52, 32: 23}[integer.width]
+        bits, exponent = (builder.bitcast(vector, integers) for vector in vectors)
+        shifted = builder.shl(exponent, ir.Constant(integers, [integer(fraction)] * value.count))
+        return builder.bitcast(builder.add(bits, shifted), value.vector)
+
+    return _lanewise(emit, value, power)
+
+
+# Adding this rounds to an integer, and leaves that in the low bits.
+_ROUNDER, _NARROW_ROUNDER = 1.5 * 2.0**52, 1.5 * 2.0**23
+
+
+def _series(degree: int) -> tuple[float, ...]:
+    """Of 2**f for |f| up to a half, with its error spread evenly, and exact at 0."""
+    nodes = chebyshev.chebpts1(degree) / 2
+    slopes = [math.expm1(f * math.log(2)) / f if f else math.log(2) for f in nodes]
+    return (1.0, *polynomial.polyfit(nodes, slopes, degree - 1).tolist())
+
+
+_SERIES, _NARROW_SERIES = _series(8), _series(4)
+
+
+@inlined
+def exp2(x: Lanes) -> Lanes:
+    """2**x to 3e-12, for |x| below 1000."""
+    shifted = x + _ROUNDER
+    f = x - (shifted - _ROUNDER)
+    f2, c = f * f, _SERIES
+    # Terms in pairs, and pairs in pairs, shorten the chain of dependent operations.
+    low = fma(fma(f, c[3], c[2]), f2, fma(f, c[1], c[0]))
+    high = fma(fma(f2, c[8], fma(f, c[7], c[6])), f2, fma(f, c[5], c[4]))
+    return _times_two_to(fma(high, f2 * f2, low), shifted)
+
+
+@inlined
+def narrow_exp2(x: Lanes) -> Lanes:
+    """2**x in float32, to 8e-6, for |x| below 125."""
+    shifted = x + _NARROW_ROUNDER
+    f, c = x - (shifted - _NARROW_ROUNDER), _NARROW_SERIES
+    series = fma(fma(fma(f, c[4], c[3]), f, c[2]), f * f, fma(f, c[1], c[0]))
+    return _times_two_to(series, shifted)
+
+
+@inlined
+def total(x: Lanes) -> Lanes:
+    """The sum of eight lanes, in every lane."""
+    x = x + swapped(x, 1)
+    x = x + swapped(x, 2)
+    return x + swapped(x, 4)

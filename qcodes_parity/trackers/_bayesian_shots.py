@@ -1,0 +1,216 @@
+"""The Bayesian filter on eight shots at once, in float32.
+
+A shot whose verdict so few digits cannot vouch for is filtered again as a stream, in float64.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._simd import (
+    Lanes,
+    doubled,
+    fma,
+    joined,
+    larger,
+    load,
+    narrow_exp2,
+    narrowed,
+    pack,
+    size,
+    store,
+    swapped,
+)
+from qcodes_parity._validation import Floats
+from qcodes_parity.encoding import PARITIES
+from qcodes_parity.trackers._bayesian_kernels import (
+    BITS,
+    ODDS,
+    PAIR_MEMBER,
+    SHARED,
+    UNLIKE,
+    advance,
+    first_state,
+    step,
+)
+from qcodes_parity.trackers.events import (
+    EVENT_DTYPE,
+    NOT_FINITE,
+    Indices,
+    Masks,
+    read_stops,
+)
+from qcodes_parity.trackers.steps import four_samples, four_times
+
+Narrow = NDArray[np.float32]
+
+# Between two normalisings, so many bits of evidence and bits against unlike parities stay within
+# float32's range, if a flip's odds are no lower than these.
+_MOST_BITS, _MOST_UNLIKE, _LEAST_ODDS = 60.0, 16.0, 1e-10
+_FLOOR = 1e-20  # keeps a faded difference from the subnormal numbers, which are slow
+_DOUBT, _DOUBT_EACH_STEP = 1e-3, 1e-7
+_CHUNK = 128  # steps
+# Rows of sixteen lanes, two for each shot. The last four hold the pairs.
+GAIN, CROSS, ALONE, EXCESS, FIRST_PAIR, ROWS = 0, 1, 2, 3, 4, 8
+
+
+@inlined
+def _eight_samples(r: Floats, at: int, length: int) -> Lanes:
+    """The same sample of eight successive shots."""
+    later = at + 4 * length
+    return joined(
+        narrowed(four_samples(r, at, at + length, at + 2 * length, at + 3 * length)),
+        narrowed(four_samples(r, later, later + length, later + 2 * length, later + 3 * length)),
+    )
+
+
+@inlined
+def _row(rows: Narrow, index: int) -> Lanes:
+    return load(rows, 16 * index, 16)
+
+
+@inlined
+def _group(model: Floats) -> int:
+    """The steps between two normalisings: as many as bring half of `_MOST_BITS`, on average."""
+    gain = model[BITS] + model[BITS + 1]
+    usual = gain + 2 * math.sqrt(gain)  # from the signal, and from its noise
+    return int(min(_MOST_BITS / 2 / usual, _MOST_UNLIKE / (abs(model[UNLIKE]) + 1e-3), 32))
+
+
+@inlined
+def _begin(rows: Narrow, stride: int, model: Floats, initial: Masks) -> None:
+    """Each shot has its own start as its reference."""
+    for shot in range(8):
+        parities = PARITIES[initial[shot]]
+        alone = 2.0 ** (-model[UNLIKE] * parities[0] * parities[1])
+        for k in range(2):
+            gain = -model[BITS + k] * parities[k] / stride
+            rows[GAIN, shot, k], rows[CROSS, shot, k] = gain, -gain * model[SHARED + k]
+            rows[ALONE, shot, k] = alone
+            for row in range(EXCESS, ROWS):
+                rows[row, shot, k] = row == FIRST_PAIR
+
+
+@inlined
+def _gather(r: Floats, first: int, steps: int, stride: int, weights: Narrow) -> None:
+    length = r.shape[1]
+    for n in range(steps):
+        store(weights, 16 * n, _eight_samples(r, (first + n) * stride, length))
+    for k in range(1, stride):
+        for n in range(steps):
+            more = _eight_samples(r, (first + n) * stride + k, length)
+            store(weights, 16 * n, _row(weights, n) + more)
+
+
+@inlined
+def _weigh(weights: Narrow, steps: int, group: int, rows: Narrow) -> None:
+    """Turn sums into weights. A group beyond `_MOST_BITS`, or NaN, shows in the row of excess."""
+    gain, cross, excess = _row(rows, GAIN), _row(rows, CROSS), _row(rows, EXCESS)
+    for first in range(0, steps, group):
+        evidence = gain - gain
+        for n in range(first, min(first + group, steps)):
+            bits = fma(swapped(_row(weights, n), 1), cross, _row(weights, n) * gain)
+            evidence = evidence + size(bits)
+            store(weights, 16 * n, narrow_exp2(bits))
+        excess = excess + larger(0.0, evidence + swapped(evidence, 1) - _MOST_BITS)
+    store(rows, 16 * EXCESS, excess)
+
+
+@inlined
+def _filter(weights: Narrow, steps: int, group: int, model: Floats, w: Lanes, rows: Narrow) -> None:
+    t1, t3 = np.float32(model[ODDS]), np.float32(model[ODDS + 2])
+    t2 = narrowed(four_times(pack((model[ODDS + 1], -model[ODDS + 1]))))
+    t2, x0, x1 = joined(t2, t2), _row(rows, FIRST_PAIR), _row(rows, FIRST_PAIR + 1)
+    x2, x3 = _row(rows, FIRST_PAIR + 2), _row(rows, FIRST_PAIR + 3)
+    for first in range(0, steps, group):
+        for n in range(first, min(first + group, steps)):
+            u, v = doubled(_row(weights, n), 0), doubled(_row(weights, n), 1)
+            x0, x1, x2, x3 = step((x0, x1, x2, x3), t1, t2, t3, u, v, w)
+        norm = 1.0 / doubled((x0 + x1) + (x2 + x3), 0)
+        x0, x1 = fma(x0, norm, _FLOOR), fma(x1, norm, _FLOOR)
+        x2, x3 = fma(x2, norm, _FLOOR), fma(x3, norm, _FLOOR)
+    for pair, x in enumerate((x0, x1, x2, x3)):
+        store(rows, 16 * (FIRST_PAIR + pair), x)
+
+
+@inlined
+def _verdict(rows: Narrow, shot: int, doubt: float) -> int:
+    """The likeliest flips, or -1 if it is a near thing."""
+    best, top, runner_up = 0, 0.0, 0.0
+    for pair in range(4):
+        weight = rows[FIRST_PAIR + pair, shot, 0] + abs(rows[FIRST_PAIR + pair, shot, 1])
+        runner_up = max(runner_up, min(weight, top))
+        if weight > top:
+            best, top = pair, weight
+    difference = rows[FIRST_PAIR + best, shot, 1]
+    if not (abs(difference) > doubt * top and top - runner_up > doubt * top):
+        return -1
+    return PAIR_MEMBER[best] ^ (7 if difference < 0 else 0)
+
+
+@inlined
+def _eight_shots(
+    r: Floats,
+    stride: int,
+    model: Floats,
+    initial: Masks,
+    stops: Indices,
+    estimates: Masks,
+    is_sure: NDArray[np.bool_],
+    work: tuple[Narrow, Narrow],
+) -> None:
+    rows, weights = work
+    _begin(rows, stride, model, initial)
+    done, group = 0, _group(model)
+    for shot in range(8):
+        is_sure[shot] = True
+    for column in range(len(stops) + 1):
+        stop = (stops[column] if column < len(stops) else r.shape[1]) // stride
+        while done < stop:
+            steps = min(stop - done, _CHUNK)
+            _gather(r, done, steps, stride, weights)
+            _weigh(weights, steps, group, rows)
+            if model[UNLIKE]:
+                _filter(weights, steps, group, model, _row(rows, ALONE), rows)
+            else:
+                _filter(weights, steps, group, model, 1.0, rows)
+            done += steps
+        for shot in range(8 if column < len(stops) else 0):
+            flips = _verdict(rows, shot, _DOUBT + _DOUBT_EACH_STEP * stop)
+            estimates[shot, column] = initial[shot] ^ flips & 7
+            is_sure[shot] &= flips >= 0
+    for shot in range(8):
+        is_sure[shot] &= rows[EXCESS, shot, 0] == 0
+
+
+@kernel
+def _track_roughly(
+    r: Floats, stride: int, model: Floats, initial: Masks, stops: Indices, estimates: Masks
+) -> NDArray[np.bool_]:
+    """Returns which shots' estimates are sure."""
+    is_sure = np.zeros(len(r), np.bool_)
+    work = np.empty((ROWS, 8, 2), np.float32), np.empty(16 * _CHUNK, np.float32)
+    fits = min(model[ODDS], model[ODDS + 1], model[ODDS + 2]) > _LEAST_ODDS and _group(model) > 0
+    for first in range(0, len(r) if len(r) >= 8 and fits else 0, 8):
+        own = slice(min(first, len(r) - 8), min(first + 8, len(r)))
+        _eight_shots(r[own], stride, model, initial[own], stops, estimates[own], is_sure[own], work)
+    return is_sure
+
+
+def track_shots(
+    r: Floats, stride: int, model: Floats, initial: Masks, stops: Indices, estimates: Masks
+) -> int:
+    whole = r.shape[1] // stride * stride
+    if not np.isfinite(r[:, whole:]).all():
+        return NOT_FINITE
+    is_sure = _track_roughly(r, stride, model, initial, stops, estimates)
+    events = np.empty(whole // stride, EVENT_DTYPE)
+    for shot in np.flatnonzero(~is_sure).tolist():
+        mask = int(initial[shot])
+        count = advance(r[shot], stride, model, False, first_state(mask), events)
+        if count == NOT_FINITE:
+            return NOT_FINITE
+        read_stops(events, count, mask, stops, estimates[shot])
+    return 0
