@@ -7,9 +7,11 @@ so that the disk keeps that order through a power cut. A failed write is kept in
 HDF5 never learns of it.
 """
 
+import contextlib
 import io
 import itertools
 import os
+import sys
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -22,6 +24,7 @@ _SAMPLE_COUNT = b"samples\0"
 _OLDEST_SUPERBLOCK = b"\x89HDF\r\n\x1a\n\x00"
 # Disk space claimed ahead, so that a run's last status can be written on a full disk.
 _SPARE = 16 << 10
+_MOST_CACHED = 128 << 20
 
 Write = tuple[int, bytes]
 
@@ -163,6 +166,14 @@ class JournalledFile(io.RawIOBase):
             os.fsync(self._commit_file.fileno())
         except OSError as error:
             self.error = error
+        self._free_cache()
+
+    def _free_cache(self) -> None:
+        """Or a long run would fill the computer's memory with pages that no one reads again."""
+        length = self._committed - 2 * _MOST_CACHED
+        if length > 0 and sys.platform == "linux":
+            with contextlib.suppress(OSError):
+                os.posix_fadvise(self.fileno(), _MOST_CACHED, length, os.POSIX_FADV_DONTNEED)
 
     def _current(self, offset: int, size: int) -> bytes:
         buffer = memoryview(bytearray(size))

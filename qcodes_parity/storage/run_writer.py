@@ -24,6 +24,8 @@ from qcodes_parity.storage._journal import JournalledFile
 from qcodes_parity.storage.run_layout import OLDEST_LAYOUT, RunHeader, create_run_file
 
 COMMIT_INTERVAL = 0.5
+# A file that grows fast is committed sooner, but no sooner than this: syncs hold up the writes.
+_SHORTEST_INTERVAL = 0.2
 # Left free so that the status can still be written, and the computer still works.
 DISK_RESERVE = 16 << 20
 # On a disk that takes longer than this many intervals over a commit, the writer waits for it.
@@ -84,12 +86,13 @@ class RunWriter:
     def commit_if_due(self) -> None:
         if self._unnamed is not None:
             return
-        is_late = time.monotonic() - self._last_commit >= COMMIT_INTERVAL
+        waited = time.monotonic() - self._last_commit
         has_grown = self._disk.size - self._size_at_check >= DISK_RESERVE // 2
-        if not (is_late or has_grown or self._disk.error):
+        if not (waited >= COMMIT_INTERVAL or has_grown or self._disk.error):
             return
         age = self._disk.commit_age
-        if age is None or age >= _MOST_INTERVALS_BEHIND * COMMIT_INTERVAL or self._disk.error:
+        is_free = age is None or age >= _MOST_INTERVALS_BEHIND * COMMIT_INTERVAL
+        if (is_free and waited >= min(_SHORTEST_INTERVAL, COMMIT_INTERVAL)) or self._disk.error:
             self._flush()
             self._disk.begin_commit()
         self._size_at_check = self._disk.size
