@@ -33,9 +33,11 @@ def resolve(reference: Any, kind: type[Kind]) -> Kind:
     target: Any = reference
     if isinstance(reference, str):
         name, *path = re.findall(r"[^.\[\]]+", reference) or [""]
-        if not Instrument.exist(name):
-            raise ValueError(f"no instrument named {name!r} is open, so {reference!r} is unknown")
-        target = Instrument.find_instrument(name)
+        try:
+            target = Instrument.find_instrument(name)
+        except KeyError:
+            cause = f"no instrument named {name!r} is open, so {reference!r} is unknown"
+            raise ValueError(cause) from None
         for part in path:
             try:
                 target = target[int(part)] if part.isdigit() else getattr(target, part)

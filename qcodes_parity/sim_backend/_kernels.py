@@ -75,15 +75,17 @@ def digitize(
 ) -> None:
     """Add noise to a field, low-pass both, and round them to codes that clip at `top`."""
     for shot in range(len(field)):
-        level = filtered[shot]
+        # Apart, since numba would make each real factor complex.
+        x, y, turn, shift = filtered[shot].real, filtered[shot].imag, gain[shot], offset[shot]
         for n in range(field.shape[1]):
-            arriving = field[shot, n] - bypass + noise_size * noise[shot, n]
-            level = memory * level + (1 - memory) * arriving
-            value = level * (gain[shot] * carrier[n]) + offset[shot]
-            codes[shot, n, 0] = min(max(np.rint(value.real), -top - 1), top)
+            signal, added = field[shot, n], noise[shot, n]
+            x = memory * x + (1 - memory) * (signal.real - bypass + noise_size * added.real)
+            y = memory * y + (1 - memory) * (signal.imag + noise_size * added.imag)
+            value = complex(x, y) * (turn * carrier[n]) + shift
+            codes[shot, n, 0] = min(max(np.rint(value.real), -top - 1.0), top + 0.0)
             if codes.shape[2] == 2:
-                codes[shot, n, 1] = min(max(np.rint(value.imag), -top - 1), top)
-        filtered[shot] = level
+                codes[shot, n, 1] = min(max(np.rint(value.imag), -top - 1.0), top + 0.0)
+        filtered[shot] = complex(x, y)
 
 
 @kernel
