@@ -1,6 +1,7 @@
 """The whole path, from prepared integer blocks to the file: speed, memory, load and delay."""
 
 import argparse
+import os
 import tempfile
 import time
 import timeit
@@ -18,11 +19,14 @@ from qcodes_parity.plots import watch
 from qcodes_parity.sim_backend import simulated_station
 
 PAPER_RATE, BLOCK = 1e8, 1 << 17
+# The prepared signal does not ring, so these resonators are quick. They cost the same as slow ones.
+WITH_RESONATOR = ["resonator,kappa=20MHz,chi=60MHz", "boxcar", "half-boxcar", "double-threshold"]
 CASES = {
+    "four trackers, stride 4": {"stride": 4},
     "four trackers": {},
-    "four trackers, raw saved": {"save_raw": True},
-    "bayesian": {"trackers": "bayesian"},
+    "resonator and boxes, stride 4": {"trackers": WITH_RESONATOR, "stride": 4},
     "half-boxcar": {"trackers": "half-boxcar"},
+    "four, stride 4, raw saved": {"stride": 4, "save_raw": True},
 }
 
 
@@ -43,23 +47,40 @@ class Bench:
         return experiment
 
     def speed(self) -> None:
-        r = ideal_signal(np.random.default_rng(0), 1_000_000)[0]
-        peer = len(r) / min(timeit.repeat(lambda: hmm().score(r), number=1, repeat=3))
-        for name, options in CASES.items():
-            samples = self.start(5e8, None, **options).wait().samples
-            rate = samples / (time.perf_counter() - self.digitizer.began)
-            print(f"{name:26}{rate / PAPER_RATE:6.2f} of 1e8 /s{rate / peer:6.0f} x hmmlearn score")
+        """The best of several tries of each, in turns, since the host's load comes and goes."""
+        r, rates = ideal_signal(np.random.default_rng(0), 1_000_000)[0], {}
+        for _ in range(5):
+            peer = len(r) / timeit.timeit(lambda: hmm().score(r), number=1)
+            rates.setdefault("hmmlearn score", []).append(peer)
+            for name, options in CASES.items():
+                samples = self.start(3e8, None, **options).wait().samples
+                rate = samples / (time.perf_counter() - self.digitizer.began)
+                rates.setdefault(name, []).append(rate)
+            rates.setdefault("the disk alone", []).append(self._disk_rate(3e8))
+        for name, own in rates.items():
+            shares = (
+                f"{np.median(own) / PAPER_RATE:5.2f} of 1e8 /s, at best {max(own) / PAPER_RATE:.2f}"
+            )
+            print(f"{name:32}{shares}{max(own) / max(rates['hmmlearn score']):6.0f} x")
 
-    def memory(self) -> None:
-        experiment, seen = self.start(1e10, None), []
-        while experiment.running:
-            if state := experiment.live():
-                seen.append((state.time * PAPER_RATE, psutil.Process().memory_info().rss / 1e6))
-            time.sleep(0.2)
-        run, (samples, resident) = experiment.wait(), np.array(seen).T
-        print(f"{run.status}: {run.samples:.0e} samples, {self.path.stat().st_size / 1e6:.0f} MB")
-        for stop in (1e9, 3e9, 1e10):
-            print(f"peak memory up to {stop:.0e} samples: {resident[samples <= stop].max():.0f} MB")
+    def _disk_rate(self, samples: float) -> float:
+        """Of plain writes of the same codes, synced at the end."""
+        codes, count = self.digitizer.codes.reshape(-1, BLOCK * 4), int(samples / BLOCK)
+        self.path.unlink()
+        began = time.perf_counter()
+        with self.path.open("wb", buffering=0) as file:
+            for number in range(count):
+                file.write(codes[number % len(codes)])
+            os.fsync(file.fileno())
+        return count * BLOCK / (time.perf_counter() - began)
+
+    def minute(self) -> None:
+        """Paced at the paper's rate, with `resonator` among the trackers."""
+        options = CASES["resonator and boxes, stride 4"]
+        delays, resident = self._paced(PAPER_RATE, 60, **options)
+        middle, late = np.percentile(delays, [50, 99]) * 1e3
+        print(f"no gap; delay {middle:.1f} ms, 99 % {late:.1f} ms, at most {max(delays):.3f} s")
+        print("peak MB in each 10 s:", [round(part.max()) for part in np.array_split(resident, 6)])
 
     def view(self) -> None:
         for name in ("alone", "watched") * 3:
@@ -72,31 +93,37 @@ class Bench:
             rate = run.samples / (self.digitizer.ended - self.digitizer.began)
             print(f"{name:8}{rate / PAPER_RATE:6.2f} of 1e8 /s, {len(frames)} frames")
 
-    def load(self, seconds: float = 5) -> None:
-        for name, options in list(CASES.items())[:2]:
-            for pace in (1e7, 2e7, 3e7, 4e7, 5e7, 6e7, 8e7, 1e8, 1.1e8, 1.2e8, 1.3e8):
+    def load(self, seconds: float = 10) -> None:
+        for name in ("four trackers, stride 4", "four, stride 4, raw saved"):
+            for pace in (1e7, 5e7, 7.5e7, 1e8, 1.25e8, 1.5e8, 1.75e8, 2e8, 2.5e8, 3e8):
                 try:
-                    delays = np.percentile(self._delays(pace, seconds, **options), [50, 99]) * 1e3
+                    delays = self._paced(pace, seconds, **CASES[name])[0]
                 except AcquisitionError:
-                    print(f"{name:26}{pace:.1e} /s: a gap")
+                    print(f"{name:32}{pace:.2e} /s: a gap")
                     break
-                print(f"{name:26}{pace:.1e} /s: delay {delays[0]:.1f} ms, 99 % {delays[1]:.1f} ms")
+                middle, late = np.percentile(delays, [50, 99]) * 1e3
+                print(f"{name:32}{pace:.2e} /s: delay {middle:.1f} ms, 99 % {late:.1f} ms")
 
-    def _delays(self, pace: float, seconds: float, **options: object) -> list[float]:
-        delays = []
+    def _paced(self, pace: float, seconds: float, **options: object) -> tuple[list, list]:
+        """Seconds from a block's end to its first event's callback, and MB in use. A gap raises."""
+        delays, resident = [], []
 
         def note(name: str, events: np.ndarray) -> None:
             filled = (events["sample"][0] // BLOCK + 1) * BLOCK / pace
-            if name == "bayesian":
+            if name in ("bayesian", "resonator"):
                 delays.append(time.perf_counter() - self.digitizer.began - filled)
 
-        self.start(pace * seconds, pace, on_events=note, **options).wait()
-        return delays
+        experiment = self.start(pace * seconds, pace, on_events=note, **options)
+        while experiment.running:
+            resident.append(psutil.Process().memory_info().rss / 1e6)
+            time.sleep(0.2)
+        experiment.wait()
+        return delays, resident
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("test", choices=["speed", "memory", "load", "view"])
+    parser.add_argument("test", choices=["speed", "minute", "load", "view"])
     with tempfile.TemporaryDirectory() as folder:
         test = parser.parse_args().test
         getattr(Bench(folder), test)()

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_parity._buffers import Buffers
 from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._simd import even_lanes, load_like, pack, store, swapped
 from qcodes_parity._validation import Floats, positive, whole
 from qcodes_parity.errors import AcquisitionError
 
@@ -109,6 +111,8 @@ class FrontEnd:
         """I + iQ in codes, `(..., n // decimation, 2)`, the first being baseband sample `first`."""
         require_shape(codes, self.codes.quadratures)
         first = whole("first", first, minimum=0)
+        if self.decimation == 1 and self.codes.quadratures == 2 and not self.intermediate_frequency:
+            return codes.astype(float, order="C").view(complex)[..., 0]
         count = codes.shape[-3] // self.decimation
         records = np.ascontiguousarray(codes).reshape(
             math.prod(codes.shape[:-3]), *codes.shape[-3:]
@@ -168,7 +172,7 @@ class Normaliser:
         if np.shape(weights) != (2,) or np.shape(shifts) != (2,):
             raise ValueError("give one weight and one shift for each of the two channels")
         self._front_end, self._whole_samples = front_end, WholeSamples(front_end)
-        self._weights, self._shifts = weights, shifts
+        self._weights, self._shifts, self._buffers = weights, shifts, Buffers()
         self._mixed: Floats | None = None
         if unmixing is not None:
             rows = np.diag(np.conj(weights)).astype(complex).view(float)
@@ -187,12 +191,16 @@ class Normaliser:
             return first, np.ascontiguousarray(codes).reshape(-1)
         return first, front_end.baseband(codes, first).view(float).reshape(-1)
 
-    def project(self, parts: NDArray[Any]) -> Floats:
-        r = np.empty((len(parts) // 4, 2))
-        if self._mixed is None:
-            _project(parts, self._weights, self._shifts, r.reshape(-1))
-        else:
-            _project_mixed(parts, self._mixed, r.reshape(-1))
+    def project(self, *pieces: NDArray[Any]) -> Floats:
+        """The samples of all these `parts`, end to end."""
+        r = self._buffers.empty((sum(map(len, pieces)) // 4, 2))
+        rest = r.reshape(-1)
+        for parts in pieces:
+            own, rest = rest[: len(parts) // 2], rest[len(parts) // 2 :]
+            if self._mixed is None:
+                _project(parts, self._weights, self._shifts, own)
+            else:
+                _project_mixed(parts, self._mixed, own)
         return r
 
 
@@ -209,7 +217,11 @@ def require_shape(codes: Codes, quadratures: int) -> None:
 def _project(parts: NDArray[Any], weights: Complexes, shifts: Floats, r: Floats) -> None:
     a, b, c = weights[0].real, -weights[0].imag, shifts[0]
     d, e, f = weights[1].real, -weights[1].imag, shifts[1]
-    for n in range(len(r) // 2):
+    factors, offsets, whole = pack((a, b, d, e, a, b, d, e)), pack((c, f, c, f)), len(r) // 4
+    for n in range(whole):
+        terms = load_like(parts, 8 * n, factors) * factors
+        store(r, 4 * n, even_lanes(terms + swapped(terms, 1)) + offsets)
+    for n in range(2 * whole, len(r) // 2):
         r[2 * n] = a * parts[4 * n] + b * parts[4 * n + 1] + c
         r[2 * n + 1] = d * parts[4 * n + 2] + e * parts[4 * n + 3] + f
 

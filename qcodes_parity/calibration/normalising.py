@@ -54,14 +54,16 @@ class StreamNormaliser:
         is_alike = channels[0].is_complex == front_end.is_complex
         self._watch = PlaneWatch(calibration) if calibration.landmarks and is_alike else None
 
-    def feed(self, block: Block) -> Normalised:
+    def feed(self, block: Block, *following: Block) -> Normalised:
+        """Any more blocks must follow on with no gap."""
         first, parts = self._normaliser.parts(block)
-        r = self._normaliser.project(parts)
+        pieces = [parts, *(self._normaliser.parts(later)[1] for later in following)]
+        r = self._normaliser.project(*pieces)
         self._cleaner.clean(first, r)
         if self._watch and first != self._next:
             self._watch.skip()
         self._next = first + len(r)
-        return Normalised(first, r, self._watch.feed(parts) if self._watch else None)
+        return Normalised(first, r, self._watch.feed(*pieces) if self._watch else None)
 
 
 class ShotNormaliser(StreamNormaliser):
@@ -71,7 +73,8 @@ class ShotNormaliser(StreamNormaliser):
         super().__init__(calibration, front_end)
         self._calibration, self._front_end, self._samples = calibration, front_end, samples
 
-    def feed(self, block: Block) -> Normalised:
+    def feed(self, block: Block, *following: Block) -> Normalised:
+        assert not following
         size, calibration = self._front_end.decimation, self._calibration
         records = block.codes.reshape(-1, self._samples * size, *block.codes.shape[1:])
         raw = self._front_end.baseband(records)

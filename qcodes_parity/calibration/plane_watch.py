@@ -17,6 +17,7 @@ from qcodes_parity.calibration.parts import complexes
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.trackers.levels import ALARM_DTYPE, Alarms
+from qcodes_parity.trackers.sums import sum_fours
 
 KINDS = ("turned", "dark", "inverted")
 TURNED, DARK, INVERTED = range(3)
@@ -47,20 +48,30 @@ class PlaneWatch:
         offset = np.array(unmixing.offset if unmixing else np.zeros(4)).view(complex)
         self._matrix = weights[:, None] * (matrix[::2] + 1j * matrix[1::2]) / self._size
         self._offset = weights * (offset - dark)
-        self._places = weights[:, None] * (complexes(marks.states) - dark[:, None])
+        places = weights[:, None] * (complexes(marks.states) - dark[:, None])
         self._settings = np.array(
-            [_settings(calibration, k, self._places[k], self._size * dt) for k in (0, 1)]
+            [_settings(calibration, k, places[k], self._size * dt) for k in (0, 1)]
         )
-        self._sums, self._state = np.zeros(5), np.zeros((2, RINGING + len(KINDS)))
+        # The brightest state stands in for those that are too dark to have a direction.
+        brightest = np.take_along_axis(places, abs(places).argmax(axis=1)[:, None], axis=1)
+        bright = np.where(abs(places) > self._settings[:, [BRIGHT]], places, brightest)
+        self._directions = np.exp(1j * np.angle(bright))
+        self._sums, self._state = np.zeros(4), np.zeros((2, RINGING + len(KINDS)))
+        self._filled = 0
 
     def skip(self) -> None:
-        self._sums[:] = 0
+        self._sums[:] = self._filled = 0
 
-    def feed(self, parts: NDArray[Any]) -> Alarms:
-        """The alarms that begin within these samples of I12, Q12, I23, Q23, given in one row."""
-        found = np.empty((6 * (len(parts) // (4 * self._size) + 1), 4))
-        model = (self._matrix, self._offset, self._places, self._settings)
-        count = _watch(parts, self._size, *model, self._sums, self._state, found)
+    def feed(self, *pieces: NDArray[Any]) -> Alarms:
+        """The alarms that begin within these samples, each piece a row of I12, Q12, I23, Q23."""
+        before, parts = self._filled, []
+        for piece in pieces:
+            parts.append(sum_fours(piece, self._size, self._filled, self._sums))
+            self._filled = (self._filled + len(piece) // 4) % self._size
+        totals = np.concatenate(parts)
+        found = np.empty((6 * len(totals), 4))
+        model = (self._matrix, self._offset, self._directions, self._settings)
+        count = _watch(totals, self._size, before, *model, self._state, found)
         rows = [(n, c, KINDS[int(kind)], value) for n, c, kind, value in found[:count].tolist()]
         return np.array(rows, ALARM_DTYPE)
 
@@ -89,14 +100,14 @@ def _settings(calibration: Calibration, k: int, places: Complexes, width: float)
 
 
 @inlined
-def _turn(z: complex, places: Complexes, settings: Floats, state: Floats) -> float:
+def _turn(z: complex, directions: Complexes, settings: Floats, state: Floats) -> float:
     """The rms angle from the nearest state at the end of a window, less what chance allows."""
-    nearest = math.pi
-    for place in places:
-        if abs(place) > settings[BRIGHT]:
-            turned = z * place.conjugate()
-            nearest = min(nearest, abs(math.atan2(turned.imag, turned.real)))
-    excess = nearest**2 - settings[VARIANCE] * (_BRIGHT / settings[BRIGHT]) ** 2
+    nearest = complex(-math.inf, 0.0)
+    for direction in directions:
+        turned = z * direction.conjugate()
+        nearest = turned if turned.real > nearest.real else nearest
+    angle = math.atan2(nearest.imag, nearest.real)
+    excess = angle**2 - settings[VARIANCE] * (_BRIGHT / settings[BRIGHT]) ** 2
     state[SEEN] += 1
     state[SUM] += excess
     state[SQUARES] += excess**2
@@ -114,7 +125,7 @@ def _darkness(z: complex, settings: Floats, state: Floats) -> float:
     state[QUIET] += 1
     state[QUIET_I] += z.real
     state[QUIET_Q] += z.imag
-    distance = math.hypot(state[QUIET_I], state[QUIET_Q]) / state[QUIET]
+    distance = math.sqrt(state[QUIET_I] ** 2 + state[QUIET_Q] ** 2) / state[QUIET]
     at_the_dark = state[QUIET] >= settings[DARK_BINS] and distance < 0.4 * settings[NEAREST]
     return state[QUIET] if at_the_dark or state[QUIET] > settings[SILENT_BINS] else math.nan
 
@@ -133,35 +144,28 @@ def _odd_share(z: complex, settings: Floats, state: Floats) -> float:
 
 @kernel
 def _watch(
-    parts: NDArray[Any],
+    totals: Floats,
     size: int,
+    filled: int,
     matrix: Complexes,
     offset: Complexes,
-    places: Complexes,
+    directions: Complexes,
     settings: Floats,
-    sums: Floats,
     states: Floats,
     alarms: Floats,
 ) -> int:
-    count, start, samples, verdicts = 0, 0, len(parts) // 4, np.empty(3)
-    while start < samples:
-        stop = min(start + size - int(sums[4]), samples)
-        a, b, c, d = sums[0], sums[1], sums[2], sums[3]
-        for n in range(start, stop):
-            a, b = a + parts[4 * n], b + parts[4 * n + 1]
-            c, d = c + parts[4 * n + 2], d + parts[4 * n + 3]
-        sums[0], sums[1], sums[2], sums[3] = a, b, c, d
-        sums[4], start = sums[4] + stop - start, stop
-        if sums[4] < size:
-            break
-        sums[:] = 0.0
+    """`totals` are the sums of bins, of which the first had `filled` samples before these."""
+    count, verdicts = 0, np.empty(3)
+    for index in range(len(totals)):
+        a, b, c, d = totals[index, 0], totals[index, 1], totals[index, 2], totals[index, 3]
+        stop = (index + 1) * size - filled
         for k in range(2):
             row, state = matrix[k], states[k]
             z = row[0] * a + row[1] * b + row[2] * c + row[3] * d + offset[k]
             # Each is NaN while undecided, 0 if all is well, or else the alarm's value.
             verdicts[TURNED], verdicts[DARK] = math.nan, 0.0
-            if abs(z) > settings[k, BRIGHT]:
-                verdicts[TURNED] = _turn(z, places[k], settings[k], state)
+            if z.real**2 + z.imag**2 > settings[k, BRIGHT] ** 2:
+                verdicts[TURNED] = _turn(z, directions[k], settings[k], state)
                 state[QUIET] = state[QUIET_I] = state[QUIET_Q] = 0.0
             else:
                 verdicts[DARK] = _darkness(z, settings[k], state) * size

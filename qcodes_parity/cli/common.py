@@ -58,6 +58,13 @@ Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="A text file's 
 FollowDrift = Annotated[
     bool, typer.Option("--follow-drift", help="Follow slow drift of the levels.")
 ]
+Stride = Annotated[
+    str | None,
+    typer.Option(
+        metavar="N|auto",
+        help="Samples in a step of each Bayesian tracker; auto is the most that cost no errors.",
+    ),
+]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use. [default: all]")]
 
 

@@ -14,6 +14,7 @@ from qcodes_parity.cli.common import (
     Overwrite,
     Seed,
     StationName,
+    Stride,
     Trackers,
     console,
     open_readout,
@@ -54,6 +55,7 @@ def check(
     station: StationName,
     calibration: CalibrationFile = None,
     trackers: Trackers = None,
+    stride: Stride = None,
     raw_folder: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also test this disk's speed for raw codes.")
     ] = None,
@@ -67,5 +69,7 @@ def check(
 
         saved = load_calibration(calibration) if calibration else None
         with open_readout(station, seed) as readout:
-            result = check_station(readout, saved, trackers or None, raw_folder=raw_folder)
+            result = check_station(
+                readout, saved, trackers or None, raw_folder=raw_folder, stride=stride
+            )
         shown.show(result, judge=True)

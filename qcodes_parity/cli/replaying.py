@@ -13,6 +13,7 @@ from qcodes_parity.cli.common import (
     Json,
     Overwrite,
     Scheduler,
+    Stride,
     Trackers,
     Workers,
     console,
@@ -42,6 +43,7 @@ def replay(
     initial: Annotated[str | None, text_option("ENCODING", "At the start. [default: III]")] = None,
     refit: Annotated[bool, typer.Option("--refit", help="Calibrate a run from itself.")] = False,
     follow_drift: FollowDrift = False,
+    stride: Stride = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Add smoothed flip times.")] = False,
     events: Annotated[
         Path | None, text_option("FILE", "Write events, or each shot's end, as CSV.")
@@ -78,6 +80,7 @@ def replay(
         from qcodes_parity.storage.events_csv import events_csv
         from qcodes_parity.storage.flips_csv import write_flips
         from qcodes_parity.trackers.registry import import_module_or_file
+        from qcodes_parity.trackers.steps import stride_choice
 
         for module in modules or ():
             import_module_or_file(module)
@@ -90,6 +93,7 @@ def replay(
             "refit": refit,
             "follow_drift": follow_drift,
             "smooth": smooth,
+            "stride": stride and stride_choice(stride),
             "dt": dt,
             "dataset": dataset,
             "axes": axes,

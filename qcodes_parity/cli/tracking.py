@@ -17,6 +17,7 @@ from qcodes_parity.cli.common import (
     Overwrite,
     Seed,
     StationName,
+    Stride,
     Trackers,
     console,
     open_readout,
@@ -64,6 +65,7 @@ def track(
     ] = "III",
     apply: Apply = True,
     follow_drift: FollowDrift = False,
+    stride: Stride = None,
     test_levels: Annotated[
         bool, typer.Option(help="First test the signs and levels with a few prepared shots.")
     ] = True,
@@ -88,7 +90,7 @@ def track(
 
         seconds = positive("duration", parse_quantity(duration, "s"))
         check_target(output, overwrite)
-        check_names(trackers)
+        check_names(trackers, stride)
         as_encoding(initial)
         if shot is not None:
             positive("--shot", parse_quantity(shot, "s"))
@@ -111,6 +113,7 @@ def track(
                 test_levels=test_levels,
                 initial=initial,
                 shot_duration=shot,
+                stride=stride,
             )
             replaces = output.exists()  # which happens only if a sample arrives
             experiment.start(seconds, output, note=note, overwrite=overwrite)
@@ -137,11 +140,13 @@ def _show_what_was_saved(experiment: "TrackingExperiment", shown: Console) -> No
             shown.show(run, judge=True)
 
 
-def check_names(trackers: list[str] | None) -> None:
+def check_names(trackers: list[str] | None, stride: str | None = None) -> None:
     """Refuse a misspelt tracker or setting before any instrument time is spent."""
     from qcodes_parity.trackers.choosing import labelled
+    from qcodes_parity.trackers.steps import stride_choice
 
     labelled(trackers or None)
+    stride_choice(stride or 1)
 
 
 def calibration_for(readout: "ParityReadout", path: Path | None, apply: bool) -> "Calibration":

@@ -24,9 +24,9 @@ def check_codes(form: CodeFormat, codes: Codes) -> None:
 def clipped_fraction(form: CodeFormat, codes: Codes) -> Floats:
     """For each channel, the share of codes on the ends of the range."""
     require_shape(codes, form.quadratures)
-    if codes.size == 0 or (codes.min() > form.low and codes.max() < form.high):
-        return np.zeros(2)
     rows = np.ascontiguousarray(codes).reshape(-1, 2, form.quadratures)
+    if codes.size == 0 or _lies_between(rows.reshape(-1), form.low, form.high):
+        return np.zeros(2)
     return _count_clipped(rows, form.low, form.high) / (codes.size / 2)
 
 
@@ -42,6 +42,14 @@ def refuse_clipped_fraction(form: CodeFormat, fractions: Floats, count: int) -> 
                 f"the digitizer is clipping: {fraction:.1%} of channel {channel}'s codes sit "
                 f"at {form.low} or {form.high}; widen its range or lower the gain"
             )
+
+
+@kernel
+def _lies_between(codes: Codes, low: int, high: int) -> bool:
+    least = most = codes[0]
+    for n in range(len(codes)):
+        least, most = min(least, codes[n]), max(most, codes[n])
+    return least > low and most < high
 
 
 @kernel

@@ -1,44 +1,36 @@
 """Testing a station before fridge time is spent on it."""
 
 import contextlib
-import os
-import tempfile
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._files import PathLike, as_path
+from qcodes_parity._files import PathLike
 from qcodes_parity._interrupts import describe_error
 from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.fits.statistics import pieces
-from qcodes_parity.calibration.normalising import StreamNormaliser
 from qcodes_parity.calibration.routines import phase
 from qcodes_parity.calibration.routines.bench import Bench, CheckFailed, Step
-from qcodes_parity.demodulation import Block, Codes, FrontEnd
+from qcodes_parity.demodulation import Codes, FrontEnd
 from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import ClippingError
-from qcodes_parity.experiments.online.acquisition import default_block
-from qcodes_parity.experiments.pipeline import Pipeline
-from qcodes_parity.results import Check, Curve, Panel, Quantity, Summary, for_part
+from qcodes_parity.experiments.keeping_up import Work, check_speed
+from qcodes_parity.results import Check, Curve, Panel, Summary, for_part
 from qcodes_parity.shots import Shot
-from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers
+from qcodes_parity.trackers.choosing import TrackerChoice
+from qcodes_parity.trackers.steps import stride_choice
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 _RECORDS, _SAMPLES = 64, 2048
 _RESPONSE_SIGMAS = 8
-_SPEED_MARGIN = 1.2
-_TIMING = 0.5
-_DISK_TEST_BYTES = 128 << 20
 
 
 def check_station(
@@ -47,6 +39,7 @@ def check_station(
     trackers: TrackerChoice = None,
     *,
     raw_folder: PathLike | None = None,
+    stride: int | str | None = None,
 ) -> Summary:
     """Test connections, limits, channel layout, clipping, noise, phase and this computer's speed.
 
@@ -57,6 +50,8 @@ def check_station(
         calibration: If given, its settings are compared with the present ones.
         trackers: Those that the computer must keep up with.
         raw_folder: Where raw codes would be saved, to test that disk's speed too.
+        stride: As for `TrackingExperiment`. Whatever it is, `recommended_stride` gives the most
+            samples in a step that cost the Bayesian trackers no logical errors.
 
     Returns:
         A check for each test, also for an instrument that does not answer; see `passed`.
@@ -67,6 +62,7 @@ def check_station(
         >>> check_station(readout).failures
         []
     """
+    work = Work(trackers, None if stride is None else stride_choice(stride), raw_folder)
     step, before = Step("Station check"), readout.shots_played
     _sources(readout, step)
     reached = _attempt(step, "digitizer", lambda: _describe_digitizer(readout))
@@ -75,9 +71,7 @@ def check_station(
     if calibration is not None and reached:
         _attempt(step, "calibration", lambda: _compare(readout, calibration), required=False)
     if reached and all(c.passed for c in step.checks if c.name.startswith("pump")):
-        _attempt(
-            step, "acquisition", lambda: _signals(readout, step, calibration, trackers, raw_folder)
-        )
+        _attempt(step, "acquisition", lambda: _signals(readout, step, calibration, work))
     return replace(step.summary(), about=readout.conditions(readout.shots_played - before))
 
 
@@ -128,8 +122,7 @@ def _signals(
     readout: "ParityReadout",
     step: Step,
     calibration: Calibration | None,
-    trackers: TrackerChoice,
-    raw_folder: PathLike | None,
+    work: Work,
 ) -> str:
     front_end, modes = readout.homodyne.front_end(), readout.homodyne.digitizer.modes
     in_records = readout.takes_shots
@@ -160,7 +153,7 @@ def _signals(
         step.warn_unless("stream_phase", readout.has_sequencer, detail)
     if streamed is not None:
         used = calibration or _stand_in(readout, front_end, streamed, densities)
-        _speed(readout, step, streamed, used, trackers, raw_folder)
+        check_speed(readout, step, streamed, used, work)
     arrived = ["records"] if in_records else []
     if streamed is not None:
         arrived.append("a stream")
@@ -225,42 +218,8 @@ def _stand_in(
         scale = float(np.sqrt(densities[k] * front_end.dt / tau))
         channels.append(ChannelCalibration(angle=0, shift=means[k] - scale, scale=scale, tau=tau))
     mu = min(1e-3 / channels[0].tau, 0.01 / front_end.dt)
-    return Calibration(dt=front_end.dt, channels=(channels[0], channels[1]), mu=(mu, mu, mu))
-
-
-def _speed(
-    readout: "ParityReadout",
-    step: Step,
-    codes: Codes,
-    calibration: Calibration,
-    trackers: TrackerChoice,
-    raw_folder: PathLike | None,
-) -> None:
-    front_end, real_time = readout.homodyne.front_end(), readout.homodyne.digitizer.real_time
-    block = np.resize(codes, (default_block(front_end), *codes.shape[1:]))
-    normaliser = StreamNormaliser(calibration, front_end)
-    pipeline, count, began = Pipeline(choose_trackers(trackers, calibration), calibration), 0, 0.0
-    while count < 3 or time.perf_counter() < began + _TIMING:
-        clipped_fraction(front_end.codes, block)
-        pipeline.feed(*normaliser.feed(Block(count * len(block), block)))
-        began, count = began or time.perf_counter(), count + 1  # the first block may compile
-    rates = {"tracking": (count - 1) * len(block) / (time.perf_counter() - began)}
-    if raw_folder is not None:
-        rates["disk"] = _disk_speed(as_path(raw_folder)) / (block.nbytes / len(block))
-    for name, rate in rates.items():
-        margin = rate / front_end.sample_rate
-        step.values[f"{name}_rate"] = Quantity(rate, unit="/s")
-        detail = f"{margin:.2f} times the sample rate; {_SPEED_MARGIN} is wanted"
-        detail += "" if real_time else ", though this digitizer waits"
-        step.checks.append(Check(f"{name}_speed", margin >= _SPEED_MARGIN, detail, real_time))
-
-
-def _disk_speed(folder: Path) -> float:
-    chunk = np.random.default_rng(0).bytes(1 << 20)
-    with tempfile.TemporaryFile(dir=folder) as file:
-        began = time.perf_counter()
-        for _ in range(_DISK_TEST_BYTES // len(chunk)):
-            file.write(chunk)
-        file.flush()
-        os.fsync(file.fileno())
-        return _DISK_TEST_BYTES / (time.perf_counter() - began)
+    typical = Calibration(dt=front_end.dt, channels=(channels[0], channels[1]), mu=(mu, mu, mu))
+    if not readout.has_design:
+        return typical
+    lines = {key: tuple(getattr(own, key) for own in readout.design) for key in ("kappa", "chi")}
+    return typical.model_copy(update=lines)

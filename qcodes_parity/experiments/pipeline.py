@@ -2,16 +2,20 @@
 
 import copy
 import itertools
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.calibration.normalising import Normalised
 from qcodes_parity.encoding import Encoding
+from qcodes_parity.experiments.relay import THREADS, Relay, Turns
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
 from qcodes_parity.trackers.flips import FLIP_DTYPE, FlipFinder, Flips
@@ -19,7 +23,6 @@ from qcodes_parity.trackers.judging import blind_estimates
 from qcodes_parity.trackers.levels import KINDS as LEVEL_KINDS
 from qcodes_parity.trackers.levels import Alarms, LevelWatch
 
-_WORTH_A_THREAD = 50_000
 _ECHO_TAUS = 15_000  # the level watch takes up to so long to notice
 
 
@@ -55,44 +58,62 @@ class Pipeline:
         self._levels = self._watch.start()
         self._echo_samples = _ECHO_TAUS * calibration.tau.max() / calibration.dt
         self._explained_until = [-1.0, -1.0]
-        self._helper = ThreadPoolExecutor(1, "parity trackers")
+        self._end = 0
+        self.relay = Relay(len(trackers) + 2)
 
-    def feed(self, first: int, r: Floats, raised: Alarms | None = None) -> TrackedBlock:
-        """`raised` holds alarms that were found before normalising, counted from `first`."""
-        before = {name: tracker.encoding for name, tracker in self.trackers.items()}
-        if first > self.samples:
-            self._watch.skip(self._levels)
-            for tracker in self.trackers.values():
-                tracker.skip(first - self.samples)
-        leader, *others = self.trackers
+    def feed_all(self, blocks: Iterable[Normalised]) -> Iterator[TrackedBlock]:
+        """In order, with a few under way at a time. The pipeline takes no more afterwards."""
+        under_way: deque[Future[TrackedBlock]] = deque()
+        try:
+            for block in blocks:
+                under_way.append(self.relay.begin(partial(self._track_ready, block)))
+                if len(under_way) > THREADS:
+                    yield self.finish(under_way.popleft().result())
+            while under_way:
+                yield self.finish(under_way.popleft().result())
+        finally:
+            self.relay.close()
 
-        def the_rest() -> tuple[dict[str, Events], Alarms]:
-            found = {name: self.trackers[name].update(r) for name in others}
-            return found, self._watch.feed(r, self._levels)
+    def track(self, normalise: Callable[[], Normalised], turns: Turns) -> TrackedBlock:
+        """A job for `relay`, whose result then goes to `finish`."""
+        with turns.next_stage():
+            first, r, raised = normalise()
+            lost, self._end = max(first - self._end, 0), first + len(r)
+        with turns.next_stage():
+            if lost:
+                self._watch.skip(self._levels)
+            alarms = self._all_alarms(first, self._watch.feed(r, self._levels), raised)
+        block = TrackedBlock(first, r, {}, {}, alarms)
+        for name, tracker in self.trackers.items():
+            with turns.next_stage():
+                block.before[name] = tracker.encoding
+                self._follow(name, lost, block)
+        return block
 
-        # The kernels release the GIL, so the first tracker can have a core to itself.
-        finish = self._helper.submit(the_rest).result if len(r) >= _WORTH_A_THREAD else the_rest
-        events = {leader: self.trackers[leader].update(r)}
-        found, alarms = finish()
-        events |= found
-        end = first + len(r)
-        flips = {name: self._finders[name].feed(found, end, r) for name, found in events.items()}
-        alarms = self._all_alarms(first, alarms, raised)
-        return self._counted(TrackedBlock(first, r, before, events, alarms, flips))
-
-    def _all_alarms(self, first: int, alarms: Alarms, raised: Alarms | None) -> Alarms:
-        if raised is not None and len(raised):
-            alarms = np.sort(np.concatenate([alarms, raised]), order=["sample", "channel"])
-        alarms["sample"] += first
-        return self._without_echoes(alarms)
-
-    def _counted(self, block: TrackedBlock) -> TrackedBlock:
+    def finish(self, block: TrackedBlock) -> TrackedBlock:
         self.samples = block.first + len(block.r)
         self.counts = {name: n + len(block.events[name]) for name, n in self.counts.items()}
         self.flip_counts = {
             name: n + len(block.flips[name]) for name, n in self.flip_counts.items()
         }
         return block
+
+    def _track_ready(self, block: Normalised, turns: Turns) -> TrackedBlock:
+        return self.track(lambda: block, turns)
+
+    def _follow(self, name: str, lost: int, block: TrackedBlock) -> None:
+        tracker, end = self.trackers[name], block.first + len(block.r)
+        if lost:
+            tracker.skip(lost)
+        block.events[name] = tracker.update(block.r)
+        block.flips[name] = self._finders[name].feed(block.events[name], end, block.r)
+
+    def _all_alarms(self, first: int, alarms: Alarms, raised: Alarms | None) -> Alarms:
+        """`raised` holds those that were found before normalising, counted from `first`."""
+        if raised is not None and len(raised):
+            alarms = np.sort(np.concatenate([alarms, raised]), order=["sample", "channel"])
+        alarms["sample"] += first
+        return self._without_echoes(alarms)
 
     def _without_echoes(self, alarms: Alarms) -> Alarms:
         """Once I and Q have shown the cause, that the levels no longer fit is no news."""
@@ -122,14 +143,10 @@ class ShotPipeline(Pipeline):
                     f"so never within shots of {format_quantity(samples * tracker.dt, 's')}"
                 )
 
-    def feed(self, first: int, r: Floats, raised: Alarms | None = None) -> TrackedBlock:
-        before = {name: tracker.encoding for name, tracker in self.trackers.items()}
-        shots, events, flips, estimates = r.reshape(-1, self._length, 2), {}, {}, {}
-        for name, tracker in self.trackers.items():
-            events[name], flips[name] = self._each_shot(name, first, shots)
-            estimates[name] = blind_estimates(tracker, shots, tracker.initial)
-        alarms = self._all_alarms(first, self._watch.feed(r, self._levels), raised)
-        return self._counted(TrackedBlock(first, r, before, events, alarms, flips, estimates))
+    def _follow(self, name: str, lost: int, block: TrackedBlock) -> None:
+        tracker, shots = self.trackers[name], block.r.reshape(-1, self._length, 2)
+        block.events[name], block.flips[name] = self._each_shot(name, block.first, shots)
+        block.estimates[name] = blind_estimates(tracker, shots, tracker.initial)
 
     def _each_shot(self, name: str, first: int, shots: Floats) -> tuple[Events, Flips]:
         """Going back to the prepared state is an event, but no flip."""

@@ -34,6 +34,7 @@ from qcodes_parity.trackers.choosing import (
     following_drift,
     labelled,
     started_in,
+    strided,
 )
 from qcodes_parity.trackers.shipping import classes_in, own_modules
 
@@ -53,6 +54,7 @@ def replay(
     follow_drift: bool = False,
     smooth: bool = False,
     on_events: OnEvents | None = None,
+    stride: int | str | None = None,
     **reading: Any,
 ) -> Replay:
     """Track a saved run or record, piece by piece.
@@ -71,6 +73,7 @@ def replay(
         follow_drift: Whether the trackers follow slow drift of the levels.
         smooth: Whether to add "smoothed", the flips by forward-backward smoothing.
         on_events: Takes a stream's `(name, events)` as found, so that memory does not grow.
+        stride: As for `TrackingExperiment`. By default a run's trackers keep the one they had.
 
     Returns:
         Each tracker's flips, events and last estimate; for shots, their `final_estimates`. A check
@@ -97,7 +100,7 @@ def replay(
         source = load_run(source)
     if isinstance(source, Run | Record) and given:
         raise ValueError(f"{', '.join(given)} cannot apply: this source says how it is to be read")
-    request = _Request(trackers, mu, follow_drift, smooth, on_events, initial is not None)
+    request = _Request(trackers, mu, follow_drift, smooth, on_events, initial is not None, stride)
     if isinstance(source, Run):
         if tau is not None:
             raise ValueError("a run holds raw codes, so tau cannot apply; give a calibration")
@@ -147,6 +150,7 @@ class _Request:
     smooth: bool
     on_events: OnEvents | None
     has_initial: bool
+    stride: int | str | None
 
     def with_rates(self, calibration: Calibration) -> Calibration:
         if self.mu is None:
@@ -159,6 +163,7 @@ class _Request:
     ) -> tuple[dict[str, Tracker], Calibration, Smoother | None]:
         calibration = self.with_rates(calibration)
         chosen, smoother = choose_trackers(self.trackers, calibration, initial), None
+        chosen = strided(chosen, self.stride, self.trackers)
         if self.has_initial:
             chosen = {name: started_in(tracker, initial) for name, tracker in chosen.items()}
         if self.follow_drift:

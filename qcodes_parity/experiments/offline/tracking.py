@@ -64,7 +64,7 @@ def track_stream(
     kept = {name: [np.empty(0, EVENT_DTYPE)] for name in finals if not on_events}
     flips = {name: [np.empty(0, FLIP_DTYPE)] for name in finals}
     smoothed = FlipFinder(hold_samples(None, calibration), next(iter(finals.values())))
-    gaps, shown = [], None
+    gaps, shown, end = [], None, 0
 
     def take(name: str, events: Events) -> None:
         if not len(events):
@@ -79,13 +79,14 @@ def track_stream(
         else:
             kept[name].append(events)
 
-    for first, r, raised in blocks:
-        if first > pipeline.samples:
-            gaps.append((pipeline.samples, first))
+    for tracked in pipeline.feed_all(blocks):
+        first, r = tracked.first, tracked.r
+        if first > end:
+            gaps.append((end, first))
         if smoother:
-            take("smoothed", smoother.skip(first - pipeline.samples))
+            take("smoothed", smoother.skip(first - end))
             take("smoothed", smoother.update(r))
-        tracked = pipeline.feed(first, r, raised)
+        end = first + len(r)
         alarms = np.concatenate([alarms, tracked.alarms])
         for name, events in tracked.events.items():
             take(name, events)

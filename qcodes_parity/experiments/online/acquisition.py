@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 POLL = 0.05
 _STOP_TIMEOUT = 30.0
 _BATCH_SECONDS = 0.5
+_MOST_AT_ONCE, _LARGE_BLOCK = 1 << 19, 1 << 16  # samples
+_PRESSING_FILL = 0.25
+_AHEAD = 10  # blocks; more from a digitizer that can wait would only leave the processor's cache
 
 
 def default_block(front_end: FrontEnd) -> int:
@@ -37,9 +40,11 @@ class Acquisition:
     ) -> None:
         self._stream = partial(readout.stream, block, self._deliver, prepare)
         self._digitizer, self._total = readout.homodyne.digitizer, total
+        capacity = capacity if self._digitizer.real_time else min(capacity, _AHEAD)
         self._queue: queue.Queue[Block] = queue.Queue(capacity)
         self._stopping, self._ended = threading.Event(), threading.Event()
-        self.delivered = 0
+        self._held: list[Block] = []
+        self._most_at_once, self.delivered = _MOST_AT_ONCE, 0
         self._error: BaseException | None = None
         self._thread = threading.Thread(target=self._run, name="parity acquisition", daemon=True)
 
@@ -50,7 +55,7 @@ class Acquisition:
     @property
     def finished(self) -> bool:
         """Whether every block has been taken. Raises the digitizer's error, if it had one."""
-        if not (self._ended.is_set() and self._queue.empty()):
+        if not (self._ended.is_set() and self._queue.empty()) or self._held:
             return False
         if self._error:
             raise self._error
@@ -59,11 +64,25 @@ class Acquisition:
     def start(self) -> None:
         self._thread.start()
 
-    def take(self, wait: bool = True) -> Block | None:
-        try:
-            return self._queue.get(wait and not self._ended.is_set(), POLL)
-        except queue.Empty:
-            return None
+    def take(self, wait: bool = True) -> list[Block]:
+        """The next block, with a few that have piled up behind it and follow on from it.
+
+        Small blocks were chosen to be told of events block by block, so they come singly unless
+        samples may soon be lost.
+        """
+        blocks, self._held = self._held, []
+        with contextlib.suppress(queue.Empty):
+            blocks = blocks or [self._queue.get(wait and not self._ended.is_set(), POLL)]
+            size = max(len(blocks[0].codes), 1)
+            is_pressing = self._digitizer.real_time and self.fill > _PRESSING_FILL
+            most = self._most_at_once // size if size >= _LARGE_BLOCK or is_pressing else 1
+            while len(blocks) < most:
+                block = self._queue.get_nowait()
+                if block.start != blocks[-1].start + len(blocks[-1].codes):
+                    self._held = [block]
+                    break
+                blocks.append(block)
+        return blocks
 
     def stop(self) -> None:
         self._stopping.set()
@@ -119,6 +138,7 @@ class ShotAcquisition(Acquisition):
         self, readout: "ParityReadout", shot: Shot, block: int, capacity: int, total: int | None
     ) -> None:
         super().__init__(readout, shot.prepare, block, capacity, total)
+        self._most_at_once = 0  # each block has its own readouts
         samples = readout.homodyne.front_end().samples_in(shot.duration)
         in_time = _BATCH_SECONDS / (shot.duration + readout.sequencer.reset_time.get())
         batch, shots = max(int(min(block / samples, in_time)), 1), total and total // samples

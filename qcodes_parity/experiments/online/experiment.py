@@ -25,6 +25,7 @@ from qcodes_parity.trackers.choosing import (
     following_drift,
     labelled,
     started_in,
+    strided,
 )
 from qcodes_parity.trackers.events import Events
 
@@ -66,6 +67,8 @@ class TrackingExperiment:
             measured anew, `on_alarm` is told, and the run uses and saves the new levels.
         shot_duration: Track in shots of this length, in seconds or as text. By default a digitizer
             that can stream does, and any other takes shots of 200 tau.
+        stride: Samples in a step of each Bayesian tracker, or "auto" for the most that cost no
+            logical errors. By default each keeps its own, which is 1 unless it was given one.
 
     Example:
         >>> from qcodes_parity.sim_backend import DeviceModel, simulated_station
@@ -93,6 +96,7 @@ class TrackingExperiment:
         station: "Station | None" = None,
         test_levels: bool = True,
         shot_duration: float | str | None = None,
+        stride: int | str | None = None,
     ) -> None:
         if on_gap not in ("stop", "continue"):
             raise ValueError(unknown("on_gap", on_gap, ("stop", "continue")))
@@ -112,7 +116,7 @@ class TrackingExperiment:
             whole("queue_blocks", queue_blocks),
             shot_samples,
         )
-        self._choice, self._follow_drift = labelled(trackers), follow_drift
+        self._choice, self._follow_drift, self._stride = labelled(trackers), follow_drift, stride
         self._use(calibration)
         self._on_alarm = on_alarm or logging.getLogger(__name__).warning
         self._readout = readout
@@ -253,7 +257,8 @@ class TrackingExperiment:
         return self._session.live() if self._session else None
 
     def _use(self, calibration: Calibration) -> None:
-        self._trackers = choose_trackers(self._choice, calibration, self._options.initial)
+        chosen = choose_trackers(self._choice, calibration, self._options.initial)
+        self._trackers = strided(chosen, self._stride, self._choice)
         for name, tracker in self._trackers.items():
             if tracker.initial == Encoding.III != Encoding[self._options.initial]:
                 self._trackers[name] = started_in(tracker, self._options.initial)

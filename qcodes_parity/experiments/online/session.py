@@ -14,14 +14,15 @@ import numpy as np
 
 from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import StreamNormaliser, normaliser_for
+from qcodes_parity.calibration.normalising import Normalised, StreamNormaliser, normaliser_for
 from qcodes_parity.demodulation import Block
-from qcodes_parity.drivers.code_checks import check_codes, clipped_fraction, refuse_clipping
+from qcodes_parity.drivers.code_checks import clipped_fraction
 from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.drivers.watching import SettingsWatch
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments.online.acquisition import POLL, Acquisition, ShotAcquisition
+from qcodes_parity.experiments.online.intake import Intake
 from qcodes_parity.experiments.online.live import LiveState
 from qcodes_parity.experiments.online.writer_thread import WriterThread
 from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, pipeline_for
@@ -93,7 +94,8 @@ class RunSession:
         self._watch = SettingsWatch(hold.owner.controls, self._note_change)
         self._changes: deque[tuple[Any, ...]] = deque()
         self._began = time.monotonic()
-        self._normaliser = normaliser_for(calibration, self.front_end, options.shot_samples)
+        normaliser = normaliser_for(calibration, self.front_end, options.shot_samples)
+        self._intake = Intake(self.front_end.codes, normaliser, self.pipeline)
         self._interrupted = False
         self._writing: WriterThread | None = None
         self._next = self._lost = 0
@@ -232,10 +234,25 @@ class RunSession:
         self._began = time.monotonic()
         self.acquisition.start()
         self.started.set()
-        while not self.acquisition.finished:
-            interrupted = self._interrupted
-            if block := self.acquisition.take(wait=not interrupted):
-                self._process(block, writing)
+        try:
+            self._take_blocks(writing)
+        finally:
+            self.pipeline.relay.close()
+
+    def _take_blocks(self, writing: WriterThread) -> None:
+        intake, end = self._intake, 0
+        while intake.under_way or not self.acquisition.finished:
+            interrupted, is_idle = self._interrupted, not intake.under_way
+            is_due = not is_idle and (intake.under_way[0].done() or not intake.has_room)
+            if not is_due and (blocks := self.acquisition.take(wait=is_idle and not interrupted)):
+                if blocks[0].start > end:
+                    while intake.under_way:
+                        self._finish_block(writing)
+                    self._note_gap(blocks[0].start - end, writing)
+                intake.begin(blocks)
+                end = blocks[-1].start + len(blocks[-1].codes)
+            elif not is_idle:
+                self._finish_block(writing)
             elif interrupted:  # without waiting for a digitizer that may hang
                 break
             else:
@@ -246,24 +263,29 @@ class RunSession:
         form = self.front_end.codes
         codes = np.full((2 * self.front_end.decimation, 2, form.quadratures), form.high, form.dtype)
         clipped_fraction(form, codes)
-        _, r, _ = StreamNormaliser(self._calibration, self.front_end).feed(Block(0, codes))
-        Pipeline(self.pipeline.trackers, self._calibration).feed(1, r)
+        r = StreamNormaliser(self._calibration, self.front_end).feed(Block(0, codes)).r
+        list(Pipeline(self.pipeline.trackers, self._calibration).feed_all([Normalised(1, r)]))
 
-    def _process(self, block: Block, writing: WriterThread) -> None:
-        check_codes(self.front_end.codes, block.codes)
-        if (lost := block.start - self._next) > 0:
-            writing.gap(self._next, lost)
-            self._lost += lost
-            if self._options.on_gap == "stop":
-                raise AcquisitionError(
-                    f"a gap: {lost} samples were lost from sample {self._next}, by the digitizer "
-                    "or because this computer fell behind; lower the rate, or continue on gaps"
-                )
-        refuse_clipping(self.front_end.codes, block.codes)
-        tracked = self.pipeline.feed(*self._normaliser.feed(block))
-        self._next, self.latest = block.start + len(block.codes), tracked
-        raw = block.codes if self._options.save_raw else None
-        writing.block(tracked, raw, getattr(block, "readouts", None))
+    def _note_gap(self, lost: int, writing: WriterThread) -> None:
+        writing.gap(self._next, lost)
+        self._lost += lost
+        if self._options.on_gap == "stop":
+            raise AcquisitionError(
+                f"a gap: {lost} samples were lost from sample {self._next}, by the digitizer "
+                "or because this computer fell behind; lower the rate, or continue on gaps"
+            )
+
+    def _finish_block(self, writing: WriterThread) -> None:
+        blocks, tracked, fault = self._intake.under_way.popleft().result()
+        if tracked:
+            self._save(blocks, self.pipeline.finish(tracked), writing)
+        if fault:
+            raise fault
+
+    def _save(self, blocks: list[Block], tracked: TrackedBlock, writing: WriterThread) -> None:
+        self._next, self.latest = blocks[-1].start + len(blocks[-1].codes), tracked
+        raw = [block.codes for block in blocks] if self._options.save_raw else []
+        writing.block(tracked, raw, getattr(blocks[0], "readouts", None))
         for alarm in tracked.alarms:
             self._on_alarm(describe_alarm(alarm, self.front_end.dt))
         for name, events in tracked.events.items():

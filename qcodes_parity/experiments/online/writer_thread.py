@@ -13,7 +13,7 @@ from qcodes_parity.storage.run_layout import CHANGE_DTYPE, EXCERPT_SAMPLES, GAP_
 from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.trackers.events import Masks
 
-_BACKLOG = 16
+_BACKLOG = 8
 
 
 class WriterThread:
@@ -30,9 +30,7 @@ class WriterThread:
     def gap(self, start: int, length: int) -> None:
         self._submit(self._writer.append, "gaps", np.array([(start, length)], GAP_DTYPE))
 
-    def block(
-        self, tracked: TrackedBlock, raw: Codes | None, readouts: Masks | None = None
-    ) -> None:
+    def block(self, tracked: TrackedBlock, raw: list[Codes], readouts: Masks | None = None) -> None:
         self._submit(self._write, tracked, raw, readouts)
 
     def idle(self) -> None:
@@ -61,13 +59,13 @@ class WriterThread:
         if self._error:
             raise self._error
 
-    def _write(self, tracked: TrackedBlock, raw: Codes | None, readouts: Masks | None) -> None:
+    def _write(self, tracked: TrackedBlock, raw: list[Codes], readouts: Masks | None) -> None:
         writer = self._writer
-        has_raw = raw is not None and len(raw) > 0
-        if len(tracked.r) or has_raw:
+        raw = [codes for codes in raw if len(codes)]
+        if len(tracked.r) or raw:
             writer.claim_name()
-        if raw is not None and has_raw:
-            writer.append("raw", raw)
+        for codes in raw:
+            writer.append("raw", codes)
         if tracked.first == self._excerpt < EXCERPT_SAMPLES:
             writer.append(
                 "excerpt", tracked.r[: EXCERPT_SAMPLES - tracked.first].astype(np.float32)

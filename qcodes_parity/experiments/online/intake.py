@@ -1,0 +1,46 @@
+"""A run's blocks of codes, on their way through the checks and the pipeline."""
+
+from collections import deque
+from concurrent.futures import Future
+from functools import partial
+from typing import NamedTuple
+
+from qcodes_parity.calibration.normalising import StreamNormaliser
+from qcodes_parity.demodulation import Block, CodeFormat
+from qcodes_parity.drivers.code_checks import check_codes, refuse_clipping
+from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock
+from qcodes_parity.experiments.relay import THREADS, Turns
+
+
+class Taken(NamedTuple):
+    """The blocks that were sound, with what was found in them; and the fault of the next."""
+
+    blocks: list[Block]
+    tracked: TrackedBlock | None
+    fault: Exception | None
+
+
+class Intake:
+    def __init__(self, form: CodeFormat, normaliser: StreamNormaliser, pipeline: Pipeline) -> None:
+        self.under_way: deque[Future[Taken]] = deque()
+        self._form, self._normaliser, self._pipeline = form, normaliser, pipeline
+
+    @property
+    def has_room(self) -> bool:
+        return len(self.under_way) <= THREADS
+
+    def begin(self, blocks: list[Block]) -> None:
+        """They follow on from each other, and are tracked as one to spread Python's share thin."""
+        self.under_way.append(self._pipeline.relay.begin(lambda turns: self._take(blocks, turns)))
+
+    def _take(self, blocks: list[Block], turns: Turns) -> Taken:
+        sound, fault = [], None
+        try:
+            for block in blocks:
+                check_codes(self._form, block.codes)
+                refuse_clipping(self._form, block.codes)
+                sound.append(block)
+        except Exception as error:
+            fault = error
+        normalise = partial(self._normaliser.feed, *sound)
+        return Taken(sound, self._pipeline.track(normalise, turns) if sound else None, fault)
