@@ -26,7 +26,7 @@ if hasattr(signal, "SIGHUP"):
 
 
 def pytest_itemcollected(item):
-    if not item.get_closest_marker("slow"):
+    if not (item.get_closest_marker("slow") or item.get_closest_marker("exhaustive")):
         item.add_marker("quick")
 
 

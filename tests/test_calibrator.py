@@ -28,7 +28,7 @@ def assert_tuned(station, calibration, tau=600e-9):
     assert truth.tau == pytest.approx([tau, tau], rel=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_random_device_from_design_values():
     station = simulated_station("random:2", 2)
     calibration = Calibrator(station.readout).calibrate(tau=450e-9)

@@ -325,7 +325,7 @@ def test_zurich_never_hides_lost_samples(rig):
 
 
 @pytest.mark.slow
-@each("zurich, flips", "zurich, flips, triggered")
+@each("zurich, flips", pytest.param("zurich, flips, triggered", marks=pytest.mark.exhaustive))
 def test_zurich_beside_a_sequencer_calibrates_and_verifies(rig):
     calibration = Calibrator(rig.readout).calibrate_signals()
     assert calibration.apply(rig.chip.truth().odd_level) == pytest.approx(-1, abs=0.03)

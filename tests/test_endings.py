@@ -283,7 +283,9 @@ def test_a_command_that_is_refused_after_calibrating(rack, station_file, cli, tm
 
 @pytest.mark.slow
 @posix_only
-@pytest.mark.parametrize("ending", ["SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize(
+    "ending", ["SIGTERM", pytest.param("SIGHUP", marks=pytest.mark.exhaustive)]
+)
 def test_a_command_that_is_told_to_end_during_a_flux_map(rack, station_file, tmp_path, ending):
     start = rack.chip.controls.bias[0]
     command = [sys.executable, "-m", "qcodes_parity", "calibrate", station_file, "--json"]

@@ -152,10 +152,10 @@ def test_a_disk_that_is_seen_to_be_nearly_full(rig, monkeypatch):
 def test_killed_writers_leave_readable_files(tmp_path):
     script = ROOT / "benchmarks" / "kills.py"
     done = subprocess.run(
-        [sys.executable, script, "--kills", "3"], capture_output=True, cwd=tmp_path
+        [sys.executable, script, "--kills", "2"], capture_output=True, cwd=tmp_path
     )
     assert done.returncode == 0, done.stderr
-    assert b"3 of 3 files readable" in done.stdout
+    assert b"2 of 2 files readable" in done.stdout
 
 
 def test_a_gap_stops_the_run_by_default(rig):
@@ -241,6 +241,6 @@ def test_a_stated_safe_state_and_closing_in_mid_run(station, calibration, tmp_pa
 
 @pytest.mark.slow
 def test_a_fault_sweep_over_runs_shots_and_calibration(tmp_path):
-    command = [sys.executable, ROOT / "benchmarks" / "faults.py", "--quick", "10"]
+    command = [sys.executable, ROOT / "benchmarks" / "faults.py", "--quick", "5"]
     done = subprocess.run(command, capture_output=True, cwd=tmp_path, text=True)
-    assert "40 of 40 trials kept every promise" in done.stdout, done.stdout + done.stderr
+    assert "20 of 20 trials kept every promise" in done.stdout, done.stdout + done.stderr

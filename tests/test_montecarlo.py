@@ -44,7 +44,7 @@ def test_against_an_independent_monte_carlo(name, mu_tau, drop, gamma):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mu_tau", [1e-3, 5e-3])
+@pytest.mark.parametrize("mu_tau", [pytest.param(1e-3, marks=pytest.mark.exhaustive), 5e-3])
 def test_rare_events_agree_with_brute_force(mu_tau):
     brute, rare = (simulate(mu_tau, method=m, precision=0.04, seed=1) for m in ("brute", "rare"))
     for name in brute.estimates:
@@ -120,6 +120,7 @@ def test_an_interrupted_study_resumes_to_the_same_numbers(tmp_path, monkeypatch)
 @pytest.mark.filterwarnings(
     "ignore::pytest.PytestUnraisableExceptionWarning", "ignore::ResourceWarning"
 )
+@pytest.mark.exhaustive
 def test_a_cluster_with_a_killed_worker_gives_the_same_numbers(monkeypatch, cli, tmp_path):
     import psutil
 
@@ -157,7 +158,7 @@ def test_the_ideal_device_is_the_papers_model():
         simulate(DeviceModel("ideal"), method="rare")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tuning_beats_the_formula_where_that_is_off():
     tuned = tune(1e-4, "half-boxcar", precision=0.03).estimates["half-boxcar"]
     formula = simulate(1e-4, "half-boxcar", precision=0.03).estimates["half-boxcar"]

@@ -77,7 +77,7 @@ def test_a_shipped_file_passes_check_and_reaches_the_chip(name, tmp_path):
         assert rack.chip.controls.oscillator[1] == 6.4e9 - 12.5e6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", SERVERS)
 def test_a_shipped_file_calibrates_and_measures(name, cli, tmp_path):
     saved = tmp_path / "calibration.json"
