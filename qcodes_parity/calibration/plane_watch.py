@@ -100,13 +100,21 @@ def _settings(calibration: Calibration, k: int, places: Complexes, width: float)
 
 
 @inlined
+def _angle(z: complex) -> float:
+    """Near 0, where it nearly always is, a ratio gives it to 2e-4 and five times sooner."""
+    if abs(z.imag) >= 0.5 * z.real:
+        return math.atan2(z.imag, z.real)
+    return z.imag * (15 * z.real**2 + 4 * z.imag**2) / (z.real * (15 * z.real**2 + 9 * z.imag**2))
+
+
+@inlined
 def _turn(z: complex, directions: Complexes, settings: Floats, state: Floats) -> float:
     """The rms angle from the nearest state at the end of a window, less what chance allows."""
     nearest = complex(-math.inf, 0.0)
     for direction in directions:
         turned = z * direction.conjugate()
         nearest = turned if turned.real > nearest.real else nearest
-    angle = math.atan2(nearest.imag, nearest.real)
+    angle = _angle(nearest)
     excess = angle**2 - settings[VARIANCE] * (_BRIGHT / settings[BRIGHT]) ** 2
     state[SEEN] += 1
     state[SUM] += excess
