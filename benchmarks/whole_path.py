@@ -74,13 +74,25 @@ class Bench:
             os.fsync(file.fileno())
         return count * BLOCK / (time.perf_counter() - began)
 
+    def memory(self) -> None:
+        experiment, used = self.start(1e10, None, stride=4), []
+        while experiment.running:
+            used.append(psutil.Process().memory_info().rss / 1e6)
+            time.sleep(0.2)
+        run, parts = experiment.wait(), np.array_split(used, 10)
+        print(f"{run.samples:.0e} samples; peak MB in each tenth:", [round(max(x)) for x in parts])
+
     def minute(self) -> None:
         """Paced at the paper's rate, with `resonator` among the trackers."""
-        options = CASES["resonator and boxes, stride 4"]
-        delays, resident = self._paced(PAPER_RATE, 60, **options)
-        middle, late = np.percentile(delays, [50, 99]) * 1e3
-        print(f"no gap; delay {middle:.1f} ms, 99 % {late:.1f} ms, at most {max(delays):.3f} s")
-        print("peak MB in each 10 s:", [round(part.max()) for part in np.array_split(resident, 6)])
+        for stride in (4, 8):
+            try:
+                delays, used = self._paced(PAPER_RATE, 60, trackers=WITH_RESONATOR, stride=stride)
+            except AcquisitionError as error:
+                print(f"stride {stride}: {error}")
+                continue
+            middle, late = np.percentile(delays, [50, 99]) * 1e3
+            print(f"stride {stride}: no gap; delay {middle:.1f} ms, 99 % {late:.1f} ms")
+            print("peak MB in each 10 s:", [round(part.max()) for part in np.array_split(used, 6)])
 
     def view(self) -> None:
         for name in ("alone", "watched") * 3:
@@ -95,7 +107,7 @@ class Bench:
 
     def load(self, seconds: float = 10) -> None:
         for name in ("four trackers, stride 4", "four, stride 4, raw saved"):
-            for pace in (1e7, 5e7, 7.5e7, 1e8, 1.25e8, 1.5e8, 1.75e8, 2e8, 2.5e8, 3e8):
+            for pace in (1e7, 2.5e7, 5e7, 7.5e7, 1e8, 1.25e8, 1.5e8, 1.75e8, 2e8, 2.5e8, 3e8):
                 try:
                     delays = self._paced(pace, seconds, **CASES[name])[0]
                 except AcquisitionError:
@@ -123,7 +135,7 @@ class Bench:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("test", choices=["speed", "minute", "load", "view"])
+    parser.add_argument("test", choices=["speed", "memory", "minute", "load", "view"])
     with tempfile.TemporaryDirectory() as folder:
         test = parser.parse_args().test
         getattr(Bench(folder), test)()
