@@ -63,7 +63,17 @@ def test_a_random_device_from_design_values():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["eight_periods", "short_t1", "weak_signal", "wide_lines"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "eight_periods",
+        "short_t1",
+        *(
+            pytest.param(name, marks=pytest.mark.exhaustive)
+            for name in ("weak_signal", "wide_lines")
+        ),
+    ],
+)
 def test_chips_outside_the_random_family(name):
     station = simulated_station(Path(__file__).parent / "devices" / f"{name}.yaml", 1)
     calibration = Calibrator(station.readout).calibrate()

@@ -117,6 +117,7 @@ def test_an_interrupted_experiment_keeps_its_data(readout, calibration, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_all_three_on_the_rehearsal_rack(cli, tmp_path):
     station, saved = tmp_path / "rack.yaml", tmp_path / "calibration.json"
     with RehearsalRack({"preset": "published", "tuned": True}) as rack:
