@@ -15,9 +15,9 @@ from qcodes_parity._buffers import Buffers
 from qcodes_parity.demodulation import Block
 from qcodes_parity.errors import ClippingError
 from qcodes_parity.experiments import TrackingExperiment, check_station, replay
-from qcodes_parity.sim_backend import DeviceModel
+from qcodes_parity.sim_backend import DeviceModel, simulated_station
 from qcodes_parity.testing import check_tracker
-from qcodes_parity.trackers import DriftTracker, encodings_at, events, make_tracker
+from qcodes_parity.trackers import DriftTracker, Tracker, encodings_at, events, make_tracker
 
 pytestmark = pytest.mark.kernels
 
@@ -163,6 +163,22 @@ def test_a_run_keeps_its_stride_and_replays_with_it_or_another(cli, tmp_path):
 
 def test_check_recommends_one(readout):
     assert check_station(readout, IDEAL).values["recommended_stride"] == 4
+
+
+def test_check_times_the_trackers_on_a_signal_that_clips():
+    seen = []
+
+    class Counting(Tracker):
+        def initial_state(self, initial):
+            return None
+
+        def advance(self, r, state):
+            seen.append(len(r))
+            return np.zeros(len(r), int)
+
+    readout = simulated_station({"preset": "ideal", "resonator12": {"gain": 900}}).readout
+    assert "tracking_rate" in check_station(readout, trackers=Counting).values
+    assert seen
 
 
 def test_a_backlog_is_tracked_in_bulk_up_to_its_fault(station, calibration, tmp_path):

@@ -1,11 +1,11 @@
 """Whether this computer and its disk keep up with a digitizer's stream."""
 
 import itertools
-import math
 import os
 import tempfile
 import time
 from collections.abc import Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,11 +13,11 @@ import numpy as np
 
 from qcodes_parity._files import PathLike, as_path
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import StreamNormaliser
+from qcodes_parity.calibration.normalising import Normalised, StreamNormaliser
 from qcodes_parity.calibration.routines.bench import Step
 from qcodes_parity.demodulation import Block, Codes, FrontEnd
+from qcodes_parity.drivers.code_checks import clipped_fraction
 from qcodes_parity.experiments.online.acquisition import default_block
-from qcodes_parity.experiments.online.intake import Intake
 from qcodes_parity.experiments.pipeline import Pipeline
 from qcodes_parity.experiments.relay import THREADS
 from qcodes_parity.results import Check, Quantity
@@ -75,18 +75,20 @@ def _recommended_stride(trackers: Mapping[str, Tracker]) -> int | None:
 def _tracking_rate(
     front_end: FrontEnd, block: Codes, calibration: Calibration, trackers: Mapping[str, Tracker]
 ) -> float:
-    pipeline, count, began = Pipeline(trackers, calibration), 0, math.inf
-    intake = Intake(front_end.codes, StreamNormaliser(calibration, front_end), pipeline)
-    for number in itertools.count():
-        intake.begin([Block(number * len(block), block)])
-        if not intake.has_room:
-            intake.under_way.popleft().result()
-            began, count = min(began, time.perf_counter()), count + 1  # the first may compile
-        if count > THREADS + 2 and time.perf_counter() > began + _TIMING:
-            break
-    rate = (count - 1) * len(block) / (time.perf_counter() - began)
-    pipeline.relay.close()
-    return rate
+    normaliser = StreamNormaliser(calibration, front_end)
+
+    def normalised(number: int) -> Normalised:
+        clipped_fraction(front_end.codes, block)
+        return normaliser.feed(Block(number * len(block), block))
+
+    pipeline = Pipeline(trackers, calibration)
+    with closing(pipeline.feed_all(map(normalised, itertools.count()))) as tracked:
+        next(tracked)  # which may compile
+        count, began = 0, time.perf_counter()
+        while count < THREADS + 2 or time.perf_counter() < began + _TIMING:
+            next(tracked)
+            count += 1
+        return count * len(block) / (time.perf_counter() - began)
 
 
 def _disk_speed(folder: Path) -> float:

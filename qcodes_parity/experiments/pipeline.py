@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
@@ -61,7 +61,7 @@ class Pipeline:
         self._end = 0
         self.relay = Relay(len(trackers) + 2)
 
-    def feed_all(self, blocks: Iterable[Normalised]) -> Iterator[TrackedBlock]:
+    def feed_all(self, blocks: Iterable[Normalised]) -> Generator[TrackedBlock, None, None]:
         """In order, with a few under way at a time. The pipeline takes no more afterwards."""
         under_way: deque[Future[TrackedBlock]] = deque()
         try:
