@@ -4,10 +4,9 @@ import math
 import threading
 import weakref
 from collections import deque
-from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 _LEAST_BYTES, _MOST_SPARE = 1 << 18, 4
 
@@ -21,16 +20,16 @@ class Buffers:
     def __init__(self) -> None:
         self._spare: dict[int, deque[NDArray[np.uint8]]] = {}
 
-    def empty(self, shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray[Any]:
-        size, memory = math.prod(shape) * np.dtype(dtype).itemsize, None
+    def empty(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
+        size, memory = math.prod(shape) * np.dtype(float).itemsize, None
         if size < _LEAST_BYTES:
-            return np.empty(shape, dtype)
+            return np.empty(shape)
         spare = self._spare.setdefault(threading.get_ident(), deque(maxlen=_MOST_SPARE))
         if spare:
             memory = spare.pop()
         if memory is None or len(memory) < size:
             memory = np.empty(size, np.uint8)
         # Through a memoryview, so that views of this array keep it alive, and not just its memory.
-        array = np.frombuffer(memory.data[:size], dtype)
+        array = np.frombuffer(memory.data[:size], float)
         weakref.finalize(array, spare.append, memory)
         return array.reshape(shape)
