@@ -202,11 +202,8 @@ def _track_roughly(
 def track_shots(
     r: Floats, stride: int, model: Floats, initial: Masks, stops: Indices, estimates: Masks
 ) -> int:
-    whole = r.shape[1] // stride * stride
-    if not np.isfinite(r[:, whole:]).all():
-        return NOT_FINITE
     is_sure = _track_roughly(r, stride, model, initial, stops, estimates)
-    events = np.empty(whole // stride, EVENT_DTYPE)
+    events = np.empty(r.shape[1] // stride, EVENT_DTYPE)
     for shot in np.flatnonzero(~is_sure).tolist():
         mask = int(initial[shot])
         count = advance(r[shot], stride, model, False, first_state(mask), events)

@@ -271,9 +271,6 @@ def track_shots(
     events = np.empty(whole, EVENT_DTYPE)
     for shot in range(len(r)):
         count = advance(r[shot, :whole], setup, starts[initial[shot]].copy(), events)
-        for n in range(whole, r.shape[1]):
-            if not (math.isfinite(r[shot, n, 0]) and math.isfinite(r[shot, n, 1])):
-                return NOT_FINITE
         if count == NOT_FINITE:
             return NOT_FINITE
         read_stops(events, count, initial[shot], stops, estimates[shot])

@@ -14,7 +14,7 @@ from qcodes_parity.trackers._bayesian_shots import track_shots
 from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.correlation import as_correlation, evidence_bits, shared_noise
-from qcodes_parity.trackers.events import Events, Indices, Masks, run_shots_kernel
+from qcodes_parity.trackers.events import Events, Indices, Masks
 from qcodes_parity.trackers.registry import stock
 
 if TYPE_CHECKING:
@@ -138,10 +138,9 @@ class BayesianTracker(ProbabilisticTracker):
 
     def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
         def kernel(r: Floats, *rest: Any) -> int:
-            steps.require_a_step(r.shape[1], self._stride)
             return track_shots(r, self._stride, self._model, *rest)
 
-        return run_shots_kernel(kernel, r, initial, stops)
+        return steps.run_shots_in_steps(kernel, r, initial, stops, self._stride)
 
 
 @stock

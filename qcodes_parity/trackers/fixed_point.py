@@ -18,6 +18,7 @@ from qcodes_parity.trackers.events import Indices, Masks
 from qcodes_parity.trackers.exponential import ExponentialTracker
 from qcodes_parity.trackers.fixed_arithmetic import NAT, UNIT, Integers
 from qcodes_parity.trackers.registry import stock
+from qcodes_parity.trackers.steps import HARMLESS_TAUS
 
 if TYPE_CHECKING:
     from qcodes_parity.calibration import Calibration
@@ -45,9 +46,10 @@ class FixedPointTracker(Tracker):
 
     @classmethod
     def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
-        """Steps of 0.4 tau cost nothing, and the gateware needs four clocks for each."""
+        """The longest steps that cost nothing, but the gateware needs four clocks for each."""
         samples = calibration.tau.min() / calibration.dt
-        stride = int(np.clip(0.4 * samples, min(CLOCKS_IN_A_STEP, samples), kernels.MOST_STRIDE))
+        least = min(CLOCKS_IN_A_STEP, samples)
+        stride = int(np.clip(HARMLESS_TAUS * samples, least, kernels.MOST_STRIDE))
         return {**cls._like.default_settings(calibration), "stride": max(stride, 1)}
 
     def initial_state(self, initial: Encoding) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import ProbabilisticTracker, flip_rates
 from qcodes_parity.trackers.correlation import as_correlation, evidence_bits
-from qcodes_parity.trackers.events import Events, Indices, Masks, run_shots_kernel
+from qcodes_parity.trackers.events import Events, Indices, Masks
 from qcodes_parity.trackers.registry import stock
 
 if TYPE_CHECKING:
@@ -201,10 +201,9 @@ class ResonatorTracker(ProbabilisticTracker):
         starts = np.array([self.initial_state(encoding) for encoding in Encoding])
 
         def kernel(r: Floats, *rest: Any) -> int:
-            steps.require_a_step(r.shape[1], self._stride)
             return kernels.track_shots(r, self._setup, starts, *rest)
 
-        return run_shots_kernel(kernel, r, initial, stops)
+        return steps.run_shots_in_steps(kernel, r, initial, stops, self._stride)
 
     def advance_unseen(self, samples: int, state: Floats) -> None:
         samples += steps.drop_waiting(state, kernels.STATE_SIZE, self._stride)

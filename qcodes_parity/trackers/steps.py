@@ -8,13 +8,21 @@ import numpy as np
 from qcodes_parity._jit import inlined
 from qcodes_parity._simd import Lanes, fma, joined, load
 from qcodes_parity._validation import Floats, whole
-from qcodes_parity.trackers.events import NOT_FINITE, Events, run_kernel
+from qcodes_parity.trackers.events import (
+    NOT_FINITE,
+    Events,
+    Indices,
+    Masks,
+    run_kernel,
+    run_shots_kernel,
+)
 
 MOST_STRIDE = 4096
 # Steps of so many tau cost no logical errors that can be measured.
 HARMLESS_TAUS = 0.4
 
 Advance = Callable[[Floats, Floats, Events], int]
+TrackShots = Callable[[Floats, Masks, Indices, Masks], int]
 
 
 def as_stride(value: Any) -> int:
@@ -75,9 +83,20 @@ def run_in_steps(advance: Advance, r: Floats, state: Floats, size: int, stride: 
     return run_kernel(kernel, r, state, size + room_for_a_step(stride))
 
 
-def require_a_step(samples: int, stride: int) -> None:
-    if 0 < samples < stride:
-        raise ValueError(f"shots of {samples} samples are shorter than the stride of {stride}")
+def run_shots_in_steps(
+    track: TrackShots, r: Floats, initial: Masks, stops: Indices, stride: int
+) -> Masks:
+    """As `run_shots_kernel`, for a kernel that never reads a shot's unfinished step."""
+
+    def with_the_rest(r: Floats, *others: Any) -> int:
+        if 0 < r.shape[1] < stride:
+            raise ValueError(
+                f"shots of {r.shape[1]} samples are shorter than the stride of {stride}"
+            )
+        rest = r[:, r.shape[1] // stride * stride :]
+        return track(r, *others) if np.isfinite(rest).all() else NOT_FINITE
+
+    return run_shots_kernel(with_the_rest, r, initial, stops)
 
 
 @inlined
