@@ -12,12 +12,12 @@ import numpy as np
 from qcodes_parity._validation import Floats, finite, one_or_each, positive, unknown, whole
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.feedback import _kernels as kernels
-from qcodes_parity.feedback.ringing import ringing_table
 from qcodes_parity.trackers import ExponentialTracker
 from qcodes_parity.trackers.bayesian import flip_rates
 from qcodes_parity.trackers.events import Masks
 from qcodes_parity.trackers.fixed_arithmetic import MOST_ARRIVAL
 from qcodes_parity.trackers.fixed_point import FixedPointTracker, as_confidence
+from qcodes_parity.trackers.ringing import ringing_table
 
 State = dict[str, Any]
 

@@ -11,9 +11,9 @@ from qcodes_parity.encoding import PARITIES
 from qcodes_parity.feedback import _kernels as kernels
 from qcodes_parity.feedback.controllers import Controller, ThresholdController, code_space
 from qcodes_parity.feedback.loop import close_loop
-from qcodes_parity.feedback.ringing import ringing_table
 from qcodes_parity.theory import predict
 from qcodes_parity.trackers.events import Masks
+from qcodes_parity.trackers.ringing import ringing_table
 from qcodes_parity.trackers.tuning import design_point
 
 if TYPE_CHECKING:

@@ -18,11 +18,11 @@ from qcodes_parity.trackers.bayesian import ProbabilisticTracker, flip_rates
 from qcodes_parity.trackers.correlation import as_correlation, evidence_bits
 from qcodes_parity.trackers.events import Events, Indices, Masks
 from qcodes_parity.trackers.registry import stock
+from qcodes_parity.trackers.ringing import EXCITED, ringing_table
 
 if TYPE_CHECKING:
     from qcodes_parity.calibration import Calibration
 
-_EXCITED = np.arange(8) >> np.array([[2], [1], [0]]) & 1
 _OUTLIER_SIGMAS = 12
 _HARMLESS_TURN = 0.3  # a step times chi; an even field turns twice as often
 
@@ -116,9 +116,9 @@ class ResonatorTracker(ProbabilisticTracker):
         (steady12, rows12), (steady23, rows23) = self._resonator(0), self._resonator(1)
         self._steady = np.concatenate([steady12.real, steady12.imag, steady23.real, steady23.imag])
         moves = self._moves(step)
-        stay = np.array([move[bit, bit] for move, bit in zip(moves, _EXCITED, strict=True)])
-        odds = [move[1 - bit, bit] for move, bit in zip(moves, _EXCITED, strict=True)] / stay
-        sources = np.full((3, 8), 0.5) if self._leaks_from_either else _EXCITED
+        stay = np.array([move[bit, bit] for move, bit in zip(moves, EXCITED, strict=True)])
+        odds = [move[1 - bit, bit] for move, bit in zip(moves, EXCITED, strict=True)] / stay
+        sources = np.full((3, 8), 0.5) if self._leaks_from_either else EXCITED
         leaving = -np.expm1(-self._leakage * step)[:, None] * sources
         costs = np.log2(stay * (1 - leaving))
         rows = [*odds, costs.sum(axis=0), *rows12, *rows23]
@@ -169,12 +169,7 @@ class ResonatorTracker(ProbabilisticTracker):
 
     def _resonator(self, k: int) -> tuple[NDArray[np.complex128], list[Floats]]:
         """Its steady field in each state, and its rows of the kernel's model."""
-        side = _EXCITED[k] + _EXCITED[k + 1] - 1  # -1, 0, 1 for 00, odd, 11
-        steady, decay, mean = (side == 0) + 0j, np.zeros(8, complex), np.zeros(8, complex)
-        if self._kappa is not None and self._chi is not None:
-            steady -= 1j * side * self._kappa[k] / (4 * self._chi[k])
-            step = 2 * np.pi * (self._kappa[k] / 2 + 2j * side * self._chi[k]) * self._step
-            decay, mean = np.exp(-step), -np.expm1(-step) / step
+        steady, decay, mean = ringing_table(self._kappa, self._chi, self._step)[:, k]
         level, push = 1 - 2 * (steady * (1 - mean)).real, steady * (1 - decay)
         level += self._levels[:, k] - np.array(PARITIES)[:, k]
         slopes = [-2 * mean.real, 2 * mean.imag]

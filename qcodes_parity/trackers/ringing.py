@@ -1,15 +1,15 @@
 """How the parity resonators answer a flip, scaled so that r = 1 - 2 Re(field)."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity.demodulation import Complexes
-
-_EXCITED = np.arange(8) >> np.array([[2], [1], [0]]) & 1
-_SIDE = _EXCITED[:2] + _EXCITED[1:] - 1  # -1, 0, 1 for 00, odd, 11
+EXCITED = np.arange(8) >> np.array([[2], [1], [0]]) & 1
+_SIDE = EXCITED[:2] + EXCITED[1:] - 1  # -1, 0, 1 for 00, odd, 11
 
 
-def ringing_table(kappa: ArrayLike | None, chi: ArrayLike | None, step: float) -> Complexes:
+def ringing_table(
+    kappa: ArrayLike | None, chi: ArrayLike | None, step: float
+) -> NDArray[np.complex128]:
     """`(3, 2 channels, 8 states)`: the steady field, its approach in a `step`, and that one's mean.
 
     With no `kappa`, fields follow at once.
