@@ -179,14 +179,27 @@ def test_going_on_after_gaps_tells_the_trackers(rig):
 
 
 def test_a_slow_consumer_loses_samples_openly_instead_of_growing(station, calibration, tmp_path):
-    rig, caught_up = Rig(station, calibration, tmp_path, pace=1e12, slack=1e3), threading.Event()
-    rig.digitizer.fault = lambda number, block: caught_up.set() or block if number == 30 else block
-    experiment = rig.experiment(
-        on_gap="continue", queue_blocks=4, on_events=lambda *_: caught_up.wait()
-    )
+    rig = Rig(station, calibration, tmp_path, pace=1e12, slack=1e3)
+    stalled, released = threading.Event(), threading.Event()
+
+    def stall(*_):
+        stalled.set()
+        released.wait()
+
+    def send_29_blocks_during_the_stall(number, block):
+        if number == 1:
+            stalled.wait()
+        if number == 30:
+            released.set()
+        return block
+
+    rig.digitizer.fault = send_29_blocks_during_the_stall
+    experiment = rig.experiment(on_gap="continue", queue_blocks=4, on_events=stall)
     run = experiment.run(40 * BLOCK * 1e-8, rig.path, progress=False)
     kept = sum(len(block.codes) for block in run.blocks())
-    assert kept <= (5 + 10) * BLOCK
+    first_gap = run.gaps[0]
+    assert first_gap["start"] == (1 + 4) * BLOCK  # the one that was tracked, and a full queue
+    assert first_gap["length"] >= 25 * BLOCK
     assert kept + run.gaps["length"].sum() == run.samples == 40 * BLOCK
 
 
