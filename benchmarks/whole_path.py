@@ -53,7 +53,7 @@ class Bench:
             peer = len(r) / timeit.timeit(lambda: hmm().score(r), number=1)
             rates.setdefault("hmmlearn score", []).append(peer)
             for name, options in CASES.items():
-                samples = self.start(3e8, None, **options).wait().samples
+                samples = self.start(3e8 if "raw" in name else 1e9, None, **options).wait().samples
                 rate = samples / (time.perf_counter() - self.digitizer.began)
                 rates.setdefault(name, []).append(rate)
             rates.setdefault("the disk alone", []).append(self._disk_rate(3e8))

@@ -1,4 +1,4 @@
-"""Short vectors of floats for numba kernels.
+"""Short vectors of numbers for numba kernels.
 
 A filter is a recurrence, so numba's loop vectoriser cannot help it. These map straight onto LLVM
 vector types, which LLVM lowers to whatever the processor has: SSE2, AVX2, AVX-512 or NEON.
@@ -21,7 +21,7 @@ from qcodes_parity._jit import inlined
 Lanes = Any
 intrinsic: Any = extending.intrinsic  # numba's stubs keep the typing context among the arguments
 _INT32 = ir.IntType(32)
-_ELEMENTS = {types.float64: ir.DoubleType(), types.float32: ir.FloatType()}
+_ELEMENTS = {types.float64: ir.DoubleType(), types.float32: ir.FloatType(), types.int32: _INT32}
 
 
 class LanesType(types.Type):
@@ -64,7 +64,9 @@ def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        return _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b), left, right)
+        is_whole = isinstance(left, LanesType) and left.element == types.int32
+        name = instruction.removeprefix("f") if is_whole else instruction
+        return _lanewise(lambda builder, a, b: getattr(builder, name)(a, b), left, right)
 
     @overload(symbol, jit_options={"forceinline": True})
     def _(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
@@ -186,6 +188,12 @@ def narrowed(_: Any, vector: Any) -> Any:
     return narrow(vector), lambda _c, ib, _s, x: ib.fptrunc(x[0], narrow.vector)
 
 
+@intrinsic
+def as_floats(_: Any, integers: Any) -> Any:
+    floats = LanesType(integers.count)
+    return floats(integers), lambda _c, ib, _s, x: ib.sitofp(x[0], floats.vector)
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
     fields = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
@@ -220,7 +228,8 @@ def load_like(_: Any, array: Any, index: Any, lanes: Any) -> Any:
         address = _address(context, builder, array, values[0], values[1], lanes.count)
         stored = ir.VectorType(context.get_data_type(array.dtype), lanes.count)
         vector = builder.load(address, align=1, typ=stored)
-        return builder.sitofp(vector, lanes.vector) if is_whole else vector
+        widen = builder.sext if lanes.element == types.int32 else builder.sitofp
+        return widen(vector, lanes.vector) if is_whole else vector
 
     return lanes(array, types.intp, lanes), lower
 

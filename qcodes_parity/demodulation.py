@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._buffers import Buffers
 from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import even_lanes, load_like, pack, store, swapped
+from qcodes_parity._samples import Parts, ProjectedSamples, Projection
 from qcodes_parity._validation import Floats, positive, whole
 from qcodes_parity.errors import AcquisitionError
 
@@ -95,6 +94,11 @@ class FrontEnd:
         return self.codes.quadratures == 2 or self.intermediate_frequency != 0
 
     @property
+    def passes_codes(self) -> bool:
+        """Whether the codes are baseband samples as they come."""
+        return self.decimation == 1 and not self.intermediate_frequency
+
+    @property
     def _taps(self) -> Complexes:
         turns = np.arange(self.decimation) * self.intermediate_frequency / self.sample_rate
         sidebands = 2 if self.intermediate_frequency and self.codes.quadratures == 1 else 1
@@ -111,7 +115,7 @@ class FrontEnd:
         """I + iQ in codes, `(..., n // decimation, 2)`, the first being baseband sample `first`."""
         require_shape(codes, self.codes.quadratures)
         first = whole("first", first, minimum=0)
-        if self.decimation == 1 and self.codes.quadratures == 2 and not self.intermediate_frequency:
+        if self.passes_codes and self.codes.quadratures == 2:
             return codes.astype(float, order="C").view(complex)[..., 0]
         count = codes.shape[-3] // self.decimation
         records = np.ascontiguousarray(codes).reshape(
@@ -172,36 +176,29 @@ class Normaliser:
         if np.shape(weights) != (2,) or np.shape(shifts) != (2,):
             raise ValueError("give one weight and one shift for each of the two channels")
         self._front_end, self._whole_samples = front_end, WholeSamples(front_end)
-        self._weights, self._shifts, self._buffers = weights, shifts, Buffers()
-        self._mixed: Floats | None = None
+        rows = np.diag(np.conj(weights)).astype(complex).view(float)
         if unmixing is not None:
-            rows = np.diag(np.conj(weights)).astype(complex).view(float)
-            self._mixed = np.column_stack([rows @ unmixing[0], rows @ unmixing[1] + shifts])
+            rows, shifts = rows @ unmixing[0], rows @ unmixing[1] + shifts
+        self.projection = Projection(np.column_stack([rows, shifts]))
 
     def feed(self, block: Block) -> tuple[int, Floats]:
         """The index of the first baseband sample that `block` completes, and those samples."""
         first, parts = self.parts(block)
-        return first, self.project(parts)
+        return first, ProjectedSamples([parts], self.projection).r
 
-    def parts(self, block: Block) -> tuple[int, NDArray[Any]]:
-        """The same index, and I12, Q12, I23, Q23 of those samples in one row."""
+    def parts(self, block: Block) -> tuple[int, Parts]:
+        """The same index, and I12, Q12, I23, Q23 of those samples: as codes, where they are."""
         front_end, (first, codes) = self._front_end, self._whole_samples.feed(block)
-        is_plain = front_end.decimation == 1 and not front_end.intermediate_frequency
-        if is_plain and front_end.codes.quadratures == 2:
+        if front_end.passes_codes and front_end.codes.quadratures == 2:
             return first, np.ascontiguousarray(codes).reshape(-1)
+        if front_end.passes_codes and codes.dtype == np.int16:
+            return first, _with_zero_q(codes)
         return first, front_end.baseband(codes, first).view(float).reshape(-1)
 
-    def project(self, *pieces: NDArray[Any]) -> Floats:
-        """The samples of all these `parts`, end to end."""
-        r = self._buffers.empty((sum(map(len, pieces)) // 4, 2))
-        rest = r.reshape(-1)
-        for parts in pieces:
-            own, rest = rest[: len(parts) // 2], rest[len(parts) // 2 :]
-            if self._mixed is None:
-                _project(parts, self._weights, self._shifts, own)
-            else:
-                _project_mixed(parts, self._mixed, own)
-        return r
+
+def _with_zero_q(codes: Codes) -> Codes:
+    """Widening each code's bits puts a zero after it, far sooner than interleaving would."""
+    return codes.reshape(-1).view(np.uint16).astype("<u4").view("<i2")
 
 
 def require_shape(codes: Codes, quadratures: int) -> None:
@@ -211,29 +208,6 @@ def require_shape(codes: Codes, quadratures: int) -> None:
             f"codes must have shape (..., samples, 2 channels, {quadratures} quadratures), got "
             f"shape {codes.shape}"
         )
-
-
-@kernel
-def _project(parts: NDArray[Any], weights: Complexes, shifts: Floats, r: Floats) -> None:
-    a, b, c = weights[0].real, -weights[0].imag, shifts[0]
-    d, e, f = weights[1].real, -weights[1].imag, shifts[1]
-    factors, offsets, whole = pack((a, b, d, e, a, b, d, e)), pack((c, f, c, f)), len(r) // 4
-    for n in range(whole):
-        terms = load_like(parts, 8 * n, factors) * factors
-        store(r, 4 * n, even_lanes(terms + swapped(terms, 1)) + offsets)
-    for n in range(2 * whole, len(r) // 2):
-        r[2 * n] = a * parts[4 * n] + b * parts[4 * n + 1] + c
-        r[2 * n + 1] = d * parts[4 * n + 2] + e * parts[4 * n + 3] + f
-
-
-@kernel
-def _project_mixed(parts: NDArray[Any], rows: Floats, r: Floats) -> None:
-    a, b, c, d, e = rows[0]
-    f, g, h, i, j = rows[1]
-    for n in range(len(r) // 2):
-        w, x, y, z = parts[4 * n], parts[4 * n + 1], parts[4 * n + 2], parts[4 * n + 3]
-        r[2 * n] = a * w + b * x + c * y + d * z + e
-        r[2 * n + 1] = f * w + g * x + h * y + i * z + j
 
 
 @kernel

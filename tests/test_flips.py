@@ -13,6 +13,7 @@ from qcodes.dataset import connect, new_experiment
 from references import DT, LEVELS, MU, TAU, ideal_signal
 
 from qcodes_parity import load_run
+from qcodes_parity._samples import Samples
 from qcodes_parity.experiments import TrackingExperiment, replay
 from qcodes_parity.sim_backend import DeviceModel, simulated_station
 from qcodes_parity.storage import register_run
@@ -50,7 +51,8 @@ def test_flips_and_confidence_do_not_depend_on_the_cuts(calibration, cuts):
     def flips_of(pieces):
         tracker = BayesianTracker(**IDEAL)
         finder = FlipFinder.for_tracker(tracker, calibration)
-        return np.concatenate([finder.feed(tracker.update(x), tracker.samples, x) for x in pieces])
+        found = [finder.feed(tracker.update(x), tracker.samples, Samples(x)) for x in pieces]
+        return np.concatenate(found)
 
     whole = flips_of([r])
     assert len(whole) > 30

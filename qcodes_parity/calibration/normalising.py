@@ -1,9 +1,12 @@
 """A calibration applied to a digitizer's stream."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from qcodes_parity._bins import CodeBinner, Cut
+from qcodes_parity._samples import Parts, ProjectedSamples, Samples
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.model import Calibration, require_dt
 from qcodes_parity.calibration.plane_watch import PlaneWatch
@@ -17,8 +20,12 @@ class Normalised(NamedTuple):
     """Samples from index `first`, and any alarms that I and Q raised, counted from there."""
 
     first: int
-    r: Floats
+    samples: Samples
     alarms: Alarms | None = None
+
+    @property
+    def r(self) -> Floats:
+        return self.samples.r
 
 
 class Cleaner:
@@ -37,9 +44,14 @@ class Cleaner:
 
 
 class StreamNormaliser:
-    """For the blocks of one stream, in order. What it gives does not depend on how they are cut."""
+    """For the blocks of one stream, in order. What it gives does not depend on how they are cut.
 
-    def __init__(self, calibration: Calibration, front_end: FrontEnd) -> None:
+    The samples come with the sums of `cuts` if those can be had from the codes themselves.
+    """
+
+    def __init__(
+        self, calibration: Calibration, front_end: FrontEnd, cuts: Iterable[Cut] = ()
+    ) -> None:
         require_dt(calibration, front_end.dt)
         channels, unmixing = calibration.channels, calibration.unmixing
         if any(channel.is_complex for channel in channels) and not front_end.is_complex:
@@ -50,20 +62,47 @@ class StreamNormaliser:
             np.array([-channel.shift / channel.scale for channel in channels]),
             (np.array(unmixing.matrix), np.array(unmixing.offset)) if unmixing else None,
         )
-        self._cleaner, self._next = Cleaner(calibration), 0
+        self._calibration, self._cleaner, self._next = calibration, Cleaner(calibration), 0
         is_alike = channels[0].is_complex == front_end.is_complex
         self._watch = PlaneWatch(calibration) if calibration.landmarks and is_alike else None
+        self._binner: CodeBinner | None = None
+        if front_end.passes_codes and front_end.codes.dtype == np.int16 and not calibration.spurs:
+            own = [self._watch.cut] if self._watch else []
+            self._binner = CodeBinner([*cuts, *own], self._normaliser.projection)
+
+    @property
+    def cuts(self) -> list[Cut]:
+        """Those whose sums come with the samples."""
+        return self._binner.cuts if self._binner else []
 
     def feed(self, block: Block, *following: Block) -> Normalised:
         """Any more blocks must follow on with no gap."""
         first, parts = self._normaliser.parts(block)
         pieces = [parts, *(self._normaliser.parts(later)[1] for later in following)]
-        r = self._normaliser.project(*pieces)
-        self._cleaner.clean(first, r)
-        if self._watch and first != self._next:
+        samples = ProjectedSamples(pieces, self._normaliser.projection)
+        is_after_gap, self._next = first != self._next, first + len(samples)
+        if is_after_gap:
+            self._restart()
+        if self._binner:
+            samples.binned = self._binner.feed(samples)
+        alarms = self._alarms(samples, pieces)
+        if not self._calibration.spurs:
+            return Normalised(first, samples, alarms)
+        self._cleaner.clean(first, samples.r)
+        return Normalised(first, Samples(samples.r), alarms)
+
+    def _alarms(self, samples: Samples, pieces: list[Parts]) -> Alarms | None:
+        if self._watch is None:
+            return None
+        if self._watch.cut in samples.binned:
+            return self._watch.judge(samples.binned[self._watch.cut])
+        return self._watch.feed(*pieces)
+
+    def _restart(self) -> None:
+        if self._binner:
+            self._binner.restart()
+        if self._watch:
             self._watch.skip()
-        self._next = first + len(r)
-        return Normalised(first, r, self._watch.feed(*pieces) if self._watch else None)
 
 
 class ShotNormaliser(StreamNormaliser):
@@ -71,7 +110,7 @@ class ShotNormaliser(StreamNormaliser):
 
     def __init__(self, calibration: Calibration, front_end: FrontEnd, samples: int) -> None:
         super().__init__(calibration, front_end)
-        self._calibration, self._front_end, self._samples = calibration, front_end, samples
+        self._front_end, self._samples = front_end, samples
 
     def feed(self, block: Block, *following: Block) -> Normalised:
         assert not following
@@ -80,12 +119,15 @@ class ShotNormaliser(StreamNormaliser):
         raw = self._front_end.baseband(records)
         r = calibration.apply(raw if calibration.channels[0].is_complex else raw.real)
         alarms = self._watch.feed(raw.view(float).reshape(-1)) if self._watch else None
-        return Normalised(block.start // size, r.reshape(-1, 2), alarms)
+        return Normalised(block.start // size, Samples(r.reshape(-1, 2)), alarms)
 
 
 def normaliser_for(
-    calibration: Calibration, front_end: FrontEnd, shot_samples: int | None
+    calibration: Calibration,
+    front_end: FrontEnd,
+    shot_samples: int | None,
+    cuts: Iterable[Cut] = (),
 ) -> StreamNormaliser:
     if shot_samples:
         return ShotNormaliser(calibration, front_end, shot_samples)
-    return StreamNormaliser(calibration, front_end)
+    return StreamNormaliser(calibration, front_end, cuts)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_parity._bins import Binned, Cut
 from qcodes_parity._jit import inlined, kernel
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.model import Calibration
@@ -57,7 +58,7 @@ class PlaneWatch:
         bright = np.where(abs(places) > self._settings[:, [BRIGHT]], places, brightest)
         self._directions = np.exp(1j * np.angle(bright))
         self._sums, self._state = np.zeros(4), np.zeros((2, RINGING + len(KINDS)))
-        self._filled = 0
+        self._filled, self.cut = 0, Cut(self._size, self._size, of_parts=True)
 
     def skip(self) -> None:
         self._sums[:] = self._filled = 0
@@ -68,7 +69,11 @@ class PlaneWatch:
         for piece in pieces:
             parts.append(sum_fours(piece, self._size, self._filled, self._sums))
             self._filled = (self._filled + len(piece) // 4) % self._size
-        totals = np.concatenate(parts)
+        return self.judge(Binned(np.concatenate(parts), self.cut, before))
+
+    def judge(self, binned: Binned) -> Alarms:
+        """As `feed`, from the sums of its `cut`."""
+        totals, before = binned.values, binned.since % self._size
         found = np.empty((6 * len(totals), 4))
         model = (self._matrix, self._offset, self._directions, self._settings)
         count = _watch(totals, self._size, before, *model, self._state, found)

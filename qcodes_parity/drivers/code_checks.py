@@ -1,8 +1,11 @@
 """Refusing a digitizer's codes when they are malformed or clipped."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from qcodes_parity._jit import kernel
+from qcodes_parity._samples import for_a_kernel
 from qcodes_parity._validation import Floats
 from qcodes_parity.demodulation import CodeFormat, Codes, require_shape
 from qcodes_parity.encoding import CHANNELS
@@ -21,11 +24,16 @@ def check_codes(form: CodeFormat, codes: Codes) -> None:
         )
 
 
+def none_clipped(form: CodeFormat, blocks: Sequence[Codes]) -> bool:
+    rows = [np.ascontiguousarray(codes).reshape(-1) for codes in blocks]
+    return bool(_lie_between(for_a_kernel(rows), form.low, form.high))
+
+
 def clipped_fraction(form: CodeFormat, codes: Codes) -> Floats:
     """For each channel, the share of codes on the ends of the range."""
     require_shape(codes, form.quadratures)
     rows = np.ascontiguousarray(codes).reshape(-1, 2, form.quadratures)
-    if codes.size == 0 or _lies_between(rows.reshape(-1), form.low, form.high):
+    if none_clipped(form, [rows]):
         return np.zeros(2)
     return _count_clipped(rows, form.low, form.high) / (codes.size / 2)
 
@@ -45,11 +53,15 @@ def refuse_clipped_fraction(form: CodeFormat, fractions: Floats, count: int) -> 
 
 
 @kernel
-def _lies_between(codes: Codes, low: int, high: int) -> bool:
-    least = most = codes[0]
-    for n in range(len(codes)):
-        least, most = min(least, codes[n]), max(most, codes[n])
-    return least > low and most < high
+def _lie_between(pieces: tuple[Codes, ...], low: int, high: int) -> bool:
+    for codes in pieces:
+        if len(codes):
+            least = most = codes[0]
+            for n in range(len(codes)):
+                least, most = min(least, codes[n]), max(most, codes[n])
+            if least <= low or most >= high:
+                return False
+    return True
 
 
 @kernel

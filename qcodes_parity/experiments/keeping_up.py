@@ -18,7 +18,7 @@ from qcodes_parity.calibration.routines.bench import Step
 from qcodes_parity.demodulation import Block, Codes, FrontEnd
 from qcodes_parity.drivers.code_checks import clipped_fraction
 from qcodes_parity.experiments.online.acquisition import default_block
-from qcodes_parity.experiments.pipeline import Pipeline
+from qcodes_parity.experiments.pipeline import Pipeline, cuts_for
 from qcodes_parity.experiments.relay import THREADS
 from qcodes_parity.results import Check, Quantity
 from qcodes_parity.trackers import Tracker
@@ -75,7 +75,7 @@ def _recommended_stride(trackers: Mapping[str, Tracker]) -> int | None:
 def _tracking_rate(
     front_end: FrontEnd, block: Codes, calibration: Calibration, trackers: Mapping[str, Tracker]
 ) -> float:
-    normaliser = StreamNormaliser(calibration, front_end)
+    normaliser = StreamNormaliser(calibration, front_end, cuts_for(trackers, calibration))
 
     def normalised(number: int) -> Normalised:
         clipped_fraction(front_end.codes, block)

@@ -3,13 +3,15 @@
 import copy
 import itertools
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from qcodes_parity._bins import Cut
+from qcodes_parity._samples import Samples
 from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
@@ -17,6 +19,7 @@ from qcodes_parity.calibration.normalising import Normalised
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.relay import THREADS, Relay, Turns
 from qcodes_parity.trackers import Tracker
+from qcodes_parity.trackers.base import cut_of, update_with
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
 from qcodes_parity.trackers.flips import FLIP_DTYPE, FlipFinder, Flips
 from qcodes_parity.trackers.judging import blind_estimates
@@ -35,12 +38,26 @@ class TrackedBlock:
     """
 
     first: int
-    r: Floats
+    samples: Samples
     before: dict[str, Encoding]
     events: dict[str, Events]
     alarms: Alarms
     flips: dict[str, Flips] = field(default_factory=dict)
     estimates: dict[str, Masks] = field(default_factory=dict)
+
+    @property
+    def r(self) -> Floats:
+        return self.samples.r
+
+    @property
+    def end(self) -> int:
+        return self.first + len(self.samples)
+
+
+def cuts_for(trackers: Mapping[str, Tracker], calibration: Calibration) -> list[Cut]:
+    """The sums that spare a pipeline from reading each sample."""
+    cuts = [LevelWatch(calibration.dt, calibration.tau).cut, *map(cut_of, trackers.values())]
+    return [cut for cut in cuts if cut]
 
 
 class Pipeline:
@@ -74,16 +91,24 @@ class Pipeline:
         finally:
             self.relay.close()
 
+    def reads_only(self, cuts: Collection[Cut]) -> bool:
+        """Whether these sums spare it from reading each sample."""
+        return all(cut in cuts for cut in (self._watch.cut, *map(cut_of, self.trackers.values())))
+
+    def samples_at_once(self, cuts: Collection[Cut]) -> int:
+        """Enough to make Python's share small; fewer where r takes memory, and may take long."""
+        return 1 << 21 if self.reads_only(cuts) else 1 << 20
+
     def track(self, normalise: Callable[[], Normalised], turns: Turns) -> TrackedBlock:
         """A job for `relay`, whose result then goes to `finish`."""
         with turns.next_stage():
-            first, r, raised = normalise()
-            lost, self._end = max(first - self._end, 0), first + len(r)
+            first, samples, raised = normalise()
+            lost, self._end = max(first - self._end, 0), first + len(samples)
+        if not self.reads_only(samples.binned):
+            samples.make_all()  # between turns, so that it holds up no other block
         with turns.next_stage():
-            if lost:
-                self._watch.skip(self._levels)
-            alarms = self._all_alarms(first, self._watch.feed(r, self._levels), raised)
-        block = TrackedBlock(first, r, {}, {}, alarms)
+            alarms = self._all_alarms(first, self._level_alarms(lost, samples), raised)
+        block = TrackedBlock(first, samples, {}, {}, alarms)
         for name, tracker in self.trackers.items():
             with turns.next_stage():
                 block.before[name] = tracker.encoding
@@ -91,7 +116,7 @@ class Pipeline:
         return block
 
     def finish(self, block: TrackedBlock) -> TrackedBlock:
-        self.samples = block.first + len(block.r)
+        self.samples = block.end
         self.counts = {name: n + len(block.events[name]) for name, n in self.counts.items()}
         self.flip_counts = {
             name: n + len(block.flips[name]) for name, n in self.flip_counts.items()
@@ -102,11 +127,18 @@ class Pipeline:
         return self.track(lambda: block, turns)
 
     def _follow(self, name: str, lost: int, block: TrackedBlock) -> None:
-        tracker, end = self.trackers[name], block.first + len(block.r)
+        tracker = self.trackers[name]
         if lost:
             tracker.skip(lost)
-        block.events[name] = tracker.update(block.r)
-        block.flips[name] = self._finders[name].feed(block.events[name], end, block.r)
+        block.events[name] = update_with(tracker, block.samples)
+        block.flips[name] = self._finders[name].feed(block.events[name], block.end, block.samples)
+
+    def _level_alarms(self, lost: int, samples: Samples) -> Alarms:
+        if lost:
+            self._watch.skip(self._levels)
+        if self._watch.cut in samples.binned:
+            return self._watch.judge(samples.binned[self._watch.cut], self._levels)
+        return self._watch.feed(samples.r, self._levels)
 
     def _all_alarms(self, first: int, alarms: Alarms, raised: Alarms | None) -> Alarms:
         """`raised` holds those that were found before normalising, counted from `first`."""
@@ -158,7 +190,7 @@ class ShotPipeline(Pipeline):
             found = tracker.update(shot)
             found["sample"] += start
             finder.restart(tracker.initial, start)
-            flips.append(finder.feed(found, start + self._length, shot))
+            flips.append(finder.feed(found, start + self._length, Samples(shot)))
             if last != tracker.initial and not (len(found) and found["sample"][0] == start):
                 events.append(np.array([(start, tracker.initial)], EVENT_DTYPE))
             events.append(found)

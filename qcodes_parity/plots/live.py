@@ -104,7 +104,7 @@ def live_summary(state: "LiveState", history: "deque[Any]") -> Summary:
     """One frame; `history` gains a row of the slowly changing figures."""
     calibration, block = state.calibration, state.block
     tau = float(calibration.tau.max())
-    shown = block.r[: max(round(_SHOWN_TAUS * tau / calibration.dt), 100)]
+    shown = block.samples.between(0, max(round(_SHOWN_TAUS * tau / calibration.dt), 100))
     panels = timeline_panels(
         shown, calibration.dt, tau, block.events, block.before, first=block.first
     )

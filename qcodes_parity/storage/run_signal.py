@@ -44,6 +44,6 @@ def _normalised(run: "Run", start: int, stop: int) -> Floats:
     normaliser = normaliser_for(run.calibration, run.front_end, run.shot_samples)
     for block in run.blocks(_MOST_CODES, start=start if run.shot_samples else early, stop=stop):
         first, samples, _ = normaliser.feed(block)
-        wanted = samples[max(start - first, 0) : stop - first]
+        wanted = samples.r[max(start - first, 0) : stop - first]
         r[max(first - start, 0) :][: len(wanted)] = wanted
     return r

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qcodes_parity._bins import Binned, Cut
+from qcodes_parity._samples import Samples
 from qcodes_parity._validation import Floats, finite, positive, whole
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.trackers import arguments
@@ -80,7 +82,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         cls.__signature__ = arguments.signature_of(cls)  # type: ignore[attr-defined]
         # A parent's short cuts would bypass a filter that the subclass has changed.
         changed_at = _depth(cls, *_FILTERING_METHODS)
-        for short_cut in ("estimate_shots", "_shots", "coarsened", "_is_trusted"):
+        for short_cut in ("estimate_shots", "_shots", "coarsened", "_is_trusted", "_own_cut"):
             if changed_at < _depth(cls, short_cut):
                 setattr(cls, short_cut, vars(Tracker)[short_cut])
 
@@ -355,6 +357,24 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         shared.flags.writeable = False  # other trackers read the same block
         return as_events(self.advance(shared, state), len(r), before, type(self).__name__)
 
+    # A short cut for a stock tracker that reads only sums.
+
+    def _own_cut(self) -> Cut | None:
+        return None
+
+    def _advance_by_bins(self, binned: Binned, samples: int, state: Any) -> Events:
+        """As `advance` over so many samples, but with the events counted in bins."""
+        raise NotImplementedError
+
+    def _update_by_bins(self, binned: Binned, samples: int) -> Events:
+        state = _copied(self._state)  # another thread may be reading it
+        events, self._state = self._advance_by_bins(binned, samples, state), state
+        if len(events):
+            events["sample"] = binned.last_samples(events["sample"]) + self._samples
+            self._encoding = Encoding(int(events["encoding"][-1]))
+        self._samples += samples
+        return events
+
     # The hooks of the first release. A tracker that overrides them, or calls them on a stock
     # parent, keeps working. Its state is a float array whose first entry is the estimate.
 
@@ -376,6 +396,18 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
     def _shots(self, r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
         estimates[:] = self.estimate_shots(r, initial, stops)
         return 0
+
+
+def cut_of(tracker: Tracker) -> Cut | None:
+    """The sums that are all it reads, if there are such."""
+    return tracker._own_cut()  # noqa: SLF001
+
+
+def update_with(tracker: Tracker, samples: Samples) -> Events:
+    """As `update`, from the tracker's own sums if they came with the samples."""
+    if (cut := cut_of(tracker)) and cut in samples.binned:
+        return tracker._update_by_bins(samples.binned[cut], len(samples))  # noqa: SLF001
+    return tracker.update(samples.r)
 
 
 def _copied(state: Any) -> Any:

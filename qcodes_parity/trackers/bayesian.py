@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qcodes_parity._bins import Binned, Cut
 from qcodes_parity._validation import Floats, one_or_each
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
@@ -14,7 +15,7 @@ from qcodes_parity.trackers._bayesian_shots import track_shots
 from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.correlation import as_correlation, evidence_bits, shared_noise
-from qcodes_parity.trackers.events import Events, Indices, Masks
+from qcodes_parity.trackers.events import Events, Indices, Masks, run_kernel
 from qcodes_parity.trackers.registry import stock
 
 if TYPE_CHECKING:
@@ -131,6 +132,16 @@ class BayesianTracker(ProbabilisticTracker):
             return kernels.advance(r, self._stride, self._model, self._normalise, state, events)
 
         return steps.run_in_steps(kernel, r, state, kernels.STATE_SIZE, self._stride)
+
+    def _own_cut(self) -> Cut | None:
+        return Cut.of_means(self._stride) if self._stride > 1 else None
+
+    def _advance_by_bins(self, binned: Binned, samples: int, state: Floats) -> Events:
+        def kernel(means: Floats, state: Floats, events: Events) -> int:
+            return kernels.advance(means, 1, self._model, self._normalise, state, events)
+
+        state[kernels.STATE_SIZE] = (binned.since + samples) % self._stride  # for a gap to count
+        return run_kernel(kernel, binned.values, state, kernels.STATE_SIZE)
 
     def advance_unseen(self, samples: int, state: Floats) -> None:
         samples += steps.drop_waiting(state, kernels.STATE_SIZE, self._stride)

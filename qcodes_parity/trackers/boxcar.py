@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qcodes_parity._bins import Binned, Cut
 from qcodes_parity._validation import Floats, positive
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.theory.prediction import predict
@@ -61,6 +62,19 @@ class BoxcarTracker(Tracker):
             return kernels.advance(r, self._box_samples, self._threshold, self._recheck, *rest)
 
         return run_kernel(kernel, r, state, kernels.STATE_SIZE)
+
+    def _own_cut(self) -> Cut | None:
+        half = self._box_samples // 2
+        return Cut(half, self._box_samples - half) if half else None
+
+    def _advance_by_bins(self, binned: Binned, samples: int, state: Floats) -> Events:
+        """The sums of half boxes serve as the samples of a box of two."""
+        threshold = self._threshold * self._box_samples / 2
+
+        def kernel(halves: Floats, *rest: Any) -> int:
+            return kernels.advance(halves, 2, threshold, self._recheck, *rest)
+
+        return run_kernel(kernel, binned.values, state, kernels.STATE_SIZE)
 
     def advance_unseen(self, samples: int, state: Floats) -> None:
         state[1:] = 0.0

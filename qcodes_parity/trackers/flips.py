@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._samples import Samples
+from qcodes_parity._simd import exp2, fma, lane, larger, load, pack, smaller, swapped
 from qcodes_parity._validation import Floats
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.events import Events, Indices
@@ -24,6 +26,7 @@ FLIP_DTYPE = np.dtype(
 Flips = NDArray[np.void]
 _HOLD_TAUS = 3
 _STEPS_IN_TAU, _HOLDS_FILTERED = 2, 4
+_MAX_BITS = 144.0
 # The state: the last estimate that lasted, the present one, and how and when its parities began.
 LASTING, PRESENT, ENTRY, SINCE = range(4)
 
@@ -52,7 +55,7 @@ class FlipFinder:
             dt, tau = calibration.dt, calibration.tau
             size = max(int(tau.min() / dt / _STEPS_IN_TAU), 1)
             chances = -np.expm1(-2 * np.array(calibration.mu) * size * dt) / 2
-            self._model = (size, dt / tau, chances)
+            self._model = (size, 2 * dt / tau / math.log(2), chances)
         self.restart(initial, 0)
 
     def restart(self, initial: int, sample: int) -> None:
@@ -65,16 +68,19 @@ class FlipFinder:
         rated = calibration if hasattr(tracker, "probabilities") else None
         return cls(hold_samples(tracker, calibration), tracker.initial, rated)
 
-    def feed(self, events: Events, end: int, r: Floats | None = None) -> Flips:
-        """`events` are all that came before sample `end`, and `r` the samples up to there."""
+    def feed(self, events: Events, end: int, samples: Samples | None = None) -> Flips:
+        """`events` are all that came before sample `end`, and `samples` the last up to there."""
         flips = np.empty(2 * len(events) + 2, FLIP_DTYPE)
         flips = flips[: _find(events, end, self.hold, self._state, flips)].copy()
-        if self._model is None or r is None:
+        if self._model is None or samples is None:
             return flips
-        tail = self._tail if end - len(r) == self._end else self._tail[:0]  # none across a gap
-        _rate(flips, tail, r, end - len(r), self.hold, *self._model)
-        kept = _HOLDS_FILTERED * self.hold
-        self._tail = np.concatenate([tail, r[-kept:]])[-kept:]
+        first, kept = end - len(samples), _HOLDS_FILTERED * self.hold
+        tail = self._tail if first == self._end else self._tail[:0]  # none across a gap
+        stops = np.append(flips["sample"] + (self.hold - first), len(samples))
+        r, places = samples.windows(stops, kept)
+        _rate(flips, stops, places, tail, r, self.hold, *self._model)
+        last = r[places[-1] - min(kept, len(samples)) : places[-1]]
+        self._tail = np.concatenate([tail, last])[-kept:]
         self._end = end
         return flips
 
@@ -111,40 +117,41 @@ def _find(events: Events, end: int, hold: int, state: Indices, flips: Flips) -> 
 @kernel
 def _rate(
     flips: Flips,
+    stops: Indices,
+    places: Indices,
     tail: Floats,
     r: Floats,
-    first: int,
     hold: int,
     size: int,
-    weights: Floats,
+    bits: Floats,
     chances: Floats,
 ) -> None:
-    """Filter the parities from well before each flip to a hold after it, in steps of `size`."""
-    belief, moved = np.empty(4), np.empty(4)
+    """Filter the parities from well before each flip to a hold after it, in steps of `size`.
+
+    That end is sample `stops` of the block and `places` of `r`. The lanes are `_parities`.
+    """
+    stay = max(1 - chances[0] - chances[1] - chances[2], 0.0)
     for index in range(len(flips) - 1, -1, -1):
-        flip = flips[index]
-        if index + 1 < len(flips) and flips[index + 1]["sample"] == flip["sample"]:
+        flip, stop = flips[index], stops[index]
+        if index + 1 < len(flips) and stops[index + 1] == stop:
             flip["confidence"] = flips[index + 1]["confidence"]
             continue
-        stop = flip["sample"] + hold - first
         steps = min(_HOLDS_FILTERED * hold, stop + len(tail)) // size
         if steps * size < hold - size:  # a gap took the samples
             continue
-        belief[:] = 0.25
+        belief, offset = pack((0.25, 0.25, 0.25, 0.25)), places[index] - stop
         for start in range(stop - steps * size, stop, size):
-            a = b = 0.0
+            sums = pack((0.0, 0.0))
             for n in range(start, start + size):
-                a += r[n, 0] if n >= 0 else tail[n, 0]
-                b += r[n, 1] if n >= 0 else tail[n, 1]
-            odd_a = math.exp(min(max(-2 * weights[0] * a, -100.0), 100.0))
-            odd_b = math.exp(min(max(-2 * weights[1] * b, -100.0), 100.0))
-            total = 0.0
-            for s in range(4):
-                arriving = belief[s ^ 2] * chances[0] + belief[s ^ 3] * chances[1]
-                arriving += belief[s ^ 1] * chances[2] + 1e-30
-                moved[s] = arriving + belief[s] * max(1 - chances.sum(), 0.0)
-                moved[s] *= (odd_a if s & 2 else 1.0) * (odd_b if s & 1 else 1.0)
-                total += moved[s]
-            for s in range(4):
-                belief[s] = moved[s] / total
-        flip["confidence"] = belief[_parities(np.int64(flip["encoding"]))]
+                if n >= 0:
+                    sums = sums + load(r, 2 * (n + offset), 2)
+                else:
+                    sums = sums + load(tail, 2 * (n + len(tail)), 2)
+            odds = exp2(smaller(larger(0.0 - sums * load(bits, 0, 2), -_MAX_BITS), _MAX_BITS))
+            odd12, odd23 = lane(odds, 0), lane(odds, 1)
+            moved = fma(swapped(belief, 2), chances[0], fma(belief, stay, 1e-30))
+            moved = fma(swapped(belief, 3), chances[1], fma(swapped(belief, 1), chances[2], moved))
+            moved = moved * pack((1.0, odd23, odd12, odd12 * odd23))
+            pairs = moved + swapped(moved, 1)
+            belief = moved / (pairs + swapped(pairs, 2))
+        flip["confidence"] = lane(belief, _parities(np.int64(flip["encoding"])))

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_parity._bins import Binned, Cut
 from qcodes_parity._jit import inlined, kernel
 from qcodes_parity._simd import load, pack, store
 from qcodes_parity._validation import Floats
@@ -45,7 +46,7 @@ class LevelWatch:
         self._size = max(round(_BIN_TAUS * tau.max() / dt), 1)
         self.time_constant = time_constant or DEFAULT_TIME_CONSTANT_TAUS * float(tau.max())
         self._gain = min(self._size * dt / self.time_constant, 0.25)
-        self._variance = tau / (self._size * dt)
+        self._variance, self.cut = tau / (self._size * dt), Cut.of_means(self._size)
 
     def start(self) -> Floats:
         state = np.zeros(STATE_SIZE)
@@ -57,13 +58,22 @@ class LevelWatch:
 
     def feed(self, r: Floats, state: Floats, corrected: Floats | None = None) -> Alarms:
         """The alarms that begin within `r`; `corrected` gets `r` on the followed levels."""
-        found = np.empty((2 * (len(r) // (self._size * _WINDOW_BINS) + 1), 4))
         out = np.empty((0, 2)) if corrected is None else corrected
         fits = corrected is None or corrected.shape == r.shape
         if r.shape[1:] != (2,) or state.shape != (STATE_SIZE,) or not fits:
             raise ValueError(f"r must have shape (n, 2), channels last, got shape {r.shape}")
-        r = np.ascontiguousarray(r, np.float64)
-        count = _watch(r, self._size, self._gain, self._variance, state, out, found)
+        return self._alarms(np.ascontiguousarray(r, np.float64), self._size, state, out)
+
+    def judge(self, binned: Binned, state: Floats) -> Alarms:
+        """As `feed`, from the means of its `cut`."""
+        alarms = self._alarms(binned.values, 1, state, np.empty((0, 2)))
+        if len(alarms):
+            alarms["sample"] = binned.last_samples(alarms["sample"])
+        return alarms
+
+    def _alarms(self, r: Floats, size: int, state: Floats, out: Floats) -> Alarms:
+        found = np.empty((2 * (len(r) // (size * _WINDOW_BINS) + 1), 4))
+        count = _watch(r, size, self._gain, self._variance, state, out, found)
         rows = [(n, c, KINDS[int(kind)], value) for n, c, kind, value in found[:count].tolist()]
         return np.array(rows, ALARM_DTYPE)
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._parallel import open_pool
+from qcodes_parity._samples import Samples
 from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
@@ -23,6 +24,7 @@ from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import FitError, MissingTrackerError
 from qcodes_parity.experiments.offline.result import Replay
 from qcodes_parity.experiments.offline.tracking import OnEvents, track_shots, track_stream
+from qcodes_parity.experiments.pipeline import cuts_for
 from qcodes_parity.flip_report import ShotLayout
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import Record, Run, load_run, open_record
@@ -197,7 +199,9 @@ def _replay_run(
     chosen, used, smoother = request.prepare(calibration, start)
     if run.shot_samples and smoother:
         raise ValueError("smoothing is for a stream, but this run is made of shots")
-    blocks = map(normaliser_for(used, run.front_end, run.shot_samples).feed, run.blocks())
+    # The first release summed r, whose rounding decided a box whose codes add up to exactly 0.
+    cuts = cuts_for(chosen, used) if run.format_version > 1 else []
+    blocks = map(normaliser_for(used, run.front_end, run.shot_samples, cuts).feed, run.blocks())
     likeness = Resemblance(used)
     if origin == "given":
         blocks = map(partial(_watched, likeness), blocks)
@@ -327,7 +331,7 @@ def _numbered(record: Record, calibration: Calibration) -> Iterable[Normalised]:
         r = calibration.apply(block, remove_spurs=record.is_shots)
         if not record.is_shots:
             cleaner.clean(first, r)
-        yield Normalised(first, r)
+        yield Normalised(first, Samples(r))
         first += len(block)
 
 

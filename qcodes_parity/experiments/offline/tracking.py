@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qcodes_parity._samples import Samples
 from qcodes_parity._units import format_quantity
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.normalising import Normalised
@@ -29,7 +30,7 @@ def track_shots(
 ) -> Replay:
     finals: dict[str, list[Masks]] = {name: [] for name in trackers}
     samples = length = 0
-    for _, r, _ in blocks:
+    for r in (block.r for block in blocks):
         samples, length = samples + r.size // 2, r.shape[1]
         for name, tracker in trackers.items():
             finals[name].append(final_estimates(tracker, r))
@@ -80,13 +81,13 @@ def track_stream(
             kept[name].append(events)
 
     for tracked in pipeline.feed_all(blocks):
-        first, r = tracked.first, tracked.r
+        first = tracked.first
         if first > end:
             gaps.append((end, first))
         if smoother:
             take("smoothed", smoother.skip(first - end))
-            take("smoothed", smoother.update(r))
-        end = first + len(r)
+            take("smoothed", smoother.update(tracked.r))
+        end = tracked.end
         alarms = np.concatenate([alarms, tracked.alarms])
         for name, events in tracked.events.items():
             take(name, events)
@@ -94,8 +95,9 @@ def track_stream(
                 flips[name].append(tracked.flips[name])
         for name, masks in tracked.estimates.items():
             estimates.setdefault(name, []).append(masks)
-        if shown is None and len(r):
-            shown = replace(tracked, r=r[:EXCERPT_SAMPLES].copy())
+        if shown is None and end > first:
+            excerpt = tracked.samples.between(0, EXCERPT_SAMPLES).copy()
+            shown = replace(tracked, samples=Samples(excerpt))
     if smoother:
         take("smoothed", smoother.finish())
         flips["smoothed"].append(smoothed.feed(np.empty(0, EVENT_DTYPE), pipeline.samples))

@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 POLL = 0.05
 _STOP_TIMEOUT = 30.0
 _BATCH_SECONDS = 0.5
-_MOST_AT_ONCE, _LARGE_BLOCK = 1 << 19, 1 << 16  # samples
+_LARGE_BLOCK = 1 << 16  # samples
 _PRESSING_FILL = 0.25
-_AHEAD = 10  # blocks; more from a digitizer that can wait would only leave the processor's cache
+_AHEAD = 10  # blocks, or two takes; more from a digitizer that can wait would gain nothing
 
 
 def default_block(front_end: FrontEnd) -> int:
@@ -32,19 +32,28 @@ class Acquisition:
     """Streams `total` samples, or endlessly.
 
     When the queue is full, a digitizer that can wait does. From one that cannot, the block is
-    dropped, which shows as a gap of known length rather than as an overflow.
+    dropped, which shows as a gap of known length rather than as an overflow. Blocks that pile up
+    are taken together, up to `at_once` samples.
     """
 
     def __init__(
-        self, readout: "ParityReadout", prepare: int, block: int, capacity: int, total: int | None
+        self,
+        readout: "ParityReadout",
+        prepare: int,
+        block: int,
+        capacity: int,
+        total: int | None,
+        at_once: int = 0,
     ) -> None:
         self._stream = partial(readout.stream, block, self._deliver, prepare)
         self._digitizer, self._total = readout.homodyne.digitizer, total
-        capacity = capacity if self._digitizer.real_time else min(capacity, _AHEAD)
+        if not self._digitizer.real_time:
+            two_takes = 2 * at_once // block if block >= _LARGE_BLOCK else 0
+            capacity = min(capacity, max(_AHEAD, two_takes))
         self._queue: queue.Queue[Block] = queue.Queue(capacity)
         self._stopping, self._ended = threading.Event(), threading.Event()
         self._held: list[Block] = []
-        self._most_at_once, self.delivered = _MOST_AT_ONCE, 0
+        self._most_at_once, self.delivered = at_once, 0
         self._error: BaseException | None = None
         self._thread = threading.Thread(target=self._run, name="parity acquisition", daemon=True)
 
@@ -138,7 +147,6 @@ class ShotAcquisition(Acquisition):
         self, readout: "ParityReadout", shot: Shot, block: int, capacity: int, total: int | None
     ) -> None:
         super().__init__(readout, shot.prepare, block, capacity, total)
-        self._most_at_once = 0  # each block has its own readouts
         samples = readout.homodyne.front_end().samples_in(shot.duration)
         in_time = _BATCH_SECONDS / (shot.duration + readout.sequencer.reset_time.get())
         batch, shots = max(int(min(block / samples, in_time)), 1), total and total // samples

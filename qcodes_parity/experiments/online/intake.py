@@ -1,13 +1,14 @@
 """A run's blocks of codes, on their way through the checks and the pipeline."""
 
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 from typing import NamedTuple
 
 from qcodes_parity.calibration.normalising import StreamNormaliser
-from qcodes_parity.demodulation import Block, CodeFormat
-from qcodes_parity.drivers.code_checks import check_codes, refuse_clipping
+from qcodes_parity.demodulation import Block, CodeFormat, Codes
+from qcodes_parity.drivers.code_checks import check_codes, none_clipped, refuse_clipping
 from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock
 from qcodes_parity.experiments.relay import THREADS, Turns
 
@@ -34,13 +35,20 @@ class Intake:
         self.under_way.append(self._pipeline.relay.begin(lambda turns: self._take(blocks, turns)))
 
     def _take(self, blocks: list[Block], turns: Turns) -> Taken:
-        sound, fault = [], None
-        try:
-            for block in blocks:
-                check_codes(self._form, block.codes)
-                refuse_clipping(self._form, block.codes)
-                sound.append(block)
-        except Exception as error:
-            fault = error
+        sound, fault = _up_to_a_fault(blocks, partial(check_codes, self._form))
+        if sound and not none_clipped(self._form, [block.codes for block in sound]):
+            sound, clipping = _up_to_a_fault(sound, partial(refuse_clipping, self._form))
+            fault = clipping or fault
         normalise = partial(self._normaliser.feed, *sound)
         return Taken(sound, self._pipeline.track(normalise, turns) if sound else None, fault)
+
+
+def _up_to_a_fault(
+    blocks: list[Block], check: Callable[[Codes], None]
+) -> tuple[list[Block], Exception | None]:
+    for count, block in enumerate(blocks):
+        try:
+            check(block.codes)
+        except Exception as error:
+            return blocks[:count], error
+    return blocks, None

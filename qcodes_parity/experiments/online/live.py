@@ -36,4 +36,4 @@ class LiveState:
     @property
     def time(self) -> float:
         """Seconds of signal so far."""
-        return (self.block.first + len(self.block.r)) * self.calibration.dt
+        return self.block.end * self.calibration.dt

@@ -14,7 +14,7 @@ import numpy as np
 
 from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import Normalised, StreamNormaliser, normaliser_for
+from qcodes_parity.calibration.normalising import StreamNormaliser, normaliser_for
 from qcodes_parity.demodulation import Block
 from qcodes_parity.drivers.code_checks import clipped_fraction
 from qcodes_parity.drivers.snapshot import snapshot_json
@@ -25,7 +25,7 @@ from qcodes_parity.experiments.online.acquisition import POLL, Acquisition, Shot
 from qcodes_parity.experiments.online.intake import Intake
 from qcodes_parity.experiments.online.live import LiveState
 from qcodes_parity.experiments.online.writer_thread import WriterThread
-from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, pipeline_for
+from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, cuts_for, pipeline_for
 from qcodes_parity.shots import Shot
 from qcodes_parity.storage.run_layout import RunHeader
 from qcodes_parity.storage.run_writer import RunWriter
@@ -72,6 +72,8 @@ class RunSession:
         self.path, self.front_end = path, readout.homodyne.front_end()
         self.total = total = None if seconds is None else self.front_end.samples_in(seconds)
         self.pipeline = pipeline_for(trackers, calibration, options.shot_samples)
+        self._cuts = cuts_for(trackers, calibration)
+        normaliser = normaliser_for(calibration, self.front_end, options.shot_samples, self._cuts)
         initial, sizes = Encoding[options.initial], (options.block_samples, options.queue_blocks)
         self.acquisition: Acquisition
         if options.shot_samples:
@@ -81,7 +83,8 @@ class RunSession:
             shot = Shot(initial, duration, readout=readout.sequencer.has_readout)
             self.acquisition = ShotAcquisition(readout, shot, *sizes, self.total)
         else:
-            self.acquisition = Acquisition(readout, initial, *sizes, total)
+            at_once = self.pipeline.samples_at_once(normaliser.cuts)
+            self.acquisition = Acquisition(readout, initial, *sizes, total, at_once)
         self.latest: TrackedBlock | None = None
         self.error: BaseException | None = None
         self.started, self.done = threading.Event(), threading.Event()
@@ -94,7 +97,6 @@ class RunSession:
         self._watch = SettingsWatch(hold.owner.controls, self._note_change)
         self._changes: deque[tuple[Any, ...]] = deque()
         self._began = time.monotonic()
-        normaliser = normaliser_for(calibration, self.front_end, options.shot_samples)
         self._intake = Intake(self.front_end.codes, normaliser, self.pipeline)
         self._interrupted = False
         self._writing: WriterThread | None = None
@@ -263,8 +265,10 @@ class RunSession:
         form = self.front_end.codes
         codes = np.full((2 * self.front_end.decimation, 2, form.quadratures), form.high, form.dtype)
         clipped_fraction(form, codes)
-        r = StreamNormaliser(self._calibration, self.front_end).feed(Block(0, codes)).r
-        list(Pipeline(self.pipeline.trackers, self._calibration).feed_all([Normalised(1, r)]))
+        normaliser = StreamNormaliser(self._calibration, self.front_end, self._cuts)
+        after_a_gap = normaliser.feed(Block(self.front_end.decimation, codes))
+        after_a_gap.samples.between(0, 1)
+        list(Pipeline(self.pipeline.trackers, self._calibration).feed_all([after_a_gap]))
 
     def _note_gap(self, lost: int, writing: WriterThread) -> None:
         writing.gap(self._next, lost)

@@ -13,7 +13,7 @@ from qcodes_parity.storage.run_layout import CHANGE_DTYPE, EXCERPT_SAMPLES, GAP_
 from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.trackers.events import Masks
 
-_BACKLOG = 8
+_BACKLOG = 4
 
 
 class WriterThread:
@@ -62,15 +62,14 @@ class WriterThread:
     def _write(self, tracked: TrackedBlock, raw: list[Codes], readouts: Masks | None) -> None:
         writer = self._writer
         raw = [codes for codes in raw if len(codes)]
-        if len(tracked.r) or raw:
+        if len(tracked.samples) or raw:
             writer.claim_name()
         for codes in raw:
             writer.append("raw", codes)
         if tracked.first == self._excerpt < EXCERPT_SAMPLES:
-            writer.append(
-                "excerpt", tracked.r[: EXCERPT_SAMPLES - tracked.first].astype(np.float32)
-            )
-            self._excerpt += len(tracked.r)
+            excerpt = tracked.samples.between(0, EXCERPT_SAMPLES - tracked.first)
+            writer.append("excerpt", excerpt.astype(np.float32))
+            self._excerpt = tracked.end
         writer.append("alarms", tracked.alarms)
         for name, events in tracked.events.items():
             writer.append(f"events/{name}", events)
@@ -79,7 +78,7 @@ class WriterThread:
             writer.append(f"estimates/{name}", estimates)
         if readouts is not None:
             writer.append("readouts", readouts)
-        writer.samples = tracked.first + len(tracked.r)
+        writer.samples = tracked.end
         self._commit_if_due()
 
     def _commit_if_due(self) -> None:
