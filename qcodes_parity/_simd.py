@@ -182,6 +182,18 @@ def even_lanes(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def folded(_: Any, vector: Any) -> Any:
+    """The first half of the lanes plus the second."""
+    half = vector.count // 2
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (x,) = values
+        return builder.fadd(*(_shuffle(builder, x, x, range(k, k + half)) for k in (0, half)))
+
+    return LanesType(half, vector.element)(vector), lower
+
+
+@intrinsic
 def narrowed(_: Any, vector: Any) -> Any:
     """As float32."""
     narrow = LanesType(vector.count, types.float32)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prepared import with_prepared
 from references import CHI, DT, KAPPA, MU, TAU, hmm, ideal_signal, transition_matrix
+from scipy.signal import lfilter
 
 from qcodes_parity import load_run
 from qcodes_parity._buffers import Buffers
@@ -56,6 +57,23 @@ def test_events_are_those_of_the_means_at_each_steps_last_sample(name, stride):
     coarse = build(name, dt=stride * DT, **plain).update(means(STREAM, stride))
     assert len(found) > 20
     assert found.tolist() == [((n + 1) * stride - 1, mask) for n, mask in coarse.tolist()]
+
+
+@given(stride=st.integers(2, 14), cut=st.integers(0, 40))
+def test_long_steps_are_capped_and_whitened_sample_by_sample(stride, cut):
+    filters, r = [[0.3, -0.1, 0.05, 0.02, 0.1], [0.2]], STREAM[:3000].copy()
+    r[::311] *= 1e4
+    limit, white = 3 + 12 * np.sqrt(TAU / DT), np.empty_like(r)
+    for k, a in enumerate(filters):
+        taps = np.array([1, *np.negative(a)])
+        white[:, k] = lfilter(taps / taps.sum(), 1, r[:, k].clip(-limit, limit) - 1) + 1
+    tracker = build("resonator", stride=stride, noise_filter=filters)
+    for block in np.split(r, [cut]):
+        tracker.update(block)
+    coarse, steps = build("resonator", dt=stride * DT, noise_filter=[[], []]), means(white, stride)
+    coarse._setup[2][:] = 1e9  # so that it does not cap them again
+    coarse.update(steps)
+    assert tracker.probabilities == pytest.approx(coarse.probabilities, rel=1e-6)
 
 
 @each_kind

@@ -17,13 +17,12 @@ from qcodes_parity._simd import (
     lane,
     larger,
     load,
-    prefetch,
     smaller,
     store,
     swapped,
-    total,
 )
 from qcodes_parity._validation import Floats
+from qcodes_parity.trackers._whitening import MAX_ORDER, whiten, whiten_steps
 from qcodes_parity.trackers.events import (
     EVENT_DTYPE,
     NOT_FINITE,
@@ -32,9 +31,8 @@ from qcodes_parity.trackers.events import (
     Masks,
     read_stops,
 )
-from qcodes_parity.trackers.steps import date_steps, four_means, four_times
+from qcodes_parity.trackers.steps import date_steps
 
-MAX_ORDER = 8
 # The state: estimate, log2 of the true over the held differences between complements, eight
 # weights, as many again for each qubit having leaked, four rows of fields (12 real, 12 imaginary,
 # 23 real, 23 imaginary), and past samples.
@@ -57,36 +55,6 @@ _MAX_BITS = 200.0
 _LARGE, _SMALL = 2.0**200, 2.0**-200
 _FADED, _BOOST_BITS = 2.0**-28, 4
 _CHUNK = 512  # samples, which stay in the nearest cache
-
-
-@inlined
-def _whiten(r: Floats, taps: Floats, limit: Floats, capped: Floats, out: Floats) -> bool:
-    """Undo the amplifier's filter, after capping outliers; False on NaN or infinity.
-
-    Each row of `taps` repeats both channels four times. `capped` begins with the past samples, and
-    both it and `out` have room for four more samples than they need.
-    """
-    past, tops = 2 * MAX_ORDER, four_times(load(limit, 0, 2))
-    probe = tops * 0.0
-    whole = r.size // 8 * 8
-    for n in range(0, whole, 8):
-        probe = fma(load(r, n, 8), 0.0, probe)
-        store(capped, past + n, smaller(larger(load(r, n, 8), 0.0 - tops), tops))
-    if whole < r.size:
-        samples = four_means(r, whole // 2, len(r), 1, 1.0)
-        probe = fma(samples, 0.0, probe)
-        store(capped, past + whole, smaller(larger(samples, 0.0 - tops), tops))
-    tap = load(taps, 0, 8)
-    for n in range(0, r.size, 8):
-        prefetch(r, r.size + n)
-        store(out, n, tap * load(capped, past + n, 8))
-    for lag in range(1, len(taps)):
-        tap = load(taps, 8 * lag, 8)
-        for n in range(0, r.size, 8):
-            store(out, n, fma(tap, load(capped, past + n - 2 * lag, 8), load(out, n, 8)))
-    for k in range(past):
-        capped[k] = capped[r.size + k]
-    return lane(total(probe), 0) == 0
 
 
 @inlined
@@ -250,11 +218,13 @@ def advance(r: Floats, setup: Setup, state: Floats, events: Events) -> int:
         capped[k] = state[HISTORY + k]
     for start in range(0, len(r), chunk):
         samples = r[start : start + chunk]
-        if not _whiten(samples, taps, limit, capped, y):
+        if stride == 1:
+            is_finite = whiten(samples, taps, limit, capped, y)
+        else:
+            is_finite = whiten_steps(samples, stride, taps, limit, capped, y)
+        if not is_finite:
             return NOT_FINITE
         steps = len(samples) // stride
-        for step in range(0, steps if stride > 1 else 0, 4):
-            store(y, 2 * step, four_means(y, step, steps, stride, 1 / stride))
         found = _follow(y, steps, model, bits, symmetric, state, events[count:])
         count = date_steps(events, count, found, start, stride)
     for k in range(2 * MAX_ORDER):
