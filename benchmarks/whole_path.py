@@ -21,6 +21,8 @@ from qcodes_parity.sim_backend import simulated_station
 PAPER_RATE, BLOCK = 1e8, 1 << 17
 # The prepared signal does not ring, so these resonators are quick. They cost the same as slow ones.
 WITH_RESONATOR = ["resonator,kappa=20MHz,chi=60MHz", "boxcar", "half-boxcar", "double-threshold"]
+PUBLISHED = {"preset": "published", "tuned": True, "digitizer": {"sample_rate": PAPER_RATE}}
+ALL_FIVE = ["resonator", "bayesian", "boxcar", "half-boxcar", "double-threshold"]
 CASES = {
     "four trackers, stride 4": {"stride": 4},
     "four trackers": {},
@@ -31,18 +33,17 @@ CASES = {
 
 
 class Bench:
-    def __init__(self, folder: str) -> None:
-        self.station = simulated_station()
+    def __init__(self, folder: str, device: str, queue_blocks: int) -> None:
+        self.station = simulated_station(PUBLISHED if device == "published" else device)
         self.calibration = Calibrator(self.station.readout).calibrate_signals()
         self.readout, self.digitizer = with_prepared(self.station)
-        self.path = Path(folder, "run.h5")
+        self.path, self.device, self.queue_blocks = Path(folder, "run.h5"), device, queue_blocks
 
     def start(self, samples: float, pace: float | None, **options: object) -> TrackingExperiment:
         self.path.unlink(missing_ok=True)
         self.digitizer.pace, self.digitizer.real_time = pace, pace is not None
-        experiment = TrackingExperiment(
-            self.readout, self.calibration, block_samples=BLOCK, **options
-        )
+        sizes = {"block_samples": BLOCK, "queue_blocks": self.queue_blocks}
+        experiment = TrackingExperiment(self.readout, self.calibration, **sizes, **options)
         experiment.start(samples / PAPER_RATE, self.path)
         return experiment
 
@@ -84,9 +85,11 @@ class Bench:
 
     def minute(self) -> None:
         """Paced at the paper's rate, with `resonator` among the trackers."""
-        for stride in (4, 8):
+        is_ideal = self.device == "ideal"
+        trackers, strides = (WITH_RESONATOR, [4, 8]) if is_ideal else (ALL_FIVE, ["auto"])
+        for stride in strides:
             try:
-                delays, used = self._paced(PAPER_RATE, 60, trackers=WITH_RESONATOR, stride=stride)
+                delays, used = self._paced(PAPER_RATE, 60, trackers=trackers, stride=stride)
             except AcquisitionError as error:
                 print(f"stride {stride}: {error}")
                 continue
@@ -136,9 +139,11 @@ class Bench:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("test", choices=["speed", "memory", "minute", "load", "view"])
+    parser.add_argument("--device", choices=["ideal", "published"], default="ideal")
+    parser.add_argument("--queue-blocks", type=int, default=128)
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        test = parser.parse_args().test
-        getattr(Bench(folder), test)()
+        getattr(Bench(folder, options.device, options.queue_blocks), options.test)()
 
 
 if __name__ == "__main__":
