@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import lane, load, pack, store
+from qcodes_parity._simd import Lanes, all_at_most, fma, joined, lane, load, pack, store
 from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.trackers.events import (
@@ -58,6 +58,37 @@ def _report(flip: int, sample: int, state: Floats, events: Events, count: int) -
     return count + (flip != 0)
 
 
+@inlined
+def _halves_of_two(r: Floats, start: int, box: int) -> tuple[Lanes, ...]:
+    half = box // 2
+    if box == 2:
+        at = 2 * start
+        return load(r, at, 2), load(r, at + 2, 2), load(r, at + 4, 2), load(r, at + 6, 2)
+    starts = (start, start + half, start + box, start + box + half)
+    a, b, c, d = four_sums(r, starts, half, 2, pack((0.0, 0.0)))
+    if box % 2:
+        b = b + load(r, 2 * (start + box - 1), 2)
+        d = d + load(r, 2 * (start + 2 * box - 1), 2)
+    return a, b, c, d
+
+
+@inlined
+def _pass_quiet_boxes(
+    r: Floats, start: int, box: int, middle_limit: float, state: Floats
+) -> tuple[int, tuple[Lanes, ...]]:
+    """Up to two boxes that may hold a flip, or are the last. Gives their start and their halves."""
+    parity12, parity23 = PARITIES[int(state[0])]
+    against = pack((-1.0 * parity12, -1.0 * parity23))
+    while True:
+        halves = a, b, c, d = _halves_of_two(r, start, box)
+        sums = joined((a + b) * against, (c + d) * against)
+        # Adding 0 times the sums turns infinity into NaN, which is not at most anything.
+        if start + 4 * box > len(r) or not all_at_most(fma(sums, 0.0, sums), -middle_limit):
+            return start, halves
+        state[LAST_FLIP], start = 0, start + 2 * box
+        store(state, PREVIOUS, d)
+
+
 @kernel
 def advance(
     r: Floats, box: int, threshold: float, recheck: bool, state: Floats, events: Events
@@ -67,13 +98,7 @@ def advance(
     running = load(state, RUNNING, 2)
     while start < len(r):
         if filled == 0 and half and start + 2 * box <= len(r):
-            halves = (start, start + half, start + box, start + box + half)
-            a, b, c, d = four_sums(r, halves, half, 2, pack((0.0, 0.0)))
-            if box % 2:
-                b, d = (
-                    b + load(r, 2 * (start + box - 1), 2),
-                    d + load(r, 2 * (start + 2 * box - 1), 2),
-                )
+            start, (a, b, c, d) = _pass_quiet_boxes(r, start, box, threshold * box, state)
             everything = (a + b) + (c + d)
             if math.isfinite(lane(everything, 0) + lane(everything, 1)):
                 for first, second in ((a, b), (c, d)):
