@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from qcodes_parity._bins import Binned, Cut
 from qcodes_parity._jit import inlined, kernel
+from qcodes_parity._simd import fma, lane, larger, load, swapped
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.calibration.parts import complexes
@@ -30,8 +31,9 @@ _RELAXATIONS = 60  # over which a parity's share of the time is judged
 # Of each kind, before it can ring again; so a signal that goes on turning rings once.
 _CALM_VERDICTS = (20, 5000, 20)
 # Each channel's settings, and its state.
-VARIANCE, BRIGHT, NEAREST, DARK_BINS, SILENT_BINS, SHARE_BINS, ODD_SIDE = range(7)
+ANGLE_VARIANCE, BRIGHT, NEAREST, DARK_BINS, SILENT_BINS, SHARE_BINS, ODD_SIDE = range(7)
 SEEN, SUM, SQUARES, QUIET, QUIET_I, QUIET_Q, JUDGED, ODD, RINGING = range(9)
+Model = tuple[Floats, Floats, Floats]  # the terms of a position, the directions, the settings
 
 
 class PlaneWatch:
@@ -47,8 +49,9 @@ class PlaneWatch:
         dark, unmixing = complexes(marks.dark), calibration.unmixing
         matrix = np.array(unmixing.matrix) if unmixing else np.eye(4)
         offset = np.array(unmixing.offset if unmixing else np.zeros(4)).view(complex)
-        self._matrix = weights[:, None] * (matrix[::2] + 1j * matrix[1::2]) / self._size
-        self._offset = weights * (offset - dark)
+        rows = weights[:, None] * (matrix[::2] + 1j * matrix[1::2]) / self._size
+        # What each of the four sums adds to both channels' positions, and then a constant.
+        self._terms = np.vstack([rows.T, weights * (offset - dark)]).copy().view(float)
         places = weights[:, None] * (complexes(marks.states) - dark[:, None])
         self._settings = np.array(
             [_settings(calibration, k, places[k], self._size * dt) for k in (0, 1)]
@@ -56,7 +59,7 @@ class PlaneWatch:
         # The brightest state stands in for those that are too dark to have a direction.
         brightest = np.take_along_axis(places, abs(places).argmax(axis=1)[:, None], axis=1)
         bright = np.where(abs(places) > self._settings[:, [BRIGHT]], places, brightest)
-        self._directions = np.exp(1j * np.angle(bright))
+        self._directions = np.stack([np.cos(np.angle(bright)), np.sin(np.angle(bright))], axis=1)
         self._sums, self._state = np.zeros(4), np.zeros((2, RINGING + len(KINDS)))
         self._filled, self.cut = 0, Cut(self._size, self._size, of_parts=True)
 
@@ -73,12 +76,14 @@ class PlaneWatch:
 
     def judge(self, binned: Binned) -> Alarms:
         """As `feed`, from the sums of its `cut`."""
-        totals, before = binned.values, binned.since % self._size
-        found = np.empty((6 * len(totals), 4))
-        model = (self._matrix, self._offset, self._directions, self._settings)
-        count = _watch(totals, self._size, before, *model, self._state, found)
-        rows = [(n, c, KINDS[int(kind)], value) for n, c, kind, value in found[:count].tolist()]
-        return np.array(rows, ALARM_DTYPE)
+        found = np.empty((6 * len(binned.values), 4))
+        model = (self._terms, self._directions, self._settings)
+        count = _watch(binned.values, self._size, model, self._state, found)
+        rows = [(n, c, KINDS[int(kind)], x) for n, c, kind, x in sorted(found[:count].tolist())]
+        alarms = np.array(rows, ALARM_DTYPE)
+        if count:
+            alarms["sample"] = binned.last_samples(alarms["sample"])
+        return alarms
 
 
 def _settings(calibration: Calibration, k: int, places: Complexes, width: float) -> list[float]:
@@ -94,7 +99,7 @@ def _settings(calibration: Calibration, k: int, places: Complexes, width: float)
     odd_share = (1 - np.prod((down - up) / rates)) / 2
     is_odd = np.array(PARITIES)[:, k] < 0
     return [
-        variance,
+        variance / abs(places).max() ** 2,
         _BRIGHT * abs(places).max(),
         nearest,
         dark_bins,
@@ -105,22 +110,23 @@ def _settings(calibration: Calibration, k: int, places: Complexes, width: float)
 
 
 @inlined
-def _angle(z: complex) -> float:
-    """Near 0, where it nearly always is, a ratio gives it to 2e-4 and five times sooner."""
-    if abs(z.imag) >= 0.5 * z.real:
-        return math.atan2(z.imag, z.real)
-    return z.imag * (15 * z.real**2 + 4 * z.imag**2) / (z.real * (15 * z.real**2 + 9 * z.imag**2))
+def _squared_angle(z: complex, directions: Floats) -> float:
+    """From the nearest of eight directions, given as their cosines and then their sines."""
+    along = fma(load(directions, 0, 8), z.real, load(directions, 8, 8) * z.imag)
+    along = larger(along, swapped(along, 4))
+    along = larger(along, swapped(along, 2))
+    x = lane(larger(along, swapped(along, 1)), 0)
+    yy = max(z.real**2 + z.imag**2 - x**2, 0.0)
+    if x <= 0 or 4 * yy >= x**2:
+        return math.atan2(math.sqrt(yy), x) ** 2
+    # Near 0, where it nearly always is, a ratio gives it to 2e-4 and five times sooner.
+    return yy * (15 * x**2 + 4 * yy) ** 2 / (x * (15 * x**2 + 9 * yy)) ** 2
 
 
 @inlined
-def _turn(z: complex, directions: Complexes, settings: Floats, state: Floats) -> float:
+def _turn(z: complex, directions: Floats, settings: Floats, state: Floats) -> float:
     """The rms angle from the nearest state at the end of a window, less what chance allows."""
-    nearest = complex(-math.inf, 0.0)
-    for direction in directions:
-        turned = z * direction.conjugate()
-        nearest = turned if turned.real > nearest.real else nearest
-    angle = _angle(nearest)
-    excess = angle**2 - settings[VARIANCE] * (_BRIGHT / settings[BRIGHT]) ** 2
+    excess = _squared_angle(z, directions) - settings[ANGLE_VARIANCE]
     state[SEEN] += 1
     state[SUM] += excess
     state[SQUARES] += excess**2
@@ -155,41 +161,55 @@ def _odd_share(z: complex, settings: Floats, state: Floats) -> float:
     return share if share > 0.7 else 0.0
 
 
-@kernel
-def _watch(
-    totals: Floats,
-    size: int,
-    filled: int,
-    matrix: Complexes,
-    offset: Complexes,
-    directions: Complexes,
-    settings: Floats,
-    states: Floats,
-    alarms: Floats,
+@inlined
+def _rings_anew(kind: int, verdict: float, state: Floats) -> bool:
+    """A verdict is NaN while undecided, 0 if all is well, or else the alarm's value."""
+    was_ringing = state[RINGING + kind] > 0
+    if verdict > 0:
+        state[RINGING + kind] = _CALM_VERDICTS[kind]
+    elif was_ringing and verdict == 0:
+        state[RINGING + kind] -= 1
+    return verdict > 0 and not was_ringing
+
+
+@inlined
+def _judge(
+    z: complex, size: int, directions: Floats, settings: Floats, state: Floats
+) -> tuple[float, float, float]:
+    """One bin's verdict of each kind."""
+    turned, dark = math.nan, 0.0
+    if z.real**2 + z.imag**2 > settings[BRIGHT] ** 2:
+        turned = _turn(z, directions, settings, state)
+        state[QUIET] = state[QUIET_I] = state[QUIET_Q] = 0.0
+    else:
+        dark = _darkness(z, settings, state) * size
+    return turned, dark, _odd_share(z, settings, state)
+
+
+@inlined
+def _watch_channel(
+    totals: Floats, k: int, size: int, model: Model, state: Floats, alarms: Floats
 ) -> int:
-    """`totals` are the sums of bins, of which the first had `filled` samples before these."""
-    count, verdicts = 0, np.empty(3)
-    for index in range(len(totals)):
-        a, b, c, d = totals[index, 0], totals[index, 1], totals[index, 2], totals[index, 3]
-        stop = (index + 1) * size - filled
-        for k in range(2):
-            row, state = matrix[k], states[k]
-            z = row[0] * a + row[1] * b + row[2] * c + row[3] * d + offset[k]
-            # Each is NaN while undecided, 0 if all is well, or else the alarm's value.
-            verdicts[TURNED], verdicts[DARK] = math.nan, 0.0
-            if z.real**2 + z.imag**2 > settings[k, BRIGHT] ** 2:
-                verdicts[TURNED] = _turn(z, directions[k], settings[k], state)
-                state[QUIET] = state[QUIET_I] = state[QUIET_Q] = 0.0
-            else:
-                verdicts[DARK] = _darkness(z, settings[k], state) * size
-            verdicts[INVERTED] = _odd_share(z, settings[k], state)
-            for kind in range(3):
-                if verdicts[kind] > 0 and not state[RINGING + kind]:
-                    alarms[count, 0], alarms[count, 1] = stop - 1, k
-                    alarms[count, 2], alarms[count, 3] = kind, verdicts[kind]
-                    count += 1
-                if verdicts[kind] > 0:
-                    state[RINGING + kind] = _CALM_VERDICTS[kind]
-                elif verdicts[kind] == 0:
-                    state[RINGING + kind] = max(state[RINGING + kind] - 1, 0)
+    terms, directions, settings, count = model[0], model[1][k], model[2][k], 0
+    for row in range(len(totals)):
+        place = load(terms, 16 + 2 * k, 2)
+        for part in range(4):
+            place = fma(load(terms, 4 * part + 2 * k, 2), totals[row, part], place)
+        verdicts = _judge(
+            complex(lane(place, 0), lane(place, 1)), size, directions, settings, state
+        )
+        for kind in range(3):
+            if _rings_anew(kind, verdicts[kind], state):
+                alarms[count, 0], alarms[count, 1] = row, k
+                alarms[count, 2], alarms[count, 3] = kind, verdicts[kind]
+                count += 1
+    return count
+
+
+@kernel
+def _watch(totals: Floats, size: int, model: Model, states: Floats, alarms: Floats) -> int:
+    """`totals` are the sums of bins, in which the alarms are counted; channel after channel."""
+    count = 0
+    for k in range(2):
+        count += _watch_channel(totals, k, size, model, states[k], alarms[count:])
     return count

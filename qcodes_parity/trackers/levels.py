@@ -30,6 +30,7 @@ SCALE = 10
 SCATTER = 12
 ALARM = 14
 STATE_SIZE = 16
+Channel = tuple[float, float, float, float, float]  # its values from LAST to SCATTER
 _BIN_TAUS = 6
 _WINDOW_BINS = 512
 DEFAULT_TIME_CONSTANT_TAUS = 5000
@@ -79,17 +80,38 @@ class LevelWatch:
 
 
 @inlined
-def _close_bin(mean: float, c: int, gain: float, variance: float, state: Floats) -> None:
-    now = min(max((mean - state[SHIFT + c]) / state[SCALE + c], -1e3), 1e3)
-    last, before = state[LAST + c], state[BEFORE + c]
+def _closed(mean: float, gain: float, limit: float, channel: Channel) -> Channel:
+    if not math.isfinite(mean):
+        return channel
+    last, before, shift, scale, scatter = channel
+    now = min(max((mean - shift) / scale, -1e3), 1e3)
     if before * now > 0 and min(abs(before), abs(now)) > 0.4:
         side = math.copysign(1.0, now)
-        limit = 4 * math.sqrt(variance)
-        step = gain * state[SCALE + c] * min(max(last - side, -limit), limit)
-        state[SHIFT + c] += step
-        state[SCALE + c] = max(state[SCALE + c] + _SCALE_SHARE * side * step, 0.05)
-    state[BEFORE + c], state[LAST + c] = last, now
-    state[SCATTER + c] += min((abs(now) - 1) ** 2, 4.0)
+        step = gain * scale * min(max(last - side, -limit), limit)
+        shift, scale = shift + step, max(scale + _SCALE_SHARE * side * step, 0.05)
+    return now, last, shift, scale, scatter + min((abs(now) - 1) ** 2, 4.0)
+
+
+@inlined
+def _close_bins(sums: Floats, size: int, gain: float, variance: Floats, state: Floats) -> None:
+    limit12, limit23 = 4 * math.sqrt(variance[0]), 4 * math.sqrt(variance[1])
+    first, second = _channel(state, 0), _channel(state, 1)
+    for row in range(len(sums)):
+        first = _closed(sums[row, 0] / size, gain, limit12, first)
+        second = _closed(sums[row, 1] / size, gain, limit23, second)
+    for k in range(5):
+        state[LAST + 2 * k], state[LAST + 2 * k + 1] = first[k], second[k]
+
+
+@inlined
+def _channel(state: Floats, c: int) -> Channel:
+    return (
+        state[LAST + c],
+        state[BEFORE + c],
+        state[SHIFT + c],
+        state[SCALE + c],
+        state[SCATTER + c],
+    )
 
 
 @inlined
@@ -108,30 +130,28 @@ def _verdict(c: int, variance: float, state: Floats) -> tuple[int, float]:
 def _watch(
     r: Floats, size: int, gain: float, variance: Floats, state: Floats, out: Floats, alarms: Floats
 ) -> int:
-    count, start, filled = 0, 0, int(state[FILLED])
-    sums = np.empty(((filled + len(r)) // size + 1, 2))
-    store(sums, 0, load(state, SUM, 2))
-    bins = sum_bins(r, size, filled, pack((0.0, 0.0)), sums)
-    for row in range(bins + 1):
-        stop = min((row + 1) * size - filled, len(r))
+    count, filled, sums, bins = 0, int(state[FILLED]), r, len(r)
+    if size > 1:
+        sums = np.empty(((filled + len(r)) // size + 1, 2))
+        store(sums, 0, load(state, SUM, 2))
+        bins = sum_bins(r, size, filled, pack((0.0, 0.0)), sums)
+        state[FILLED] = (filled + len(r)) % size
+        store(state, SUM, load(sums, 2 * bins, 2))
+    row = 0
+    while True:
         if len(out):
             shift, factor = load(state, SHIFT, 2), 1.0 / load(state, SCALE, 2)
-            for n in range(start, stop):
+            for n in range(max(row * size - filled, 0), min((row + 1) * size - filled, len(r))):
                 store(out, 2 * n, (load(r, 2 * n, 2) - shift) * factor)
         if row == bins:
-            break
-        start = stop
-        for c in range(2):
-            if math.isfinite(sums[row, c]):
-                _close_bin(sums[row, c] / size, c, gain, variance[c], state)
-        state[BINS] = (int(state[BINS]) + 1) % _WINDOW_BINS
+            return count
+        taken = 1 if len(out) else min(bins - row, _WINDOW_BINS - int(state[BINS]))
+        _close_bins(sums[row : row + taken], size, gain, variance, state)
+        row, state[BINS] = row + taken, (int(state[BINS]) + taken) % _WINDOW_BINS
         for c in range(2 if state[BINS] == 0 else 0):
             kind, value = _verdict(c, variance[c], state)
             if kind and not state[ALARM + c]:
-                alarms[count, 0], alarms[count, 1] = stop - 1, c
+                alarms[count, 0], alarms[count, 1] = row * size - filled - 1, c
                 alarms[count, 2], alarms[count, 3] = kind, value
                 count += 1
             state[ALARM + c] = kind
-    state[FILLED] = (filled + len(r)) % size
-    store(state, SUM, load(sums, 2 * bins, 2))
-    return count
