@@ -51,7 +51,7 @@ class Bench:
         """The best of several tries of each, in turns, since the host's load comes and goes."""
         r, rates = ideal_signal(np.random.default_rng(0), 1_000_000)[0], {}
         for _ in range(5):
-            peer = len(r) / timeit.timeit(lambda: hmm().score(r), number=1)
+            peer = len(r) / min(timeit.repeat(lambda: hmm().score(r), number=1, repeat=3))
             rates.setdefault("hmmlearn score", []).append(peer)
             for name, options in CASES.items():
                 samples = self.start(3e8 if "raw" in name else 1e9, None, **options).wait().samples
