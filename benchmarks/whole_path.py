@@ -1,10 +1,13 @@
 """The whole path, from prepared integer blocks to the file: speed, memory, load and delay."""
 
 import argparse
+import contextlib
+import multiprocessing
 import os
 import tempfile
 import time
 import timeit
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -33,17 +36,18 @@ CASES = {
 
 
 class Bench:
-    def __init__(self, folder: str, device: str, queue_blocks: int) -> None:
+    def __init__(self, folder: str, device: str) -> None:
         self.station = simulated_station(PUBLISHED if device == "published" else device)
         self.calibration = Calibrator(self.station.readout).calibrate_signals()
         self.readout, self.digitizer = with_prepared(self.station)
-        self.path, self.device, self.queue_blocks = Path(folder, "run.h5"), device, queue_blocks
+        self.path, self.device = Path(folder, "run.h5"), device
 
     def start(self, samples: float, pace: float | None, **options: object) -> TrackingExperiment:
         self.path.unlink(missing_ok=True)
         self.digitizer.pace, self.digitizer.real_time = pace, pace is not None
-        sizes = {"block_samples": BLOCK, "queue_blocks": self.queue_blocks}
-        experiment = TrackingExperiment(self.readout, self.calibration, **sizes, **options)
+        experiment = TrackingExperiment(
+            self.readout, self.calibration, block_samples=BLOCK, **options
+        )
         experiment.start(samples / PAPER_RATE, self.path)
         return experiment
 
@@ -136,14 +140,37 @@ class Bench:
         return delays, resident
 
 
+def _spin() -> None:
+    if hasattr(os, "SCHED_IDLE"):
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    else:
+        psutil.Process().nice(getattr(psutil, "IDLE_PRIORITY_CLASS", 19))
+    while multiprocessing.parent_process().is_alive():
+        sum(range(100_000))
+
+
+@contextlib.contextmanager
+def cores_kept_awake(cores: int) -> Iterator[None]:
+    """A virtual machine's core that falls idle may wait milliseconds for its host to wake it."""
+    spinners = [multiprocessing.get_context("spawn").Process(target=_spin) for _ in range(cores)]
+    for spinner in spinners:
+        spinner.start()
+    try:
+        yield
+    finally:
+        for spinner in spinners:
+            spinner.terminate()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("test", choices=["speed", "memory", "minute", "load", "view"])
     parser.add_argument("--device", choices=["ideal", "published"], default="ideal")
-    parser.add_argument("--queue-blocks", type=int, default=128)
+    parser.add_argument("--keep-awake", action="store_true", help="spin where a core would idle")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        getattr(Bench(folder, options.device, options.queue_blocks), options.test)()
+    cores = os.cpu_count() if options.keep_awake else 0
+    with cores_kept_awake(cores), tempfile.TemporaryDirectory() as folder:
+        getattr(Bench(folder, options.device), options.test)()
 
 
 if __name__ == "__main__":
