@@ -2,6 +2,7 @@
 
 import _thread
 import errno
+import gc
 import shutil
 import subprocess
 import sys
@@ -201,6 +202,14 @@ def test_a_slow_consumer_loses_samples_openly_instead_of_growing(station, calibr
     assert first_gap["start"] == (1 + 4) * BLOCK  # the one that was tracked, and a full queue
     assert first_gap["length"] >= 25 * BLOCK
     assert kept + run.gaps["length"].sum() == run.samples == 40 * BLOCK
+
+
+def test_garbage_is_collected_before_a_digitizer_that_cannot_wait_starts(rig, monkeypatch):
+    was_streaming = []
+    monkeypatch.setattr(gc, "collect", lambda: was_streaming.append(rig.digitizer.streaming))
+    rig.digitizer.real_time = True
+    rig.experiment().run(BLOCK * 1e-8, rig.path, progress=False)
+    assert was_streaming == [False]
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The work of one run, from switching the pumps on to closing the file."""
 
+import gc
 import math
 import threading
 import time
@@ -233,6 +234,8 @@ class RunSession:
         )
         self._writer = RunWriter(self.path, header, self._overwrite)
         self._writing = writing = WriterThread(self._writer, self._changes)
+        if self._readout.homodyne.digitizer.real_time:
+            gc.collect()  # or one may fall due in the run, and halt all threads for 0.1 s or more
         self._began = time.monotonic()
         self.acquisition.start()
         self.started.set()
