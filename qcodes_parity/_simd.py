@@ -163,6 +163,10 @@ def _rearrangement(source: Callable[[int, int], int]) -> Any:
 swapped = _rearrangement(operator.xor)
 # Fills both lanes of each neighbouring pair from its lane 0 or 1.
 doubled = _rearrangement(lambda index, which: index & ~1 | which)
+# From so many rows of four pairs, to four rows of so many pairs.
+pairs_transposed = _rearrangement(
+    lambda index, rows: index // 2 % rows * 8 + index // (2 * rows) * 2 + index % 2
+)
 
 
 @intrinsic

@@ -19,6 +19,8 @@ from qcodes_parity._simd import (
     narrow_exp2,
     narrowed,
     pack,
+    pairs_transposed,
+    prefetch,
     size,
     store,
     swapped,
@@ -42,9 +44,11 @@ from qcodes_parity.trackers.events import (
     Masks,
     read_stops,
 )
-from qcodes_parity.trackers.steps import four_samples, four_times
+from qcodes_parity.trackers.steps import four_means, four_times
 
 Narrow = NDArray[np.float32]
+# These shots, the steps that they have taken, and the stride.
+Upcoming = tuple[Floats, int, int]
 
 # Between two normalisings, so many bits of evidence and bits against unlike parities stay within
 # float32's range, if a flip's odds are no lower than these.
@@ -54,16 +58,6 @@ _DOUBT, _DOUBT_EACH_STEP = 1e-3, 1e-7
 _CHUNK = 128  # steps
 # Rows of sixteen lanes, two for each shot. The last four hold the pairs.
 GAIN, CROSS, ALONE, EXCESS, FIRST_PAIR, ROWS = 0, 1, 2, 3, 4, 8
-
-
-@inlined
-def _eight_samples(r: Floats, at: int, length: int) -> Lanes:
-    """The same sample of eight successive shots."""
-    later = at + 4 * length
-    return joined(
-        narrowed(four_samples(r, at, at + length, at + 2 * length, at + 3 * length)),
-        narrowed(four_samples(r, later, later + length, later + 2 * length, later + 3 * length)),
-    )
 
 
 @inlined
@@ -95,22 +89,33 @@ def _begin(rows: Narrow, stride: int, model: Floats, initial: Masks) -> None:
 
 @inlined
 def _gather(r: Floats, first: int, steps: int, stride: int, weights: Narrow) -> None:
-    length = r.shape[1]
-    for n in range(steps):
-        store(weights, 16 * n, _eight_samples(r, (first + n) * stride, length))
-    for k in range(1, stride):
-        for n in range(steps):
-            more = _eight_samples(r, (first + n) * stride + k, length)
-            store(weights, 16 * n, _row(weights, n) + more)
+    """A row of sums for each step. They are read shot by shot, four steps at a time."""
+    for shot in range(8):
+        own = r[shot, first * stride :]
+        for n in range(0, steps, 4):
+            store(weights, 16 * n + 8 * shot, narrowed(four_means(own, n, steps, stride, 1.0)))
+    for n in range(0, steps, 4):
+        store(weights, 16 * n, pairs_transposed(load(weights, 16 * n, 64), 8))
 
 
 @inlined
-def _weigh(weights: Narrow, steps: int, group: int, rows: Narrow) -> None:
+def _fetch(upcoming: Upcoming, step: int) -> None:
+    """As much of the next eight shots as a step reads of these, from memory into the cache."""
+    r, done, stride = upcoming
+    first = r.size + 16 * (done + step) * stride
+    for k in range(stride):
+        prefetch(r, first + 16 * k)
+        prefetch(r, first + 16 * k + 8)
+
+
+@inlined
+def _weigh(weights: Narrow, steps: int, group: int, rows: Narrow, upcoming: Upcoming) -> None:
     """Turn sums into weights. A group beyond `_MOST_BITS`, or NaN, shows in the row of excess."""
     gain, cross, excess = _row(rows, GAIN), _row(rows, CROSS), _row(rows, EXCESS)
     for first in range(0, steps, group):
         evidence = gain - gain
         for n in range(first, min(first + group, steps)):
+            _fetch(upcoming, n)
             bits = fma(swapped(_row(weights, n), 1), cross, _row(weights, n) * gain)
             evidence = evidence + size(bits)
             store(weights, 16 * n, narrow_exp2(bits))
@@ -171,7 +176,7 @@ def _eight_shots(
         while done < stop:
             steps = min(stop - done, _CHUNK)
             _gather(r, done, steps, stride, weights)
-            _weigh(weights, steps, group, rows)
+            _weigh(weights, steps, group, rows, (r, done, stride))
             if model[UNLIKE]:
                 _filter(weights, steps, group, model, _row(rows, ALONE), rows)
             else:
