@@ -4,7 +4,7 @@ import itertools
 import os
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,9 +16,9 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.normalising import Normalised, StreamNormaliser
 from qcodes_parity.calibration.routines.bench import Step
 from qcodes_parity.demodulation import Block, Codes, FrontEnd
-from qcodes_parity.drivers.code_checks import clipped_fraction
+from qcodes_parity.drivers.code_checks import none_clipped
 from qcodes_parity.experiments.online.acquisition import default_block
-from qcodes_parity.experiments.pipeline import Pipeline, cuts_for
+from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, cuts_for
 from qcodes_parity.experiments.relay import THREADS
 from qcodes_parity.results import Check, Quantity
 from qcodes_parity.trackers import Tracker
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 _SPEED_MARGIN = 1.2
-_TIMING = 0.4
+_TIMING = 0.25
 _DISK_TEST_BYTES = 128 << 20
 
 
@@ -75,20 +75,32 @@ def _recommended_stride(trackers: Mapping[str, Tracker]) -> int | None:
 def _tracking_rate(
     front_end: FrontEnd, block: Codes, calibration: Calibration, trackers: Mapping[str, Tracker]
 ) -> float:
+    """With a backlog, whose blocks a run takes together; unless that would take long to time."""
     normaliser = StreamNormaliser(calibration, front_end, cuts_for(trackers, calibration))
+    starts, together = itertools.count(0, len(block)), 1
 
-    def normalised(number: int) -> Normalised:
-        clipped_fraction(front_end.codes, block)
-        return normaliser.feed(Block(number * len(block), block))
+    def normalised() -> Iterator[Normalised]:
+        while True:
+            none_clipped(front_end.codes, [block] * together)
+            yield normaliser.feed(*(Block(next(starts), block) for _ in range(together)))
 
     pipeline = Pipeline(trackers, calibration)
-    with closing(pipeline.feed_all(map(normalised, itertools.count()))) as tracked:
-        next(tracked)  # which may compile
-        count, began = 0, time.perf_counter()
-        while count < THREADS + 2 or time.perf_counter() < began + _TIMING:
-            next(tracked)
-            count += 1
-        return count * len(block) / (time.perf_counter() - began)
+    with closing(pipeline.feed_all(normalised())) as tracked:
+        rate = _rate_of(tracked) * front_end.decimation
+        at_once = pipeline.samples_at_once(normaliser.cuts)
+        if at_once / rate > _TIMING / 4:
+            return rate
+        together = max(at_once // len(block), 1)
+        return _rate_of(tracked) * front_end.decimation
+
+
+def _rate_of(tracked: Iterator[TrackedBlock]) -> float:
+    for _ in range(THREADS + 1):  # which may compile, or were begun already
+        first = end = next(tracked).end
+    count, began = 0, time.perf_counter()
+    while count < THREADS + 2 or time.perf_counter() < began + _TIMING:
+        end, count = next(tracked).end, count + 1
+    return (end - first) / (time.perf_counter() - began)
 
 
 def _disk_speed(folder: Path) -> float:
