@@ -1,7 +1,10 @@
 """Steps of several samples, shots in float32, and blocks that are tracked in bulk."""
 
+import copy
 import threading
 import time
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -232,3 +235,13 @@ def test_memory_is_not_used_again_while_a_view_of_it_lives():
     assert not np.shares_memory(second := buffers.empty((1 << 16, 2)), view)
     del view
     assert buffers.empty(second.shape).ctypes.data == address
+
+
+def test_spare_memory_ends_with_its_thread():
+    buffers = copy.deepcopy(Buffers())
+    with ThreadPoolExecutor(1) as pool:
+        kept, spare = pool.submit(lambda: [buffers.empty((1 << 16,)) for _ in "ab"]).result()
+        memory = weakref.ref(spare.base.base.obj)
+        del spare
+        assert memory() is not None
+    assert (memory(), kept.shape) == (None, (1 << 16,))
