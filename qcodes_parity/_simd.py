@@ -323,7 +323,7 @@ def narrow_exp2(x: Lanes) -> Lanes:
     """2**x in float32, to 8e-6, for |x| below 125."""
     shifted = x + _NARROW_ROUNDER
     f, c = x - (shifted - _NARROW_ROUNDER), _NARROW_SERIES
-    series = fma(fma(fma(f, c[4], c[3]), f, c[2]), f * f, fma(f, c[1], c[0]))
+    series = fma(fma(fma(fma(f, c[4], c[3]), f, c[2]), f, c[1]), f, c[0])
     return _times_two_to(series, shifted)
 
 

@@ -57,7 +57,7 @@ _FLOOR = 1e-20  # keeps a faded difference from the subnormal numbers, which are
 _DOUBT, _DOUBT_EACH_STEP = 1e-3, 1e-7
 _CHUNK = 128  # steps
 # Rows of sixteen lanes, two for each shot. The last four hold the pairs.
-GAIN, CROSS, ALONE, EXCESS, FIRST_PAIR, ROWS = 0, 1, 2, 3, 4, 8
+GAIN, ALONE, EXCESS, FIRST_PAIR, ROWS = 0, 1, 2, 3, 7
 
 
 @inlined
@@ -80,8 +80,7 @@ def _begin(rows: Narrow, stride: int, model: Floats, initial: Masks) -> None:
         parities = PARITIES[initial[shot]]
         alone = 2.0 ** (-model[UNLIKE] * parities[0] * parities[1])
         for k in range(2):
-            gain = -model[BITS + k] * parities[k] / stride
-            rows[GAIN, shot, k], rows[CROSS, shot, k] = gain, -gain * model[SHARED + k]
+            rows[GAIN, shot, k] = -model[BITS + k] * parities[k] / stride
             rows[ALONE, shot, k] = alone
             for row in range(EXCESS, ROWS):
                 rows[row, shot, k] = row == FIRST_PAIR
@@ -90,33 +89,44 @@ def _begin(rows: Narrow, stride: int, model: Floats, initial: Masks) -> None:
 @inlined
 def _gather(r: Floats, first: int, steps: int, stride: int, weights: Narrow) -> None:
     """A row of sums for each step. They are read shot by shot, four steps at a time."""
+    whole = steps // 4 * 4 if stride == 1 else 0
     for shot in range(8):
         own = r[shot, first * stride :]
-        for n in range(0, steps, 4):
+        for n in range(0, whole, 4):
+            store(weights, 16 * n + 8 * shot, narrowed(load(own, 2 * n, 8)))
+        for n in range(whole, steps, 4):
             store(weights, 16 * n + 8 * shot, narrowed(four_means(own, n, steps, stride, 1.0)))
     for n in range(0, steps, 4):
         store(weights, 16 * n, pairs_transposed(load(weights, 16 * n, 64), 8))
 
 
 @inlined
-def _fetch(upcoming: Upcoming, step: int) -> None:
-    """As much of the next eight shots as a step reads of these, from memory into the cache."""
+def _remove_shared_noise(weights: Narrow, steps: int, model: Floats) -> None:
+    shared = narrowed(four_times(load(model, SHARED, 2)))
+    for n in range(steps):
+        sums = _row(weights, n)
+        store(weights, 16 * n, sums - swapped(sums, 1) * joined(shared, shared))
+
+
+@inlined
+def _fetch(upcoming: Upcoming, step: int, half: int) -> None:
+    """Of the next eight shots, half as much as a step reads of these, from memory to the cache."""
     r, done, stride = upcoming
-    first = r.size + 16 * (done + step) * stride
-    for k in range(stride):
+    first = r.size + 16 * (done + step) * stride + 8 * half
+    prefetch(r, first)
+    for k in range(1, stride):
         prefetch(r, first + 16 * k)
-        prefetch(r, first + 16 * k + 8)
 
 
 @inlined
 def _weigh(weights: Narrow, steps: int, group: int, rows: Narrow, upcoming: Upcoming) -> None:
     """Turn sums into weights. A group beyond `_MOST_BITS`, or NaN, shows in the row of excess."""
-    gain, cross, excess = _row(rows, GAIN), _row(rows, CROSS), _row(rows, EXCESS)
+    gain, excess = _row(rows, GAIN), _row(rows, EXCESS)
     for first in range(0, steps, group):
         evidence = gain - gain
         for n in range(first, min(first + group, steps)):
-            _fetch(upcoming, n)
-            bits = fma(swapped(_row(weights, n), 1), cross, _row(weights, n) * gain)
+            _fetch(upcoming, n, 0)
+            bits = _row(weights, n) * gain
             evidence = evidence + size(bits)
             store(weights, 16 * n, narrow_exp2(bits))
         excess = excess + larger(0.0, evidence + swapped(evidence, 1) - _MOST_BITS)
@@ -124,13 +134,22 @@ def _weigh(weights: Narrow, steps: int, group: int, rows: Narrow, upcoming: Upco
 
 
 @inlined
-def _filter(weights: Narrow, steps: int, group: int, model: Floats, w: Lanes, rows: Narrow) -> None:
+def _filter(
+    weights: Narrow,
+    steps: int,
+    group: int,
+    model: Floats,
+    w: Lanes,
+    rows: Narrow,
+    upcoming: Upcoming,
+) -> None:
     t1, t3 = np.float32(model[ODDS]), np.float32(model[ODDS + 2])
     t2 = narrowed(four_times(pack((model[ODDS + 1], -model[ODDS + 1]))))
     t2, x0, x1 = joined(t2, t2), _row(rows, FIRST_PAIR), _row(rows, FIRST_PAIR + 1)
     x2, x3 = _row(rows, FIRST_PAIR + 2), _row(rows, FIRST_PAIR + 3)
     for first in range(0, steps, group):
         for n in range(first, min(first + group, steps)):
+            _fetch(upcoming, n, 1)
             u, v = doubled(_row(weights, n), 0), doubled(_row(weights, n), 1)
             x0, x1, x2, x3 = step((x0, x1, x2, x3), t1, t2, t3, u, v, w)
         norm = 1.0 / doubled((x0 + x1) + (x2 + x3), 0)
@@ -174,13 +193,15 @@ def _eight_shots(
     for column in range(len(stops) + 1):
         stop = (stops[column] if column < len(stops) else r.shape[1]) // stride
         while done < stop:
-            steps = min(stop - done, _CHUNK)
+            steps, upcoming = min(stop - done, _CHUNK), (r, done, stride)
             _gather(r, done, steps, stride, weights)
-            _weigh(weights, steps, group, rows, (r, done, stride))
             if model[UNLIKE]:
-                _filter(weights, steps, group, model, _row(rows, ALONE), rows)
+                _remove_shared_noise(weights, steps, model)
+            _weigh(weights, steps, group, rows, upcoming)
+            if model[UNLIKE]:
+                _filter(weights, steps, group, model, _row(rows, ALONE), rows, upcoming)
             else:
-                _filter(weights, steps, group, model, 1.0, rows)
+                _filter(weights, steps, group, model, 1.0, rows, upcoming)
             done += steps
         for shot in range(8 if column < len(stops) else 0):
             flips = _verdict(rows, shot, _DOUBT + _DOUBT_EACH_STEP * stop)
