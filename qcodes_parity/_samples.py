@@ -86,6 +86,8 @@ class ProjectedSamples(Samples):
         return self._made(np.array([stop]), max(stop - start, 0))
 
     def windows(self, stops: Indices, length: int) -> tuple[Floats, Indices]:
+        if self._whole is not None:
+            return self._whole, stops
         return self._made(stops, length), np.arange(1, len(stops) + 1) * length
 
     def _made(self, stops: Indices, length: int) -> Floats:
