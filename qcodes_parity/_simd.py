@@ -328,6 +328,12 @@ def narrow_exp2(x: Lanes) -> Lanes:
 
 
 @inlined
+def within(x: Lanes, limit: Lanes) -> Lanes:
+    """Cut off at plus and minus `limit`, which may be one number. NaN becomes the lower end."""
+    return smaller(larger(x, 0.0 - limit), limit)
+
+
+@inlined
 def total(x: Lanes) -> Lanes:
     """The sum of eight lanes, in every lane."""
     x = x + swapped(x, 1)

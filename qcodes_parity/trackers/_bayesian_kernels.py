@@ -28,6 +28,7 @@ from qcodes_parity._simd import (
     smaller,
     store,
     swapped,
+    within,
 )
 from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import PARITIES
@@ -82,7 +83,7 @@ def step(
 
 @inlined
 def capped(bits: Lanes) -> Lanes:
-    return smaller(larger(bits, -MAX_BITS), MAX_BITS)
+    return within(bits, MAX_BITS)
 
 
 @inlined
@@ -299,7 +300,7 @@ def _take_means(r: Floats, steps: int, stride: int, model: Floats, y: Floats) ->
         means = four_means(r, n, steps, stride, 1 / stride)
         if model[UNLIKE]:
             # Adding 0 times the means keeps NaN and infinity, which the cap would hide.
-            means = fma(means, 0.0, smaller(larger(means, -_HUGE), _HUGE))
+            means = fma(means, 0.0, within(means, _HUGE))
             means = means - swapped(means, 1) * shared
         store(y, 2 * n, means)
 

@@ -15,11 +15,10 @@ from qcodes_parity._simd import (
     exp2,
     fma,
     lane,
-    larger,
     load,
-    smaller,
     store,
     swapped,
+    within,
 )
 from qcodes_parity._validation import Floats
 from qcodes_parity.trackers._whitening import MAX_ORDER, whiten, whiten_steps
@@ -80,7 +79,7 @@ def _likelihood(y: float, z: float, e: Lanes, f: Lanes, bits: Bits, stay: Lanes)
     evidence = fma(f * bits[1], 2 * z - f, fma(e * bits[0], 2 * y - e, stay))
     if bits[2]:
         evidence = fma(e * (f - z) - f * y, 2 * bits[2], evidence)
-    return exp2(smaller(larger(evidence, -_MAX_BITS), _MAX_BITS))
+    return exp2(within(evidence, _MAX_BITS))
 
 
 @inlined

@@ -10,23 +10,17 @@ from qcodes_parity._simd import (
     fma,
     folded,
     lane,
-    larger,
     load,
     pack,
     prefetch,
-    smaller,
     store,
     total,
+    within,
 )
 from qcodes_parity._validation import Floats
 from qcodes_parity.trackers.steps import four_means, four_times
 
 MAX_ORDER = 8
-
-
-@inlined
-def _capped(x: Lanes, top: Lanes) -> Lanes:
-    return smaller(larger(x, 0.0 - top), top)
 
 
 @inlined
@@ -37,11 +31,11 @@ def whiten(r: Floats, taps: Floats, limit: Floats, capped: Floats, out: Floats) 
     whole = r.size // 8 * 8
     for n in range(0, whole, 8):
         probe = fma(load(r, n, 8), 0.0, probe)
-        store(capped, past + n, _capped(load(r, n, 8), tops))
+        store(capped, past + n, within(load(r, n, 8), tops))
     if whole < r.size:
         samples = four_means(r, whole // 2, len(r), 1, 1.0)
         probe = fma(samples, 0.0, probe)
-        store(capped, past + whole, _capped(samples, tops))
+        store(capped, past + whole, within(samples, tops))
     tap = load(taps, 0, 8)
     for n in range(0, r.size, 8):
         prefetch(r, r.size + n)
@@ -58,7 +52,7 @@ def whiten(r: Floats, taps: Floats, limit: Floats, capped: Floats, out: Floats) 
 @inlined
 def _sample(r: Floats, n: int, top: Lanes, capped: Floats) -> Lanes:
     """A negative `n` reaches into the past."""
-    return _capped(load(r, 2 * n, 2), top) if n >= 0 else load(capped, 2 * (MAX_ORDER + n), 2)
+    return within(load(r, 2 * n, 2), top) if n >= 0 else load(capped, 2 * (MAX_ORDER + n), 2)
 
 
 @inlined
@@ -84,11 +78,11 @@ def whiten_steps(
         for n in range(start, start + whole, 4):
             prefetch(r, r.size + 2 * n)
             probes = fma(load(r, 2 * n, 8), 0.0, probes)
-            sums = sums + _capped(load(r, 2 * n, 8), tops)
+            sums = sums + within(load(r, 2 * n, 8), tops)
         summed = folded(folded(sums))
         for n in range(start + whole, start + stride):
             probe = fma(load(r, 2 * n, 2), 0.0, probe)
-            summed = summed + _capped(load(r, 2 * n, 2), top)
+            summed = summed + within(load(r, 2 * n, 2), top)
         after = _overhang(r, start + stride, taps, top, capped)
         store(out, 2 * step, (summed + (before - after)) * share)
         before = after

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qcodes_parity._jit import inlined, kernel
 from qcodes_parity._samples import Samples
-from qcodes_parity._simd import exp2, fma, lane, larger, load, pack, smaller, swapped
+from qcodes_parity._simd import exp2, fma, lane, load, pack, swapped, within
 from qcodes_parity._validation import Floats
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.events import Events, Indices
@@ -147,7 +147,7 @@ def _rate(
                     sums = sums + load(r, 2 * (n + offset), 2)
                 else:
                     sums = sums + load(tail, 2 * (n + len(tail)), 2)
-            odds = exp2(smaller(larger(0.0 - sums * load(bits, 0, 2), -_MAX_BITS), _MAX_BITS))
+            odds = exp2(within(0.0 - sums * load(bits, 0, 2), _MAX_BITS))
             odd12, odd23 = lane(odds, 0), lane(odds, 1)
             moved = fma(swapped(belief, 2), chances[0], fma(belief, stay, 1e-30))
             moved = fma(swapped(belief, 3), chances[1], fma(swapped(belief, 1), chances[2], moved))
