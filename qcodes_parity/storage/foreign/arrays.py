@@ -281,6 +281,17 @@ def from_dataset(dataset: "DataSetProtocol") -> dict[str, Source]:
     }
 
 
+def from_xarray(data: Any) -> dict[str, Source]:
+    """A Dataset or a DataArray, with its coordinates."""
+    if not hasattr(data, "data_vars"):
+        data = data.to_dataset(name=data.name or "signal")
+    return {
+        str(name): in_memory(variable.values, str(variable.attrs.get("units", "")))
+        for name, variable in data.variables.items()
+        if variable.dtype.kind in "iufc"
+    }
+
+
 def _few(items: Any, path: Path) -> Any:
     if len(items) > MAX_ARRAYS:
         raise FileFormatError(f"{path} is over the limit of {MAX_ARRAYS} arrays")

@@ -83,9 +83,11 @@ def of_arrays(
         )
     if not math.prod(shape):
         raise FileFormatError(f"the array of shape {shape} holds no samples")
-    found = (
-        [labels[name] for name in names] if inner == 1 else [Label.parse("")] * (inner * len(names))
-    )
+    found = [sources[name].label(name) for name in names]
+    if inner > 1:
+        found = [Label.parse("")] * (inner * len(names))
+    if "iq" in axes and len(found) == 2:
+        found = [Label.parse("I"), Label.parse("Q")]
     if "iq" in axes and len(found) == 4:
         found = [Label.parse(name) for name in _IQ_NAMES]
     clock = [
@@ -118,8 +120,8 @@ def of_arrays(
     return Columns(found + [labels[name] for name in clock], pieces, dt)
 
 
-def of_array(values: Any, axes: Sequence[str]) -> Columns:
-    return of_arrays({"": in_memory(np.asarray(values))}, (), axes)
+def of_array(values: Any, axes: Sequence[str], *, is_half: bool = False) -> Columns:
+    return of_arrays({"": in_memory(np.asarray(values))}, (), axes, is_half=is_half)
 
 
 def _stated_step(sources: dict[str, Source], names: Sequence[str]) -> float | None:
@@ -154,12 +156,12 @@ def _signals(sources: dict[str, Source], labels: dict[str, Label], times: list[s
 
 def _guess_axes(shape: tuple[int, ...], several: bool) -> list[str]:
     short = [size <= 5 for size in shape]
+    known: dict[tuple[bool, ...], list[str]]
+    known = {(False, True): ["sample", "channel"], (True, False): ["channel", "sample"]}
     if several:
-        known = {(False,): ["sample"], (False, False): ["shot", "sample"]}
+        known |= {(False,): ["sample"], (False, False): ["shot", "sample"]}
     else:
-        known = {
-            (False, True): ["sample", "channel"],
-            (True, False): ["channel", "sample"],
+        known |= {
             (False, False, True): ["shot", "sample", "channel"],
             (False, True, False): ["shot", "channel", "sample"],
             (True, False, False): ["channel", "shot", "sample"],
@@ -167,10 +169,7 @@ def _guess_axes(shape: tuple[int, ...], several: bool) -> list[str]:
             (False, False, True, True): ["shot", "sample", "channel", "iq"],
         }
         if len(shape) == 1:
-            raise FileFormatError(
-                "there is only one signal, but both parities are needed; give the other's file "
-                "with --with"
-            )
+            return ["sample"]
         if len(shape) == 3 and short == [True, False, True] and shape[0] != 2:
             return ["shot", "sample", "channel"]
     found = known.get(tuple(short), [])

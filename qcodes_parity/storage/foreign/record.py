@@ -1,9 +1,9 @@
-"""Two parity signals from any supported file."""
+"""Two parity signals, or one signal, from any supported file."""
 
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +15,13 @@ from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign import arrays
 from qcodes_parity.storage.foreign.columns import Columns, of_array, of_arrays, of_table
 from qcodes_parity.storage.foreign.formats import arrays_in
+from qcodes_parity.storage.foreign.quadratures import Recipe
 from qcodes_parity.storage.foreign.roles import (
+    Piece,
     chosen_signals,
     find_clock,
     find_column,
+    find_one_signal,
     find_signals,
     side_by_side,
 )
@@ -29,16 +32,8 @@ _LONGEST_UNITLESS_STEP = 5e-6
 Names = str | Sequence[str] | None
 
 
-class Record:
-    """Samples of both parities in a file, read in pieces. Make one with `open_record`.
-
-    Attributes:
-        dt: Seconds between samples; None if neither the file nor the caller gave it.
-        is_complex: Whether the samples are I + iQ.
-        is_shots: Whether it holds shots rather than one stream.
-        layout: In words, what was taken for what.
-        dt_assumed: In words, what was assumed to get `dt`; or empty.
-    """
+class _Samples:
+    """What `Record` and `Signal` share: the clock, and reading the signals in pieces."""
 
     def __init__(
         self,
@@ -57,11 +52,8 @@ class Record:
         self._clock = find_clock(table.labels, first, chosen) if time is None else None
         if time is not None and time.lower() != "none":
             self._clock = find_column(table.labels, time)
-        self._signals = chosen or find_signals(table.labels, first, self._clock)
-        complex_columns = any(np.iscomplexobj(first[k]) for k in self._signals)
-        if len(self._signals) not in (2, 4) or (len(self._signals) == 4 and complex_columns):
-            raise FileFormatError("--columns takes signals 12 and 23, or I12, Q12, I23 and Q23")
-        self.is_complex = complex_columns or len(self._signals) == 4
+        self._signals = self._find_signals(first, chosen)
+        self.is_complex = any(np.iscomplexobj(s.values(first)) for s in self._signals)
         self.is_shots = first[0].ndim == 2
         self._step, self.dt_assumed, stated = 0.0, "", table.dt
         if self._clock is not None and first[self._clock].shape[-1] > 1:
@@ -71,20 +63,24 @@ class Record:
         if dt and stated and abs(dt / stated - 1) > 1e-3:
             raise FileFormatError(f"it gives dt = {stated:g} s, but {dt:g} s was asked for")
         self.dt = dt or (stated and positive("the file's dt", stated))
-        names = [table.labels[k].text or f"column {k + 1}" for k in self._signals]
-        roles = ("12", "23") if len(names) == 2 else ("I12", "Q12", "I23", "Q23")
+        columns_read = [k for signal in self._signals for k in signal.columns]
+        names = [table.labels[k].text or f"column {k + 1}" for k in columns_read]
         self.layout = f"{'shots' if self.is_shots else 'a stream'}; " + ", ".join(
-            f"{role} = {name}" for role, name in zip(roles, names, strict=True)
+            f"{role} = {name}" for role, name in zip(self._roles(), names, strict=True)
         )
 
+    def _find_signals(self, first: Piece, chosen: list[int]) -> list[Recipe]:
+        raise NotImplementedError
+
+    def _roles(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
     def blocks(self) -> Iterator[NDArray[Any]]:
-        """`(n, 2)` or `(shots, n, 2)` arrays in order. A gap in the times raises an error."""
+        """The samples in order, piece by piece. A gap in the times raises an error."""
         done, last = 0, np.empty(0)
         for piece in self._table.pieces():
-            signals = [piece[k].astype(np.result_type(piece[k], float)) for k in self._signals]
-            if len(signals) == 4:
-                signals = [signals[0] + 1j * signals[1], signals[2] + 1j * signals[3]]
-            block = np.stack(signals, axis=-1)
+            signals = [signal.values(piece) for signal in self._signals]
+            block = np.stack(signals, axis=-1) if len(signals) > 1 else signals[0]
             if not np.isfinite(block).all():
                 row = done + np.argwhere(~np.isfinite(block))[0][0]
                 where = "shot" if self.is_shots else "sample"
@@ -102,9 +98,9 @@ class Record:
         parts, count = [], 0
         for block in self.blocks():
             parts.append(block)
-            count += block.size // 2
+            count += block.size // len(self._signals)
             if limit is not None and count >= limit:
-                each = block[0].size // 2
+                each = block[0].size // len(self._signals)
                 return np.concatenate(parts)[: max(limit // each, 1)]
         return np.concatenate(parts)
 
@@ -141,6 +137,54 @@ class Record:
             )
 
 
+class Record(_Samples):
+    """Samples of both parities in a file, read in pieces. Make one with `open_record`.
+
+    Its blocks have the shape `(n, 2)`, or `(shots, n, 2)`.
+
+    Attributes:
+        dt: Seconds between samples; None if neither the file nor the caller gave it.
+        is_complex: Whether the samples are I + iQ.
+        is_shots: Whether it holds shots rather than one stream.
+        layout: In words, what was taken for what.
+        dt_assumed: In words, what was assumed to get `dt`; or empty.
+    """
+
+    def _find_signals(self, first: Piece, chosen: list[int]) -> list[Recipe]:
+        columns = chosen or find_signals(self._table.labels, first, self._clock)
+        if len(columns) == 2:
+            return [Recipe((column,)) for column in columns]
+        if len(columns) != 4 or any(np.iscomplexobj(first[k]) for k in columns):
+            raise FileFormatError("--columns takes signals 12 and 23, or I12, Q12, I23 and Q23")
+        return [Recipe(tuple(pair), "real-imag") for pair in (columns[:2], columns[2:])]
+
+    def _roles(self) -> tuple[str, ...]:
+        return ("I12", "Q12", "I23", "Q23") if self._signals[0].form else ("12", "23")
+
+
+class Signal(_Samples):
+    """Samples of one signal in a file, read in pieces. Make one with `open_signal`.
+
+    Its blocks have the shape `(n,)`, or `(shots, n)`. It has the attributes of a `Record`.
+    """
+
+    @property
+    def unit(self) -> str:
+        """The signal's unit as the file states it; or empty."""
+        signal = self._signals[0]
+        return "" if signal.form.startswith("db") else self._table.labels[signal.columns[0]].unit
+
+    def _find_signals(self, first: Piece, chosen: list[int]) -> list[Recipe]:
+        return [find_one_signal(self._table.labels, first, self._clock, chosen)]
+
+    def _roles(self) -> tuple[str, ...]:
+        roles = {"": ("signal",), "real-imag": ("I", "Q")}
+        return roles.get(self._signals[0].form, ("magnitude", "phase"))
+
+
+Opened = TypeVar("Opened", bound=_Samples)
+
+
 def open_record(
     source: Any,
     *,
@@ -175,6 +219,44 @@ def open_record(
     Raises:
         FileFormatError: If the file is damaged or ambiguous.
     """
+    return _open(
+        Record, source, dt, dataset, axes, columns, time_column, time_unit, decimal, run_id
+    )
+
+
+def open_signal(
+    source: Any,
+    *,
+    dt: float | str | None = None,
+    dataset: Names = None,
+    axes: Names = None,
+    columns: Names = None,
+    time_column: str | None = None,
+    time_unit: str | None = None,
+    decimal: str | None = None,
+    run_id: int | None = None,
+) -> Signal:
+    """Open one real or complex signal, with the sources and options of `open_record`.
+
+    `columns` names the signal, or its two quadratures. Two files in a list are its I and Q.
+    """
+    return _open(
+        Signal, source, dt, dataset, axes, columns, time_column, time_unit, decimal, run_id
+    )
+
+
+def _open(
+    kind: type[Opened],
+    source: Any,
+    dt: float | str | None,
+    dataset: Names,
+    axes: Names,
+    columns: Names,
+    time_column: str | None,
+    time_unit: str | None,
+    decimal: str | None,
+    run_id: int | None,
+) -> Opened:
     step = None if dt is None else positive("dt", parse_quantity(dt, "s"))
     if time_unit is not None and not unit_factor(time_unit, "s"):
         raise ValueError(unknown("time unit", time_unit, ("s", "ms", "us", "ns", "ps")))
@@ -185,7 +267,8 @@ def open_record(
     names = [str(part) if isinstance(part, str | os.PathLike) else "the record" for part in parts]
     name, wanted = " and ".join(names), _listed(columns)
     try:
-        tables = [_table_of(p, decimal, run_id, dataset, axes, len(parts) > 1) for p in parts]
+        is_half = len(parts) > 1 or kind is Signal
+        tables = [_table_of(p, decimal, run_id, dataset, axes, is_half) for p in parts]
         table = tables[0]
         if len(tables) > 1:
             if wanted:
@@ -193,7 +276,7 @@ def open_record(
                     "--columns cannot apply: each file is one signal, in their order"
                 )
             table, wanted = side_by_side(tables, [Path(name).name for name in names])
-        return Record(name, table, wanted, time_column, time_unit, step)
+        return kind(name, table, wanted, time_column, time_unit, step)
     except FileFormatError as error:
         is_named = any(each in str(error) for each in names)
         raise FileFormatError(str(error) if is_named else f"{name}: {error}") from None
@@ -208,8 +291,10 @@ def _table_of(
             return of_table(TextTable(as_path(source), decimal, least_columns=1))
     elif hasattr(source, "get_parameter_data"):
         found = arrays.from_dataset(source)
+    elif hasattr(source, "coords"):
+        found = arrays.from_xarray(source)
     else:
-        return of_array(source, _listed(axes))
+        return of_array(source, _listed(axes), is_half=is_half)
     return of_arrays(found, _listed(dataset), _listed(axes), is_half=is_half)
 
 

@@ -10,6 +10,7 @@ from qcodes_parity._validation import unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.columns import Columns
 from qcodes_parity.storage.foreign.labels import Label
+from qcodes_parity.storage.foreign.quadratures import Recipe, paired
 
 Piece = list[NDArray[Any]]
 
@@ -70,7 +71,7 @@ def find_signals(labels: list[Label], first: Piece, clock: int | None) -> list[i
     parts = [labels[k].quadrature for *_, k in roles]
     channels = [channel for channel, *_ in roles]
     units = {labels[k].unit for k in rest if labels[k].unit}
-    if len(rest) == 2 and not (parts == [0, 1] and channels[0] == channels[1]):
+    if len(rest) == 2 and not paired(labels, first, rest):
         numbered = all("".join(channel).isdigit() for channel in channels)
         return [k for *_, k in roles] if numbered else rest
     if (
@@ -82,11 +83,29 @@ def find_signals(labels: list[Label], first: Piece, clock: int | None) -> list[i
     if len(rest) <= 2:
         raise FileFormatError(
             f"it holds only one parity signal, but both are needed ({_listed(labels)}); if the "
-            "other has a file of its own, give that with --with"
+            "other has a file of its own, give that with --with. To follow the jumps of one "
+            "signal, use `qcodes-parity jumps`"
         )
     raise FileFormatError(
         f"it is ambiguous which of {_listed(labels)} are the signals; give --columns in the order "
         "12,23 or I12,Q12,I23,Q23, by name or counted from 1"
+    )
+
+
+def find_one_signal(
+    labels: list[Label], first: Piece, clock: int | None, chosen: list[int]
+) -> Recipe:
+    """The `chosen` column or pair of columns, or else the only signal that there is."""
+    columns = chosen or _possible_signals(labels, first, clock)
+    if len(columns) == 1:
+        return Recipe((columns[0],))
+    if recipe := paired(labels, first, columns):
+        return recipe
+    if len(chosen) == 2 and not any(np.iscomplexobj(first[k]) for k in chosen):
+        return Recipe(tuple(chosen), "real-imag")
+    raise FileFormatError(
+        f"it is ambiguous which of {_listed(labels)} is the signal; give --columns with its one "
+        "column, or with its two quadratures, by name or counted from 1"
     )
 
 
