@@ -22,7 +22,15 @@ _RENAME_PAUSES = (0.05, 0.2, 0.5)
 
 def as_path(path: PathLike) -> Path:
     """Every path that a user gives goes through this, so that `~` is their home."""
-    return Path(os.path.expanduser(path))  # noqa: PTH111  # this one leaves "~$name.xlsx" alone
+    given = Path(path)
+    if not given.parts or not given.parts[0].startswith("~"):
+        return given
+    first, *rest = given.parts
+    # Unlike Path.expanduser, this does not raise for a user who is unknown.
+    home = Path(os.path.expanduser(first))  # noqa: PTH111
+    # Windows takes any "~name" for another user's home, even a file such as "~$table.xlsx".
+    is_home = first == "~" or home.is_dir()
+    return home.joinpath(*rest) if is_home else given
 
 
 def check_target(path: Path, overwrite: bool) -> None:

@@ -1,7 +1,5 @@
 """The `qcodes-parity` command. Commands import what they need as they run, to start quickly."""
 
-import io
-import sys
 from typing import Annotated
 
 import typer
@@ -19,7 +17,8 @@ from qcodes_parity.cli import (
     studies,
     tracking,
 )
-from qcodes_parity.cli.common import TRACKERS_ON_OFFER, with_home_expanded
+from qcodes_parity.cli.common import TRACKERS_ON_OFFER
+from qcodes_parity.cli.shell import with_paths_expanded, write_logs_as_utf8
 
 __all__ = ["main"]
 
@@ -49,11 +48,11 @@ for command in (
     studies.montecarlo,
     studies.figures,
 ):
-    app.command()(with_home_expanded(command))
+    app.command()(with_paths_expanded(command))
 
 export = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 for writer in (exporting.verilog, exporting.q1asm):
-    export.command()(with_home_expanded(writer))
+    export.command()(with_paths_expanded(writer))
 app.add_typer(export, name="export", help="Write a controller for an FPGA or a Qblox cluster.")
 
 
@@ -75,7 +74,5 @@ def _overview(
 
 def main() -> None:
     """Run the command line."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # Windows pipes use a legacy code page
-    app(prog_name="qcodes-parity")
+    write_logs_as_utf8()
+    app(prog_name="qcodes-parity", windows_expand_args=False)

@@ -1,10 +1,9 @@
 """Options, output and error handling that all commands share."""
 
-import functools
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn
@@ -66,21 +65,6 @@ Stride = Annotated[
     ),
 ]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use. [default: all]")]
-
-
-def with_home_expanded(command: Callable[..., None]) -> Callable[..., None]:
-    """A shell leaves `~` alone within quotes or after an equals sign, and some never expand it."""
-
-    def expanded(value: Any) -> Any:
-        if isinstance(value, list):
-            return [expanded(item) for item in value]
-        return as_path(value) if isinstance(value, Path) else value
-
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        command(**{name: expanded(value) for name, value in arguments.items()})
-
-    return run
 
 
 class Console:
