@@ -43,6 +43,14 @@ def lab_data():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_rack_folder(tmp_path_factory):
+    """Programs record there who has which instruments. Tests keep out of the real folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("QCODES_PARITY_RACK_FOLDER", str(tmp_path_factory.mktemp("rack_folder")))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _clean_up():
     yield
