@@ -66,6 +66,21 @@ def test_a_version_2_run_opens_whole():
     ]
 
 
+def test_a_version_3_run_opens_whole_and_is_checked_by_its_ledger(tmp_path):
+    path = shutil.copy(HERE / "formats" / "3" / "run.h5", tmp_path)
+    run = load_run(path)
+    assert (run.format_version, run.status, run.samples) == (3, "complete", 4500)
+    assert run.events("boxcar").tolist() == [(1571, 1), (2357, 3), (2619, 7)]
+    assert run.flips()["qubit"].tolist() == [3, 2, 1]
+    assert [(check.name, check.passed) for check in replay(run).checks] == [
+        ("same_as_online", True)
+    ]
+    with h5py.File(path, "r+") as file:
+        file["raw"][1234] = 0
+    with pytest.raises(FileFormatError, match="values are missing from raw"):
+        replay(path)
+
+
 def test_version_2_calibrations_and_results_open_whole():
     folder = HERE / "formats" / "2"
     calibration = load_calibration(folder / "calibration.json")

@@ -46,7 +46,7 @@ def test_the_file_explains_itself_to_plain_h5py(readout, calibration, path):
     TrackingExperiment(readout, calibration, trackers, save_raw=True).run(1e-4, path, note="µ")
     with h5py.File(path) as file:
         assert (file.attrs["status"], file.attrs["note"]) == ("complete", "µ")
-        assert (file.attrs["format_version"], file.attrs["dt"]) == (2, 1e-8)
+        assert (file.attrs["format_version"], file.attrs["dt"]) == (3, 1e-8)
         assert (file["raw"].shape, file["raw"].attrs["units"]) == ((10_000, 2, 2), "codes")
         assert json.loads(file["events/short box"].attrs["settings"])["initial"] == "XXX"
         assert json.loads(file["settings"][()])["readout"] == readout.settings()

@@ -12,8 +12,9 @@ from qcodes_parity._files import require_version
 from qcodes_parity._locks import is_live
 from qcodes_parity.errors import FileFormatError
 
-RUN_FORMAT, RESULTS_FORMAT = "qcodes-parity run", "qcodes-parity results"
-VERSIONS = {RUN_FORMAT: 2, RESULTS_FORMAT: 2}
+RUN_FORMAT = "qcodes-parity run"
+RESULTS_FORMAT = "qcodes-parity results"
+VERSIONS = {RUN_FORMAT: 3, RESULTS_FORMAT: 2}
 _PATIENCE = 10.0
 
 Content = TypeVar("Content")
@@ -21,6 +22,10 @@ Content = TypeVar("Content")
 
 class _UnreadableError(FileFormatError):
     """HDF5 could make no sense of what it read."""
+
+
+class TornFileError(Exception):
+    """Parts of an open run file are from different moments. Users get a `FileFormatError`."""
 
 
 @contextmanager
@@ -69,6 +74,12 @@ def _opened(source: Path | BinaryIO, path: Path, expected: str | None) -> Iterat
                     raise _UnreadableError(f"{path} is not a {expected} file")
                 require_version(path, file.attrs.get("format_version"), VERSIONS[expected])
             yield file
+        except TornFileError as error:
+            raise _UnreadableError(
+                f"{path} is damaged: {error}. That happens to a copy that was made while the run "
+                "was being written, so copy the original again. If you have changed the file on "
+                "purpose, delete its group 'ledger'"
+            ) from None
         except (KeyError, OSError, RuntimeError) as error:
             raise _UnreadableError(f"{path} is damaged: {error}") from None
 

@@ -29,6 +29,7 @@ from qcodes_parity.flip_report import (
 )
 from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, read_live, text
+from qcodes_parity.storage.ledger import last_commit, read_rows
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, UNFINISHED
 from qcodes_parity.storage.run_shots import against_readouts, shots_frame
 from qcodes_parity.storage.run_signal import window_signals
@@ -86,6 +87,11 @@ class Run(Result):
         tables += [f"estimates/{name}" for name in file.get("estimates", ())]
         self.shot_samples: int | None = self.settings.get("shot_samples")
         self._rows = {name: len(file[name]) for name in tables}
+        self._commit = last_commit(file)
+        if self._commit is not None:
+            self.samples = min(self.samples, self._commit.samples)
+            for name in self._rows.keys() & self._commit.rows.keys():
+                self._rows[name] = min(self._rows[name], self._commit.rows[name])
         if self.format_version == 1 and self.cause == UNFINISHED:
             # Its writer could be killed after a table got its first shape, but not its first rows.
             self._rows |= {name: 0 for name in tables if not file[name].id.get_storage_size()}
@@ -443,18 +449,23 @@ class Run(Result):
     def _table(
         self, name: str, start: int = 0, stop: int | None = None, every: int = 1
     ) -> NDArray[Any]:
-        rows = slice(start, self._rows[name] if stop is None else stop, every)
-        return self._read(lambda file: file[name][rows])
+        rows = range(self._rows[name])[start:stop:every]
+        return self._read(lambda file: read_rows(file, self._commit, name, rows))
 
     def _rows_before(self, table: str, samples: list[int]) -> list[int]:
         """How many events or flips come before each of `samples`, without reading them all."""
 
         def search(file: h5py.File) -> list[int]:
-            events, rows = file[table], range(self._rows[table])
-            return [
+            events = file[table]
+            rows = range(self._rows[table])
+            counts = [
                 bisect.bisect_left(rows, sample, key=lambda row: events[row]["sample"])
                 for sample in samples
             ]
+            # The search reads unchecked rows. Its result is right if the rows on both sides are.
+            for count in set(counts):
+                read_rows(file, self._commit, table, rows[max(count - 1, 0) : count + 1])
+            return counts
 
         return self._read(search)
 
@@ -465,9 +476,10 @@ class Run(Result):
             return read(file)
 
         content = read_live(self.path, read_own)
-        if self.cause != UNFINISHED:
+        if self.cause != UNFINISHED or self._commit is not None:
             return content
-        # Rows read while their index is being split come back as zeros, but never twice in a row.
+        # An earlier release may be writing this file, which has no ledger to check it by. Rows read
+        # while their index is being split come back as zeros, but never twice in a row.
         for _ in range(_READINGS):
             earlier, content = content, read_live(self.path, read_own)
             if np.asarray(earlier).tobytes() == np.asarray(content).tobytes():

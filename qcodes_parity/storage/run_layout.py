@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import h5py
@@ -16,6 +16,7 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import FrontEnd
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, VERSIONS
+from qcodes_parity.storage.ledger import COMMITS, COUNTS, SEGMENT_ROWS, Commit
 from qcodes_parity.storage.saved_tracker import not_plain
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import EVENT_DTYPE
@@ -85,23 +86,11 @@ def _describe(file: h5py.File, header: RunHeader) -> None:
 
 
 def _add_tables(file: h5py.File, header: RunHeader) -> None:
+    names: list[str] = []
+
     def table(name: str, dtype: Any, chunk: tuple[int, ...], **about: Any) -> None:
-        row = chunk[1:]
-        dataset = file.create_dataset(
-            name,
-            (1, *row),
-            dtype,
-            maxshape=(None, *row),
-            chunks=chunk,
-            fill_time="never",
-            track_order=False,
-        )
-        dataset.attrs.update(about)
-        # HDF5 makes an index with the first row, and notes it apart from the shape. A kill between
-        # the two would leave rows that read as zeros, so the index is made now.
-        dataset[...] = np.zeros(dataset.shape, dtype)
-        file.flush()
-        dataset.resize(0, axis=0)
+        _add_empty_dataset(file, name, dtype, chunk, {**about, SEGMENT_ROWS: chunk[0]})
+        names.append(name)
 
     events = file.create_group("events", track_order=False)
     events.attrs["encodings"] = [member.name for member in Encoding]
@@ -160,3 +149,40 @@ def _add_tables(file: h5py.File, header: RunHeader) -> None:
             volts_per_code=form.volts_per_code,
             sample_rate=header.front_end.sample_rate,
         )
+    _add_ledger(file, names)
+
+
+def _add_ledger(file: h5py.File, tables: list[str]) -> None:
+    # Groups that h5py made on the way to a dataset would follow its settings, not this layout.
+    groups = {parent for name in tables for parent in PurePosixPath(COUNTS, name).parents[:-1]}
+    for group in sorted(groups):
+        file.create_group(str(group), track_order=False)
+    for name in tables:
+        _add_empty_dataset(file, f"{COUNTS}/{name}", "<i8", (512, 2), {})
+    columns = len(Commit.of_new_file(tables).to_row())
+    about = {
+        "description": "what each commit wrote, by which a torn copy of this file is recognised",
+        "tables": tables,
+    }
+    _add_empty_dataset(file, COMMITS, "<i8", (64, columns), about)
+
+
+def _add_empty_dataset(
+    file: h5py.File, name: str, dtype: Any, chunk: tuple[int, ...], about: Mapping[str, Any]
+) -> None:
+    row = chunk[1:]
+    dataset = file.create_dataset(
+        name,
+        (1, *row),
+        dtype,
+        maxshape=(None, *row),
+        chunks=chunk,
+        fill_time="never",
+        track_order=False,
+    )
+    dataset.attrs.update(about)
+    # HDF5 makes an index with the first row, and notes it apart from the shape. A kill between
+    # the two would leave rows that read as zeros, so the index is made now.
+    dataset[...] = np.zeros(dataset.shape, dtype)
+    file.flush()
+    dataset.resize(0, axis=0)

@@ -21,6 +21,7 @@ from qcodes_parity._files import (
     scratch_beside,
 )
 from qcodes_parity.storage._journal import JournalledFile
+from qcodes_parity.storage.ledger import LedgerWriter
 from qcodes_parity.storage.run_layout import OLDEST_LAYOUT, RunHeader, create_run_file
 
 COMMIT_INTERVAL = 0.5
@@ -79,7 +80,7 @@ class RunWriter:
     def append(self, name: str, rows: NDArray[Any]) -> None:
         """Add rows to a dataset. Raw codes are written now, the rest at the next commit."""
         if name == "raw":
-            self._extend(name, rows)
+            self._write_rows(name, rows)
         elif len(rows):
             self._pending[name].append(rows)
 
@@ -112,7 +113,7 @@ class RunWriter:
             self._take_other_name("is kept, since no sample came to replace it")
         with self._disk:
             try:
-                self._flush()
+                self._flush(is_final=True)
                 self._disk.commit()
             except OSError as error:
                 status, cause = "failed", cause or f"{type(error).__name__}: {error}"
@@ -135,29 +136,42 @@ class RunWriter:
         cache.min_size = cache.initial_size = cache.max_size = _INDEX_CACHE_BYTES
         self._file.id.set_mdc_config(cache)
         self._datasets: dict[str, h5py.Dataset] = {}
-        self._unnamed, self._size_at_check = None, self._disk.size
+        self._ledger = LedgerWriter(self._file)
+        self._unnamed = None
+        self._size_at_check = self._disk.size
         self._file.flush()
         self._disk.commit()
         self._last_commit = time.monotonic()
 
-    def _flush(self) -> None:
+    def _flush(self, *, is_final: bool = False) -> None:
         for name, parts in self._pending.items():
-            self._extend(name, np.concatenate(parts))
+            self._write_rows(name, np.concatenate(parts))
         self._pending.clear()
+        for name, entries in self._ledger.entries(self.samples, is_final):
+            self._extend(name, entries)
         self._file.attrs.modify("samples", np.int64(self.samples))
         self._file.flush()
         self._last_commit = time.monotonic()
 
-    def _extend(self, name: str, rows: NDArray[Any]) -> None:
+    def _write_rows(self, name: str, rows: NDArray[Any]) -> None:
+        # The ledger must count the very bytes that the file gets.
+        rows = np.ascontiguousarray(rows, self._dataset(name).dtype)
+        self._ledger.count(name, rows)
+        self._extend(name, rows)
+
+    def _dataset(self, name: str) -> h5py.Dataset:
         if name not in self._datasets:
             self._datasets[name] = self._file[name]
+        return self._datasets[name]
+
+    def _extend(self, name: str, rows: NDArray[Any]) -> None:
         # h5py's slicing costs more than writing a block does.
-        dataset = self._datasets[name].id
+        dataset = self._dataset(name).id
         length = dataset.shape[0]
         dataset.set_extent((length + len(rows), *rows.shape[1:]))
         space = dataset.get_space()
         space.select_hyperslab((length,) + (0,) * (rows.ndim - 1), rows.shape)
-        dataset.write(h5py.h5s.create_simple(rows.shape), space, np.ascontiguousarray(rows))
+        dataset.write(h5py.h5s.create_simple(rows.shape), space, rows)
 
     def _write_status(self, status: str, cause: str) -> None:
         self._file.close()
