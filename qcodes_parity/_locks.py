@@ -3,31 +3,46 @@
 The mark is a lock, which goes with the file when that is renamed and ends with a killed process.
 It lies on one byte far past the end, and so hinders no read or write. On Windows it also turns away
 a plain HDF5 reader, whose own lock would block the writer.
+
+On Windows and on network shares, the lock of an HDF5 reader covers every byte, ours included. Such
+a lock is told from the mark by its extent.
 """
 
 import contextlib
 import os
 import struct
 import sys
+import weakref
 from pathlib import Path
-from typing import IO
 
 _FAR_BYTE = 1 << 43
 
 if sys.platform == "win32":
     import msvcrt
 
-    def _lock(descriptor: int) -> None:
-        os.lseek(descriptor, _FAR_BYTE, os.SEEK_SET)
+    def _lock(descriptor: int, byte: int = _FAR_BYTE) -> None:
+        os.lseek(descriptor, byte, os.SEEK_SET)
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
 
-    def _is_locked(descriptor: int) -> bool:
+    def _unlock(descriptor: int, byte: int = _FAR_BYTE) -> None:
+        os.lseek(descriptor, byte, os.SEEK_SET)
+        msvcrt.locking(descriptor, msvcrt.LK_UNLCK, 1)
+
+    def _is_taken(descriptor: int, byte: int) -> bool:
         try:
-            _lock(descriptor)
+            _lock(descriptor, byte)
         except PermissionError:
             return True
-        msvcrt.locking(descriptor, msvcrt.LK_UNLCK, 1)
+        _unlock(descriptor, byte)
         return False
+
+    def _is_marked(descriptor: int) -> bool:
+        # The far byte is tried twice, since a reader may close the file between the other two.
+        return (
+            _is_taken(descriptor, _FAR_BYTE)
+            and not _is_taken(descriptor, _FAR_BYTE + 1)
+            and _is_taken(descriptor, _FAR_BYTE)
+        )
 
 elif sys.platform == "linux":
     import fcntl
@@ -35,15 +50,19 @@ elif sys.platform == "linux":
     # Unlike flock, this is not what HDF5's readers take; unlike lockf, it outlasts their closing.
     _FLOCK_STRUCT = "hhqqi4x"
 
-    def _ask(descriptor: int, command: int, kind: int) -> int:
+    def _ask(descriptor: int, command: int, kind: int) -> tuple[int, ...]:
         request = struct.pack(_FLOCK_STRUCT, kind, os.SEEK_SET, _FAR_BYTE, 1, 0)
-        return struct.unpack(_FLOCK_STRUCT, fcntl.fcntl(descriptor, command, request))[0]
+        return struct.unpack(_FLOCK_STRUCT, fcntl.fcntl(descriptor, command, request))
 
     def _lock(descriptor: int) -> None:
         _ask(descriptor, fcntl.F_OFD_SETLK, fcntl.F_RDLCK)
 
-    def _is_locked(descriptor: int) -> bool:
-        return _ask(descriptor, fcntl.F_OFD_GETLK, fcntl.F_WRLCK) != fcntl.F_UNLCK
+    def _unlock(descriptor: int) -> None:
+        _ask(descriptor, fcntl.F_OFD_SETLK, fcntl.F_UNLCK)
+
+    def _is_marked(descriptor: int) -> bool:
+        kind, _, first_byte, _, _ = _ask(descriptor, fcntl.F_OFD_GETLK, fcntl.F_WRLCK)
+        return kind != fcntl.F_UNLCK and first_byte == _FAR_BYTE
 
 else:
     import fcntl
@@ -51,7 +70,10 @@ else:
     def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
-    def _is_locked(descriptor: int) -> bool:
+    def _unlock(descriptor: int) -> None:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+
+    def _is_marked(descriptor: int) -> bool:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -59,15 +81,43 @@ else:
         return False
 
 
-def mark_live(file: IO[bytes]) -> None:
-    """The mark lasts until `file` is closed."""
-    with contextlib.suppress(OSError):  # a file system without locks can still hold a run
-        _lock(file.fileno())
+class LiveMark:
+    """Marks a file as being written, until `remove` is called or this process ends."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("rb", buffering=0)
+        _marks.add(self)
+        with contextlib.suppress(OSError):  # a file system without locks can still hold a run
+            _lock(self._file.fileno())
+
+    def remove(self) -> None:
+        if not self._file.closed:
+            # Closing is not enough while a child that was just forked still shares the lock.
+            with contextlib.suppress(OSError):
+                _unlock(self._file.fileno())
+            self._file.close()
+
+    def leave_to_parent(self) -> None:
+        """Give up a forked child's share in the lock, which would outlast a killed parent."""
+        self._file.close()
+
+
+_marks: weakref.WeakSet[LiveMark] = weakref.WeakSet()
+
+
+def _leave_marks_to_parent() -> None:
+    for mark in _marks:
+        mark.leave_to_parent()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_leave_marks_to_parent)
 
 
 def is_live(path: Path) -> bool:
+    """Whether a run is writing this file. On a file system without locks, that is never known."""
     try:
         with path.open("rb", buffering=0) as file:
-            return _is_locked(file.fileno())
+            return _is_marked(file.fileno())
     except OSError:
         return False

@@ -10,6 +10,8 @@ import pytest
 from qcodes_parity.cli import app
 from qcodes_parity.experiments import TrackingExperiment
 
+pytestmark = pytest.mark.windows
+
 
 @pytest.mark.slow
 def test_demo_in_a_new_process(tmp_path):

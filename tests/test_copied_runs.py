@@ -15,6 +15,7 @@ from qcodes_parity.errors import FileFormatError
 from qcodes_parity.experiments import TrackingExperiment
 from qcodes_parity.storage import _journal, run_layout, run_writer
 
+pytestmark = pytest.mark.windows
 SECTOR = 512
 SHOT_SAMPLES = 500
 

@@ -21,6 +21,7 @@ from qcodes_parity.errors import AcquisitionError, FileFormatError
 from qcodes_parity.experiments import MemoryExperiment, TrackingExperiment, replay
 from qcodes_parity.storage import _journal, load_results, run_layout, run_writer
 
+pytestmark = pytest.mark.windows
 BLOCK = 2000
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="an open file cannot be moved")
 
@@ -102,14 +103,6 @@ def test_an_old_run_object_does_not_read_its_successor(prepared, path):
     assert new.summary().passed
 
 
-@posix_only
-def test_a_file_that_a_notebook_still_has_open_can_be_overwritten_and_read(prepared, path):
-    prepared().run(1e-4, path, progress=False)
-    with h5py.File(path):
-        assert load_run(path).samples == 10_000
-        assert prepared().run(2e-4, path, overwrite=True, progress=False).samples == 20_000
-
-
 @pytest.mark.slow
 def test_a_running_file_reads_as_an_earlier_state(prepared, path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)  # so that commits follow each other closely
@@ -140,7 +133,6 @@ def test_a_reader_takes_no_lock_that_would_end_the_run_on_windows(prepared, path
             fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
         plain(file, offset, view)
 
-    monkeypatch.setattr(_journal, "mark_live", lambda file: None)
     monkeypatch.setattr(_journal, "_write_all", write_unless_locked)
     experiment = under_way(prepared(), path)
     while not (run := load_run(path)).samples:

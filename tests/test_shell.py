@@ -16,6 +16,7 @@ from qcodes_parity import load_run
 from qcodes_parity._files import as_path
 from qcodes_parity.cli import main
 
+pytestmark = pytest.mark.windows
 OLD_RUN = Path(__file__).parent / "formats" / "2" / "run.h5"
 GREEK = "τ = 0.6 µs, χ/κ ≈ 3, ρ"  # noqa: RUF001
 

@@ -16,7 +16,7 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from qcodes_parity._locks import mark_live
+from qcodes_parity._locks import LiveMark
 
 _INDEX_NODE, _TEXT_HEAP = b"TREE", b"GCOL"
 # The name of the attribute that vouches for all the rest, as a header holds it.
@@ -39,9 +39,8 @@ class JournalledFile(io.RawIOBase):
         self._file = path.open("r+b", buffering=0)
         # Commits go on in the background, and need a position of their own.
         self._commit_file = path.open("r+b", buffering=0)
+        self._mark = LiveMark(path)
         self._committer = ThreadPoolExecutor(1, "parity commits")
-        mark_live(self._file)
-        self._file.seek(0)
         is_one_file = os.path.sameopenfile(self._file.fileno(), self._commit_file.fileno())
         if not is_one_file or self._file.read(len(_OLDEST_SUPERBLOCK)) != _OLDEST_SUPERBLOCK:
             self.close()
@@ -127,6 +126,7 @@ class JournalledFile(io.RawIOBase):
     def close(self) -> None:
         if not self.closed and hasattr(self, "_committer"):
             self._committer.shutdown()
+            self._mark.remove()
             self._commit_file.close()
             self._file.close()
         super().close()
