@@ -18,6 +18,8 @@ PathLike = str | os.PathLike[str]
 
 # On Windows a virus scanner or an indexer holds a new file for a moment.
 _RENAME_PAUSES = (0.05, 0.2, 0.5)
+# Less than any run or results file, yet enough to meet a full disk or a used-up quota.
+_TRIAL_BYTES = 64 << 10
 
 
 def as_path(path: PathLike) -> Path:
@@ -34,37 +36,55 @@ def as_path(path: PathLike) -> Path:
 
 
 def check_target(path: Path, overwrite: bool) -> None:
-    """Raise now if `path` cannot be written later."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; give a file name")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"the folder {path.parent} does not exist")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists; choose another name, or ask to overwrite it")
-    if is_live(path):
-        raise FileExistsError(f"{path} is in use by a run that is still going; choose another name")
-    probe = scratch_beside(path)
-    probe.touch(exist_ok=False)
-    probe.unlink()
+    """Raise now if `path` cannot be written later.
+
+    A trial file goes through every step of a real one: it is written, synced and renamed.
+    """
+    _check_name(path, overwrite)
+    trial = scratch_beside(path)
+    renamed = scratch_beside(path)
+    try:
+        trial.write_bytes(bytes(_TRIAL_BYTES))
+        publish(trial, renamed, overwrite=False)
+    except OSError as error:
+        raise OSError(error.errno, f"{path} cannot be written: {error.strerror or error}") from None
+    finally:
+        for leftover in (trial, renamed):
+            with suppress(OSError):
+                leftover.unlink()
 
 
 @contextmanager
 def new_file(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a scratch name to write to, which takes the place of `path` in one step."""
-    check_target(path, overwrite)
+    _check_name(path, overwrite)
     scratch = scratch_beside(path)
     try:
         yield scratch
         _sync(scratch)
     except BaseException:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):  # the first error says more
+            scratch.unlink()
         raise
     with interrupts_deferred():
         try:
             _rename(scratch, path, overwrite)
         except OSError as error:
-            error.add_note(f"what was meant for {path} is kept as {keep_beside(scratch, path)}")
+            kept = keep_beside(scratch, path)
+            if kept.exists():  # which it does not if the whole folder has gone
+                note_kept(error, path, kept)
             raise
+
+
+def note_kept(error: OSError, path: Path, kept: Path) -> None:
+    """Say in the error that kept a file from `path` where that file is instead."""
+    error.add_note(f"what was meant for {path} is kept as {kept}")
+    vars(error)["kept_as"] = kept
+
+
+def kept_as(error: OSError) -> Path | None:
+    """The place that `note_kept` has given for this error, if any."""
+    return vars(error).get("kept_as")
 
 
 def publish(scratch: Path, path: Path, overwrite: bool) -> None:
@@ -75,8 +95,8 @@ def publish(scratch: Path, path: Path, overwrite: bool) -> None:
 
 def keep_beside(scratch: Path, path: Path) -> Path:
     """Give a scratch file that cannot have `path` the next free name, or leave it its own."""
-    other = unused(path.with_stem(f"{path.stem}-new"))
     try:
+        other = unused(path.with_stem(f"{path.stem}-new"))
         _rename(scratch, other, overwrite=False)
     except OSError:
         return scratch
@@ -129,6 +149,17 @@ def scratch_beside(path: Path) -> Path:
     return path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
 
 
+def _check_name(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give a file name")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"the folder {path.parent} does not exist")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; choose another name, or ask to overwrite it")
+    if is_live(path):
+        raise FileExistsError(f"{path} is in use by a run that is still going; choose another name")
+
+
 def _sync(path: Path) -> None:
     with path.open("r+b") as file:
         os.fsync(file.fileno())
@@ -136,7 +167,7 @@ def _sync(path: Path) -> None:
 
 def _rename(scratch: Path, path: Path, overwrite: bool) -> None:
     for pause in (*_RENAME_PAUSES, None):
-        check_target(path, overwrite)
+        _check_name(path, overwrite)
         try:
             _rename_once(scratch, path, overwrite)
             break
@@ -159,7 +190,7 @@ def _rename_once(scratch: Path, path: Path, overwrite: bool) -> None:
     try:
         os.link(scratch, path)  # unlike a rename, fails if the name was taken meanwhile
     except OSError:
-        check_target(path, overwrite)
+        _check_name(path, overwrite)
         scratch.rename(path)  # a file system without hard links
     else:
         with suppress(OSError):

@@ -1,7 +1,10 @@
 """`theory`, `montecarlo` and `figures`."""
 
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -17,6 +20,9 @@ from qcodes_parity.cli.common import (
     flip_rate,
     show_progress,
 )
+
+if TYPE_CHECKING:
+    from qcodes_parity.results import Result
 
 MuTau = Annotated[float | None, typer.Option("--mu-tau", help="Flip rate times measurement time.")]
 Tau = Annotated[str | None, typer.Option(metavar="TIME", help="With --mu, in place of --mu-tau.")]
@@ -77,13 +83,14 @@ def montecarlo(
 ) -> None:
     """Initial drop and logical error rate, by simulation."""
     with console(as_json) as shown:
-        from qcodes_parity._files import check_target
         from qcodes_parity.montecarlo.study import simulate
         from qcodes_parity.montecarlo.tuning import simulate_tuned
         from qcodes_parity.theory.formulas import FILTERS
 
         if plot:
-            check_target(plot, overwrite)
+            from qcodes_parity.plots.report import check_figure_target
+
+            check_figure_target(plot, overwrite)
         model: Any = None if device else _rate(mu_tau, tau, mu)
         if device:
             from qcodes_parity.sim_backend import DeviceModel
@@ -104,7 +111,9 @@ def montecarlo(
         run_study = simulate_tuned if tune else simulate
         study = run_study(model, trackers or FILTERS, **options)
         shown.show(study)
-        shown.plot(plot, study, overwrite)
+        if plot:
+            _save_figures({plot: study}, overwrite)
+            shown.wrote(figure=plot)
 
 
 def figures(
@@ -123,7 +132,6 @@ def figures(
     with console(as_json) as shown:
         from qcodes_parity._files import check_target
         from qcodes_parity.montecarlo import paper_figures
-        from qcodes_parity.plots import save_figure
 
         out.mkdir(parents=True, exist_ok=True)
         paths = {
@@ -139,10 +147,20 @@ def figures(
             workers=workers,
             progress=show_progress(),
         )
-        for name, path in paths.items():
-            save_figure(path, drawn[name], overwrite=overwrite)
         shown.show(drawn["table"])
+        _save_figures({path: drawn[name] for name, path in paths.items()}, overwrite)
         shown.wrote(**paths)
+
+
+def _save_figures(figures: "Mapping[Path, Result]", overwrite: bool) -> None:
+    """Save or rescue every figure of a long study, even after one of them has failed."""
+    from qcodes_parity.plots import save_figure
+    from qcodes_parity.storage.rescue import save_or_rescue
+
+    with ExitStack() as saves:
+        for path, result in figures.items():
+            save = partial(save_figure, result=result, overwrite=overwrite)
+            saves.callback(save_or_rescue, path, save)
 
 
 def _rate(mu_tau: float | None, tau: str | None, mu: str | None) -> float:

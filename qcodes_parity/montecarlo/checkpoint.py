@@ -1,15 +1,20 @@
 """The file from which an interrupted study resumes."""
 
 import json
+import logging
 import time
+from functools import partial
 
 from qcodes_parity._files import PathLike, as_path, check_target, require_version, write_text
+from qcodes_parity._interrupts import describe_error
 from qcodes_parity._text import read_text
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.montecarlo.tally import Tally
 
 FORMAT, FORMAT_VERSION = "qcodes-parity study", 1
 _SAVE_INTERVAL = 2.0
+
+_log = logging.getLogger(__name__)
 
 
 class Checkpoint:
@@ -39,8 +44,16 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
+        """Write the tallies. A file that fails does not end the study, which goes on in another."""
         if self._path is not None and self.tallies:
             tallies = {key: tally.to_json() for key, tally in self.tallies.items()}
             data = {"format": FORMAT, "format_version": FORMAT_VERSION, "tallies": tallies}
-            write_text(self._path, json.dumps(data), overwrite=True)
+            write = partial(write_text, text=json.dumps(data), overwrite=True)
+            try:
+                write(self._path)
+            except OSError as error:
+                from qcodes_parity.storage.rescue import rescue  # storage is slow to import
+
+                self._path = rescue(error, self._path, write)
+                _log.warning("the checkpoint could not be written: %s", describe_error(error))
         self._saved = time.monotonic()

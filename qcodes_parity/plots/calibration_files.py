@@ -9,6 +9,7 @@ from qcodes_parity._files import unused
 from qcodes_parity.plots.report import write_report
 from qcodes_parity.results import Result, Summary
 from qcodes_parity.storage import save_results
+from qcodes_parity.storage.rescue import save_or_rescue
 
 
 def save_attempt(
@@ -19,7 +20,7 @@ def save_attempt(
     The report leads with the `outcome`, if there is one.
     """
     data = unused(beside.with_name(f"{beside.stem}-{time.strftime('%Y%m%d-%H%M%S')}.h5"))
-    save_results(data, steps)
+    save_or_rescue(data, lambda path: save_results(path, steps))
     yield "data", data
     report = unused(data.with_suffix(".html"))
     lead = [replace(outcome.summary(), panels=(), checks=())] if outcome else []

@@ -4,11 +4,13 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from qcodes_parity import __version__
-from qcodes_parity._files import PathLike, as_path, new_file, write_text
+from qcodes_parity._files import PathLike, as_path, check_target, new_file, write_text
 from qcodes_parity.conditions import date_text
 from qcodes_parity.plots.panels import draw
 from qcodes_parity.results import Result, Summary
@@ -85,6 +87,14 @@ def save_figure(path: PathLike, result: Result, *, overwrite: bool = False) -> N
     """
     with new_file(as_path(path), overwrite) as scratch:
         draw(result.summary(), Figure()).savefig(scratch, dpi=110)
+
+
+def check_figure_target(path: Path, overwrite: bool) -> None:
+    """Raise now if `save_figure` could not write `path` later."""
+    check_target(path, overwrite)
+    formats = FigureCanvasBase.get_supported_filetypes()
+    if path.suffix.lower().removeprefix(".") not in formats:
+        raise ValueError(f"{path} must end in an image format, such as .png, .pdf or .svg")
 
 
 def _image(summary: Summary) -> str:

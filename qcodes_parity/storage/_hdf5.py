@@ -1,6 +1,11 @@
-"""Opening this package's HDF5 files, with a clear refusal of any other."""
+"""Making and opening this package's HDF5 files, with a clear refusal of any other.
+
+HDF5 is never given a file's name, since it would then lock the file. Many network shares grant no
+locks, and on Windows a reader's lock would block the writer.
+"""
 
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,26 +34,34 @@ class TornFileError(Exception):
 
 
 @contextmanager
+def create_hdf5(path: Path, **options: Any) -> Iterator[h5py.File]:
+    """Build a new file in memory and then write it, so that a failed write is a plain `OSError`."""
+    # Unlike a Python file object, this driver lets a header grow in one piece. A run's status must
+    # lie in one piece of its header, to be changed by one write.
+    with h5py.File(uuid.uuid4().hex, "w", driver="core", backing_store=False, **options) as file:
+        yield file
+        file.flush()
+        image = file.id.get_file_image()
+    with path.open("xb") as target:
+        target.write(image)
+
+
+@contextmanager
 def open_hdf5(path: Path, expected: str | None = None) -> Iterator[h5py.File]:
-    """Open a file that nobody is writing."""
-    with path.open("rb"):
-        pass  # a missing or forbidden file gets Python's own error, not HDF5's
-    with _opened(path, path, expected) as file:
+    """Open a file for reading. For one that a run may be writing, use `read_live`."""
+    with path.open("rb", buffering=0) as source, _opened(source, path, expected) as file:
         yield file
 
 
 def read_live(
     path: Path, read: Callable[[h5py.File], Content], expected: str | None = None
 ) -> Content:
-    """Apply `read` to a file that a run may be writing, and try again if that got in the way.
-
-    Through a Python file object HDF5 takes no lock, which on Windows would block the writer.
-    """
+    """Apply `read` to a file that a run may be writing, and try again if that got in the way."""
     deadline = time.monotonic() + _PATIENCE
     while True:
         before = _stamp(path)
         try:
-            with path.open("rb", buffering=0) as source, _opened(source, path, expected) as file:
+            with open_hdf5(path, expected) as file:
                 return read(file)
         except _UnreadableError:
             is_changing = is_live(path) or _stamp(path) != before
@@ -62,7 +75,7 @@ def format_of(path: Path) -> str | None:
 
 
 @contextmanager
-def _opened(source: Path | BinaryIO, path: Path, expected: str | None) -> Iterator[h5py.File]:
+def _opened(source: BinaryIO, path: Path, expected: str | None) -> Iterator[h5py.File]:
     try:
         file = h5py.File(source, "r")
     except OSError as error:

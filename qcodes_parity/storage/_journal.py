@@ -103,6 +103,13 @@ class JournalledFile(io.RawIOBase):
         self._size = self._position if size is None else size
         return self._size
 
+    def current(self, offset: int, size: int) -> bytes:
+        """Bytes of the file as HDF5 has written them, whether they have reached the disk or not."""
+        buffer = memoryview(bytearray(size))
+        self.seek(offset)
+        self.readinto(buffer)
+        return bytes(buffer)
+
     def begin_commit(self) -> None:
         """As `commit`, but syncing in the background while new space goes on being written."""
         stages = self._take_stages(_SPARE)
@@ -141,7 +148,7 @@ class JournalledFile(io.RawIOBase):
             raise self.error
         # Of several writes to one place only the last may count, so each is read back as it is now.
         places = {(offset, len(data)) for offset, data in self._held}
-        writes = [(offset, self._current(offset, size)) for offset, size in places]
+        writes = [(offset, self.current(offset, size)) for offset, size in places]
         writes.sort(key=lambda write: (self._stage(write), -write[0]))
         self._committing, self._held, self._committed = writes, [], self._size
         return [list(stage) for _, stage in itertools.groupby(writes, self._stage)]
@@ -174,12 +181,6 @@ class JournalledFile(io.RawIOBase):
         if length > 0 and sys.platform == "linux":
             with contextlib.suppress(OSError):
                 os.posix_fadvise(self.fileno(), _MOST_CACHED, length, os.POSIX_FADV_DONTNEED)
-
-    def _current(self, offset: int, size: int) -> bytes:
-        buffer = memoryview(bytearray(size))
-        self.seek(offset)
-        self.readinto(buffer)
-        return bytes(buffer)
 
     def _put_new(self, offset: int, view: memoryview) -> bool:
         try:

@@ -13,7 +13,7 @@ import numpy as np
 from qcodes_parity import __version__
 from qcodes_parity._files import PathLike, as_path, new_file
 from qcodes_parity.results import Check, Curve, Panel, Quantity, Result, Summary
-from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, VERSIONS, open_hdf5, text
+from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, VERSIONS, create_hdf5, open_hdf5, text
 
 _TYPES = {kind.__name__: kind for kind in (Check, Curve, Panel, Quantity, Summary)}
 
@@ -30,7 +30,7 @@ def save_results(
     Raises:
         FileExistsError: If the file exists and `overwrite` is not set.
     """
-    with new_file(as_path(path), overwrite) as scratch, h5py.File(scratch, "x") as file:
+    with new_file(as_path(path), overwrite) as scratch, create_hdf5(scratch) as file:
         file.attrs.update(
             format=RESULTS_FORMAT,
             format_version=VERSIONS[RESULTS_FORMAT],

@@ -15,7 +15,7 @@ from qcodes_parity import __version__
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import FrontEnd
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.storage._hdf5 import RUN_FORMAT, VERSIONS
+from qcodes_parity.storage._hdf5 import RUN_FORMAT, VERSIONS, create_hdf5
 from qcodes_parity.storage.ledger import COMMITS, COUNTS, SEGMENT_ROWS, Commit
 from qcodes_parity.storage.saved_tracker import not_plain
 from qcodes_parity.trackers import Tracker
@@ -56,7 +56,7 @@ class RunHeader:
 
 
 def create_run_file(path: Path, header: RunHeader) -> None:
-    with h5py.File(path, "x", libver=OLDEST_LAYOUT, track_order=False) as file:
+    with create_hdf5(path, libver=OLDEST_LAYOUT, track_order=False) as file:
         _describe(file, header)
         _add_tables(file, header)
 

@@ -17,11 +17,14 @@ from qcodes_parity._files import (
     check_target,
     find_again,
     keep_beside,
+    new_file,
     publish,
     scratch_beside,
 )
+from qcodes_parity._interrupts import describe_error
 from qcodes_parity.storage._journal import JournalledFile
 from qcodes_parity.storage.ledger import LedgerWriter
+from qcodes_parity.storage.rescue import rescue
 from qcodes_parity.storage.run_layout import OLDEST_LAYOUT, RunHeader, create_run_file
 
 COMMIT_INTERVAL = 0.5
@@ -33,6 +36,9 @@ DISK_RESERVE = 16 << 20
 _MOST_INTERVALS_BEHIND = 4
 _LONGEST_CAUSE = 2000
 _INDEX_CACHE_BYTES = 1 << 20
+# A larger run is not copied for the sake of its last half second, as it might fill the home folder.
+_LARGEST_RESCUE = 1 << 30
+_COPY_BYTES = 16 << 20
 
 _log = logging.getLogger(__name__)
 
@@ -116,7 +122,10 @@ class RunWriter:
                 self._flush(is_final=True)
                 self._disk.commit()
             except OSError as error:
-                status, cause = "failed", cause or f"{type(error).__name__}: {error}"
+                if status == "complete" and self._disk.size <= _LARGEST_RESCUE:
+                    rescue(error, self.path, self._save_complete_copy)
+                status = "failed"
+                cause = cause or describe_error(error)
                 raise
             finally:
                 self._write_status(status, cause)
@@ -182,6 +191,15 @@ class RunWriter:
             file.attrs["cause"] = readable
             file.attrs["status"] = status
         self._disk.commit_last()
+
+    def _save_complete_copy(self, path: Path) -> None:
+        """Write the finished run elsewhere. What the disk has refused is still in the journal."""
+        with new_file(path, overwrite=False) as scratch, scratch.open("x+b") as copy:
+            for start in range(0, self._disk.size, _COPY_BYTES):
+                copy.write(self._disk.current(start, min(_COPY_BYTES, self._disk.size - start)))
+            with h5py.File(copy, "r+", libver=OLDEST_LAYOUT) as file:
+                file.attrs["cause"] = ""
+                file.attrs["status"] = "complete"
 
     def _follow_file(self) -> None:
         named, self.path = self.path, find_again(self._disk.fileno(), self.path)

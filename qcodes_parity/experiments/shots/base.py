@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.shots import Shot
 from qcodes_parity.storage import save_results
+from qcodes_parity.storage.rescue import save_or_rescue
 from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers, labelled
 from qcodes_parity.trackers.events import Masks
 
@@ -64,11 +66,14 @@ class ShotExperiment(ABC, Generic[Report]):
 
         Raises:
             FileExistsError: If the file exists and `overwrite` is not set.
+            OSError: If the file cannot be written, which is tried before the first shot. If it
+                fails only at the end, the error's note says where the results are kept instead.
             SettingsMismatchError: If the settings or the signals do not fit the calibration.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         readout, self._kept = self._readout, defaultdict(list)
-        check_target(as_path(path), overwrite)
+        path = as_path(path).absolute()
+        check_target(path, overwrite)
         if not readout.has_sequencer:
             raise ValueError(f"{self._title} needs a sequencer, to prepare and read out the qubits")
         report: Any = Summary(self._title)  # until the analysis has made the real one
@@ -94,8 +99,13 @@ class ShotExperiment(ABC, Generic[Report]):
             with interrupts_deferred():
                 about = readout.conditions(readout.shots_played - before)
                 report = replace(report, data=self._data(), about=about)
-                if report.data or (texts and not as_path(path).exists()):
-                    save_results(path, [report], attachments=texts, overwrite=overwrite)
+                save = partial(
+                    save_results, results=[report], attachments=texts, overwrite=overwrite
+                )
+                if report.data:
+                    save_or_rescue(path, save)
+                elif texts and not path.exists():
+                    save(path)
         return report
 
     def _use(self, calibration: Calibration) -> None:
