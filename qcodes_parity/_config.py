@@ -1,5 +1,6 @@
 """Validated settings, from Python or from YAML."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML, events
 
 from qcodes_parity._text import read_text
 from qcodes_parity._units import parse_quantity
@@ -15,6 +16,7 @@ from qcodes_parity._validation import unknown
 from qcodes_parity.errors import FileFormatError
 
 _MAX_YAML_VALUES = 100_000
+_MAX_YAML_DEPTH = 100
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -88,17 +90,42 @@ def parse_settings(model: type[Model], data: Any, where: str) -> Model:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """A YAML 1.2 mapping, in which 1e-7 is a number and `off` is a word."""
+    text = read_text(path).replace("\xa0", " ")
     try:
-        data = YAML(typ="safe", pure=True).load(read_text(path).replace("\xa0", " "))
-    except (YAMLError, RecursionError) as error:
-        raise FileFormatError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+        _refuse_endless_yaml(text, path)
+        data = YAML(typ="safe", pure=True).load(text)
+    except FileFormatError:
+        raise
+    except Exception as error:  # a bad date, number, tag or key raises Python's own errors
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise FileFormatError(f"{path} is not valid YAML: {cause}") from None
     if not isinstance(data, dict):
         raise FileFormatError(f"{path} must hold `key: value` lines")
-    pending, seen = [data], 0
-    while pending:  # aliases can make a short file endless
-        item, seen = pending.pop(), seen + 1
-        if seen + len(pending) > _MAX_YAML_VALUES:
-            raise FileFormatError(f"{path} is over the limit of {_MAX_YAML_VALUES} values")
-        if isinstance(item, dict | list):
-            pending.extend(item.values() if isinstance(item, dict) else item)
     return data
+
+
+def _refuse_endless_yaml(text: str, path: Path) -> None:
+    """Count the values that the text would give, before any is built.
+
+    Aliases and merge keys multiply, so that a file of ten lines can stand for a billion values.
+    """
+    count = 0.0
+    sizes: dict[str | None, float] = {}  # of what each anchor names
+    unclosed: list[tuple[str | None, float]] = []  # each one's anchor, and the count at its start
+    for event in YAML(typ="safe", pure=True).parse(text):
+        if isinstance(event, events.AliasEvent):
+            count += sizes.get(event.anchor, 1)
+        elif isinstance(event, events.ScalarEvent):
+            count += 1
+            sizes[event.anchor] = 1
+        elif isinstance(event, events.CollectionStartEvent):
+            unclosed.append((event.anchor, count))
+            count += 1
+            sizes[event.anchor] = math.inf  # an alias to it from inside it would never end
+        elif isinstance(event, events.CollectionEndEvent):
+            anchor, start = unclosed.pop()
+            sizes[anchor] = count - start
+        if count > 2 * _MAX_YAML_VALUES:  # keys were counted too
+            raise FileFormatError(f"{path} is over the limit of {_MAX_YAML_VALUES} values")
+        if len(unclosed) > _MAX_YAML_DEPTH:
+            raise FileFormatError(f"{path} is over the limit of {_MAX_YAML_DEPTH} nested levels")
