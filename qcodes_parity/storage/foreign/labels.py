@@ -1,77 +1,141 @@
-"""What the name of a column or array says that it holds."""
+"""What the name of a column, an array or a dimension says that it holds."""
 
 import re
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 from qcodes_parity._units import unit_factor
 
-_BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(?:in\s+)?([^)\]}]*?)\s*[)\]}]\s*")
-_TRAILING = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,_ -]\s*)([^\s/,_-]+)")
-_OTHER_UNITS = {
-    "db",
-    "dbm",
-    "deg",
-    "degree",
-    "degrees",
-    "°",
-    "rad",
-    "radians",
-    "lin",
-    "linear",
-    "u",
+if TYPE_CHECKING:
+    from xarray import DataArray, Variable
+
+DEGREES = {"deg", "degs", "degree", "degrees", "°"}
+RADIANS = {"rad", "rads", "radian", "radians"}
+DECIBELS = {"db", "dbm", "dbv"}
+FREQUENCY_WORDS = {"f", "freq", "freqs", "frequency", "frequencies", "stimulus"}
+TIME_WORDS = {"t", "time", "times", "timestamp", "timestamps", "zeit", "temps"}
+# Words for doing the same thing again: each value is a shot of a record, or a repeat of a sweep.
+REPETITION_WORDS = {
+    *("shot", "shots", "repetition", "repetitions", "rep", "reps", "repeat", "repeats"),
+    *("trial", "trials", "iteration", "iterations", "run", "runs", "avg", "average", "averages"),
 }
-_QUADRATURES = {"i": 0, "re": 0, "real": 0, "q": 1, "im": 1, "imag": 1, "imaginary": 1}
-_TIME = {"t", "time", "times", "timestamp", "timestamps", "zeit", "temps"}
-_INDEX = {"n", "index", "idx", "sample", "samples", "no", "nr", "row", "sequence", "unnamed"}
-_INDEX |= {"chunk", "segment", "frame", "point", "points"}
+_COUNTER_WORDS = {
+    *("n", "index", "idx", "sample", "samples", "no", "nr", "number", "row", "sequence"),
+    *("unnamed", "chunk", "segment", "frame", "point", "points"),
+}
+_PLAIN_UNITS = {"lin", "linear", "u", "volt", "volts", "a.u.", "arb", "counts", "codes"}
+
+# Text that is longer than this is a note and no name. The patterns below would be slow on it.
+_LONGEST_NAME = 200
+_BRACKETED_UNIT = re.compile(r"(.*?) ?[(\[{] ?(?:in )?([^)\]}]*?) ?[)\]}]")
+_TRAILING_UNIT = re.compile(r"(.+?)(?: in | ?[/,_ -] ?)([^ /,_-]+)")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[0-9]+")
+_SPELLED_OUT = {"θ": " theta ", "φ": " phi ", "ϕ": " phi "}
+# Quantify calls whatever it sets x0, x1, ... and whatever it measures y0, y1, ...
+_PLACEHOLDER = re.compile(r"[xy]\d+|")
 
 
 def is_unit(text: str) -> bool:
     plain = text.strip("()[] ")
-    known = plain.lower() in _OTHER_UNITS | {"volt", "volts", "a.u.", "arb", "counts", "codes"}
+    if len(plain) > _LONGEST_NAME:
+        return False
+    known = plain.lower() in _PLAIN_UNITS | DEGREES | RADIANS | DECIBELS
     return known or any(unit_factor(plain, unit) for unit in ("s", "Hz", "V"))
+
+
+def words_of(text: str) -> tuple[str, ...]:
+    """In lower case, with each number as a word: "Ch12_Real" gives ch, 12 and real."""
+    text = text[:_LONGEST_NAME]
+    for letter, word in _SPELLED_OUT.items():
+        text = text.replace(letter, word)
+    text = re.sub(r"(?i)(?<![a-z])in[ _-]?phase", " inphase ", text)
+    text = re.sub(r"(?<![A-Za-z])dB(?=[mV]?(?![a-z]))([mV]?)", lambda m: f" {m[0].lower()} ", text)
+    return tuple(word.lower() for word in _WORD.findall(text))
 
 
 @dataclass(frozen=True)
 class Label:
-    """`text` is as written; `words` are its lower-case words and numbers, without the unit."""
+    """A name, taken apart.
+
+    Attributes:
+        text: The name as it is written.
+        words: Its words and numbers, without the unit.
+        unit: From the name, as in "Time (us)", or from wherever else the file states it.
+        long_words: The words of a longer name, if the file has one.
+        place: What tells it from others of the same name: its group, or its channel.
+    """
 
     text: str
     words: tuple[str, ...]
     unit: str
+    long_words: tuple[str, ...] = ()
+    place: str = ""
 
     @classmethod
     def parse(cls, text: str, unit: str = "") -> Self:
-        name = text = text.strip()
-        match = _BRACKETED.fullmatch(text) or _TRAILING.fullmatch(text)
-        if match and match[1] and (is_unit(match[2]) or match[1].lower() in _TIME):
-            name, unit = match[1], unit or match[2]
-        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)
-        return cls(text, tuple(word.lower() for word in words), unit.strip("()[] "))
+        text = " ".join(text.split())[:_LONGEST_NAME]
+        name = text
+        match = _BRACKETED_UNIT.fullmatch(text) or _TRAILING_UNIT.fullmatch(text)
+        if match and match[1] and (is_unit(match[2]) or match[1].lower() in TIME_WORDS):
+            name = match[1]
+            unit = unit or match[2]
+        unit = unit[:_LONGEST_NAME].partition(" since ")[0]  # netCDF writes dates in this way
+        return cls(text, words_of(name), unit.strip("()[] "))
+
+    @classmethod
+    def of(cls, path: object, array: "DataArray | Variable") -> Self:
+        """The label of an array or a coordinate."""
+        group, _, name = str(path).rpartition("/")
+        own = cls.parse(name, array.attrs.get("units", ""))
+        long = cls.parse(array.attrs.get("long_name", ""))
+        words = long.words if long.words and _PLACEHOLDER.fullmatch(name) else own.words
+        return cls(own.text, words, own.unit or long.unit, long.words, group)
+
+    def at(self, place: str) -> Self:
+        return replace(self, place=f"{self.place}/{place}".strip("/"))
+
+    @property
+    def terms(self) -> set[str]:
+        """Everything that describes it, in lower case."""
+        return {*self.words, *self.long_words, self.unit.lower(), self.text.lower()}
+
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        return tuple(int(word) for word in self.words if word.isdigit())
+
+    @property
+    def parity(self) -> str:
+        """The parity that the name's digits spell, "12" or "23"; or empty."""
+        digits = "".join(word for word in self.words if word.isdigit())
+        return digits if digits in ("12", "23") else ""
 
     @property
     def is_time(self) -> bool:
-        named = bool(_TIME & set(self.words)) or (
-            is_unit(self.text) and bool(unit_factor(self.text, "s"))
+        is_in_seconds = unit_factor(self.unit or self.text, "s")
+        return bool(TIME_WORDS & set(self.words) or is_in_seconds or self.is_only_time)
+
+    @property
+    def is_only_time(self) -> bool:
+        """Whether it is called time and nothing else, unlike a signal named "time_trace"."""
+        return any(set(words) <= TIME_WORDS for words in (self.words, self.long_words) if words)
+
+    @property
+    def is_frequency(self) -> bool:
+        if self.unit:
+            return bool(unit_factor(self.unit, "Hz"))
+        return bool(FREQUENCY_WORDS & {*self.words, *self.long_words})
+
+    @property
+    def is_counter(self) -> bool:
+        return self.text == "#" or self._has_only(_COUNTER_WORDS | REPETITION_WORDS | {"0"})
+
+    @property
+    def is_repetition(self) -> bool:
+        return any(
+            set(words) & REPETITION_WORDS
+            and set(words) <= REPETITION_WORDS | _COUNTER_WORDS | {"acq", "id", "count"}
+            for words in (self.words, self.long_words)
         )
-        return named or bool(self.unit and unit_factor(self.unit, "s"))
 
-    @property
-    def is_index(self) -> bool:
-        return self.text == "#" or (
-            bool(self.words) and set(self.words) <= _INDEX | {"0", "number"}
-        )
-
-    @property
-    def quadrature(self) -> int | None:
-        """0 for I, 1 for Q."""
-        found = {_QUADRATURES[word] for word in self.words if word in _QUADRATURES}
-        return found.pop() if len(found) == 1 else None
-
-    @property
-    def channel(self) -> tuple[str, ...]:
-        """What tells this channel from the other: the numbers if any, else the other words."""
-        rest = [word for word in self.words if word not in _QUADRATURES]
-        digits = "".join(word for word in rest if word.isdigit())
-        return (digits,) if digits else tuple(rest)
+    def _has_only(self, allowed: set[str]) -> bool:
+        return bool(self.words) and set(self.words) <= allowed

@@ -1,83 +1,214 @@
-"""Which two columns are the parts of one complex signal, and how they combine."""
+"""Which two columns are the parts of one complex signal, and how they combine.
 
+Records and sweeps both ask here. Two columns belong together if their names differ only in the
+words for a part, as "q1_I" and "q1_Q" do, or "S21 (dB)" and "S21 (deg)". What is left of the names
+is the signal's stem.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.labels import Label
+from qcodes_parity._units import unit_factor
+from qcodes_parity.storage.foreign.labels import DECIBELS, DEGREES, RADIANS, Label
 
-_MAGNITUDE_WORDS = {"r", "mag", "magn", "magnitude", "amp", "ampl", "amplitude", "abs", "db"}
-_PHASE_WORDS = {"phase", "angle", "ang", "arg", "phi", "theta", "deg", "rad"}
-_DEGREES = {"deg", "degree", "degrees", "°"}
-_RADIANS = {"rad", "radian", "radians"}
+_REAL = {"i", "re", "real", "inphase", "x"}
+_IMAGINARY = {"q", "im", "imag", "imaginary", "quadrature", "quad", "y"}
+_LOGARITHMIC = {"logmag", "log", "mlog"} | DECIBELS
+_LINEAR = {"lin", "linear", "linmag", "mlin", "r", "abs", "modulus"}
+_MAGNITUDE = {"mag", "magn", "magnitude", "amp", "amps", "ampl", "amplitude", "gain"}
+_MAGNITUDE |= {"mags", "magnitudes", "amplitudes"} | _LOGARITHMIC | _LINEAR
+_PHASE = {"phase", "phases", "pha", "phs", "angle", "ang", "arg", "phi", "theta"}
+_PHASE |= DEGREES | RADIANS
+_OUTPUT = {"ch", "channel", "out", "output", "y"}
+_FILLERS = {"iq", "part", "component", "unwrapped"}
+
+Words = tuple[str, ...]
+Kind = Literal["single", "cartesian", "polar"]
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """The one or two columns that make a signal, and their `form`, such as "db-deg"."""
+class Parts:
+    """The columns of one signal: a single one, real and imaginary, or magnitude and phase."""
 
     columns: tuple[int, ...]
-    form: str = ""
-
-    def values(self, piece: list[NDArray[Any]]) -> NDArray[Any]:
-        parts = [piece[k].astype(np.result_type(piece[k], float)) for k in self.columns]
-        if len(parts) == 1:
-            return parts[0]
-        if self.form == "real-imag":
-            return parts[0] + 1j * parts[1]
-        magnitude = 10 ** (parts[0] / 20) if self.form.startswith("db") else parts[0]
-        phase = np.radians(parts[1]) if self.form.endswith("deg") else parts[1]
-        return magnitude * np.exp(1j * phase)
+    kind: Kind = "single"
+    stem: Words = ()
 
 
-def paired(labels: list[Label], first: list[NDArray[Any]], columns: list[int]) -> Recipe | None:
-    """The signal that two columns make, if their names or units say that they make one."""
-    if len(columns) != 2 or any(np.iscomplexobj(first[k]) for k in columns):
-        return None
-    for a, b in (columns, columns[::-1]):
-        if _are_cartesian(labels[a], labels[b]):
-            return Recipe((a, b), "real-imag")
-        if _are_polar(labels[a], labels[b]):
-            scale = _magnitude_scale(labels[a], first[a])
-            return Recipe((a, b), f"{scale}-{_phase_unit(labels[b], first[b])}")
+def signals_among(labels: Mapping[int, Label], complex_columns: Collection[int]) -> list[Parts]:
+    """Group columns into signals, in the order of each signal's first column.
+
+    A signal that is stored twice, as x and y and also as magnitude or phase, is given once.
+    """
+    signals = [Parts((k,), stem=stem_of(labels[k])) for k in labels if k in complex_columns]
+    free = {k: label for k, label in labels.items() if k not in complex_columns}
+    signals += _take_pairs(free, "cartesian", _stems_as(_REAL), _stems_as(_IMAGINARY))
+    for k in _repeated_in_polar_form(free, signals, labels):
+        del free[k]
+    signals += _take_pairs(free, "polar", _stems_as_magnitude, _stems_as_phase)
+    signals += _take_neighbours(free)
+    signals += [Parts((k,), stem=stem_of(label)) for k, label in free.items()]
+    return sorted(signals, key=lambda signal: min(signal.columns))
+
+
+def pair_of(labels: Sequence[Label], first: int, second: int) -> Parts:
+    """Two real columns that the user gave as one signal: I and Q, unless their names disagree."""
+    found = signals_among({k: labels[k] for k in (first, second)}, ())
+    return found[0] if len(found[0].columns) == 2 else Parts((first, second), "cartesian")
+
+
+def stem_of(label: Label) -> Words:
+    """The name without its words for magnitude and phase."""
+    return tuple(word for word in label.words if word not in _MAGNITUDE | _PHASE | _FILLERS)
+
+
+def is_magnitude(label: Label) -> bool:
+    return bool(_MAGNITUDE & label.terms) and not is_phase(label)
+
+
+def is_phase(label: Label) -> bool:
+    if label.unit.lower() in DECIBELS:
+        return False
+    is_named = _PHASE & {*label.words, label.unit.lower(), label.text.lower()}
+    return bool(is_named or (_PHASE & set(label.long_words) and not _MAGNITUDE & label.terms))
+
+
+def magnitude_scale(label: Label, values: NDArray[Any]) -> str | None:
+    """Whether a magnitude is in "db" or "lin"; None if neither its name nor its values tell."""
+    if _LOGARITHMIC & label.terms or (is_magnitude(label) and np.any(values < 0)):
+        return "db"
+    is_in_volts = unit_factor(label.unit, "V") or label.unit.lower() in ("volt", "volts")
+    if is_in_volts or {"lin", "linear", "u"} & label.terms:
+        return "lin"
+    # Behind an amplifier, decibels can be positive too; but they would not all stay below 1.
+    if is_magnitude(label) and (_LINEAR & label.terms or not np.any(values > 1)):
+        return "lin"
     return None
 
 
-def _are_cartesian(real: Label, imaginary: Label) -> bool:
-    if (real.quadrature, imaginary.quadrature) == (0, 1):
-        return real.channel == imaginary.channel
-    renamed = tuple("y" if word == "x" else word for word in real.words)
-    return "x" in real.words and renamed == imaginary.words
-
-
-def _are_polar(magnitude: Label, phase: Label) -> bool:
-    if not _is_phase(phase) or _is_phase(magnitude):
-        return False
-    if {magnitude.channel, phase.channel} == {("12",), ("23",)}:
-        return False
-    has_angular_unit = phase.unit.lower() in _DEGREES | _RADIANS
-    return has_angular_unit or bool(_MAGNITUDE_WORDS & _terms(magnitude))
-
-
-def _is_phase(label: Label) -> bool:
-    return bool((_PHASE_WORDS | _DEGREES | _RADIANS) & _terms(label))
-
-
-def _magnitude_scale(label: Label, values: NDArray[Any]) -> str:
-    is_in_decibels = {"db", "dbm"} & _terms(label) or (not label.unit and values.min() < 0)
-    return "db" if is_in_decibels else "lin"
-
-
-def _phase_unit(label: Label, values: NDArray[Any]) -> str:
-    if _RADIANS & _terms(label):
-        return "rad"
-    if _DEGREES & _terms(label) or abs(values).max() > 2 * np.pi:
+def phase_unit(label: Label, values: NDArray[Any]) -> str | None:
+    """Whether a phase is in "deg" or "rad". Without a unit, only the size of a wrap tells."""
+    if DEGREES & label.terms:
         return "deg"
-    raise FileFormatError(f"it is ambiguous whether {label.text} is in degrees or in radians")
+    if RADIANS & label.terms:
+        return "rad"
+    values = values[np.isfinite(values)]
+    wrap = abs(np.diff(values)).max(initial=0)
+    if is_phase(label) and wrap > 180:
+        return "deg"
+    if is_phase(label) and wrap > np.pi and np.ptp(values) < 2 * np.pi + 0.02:
+        return "rad"
+    return None
 
 
-def _terms(label: Label) -> set[str]:
-    return {*label.words, label.unit.lower()}
+def likeliest_form(signal: Parts, labels: Sequence[Label], values: Mapping[int, Any]) -> str:
+    """The form of a record's signal, or "" if it is one column.
+
+    A sweep's fit depends on the units, so `read_sweep` asks where they are in doubt. Two levels
+    stay two levels in any of them, so a record takes the likeliest, and shows it in its layout.
+    """
+    if signal.kind != "polar":
+        return "real-imag" if signal.kind == "cartesian" else ""
+    magnitude, phase = signal.columns
+    scale = magnitude_scale(labels[magnitude], values[magnitude]) or "lin"
+    exceeds_a_turn = np.any(abs(values[phase]) > 2 * np.pi)
+    unit = phase_unit(labels[phase], values[phase]) or ("deg" if exceeds_a_turn else "rad")
+    return f"{scale}-{unit}"
+
+
+def combined(form: str, parts: Sequence[NDArray[Any]], labels: Sequence[Label]) -> NDArray[Any]:
+    """The signal that `parts` make in a `form` such as "real-imag", "db-deg" or "lin"."""
+    if form == "real-imag":
+        real_unit, imaginary_unit = (unit_factor(label.unit, "V") for label in labels)
+        ratio = float(imaginary_unit / real_unit) if real_unit and imaginary_unit else 1
+        return parts[0] + 1j * ratio * parts[1]
+    magnitude = 10 ** (parts[0] / 20) if form.startswith("db") else parts[0]
+    if len(parts) == 1:
+        return magnitude
+    return magnitude * np.exp(1j * (np.radians(parts[1]) if form.endswith("deg") else parts[1]))
+
+
+Stems = Callable[[Label], list[Words]]
+
+
+def _stems_as(part: set[str]) -> Stems:
+    """A name can be read in several ways: in "q1_Q", either q might be the part."""
+
+    def stems(label: Label) -> list[Words]:
+        found = []
+        for words in (label.words, label.long_words):
+            kept = [word for word in words if word not in _FILLERS]
+            found += [(*kept[:n], *kept[n + 1 :]) for n, word in enumerate(kept) if word in part]
+        return [] if label.unit.lower() in DEGREES | RADIANS | DECIBELS else found
+
+    return stems
+
+
+def _stems_as_magnitude(label: Label) -> list[Words]:
+    return [] if is_phase(label) else [stem_of(label)]
+
+
+def _stems_as_phase(label: Label) -> list[Words]:
+    return [stem_of(label)] if is_phase(label) else []
+
+
+def _take_pairs(
+    free: dict[int, Label], kind: Kind, first_stems: Stems, second_stems: Stems
+) -> list[Parts]:
+    """Remove from `free` the pairs of columns that have one stem and one place."""
+    seconds = defaultdict(list)
+    for k, label in free.items():
+        for stem in second_stems(label):
+            seconds[label.place, stem].append(k)
+    pairs = []
+    for first, label in list(free.items()):
+        for stem in first_stems(label):
+            partners = [k for k in seconds[label.place, stem] if k in free and k != first]
+            if partners and first in free:
+                pairs.append(Parts((first, partners[0]), kind, stem))
+                del free[first], free[partners[0]]
+    return pairs
+
+
+def _repeated_in_polar_form(
+    free: dict[int, Label], signals: list[Parts], labels: Mapping[int, Label]
+) -> list[int]:
+    known = {(labels[signal.columns[0]].place, signal.stem) for signal in signals}
+    return [
+        k
+        for k, label in free.items()
+        if (is_magnitude(label) or is_phase(label)) and (label.place, stem_of(label)) in known
+    ]
+
+
+def _take_neighbours(free: dict[int, Label]) -> list[Parts]:
+    """Remove from `free` the pairs that stand side by side, though their stems differ."""
+    columns = list(free)
+    neighbours = [(columns[n], columns[n + 1]) for n in range(len(columns) - 1)]
+    if len(columns) == 2:
+        neighbours.append((columns[1], columns[0]))
+    pairs = []
+    for first, second in neighbours:
+        if first in free and second in free and (kind := _kind_of(free[first], free[second])):
+            pairs.append(Parts((first, second), kind, stem_of(free[first])))
+            del free[first], free[second]
+    return pairs
+
+
+def _kind_of(first: Label, second: Label) -> Kind | None:
+    if first.place != second.place or {first.parity, second.parity} == {"12", "23"}:
+        return None
+    are_numbered_apart = first.numbers and second.numbers and first.numbers != second.numbers
+    if is_phase(second) and not is_phase(first):
+        # A lock-in's outputs may be "CH1 (V)" and "CH2 (deg)"; "amp1" and "phase2" are two signals.
+        are_outputs = all(word.isdigit() or word in _OUTPUT for word in first.words + second.words)
+        has_evidence = is_magnitude(first) or second.unit.lower() in DEGREES | RADIANS
+        return "polar" if has_evidence and (are_outputs or not are_numbered_apart) else None
+    is_real = (_REAL - {"x"}) & set(first.words)
+    is_imaginary = (_IMAGINARY - {"y"}) & set(second.words) and not _REAL & set(second.words)
+    return "cartesian" if is_real and is_imaginary and not are_numbered_apart else None

@@ -2,38 +2,37 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._files import as_path
 from qcodes_parity._units import parse_quantity, unit_factor
 from qcodes_parity._validation import positive, unknown
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign import arrays
-from qcodes_parity.storage.foreign.columns import Columns, of_array, of_arrays, of_table
-from qcodes_parity.storage.foreign.formats import arrays_in
-from qcodes_parity.storage.foreign.quadratures import Recipe
-from qcodes_parity.storage.foreign.roles import (
-    Piece,
-    chosen_signals,
-    find_clock,
-    find_column,
-    find_one_signal,
-    find_signals,
-    side_by_side,
-)
-from qcodes_parity.storage.foreign.text import TextTable
+from qcodes_parity.storage.foreign.clock import cut_where_counter_changes, read_timing
+from qcodes_parity.storage.foreign.columns import Columns
+from qcodes_parity.storage.foreign.quadratures import Parts, combined, likeliest_form
+from qcodes_parity.storage.foreign.roles import Candidates, side_by_side
+from qcodes_parity.storage.foreign.selection import record_columns
 
-# A time column without a unit is in seconds only if that makes a plausible sample time.
-_LONGEST_UNITLESS_STEP = 5e-6
 Names = str | Sequence[str] | None
+_NAMES_OF_PARTS = {
+    "real-imag": ("I{}", "Q{}"),
+    "db-deg": ("magnitude{} in dB", "phase{} in degrees"),
+    "db-rad": ("magnitude{} in dB", "phase{} in radians"),
+    "lin-deg": ("magnitude{}", "phase{} in degrees"),
+    "lin-rad": ("magnitude{}", "phase{} in radians"),
+}
 
 
 class _Samples:
-    """What `Record` and `Signal` share: the clock, and reading the signals in pieces."""
+    """What `Record` and `Signal` share: finding the clock, and reading the signals in pieces."""
+
+    # What the layout calls each signal.
+    _SIGNAL_NAMES: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -44,97 +43,82 @@ class _Samples:
         time_unit: str | None,
         dt: float | None,
     ) -> None:
-        self._name, self._table = name, table
-        first = next(table.pieces(), None)
-        if first is None:
-            raise FileFormatError("it holds no samples")
-        chosen = chosen_signals(table.labels, first, columns)
-        self._clock = find_clock(table.labels, first, chosen) if time is None else None
-        if time is not None and time.lower() != "none":
-            self._clock = find_column(table.labels, time)
-        self._signals = self._find_signals(first, chosen)
-        self.is_complex = any(np.iscomplexobj(s.values(first)) for s in self._signals)
-        self.is_shots = first[0].ndim == 2
-        self._step, self.dt_assumed, stated = 0.0, "", table.dt
-        if self._clock is not None and first[self._clock].shape[-1] > 1:
-            stated = self._read_step(first[self._clock], time_unit, dt or stated) or stated
-        if dt or table.dt:
-            self.dt_assumed = ""
-        if dt and stated and abs(dt / stated - 1) > 1e-3:
-            raise FileFormatError(f"it gives dt = {stated:g} s, but {dt:g} s was asked for")
-        self.dt = dt or (stated and positive("the file's dt", stated))
-        columns_read = [k for signal in self._signals for k in signal.columns]
-        names = [table.labels[k].text or f"column {k + 1}" for k in columns_read]
-        self.layout = f"{'shots' if self.is_shots else 'a stream'}; " + ", ".join(
-            f"{role} = {name}" for role, name in zip(self._roles(), names, strict=True)
+        self._name = name
+        candidates = Candidates(table)
+        ignores_times = time is not None and time.lower() == "none"
+        clock = None if time is None or ignores_times else candidates.find(time)
+        self._signals = self._find_signals(candidates, candidates.chosen(columns), clock)
+        self._forms = [
+            likeliest_form(signal, table.labels, candidates.first) for signal in self._signals
+        ]
+        clocks = [] if clock is None else [clock]
+        if time is None:
+            clocks = candidates.clocks(self._signals)
+            if (
+                not clocks
+                and not table.is_shots
+                and (counter := candidates.shot_counter()) is not None
+            ):
+                table = cut_where_counter_changes(table, counter)
+        timing = read_timing(table, clocks, time_unit, dt)
+        self._table = timing.table
+        self.dt = timing.dt
+        self.dt_assumed = timing.assumed
+        self.is_shots = timing.table.is_shots
+        self.is_complex = any(self._forms) or any(
+            np.iscomplexobj(candidates.first[signal.columns[0]]) for signal in self._signals
         )
-
-    def _find_signals(self, first: Piece, chosen: list[int]) -> list[Recipe]:
-        raise NotImplementedError
-
-    def _roles(self) -> tuple[str, ...]:
-        raise NotImplementedError
+        self.layout = self._described(candidates)
 
     def blocks(self) -> Iterator[NDArray[Any]]:
-        """The samples in order, piece by piece. A gap in the times raises an error."""
-        done, last = 0, np.empty(0)
-        for piece in self._table.pieces():
-            signals = [signal.values(piece) for signal in self._signals]
+        """The samples in order, piece by piece. NaN or infinity raises an error."""
+        places = [place for signal in self._signals for place in signal.columns]
+        done = 0
+        for span in self._table.spans():
+            piece = self._table.read(span, places)
+            signals = [
+                self._values(signal, form, piece)
+                for signal, form in zip(self._signals, self._forms, strict=True)
+            ]
             block = np.stack(signals, axis=-1) if len(signals) > 1 else signals[0]
+            block = block if self.is_shots else block[0]
             if not np.isfinite(block).all():
                 row = done + np.argwhere(~np.isfinite(block))[0][0]
                 where = "shot" if self.is_shots else "sample"
                 raise FileFormatError(f"{self._name}: {where} {row} holds NaN or infinity")
-            if self._clock is not None and self._step:
-                ticks = piece[self._clock].astype(float)
-                joined = ticks if self.is_shots else np.concatenate([last, ticks])
-                self._refuse_gaps(joined, 0 if self.is_shots else done - len(last))
-                last = ticks[-1:]
             done += len(block)
             yield block
 
     def read(self, limit: int | None = None) -> NDArray[Any]:
         """The whole record in memory, or its start: `limit` samples, or as many whole shots."""
-        parts, count = [], 0
+        samples_in_a_row = self._table.shape[1] if self.is_shots else 1
+        parts = []
+        rows = 0
         for block in self.blocks():
             parts.append(block)
-            count += block.size // len(self._signals)
-            if limit is not None and count >= limit:
-                each = block[0].size // len(self._signals)
-                return np.concatenate(parts)[: max(limit // each, 1)]
+            rows += len(block)
+            if limit is not None and rows * samples_in_a_row >= limit:
+                return np.concatenate(parts)[: max(limit // samples_in_a_row, 1)]
         return np.concatenate(parts)
 
-    def _read_step(
-        self, ticks: NDArray[Any], unit: str | None, known: float | None
-    ) -> float | None:
-        assert self._clock is not None
-        times = ticks.reshape(-1, ticks.shape[-1])[0].astype(float)
-        label = self._table.labels[self._clock]
-        self._step = float(np.median(np.diff(times)))
-        self._refuse_gaps(times, 0)
-        self._step = float((times[-1] - times[0]) / (len(times) - 1))
-        unit = unit or label.unit or (label.text if unit_factor(label.text, "s") else "")
-        if factor := unit_factor(unit, "s") if unit else self._step < _LONGEST_UNITLESS_STEP:
-            self.dt_assumed = "" if unit else "the times have no unit, and were taken as seconds"
-            return float(f"{self._step * float(factor):.7g}")
-        only_counts = not label.is_time and (label.is_index or self._step == 1)
-        if known is None and not only_counts:
-            raise FileFormatError(
-                f"the unit of the time column, with steps of {self._step:g} {unit}, is ambiguous; "
-                "give --time-unit (such as us) or --dt"
-            )
-        return None
+    def _find_signals(
+        self, candidates: Candidates, chosen: list[int], time: int | None
+    ) -> list[Parts]:
+        raise NotImplementedError
 
-    def _refuse_gaps(self, times: NDArray[Any], first: int) -> None:
-        bad = ~(abs(np.diff(times) - self._step) < 0.5 * self._step)
-        if bad.any():
-            *shot, at = np.argwhere(bad)[0]
-            before, after = times[(*shot, slice(at, at + 2))]
-            raise FileFormatError(
-                f"the times have a gap: after sample {first + at} they go from {before:.10g} to "
-                f"{after:.10g}, in steps of {self._step:.6g}. Split the record there; or, if the "
-                "times were only rounded, give --time-column none and --dt"
-            )
+    def _values(self, signal: Parts, form: str, piece: dict[int, NDArray[Any]]) -> NDArray[Any]:
+        parts = [piece[k].astype(np.result_type(piece[k], float)) for k in signal.columns]
+        if not form:
+            return parts[0]
+        return combined(form, parts, [self._table.labels[k] for k in signal.columns])
+
+    def _described(self, candidates: Candidates) -> str:
+        taken = []
+        for name, signal, form in zip(self._SIGNAL_NAMES, self._signals, self._forms, strict=True):
+            roles = [role.format(name) for role in _NAMES_OF_PARTS.get(form, [name or "signal"])]
+            for role, place in zip(roles, signal.columns, strict=True):
+                taken.append(f"{role} = {candidates.name(place)}")
+        return f"{'shots' if self.is_shots else 'a stream'}; {', '.join(taken)}"
 
 
 class Record(_Samples):
@@ -150,16 +134,12 @@ class Record(_Samples):
         dt_assumed: In words, what was assumed to get `dt`; or empty.
     """
 
-    def _find_signals(self, first: Piece, chosen: list[int]) -> list[Recipe]:
-        columns = chosen or find_signals(self._table.labels, first, self._clock)
-        if len(columns) == 2:
-            return [Recipe((column,)) for column in columns]
-        if len(columns) != 4 or any(np.iscomplexobj(first[k]) for k in columns):
-            raise FileFormatError("--columns takes signals 12 and 23, or I12, Q12, I23 and Q23")
-        return [Recipe(tuple(pair), "real-imag") for pair in (columns[:2], columns[2:])]
+    _SIGNAL_NAMES = ("12", "23")
 
-    def _roles(self) -> tuple[str, ...]:
-        return ("I12", "Q12", "I23", "Q23") if self._signals[0].form else ("12", "23")
+    def _find_signals(
+        self, candidates: Candidates, chosen: list[int], time: int | None
+    ) -> list[Parts]:
+        return candidates.two_parities(chosen, time)
 
 
 class Signal(_Samples):
@@ -168,18 +148,18 @@ class Signal(_Samples):
     Its blocks have the shape `(n,)`, or `(shots, n)`. It has the attributes of a `Record`.
     """
 
+    _SIGNAL_NAMES = ("",)
+
     @property
     def unit(self) -> str:
-        """The signal's unit as the file states it; or empty."""
-        signal = self._signals[0]
-        return "" if signal.form.startswith("db") else self._table.labels[signal.columns[0]].unit
+        """The signal's unit as the file states it; or empty. Decibels are read as a ratio."""
+        label = self._table.labels[self._signals[0].columns[0]]
+        return "" if self._forms[0].startswith("db") else label.unit
 
-    def _find_signals(self, first: Piece, chosen: list[int]) -> list[Recipe]:
-        return [find_one_signal(self._table.labels, first, self._clock, chosen)]
-
-    def _roles(self) -> tuple[str, ...]:
-        roles = {"": ("signal",), "real-imag": ("I", "Q")}
-        return roles.get(self._signals[0].form, ("magnitude", "phase"))
+    def _find_signals(
+        self, candidates: Candidates, chosen: list[int], time: int | None
+    ) -> list[Parts]:
+        return [candidates.one_signal(chosen, time)]
 
 
 Opened = TypeVar("Opened", bound=_Samples)
@@ -197,14 +177,16 @@ def open_record(
     decimal: str | None = None,
     run_id: int | None = None,
 ) -> Record:
-    """Open a .npy, .npz, HDF5, netCDF, .mat, QCoDeS .db or text file, a QCoDeS dataset or an array.
+    """Open two parity signals in a .npy, .npz, HDF5, netCDF, .mat, QCoDeS .db or text file.
 
+    An array, a data frame, an xarray object or a QCoDeS dataset may stand in place of the file.
     No option is needed unless the file is ambiguous, and then the error names the one that is.
 
     Args:
         source: The file's path, or the object; or a list of paths with one signal in each.
         dt: Seconds between samples, if the file does not say.
-        dataset: The array that holds the signals, or one for each, by name or HDF5 path.
+        dataset: The array that holds the signals, or one for each in the order 12, 23; by name
+            or HDF5 path.
         axes: That array's axes in order, from "shot", "sample", "channel" and "iq". Several may
             count shots.
         columns: Signals 12 and 23, or I12, Q12, I23 and Q23; by name, or counted from 1.
@@ -217,7 +199,7 @@ def open_record(
         The record, whose samples are read piece by piece when asked for.
 
     Raises:
-        FileFormatError: If the file is damaged or ambiguous.
+        FileFormatError: If the file is damaged or ambiguous, or holds only one signal.
     """
     return _open(
         Record, source, dt, dataset, axes, columns, time_column, time_unit, decimal, run_id
@@ -257,45 +239,47 @@ def _open(
     decimal: str | None,
     run_id: int | None,
 ) -> Opened:
+    from qcodes_parity.storage.foreign.formats import contents_of  # xarray is slow to import
+
     step = None if dt is None else positive("dt", parse_quantity(dt, "s"))
     if time_unit is not None and not unit_factor(time_unit, "s"):
         raise ValueError(unknown("time unit", time_unit, ("s", "ms", "us", "ns", "ps")))
-    is_listed = isinstance(source, list | tuple) and all(
-        isinstance(s, str | os.PathLike) for s in source
-    )
-    parts = list(source) if is_listed and len(source) else [source]
-    names = [str(part) if isinstance(part, str | os.PathLike) else "the record" for part in parts]
-    name, wanted = " and ".join(names), _listed(columns)
+    is_listed = isinstance(source, list | tuple) and source and all(map(_is_path, source))
+    parts = list(source) if is_listed else [source]
+    names = [str(part) if _is_path(part) else "the record" for part in parts]
+    name = " and ".join(names)
+    wanted = _listed(columns)
     try:
-        is_half = len(parts) > 1 or kind is Signal
-        tables = [_table_of(p, decimal, run_id, dataset, axes, is_half) for p in parts]
-        table = tables[0]
+        tables = [
+            record_columns(
+                contents_of(part, decimal=decimal, run_id=run_id),
+                dataset=_listed(dataset),
+                given_axes=_listed(axes),
+                wanted_columns=wanted,
+                dt=step,
+            )
+            for part in parts
+        ]
+        # An object's coordinates come along unasked, so they are no reason to refuse it.
+        table = replace(tables[0], needs_time_unit=_is_path(parts[0]))
         if len(tables) > 1:
-            if wanted:
-                raise FileFormatError(
-                    "--columns cannot apply: each file is one signal, in their order"
-                )
-            table, wanted = side_by_side(tables, [Path(name).name for name in names])
+            table = side_by_side(tables, [Path(each).name for each in names])
+            wanted = wanted or _in_order_of_files(table, len(tables), kind)
         return kind(name, table, wanted, time_column, time_unit, step)
     except FileFormatError as error:
         is_named = any(each in str(error) for each in names)
         raise FileFormatError(str(error) if is_named else f"{name}: {error}") from None
 
 
-def _table_of(
-    source: Any, decimal: str | None, run_id: int | None, dataset: Names, axes: Names, is_half: bool
-) -> Columns:
-    if isinstance(source, str | os.PathLike):
-        found = arrays_in(as_path(source), run_id)
-        if found is None:
-            return of_table(TextTable(as_path(source), decimal, least_columns=1))
-    elif hasattr(source, "get_parameter_data"):
-        found = arrays.from_dataset(source)
-    elif hasattr(source, "coords"):
-        found = arrays.from_xarray(source)
-    else:
-        return of_array(source, _listed(axes), is_half=is_half)
-    return of_arrays(found, _listed(dataset), _listed(axes), is_half=is_half)
+def _in_order_of_files(table: Columns, files: int, kind: type[_Samples]) -> list[str]:
+    """With twice as many files as signals, the files are I and Q in turn."""
+    signals = 1 if kind is Signal else 2
+    columns = sum(not column.is_coordinate for column in table.columns)
+    return [f"#{n}" for n in range(1, files + 1)] if files == columns == 2 * signals else []
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
 
 
 def _listed(names: Names) -> list[str]:

@@ -1,189 +1,312 @@
-"""Which column of a table is the clock, and which are the signals."""
+"""Which of a record's columns are its signals, and which is its clock."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_parity._units import unit_factor
 from qcodes_parity._validation import unknown
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.columns import Columns
-from qcodes_parity.storage.foreign.labels import Label
-from qcodes_parity.storage.foreign.quadratures import Recipe, paired
+from qcodes_parity.storage.foreign.columns import Column, Columns
+from qcodes_parity.storage.foreign.labels import FREQUENCY_WORDS, Label
+from qcodes_parity.storage.foreign.quadratures import Parts, pair_of, signals_among
 
-Piece = list[NDArray[Any]]
-
-
-def find_column(labels: list[Label], wanted: str) -> int:
-    """By name, or counted from 1. "#2" can only be a count, and "CH2" also finds the name "2"."""
-    if wanted.lstrip("#").isdigit() and 1 <= int(wanted.lstrip("#")) <= len(labels):
-        return int(wanted.lstrip("#")) - 1
-    for k, label in enumerate(labels):
-        if wanted.lower() in (label.text.lower(), f"ch{label.text}"):
-            return k
-    alike = [k for k, label in enumerate(labels) if label.words == Label.parse(wanted).words]
-    if len(alike) != 1:
-        known = [label.text or str(k) for k, label in enumerate(labels, 1)]
-        raise FileFormatError(unknown("column", wanted, known))
-    return alike[0]
+# Names of digital lines, which are never the signal unless the user says so.
+_DIGITAL_WORDS = {"trigger", "trig", "dio", "marker"}
+# Names of what a lock-in logs beside its demodulator's x and y.
+_AUXILIARY_WORDS = {"aux", "auxin", "temperature", "bandwidth"} | FREQUENCY_WORDS - {"f"}
+# With fewer steps than these, noise might rise, or never fall, by chance.
+_FEWEST_STEPS_OF_A_CLOCK = 4
+_FEWEST_STEPS_OF_A_CONSTANT = 16
 
 
-def chosen_signals(labels: list[Label], first: Piece, wanted: list[str]) -> list[int]:
-    """Those of --columns. An oscilloscope's channels 1 and 2 need not be its first columns."""
+class Candidates:
+    """A record's columns with their first piece, by which their roles are judged."""
 
-    def are_signals(columns: list[int]) -> bool:
-        return not any(labels[k].is_time or _rises(first[k]) for k in columns)
+    def __init__(self, table: Columns) -> None:
+        self.table = table
+        self.labels = table.labels
+        self.first = table.first_piece()
 
-    chosen, texts = [find_column(labels, name) for name in wanted], [label.text for label in labels]
-    is_counted = texts == [str(k) for k in range(len(labels))]  # as pandas does
-    if wanted and set(wanted) <= set(texts) and not is_counted:
-        named = [texts.index(name) for name in wanted]
-        if named != chosen and are_signals(chosen):
-            by_name, by_place = (",".join(mark + name for name in wanted) for mark in ("CH", "#"))
+    def find(self, wanted: str) -> int:
+        """By name, or counted from 1. "#2" can only be a count, and "CH2" finds the name "2"."""
+        count = wanted.lstrip("#")
+        if count.isdecimal() and 1 <= int(count) <= len(self.labels):
+            return int(count) - 1
+        words = Label.parse(wanted).words
+        tests = (
+            lambda label: wanted.lower() in (label.text.lower(), f"ch{label.text}"),
+            lambda label: f"/{label.place}/{label.text}".endswith(f"/{wanted.strip('/')}"),
+            lambda label: bool(words) and words in (label.words, label.long_words),
+        )
+        for test in tests:
+            found = [k for k, label in enumerate(self.labels) if test(label)]
+            if len(found) == 1 or len({self.labels[k] for k in found}) == 1:
+                return found[0]
+        raise FileFormatError(unknown("column", wanted, map(self.name, range(len(self.labels)))))
+
+    def name(self, place: int) -> str:
+        """The column's name, with its group if another column has the same name."""
+        label = self.labels[place]
+        is_shared = sum(other.text == label.text for other in self.labels) > 1
+        if label.text and label.place and is_shared:
+            return f"{label.place}/{label.text}"
+        return label.text or f"column {place + 1}"
+
+    def chosen(self, wanted: Sequence[str]) -> list[int]:
+        """Those of --columns. An oscilloscope's channels 1 and 2 need not be its first columns."""
+        chosen = [place for name in wanted for place in self._columns_called(name)]
+        texts = [label.text for label in self.labels]
+        is_counted = texts == [str(k) for k in range(len(texts))]  # as pandas does
+        if wanted and set(wanted) <= set(texts) and not is_counted:
+            named = [texts.index(name) for name in wanted]
+            if named != chosen and not any(map(self._is_clock, chosen)):
+                by_name = ",".join(f"CH{name}" for name in wanted)
+                by_place = ",".join(f"#{name}" for name in wanted)
+                raise FileFormatError(
+                    f"--columns {','.join(wanted)} is ambiguous, since the columns have such names "
+                    f"too; write {by_name} for those names, or {by_place} to count from 1"
+                )
+            chosen = named
+        if any(map(self._is_clock, chosen)):
             raise FileFormatError(
-                f"--columns {','.join(wanted)} is ambiguous, since the columns have such names "
-                f"too; write {by_name} for those names, or {by_place} to count from 1"
+                f"--columns {','.join(wanted)} takes a clock or a counter for a signal; the "
+                f"columns are {self._listed(range(len(texts)))}, counted from 1"
             )
-        chosen = named
-    if not are_signals(chosen):
+        return chosen
+
+    def two_parities(self, chosen: list[int], time: int | None) -> list[Parts]:
+        """Signals 12 and 23: the `chosen` columns, or else those that the names point to."""
+        if len(chosen) == 2:
+            return [Parts((k,)) for k in chosen]
+        if chosen:
+            if len(chosen) != 4 or any(map(self._is_complex, chosen)):
+                raise FileFormatError(
+                    "--columns takes signals 12 and 23, or I12, Q12, I23 and Q23. For one parity "
+                    "signal, use `qcodes-parity jumps`"
+                )
+            return [pair_of(self.labels, *chosen[:2]), pair_of(self.labels, *chosen[2:])]
+        signals = self.signals(time)
+        named = [signal for signal in signals if self._label(signal).parity]
+        if sorted(self._label(signal).parity for signal in named) == ["12", "23"]:
+            signals = named
+        if len(signals) == 2 and len(signals[0].columns) == len(signals[1].columns):
+            return self._in_order(signals)
+        if len(signals) < 2:
+            raise self._only_one(signals)
+        pairs = [signal for signal in signals if len(signal.columns) == 2]
+        seen = f" ({self._listed(pairs[0].columns)} are one parity signal)" if pairs else ""
         raise FileFormatError(
-            f"--columns {','.join(wanted)} takes a clock or a counter for a signal; the columns "
-            f"are {_listed(labels)}, counted from 1"
+            f"it is ambiguous which of {self._listed(range(len(self.labels)))} are the signals"
+            f"{seen}; give --columns{self._or_dataset()} in the order 12,23 or I12,Q12,I23,Q23, by "
+            "name or counted from 1. For one signal, use `qcodes-parity jumps`"
         )
-    return chosen
 
-
-def find_clock(labels: list[Label], first: Piece, chosen: list[int]) -> int | None:
-    free = [k for k in range(len(labels)) if k not in chosen]
-    named = [k for k in free if labels[k].is_time]
-    if not all(np.array_equal(first[k], first[named[0]]) for k in named):
-        raise FileFormatError("it is ambiguous which column is the time; give --time-column")
-    rising = [k for k in free if _rises(first[k])]
-    return next(iter(named + [k for k in rising if not labels[k].is_index][-1:] + rising), None)
-
-
-def find_signals(labels: list[Label], first: Piece, clock: int | None) -> list[int]:
-    rest = _possible_signals(labels, first, clock)
-    named = [k for k in rest if labels[k].channel in (("12",), ("23",))]
-    rest = named if len(named) in (2, 4) else rest
-    roles = sorted((labels[k].channel, labels[k].quadrature or 0, k) for k in rest)
-    parts = [labels[k].quadrature for *_, k in roles]
-    channels = [channel for channel, *_ in roles]
-    units = {labels[k].unit for k in rest if labels[k].unit}
-    if len(rest) == 2 and not paired(labels, first, rest):
-        numbered = all("".join(channel).isdigit() for channel in channels)
-        return [k for *_, k in roles] if numbered else rest
-    if (
-        parts == [0, 1, 0, 1]
-        and channels[0] == channels[1] != channels[2] == channels[3]
-        and len(units) < 2
-    ):
-        return [k for *_, k in roles]
-    if len(rest) <= 2:
+    def one_signal(self, chosen: list[int], time: int | None) -> Parts:
+        """The `chosen` column or pair of columns, or else the only signal that there is."""
+        if len(chosen) == 1:
+            return Parts((chosen[0],))
+        if chosen:
+            if len(chosen) != 2 or any(map(self._is_complex, chosen)):
+                raise FileFormatError("--columns takes one signal, or its two real quadratures")
+            return pair_of(self.labels, *chosen)
+        signals = self.signals(time)
+        if len(signals) == 1:
+            return signals[0]
         raise FileFormatError(
-            f"it holds only one parity signal, but both are needed ({_listed(labels)}); if the "
-            "other has a file of its own, give that with --with. To follow the jumps of one "
-            "signal, use `qcodes-parity jumps`"
+            f"it is ambiguous which of {self._listed(range(len(self.labels)))} is the signal; give "
+            "--columns with its one column, or with its two quadratures, by name or counted from 1"
         )
-    raise FileFormatError(
-        f"it is ambiguous which of {_listed(labels)} are the signals; give --columns in the order "
-        "12,23 or I12,Q12,I23,Q23, by name or counted from 1"
-    )
+
+    def signals(self, time: int | None) -> list[Parts]:
+        """Every signal that the columns make, without what is only logged beside them."""
+        labels = {k: label for k, label in enumerate(self.labels) if self._may_be_signal(k, time)}
+        signals = signals_among(labels, [k for k in labels if self._is_complex(k)])
+        is_demodulated = any(len(signal.columns) == 2 for signal in signals)
+        ignored = _DIGITAL_WORDS | (_AUXILIARY_WORDS if is_demodulated else set())
+        return [
+            signal
+            for signal in signals
+            if len(signal.columns) == 2 or not self._is_named_only(signal.columns[0], ignored)
+        ] or signals
+
+    def clocks(self, signals: Sequence[Parts]) -> list[int]:
+        """The times that the file gives to the signals, or else the likeliest clock, or nothing."""
+        used = [k for signal in signals for k in signal.columns]
+        own = [self.table.columns[k].clock for k in used]
+        if clocks := [clock for clock in dict.fromkeys(own) if clock is not None]:
+            return clocks
+        free = [k for k in range(len(self.labels)) if k not in used]
+        named = [k for k in free if self._is_named_clock(k)]
+        if not all(np.array_equal(self.first[k], self.first[named[0]]) for k in named):
+            raise FileFormatError(
+                f"it is ambiguous which of {self._listed(named)} is the time; give --time-column"
+            )
+        rising = [k for k in free if not self.table.columns[k].is_coordinate and self._rises(k)]
+        unnamed = [k for k in rising if not self.labels[k].is_counter]
+        return [*named, *unnamed[-1:], *rising][:1]
+
+    def shot_counter(self) -> int | None:
+        """A column such as "shot" or "repetition", whose number stays for several samples."""
+        for k, label in enumerate(self.labels):
+            values = self.first[k][0]
+            if label.is_repetition and self._never_falls(k) and values[0] == values[1]:
+                return k
+        return None
+
+    def _columns_called(self, wanted: str) -> tuple[int, ...]:
+        """One column, or both of a signal: "q1" stands for "q1_I" and "q1_Q"."""
+        try:
+            return (self.find(wanted),)
+        except FileFormatError:
+            stem = Label.parse(wanted).words
+            found = [signal for signal in self.signals(None) if stem and signal.stem == stem]
+            if len(found) != 1:
+                raise
+            return found[0].columns
+
+    def _in_order(self, signals: list[Parts]) -> list[Parts]:
+        labels = [self._label(signal) for signal in signals]
+        is_reversed = [label.parity for label in labels] == ["23", "12"]
+        if self.table.order == "numbered" and labels[0].numbers and labels[1].numbers:
+            is_reversed = labels[0].numbers > labels[1].numbers
+        return signals[::-1] if is_reversed and self.table.order != "given" else signals
+
+    def _only_one(self, signals: list[Parts]) -> FileFormatError:
+        if not signals:
+            return FileFormatError(
+                f"it holds no signal: {self._listed(range(len(self.labels)))} are clocks, counters "
+                "or constant. If some are signals after all, name them with --columns"
+            )
+        seen = self._listed(signals[0].columns)
+        advice = "If the other parity has a file of its own, give that with --with"
+        if signals[0].kind != "single":
+            form = "I and Q" if signals[0].kind == "cartesian" else "magnitude and phase"
+            seen = f"{seen}, as its {form}"
+            advice += "; if those columns are the two parities, name them with --columns"
+        elif self.table.is_shots:
+            advice += "; if one of its axes holds channels, name them with --axes"
+        return FileFormatError(
+            f"it holds only one parity signal ({seen}), but both are needed. Follow the jumps of "
+            f"one signal with `qcodes-parity jumps`. {advice}"
+        )
+
+    def _may_be_signal(self, place: int, time: int | None) -> bool:
+        """Beside other columns, one that never falls is a constant or counts chunks."""
+        label = self.labels[place]
+        if place == time or self.table.columns[place].is_coordinate or self._is_clock(place):
+            return False
+        if self.first[place].dtype == bool or label.parity:  # a qubit that stays put is constant
+            return True
+        others = sum(
+            not column.is_coordinate or column.label.is_time for column in self.table.columns
+        )
+        return not ((others > 2 or label.is_counter) and self._never_falls(place))
+
+    def _is_clock(self, place: int) -> bool:
+        return self._is_named_clock(place) or self._rises(place)
+
+    def _is_named_clock(self, place: int) -> bool:
+        """A signal may be called "time_trace", or be a conductance in nS; but then it is noisy."""
+        label = self.labels[place]
+        if not label.is_time or label.is_only_time:
+            return label.is_time
+        steps = self._steps(place)
+        is_too_short = steps.size < _FEWEST_STEPS_OF_A_CONSTANT
+        return is_too_short or bool(2 * np.sum(steps < 0) <= np.sum(steps > 0))
+
+    def _rises(self, place: int) -> bool:
+        """Noise falls about as often as it rises. A clock falls only where it starts again."""
+        steps = self._steps(place)
+        rises = steps[steps > 0]
+        if steps.size < _FEWEST_STEPS_OF_A_CLOCK or 2 * rises.size <= steps.size:
+            return False
+        if np.mean(steps < 0) < 0.01:
+            return True
+        is_even = abs(steps - np.median(rises)) < 0.01 * np.median(rises)
+        return steps.size >= _FEWEST_STEPS_OF_A_CONSTANT and bool(np.mean(is_even) > 0.7)
+
+    def _never_falls(self, place: int) -> bool:
+        steps = self._steps(place)
+        return steps.size >= _FEWEST_STEPS_OF_A_CONSTANT and not np.any(steps < 0)
+
+    def _steps(self, place: int) -> NDArray[Any]:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.diff(self.first[place].real.astype(float))
+
+    def _is_complex(self, place: int) -> bool:
+        return np.iscomplexobj(self.first[place])
+
+    def _is_named_only(self, place: int, allowed: set[str]) -> bool:
+        words = {word for word in self.labels[place].words if not word.isdigit()} - {"in", "input"}
+        return bool(words) and words <= allowed
+
+    def _label(self, signal: Parts) -> Label:
+        return self.labels[signal.columns[0]]
+
+    def _listed(self, places: Sequence[int]) -> str:
+        return ", ".join(map(self.name, places))
+
+    def _or_dataset(self) -> str:
+        arrays = {column.grid for column in self.table.columns if not column.is_coordinate}
+        return " (or --dataset)" if len(arrays) > 1 else ""
 
 
-def find_one_signal(
-    labels: list[Label], first: Piece, clock: int | None, chosen: list[int]
-) -> Recipe:
-    """The `chosen` column or pair of columns, or else the only signal that there is."""
-    columns = chosen or _possible_signals(labels, first, clock)
-    if len(columns) == 1:
-        return Recipe((columns[0],))
-    if recipe := paired(labels, first, columns):
-        return recipe
-    if len(chosen) == 2 and not any(np.iscomplexobj(first[k]) for k in chosen):
-        return Recipe(tuple(chosen), "real-imag")
-    raise FileFormatError(
-        f"it is ambiguous which of {_listed(labels)} is the signal; give --columns with its one "
-        "column, or with its two quadratures, by name or counted from 1"
-    )
-
-
-def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> tuple[Columns, list[str]]:
-    """Files with one signal each as one table, and its signals' columns, in the files' order."""
-    labels, signals, clocks = [], [], []
-    for table, name in zip(tables, names, strict=True):
-        first = next(table.pieces(), None)
-        if first is None:
-            raise FileFormatError(f"{name} holds no samples")
-        clock = find_clock(table.labels, first, [])
-        own = _possible_signals(table.labels, first, clock)
-        own.sort(key=lambda k, table=table: table.labels[k].quadrature or 0)  # type: ignore[misc]
-        if len(own) != 1 and [table.labels[k].quadrature for k in own] != [0, 1]:
+def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> Columns:
+    """Files with one signal each as one table: their signals in order, and then the first clock."""
+    signals: list[Column] = []
+    clocks: list[Column] = []
+    for number, (table, name) in enumerate(zip(tables, names, strict=True), 1):
+        candidates = Candidates(table)
+        own = candidates.signals(None)
+        if len(own) != 1:
             raise FileFormatError(
                 f"each file that --with pairs must hold one signal, or its I and Q, but {name} has "
-                f"{_listed(table.labels)}"
+                f"{', '.join(map(candidates.name, range(len(table.columns))))}"
             )
-        labels += [
-            Label(f"{table.labels[k].text} of {name}".removeprefix(" of "), (), "") for k in own
-        ]
-        signals.append(own)
-        clocks.append(clock)
-    if len({table.dt for table in tables if table.dt}) > 1:
-        raise FileFormatError(f"the files give different time steps: {[t.dt for t in tables]}")
-    columns = [f"#{k + 1}" for k in range(len(labels))]
-    timed = [(n, clock) for n, clock in enumerate(clocks) if clock is not None]
-    labels += [tables[n].labels[clock] for n, clock in timed[:1]]
-
-    def pieces() -> Iterator[Piece]:
-        for parts in _in_step(tables):
-            times = [parts[n][clock] for n, clock in timed]
-            for other in times[1:]:
-                step = np.ptp(other) / max(other.shape[-1] - 1, 1)
-                if abs(other - times[0]).max() > max(step / 2, 1e-6 * abs(other).max()):
-                    raise FileFormatError("the files' times differ, so they are not of one record")
-            yield [part[k] for part, own in zip(parts, signals, strict=True) for k in own] + times[
-                :1
-            ]
-
-    return Columns(labels, pieces, next((table.dt for table in tables if table.dt), None)), columns
+        for k in own[0].columns:
+            label = _label_in_file(table.labels[k], name, number, len(own[0].columns))
+            signals.append(replace(table.columns[k], label=label, clock=None))
+        clocks += [table.columns[k] for k in candidates.clocks(own)[:1]]
+    if len({(table.shape, table.is_shots) for table in tables}) > 1:
+        shapes = [table.shape[not table.is_shots :] for table in tables]
+        raise FileFormatError(f"the files hold different numbers of samples: {shapes}")
+    steps = [table.step for table in tables if table.step]
+    if not all(step.allows(steps[0].seconds) for step in steps):
+        raise FileFormatError(f"the files give different time steps: {[s.seconds for s in steps]}")
+    for clock in clocks[1:]:
+        _require_same_times(clocks[0], clock)
+    if clocks:
+        signals = [replace(column, clock=len(signals)) for column in signals]
+        signals.append(replace(clocks[0], is_coordinate=True))
+    return replace(tables[0], columns=signals, order="given", step=steps[0] if steps else None)
 
 
-def _in_step(tables: Sequence[Columns]) -> Iterator[list[Piece]]:
-    """The tables' pieces, cut again so that they are of one length."""
-    streams = [table.pieces() for table in tables]
-    held = [next(stream, None) for stream in streams]
-    while present := [piece for piece in held if piece is not None]:
-        if len(present) < len(held) or len({piece[0].shape[1:] for piece in present}) > 1:
-            raise FileFormatError("the files hold different numbers of samples")
-        count = min(len(piece[0]) for piece in present)
-        yield [[column[:count] for column in piece] for piece in present]
-        held = [
-            [column[count:] for column in piece] if len(piece[0]) > count else next(stream, None)
-            for piece, stream in zip(present, streams, strict=True)
-        ]
+def _label_in_file(label: Label, file: str, number: int, parts: int) -> Label:
+    """The file's name is the column's long name, since "I.csv" and "Q.csv" are one signal."""
+    text = f"{label.text} of {file}" if label.text else file
+    if parts == 2:
+        return replace(label, text=text, place=str(number))
+    return replace(
+        label, text=text, long_words=Label.parse(file.rpartition(".")[0]).words, place=""
+    )
 
 
-def _possible_signals(labels: list[Label], first: Piece, clock: int | None) -> list[int]:
-    """Beside other columns, one that never falls is a constant or counts chunks."""
-    return [
-        k
-        for k, label in enumerate(labels)
-        if not (k == clock or label.is_time or _rises(first[k]))
-        and not ((len(labels) > 2 or label.is_index) and _never_falls(first[k]))
-    ]
-
-
-def _never_falls(column: NDArray[Any]) -> bool:
-    steps = np.diff(column.real.astype(float))
-    return steps.size >= 16 and not np.any(steps < 0)
-
-
-def _rises(column: NDArray[Any]) -> bool:
-    """Noise falls about as often as it rises; a clock, even a coarsely rounded one, does not."""
-    steps = np.diff(column.real.astype(float))
-    return steps.size >= 4 and bool(np.mean(steps < 0) < 0.01 and np.mean(steps > 0) > 0.5)
-
-
-def _listed(labels: list[Label]) -> str:
-    return ", ".join(label.text or f"column {k}" for k, label in enumerate(labels, 1))
+def _require_same_times(first: Column, second: Column) -> None:
+    """Comparing the ends will do, since the steps between them are checked later."""
+    factors = [unit_factor(column.label.unit, "s") for column in (first, second)]
+    ends = []
+    for column, factor in zip((first, second), factors, strict=True):
+        spans = [(slice(0, 1), at) for at in (slice(0, 1), slice(column.grid.samples - 1, None))]
+        times = np.array([column.grid.read(span)[0, 0, column.index].real for span in spans], float)
+        ends.append(times * float(factor if factor and all(factors) else 1))
+    step = abs(ends[0][1] - ends[0][0]) / max(first.grid.samples - 1, 1)
+    if abs(ends[0] - ends[1]).max() > max(step / 2, 1e-6 * abs(ends[0]).max()):
+        raise FileFormatError(
+            f"the files' times differ, so they are not of one record: they run from "
+            f"{ends[0][0]:.10g} to {ends[0][1]:.10g}, and from {ends[1][0]:.10g} to "
+            f"{ends[1][1]:.10g}"
+        )

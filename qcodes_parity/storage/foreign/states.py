@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,21 +10,21 @@ from qcodes_parity._files import as_path
 from qcodes_parity._text import read_text
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.formats import arrays_in
+from qcodes_parity.storage.foreign.formats import binary_contents
 from qcodes_parity.trackers.events import Masks
 
 
 def read_states(given: str, flag: str, beside: Path, shots: int, run_id: int | None) -> Masks:
     """`given` names an array in the file `beside`, or a file, or is a list such as "000,111"."""
-    sources = arrays_in(beside, run_id) or {}
+    sources = _arrays_in(beside, run_id) or {}
     if given.strip("/") in sources:
-        values = sources[given.strip("/")].whole()
+        values = sources[given.strip("/")].values
     elif as_path(given).is_file():
-        own = arrays_in(as_path(given))
+        own = _arrays_in(as_path(given))
         if own is not None and len(own) != 1:
             raise FileFormatError(f"{flag}: {given} must hold one array, but has {', '.join(own)}")
         values = (
-            next(iter(own.values())).whole() if own else _written(read_text(as_path(given)), flag)
+            next(iter(own.values())).values if own else _written(read_text(as_path(given)), flag)
         )
     elif re.fullmatch(r"([01]{3}|[IX]{3})(,([01]{3}|[IX]{3}))*", given):
         cycle = _written(given, flag)
@@ -44,7 +45,13 @@ def read_states(given: str, flag: str, beside: Path, shots: int, run_id: int | N
 
 
 def has_array(path: Path, name: str, run_id: int | None) -> bool:
-    return name in (arrays_in(path, run_id) or {})
+    return name in (_arrays_in(path, run_id) or {})
+
+
+def _arrays_in(path: Path, run_id: int | None = None) -> dict[str, Any] | None:
+    """None if the file is text."""
+    contents = binary_contents(path, run_id)
+    return None if contents is None else contents.arrays
 
 
 def _written(text: str, flag: str) -> np.ndarray:

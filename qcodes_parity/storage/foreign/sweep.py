@@ -1,24 +1,22 @@
 """Resonator sweeps, as network analysers and measurement programs save them."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_parity._files import PathLike, as_path
-from qcodes_parity._text import text_encoding
 from qcodes_parity._units import unit_factor
 from qcodes_parity._validation import Floats, unknown
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign import traces
-from qcodes_parity.storage.foreign.formats import arrays_in
-from qcodes_parity.storage.foreign.labels import Label
-from qcodes_parity.storage.foreign.traces import MAGNITUDE, PHASE, Column, Trace
+from qcodes_parity.storage.foreign.labels import words_of
+from qcodes_parity.storage.foreign.quadratures import combined, magnitude_scale, phase_unit
+from qcodes_parity.storage.foreign.traces import Trace, find_traces, s_parameter_in
 
 FORMS = ("real-imag", "db-deg", "db-rad", "lin-deg", "lin-rad", "db", "lin")
 _LOWEST_UNITLESS_HERTZ = 1e8
+_MOST_TRACES_IN_A_MESSAGE = 20
 
 
 def read_sweep(
@@ -33,8 +31,11 @@ def read_sweep(
 ) -> tuple[Floats, NDArray[Any]]:
     """Read a resonator sweep, for `fit_resonator`.
 
+    Repetitions are averaged where the file names them so, and the end of an unfinished sweep is
+    left out.
+
     Args:
-        path: A Touchstone, CITI, text, HDF5, .npz or MATLAB file, or a QCoDeS database.
+        path: A Touchstone, CITI, text, HDF5, netCDF, .npz or MATLAB file, or a QCoDeS database.
         parameter: Which trace, by its name or counted from 1; by default the only one, or S21.
         form: What the columns after the frequency hold, if the header does not say: "real-imag",
             "db-deg", "db-rad", "lin-deg", "lin-rad", "db" or "lin".
@@ -49,98 +50,106 @@ def read_sweep(
     Raises:
         FileFormatError: If the file is damaged or ambiguous.
     """
+    from qcodes_parity.storage.foreign.formats import contents_of  # xarray is slow to import
+
     path = as_path(path)
     if form is not None and form not in FORMS:
         raise ValueError(unknown("form", form, FORMS))
-    usual = "S11" if geometry == "reflection" else "S21"
-    trace = _chosen(path, _traces(path, decimal, run_id), parameter, usual)
-    (label, frequency), columns = trace.frequency, list(trace.columns)
-    frequency = frequency.real
-    if label is traces.HERTZ:  # the format says so
-        frequency_unit = None
-    unit = (
-        frequency_unit or label.unit or ("Hz" if frequency.min() >= _LOWEST_UNITLESS_HERTZ else "?")
+    contents = contents_of(path, decimal=decimal, run_id=run_id, is_sweep=True)
+    try:
+        traces = find_traces(contents)
+        trace = _chosen(traces, parameter, "S11" if geometry == "reflection" else "S21")
+        frequency, parts = trace.read()
+        frequency = frequency * _hertz_per_unit(trace, frequency, frequency_unit)
+    except FileFormatError as error:
+        is_named = str(path) in str(error)
+        raise FileFormatError(str(error) if is_named else f"{path}: {error}") from None
+    if len(parts) == 1 and np.iscomplexobj(parts[0]):
+        response = parts[0]
+    else:
+        form = form or _form(trace, parts)
+        if form not in FORMS:
+            raise FileFormatError(
+                f"{path}: what the columns hold is ambiguous; give --form, one of "
+                f"{', '.join(FORMS)}"
+            )
+        if len(parts) != 1 + ("-" in form):
+            raise FileFormatError(
+                f"{path} has {len(parts)} columns after the frequency, unlike {form}"
+            )
+        with np.errstate(over="ignore", invalid="ignore"):  # the fit refuses what is not finite
+            response = combined(form, parts, trace.labels)
+    return _averaged(frequency, response) if trace.is_repeated else (frequency, response)
+
+
+def _chosen(traces: list[Trace], asked: str | None, usual: str) -> Trace:
+    """By name or number; by default the only trace, the `usual` one, or the only response."""
+    if asked and asked.isdecimal() and 1 <= int(asked) <= len(traces):
+        return traces[int(asked) - 1]
+    if asked:
+        found = _named(traces, asked)
+        is_generic = asked.isdecimal() or s_parameter_in(asked) or not traces[0].aliases
+        if len(traces) == 1 and is_generic and not s_parameter_in(" ".join(traces[0].aliases)):
+            found = traces
+    else:
+        found = [trace for trace in traces if not trace.is_from_a_map] or traces
+        found = _named(found, usual) or found
+    found = [trace for trace in found if trace.is_recognised] or found
+    if len(found) == 1:
+        return found[0]
+    names = [trace.name or str(n) for n, trace in enumerate(traces, 1)]
+    if not found:
+        raise FileFormatError(unknown("parameter", asked, names[:_MOST_TRACES_IN_A_MESSAGE]))
+    listed = ", ".join(names[:_MOST_TRACES_IN_A_MESSAGE])
+    more = f" and {rest} more" if (rest := len(names) - _MOST_TRACES_IN_A_MESSAGE) > 0 else ""
+    raise FileFormatError(
+        f"it holds several tables or traces: {listed}{more}; choose one with --parameter, by its "
+        "name or counted from 1"
     )
-    if not (factor := unit_factor(unit, "Hz")):
-        raise FileFormatError(f"{path}: the frequency's unit is ambiguous; give --frequency-unit")
-    if len(columns) == 1 and np.iscomplexobj(columns[0][1]):
-        return frequency * float(factor), columns[0][1]
-    if len(columns) > 2:
-        raise FileFormatError(
-            f"{path} must hold a frequency and one or two more columns for each trace"
-        )
-    if form is None:
-        columns.sort(key=lambda c: c[0].quadrature == 1 or bool(PHASE & _terms(c[0])))
-        form = _form(path, columns)
-    if len(columns) != 1 + ("-" in form):
-        raise FileFormatError(
-            f"{path} has {len(columns)} columns after the frequency, unlike {form}"
-        )
-    first, last = columns[0][1], columns[-1][1]
-    if form == "real-imag":
-        return frequency * float(factor), first + 1j * last
-    response = 10 ** (first / 20) if form.startswith("db") else first
-    if "-" in form:
-        response = response * np.exp(1j * (np.radians(last) if form.endswith("deg") else last))
-    return frequency * float(factor), response
 
 
-def _terms(label: Label) -> set[str]:
-    return {*label.words, label.unit.lower(), label.text.lower()}
+def _named(traces: list[Trace], asked: str) -> list[Trace]:
+    """By the exact name, else ignoring case and punctuation, else by some of the name's words."""
 
-
-def _traces(path: Path, decimal: str | None, run_id: int | None) -> list[Trace]:
-    if re.fullmatch(r"\.(s\d+p|ts)", path.suffix, re.I):
-        return traces.touchstone_traces(path)
-    if (sources := arrays_in(path, run_id)) is not None:
-        return traces.array_traces(path, sources)
-    with path.open(encoding=text_encoding(path), errors="replace") as file:
-        is_citi = re.search(r"^CITIFILE\b", file.read(4096), re.M)
-    return traces.citi_traces(path) if is_citi else traces.text_traces(path, decimal)
-
-
-def _chosen(path: Path, found: list[Trace], asked: str | None, usual: str) -> Trace:
     def plain(name: str) -> str:
         return re.sub(r"[\W_]", "", name).lower()
 
-    if len(found) == 1 and (asked is None or not found[0].names):
-        return found[0]
-    if asked and asked.isdigit() and 1 <= int(asked) <= len(found):
-        return found[int(asked) - 1]
-    named = [trace for trace in found if plain(asked or usual) in map(plain, trace.names)]
-    if len(named) == 1:
-        return named[0]
-    names = [trace.names[0] if trace.names else str(n) for n, trace in enumerate(found, 1)]
-    if asked and not named:
-        raise FileFormatError(f"{path}: {unknown('parameter', asked, names)}")
-    raise FileFormatError(
-        f"{path} holds several tables or traces: {', '.join(names)}; choose one with --parameter, "
-        "by its name or counted from 1"
+    def spaced(name: str) -> str:
+        return f" {' '.join(words_of(name))} "
+
+    return (
+        [trace for trace in traces if asked in (trace.name, *trace.aliases)]
+        or [trace for trace in traces if plain(asked) in map(plain, (trace.name, *trace.aliases))]
+        or [trace for trace in traces if words_of(asked) and spaced(asked) in spaced(trace.name)]
     )
 
 
-def _form(path: Path, columns: list[Column]) -> str:
-    if [label.quadrature for label, _ in columns] == [0, 1]:
+def _hertz_per_unit(trace: Trace, frequency: Floats, given: str | None) -> float:
+    stated = trace.frequency.label.unit
+    unit = stated if trace.frequency.values.attrs.get("is_exact") else given or stated
+    if not unit and np.nanmin(frequency) >= _LOWEST_UNITLESS_HERTZ:
+        unit = "Hz"
+    if not (factor := unit_factor(unit, "Hz")):
+        raise FileFormatError("the frequency's unit is ambiguous; give --frequency-unit")
+    return float(factor)
+
+
+def _form(trace: Trace, parts: list[NDArray[Any]]) -> str:
+    """One of FORMS if the names, units and values settle it; otherwise other text."""
+    if trace.kind == "cartesian":
         return "real-imag"
-    (label, values), parts = columns[0], []
-    terms = _terms(label)
-    if terms & {"db", "dbm", "logmag"} or (terms & MAGNITUDE and values.min() < 0):
-        parts.append("db")
-    elif terms & {"lin", "linear", "u"} or (label.unit and unit_factor(label.unit, "V")):
-        parts.append("lin")
-    for label, values in columns[1:]:
-        terms, jump = _terms(label), abs(np.diff(values)).max(initial=0)
-        # Without a unit, only the size of a wrap tells degrees from radians.
-        if terms & {"deg", "degree", "degrees", "°"} or (
-            terms & PHASE and "rad" not in terms and jump > 180
-        ):
-            parts.append("deg")
-        elif terms & {"rad", "radians"} or (
-            terms & PHASE and jump > np.pi and np.ptp(values) < 6.3
-        ):
-            parts.append("rad")
-    if len(parts) != len(columns) or "-".join(parts) not in FORMS:
-        raise FileFormatError(
-            f"{path}: what the columns hold is ambiguous; give --form, one of {', '.join(FORMS)}"
-        )
-    return "-".join(parts)
+    units = [magnitude_scale(trace.labels[0], parts[0])]
+    units += map(phase_unit, trace.labels[1:], parts[1:])
+    return "-".join(unit or "unknown" for unit in units)
+
+
+def _averaged(frequency: Floats, response: NDArray[Any]) -> tuple[Floats, NDArray[Any]]:
+    """The mean response at each frequency that was measured, in the order of the sweep."""
+    is_measured = np.isfinite(frequency) & np.isfinite(response)
+    distinct, first, which, counts = np.unique(
+        frequency[is_measured], return_index=True, return_inverse=True, return_counts=True
+    )
+    sums = np.zeros(len(distinct), np.result_type(response, float))
+    np.add.at(sums, which, response[is_measured])
+    order = np.argsort(first)
+    return distinct[order], (sums / counts)[order]

@@ -1,201 +1,223 @@
-"""The traces of a network analyser's file, in whichever format it was saved."""
+"""The traces of a sweep: which arrays hold a response, and which frequencies belong to each."""
 
-import io
+import itertools
+import math
+import os
 import re
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._text import read_text
-from qcodes_parity._units import unit_factor
+from qcodes_parity._validation import Floats
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.arrays import Source
+from qcodes_parity.storage.foreign import axes
+from qcodes_parity.storage.foreign.contents import is_anonymous, varying_dims
+from qcodes_parity.storage.foreign.frequencies import Quantity, Response, find_responses
 from qcodes_parity.storage.foreign.labels import Label
-from qcodes_parity.storage.foreign.text import TextTable, table_spans
+from qcodes_parity.storage.foreign.quadratures import Kind, Parts, is_magnitude, signals_among
+
+if TYPE_CHECKING:
+    from qcodes_parity.storage.foreign.contents import Contents
 
 MAX_POINTS = 10_000_000
-MAGNITUDE = {"mag", "magn", "magnitude", "amp", "amplitude", "abs", "db", "logmag", "lin", "linear"}
-MAGNITUDE |= {"gain", "log"}
-PHASE = {"phase", "angle", "ang", "arg", "deg", "rad", "phi"}
+MAX_TRACES = 2000
+_FEWEST_POINTS_OF_A_SWEEP = 5
 _S_PARAMETER = re.compile(r"(?<![a-z])S\[?(\d),?(\d)\]?(?!\d)", re.I)
-HERTZ = Label.parse("frequency (Hz)")
 
-Column = tuple[Label, NDArray[Any]]
+
+@dataclass(frozen=True, eq=False)
+class _Slice:
+    """A response at one value of each setting that was stepped, such as the power.
+
+    Attributes:
+        where: The points at those values, if the file lists all points one after another.
+        sweep: Equal for the slices that have the same frequencies.
+    """
+
+    response: Quantity
+    frequency: Quantity
+    sweep: tuple[Any, ...]
+    title: str
+    is_repeated: bool
+    is_from_a_map: bool
+    where: NDArray[np.bool_] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """`names` are those that it answers to, the plainest first."""
+    """One response against frequency, in one or two parts.
 
-    names: tuple[str, ...]
-    frequency: Column
-    columns: list[Column]
+    Attributes:
+        aliases: Other names that it answers to.
+        is_recognised: Whether its names or its type say that it is a response.
+    """
 
+    name: str
+    aliases: tuple[str, ...]
+    kind: Kind
+    is_recognised: bool
+    parts: Sequence[_Slice]
 
-def text_traces(path: Path, decimal: str | None) -> list[Trace]:
-    """Of tables under one another, each with traces side by side."""
-    traces, spans = [], table_spans(path)
-    for span in spans:
-        table, blocks = TextTable(path, decimal, lines=span), []
-        for block in table.blocks():
-            blocks.append(block)
-            _few_enough(path, sum(map(len, blocks)))
-        titles = [row[-1] for row in table.preamble if re.match(r"\W*(trace|begin)", row[0], re.I)]
-        titles = [re.sub(r"^\W*BEGIN\s+", "", title) for title in titles[-1:]]
-        columns = list(zip(table.labels, np.concatenate(blocks).T, strict=True))
-        traces += _grouped(path, columns, titles, is_alone=len(spans) == 1)
-    return traces
+    @property
+    def frequency(self) -> Quantity:
+        return self.parts[0].frequency
 
+    @property
+    def labels(self) -> list[Label]:
+        return [part.response.label for part in self.parts]
 
-def array_traces(path: Path, sources: dict[str, Source]) -> list[Trace]:
-    """From lists of one length, one of them the frequency; or from one table."""
-    sources = {name: source.squeezed() for name, source in sources.items()}
-    for source in sources.values():
-        _few_enough(path, max(source.shape, default=0))
-    lists = {name: source for name, source in sources.items() if len(source.shape) == 1}
-    if stepped := {name: source for name, source in lists.items() if source.step}:
-        traces = []
-        for name, source in stepped.items():  # Labber keeps only the first frequency and the step
-            label, grid = (
-                source.label(name),
-                source.start + (source.step or 0) * np.arange(source.shape[0]),
-            )
-            traces.append(
-                Trace(
-                    _names([label], []) or (label.text,), (HERTZ, grid), [(label, source.whole())]
-                )
-            )
-        return traces
-    lengths = {s.shape for name, s in lists.items() if _is_frequency(s.label(name))}
-    columns = [(s.label(name), s.whole()) for name, s in lists.items() if s.shape in lengths]
-    if len(lengths) == 1 and len(columns) > 1:
-        columns.sort(key=lambda column: not _is_frequency(column[0]))
-        return _grouped(path, columns, [], is_alone=True)
-    tables = [s for s in sources.values() if len(s.shape) == 2 and min(s.shape) <= 3]
-    if len(tables) == 1 and not lengths:
-        values = tables[0].whole()
-        rows = values.T if len(values) > 3 else values
-        return _grouped(path, [(Label.parse(""), row) for row in rows], [], is_alone=True)
-    listed = ", ".join(f"{name} {source.shape}" for name, source in list(sources.items())[:20])
-    raise FileFormatError(
-        f"{path} must hold one sweep: a list named frequency or in Hz, and lists of its length. It "
-        f"has {listed}"
-    )
+    @property
+    def is_repeated(self) -> bool:
+        return self.parts[0].is_repeated
+
+    @property
+    def is_from_a_map(self) -> bool:
+        return self.parts[0].is_from_a_map
+
+    def read(self) -> tuple[Floats, list[NDArray[Any]]]:
+        """The frequency and each part as flat lists, without the NaNs of an unfinished end."""
+        sizes = dict(self.parts[0].response.values.sizes)
+        if math.prod(sizes.values()) > MAX_POINTS:
+            raise FileFormatError(f"it is over the limit of {MAX_POINTS} points")
+        lists = []
+        for quantity in (self.frequency, *(part.response for part in self.parts)):
+            values = quantity.values.compute().set_dims(sizes).values.ravel()
+            where = self.parts[0].where
+            values = values if where is None else values[where]
+            lists.append(values.astype(np.result_type(values, float)))
+        measured = np.flatnonzero(np.isfinite(lists).all(axis=0))
+        if not len(measured):
+            raise FileFormatError(f"its trace {self.name} holds no finite points")
+        frequency, *parts = (values[: measured[-1] + 1] for values in lists)
+        return frequency.real, parts
 
 
-def touchstone_traces(path: Path) -> list[Trace]:
-    from skrf.io.touchstone import Touchstone  # skrf.Network would try to unpickle the file first
-
-    content = io.StringIO(read_text(path))
-    content.name = path.name.lower()
-    try:
-        frequency, s = Touchstone(content).get_sparameter_arrays()
-        if not len(frequency):
-            raise ValueError("it holds no points")
-    except Exception as error:  # its parser raises whatever a damaged line leads to
-        raise FileFormatError(f"{path} is truncated or not Touchstone: {error}") from None
-    return [
-        Trace((f"S{a + 1}{b + 1}",), (HERTZ, frequency), [(Label.parse(""), s[:, a, b])])
-        for a, b in np.ndindex(s.shape[1:])
-    ]
-
-
-def citi_traces(path: Path) -> list[Trace]:
-    """scikit-rf reads only those files that hold a whole matrix, and list each frequency."""
-    text, traces = read_text(path), []
-    try:
-        for package in re.split(r"^CITIFILE\b", text, flags=re.M)[1:]:
-            if len(re.findall(r"^VAR ", package, re.M)) != 1:
-                raise ValueError("it must sweep the frequency and nothing else")
-            segments = re.findall(r"^SEG +(\S+) +(\S+) +(\d+)", package, re.M)
-            _few_enough(path, sum(int(count) for *_, count in segments))
-            parts = [np.linspace(float(a), float(b), int(count)) for a, b, count in segments]
-            parts += [_numbers(block) for block in _blocks(package, "VAR_LIST_")]
-            frequency, names = (
-                np.concatenate(parts),
-                re.findall(r"^DATA +(\S+) +(\S+)", package, re.M),
-            )
-            for (name, form), block in zip(names, _blocks(package, ""), strict=True):
-                first, second = _numbers(block).reshape(len(frequency), 2).T
-                if form.upper() not in ("RI", "MAGANGLE", "DBANGLE"):
-                    raise ValueError(f"its form {form} is unknown")
-                size = 10 ** (first / 20) if form.upper() == "DBANGLE" else first
-                s = (
-                    first + 1j * second
-                    if form.upper() == "RI"
-                    else size * np.exp(1j * np.radians(second))
-                )
-                label = Label.parse(name)
-                traces.append(Trace((*_names([label], []), name), (HERTZ, frequency), [(label, s)]))
-    except ValueError as error:
-        raise FileFormatError(
-            f"{path} is truncated, or CITI that cannot be read: {error}"
-        ) from None
-    if not traces:
-        raise FileFormatError(f"{path} is a CITI file without data")
-    return traces
-
-
-def _blocks(package: str, prefix: str) -> list[str]:
-    return re.findall(rf"^{prefix}BEGIN\s*$(.*?)^{prefix}END\s*$", package, re.M | re.S)
-
-
-def _numbers(block: str) -> NDArray[np.float64]:
-    return np.array(block.replace(",", " ").split(), float)
-
-
-def _grouped(path: Path, columns: list[Column], titles: list[str], is_alone: bool) -> list[Trace]:
-    """Columns belong together if their names differ only in such words as dB and phase."""
-    columns = [
-        (k, x) for k, x in columns if not (k.is_index or np.array_equal(x, np.arange(len(x))))
-    ]
-    named = [n for n, (label, _) in enumerate(columns) if _is_frequency(label)] or [0]
-    rest = [n for n in range(len(columns)) if n not in named]
-    if not rest:
-        raise FileFormatError(f"{path} must hold a frequency and one or two more columns")
-    groups: dict[tuple[int, str], list[Column]] = {}
-    parameters = {_parameter(columns[n][0]) for n in rest} - {""}
-    is_one = (
-        len(rest) <= 2
-        and len(parameters) <= 1
-        and not any(np.iscomplexobj(columns[n][1]) for n in rest)
-    )
-    for n in rest:
-        own_frequency = max([k for k in named if k < n] or named[:1])
-        groups.setdefault((own_frequency, "" if is_one else _stem(columns[n][0])), []).append(
-            columns[n]
-        )
-    traces = []
-    for (frequency, stem), own in groups.items():
-        names = _names([label for label, _ in own], titles) + ((stem,) if stem else ())
-        is_unnamed = is_alone and len(groups) == 1 and not parameters
-        traces.append(Trace(() if is_unnamed else names, columns[frequency], own))
-    return traces
-
-
-def _names(labels: list[Label], titles: list[str]) -> tuple[str, ...]:
-    found = [_parameter(label) for label in [*labels, *map(Label.parse, titles)]]
-    return tuple(dict.fromkeys(filter(None, [*found, *titles])))
-
-
-def _parameter(label: Label) -> str:
-    found = _S_PARAMETER.search(label.text)
+def s_parameter_in(text: str) -> str:
+    found = _S_PARAMETER.search(text)
     return f"S{found[1]}{found[2]}" if found else ""
 
 
-def _stem(label: Label) -> str:
-    forms = MAGNITUDE | PHASE | {"re", "real", "im", "imag", "imaginary", "i", "q"}
-    return "".join(word for word in label.words if word not in forms)
+def find_traces(contents: "Contents") -> list[Trace]:
+    """In the file's order, but with those that are slices of a map last."""
+    sweeps: dict[tuple[Any, ...], list[_Slice]] = {}
+    slices = itertools.chain.from_iterable(map(_slices_of, find_responses(contents)))
+    for count, each in enumerate(slices):
+        if count >= MAX_TRACES:
+            raise FileFormatError(f"it is over the limit of {MAX_TRACES} traces")
+        sweeps.setdefault(each.sweep, []).append(each)
+    if not sweeps:
+        raise FileFormatError(
+            "it must hold a sweep: a list named frequency or in Hz, and lists of its length. It "
+            f"has {contents.listed()}"
+        )
+    traces = [trace for own in sweeps.values() for trace in _traces_among(own)]
+    return sorted(traces, key=lambda trace: trace.is_from_a_map)
 
 
-def _is_frequency(label: Label) -> bool:
-    named = bool({"f", "freq", "freqs", "frequency", "frequencies", "stimulus"} & set(label.words))
-    return bool(unit_factor(label.unit, "Hz")) if label.unit else named
+def _slices_of(response: Response) -> Iterator[_Slice]:
+    """Cut across every dimension but that of the frequency and those of repetitions."""
+    array = response.array
+    frequency = response.frequency
+    dims = varying_dims(frequency.values) or list(frequency.values.dims)
+    repeated = [dim for dim in array.dims if array.ndim > 1 and axes.is_repetition(array, dim)]
+    swept = max([dim for dim in dims if dim not in repeated] or dims, key=array.sizes.__getitem__)
+    stepped = [dim for dim in array.dims if dim != swept and dim not in repeated]
+    if math.prod(array.sizes[dim] for dim in stepped) > MAX_TRACES:
+        return  # these are single shots, or a map that is no set of sweeps
+    labels = [response.label]
+    for dim in stepped:
+        role = axes.stated_role(array, dim)
+        labels = [each for base in labels for each in axes.labels_along(base, array, dim, role)]
+    places = np.ndindex(*(array.sizes[dim] for dim in stepped))
+    for label, place in zip(labels, places, strict=True):
+        index = dict(zip(stepped, place, strict=True))
+        own_index = {dim: n for dim, n in index.items() if dim in dims}
+        own_frequency = frequency.values[
+            {d: n for d, n in index.items() if d in frequency.values.dims}
+        ]
+        if len(stepped) == 1 and is_anonymous(stepped[0]) and len(labels) == 2:
+            label = replace(label, place=response.label.place)  # they may be the parts of one trace
+        whole = _Slice(
+            Quantity(label, array.variable[index]),
+            Quantity(frequency.label, own_frequency),
+            sweep=(response.sweep, *own_index.values(), array.shape),
+            title=response.title,
+            is_repeated=bool(repeated),
+            is_from_a_map=array.ndim > 1,
+        )
+        yield from _slices_of_a_list(whole, response.settings) if array.ndim == 1 else [whole]
 
 
-def _few_enough(path: Path, points: int) -> None:
-    if points > MAX_POINTS:
-        raise FileFormatError(f"{path} is over the limit of {MAX_POINTS} points")
+def _slices_of_a_list(whole: _Slice, settings: Sequence[Quantity]) -> Iterator[_Slice]:
+    """QCoDeS, Quantify and labcore list all points of a map in a row, each with its settings."""
+    whole = replace(whole, is_repeated=any(each.label.is_repetition for each in settings))
+    if whole.response.values.size > MAX_POINTS:
+        raise FileFormatError(f"it is over the limit of {MAX_POINTS} points")
+    stepped = []
+    for label, values in settings:
+        if not (label.is_repetition or label.is_time or label.is_counter):
+            column = values.values
+            distinct = [value for value in dict.fromkeys(column.tolist()) if value == value]
+            if 1 < len(distinct) <= len(column) / _FEWEST_POINTS_OF_A_SWEEP:
+                stepped.append([(label.text, value, column) for value in distinct])
+    if math.prod(map(len, stepped)) > MAX_TRACES:
+        raise FileFormatError(f"it is over the limit of {MAX_TRACES} traces")
+    if not stepped:
+        yield whole
+    for choice in itertools.product(*stepped) if stepped else ():
+        where = np.all([column == value for _, value, column in choice], axis=0)
+        place = " ".join(
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value, _ in choice
+        )
+        if where.any():
+            response = Quantity(whole.response.label.at(place), whole.response.values)
+            yield replace(whole, response=response, sweep=(*whole.sweep, place), where=where)
+
+
+def _traces_among(slices: list[_Slice]) -> Iterator[Trace]:
+    """Join the parts of each response, among slices that have the same frequencies."""
+    labels = {k: each.response.label for k, each in enumerate(slices)}
+    complex_parts = [k for k in labels if slices[k].response.values.dtype.kind == "c"]
+    signals = signals_among(labels, complex_parts)
+    if len(signals) == len(slices) == 2 and not complex_parts and _may_be_one(*labels.values()):
+        signals = [Parts((0, 1))]
+    for signal in signals:
+        parts = [slices[k] for k in signal.columns]
+        texts = [labels[k].text for k in signal.columns]
+        label = labels[signal.columns[0]]
+        title = parts[0].title
+        parameter = s_parameter_in(" ".join([*texts, title]))
+        own_name = _shared_name(texts, signal.stem)
+        aliases = (parameter, title, "".join(signal.stem), label.place)
+        is_complex = signal.kind != "single" or signal.columns[0] in complex_parts
+        yield Trace(
+            name=" ".join(filter(None, (label.place, title, own_name))),
+            aliases=tuple(filter(None, aliases)),
+            kind=signal.kind,
+            is_recognised=bool(is_complex or parameter or is_magnitude(label)),
+            parts=parts,
+        )
+
+
+def _may_be_one(first: Label, second: Label) -> bool:
+    """Two columns whose names do not say what they are, so that --form has to."""
+    parameters = {s_parameter_in(label.text) for label in (first, second)} - {""}
+    are_two_magnitudes = is_magnitude(first) and is_magnitude(second) and first != second
+    return len(parameters) <= 1 and first.place == second.place and not are_two_magnitudes
+
+
+def _shared_name(texts: list[str], stem: tuple[str, ...]) -> str:
+    """What the parts' names have in common: "q0.resonator" of "q0.resonator_R" and its phase."""
+    if len(texts) == 1:
+        return texts[0]
+    start = os.path.commonprefix(texts)  # noqa: RUF071
+    end = os.path.commonprefix([text[::-1] for text in texts])[::-1]  # noqa: RUF071
+    for shared in (start, end):
+        shared = shared.strip(" _.:-/()[]")
+        if stem and Label.parse(shared).words == stem:
+            return shared
+    return " and ".join(filter(None, texts))

@@ -1,0 +1,193 @@
+"""HDF5 files, with the conventions of netCDF 4, labcore, Labber and MATLAB 7.3.
+
+The file is opened anew for each piece. On Windows, an open file could not be moved or replaced.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from qcodes_parity.errors import FileFormatError
+from qcodes_parity.storage._hdf5 import open_hdf5
+from qcodes_parity.storage.foreign.contents import Contents, group_of, path_in
+from qcodes_parity.storage.foreign.formats.labelled import (
+    MOST_VALUES_OF_A_SETTING,
+    as_setting,
+    as_text,
+    assembled,
+    in_memory,
+    on_disk,
+    refuse_too_many,
+    unpacked,
+)
+from qcodes_parity.storage.foreign.settings import is_of_interest
+
+_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+_LONGEST_MATLAB_TEXT = 100
+_DEEPEST_MATLAB_CELL = 20
+
+
+def read_hdf5(path: Path) -> Contents:
+    survey = _Survey(path)
+    with open_hdf5(path) as file:
+        survey.add_attributes("", file)
+        file.visititems(survey.visit)
+    _unpack_labber_traces(survey)
+    _share_dimensions_with_axes(survey)
+    return assembled(survey.variables, survey.settings, survey.coordinates)
+
+
+class _Survey:
+    """Collects the arguments of `assembled` from the file's groups and datasets."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.variables: dict[str, xr.Variable] = {}
+        self.settings: dict[str, Any] = {}
+        self.coordinates: dict[str, list[str]] = {}
+
+    def visit(self, name: str, node: Any) -> None:
+        if not name.startswith("#"):  # where MATLAB keeps what its cells refer to
+            self._add(name, node, depth=0)
+
+    def add_attributes(self, name: str, node: Any) -> None:
+        for key in filter(is_of_interest, node.attrs):
+            is_own_unit = key in ("unit", "units")
+            if not is_own_unit and np.size(node.attrs[key]) <= MOST_VALUES_OF_A_SETTING:
+                self.settings[path_in(name, key)] = as_setting(node.attrs[key])
+
+    def _add(self, name: str, node: Any, depth: int) -> None:
+        self.add_attributes(name, node)
+        if not isinstance(node, h5py.Dataset) or node.shape is None:
+            return
+        is_placeholder = as_text(node.attrs.get("NAME", "")).startswith("This is a netCDF dim")
+        if is_placeholder or node.external or node.is_virtual or "MATLAB_empty" in node.attrs:
+            return
+        if as_text(node.attrs.get("MATLAB_class", "")) == "char":
+            if node.size <= _LONGEST_MATLAB_TEXT and node.dtype == np.uint16:
+                self.settings[name] = node[()].tobytes().decode("utf-16-le", "replace")
+        elif h5py.check_ref_dtype(node.dtype) and "#refs#" in node.file:
+            self._add_matlab_cells(name, node, depth)
+        elif node.dtype.names and node.dtype.names not in _COMPLEX_FIELDS:
+            for field in node.dtype.names:
+                self.variables[path_in(name, field)] = _variable(self.path, node, field)
+        else:
+            self.variables[name] = _variable(self.path, node)
+            self.coordinates[name] = _coordinates_named_by(node)
+        refuse_too_many(self.variables, self.path)
+
+    def _add_matlab_cells(self, name: str, node: h5py.Dataset, depth: int) -> None:
+        """Cells are counted from 1, as in MATLAB. Long lists of them are left out."""
+        if node.size > MOST_VALUES_OF_A_SETTING or depth > _DEEPEST_MATLAB_CELL:
+            return
+        for number, reference in enumerate(np.ravel(node[()]), 1):
+            cell = node.file[reference] if reference else None
+            members = cell.items() if isinstance(cell, h5py.Group) else [("", cell)]
+            for key, member in members:
+                if isinstance(member, h5py.Dataset):
+                    self._add(f"{name}/{number}/{key}".rstrip("/"), member, depth + 1)
+
+
+def _variable(path: Path, node: h5py.Dataset, field: str | None = None) -> xr.Variable:
+    stored_name = node.name
+    stored_type = node.dtype[field] if field else node.dtype
+    is_complex_pair = stored_type.names in _COMPLEX_FIELDS
+    is_text = h5py.check_string_dtype(stored_type) is not None
+    order = -1 if "MATLAB_class" in node.attrs else 1  # MATLAB stores its axes in reverse
+    packing = {key: node.attrs[key] for key in _PACKING if key in node.attrs}
+
+    def read(index: tuple[slice, ...]) -> NDArray[Any]:
+        with open_hdf5(path) as file:
+            dataset = file[stored_name].fields(field) if field else file[stored_name]
+            part = np.asarray(dataset[index[::order]])
+        if is_text:
+            return np.array([as_text(each) for each in part.ravel()], object).reshape(part.shape)
+        if is_complex_pair:
+            real, imaginary = stored_type.names
+            part = part[real] + 1j * part[imaginary]
+        return unpacked(part.T if order < 0 else part, packing)
+
+    return on_disk(
+        node.shape[::order],
+        complex if is_complex_pair else object if is_text else stored_type,
+        read,
+        _dimension_names(node)[::order],
+        units=as_text(node.attrs.get("units", node.attrs.get("unit", ""))),
+        long_name=as_text(node.attrs.get("long_name", node.attrs.get("label", ""))),
+    )
+
+
+def _dimension_names(node: h5py.Dataset) -> list[str]:
+    """From HDF5's dimension scales, on which netCDF 4 is built, or else from its labels."""
+    if node.is_scale and node.ndim == 1:
+        return [node.name.rpartition("/")[2]]
+    names = []
+    for dimension in node.dims:
+        scales = dimension.values() if "DIMENSION_LIST" in node.attrs else []
+        scale_name = scales[0].name if scales else None
+        names.append(scale_name.rpartition("/")[2] if scale_name else dimension.label)
+    return names
+
+
+def _coordinates_named_by(node: h5py.Dataset) -> list[str]:
+    """netCDF lists them in the attribute "coordinates", and labcore and plottr in "axes"."""
+    names = as_text(node.attrs.get("coordinates", "")).split()
+    return names + [as_text(name) for name in np.ravel(node.attrs.get("axes", ()))]
+
+
+def _share_dimensions_with_axes(survey: _Survey) -> None:
+    """labcore does not name dimensions, so a shorter axis is matched to one by its length."""
+    for name, axes in survey.coordinates.items():
+        variable = survey.variables.get(name)
+        for axis in (path_in(group_of(name), each) for each in axes):
+            coordinate = survey.variables.get(axis)
+            if variable is None or coordinate is None or coordinate.dims != ("dim_0",):
+                continue
+            dims = [str(dim) for dim, size in variable.sizes.items() if size == coordinate.size]
+            if len(dims) == 1:
+                coordinate.dims = (dims[0],)
+
+
+def _unpack_labber_traces(survey: _Survey) -> None:
+    """Labber keeps traces as (sample, real and imaginary, trace), and their grid beside them."""
+    variables = survey.variables
+    names = [
+        name for name in variables if f"{name}_t0dt" in variables and variables[name].ndim == 3
+    ]
+    for name in names:
+        stored = variables[name]
+        grids = variables.pop(f"{name}_t0dt").values.reshape(-1, 2)
+        lengths = variables.pop(f"{name}_N", in_memory(np.array(stored.shape[:1]))).values
+        if np.ptp(grids[:, 1]) or np.ptp(lengths) or stored.shape[1] > 2:
+            raise FileFormatError(
+                f"{survey.path}: the traces of {name} differ in their length or step"
+            )
+        length = min(int(lengths.max()), stored.shape[0])
+        start, step = grids[0].tolist()
+        variables[name] = _labber_trace(stored, length)
+        if (
+            step < 1
+        ):  # Labber uses SI units, and steps a time by less than 1 but a frequency by more
+            survey.settings[f"{name}/dt"] = f"{step!r} s"
+        else:
+            grid = start + step * np.arange(length)
+            variables[f"{name} frequency"] = in_memory(grid, ["sample"], units="Hz", is_exact=True)
+            survey.coordinates[name] = [f"{name} frequency".rpartition("/")[2]]
+    if names:
+        variables.pop("Traces/Time stamp", None)  # of each trace, and not of its samples
+
+
+def _labber_trace(stored: xr.Variable, length: int) -> xr.Variable:
+    is_complex = stored.shape[1] == 2
+
+    def read(index: tuple[slice, ...]) -> NDArray[Any]:
+        part = stored[slice(*index[0].indices(length)), :, index[1]].values
+        return np.asarray(part[:, 0] + 1j * part[:, 1] if is_complex else part[:, 0])
+
+    dtype = complex if is_complex else stored.dtype
+    return on_disk((length, stored.shape[2]), dtype, read, ("sample", "trace"))

@@ -1,0 +1,257 @@
+"""Which of a file's arrays belong to its record, and the columns that they make."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qcodes_parity._validation import unknown
+from qcodes_parity.errors import FileFormatError
+from qcodes_parity.storage.foreign import axes
+from qcodes_parity.storage.foreign.columns import Column, Columns, Grid
+from qcodes_parity.storage.foreign.contents import (
+    COLUMN,
+    COLUMN_UNITS,
+    ROW,
+    Contents,
+    first_line,
+    group_of,
+    is_anonymous,
+    is_orderly,
+    laid_along,
+    varying_dims,
+)
+from qcodes_parity.storage.foreign.labels import Label
+from qcodes_parity.storage.foreign.quadratures import signals_among
+from qcodes_parity.storage.foreign.settings import stated_step, stated_tick, stated_time_unit
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Variable
+
+MAX_SHOT_BYTES = 4 << 30
+_BYTES_OF_A_COMPLEX_SAMPLE = 16
+# An array with less than this share of the largest one's values is taken for a label or a setting.
+_SMALLEST_SHARE = 0.25
+_LONGEST_CHANNEL_AXIS = 5
+_MOST_UNNAMED_CHANNELS = 8
+_IQ_NAMES = ("I12", "Q12", "I23", "Q23")
+
+Arrays = dict[str, "DataArray"]
+Described = list[tuple[Label, "Variable"]]
+
+
+def record_columns(
+    contents: Contents,
+    *,
+    dataset: Sequence[str],
+    given_axes: Sequence[str],
+    wanted_columns: Sequence[str],
+    dt: float | None,
+) -> Columns:
+    """The arguments are the user's --dataset, --axes, --columns and --dt."""
+    arrays = {name: array.squeeze() for name, array in contents.arrays.items()}
+    names = [_find_array(arrays, name) for name in dataset]
+    names = names or _signal_arrays(contents, arrays, wanted_columns, bool(given_axes))
+    _require_one_shape(arrays, names)
+    step = stated_step(contents.settings, names)
+    stored = contents.arrays[names[0]]
+    is_table = COLUMN_UNITS in stored.coords
+    if is_table:
+        arrays[names[0]], roles = _table_and_roles(stored, given_axes)
+    elif given_axes:
+        roles = axes.given_roles(stored, given_axes)
+    else:
+        times = _times_of(names[0], arrays, sample_dim=None)
+        is_one_channel = len(names) > 1 and not _are_one_signal(arrays, names)
+        known_dt = dt or (step.seconds if step else None)
+        roles = axes.found_roles(arrays[names[0]], times, known_dt, is_one_channel)
+    return Columns(
+        _columns(arrays, names, roles),
+        is_shots="shot" in roles.values(),
+        order="given" if len(dataset) > 1 else "numbered" if is_table else "stored",
+        step=step,
+        time_unit=stated_time_unit(contents.settings, names[0]),
+        tick=stated_tick(contents.settings),
+    )
+
+
+def _find_array(arrays: Arrays, wanted: str) -> str:
+    """By its path, or by the end of its path if only one array has that."""
+    wanted = wanted.strip("/")
+    found = [wanted] if wanted in arrays else [n for n in arrays if n.endswith(f"/{wanted}")]
+    if len(found) > 1:
+        raise FileFormatError(f"--dataset {wanted} is ambiguous; it may be {', '.join(found[:9])}")
+    if not found:
+        raise FileFormatError(unknown("dataset", wanted, arrays))
+    return found[0]
+
+
+def _signal_arrays(
+    contents: Contents, arrays: Arrays, wanted_columns: Sequence[str], has_given_axes: bool
+) -> list[str]:
+    """The largest array, or the largest ones if they are alike."""
+    if len(arrays) == 1:
+        return list(arrays)
+    coordinates = contents.coordinate_names()
+    sizes = {
+        name: array.size
+        for name, array in arrays.items()
+        if array.ndim and name not in coordinates and not _is_an_axis(name, array)
+    }
+    least = _SMALLEST_SHARE * max(sizes.values(), default=0)
+    names = [name for name, size in sizes.items() if size > least]
+    # Beside numbers, an array of true and false is a mask or the result of a threshold.
+    names = [name for name in names if arrays[name].dtype != bool] or names
+    names.sort(key=_place_in_order)
+    are_alike = all(_are_alike(arrays[name], arrays[names[0]]) for name in names)
+    if are_alike and 0 < len(names) <= axes.MOST_CHANNELS:
+        first = arrays[names[0]]
+        short = [dim for dim, size in first.sizes.items() if size <= _LONGEST_CHANNEL_AXIS]
+        are_axes_clear = has_given_axes or not any(map(is_anonymous, short))
+        if len(names) == 1 or are_axes_clear or _are_one_signal(arrays, names):
+            return names
+    if wanted_columns and set(wanted_columns) <= set(arrays):
+        return list(wanted_columns)
+    raise FileFormatError(
+        f"it is ambiguous which holds the signals; choose with --dataset: {contents.listed()}"
+    )
+
+
+def _is_an_axis(name: str, array: "DataArray") -> bool:
+    """Whether the array is a clock or a counter, though the file does not list it as one."""
+    label = Label.of(name, array)
+    could_be = label.is_time or label.is_counter
+    return label.is_only_time or (could_be and is_orderly(array.variable))
+
+
+def _place_in_order(path: str) -> tuple[Any, ...]:
+    """By the numbers in the name, or else alphabetically, since HDF5 keeps no order."""
+    label = Label.parse(path.rpartition("/")[2])
+    return (0, label.numbers) if label.numbers else (1, label.words)
+
+
+def _are_one_signal(arrays: Arrays, names: Sequence[str]) -> bool:
+    labels = {k: Label.of(name, arrays[name]) for k, name in enumerate(names)}
+    signals = signals_among(labels, ())
+    return len(signals) == 1 and len(signals[0].columns) == 2
+
+
+def _require_one_shape(arrays: Arrays, names: Sequence[str]) -> None:
+    first = arrays[names[0]]
+    if not all(_are_alike(arrays[name], first) for name in names):
+        raise FileFormatError(f"cannot read signals of shapes {[arrays[n].shape for n in names]}")
+    if not first.size or not first.ndim:
+        raise FileFormatError(f"the array of shape {first.shape} holds no samples")
+
+
+def _are_alike(array: "DataArray", other: "DataArray") -> bool:
+    """Of one shape, or with the same named dimensions in another order."""
+    return array.shape == other.shape or _has_dims_of(array, other)
+
+
+def _has_dims_of(array: "DataArray", other: "DataArray") -> bool:
+    return dict(array.sizes) == dict(other.sizes) and not any(map(is_anonymous, array.dims))
+
+
+def _table_and_roles(table: "DataArray", given_axes: Sequence[str]) -> tuple["DataArray", Any]:
+    """A table's columns are its channels, unless --axes says that many columns are shots."""
+    is_matrix = sorted(given_axes) == ["sample", "shot"] and table.ndim == 2
+    if not is_matrix or min(table.shape) <= _MOST_UNNAMED_CHANNELS:
+        roles = {"shot": "shot", ROW: "sample", COLUMN: "channel"}
+        return table, {dim: roles[str(dim)] for dim in table.dims}
+    first_column = table.variable[{COLUMN: 0}]
+    if np.all(np.diff(first_line(first_column, ROW)) > 0):  # it numbers the rows
+        table = table.isel({COLUMN: slice(1, None)})
+    return table.drop_vars([COLUMN, COLUMN_UNITS]), axes.given_roles(table, given_axes)
+
+
+def _coordinates_of(name: str, arrays: Arrays, sample_dim: Any) -> Described:
+    """The array's own coordinates, then the file's other clocks and counters that fit it."""
+    array = arrays[name]
+    found = [
+        (Label.of(key, coordinate).at(group_of(name)), coordinate)
+        for key, coordinate in array.coords.variables.items()
+        if coordinate.ndim and coordinate.dtype.kind in "iuf"
+    ]
+    known = {label.text for label, _ in found}
+    for other in sorted(arrays, key=lambda other: group_of(other) != group_of(name)):
+        label = Label.of(other, arrays[other])
+        could_be = arrays[other].ndim and (label.is_time or label.is_repetition)
+        if could_be and other != name and label.text not in known:
+            fitted = laid_along(arrays[other].variable, array.variable, sample_dim)
+            if fitted is not None and _is_an_axis(other, arrays[other]):
+                found.append((label, fitted))
+    return found
+
+
+def _times_of(name: str, arrays: Arrays, sample_dim: Any) -> Described:
+    return [each for each in _coordinates_of(name, arrays, sample_dim) if each[0].is_time]
+
+
+def _columns(arrays: Arrays, names: Sequence[str], roles: axes.Roles) -> list[Column]:
+    """The signals' columns in order, then their clocks, then their other coordinates."""
+    first = arrays[names[0]]
+    signals: list[tuple[Column, Label | None]] = []
+    coordinates: dict[Label, Column] = {}
+    for name in names:
+        array = arrays[name]
+        own_roles = roles
+        if not _has_dims_of(array, first) and array.dims != first.dims:
+            own_roles = {own: roles[dim] for own, dim in zip(array.dims, first.dims, strict=True)}
+        own = _coordinate_columns(name, arrays, own_roles)
+        clock = next((column.label for column in own if column.label.is_time), None)
+        for column in own:
+            coordinates.setdefault(column.label, column)
+        grid = _checked(Grid.of(array.variable, own_roles), array, own_roles)
+        labels = _labels_of_columns(name, array, own_roles, is_alone=len(names) == 1)
+        signals += [(Column(label, grid, n), clock) for n, label in enumerate(labels)]
+    ordered = sorted(coordinates, key=lambda label: not label.is_time)
+    places = {label: len(signals) + n for n, label in enumerate(ordered)}
+    columns = [replace(column, clock=places.get(clock)) for column, clock in signals]  # type: ignore[arg-type]
+    if "iq" in roles.values() and len(columns) == len(_IQ_NAMES):
+        columns = list(map(_with_usual_name, columns, _IQ_NAMES))
+    return columns + [coordinates[label] for label in ordered]
+
+
+def _with_usual_name(column: Column, name: str) -> Column:
+    is_unnamed = column.label.text in ("I", "Q")
+    return replace(column, label=replace(column.label, text=name)) if is_unnamed else column
+
+
+def _coordinate_columns(name: str, arrays: Arrays, roles: axes.Roles) -> list[Column]:
+    """Those coordinates that change from sample to sample."""
+    sample_dim = next(dim for dim, role in roles.items() if role == "sample")
+    shot_dims = [dim for dim, role in roles.items() if role == "shot"]
+    columns = []
+    for label, values in _coordinates_of(name, arrays, sample_dim):
+        if sample_dim in varying_dims(values):
+            kept = [sample_dim, *(shot_dims if set(shot_dims) <= set(values.dims) else ())]
+            values = values[{dim: 0 for dim in values.dims if dim not in kept}]
+            columns.append(Column(label, Grid.of(values, roles), is_coordinate=True))
+    return columns
+
+
+def _checked(grid: Grid, array: "DataArray", roles: axes.Roles) -> Grid:
+    shot_bytes = _BYTES_OF_A_COMPLEX_SAMPLE * grid.width * grid.samples
+    if grid.width > axes.MOST_CHANNELS or (grid.shots > 1 and shot_bytes > MAX_SHOT_BYTES):
+        in_order = ", ".join(roles[dim] for dim in array.dims)
+        raise FileFormatError(f"shape {array.shape} as {in_order} is over the limits; check --axes")
+    return grid
+
+
+def _labels_of_columns(
+    name: str, array: "DataArray", roles: axes.Roles, is_alone: bool
+) -> list[Label]:
+    labels = [Label.of(name, array)]
+    dims = {role: dim for dim, role in roles.items() if role in ("channel", "iq")}
+    if is_alone and dims:  # the array's name does not tell its columns apart
+        labels = [Label("", (), labels[0].unit)]
+    for role in ("channel", "iq"):
+        if role in dims:
+            labels = [
+                label
+                for base in labels
+                for label in axes.labels_along(base, array, dims[role], role)
+            ]
+    return labels

@@ -1,0 +1,112 @@
+"""Text as LabVIEW and oscilloscopes write it, with settings for each channel and segments."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qcodes_parity.errors import FileFormatError
+from qcodes_parity.storage import open_record
+from qcodes_parity.storage.foreign.record import open_signal
+
+DT = 1e-3
+R = np.random.default_rng(0).normal(size=(120, 2)).round(4)
+
+
+def written(folder, lines):
+    (folder / "record").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return folder / "record"
+
+
+def rows_of(table, start=""):
+    return [start + ",".join(map(str, row)) for row in table.tolist()]
+
+
+def labview_rows(segments, x_columns, is_absolute, pause):
+    """The cells of a measurement file, after National Instruments' specification."""
+
+    def for_each_channel(name, value):
+        gap = [""] if x_columns == "Multi" else []
+        return [name, value, *gap, value, ""]
+
+    rows = [["LabVIEW Measurement", ""], ["Writer_Version", 2], ["X_Columns", x_columns]]
+    rows += [["Date", "2026/01/01"], ["Time", "10:00:00.5"], ["***End_of_Header***", ""]]
+    for number, segment in enumerate(segments):
+        start = number * (len(segment) * DT + pause)
+        first = 0.0 if is_absolute else start
+        rows += [["", ""], ["Channels", 2, "", ""], for_each_channel("Samples", len(segment))]
+        rows += [for_each_channel("Time", f"10:00:{start + 1:010.7f}")]
+        rows += [for_each_channel("Y_Unit_Label", "Volts"), for_each_channel("X_Dimension", "Time")]
+        rows += [for_each_channel("X0", f"{first:.16E}"), for_each_channel("Delta_X", f"{DT:.6f}")]
+        second_x = ["X_Value"] if x_columns == "Multi" else []
+        rows += [["***End_of_Header***", ""], ["X_Value", "Voltage", *second_x, "Voltage_0"]]
+        rows[-1].append("Comment")
+        for n, (a, b) in enumerate(segment):
+            x = "" if x_columns == "No" else f"{start + n * DT:.6f}"
+            rows.append([x, a, *[x] * len(second_x), b, *["cooldown 7"] * (n == 0)])
+    return rows
+
+
+@given(
+    count=st.sampled_from([1, 4]),
+    x_columns=st.sampled_from(["No", "One", "Multi"]),
+    is_absolute=st.booleans(),
+    pause=st.sampled_from([0, 0.5]),
+    marks=st.sampled_from([("\t", "."), ("\t", ","), (",", ".")]),
+)
+def test_labview_files(tmp_path_factory, count, x_columns, is_absolute, pause, marks):
+    delimiter, decimal = marks
+    segments = R.reshape(count, -1, 2)
+    rows = labview_rows(segments, x_columns, is_absolute, pause)
+    lines = [delimiter.join(str(cell).replace(".", decimal) for cell in row) for row in rows]
+    path = written(tmp_path_factory.mktemp("labview"), lines)
+    record = open_record(path)
+    assert record.dt == pytest.approx(DT)
+    assert np.array_equal(record.read(), segments if pause and count > 1 else R)
+    assert open_signal(path, columns="Voltage").unit == "Volts"
+
+
+def test_labviews_default_step_of_one_is_not_a_second(tmp_path):
+    rows = labview_rows([R], "No", is_absolute=True, pause=0)
+    lines = ["\t".join(map(str, row)).replace(f"{DT:.6f}", "1.000000") for row in rows]
+    assert open_record(written(tmp_path, lines)).dt is None
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["Sample Interval,1e-3,1e-3", *rows_of(R, ",")],
+        ["Channel,A,B", "HResolution,1,1", "HUnit,ms,ms", "Zero,0.5,0.25", *rows_of(R, ",")],
+        ["Time (ms),A,B", "Scale,0.5,0.2", "Offset,0.1,0", *rows_of(np.c_[np.arange(120), R])],
+        ["Sample Rate,1000,1000", "Probe,10,10", *rows_of(R)],
+        ["dt = 1 ms", "event,A,B", rows_of(R, "start,")[0], *rows_of(R[1:], ",")],
+    ],
+    ids=["alone", "with a unit", "under the header", "wider than the table", "an event"],
+)
+def test_settings_with_a_value_for_each_channel_are_not_samples(lines, tmp_path):
+    record = open_record(written(tmp_path, lines))
+    assert (record.dt, record.read().tolist()) == (DT, R.tolist())
+
+
+def test_channels_with_different_sample_rates_are_refused(tmp_path):
+    with pytest.raises(FileFormatError, match=r"several time steps.*0.001 s, 0.002 s"):
+        open_record(written(tmp_path, ["SampleRate,1000,500", *rows_of(R, ",")]))
+
+
+def test_a_capture_that_lists_thousands_of_segments_above_its_data(tmp_path, rng):
+    shots = rng.normal(size=(3000, 8)).round(3)
+    lines = ["LECROYWR,1,Waveform", "Segments,3000,SegmentSize,8", "Segment,TrigTime,TimeSince"]
+    lines += [f"#{n + 1},01-Jan-2026 10:00:00,{n * 1e-3}" for n in range(3000)]
+    # Each segment's clock is offset by where its trigger fell between two samples.
+    time = 1e-8 * (np.arange(8) + rng.random((3000, 1)))
+    signal = open_signal(
+        written(tmp_path, [*lines, "Time,Ampl", *rows_of(np.c_[time.flat, shots.flat])])
+    )
+    assert (signal.dt, signal.read().tolist()) == (1e-8, shots.tolist())
+
+
+@pytest.mark.parametrize(("samples", "axes"), [(20, "shot,sample"), (100, None)])
+def test_a_shot_in_each_row(samples, axes, tmp_path, rng):
+    shots = rng.normal(size=(50, samples)).round(3)
+    signal = open_signal(written(tmp_path, rows_of(shots)), axes=axes)
+    assert signal.read().tolist() == shots.tolist()
