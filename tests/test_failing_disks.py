@@ -14,6 +14,7 @@ import pytest
 
 from qcodes_parity import load_run
 from qcodes_parity._interrupts import describe_error
+from qcodes_parity.calibration import Calibrator, load_calibration
 from qcodes_parity.experiments import MemoryExperiment, TrackingExperiment, replay
 from qcodes_parity.montecarlo import checkpoint, simulate
 from qcodes_parity.storage import _journal, load_results, run_writer
@@ -159,6 +160,16 @@ def test_an_experiment_keeps_its_shots(readout, calibration, share, home, monkey
         assert path.read_text(encoding="utf-8") == "somebody else's"
     elif mishap == "share gone":
         assert kept == home / "qcodes-parity-rescued" / "memory.h5"
+
+
+@pytest.mark.slow
+def test_a_calibration_and_its_data_are_kept(cli, share, monkeypatch):
+    after_each_call(monkeypatch, Calibrator, "calibrate_signals", share.rmdir)
+    status, out = cli("calibrate", "sim", "--signals-only", "-o", share / "chip.json")
+    kept = {path.suffix: path for path in kept_files(out["error"])}
+    assert status == 1
+    assert load_calibration(kept[".json"]).tau == pytest.approx(1e-7, rel=0.1)
+    assert load_results(kept[".h5"])
 
 
 def test_a_finished_run_whose_last_write_fails_is_kept(readout, calibration, share, monkeypatch):

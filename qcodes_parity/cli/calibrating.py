@@ -1,5 +1,6 @@
 """`calibrate` and `verify`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -46,6 +47,7 @@ def calibrate(
     with console(as_json) as shown:
         from qcodes_parity._files import check_target
         from qcodes_parity.calibration import Calibrator
+        from qcodes_parity.storage.rescue import save_or_rescue
 
         shown.data["passed"], wanted = False, quantities(tau, "s")
         if wanted and signals_only:
@@ -68,7 +70,7 @@ def calibrate(
                     data_file = _keep(calibrator.steps, output, shown, found)
                     found = found.model_copy(update={"data_file": data_file})
                 finally:  # the calibration matters more than its data
-                    found.save(output, overwrite=overwrite)
+                    save_or_rescue(output, partial(found.save, overwrite=overwrite))
                     shown.wrote(calibration=output)
         shown.show(found, judge=True)
         shown.show(calibrator.steps[-1])
