@@ -161,6 +161,17 @@ def test_one_blank_row_is_noticed_and_the_message_has_a_remedy(finished, cli, ta
     assert cli(command, finished.path)[1]["samples"] == finished.samples
 
 
+@pytest.mark.timeout(60, method="thread")  # no signal would end a loop inside HDF5
+@pytest.mark.parametrize("kept_bytes", [16, 40, 56])
+def test_a_copy_with_half_of_the_last_status_is_refused(finished, kept_bytes):
+    content = bytearray(finished.path.read_bytes())
+    cut = content.rindex(b"GCOL") + kept_bytes
+    content[cut : cut + SECTOR] = bytes(SECTOR)
+    finished.path.write_bytes(content)
+    with pytest.raises(FileFormatError, match="damaged"):
+        load_run(finished.path)
+
+
 def test_a_run_from_which_a_user_has_removed_the_codes_still_opens(finished, tmp_path):
     path = shutil.copy(finished.path, tmp_path / "smaller.h5")
     with h5py.File(path, "r+") as file:

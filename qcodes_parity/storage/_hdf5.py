@@ -4,6 +4,8 @@ HDF5 is never given a file's name, since it would then lock the file. Many netwo
 locks, and on Windows a reader's lock would block the writer.
 """
 
+import io
+import struct
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -21,6 +23,10 @@ RUN_FORMAT = "qcodes-parity run"
 RESULTS_FORMAT = "qcodes-parity results"
 VERSIONS = {RUN_FORMAT: 3, RESULTS_FORMAT: 2}
 _PATIENCE = 10.0
+# HDF5 keeps texts in "global heaps". A heap begins with these bytes and its size, and each entry in
+# it with its number and size. Entry 0 is the free space at the end.
+_TEXT_HEAP = b"GCOL\x01\0\0\0"
+_HEAP_ENTRY = struct.Struct("<H6xQ")
 
 Content = TypeVar("Content")
 
@@ -31,6 +37,34 @@ class _UnreadableError(FileFormatError):
 
 class TornFileError(Exception):
     """Parts of an open run file are from different moments. Users get a `FileFormatError`."""
+
+
+class _GuardedSource(io.FileIO):
+    """A file for HDF5 to read, which refuses a heap of texts that is only partly written.
+
+    A run's last status goes into a new heap, so a copy can have its beginning without its end. HDF5
+    takes the zeros for an entry of no size, and steps over that for ever.
+    """
+
+    def readinto(self, buffer: Any) -> int:
+        count = super().readinto(buffer)
+        content = memoryview(buffer).cast("B")[:count]
+        if content[: len(_TEXT_HEAP)] == _TEXT_HEAP and count >= _HEAP_ENTRY.size:
+            self._check_heap(self.tell() - count, _HEAP_ENTRY.unpack_from(content)[1])
+        return count
+
+    def _check_heap(self, start: int, size: int) -> None:
+        position_before = self.tell()
+        offset = _HEAP_ENTRY.size
+        while offset + _HEAP_ENTRY.size <= size:
+            self.seek(start + offset)
+            entry = self.read(_HEAP_ENTRY.size).ljust(_HEAP_ENTRY.size, b"\0")
+            number, length = _HEAP_ENTRY.unpack(entry)
+            if number == 0 and length == 0:
+                raise OSError("one of its texts is only partly there")
+            padded_length = (length + 7) // 8 * 8
+            offset += length if number == 0 else _HEAP_ENTRY.size + padded_length
+        self.seek(position_before)
 
 
 @contextmanager
@@ -49,7 +83,7 @@ def create_hdf5(path: Path, **options: Any) -> Iterator[h5py.File]:
 @contextmanager
 def open_hdf5(path: Path, expected: str | None = None) -> Iterator[h5py.File]:
     """Open a file for reading. For one that a run may be writing, use `read_live`."""
-    with path.open("rb", buffering=0) as source, _opened(source, path, expected) as file:
+    with _GuardedSource(path) as source, _opened(source, path, expected) as file:
         yield file
 
 
