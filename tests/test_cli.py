@@ -11,6 +11,7 @@ from qcodes_parity.cli import app
 from qcodes_parity.experiments import TrackingExperiment
 
 pytestmark = pytest.mark.windows
+NOT_FOUND = r"\[(Errno|WinError) 2\]"  # the words that follow are the operating system's
 
 
 @pytest.mark.slow
@@ -51,18 +52,18 @@ def test_calibrate_track_replay_info(cli, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["info", "absent.h5"], "No such file"),
+        (["info", "absent.h5"], f"{NOT_FOUND}.*absent.h5"),
         (["track", "sim", "--duration", "soon", "-o", "x.h5"], "cannot read 'soon'"),
         (["track", "sim", "--duration", "1ms", "-o", "no/x.h5"], "does not exist"),
         (["track", "sim", "--duration", "1ms", "-o", "x.h5", "--tracker", "bayes"], "'bayesian'"),
-        (["calibrate", "absent.yaml", "-o", "x.json"], "No such file"),
+        (["calibrate", "absent.yaml", "-o", "x.json"], f"{NOT_FOUND}.*absent.yaml"),
     ],
 )
 def test_errors_are_one_object_and_a_status(cli, arguments, cause, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     status, out = cli(*arguments)
     assert status == 1
-    assert cause in out["error"]
+    assert re.search(cause, out["error"])
     assert not list(tmp_path.iterdir())
 
 
