@@ -110,3 +110,16 @@ def test_a_shot_in_each_row(samples, axes, tmp_path, rng):
     shots = rng.normal(size=(50, samples)).round(3)
     signal = open_signal(written(tmp_path, rows_of(shots)), axes=axes)
     assert signal.read().tolist() == shots.tolist()
+
+
+@pytest.mark.parametrize("start", ["", "\t"])
+def test_one_column_with_decimal_commas_is_not_two_columns(start, tmp_path):
+    path = written(tmp_path, [f"{start}{x:.4f}".replace(".", ",") for x in R[:, 0]])
+    assert open_signal(path).read().tolist() == R[:, 0].tolist()
+    with pytest.raises(FileFormatError, match="one parity signal"):
+        open_record(path)
+
+
+def test_two_columns_of_codes_are_not_one_with_decimal_commas(tmp_path):
+    codes = (2000 + 100 * R).astype(int)
+    assert open_record(written(tmp_path, rows_of(codes))).read().tolist() == codes.tolist()

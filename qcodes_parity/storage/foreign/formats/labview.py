@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.contents import Contents
+from qcodes_parity.storage.foreign.contents import COLUMN, Contents
 from qcodes_parity.storage.foreign.formats.table import TextTable, as_array, spooled
 from qcodes_parity.storage.foreign.labels import Label
 from qcodes_parity.storage.foreign.text import Chunk, cells_of, chunks_of, is_blank, is_comment
@@ -55,16 +55,18 @@ def read_lvm(path: Path, decimal: str | None) -> Contents:
     is_timed = is_timed and set(steps) - {1.0} != set()  # 1 is LabVIEW's default for "unknown"
     labels = _with_units(table.labels, first, is_timed)
     settings = {"dt": [f"{step!r} s" for step in dict.fromkeys(steps)]} if is_timed else {}
-    has_times = any(label.text == "X_Value" for label in labels)
-    if has_times or not is_timed or not _has_pauses(segments, steps[0]):
+    if len(segments) == 1 or not is_timed:
         return Contents({"": as_array(rows, labels)}, settings)
+    # The headers give each segment's start and step more exactly than the X values do.
+    signals = [k for k, label in enumerate(labels) if label.text != "X_Value"]
+    shots = len(segments) if _has_pauses(segments, steps[0]) else 1
     lengths = sorted({segment.rows for segment in segments})
-    if len(lengths) > 1 or lengths[0] * len(segments) != rows.count:
+    if shots > 1 and (len(lengths) > 1 or lengths[0] * shots != rows.count):
         raise FileFormatError(
             f"{path} has pauses between its segments, so they are shots; but their lengths are "
             f"uneven, from {lengths[0]} to {lengths[-1]} samples"
         )
-    return Contents({"": as_array(rows, labels, shots=len(segments))}, settings)
+    return Contents({"": as_array(rows, labels, shots).isel({COLUMN: signals})}, settings)
 
 
 def _without_headers(path: Path, segments: list[_Segment]) -> Iterator[Chunk]:

@@ -38,6 +38,8 @@ _SETTING_WORDS = {
 }
 _ROW_OF_NAMES = re.compile(r"(trace|channel|signal)?(names?|labels?)|channels?|source")
 _ROW_OF_UNITS = re.compile(r"(v|y|vertical)?units?(label)?")
+_DECIMAL_COMMA = re.compile(r";?[+-]?\d+(,\d+)?([eE][+-]?\d+)?;?")
+_NO_PAIR_OF_INTEGERS = re.compile(r"\s*([+-]?(0|[1-9]\d*),0\d+|-0,\d+)([eE][+-]?\d+)?\s*")
 _VALUE = re.compile(r"([+-]?[\d.,]{0,40}\d\.?(?:[eE][+-]?\d+)?) ?([^\s:;,]*)\W*")
 
 
@@ -75,7 +77,7 @@ class _Line:
 def find_layout(chunks: Iterable[Chunk], decimal: str | None, least_columns: int) -> Layout:
     """A refusal is worded to follow the file's name."""
     head = _head(chunks)
-    delimiter, columns = _delimiter_and_columns([text for _, text in head], least_columns)
+    delimiter, columns = _delimiter_and_columns([text for _, text in head], decimal, least_columns)
     lines = [_Line(number, text, cells_of(text, delimiter)) for number, text in head]
     data = [line for line in lines if _is_data(line, columns)]
     if not data:
@@ -132,30 +134,46 @@ def _shortened(line: str) -> str:
     return start
 
 
-def _delimiter_and_columns(lines: list[str], least_columns: int) -> tuple[str, list[int]]:
+def _delimiter_and_columns(
+    lines: list[str], decimal: str | None, least_columns: int
+) -> tuple[str, list[int]]:
     """The first delimiter under which most late lines hold numbers in the same places."""
     sample = [line for line in lines if not is_comment(line)][-_SAMPLE_ROWS:]
+    has_decimal_commas = bool(sample) and (
+        has_spaced_decimal_commas(sample[-1]) or _are_single_decimals(lines, sample, decimal)
+    )
     for delimiter in DELIMITERS if sample else ():
         shapes = Counter(
             tuple(k for k, cell in enumerate(cells_of(line, delimiter)) if is_number(cell))
             for line in sample
         )
         usual = max(shapes, key=lambda shape: (shapes[shape], len(shape)))
-        is_decimal_mark = delimiter == "," and has_spaced_decimal_commas(sample[-1])
+        is_decimal_mark = delimiter == "," and has_decimal_commas
         if len(usual) >= 2 and 2 * shapes[usual] >= len(sample) and not is_decimal_mark:
             return delimiter, list(usual)
-    if least_columns == 1 and (single := _single_column(lines, sample)):
+    if least_columns == 1 and (single := _single_column(lines, sample, has_decimal_commas)):
         return single
     raise FileFormatError(
         f"holds no table of two or more columns of numbers within {MAX_PREAMBLE_LINES} lines"
     )
 
 
-def _single_column(lines: list[str], sample: list[str]) -> tuple[str, list[int]] | None:
+def _are_single_decimals(lines: list[str], sample: list[str], decimal: str | None) -> bool:
+    """Whether lines like "1,25" are one number each. No two integers are "1,05" or "-0,5"."""
+    if not all(_DECIMAL_COMMA.fullmatch(line.strip()) for line in sample[len(sample) // 2 :]):
+        return False
+    is_indented = sample[-1].startswith(("\t", ";"))  # then the delimiter is that, and no comma
+    return decimal == "," or is_indented or any(map(_NO_PAIR_OF_INTEGERS.fullmatch, lines))
+
+
+def _single_column(
+    lines: list[str], sample: list[str], has_decimal_commas: bool
+) -> tuple[str, list[int]] | None:
     alone = [line for line in sample if is_number(line.strip(' \t,;"'))]
     if 2 * len(alone) >= max(len(sample), 1):
-        marks = [mark for line in (alone[-1], *lines) for mark in "\t;," if mark in line]
-        delimiter = marks[0] if marks else ","
+        possible = "\t;" if has_decimal_commas else "\t;,"
+        marks = [mark for line in (alone[-1], *lines) for mark in possible if mark in line]
+        delimiter = marks[0] if marks else possible[-1]
         return delimiter, [max(len(cells_of(alone[-1], delimiter)) - 1, 0)]
     for delimiter in DELIMITERS[:-1] if sample else ():  # the number stands beside a date or a note
         places = [k for k, cell in enumerate(cells_of(sample[-1], delimiter)) if is_number(cell)]
