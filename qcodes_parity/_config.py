@@ -1,6 +1,7 @@
 """Validated settings, from Python or from YAML."""
 
 import math
+import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,9 @@ from qcodes_parity.errors import FileFormatError
 
 _MAX_YAML_VALUES = 100_000
 _MAX_YAML_DEPTH = 100
+# YAML 1.1 reads 1:30:00 as a number in base 60, which takes minutes if it is long enough.
+_ENDLESS_NUMBER = re.compile(r"[-+\d_.:]{10000}")
+_LONGEST_CAUSE = 1000  # the parser's messages quote the value at fault
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -97,7 +101,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except FileFormatError:
         raise
     except Exception as error:  # a bad date, number, tag or key raises Python's own errors
-        cause = " ".join(str(error).split()) or type(error).__name__
+        cause = " ".join(str(error).split())[:_LONGEST_CAUSE] or type(error).__name__
         raise FileFormatError(f"{path} is not valid YAML: {cause}") from None
     if not isinstance(data, dict):
         raise FileFormatError(f"{path} must hold `key: value` lines")
@@ -118,6 +122,8 @@ def _refuse_endless_yaml(text: str, path: Path) -> None:
         elif isinstance(event, events.ScalarEvent):
             count += 1
             sizes[event.anchor] = 1
+            if _ENDLESS_NUMBER.match(event.value):
+                raise FileFormatError(f"{path} holds a number over the limit of 10000 digits")
         elif isinstance(event, events.CollectionStartEvent):
             unclosed.append((event.anchor, count))
             count += 1
