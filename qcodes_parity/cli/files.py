@@ -81,7 +81,7 @@ def fit_resonator(
     file: File,
     geometry: Annotated[str, typer.Option(help="notch, reflection or transmission.")],
     parameter: Annotated[
-        str | None, typer.Option(help="Which trace: a name such as S21, or a number.")
+        str | None, typer.Option(help="Which trace: a name such as S21 or q1, or a number.")
     ] = None,
     form: Annotated[
         str | None, typer.Option(help="The columns, such as db-deg or real-imag.")
@@ -95,7 +95,10 @@ def fit_resonator(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Fit a resonator sweep from a Touchstone, CITI, text, HDF5, .npz, .mat or QCoDeS file."""
+    """Fit a resonator sweep from a network analyser's file, or from your own.
+
+    FILE is Touchstone, CITI, text, HDF5, netCDF, .npz, .mat or a QCoDeS .db.
+    """
     with console(as_json) as shown:
         from qcodes_parity import calibration
         from qcodes_parity.storage import read_sweep

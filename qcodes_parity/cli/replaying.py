@@ -59,7 +59,7 @@ def replay(
     dataset: reading.Dataset = None,
     axes: reading.Axes = None,
     columns: reading.Columns = None,
-    time_column: Annotated[str | None, text_option("NAME", "Or none, to ignore the times.")] = None,
+    time_column: reading.TimeColumn = None,
     time_unit: reading.TimeUnit = None,
     decimal: Decimal = None,
     run_id: reading.RunId = None,
@@ -71,7 +71,8 @@ def replay(
     """Track a run again, or a record of your own.
 
     FILE is a run, or .npy, .npz, HDF5, .mat, netCDF, a QCoDeS .db, CSV or text. Without
-    --calibration or --tau, a calibration is fitted from the record.
+    --calibration or --tau, a calibration is fitted from the record. It must hold both parities;
+    for one signal, use `qcodes-parity jumps`.
     """
     with console(as_json) as shown:
         from qcodes_parity import experiments

@@ -33,6 +33,7 @@ def shots(
     dataset: reading.Dataset = None,
     axes: reading.Axes = None,
     columns: reading.Columns = None,
+    time_column: reading.TimeColumn = None,
     time_unit: reading.TimeUnit = None,
     decimal: Decimal = None,
     run_id: reading.RunId = None,
@@ -46,10 +47,12 @@ def shots(
     """
     with console(as_json) as shown:
         from qcodes_parity._files import check_target
+        from qcodes_parity._units import format_quantity
         from qcodes_parity.calibration import fit_shots
         from qcodes_parity.calibration.report import step_summaries
         from qcodes_parity.experiments import compare_trackers
         from qcodes_parity.plots import write_report
+        from qcodes_parity.results import Check
         from qcodes_parity.storage import open_record
         from qcodes_parity.storage.foreign.states import has_array, read_states
 
@@ -65,7 +68,9 @@ def shots(
             )
         options: dict[str, Any] = {"dataset": dataset, "axes": axes, "columns": columns}
         options |= {"dt": dt, "time_unit": time_unit, "decimal": decimal, "run_id": run_id}
-        record = open_record([file, *paired] if paired else file, **options)
+        record = open_record(
+            [file, *paired] if paired else file, time_column=time_column, **options
+        )
         if not record.is_shots:
             raise ValueError(f"{file} holds one stream; use replay, or name its axes with --axes")
         if record.dt is None:
@@ -82,7 +87,12 @@ def shots(
         step: Any = step_summaries(found)[0].values
         about: dict[str, Any] = {"source": file.name, "read_as": record.layout, "shots": len(raw)}
         about |= {key: step[key] for key in ("first_sample", "stop_sample")}
-        results = [replace(found.summary(), about=about)]
+        summary = found.summary()
+        checks = list(summary.checks)
+        if record.dt_assumed:
+            detail = f"dt = {format_quantity(record.dt, 's')} is assumed: {record.dt_assumed}"
+            checks.append(Check("dt", False, detail, required=False))
+        results = [replace(summary, about=about, checks=checks)]
         shown.show(results[0], "calibration")
         if output:
             found.save(output, overwrite=overwrite)
