@@ -123,3 +123,24 @@ def test_one_column_with_decimal_commas_is_not_two_columns(start, tmp_path):
 def test_two_columns_of_codes_are_not_one_with_decimal_commas(tmp_path):
     codes = (2000 + 100 * R).astype(int)
     assert open_record(written(tmp_path, rows_of(codes))).read().tolist() == codes.tolist()
+
+
+def test_a_column_with_units_in_its_cells_is_not_left_out(tmp_path):
+    path = written(tmp_path, ["R,phase", *(f"{abs(a)} V,{b}" for a, b in R)])
+    with pytest.raises(FileFormatError, match="unit in each cell of column 1"):
+        open_signal(path)
+
+
+def test_a_column_of_complex_numbers_is_not_left_out(tmp_path):
+    rows = [f"{n * DT},{complex(a, b)},{abs(a)}" for n, (a, b) in enumerate(R)]
+    with pytest.raises(FileFormatError, match="complex numbers"):
+        open_signal(written(tmp_path, ["t (s),signal,temperature", *rows]))
+
+
+def test_segments_that_each_repeat_the_header(tmp_path):
+    shots = R.reshape(4, 30, 2)
+    lines = []
+    for shot in shots:
+        lines += ["Time,A,B", "ms,V,V", *rows_of(np.c_[np.arange(30), shot]), ""]
+    record = open_record(written(tmp_path, lines))
+    assert (record.dt, record.read().tolist()) == (DT, shots.tolist())

@@ -28,6 +28,8 @@ def write_table(path, header, *columns):
         ("I,Q", [Z.real, Z.imag], Z),
         ("y,x", [Z.imag, Z.real], Z),
         ("Demod 1 X (V),Demod 1 Y (V)", [Z.real, Z.imag], Z),
+        ("Vx,Vy", [Z.real, Z.imag], Z),
+        ("avgi,avgq", [Z.real, Z.imag], Z),
         ("re,im", [Z.real, Z.imag], Z),
         ("magnitude,phase", [abs(Z), DEGREES], Z),
         ("Phase (rad),S21 (dB)", [np.angle(Z), DECIBELS], Z),

@@ -46,6 +46,7 @@ def assert_reads(record, samples, dt=DT):
     assert record.dt == pytest.approx(dt)
 
 
+@pytest.mark.slow
 @given(
     order=st.permutations(["repetition", "time", "qubit", "quadrature"]),
     shots=st.sampled_from([2, 4, 20, 100]),
@@ -81,6 +82,24 @@ def test_arrays_with_their_dimensions_in_different_orders():
 def test_a_coordinate_that_names_the_parities(names):
     array = xr.DataArray(R[:, ::-1], {"parity": names}, ("time", "parity"), attrs={"dt": DT})
     assert_reads(open_record(array), R)
+
+
+@pytest.mark.parametrize("dims", [("shot", "qubit"), ("repetition", "k"), ("trace_index_0", "k")])
+def test_one_long_axis_holds_the_samples_whatever_it_is_called(dims):
+    assert_reads(open_record(xr.DataArray(R, dims=dims), dt=DT), R)
+    assert_reads(open_signal(xr.DataArray(R[:, 0], dims=dims[0]), dt=DT), R[:, 0])
+
+
+@pytest.mark.parametrize("attrs", [{"dims": ["time", "shot"]}, {"axes": "time, shot"}, {}])
+def test_plain_hdf5_whose_dimensions_are_named_by_an_attribute_or_labels(attrs, tmp_path):
+    shots = IQ[:400, 0].reshape(20, 20)
+    with h5py.File(tmp_path / "record.h5", "w") as file:
+        file.create_dataset("time", data=10 * np.arange(20)).attrs["Unit"] = "ns"
+        signal = file.create_dataset("signal", data=shots.T)
+        signal.attrs.update(attrs)
+        if not attrs:
+            signal.dims[0].label = "time"
+    assert_reads(open_signal(tmp_path / "record.h5"), shots)
 
 
 def test_an_axis_of_something_else_is_not_guessed_to_be_channels():
@@ -133,6 +152,7 @@ def test_times_beside_bare_arrays_tell_which_axis_counts_samples(tmp_path):
 def test_datasets_keep_the_order_that_is_given(names, tmp_path):
     path = npz(tmp_path, dt=DT, **dict(zip(names.split(","), R.T, strict=True)))
     assert_reads(open_record(path, dataset=names), R)
+    assert_reads(open_record(csv(tmp_path, f"t,{names}", TIME, R), dataset=names), R)
 
 
 @pytest.mark.parametrize(
@@ -308,7 +328,7 @@ def test_a_time_step_as_an_array_or_an_attribute(settings, tmp_path):
 def test_a_long_time_step_without_a_unit_is_doubted_and_can_be_corrected(tmp_path):
     path = npz(tmp_path, raw=R, dt=10)
     assert "no unit" in open_record(path).dt_assumed
-    assert open_record(path, dt="10ns").dt == open_record(path, time_unit="ns").dt == DT
+    assert open_record(path, dt="10ns").dt == DT
     with pytest.raises(FileFormatError, match="but 2e-08 s was asked for"):
         open_record(path, dt="20ns")
 

@@ -27,6 +27,7 @@ def assert_sweep(found, frequency=F, response=S):
     assert found[1] == pytest.approx(response)
 
 
+@pytest.mark.slow
 @given(
     order=st.permutations(range(6)),
     names=st.sampled_from(

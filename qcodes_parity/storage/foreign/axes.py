@@ -38,7 +38,7 @@ _WORDS_OF_ROLES = {
     "iq": {"iq", "quadrature", "quadratures", "complex", "reim", "ri"},
     "channel": {"channel", "channels", "chan", "ch", "parity", "parities", "qubit", "qubits"}
     | {"resonator", "resonators", "demod", "demodulator", "port", "signal", "signals", COLUMN},
-    "shot": {"segment", "segments", "record", "records", "frame", "frames", "trace", "traces"},
+    "shot": {"segment", "segments", "record", "records", "frame", "frames"},
     "sample": {"sample", "samples", "point", "points", ROW},
 }
 _FILLERS = {"n", "acq", "index", "idx", "id", "number", "name"}
@@ -81,15 +81,21 @@ def found_roles(array: "DataArray", times: Times, dt: float | None, is_one_chann
         dt: The time between samples, if it is known already.
         is_one_channel: Whether the array is one of several that are a channel each.
     """
+    if array.ndim == 1:
+        return {array.dims[0]: "sample"}
     stated = {dim: role for dim in array.dims if (role := stated_role(array, dim))}
     candidates = _possible_sample_dims(array, stated, times, dt)
     stated = {dim: role for dim, role in stated.items() if role != "sample"}
     if candidates:
         stated[candidates[-1]] = "sample"
-    for roles in (_by_shape(array), _completed(array, stated)):
-        guessed = [role for dim, role in roles.items() if dim not in stated]
-        is_doubtful = is_one_channel and {"channel", "iq"} & set(guessed)
-        if stated.items() <= roles.items() and _are_usable(array, roles) and not is_doubtful:
+    attempts = [(stated, _by_shape(array)), (stated, _completed(array, stated, is_one_channel))]
+    if not candidates:  # readouts that are merely called shots or repetitions are then the samples
+        others = {dim: role for dim, role in stated.items() if role != "shot"}
+        attempts += [(others, _by_shape(array)), (others, _completed(array, others, False))]
+    for known, roles in attempts:
+        guessed = {role for dim, role in roles.items() if dim not in known}
+        is_doubtful = is_one_channel and {"channel", "iq"} & guessed
+        if known.items() <= roles.items() and _are_usable(array, roles) and not is_doubtful:
             return roles
     names = "" if all(map(is_anonymous, array.dims)) else f", named {array.dims},"
     raise FileFormatError(
@@ -185,16 +191,19 @@ def _possible_sample_dims(
     for label, time in times:
         factor = unit_factor(label.unit, "s") if label.unit else None
         for dim in varying_dims(time):
-            differences = np.diff(first_line(time, dim).real.astype(float))
+            line = first_line(time, dim).real.astype(float)
+            differences = np.diff(line[np.isfinite(line)])
             if len(differences) < _LONGEST_SHORT_AXIS or stated.get(dim, "sample") != "sample":
                 continue
             step = float(np.median(differences))
             seconds = step * float(factor or 1)
             if not np.all(abs(differences - step) < 0.5 * step):
                 continue
-            if dt and array.ndim > 1 and not Step(seconds, bool(factor)).allows(dt):
+            # Unless a known step confirms them, timestamps or a few times may be those of shots.
+            is_doubtful = "timestamp" in label.words or array.sizes[dim] < _FEWEST_SAMPLES_OF_A_SHOT
+            if dt and not Step(seconds, bool(factor)).allows(dt):
                 of_shots.add(dim)
-            else:
+            elif dt or not is_doubtful or label.text in array.coords:
                 steps[dim] = seconds
     named = [dim for dim, role in stated.items() if role == "sample" and dim not in of_shots]
     candidates = [dim for dim in array.dims if dim in steps or dim in named]
@@ -214,16 +223,18 @@ def _by_shape(array: "DataArray") -> Roles:
     return dict(zip(array.dims, roles, strict=False))
 
 
-def _completed(array: "DataArray", stated: Roles) -> Roles:
+def _completed(array: "DataArray", stated: Roles, is_one_channel: bool) -> Roles:
     """What is stated, and what follows from that for the other dimensions."""
+    if not stated:
+        return {}
     roles = dict(stated)
     others = [dim for dim in array.dims if dim not in stated]
     long_dims = [dim for dim in others if array.sizes[dim] > _LONGEST_SHORT_AXIS]
-    if stated and "sample" not in stated.values() and len(long_dims or others) == 1:
-        roles[(long_dims or others)[0]] = "sample"
-    elif stated and "sample" not in stated.values() and len(long_dims) == 2:
-        by_shape = _by_shape(array.isel({dim: 0 for dim in array.dims if dim not in long_dims}))
-        roles |= by_shape
+    possible = long_dims or (others if is_one_channel else [])
+    if "sample" not in stated.values() and len(possible) == 1:
+        roles[possible[0]] = "sample"
+    elif "sample" not in stated.values() and len(long_dims) == 2:
+        roles |= _by_shape(array.isel({dim: 0 for dim in array.dims if dim not in long_dims}))
     for dim in others:
         if dim not in roles and dim in long_dims:
             roles[dim] = "shot"

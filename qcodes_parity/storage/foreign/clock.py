@@ -11,7 +11,7 @@ from qcodes_parity._units import format_quantity, unit_factor
 from qcodes_parity._validation import Floats
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.columns import Columns
-from qcodes_parity.storage.foreign.settings import STEP_TOLERANCE, Step
+from qcodes_parity.storage.foreign.settings import STEP_TOLERANCE
 
 # Times without a unit are in seconds only if that makes a plausible sample time,
 _LONGEST_UNITLESS_STEP = 5e-6
@@ -116,8 +116,6 @@ def read_timing(
                 f"its signals have different time steps, from {min(steps):g} to {max(steps):g} s"
             )
         return Timing(table, timings[0].dt, timings[0].assumed)
-    if setting and time_unit and not setting.has_unit and not clocks:
-        setting = Step(float(f"{setting.seconds * float(unit_factor(time_unit, 's') or 1):.15g}"))
     if dt and setting and not setting.allows(dt):
         raise _conflict(setting.seconds, dt)
     if dt or not setting:
@@ -268,12 +266,17 @@ def _survey(table: Columns, clock: int) -> _Survey:
 def _add_steps(survey: _Survey, steps: Floats, shot: int, sample: int) -> None:
     if not survey.usual and np.any(steps > 0):
         survey.usual = float(np.median(steps[steps > 0]))
-    deviations = abs(steps - survey.usual)
+    shortest = float(steps.min(initial=np.inf))
+    longest = float(steps.max(initial=0))
     survey.count += steps.size
     survey.total += float(steps.sum())
-    survey.inexact += int(np.sum(deviations > STEP_TOLERANCE * survey.usual))
-    survey.shortest = min(survey.shortest, float(steps.min(initial=np.inf)))
-    survey.longest = max(survey.longest, float(steps.max(initial=0)))
+    survey.shortest = min(survey.shortest, shortest)
+    survey.longest = max(survey.longest, longest)
+    tolerance = STEP_TOLERANCE * survey.usual
+    if survey.usual - tolerance < shortest and longest < survey.usual + tolerance:
+        return  # as is usual, there is nothing to count
+    deviations = abs(steps - survey.usual)
+    survey.inexact += int(np.sum(deviations > tolerance))
     survey.odd.add(~(deviations < 0.5 * survey.usual), steps, shot, sample)
     survey.repeats.add(steps == 0, steps, shot, sample)
     survey.restarts.add(~(steps >= 0), steps, shot, sample)
@@ -290,4 +293,4 @@ def _pieces(table: Columns, place: int) -> Iterator[tuple[int, int, NDArray[Any]
 def _since(origin: NDArray[Any], times: NDArray[Any]) -> Floats:
     """Ticks are subtracted as integers, since a float would round those of a fast clock."""
     kind = np.int64 if times.dtype.kind in "biu" else float
-    return np.asarray(times.real.astype(kind) - origin.real.astype(kind), float)
+    return np.asarray(np.asarray(times.real, kind) - np.asarray(origin.real, kind), float)

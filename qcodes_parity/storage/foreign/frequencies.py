@@ -87,13 +87,14 @@ def _in_table(name: str, table: "DataArray", dim: Any, labels: list[Label]) -> I
     others = [k for k in columns if k not in named and k not in frequencies]
     if not others:
         raise FileFormatError("it must hold a frequency and one or two more columns")
+    settings = {own: _settings_among(columns, others, own) for own in frequencies}
     for k in others:
         own = _likeliest_column(k, frequencies, labels)
-        settings = [columns[n] for n in others if _is_a_setting(columns[n], columns[own], others)]
-        if not any(setting is columns[k] for setting in settings):
+        if k not in settings[own]:
+            stepped = [columns[n] for n in settings[own]]
             title = table.attrs.get("title", "")
             yield Response(
-                labels[k], arrays[k], columns[own], (name, own), settings + repetitions, title
+                labels[k], arrays[k], columns[own], (name, own), stepped + repetitions, title
             )
 
 
@@ -204,14 +205,20 @@ def _counts_repetitions(quantity: Quantity) -> bool:
     return quantity.label.is_repetition and is_orderly(quantity.values)
 
 
-def _is_a_setting(column: Quantity, frequency: Quantity, others: list[int]) -> bool:
-    """Whether a table's column stays the same throughout each sweep, as a stepped power does."""
-    if len(others) < 2 or column.values.size > _LONGEST_LIST_TO_SCAN:
-        return False
-    sweeps = column.values.size / len(np.unique(frequency.values.values))
-    changes = np.count_nonzero(np.diff(column.values.values))
+def _settings_among(columns: dict[int, Quantity], others: list[int], frequency: int) -> list[int]:
+    """Those of a table's columns that stay the same throughout each sweep, as a power does."""
+    frequencies = columns[frequency].values
+    if len(others) < 2 or frequencies.size > _LONGEST_LIST_TO_SCAN:
+        return []
+    sweeps = frequencies.size / len(np.unique(frequencies.values))
     # Of only two columns, a constant one is rather a phase or an imaginary part that is zero.
-    return bool(changes < sweeps and (changes or len(others) > 2))
+    fewest_changes = 0 if len(others) > 2 else 1
+    settings = []
+    for k in others:
+        values = columns[k].values.values
+        if fewest_changes <= np.count_nonzero(values[1:] != values[:-1]) < sweeps:
+            settings.append(k)
+    return settings
 
 
 def _varies(values: "Variable") -> bool:

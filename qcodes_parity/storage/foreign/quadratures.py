@@ -67,6 +67,10 @@ def stem_of(label: Label) -> Words:
     return tuple(word for word in label.words if word not in _MAGNITUDE | _PHASE | _FILLERS)
 
 
+def without_quadrature(label: Label) -> Words:
+    return tuple(word for word in label.words if word not in _REAL | _IMAGINARY)
+
+
 def is_magnitude(label: Label) -> bool:
     return bool(_MAGNITUDE & label.terms) and not is_phase(label)
 
@@ -137,14 +141,24 @@ Stems = Callable[[Label], list[Words]]
 
 
 def _stems_as(part: set[str]) -> Stems:
-    """A name can be read in several ways: in "q1_Q", either q might be the part."""
+    """A name can be read in several ways: in "q1_Q", either q might be the part.
+
+    The part may also be joined to a word, as in "Vx" and "avgi".
+    """
 
     def stems(label: Label) -> list[Words]:
-        found = []
+        whole = []
+        joined = []
         for words in (label.words, label.long_words):
             kept = [word for word in words if word not in _FILLERS]
-            found += [(*kept[:n], *kept[n + 1 :]) for n, word in enumerate(kept) if word in part]
-        return [] if label.unit.lower() in DEGREES | RADIANS | DECIBELS else found
+            for n, word in enumerate(kept):
+                before, after = kept[:n], kept[n + 1 :]
+                if word in part:
+                    whole.append((*before, *after))
+                rests = [word.removeprefix(each) for each in sorted(part)]
+                rests += [word.removesuffix(each) for each in sorted(part)]
+                joined += [(*before, rest, *after) for rest in rests if rest not in ("", word)]
+        return [] if label.unit.lower() in DEGREES | RADIANS | DECIBELS else whole + joined
 
     return stems
 

@@ -262,6 +262,9 @@ def _open(
         ]
         # An object's coordinates come along unasked, so they are no reason to refuse it.
         table = replace(tables[0], needs_time_unit=_is_path(parts[0]))
+        is_one_table = len(tables) == 1 and table.order == "numbered"
+        if is_one_table and set(_listed(dataset)) <= {label.text for label in table.labels}:
+            wanted = wanted or _listed(dataset)  # a table's arrays are its columns
         if len(tables) > 1:
             table = side_by_side(tables, [Path(each).name for each in names])
             wanted = wanted or _in_order_of_files(table, len(tables), kind)

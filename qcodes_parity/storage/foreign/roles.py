@@ -74,7 +74,7 @@ class Candidates:
         if any(map(self._is_clock, chosen)):
             raise FileFormatError(
                 f"--columns {','.join(wanted)} takes a clock or a counter for a signal; the "
-                f"columns are {self._listed(range(len(texts)))}, counted from 1"
+                f"columns are {self._all_listed()}, counted from 1"
             )
         return chosen
 
@@ -96,11 +96,11 @@ class Candidates:
         if len(signals) == 2 and len(signals[0].columns) == len(signals[1].columns):
             return self._in_order(signals)
         if len(signals) < 2:
-            raise self._only_one(signals)
+            raise self._only_one(signals) if signals else self._no_signal()
         pairs = [signal for signal in signals if len(signal.columns) == 2]
         seen = f" ({self._listed(pairs[0].columns)} are one parity signal)" if pairs else ""
         raise FileFormatError(
-            f"it is ambiguous which of {self._listed(range(len(self.labels)))} are the signals"
+            f"it is ambiguous which of {self._all_listed()} are the signals"
             f"{seen}; give --columns{self._or_dataset()} in the order 12,23 or I12,Q12,I23,Q23, by "
             "name or counted from 1. For one signal, use `qcodes-parity jumps`"
         )
@@ -114,10 +114,12 @@ class Candidates:
                 raise FileFormatError("--columns takes one signal, or its two real quadratures")
             return pair_of(self.labels, *chosen)
         signals = self.signals(time)
+        if not signals:
+            raise self._no_signal()
         if len(signals) == 1:
             return signals[0]
         raise FileFormatError(
-            f"it is ambiguous which of {self._listed(range(len(self.labels)))} is the signal; give "
+            f"it is ambiguous which of {self._all_listed()} is the signal; give "
             "--columns with its one column, or with its two quadratures, by name or counted from 1"
         )
 
@@ -173,14 +175,17 @@ class Candidates:
         is_reversed = [label.parity for label in labels] == ["23", "12"]
         if self.table.order == "numbered" and labels[0].numbers and labels[1].numbers:
             is_reversed = labels[0].numbers > labels[1].numbers
+        elif self.table.order == "numbered" and all(map(_is_lettered, signals)):
+            is_reversed = signals[0].stem > signals[1].stem
         return signals[::-1] if is_reversed and self.table.order != "given" else signals
 
+    def _no_signal(self) -> FileFormatError:
+        return FileFormatError(
+            f"it holds no signal, but only clocks, counters and constants: {self._all_listed()}. "
+            "If one of those is a signal after all, name it with --columns"
+        )
+
     def _only_one(self, signals: list[Parts]) -> FileFormatError:
-        if not signals:
-            return FileFormatError(
-                f"it holds no signal: {self._listed(range(len(self.labels)))} are clocks, counters "
-                "or constant. If some are signals after all, name them with --columns"
-            )
         seen = self._listed(signals[0].columns)
         advice = "If the other parity has a file of its own, give that with --with"
         if signals[0].kind != "single":
@@ -250,9 +255,17 @@ class Candidates:
     def _listed(self, places: Sequence[int]) -> str:
         return ", ".join(map(self.name, places))
 
+    def _all_listed(self) -> str:
+        return self._listed(range(len(self.labels)))
+
     def _or_dataset(self) -> str:
         arrays = {column.grid for column in self.table.columns if not column.is_coordinate}
         return " (or --dataset)" if len(arrays) > 1 else ""
+
+
+def _is_lettered(signal: Parts) -> bool:
+    """As "I_a" and "Q_a" are, whose letter numbers them."""
+    return signal.kind == "cartesian" and any(len(word) == 1 for word in signal.stem)
 
 
 def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> Columns:

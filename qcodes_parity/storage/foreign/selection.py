@@ -23,7 +23,7 @@ from qcodes_parity.storage.foreign.contents import (
     varying_dims,
 )
 from qcodes_parity.storage.foreign.labels import Label
-from qcodes_parity.storage.foreign.quadratures import signals_among
+from qcodes_parity.storage.foreign.quadratures import signals_among, without_quadrature
 from qcodes_parity.storage.foreign.settings import stated_step, stated_tick, stated_time_unit
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def record_columns(
 ) -> Columns:
     """The arguments are the user's --dataset, --axes, --columns and --dt."""
     arrays = {name: array.squeeze() for name, array in contents.arrays.items()}
-    names = [_find_array(arrays, name) for name in dataset]
+    names = [] if list(arrays) == [""] else [_find_array(arrays, name) for name in dataset]
     names = names or _signal_arrays(contents, arrays, wanted_columns, bool(given_axes))
     _require_one_shape(arrays, names)
     step = stated_step(contents.settings, names)
@@ -69,7 +69,7 @@ def record_columns(
     return Columns(
         _columns(arrays, names, roles),
         is_shots="shot" in roles.values(),
-        order="given" if len(dataset) > 1 else "numbered" if is_table else "stored",
+        order="numbered" if is_table else "given" if len(names) == len(dataset) > 1 else "stored",
         step=step,
         time_unit=stated_time_unit(contents.settings, names[0]),
         tick=stated_tick(contents.settings),
@@ -128,7 +128,7 @@ def _is_an_axis(name: str, array: "DataArray") -> bool:
 def _place_in_order(path: str) -> tuple[Any, ...]:
     """By the numbers in the name, or else alphabetically, since HDF5 keeps no order."""
     label = Label.parse(path.rpartition("/")[2])
-    return (0, label.numbers) if label.numbers else (1, label.words)
+    return (0, label.numbers) if label.numbers else (1, without_quadrature(label))
 
 
 def _are_one_signal(arrays: Arrays, names: Sequence[str]) -> bool:

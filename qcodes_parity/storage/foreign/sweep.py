@@ -57,7 +57,7 @@ def read_sweep(
         raise ValueError(unknown("form", form, FORMS))
     contents = contents_of(path, decimal=decimal, run_id=run_id, is_sweep=True)
     try:
-        traces = find_traces(contents)
+        traces = find_traces(contents, has_two_parts="-" in (form or ""))
         trace = _chosen(traces, parameter, "S11" if geometry == "reflection" else "S21")
         frequency, parts = trace.read()
         frequency = frequency * _hertz_per_unit(trace, frequency, frequency_unit)
@@ -86,14 +86,14 @@ def _chosen(traces: list[Trace], asked: str | None, usual: str) -> Trace:
     """By name or number; by default the only trace, the `usual` one, or the only response."""
     if asked and asked.isdecimal() and 1 <= int(asked) <= len(traces):
         return traces[int(asked) - 1]
-    if asked:
-        found = _named(traces, asked)
-        is_generic = asked.isdecimal() or s_parameter_in(asked) or not traces[0].aliases
-        if len(traces) == 1 and is_generic and not s_parameter_in(" ".join(traces[0].aliases)):
-            found = traces
-    else:
-        found = [trace for trace in traces if not trace.is_from_a_map] or traces
-        found = _named(found, usual) or found
+    plain = [trace for trace in traces if not trace.is_from_a_map] or traces
+    if not asked:
+        found = _named(plain, usual) or plain
+    elif not (found := _named(traces, asked)) and len(plain) == 1:
+        # The only trace may be called S21, say, if it has no other name of that kind.
+        aliases = " ".join(plain[0].aliases)
+        is_generic = asked.isdecimal() or s_parameter_in(asked) or not aliases
+        found = plain if is_generic and not s_parameter_in(aliases) else []
     found = [trace for trace in found if trace.is_recognised] or found
     if len(found) == 1:
         return found[0]

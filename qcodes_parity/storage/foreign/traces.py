@@ -100,8 +100,11 @@ def s_parameter_in(text: str) -> str:
     return f"S{found[1]}{found[2]}" if found else ""
 
 
-def find_traces(contents: "Contents") -> list[Trace]:
-    """In the file's order, but with those that are slices of a map last."""
+def find_traces(contents: "Contents", has_two_parts: bool) -> list[Trace]:
+    """In the file's order, but with those that are slices of a map last.
+
+    `has_two_parts` is whether the user's --form says so.
+    """
     sweeps: dict[tuple[Any, ...], list[_Slice]] = {}
     slices = itertools.chain.from_iterable(map(_slices_of, find_responses(contents)))
     for count, each in enumerate(slices):
@@ -113,7 +116,7 @@ def find_traces(contents: "Contents") -> list[Trace]:
             "it must hold a sweep: a list named frequency or in Hz, and lists of its length. It "
             f"has {contents.listed()}"
         )
-    traces = [trace for own in sweeps.values() for trace in _traces_among(own)]
+    traces = [trace for own in sweeps.values() for trace in _traces_among(own, has_two_parts)]
     return sorted(traces, key=lambda trace: trace.is_from_a_map)
 
 
@@ -178,12 +181,13 @@ def _slices_of_a_list(whole: _Slice, settings: Sequence[Quantity]) -> Iterator[_
             yield replace(whole, response=response, sweep=(*whole.sweep, place), where=where)
 
 
-def _traces_among(slices: list[_Slice]) -> Iterator[Trace]:
+def _traces_among(slices: list[_Slice], has_two_parts: bool) -> Iterator[Trace]:
     """Join the parts of each response, among slices that have the same frequencies."""
     labels = {k: each.response.label for k, each in enumerate(slices)}
     complex_parts = [k for k in labels if slices[k].response.values.dtype.kind == "c"]
     signals = signals_among(labels, complex_parts)
-    if len(signals) == len(slices) == 2 and not complex_parts and _may_be_one(*labels.values()):
+    are_two_loose_columns = len(signals) == len(slices) == 2 and not complex_parts
+    if are_two_loose_columns and _may_be_one(labels[0], labels[1], has_two_parts):
         signals = [Parts((0, 1))]
     for signal in signals:
         parts = [slices[k] for k in signal.columns]
@@ -194,8 +198,9 @@ def _traces_among(slices: list[_Slice]) -> Iterator[Trace]:
         own_name = _shared_name(texts, signal.stem)
         aliases = (parameter, title, "".join(signal.stem), label.place)
         is_complex = signal.kind != "single" or signal.columns[0] in complex_parts
+        place = "" if f"[{label.place}]" in own_name else label.place
         yield Trace(
-            name=" ".join(filter(None, (label.place, title, own_name))),
+            name=" ".join(filter(None, (place, title, own_name))),
             aliases=tuple(filter(None, aliases)),
             kind=signal.kind,
             is_recognised=bool(is_complex or parameter or is_magnitude(label)),
@@ -203,11 +208,11 @@ def _traces_among(slices: list[_Slice]) -> Iterator[Trace]:
         )
 
 
-def _may_be_one(first: Label, second: Label) -> bool:
+def _may_be_one(first: Label, second: Label, has_two_parts: bool) -> bool:
     """Two columns whose names do not say what they are, so that --form has to."""
     parameters = {s_parameter_in(label.text) for label in (first, second)} - {""}
-    are_two_magnitudes = is_magnitude(first) and is_magnitude(second) and first != second
-    return len(parameters) <= 1 and first.place == second.place and not are_two_magnitudes
+    are_two_traces = is_magnitude(first) and is_magnitude(second) and not has_two_parts
+    return len(parameters) <= 1 and first.place == second.place and not are_two_traces
 
 
 def _shared_name(texts: list[str], stem: tuple[str, ...]) -> str:

@@ -3,6 +3,9 @@
 The file is opened anew for each piece. On Windows, an open file could not be moved or replaced.
 """
 
+import contextlib
+import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +19,15 @@ from qcodes_parity.storage._hdf5 import open_hdf5
 from qcodes_parity.storage.foreign.contents import Contents, group_of, path_in
 from qcodes_parity.storage.foreign.formats.labelled import (
     MOST_VALUES_OF_A_SETTING,
-    as_setting,
     as_text,
     assembled,
+    description_in,
     in_memory,
     on_disk,
     refuse_too_many,
+    settings_in,
     unpacked,
 )
-from qcodes_parity.storage.foreign.settings import is_of_interest
 
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -35,7 +38,7 @@ _DEEPEST_MATLAB_CELL = 20
 def read_hdf5(path: Path) -> Contents:
     survey = _Survey(path)
     with open_hdf5(path) as file:
-        survey.add_attributes("", file)
+        survey.settings |= settings_in(file.attrs, "")
         file.visititems(survey.visit)
     _unpack_labber_traces(survey)
     _share_dimensions_with_axes(survey)
@@ -55,14 +58,8 @@ class _Survey:
         if not name.startswith("#"):  # where MATLAB keeps what its cells refer to
             self._add(name, node, depth=0)
 
-    def add_attributes(self, name: str, node: Any) -> None:
-        for key in filter(is_of_interest, node.attrs):
-            is_own_unit = key in ("unit", "units")
-            if not is_own_unit and np.size(node.attrs[key]) <= MOST_VALUES_OF_A_SETTING:
-                self.settings[path_in(name, key)] = as_setting(node.attrs[key])
-
     def _add(self, name: str, node: Any, depth: int) -> None:
-        self.add_attributes(name, node)
+        self.settings |= settings_in(node.attrs, name)
         if not isinstance(node, h5py.Dataset) or node.shape is None:
             return
         is_placeholder = as_text(node.attrs.get("NAME", "")).startswith("This is a netCDF dim")
@@ -117,40 +114,56 @@ def _variable(path: Path, node: h5py.Dataset, field: str | None = None) -> xr.Va
         complex if is_complex_pair else object if is_text else stored_type,
         read,
         _dimension_names(node)[::order],
-        units=as_text(node.attrs.get("units", node.attrs.get("unit", ""))),
-        long_name=as_text(node.attrs.get("long_name", node.attrs.get("label", ""))),
+        **description_in(node.attrs),
     )
 
 
 def _dimension_names(node: h5py.Dataset) -> list[str]:
-    """From HDF5's dimension scales, on which netCDF 4 is built, or else from its labels."""
+    """From HDF5's dimension scales, on which netCDF 4 is built, its labels, or an attribute."""
     if node.is_scale and node.ndim == 1:
         return [node.name.rpartition("/")[2]]
-    names = []
-    for dimension in node.dims:
-        scales = dimension.values() if "DIMENSION_LIST" in node.attrs else []
-        scale_name = scales[0].name if scales else None
-        names.append(scale_name.rpartition("/")[2] if scale_name else dimension.label)
+    names = [dimension.label for dimension in node.dims]
+    # A copy of a file's datasets may still refer to scales that were left behind.
+    with contextlib.suppress(ValueError, KeyError, RuntimeError, OSError):
+        for axis, dimension in enumerate(node.dims if "DIMENSION_LIST" in node.attrs else ()):
+            if scales := [scale.name for scale in dimension.values() if scale.name]:
+                names[axis] = scales[0].rpartition("/")[2]
+    for key in ("dims", "dimensions", "axes") if node.ndim > 1 and not any(names) else ():
+        listed = _names_in(node.attrs.get(key, ()))
+        if len(listed) == node.ndim and all(map(partial(_is_axis_of, node), listed, node.shape)):
+            return listed
     return names
+
+
+def _is_axis_of(node: h5py.Dataset, name: str, length: int) -> bool:
+    """labcore's "axes" name whole grids, in an order that need not be that of the dimensions."""
+    return getattr(node.parent.get(name), "shape", (length,)) == (length,)
+
+
+def _names_in(attribute: Any) -> list[str]:
+    """A list of names, or one text with commas or colons between them."""
+    texts = [as_text(each) for each in np.ravel(attribute)]
+    names = re.split("[,:]", texts[0]) if len(texts) == 1 else texts
+    return [name.strip() for name in names if name.strip()]
 
 
 def _coordinates_named_by(node: h5py.Dataset) -> list[str]:
     """netCDF lists them in the attribute "coordinates", and labcore and plottr in "axes"."""
     names = as_text(node.attrs.get("coordinates", "")).split()
-    return names + [as_text(name) for name in np.ravel(node.attrs.get("axes", ()))]
+    return names + _names_in(node.attrs.get("axes", ()))
 
 
 def _share_dimensions_with_axes(survey: _Survey) -> None:
-    """labcore does not name dimensions, so a shorter axis is matched to one by its length."""
+    """Lay a plain list along the dimension that has its name, or else alone has its length."""
     for name, axes in survey.coordinates.items():
         variable = survey.variables.get(name)
-        for axis in (path_in(group_of(name), each) for each in axes):
-            coordinate = survey.variables.get(axis)
+        for axis in [*map(str, variable.dims), *axes] if variable is not None else ():
+            coordinate = survey.variables.get(path_in(group_of(name), axis))
             if variable is None or coordinate is None or coordinate.dims != ("dim_0",):
                 continue
             dims = [str(dim) for dim, size in variable.sizes.items() if size == coordinate.size]
-            if len(dims) == 1:
-                coordinate.dims = (dims[0],)
+            if axis in dims or len(dims) == 1:
+                coordinate.dims = (axis if axis in dims else dims[0],)
 
 
 def _unpack_labber_traces(survey: _Survey) -> None:
@@ -190,4 +203,4 @@ def _labber_trace(stored: xr.Variable, length: int) -> xr.Variable:
         return np.asarray(part[:, 0] + 1j * part[:, 1] if is_complex else part[:, 0])
 
     dtype = complex if is_complex else stored.dtype
-    return on_disk((length, stored.shape[2]), dtype, read, ("sample", "trace"))
+    return on_disk((length, stored.shape[2]), dtype, read, ("sample", "record"))

@@ -18,6 +18,8 @@ MAX_ARRAYS = 10_000
 # A setting may have a value for each channel. Anything longer is an array.
 MOST_VALUES_OF_A_SETTING = 8
 
+_SPELLINGS = {"units": ("units", "unit", "unit_string"), "long_name": ("long_name", "label")}
+
 # Reads the part of an array that one slice for each axis selects.
 Reader = Callable[[tuple[slice, ...]], NDArray[Any]]
 
@@ -132,6 +134,26 @@ def as_text(value: Any) -> str:
     text = values[0] if len(values) == 1 else ""
     text = text.decode("utf-8", "replace") if isinstance(text, bytes) else text
     return text.strip("\0 ") if isinstance(text, str) else ""
+
+
+def description_in(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """The attributes `units` and `long_name`, under whichever usual name a file has them."""
+    keys = {str(key).lower(): key for key in attrs}
+    found = {}
+    for name, spellings in _SPELLINGS.items():
+        texts = (as_text(attrs[keys[each]]) for each in spellings if each in keys)
+        found[name] = next(filter(None, texts), "")
+    return found
+
+
+def settings_in(attrs: Mapping[Any, Any], path: str) -> dict[str, Any]:
+    """The attributes of the array or group at `path` that bear on how the file is read."""
+    return {
+        path_in(path, str(key)): as_setting(attrs[key])
+        for key in attrs
+        if is_of_interest(str(key)) and str(key).lower() not in _SPELLINGS["units"]
+        if np.size(attrs[key]) <= MOST_VALUES_OF_A_SETTING
+    }
 
 
 def unpacked(values: NDArray[Any], attrs: Mapping[str, Any]) -> NDArray[Any]:

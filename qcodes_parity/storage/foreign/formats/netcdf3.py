@@ -13,15 +13,15 @@ from scipy.io import netcdf_file
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import Contents
 from qcodes_parity.storage.foreign.formats.labelled import (
-    as_setting,
     as_text,
     assembled,
+    description_in,
     in_memory,
     on_disk,
     refuse_too_many,
+    settings_in,
     unpacked,
 )
-from qcodes_parity.storage.foreign.settings import is_of_interest
 
 
 def read_netcdf3(path: Path) -> Contents:
@@ -29,11 +29,11 @@ def read_netcdf3(path: Path) -> Contents:
     coordinates = {}
     with _opened(path) as file:
         refuse_too_many(file.variables, path)
-        settings = _settings_of(file, "")
+        settings = settings_in(_attributes_of(file), "")
         for name in file.variables:
             variables[name] = _variable(path, name, file.variables[name])
             coordinates[name] = as_text(getattr(file.variables[name], "coordinates", "")).split()
-            settings |= _settings_of(file.variables[name], f"{name}/")
+            settings |= settings_in(_attributes_of(file.variables[name]), name)
     return assembled(variables, settings, coordinates)
 
 
@@ -58,14 +58,6 @@ def _attributes_of(owner: Any) -> dict[str, Any]:
     return dict(vars(owner)["_attributes"])  # scipy has no public list of them
 
 
-def _settings_of(owner: Any, prefix: str) -> dict[str, Any]:
-    return {
-        prefix + key: as_setting(value)
-        for key, value in _attributes_of(owner).items()
-        if is_of_interest(key) and key not in ("unit", "units")
-    }
-
-
 def _variable(path: Path, name: str, stored: Any) -> xr.Variable:
     attrs = _attributes_of(stored)
     if stored.data.dtype.kind == "S" and stored.shape:  # text, with a dimension for its letters
@@ -79,10 +71,5 @@ def _variable(path: Path, name: str, stored: Any) -> xr.Variable:
         return unpacked(part, attrs)
 
     return on_disk(
-        stored.shape,
-        stored.data.dtype,
-        read,
-        stored.dimensions,
-        units=as_text(attrs.get("units", attrs.get("unit", ""))),
-        long_name=as_text(attrs.get("long_name", "")),
+        stored.shape, stored.data.dtype, read, stored.dimensions, **description_in(attrs)
     )

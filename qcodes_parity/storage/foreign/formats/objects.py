@@ -11,15 +11,13 @@ import xarray as xr
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import Contents
 from qcodes_parity.storage.foreign.formats.labelled import (
-    MOST_VALUES_OF_A_SETTING,
-    as_setting,
-    as_text,
     assembled,
+    description_in,
     in_memory,
     labelled,
     on_disk,
+    settings_in,
 )
-from qcodes_parity.storage.foreign.settings import is_of_interest
 
 if TYPE_CHECKING:
     from qcodes.dataset import DataSetProtocol
@@ -83,35 +81,23 @@ def _read_run(run: "DataSetProtocol") -> Contents:
 
 def _read_dataset(dataset: xr.Dataset) -> Contents:
     variables = {}
-    settings = _settings_in(dataset.attrs, "")
+    settings = settings_in(dataset.attrs, "")
     for name, variable in dataset.variables.items():
         variables[str(name)] = _with_plain_labels(variable)
-        settings |= _settings_in(variable.attrs, f"{name}/" if name else "")
+        settings |= settings_in(variable.attrs, str(name))
     coordinates = {str(name): [*map(str, dataset[name].coords)] for name in dataset.data_vars}
     return assembled(variables, settings, coordinates)
 
 
 def _with_plain_labels(variable: xr.Variable) -> xr.Variable:
     """The same values, still unread, with only the attributes of `Contents`."""
-    attrs = variable.attrs
     return on_disk(
         variable.shape,
         variable.dtype if isinstance(variable.dtype, np.dtype) else variable.values.dtype,
         lambda index: variable[index].values,
         [str(dim) for dim in variable.dims],
-        units=as_text(attrs.get("units", attrs.get("unit", ""))),
-        long_name=as_text(attrs.get("long_name", "")),
+        **description_in(variable.attrs),
     )
-
-
-def _settings_in(attrs: dict[Any, Any], prefix: str) -> dict[str, Any]:
-    return {
-        f"{prefix}{key}": as_setting(value)
-        for key, value in attrs.items()
-        if is_of_interest(str(key))
-        and key not in ("unit", "units")
-        and np.size(value) <= MOST_VALUES_OF_A_SETTING
-    }
 
 
 def _from_pandas(data: pd.DataFrame | pd.Series) -> xr.DataArray:

@@ -150,6 +150,8 @@ class TextTable:
         for number, line in enumerate(lines, first + 1):
             if is_comment(line) or not (cells := cells_of(line, self.layout.delimiter)):
                 continue
+            if cells in self.layout.header and any(label.is_time for label in self.labels):
+                continue  # the times tell whether what follows is another shot
             try:
                 rows.append([number_in(cells[c], decimal) for c in columns])
                 if not all(map(math.isfinite, rows[-1])) or self._has_stray_number(cells):

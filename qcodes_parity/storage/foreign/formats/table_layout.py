@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from qcodes_parity._units import unit_factor
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.labels import Label, is_unit, words_of
 from qcodes_parity.storage.foreign.settings import names_a_step, names_a_unit, setting_label
@@ -40,6 +41,7 @@ _ROW_OF_NAMES = re.compile(r"(trace|channel|signal)?(names?|labels?)|channels?|s
 _ROW_OF_UNITS = re.compile(r"(v|y|vertical)?units?(label)?")
 _DECIMAL_COMMA = re.compile(r";?[+-]?\d+(,\d+)?([eE][+-]?\d+)?;?")
 _NO_PAIR_OF_INTEGERS = re.compile(r"\s*([+-]?(0|[1-9]\d*),0\d+|-0,\d+)([eE][+-]?\d+)?\s*")
+_COMPLEX = re.compile(r"\(?[\d.eE+-]+[\d.] ?[+-] ?[\d.][\d.eE+-]*[ij]\)?")
 _VALUE = re.compile(r"([+-]?[\d.,]{0,40}\d\.?(?:[eE][+-]?\d+)?) ?([^\s:;,]*)\W*")
 
 
@@ -52,6 +54,7 @@ class Layout:
         first_line: The number of lines above its first row.
         labels: One for each column; the text is empty where the file names none.
         settings: Those above or beside the table that bear on the time between samples.
+        header: The cells of the lines just above it, which may come again before each segment.
         title: The name of a network analyser's trace, if it stands above the table.
     """
 
@@ -61,6 +64,7 @@ class Layout:
     first_line: int
     labels: list[Label]
     settings: dict[str, Any]
+    header: list[list[str]]
     title: str
 
 
@@ -85,6 +89,7 @@ def find_layout(chunks: Iterable[Chunk], decimal: str | None, least_columns: int
     data = data[_rows_of_settings(lines, data, columns) :]
     if _numbers_the_columns(data[0], data[1 : _SAMPLE_ROWS + 1], columns):
         data = data[1:]
+    _refuse_numbers_that_pass_for_text(data)
     above = lines[: lines.index(data[0])]
     decimal = decimal or _decimal_mark([c for line in data for c in line.at(columns)], delimiter)
     rows = [line.cells for line in lines[: len(above) + _SETTING_ROWS]]
@@ -98,6 +103,7 @@ def find_layout(chunks: Iterable[Chunk], decimal: str | None, least_columns: int
         first_line=data[0].number,
         labels=_labels(above, delimiter, columns, len(data[0].cells)),
         settings=_settings(rows, len(above), columns, decimal),
+        header=[line.cells for line in above[-_HEADER_ROWS:]],
         title=_title(above),
     )
 
@@ -198,17 +204,37 @@ def _rows_of_settings(lines: list[_Line], data: list[_Line], columns: list[int])
         return outside[:1] == [columns[0] - 1] and not is_number(line.cells[columns[0] - 1])
 
     count = next((n for n, line in enumerate(data) if not is_named(line)), 0)
-    if count != 1:
+    if not count or any(_is_known_setting(line.cells[columns[0] - 1]) for line in data[:count]):
         return count
-    # A single name might also mark an event at the first sample.
-    is_set_apart = lines.index(data[1]) > lines.index(data[0]) + 1
-    return int(is_set_apart or _names_a_setting(data[0].cells[columns[0] - 1]))
+    # Unknown names may also mark events, at the first samples and at later ones.
+    is_set_apart = lines.index(data[count]) > lines.index(data[count - 1]) + 1
+    return count if is_set_apart or (count > 1 and not any(map(is_named, data[count:]))) else 0
+
+
+def _is_known_setting(cell: str) -> bool:
+    return names_a_step(cell) or names_a_unit(cell) or bool(_SETTING_WORDS & set(words_of(cell)))
 
 
 def _names_a_setting(cell: str) -> bool:
-    name = cell[:_LONGEST_SETTING]
-    is_known = names_a_step(name) or names_a_unit(name) or _SETTING_WORDS & set(words_of(name))
-    return bool(is_known or _SEVERAL_WORDS.fullmatch(name))
+    return _is_known_setting(cell) or bool(_SEVERAL_WORDS.fullmatch(cell[:_LONGEST_SETTING]))
+
+
+def _refuse_numbers_that_pass_for_text(data: list[_Line]) -> None:
+    """A column of cells such as "0.5 V" or "(1+2j)" would be left out unnoticed."""
+    for place, cell in enumerate(data[-1].cells):
+        cells = [line.at([place])[0][:_LONGEST_SETTING] for line in data[-_SAMPLE_ROWS:]]
+        if all(map(_COMPLEX.fullmatch, cells)):
+            raise FileFormatError(
+                f"has complex numbers such as {cell!r}; save their real and imaginary parts as "
+                "two columns, or save the array with numpy.save"
+            )
+        units = [match[2] if (match := _VALUE.fullmatch(each)) else "" for each in cells]
+        # Times may be left out, since dt is then asked for.
+        if all(map(is_unit, units)) and not unit_factor(units[0], "s") and len(set(cells)) > 1:
+            raise FileFormatError(
+                f"has a unit in each cell of column {place + 1}, as in {cell!r}; move it to the "
+                "header"
+            )
 
 
 def _numbers_the_columns(first: _Line, following: list[_Line], columns: list[int]) -> bool:
