@@ -39,6 +39,8 @@ def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> 
         values["kappa_and_chi"] = "measured" if measured else "assumed, not measured"
     for q in range(3):
         values[f"mu{q + 1}"] = Quantity(calibration.mu[q], calibration.mu_error[q], "/s")
+        if _is_upper_limit(calibration, q):
+            values[f"mu{q + 1}_is_upper_limit"] = True
     for q, rate in enumerate(calibration.leakage or (), 1):
         values[f"leakage{q}"] = Quantity(rate, unit="/s")
     for number, spur in enumerate(calibration.spurs, 1):
@@ -56,6 +58,12 @@ def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> 
     about |= {key: cell for key, cell in settings.items() if key not in _WORKING_POINT}
     panels = panels or [_misreading(calibration.tau)]
     return Summary("Calibration", values, warnings, panels, about=about)
+
+
+def _is_upper_limit(calibration: "Calibration", qubit: int) -> bool:
+    """Whether a fit never saw this qubit flip, and nobody has since replaced the limit it gave."""
+    limit = Quantity(calibration.mu[qubit], unit="/s")
+    return any(step.values.get(f"mu{qubit + 1}_upper_limit") == limit for step in calibration.steps)
 
 
 def _working_point(calibration: "Calibration") -> dict[str, Cell]:

@@ -90,10 +90,10 @@ def integrated_noise(*sets: Floats, tones: Sequence[float] = ()) -> Noise:
     residuals = [(x - x.mean(axis=0)) * np.sqrt(len(x) / (len(x) - 1)) for x in sets]
     lags = min(records.shape[1] for records in residuals)
     parts = [part for x in residuals for part in np.array_split(x, min(len(x), GROUPS))]
-    sums = np.array([_lagged_products(part, lags) for part in parts])
+    sums = np.array([lagged_products(part, lags) for part in parts])
     counts = np.array([len(part) * (part.shape[1] - np.arange(lags)) for part in parts], float)
     if tones:
-        sums = _less_tones(sums / counts, tones) * counts
+        sums = less_tones(sums / counts, tones) * counts
     covariance = sums.sum(axis=0) / counts.sum(axis=0)
     window, resolved = _window(covariance)
     near, far = np.arange(window + 1), np.arange(window + 1, min(4 * window + 1, lags))
@@ -122,7 +122,7 @@ def integrated_noise(*sets: Floats, tones: Sequence[float] = ()) -> Noise:
     )
 
 
-def _less_tones(covariances: Floats, tones: Sequence[float]) -> Floats:
+def less_tones(covariances: Floats, tones: Sequence[float]) -> Floats:
     """A tone adds one cosine at all lags, which can be fitted where the noise has died out."""
     lags = np.arange(covariances.shape[1])
     first = min(len(lags) // 8, _LONGEST_MEMORY)
@@ -133,7 +133,7 @@ def _less_tones(covariances: Floats, tones: Sequence[float]) -> Floats:
     return covariances - covariances[:, late] @ estimator.T @ cosines.T
 
 
-def _lagged_products(records: Floats, lags: int) -> Floats:
+def lagged_products(records: Floats, lags: int) -> Floats:
     size = fft.next_fast_len(records.shape[1] + lags - 1, real=True)
     spectrum = fft.rfft(records, size).view(float)
     power = np.einsum("ij,ij->j", spectrum, spectrum)

@@ -21,6 +21,8 @@ _IS = np.stack([1 - _BITS, _BITS], axis=-1).astype(float)  # (state, qubit, valu
 # In log-likelihood. With equal rates, three more of them gain this much once in 6,000 fits.
 _UNEQUAL_EVIDENCE = 10.0
 _MAX_ITERATIONS = 300
+_NEGLIGIBLE = 1e-30  # a chance that says only which state a quiet qubit rests in
+_CLEAR_VARIANCE = 0.3  # of a bin in r, at which 3 % of them have the wrong sign
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -124,24 +126,37 @@ def fit_rates(
         raise FitError("rates need 8 shots or more, with each qubit prepared in both 0 and 1")
     bins = in_bins(shots, states, dt, taus, as_correlation(correlation), levels)
     chances, slips, flips, exposure, _ = _maximise(bins, np.full((3, 2), 0.01))
-    fit = _rate_fit(chances, flips, exposure, bins.width)
+    fit = _rate_fit(chances, flips, exposure, bins)
     return replace(fit, panels=_panels(bins, chances, slips), slips=slips)
 
 
-def unequal_rates(bins: Bins, flip_rates: Floats) -> RateFit | None:
-    """Rates up and down, if they differ beyond doubt. `flip_rates` are flips seen per second."""
-    equal = np.column_stack([flip_rates * bins.width] * 2).clip(max=0.1)
+def unequal_rates(bins: Bins, flip_chances: Floats, initial: int) -> RateFit | None:
+    """Rates up and down, if they differ beyond doubt.
+
+    Args:
+        bins: The normalised record.
+        flip_chances: Each qubit's flips per bin. A qubit with none stays as it was at the start.
+        initial: The mask at the start.
+    """
+    is_quiet = flip_chances == 0
+    equal = np.column_stack([flip_chances, flip_chances])
     # Swapping 0 and 1 on all qubits changes no parity. Starting from more decay picks the real way.
-    chances, slips, flips, exposure, evidence = _maximise(bins, equal * [0.6, 3])
+    guess = equal.clip(max=0.1) * [0.6, 3]
+    equal[is_quiet] = guess[is_quiet] = _NEGLIGIBLE * _IS[initial, is_quiet, ::-1]
+    chances, slips, flips, exposure, evidence = _maximise(bins, guess, is_quiet)
     start = prior(bins.prepared, equal, slips)
     if_equal = expectations(bins.x, bins.levels, bins.covariance, joint(equal), start)
     if evidence - if_equal.log_likelihood < _UNEQUAL_EVIDENCE:
         return None
-    return replace(_rate_fit(chances, flips, exposure, bins.width), slips=slips)
+    return replace(_rate_fit(chances, flips, exposure, bins), slips=slips)
 
 
-def _maximise(bins: Bins, chances: Floats) -> tuple[Floats, Floats, Floats, Floats, float]:
+def _maximise(
+    bins: Bins, chances: Floats, is_fixed: ArrayLike = False
+) -> tuple[Floats, Floats, Floats, Floats, float]:
     """Expectation maximisation, from a guess of each qubit's `chances` of (up, down) in a bin.
+
+    The qubits for which `is_fixed` holds keep their guess.
 
     Gives those chances, the same for the preparation, each record's expected flips and bins of
     exposure, and the log-likelihood.
@@ -152,7 +167,8 @@ def _maximise(bins: Bins, chances: Floats) -> tuple[Floats, Floats, Floats, Floa
         found = expectations(bins.x, bins.levels, bins.covariance, joint(chances), start)
         moves = np.einsum("sij,iqa,jqb->sqab", found.moves, _IS, _IS, optimize=True)
         flips, exposure = moves[:, :, [0, 1], [1, 0]], moves.sum(axis=-1)
-        chances = (flips.sum(axis=0) + 0.5) / (exposure.sum(axis=0) + 1)
+        fitted = (flips.sum(axis=0) + 0.5) / (exposure.sum(axis=0) + 1)
+        chances = np.where(np.reshape(is_fixed, (-1, 1)), chances, fitted)
         if states is not None:
             starts = np.einsum("sqa,sj,jqb->qab", _IS[states], found.starts, _IS, optimize=True)
             slips = ((starts[:, [0, 1], [1, 0]] + 0.5) / (starts.sum(axis=-1) + 1)).clip(max=0.45)
@@ -169,14 +185,16 @@ def prior(states: Masks | None, chances: Floats, slips: Floats) -> Floats:
     return joint(slips)[states]
 
 
-def _rate_fit(chances: Floats, flips: Floats, exposure: Floats, width: float) -> RateFit:
-    if chances.sum(axis=1).max() > 0.5:
+def _rate_fit(chances: Floats, flips: Floats, exposure: Floats, bins: Bins) -> RateFit:
+    # Bins that are much longer than tau can each be read by themselves, and so may change often.
+    is_clear = bins.covariance.diagonal().max() < _CLEAR_VARIANCE
+    if chances.sum(axis=1).max() > (0.9 if is_clear else 0.5):
         raise FitError("qubits flip too fast for this tau, or the records are not normalised")
     # The spread of the shots' scores is the information that the noise has left about each rate.
     scores = (flips - chances * exposure).reshape(len(flips), 6)
     relative = np.sqrt(np.diag(np.linalg.inv(scores.T @ scores + 0.5 * np.eye(6)))).reshape(3, 2)
     total = chances.sum(axis=1, keepdims=True)
-    rates = chances / total * -np.log1p(-total) / width
+    rates = chances / total * -np.log1p(-total) / bins.width
     (up, down), (up_error, down_error) = rates.T, (rates * relative).T
     return RateFit(up, down, up_error, down_error, flips.sum(axis=0), ())
 

@@ -1,33 +1,45 @@
 """A whole calibration from one record whose flips nobody labelled."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._validation import Floats, finite, positive
-from qcodes_parity.calibration.fits import leakage, mixing
-from qcodes_parity.calibration.fits.hmm import noise_covariance
-from qcodes_parity.calibration.fits.jumps import Jumps, fit_jumps
-from qcodes_parity.calibration.fits.rates import Bins, unequal_rates
-from qcodes_parity.calibration.fits.spurs import find_tones, records_without, spur_check, spurs_in
-from qcodes_parity.calibration.fits.statistics import binned, pieces, refuse_pile_up
-from qcodes_parity.calibration.fits.syndromes import separating, split_levels
+from qcodes_parity.calibration.fits import mixing
+from qcodes_parity.calibration.fits.blind.dynamics import fit_dynamics
+from qcodes_parity.calibration.fits.blind.misfits import check_signal
+from qcodes_parity.calibration.fits.blind.qubits import chance_that_even_is_first
+from qcodes_parity.calibration.fits.blind.refusals import SignalWords
+from qcodes_parity.calibration.fits.blind.ring_up import MOST_CROPS, ring_up_samples
+from qcodes_parity.calibration.fits.blind.signal import SignalFit, fit_signal, require_usable
+from qcodes_parity.calibration.fits.channel import ChannelCalibration
+from qcodes_parity.calibration.fits.spurs import find_tones, spur_check, spurs_in, without_wandering
+from qcodes_parity.calibration.fits.statistics import binned, pieces
+from qcodes_parity.calibration.fits.syndromes import separating
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
+from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS, Encoding, as_encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Cell, Check, Curve, Panel, Summary
+from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary, for_part
 
-_MIN_SAMPLES = 512
-_TONE_PIECE = 4096
 _LEAST_TURN = 0.1  # radians, for which a second fit is worth while
-_FLIPS_TO_SEE_MORE = 300
+_SHOWN_BINS = 1500
+_ADVICE_FOR_A_STREAM = "check the pump and flux, or record for longer"
+_ADVICE_FOR_SHOTS = (
+    "shots of {} samples may be too short to show that; with their prepared states, use the "
+    "command `shots`, or fit_shots or fit_channel"
+)
+_MAYBE_ONE_SIGNAL = (
+    "if the two channels are the quadratures of one parity signal, use `qcodes-parity jumps`"
+)
 
 
 def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) -> Calibration:
-    """Calibrate from one `(n, 2)` record, or from shots, by expectation maximisation.
+    """Calibrate from one `(n, 2)` record, or from shots, choosing the averaging from the data.
 
     Args:
         raw: Real or complex samples of any gain, offset and sign; `(shots, n, 2)` for shots.
@@ -39,10 +51,12 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
     Returns:
         A whole calibration, with no settings of flux or pumps. `mu` is the mean of the rates up and
         down, which it also holds if they differ beyond doubt. So it does with spurs, crosstalk,
-        correlated noise, unlike levels of 00 and 11, and leakage.
+        correlated noise, unlike levels of 00 and 11, and leakage. For a qubit that was never seen
+        to flip, `mu` is an upper limit at 95 % confidence, its error is 0, and a check says so.
 
     Raises:
-        FitError: If a channel does not jump between two levels, or the digitizer was clipping.
+        FitError: If a channel does not jump between two levels, or the digitizer was clipping. The
+            message says what was seen.
 
     Example:
         >>> from qcodes_parity.testing import ideal_signal
@@ -50,102 +64,147 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         >>> fit_record(300 * r + 1500, dt=10e-9).tau.round(8).tolist()
         [1e-07, 1e-07]
     """
-    dt, start = positive("dt", dt), as_encoding(initial)
+    dt = positive("dt", dt)
+    start = as_encoding(initial)
     samples = finite("raw", raw)
     if samples.ndim not in (2, 3) or samples.shape[-1] != 2:
         raise ValueError(f"raw must have shape (n, 2), channels last, got shape {samples.shape}")
-    if samples.size < 2 * _MIN_SAMPLES:
-        raise FitError(f"{samples.size // 2} samples are too few to calibrate from; give thousands")
-    for k, name in enumerate(CHANNELS):
-        refuse_pile_up(f"channel {name}", samples.reshape(-1, 2)[: 1 << 21, k])
     records = samples.reshape(-1, *samples.shape[-2:])
+    advice = (
+        _ADVICE_FOR_SHOTS.format(records.shape[1]) if len(records) > 1 else _ADVICE_FOR_A_STREAM
+    )
+    words = [SignalWords(f"channel {name}", dt, advice) for name in CHANNELS]
+    for k in (0, 1):
+        require_usable(records[..., k], words[k])
     records = records.astype(np.result_type(records, float), copy=False)
     tones = find_tones(pieces(records[..., 0]), pieces(records[..., 1]))
-    cleaned = _without(records, tones)
+    cleaned = without_wandering(records, tones)
 
-    jumps = fit_jumps(records, cleaned, tones, dt, start.parities)
+    parities = _fit_parities(records, cleaned, tones, words, start)
     values: dict[str, Cell] = {"samples": samples.size // 2}
-    bins, unmixing, axes = binned(cleaned, jumps.size, axis=1), None, _axes(jumps)
-    short = max(jumps.size // 4, 1)
-    if found := separating(bins, jumps.apply(bins), mixing.short_covariance(cleaned, short)):
+    for _ in range(MOST_CROPS):
+        if not (crop := max(ring_up_samples(fit.labelling) for fit in parities.fits)):
+            break
+        records = records[:, crop:]
+        cleaned = cleaned[:, crop:]
+        values["ring_up"] = Quantity((samples.shape[1] - records.shape[1]) * dt, unit="s")
+        parities = _fit_parities(records, cleaned, tones, words, start)
+
+    size = parities.two_taus
+    short = max(size // 4, 1)
+    bins = binned(cleaned, size, axis=1)
+    unmixing = None
+    axes = parities.axes
+    if found := separating(bins, parities.apply(bins), mixing.short_covariance(cleaned, short)):
         unmixing, axes, crosstalk = found
         values |= {f"crosstalk{name}": crosstalk[k] for k, name in enumerate(CHANNELS)}
         records = mixing.unmixed(unmixing, records)
         cleaned = mixing.unmixed(unmixing, cleaned) if tones else records
-    values["noise_correlation"] = shared = mixing.noise_correlation(
-        (cleaned[:, : 100_000 * short] / axes).real, short
-    )
+    shared = mixing.noise_correlation((cleaned[:, : 100_000 * short] / axes).real, short)
+    values["noise_correlation"] = shared
     correlation = mixing.used_correlation(shared)
-    if unmixing or correlation or abs(np.angle(axes / _axes(jumps))).max() > _LEAST_TURN:
-        jumps = fit_jumps(records, cleaned, tones, dt, start.parities, axes, correlation)
+    if unmixing or abs(np.angle(axes / parities.axes)).max() > _LEAST_TURN:
+        parities = _fit_parities(records, cleaned, tones, words, start, axes)
 
-    r = jumps.apply(binned(cleaned, jumps.size, axis=1))
-    fields, checks = _dynamics(r, jumps, dt, start, correlation, values)
-    spurs = spurs_in(_in_pieces(jumps.apply(records[:, : 1 << 19])), tones, dt) if tones else ()
+    # Crosstalk gives each channel four levels, so the signals are judged once it is undone.
+    checks = [
+        for_part(check, name)
+        for k, name in enumerate(CHANNELS)
+        for check in parities.checks(k, words[k])
+    ]
+    dynamics = fit_dynamics(cleaned, parities.fits, parities.channels, dt, start, correlation)
+    values |= dynamics.values
+    checks += dynamics.checks
+    if dynamics.only_qubit_2_flips:
+        detail = f"both channels only ever jump together; {_MAYBE_ONE_SIGNAL}"
+        checks.append(Check("two_signals", False, detail))
+    spurs = spurs_in(_in_pieces(parities.apply(records[:, : 1 << 19])), tones, dt) if tones else ()
     if spurs:
         checks.append(spur_check(spurs))
-    shown = r.reshape(-1, 2)[:1500]
-    times = np.arange(len(shown)) * jumps.size * dt * 1e6
-    curves = [Curve(name, times, shown[:, k]) for k, name in enumerate(CHANNELS)]
-    panel = Panel("Start of the record", "time (µs)", "r", curves, wide=True)
+    panel = _start_panel(
+        parities.apply(binned(cleaned[:, : _SHOWN_BINS * size], size, 1)), size * dt
+    )
     return calibration_from_steps(
         [Summary("Unlabelled record", values, checks, [panel])],
         dt=dt,
-        channels=jumps.channels,
+        channels=parities.channels,
         unmixing=unmixing,
         correlation=correlation,
         spurs=spurs,
-        **fields,
+        **dynamics.fields,
     )
 
 
-def _axes(jumps: Jumps) -> NDArray[np.complex128]:
-    return np.exp(1j * np.array([channel.angle for channel in jumps.channels]))
+@dataclass(frozen=True, eq=False)
+class _Parities:
+    """Both channels' fits, and what normalises each once its even level is known."""
+
+    fits: list[SignalFit]
+    channels: list[ChannelCalibration]
+    sign_checks: list[Check]
+
+    @property
+    def axes(self) -> Complexes:
+        return np.exp(1j * np.array([channel.angle for channel in self.channels]))
+
+    @property
+    def two_taus(self) -> int:
+        """In samples; or more, where a channel's noise needed longer bins."""
+        longest = max(self.fits[0].labelling.bins.shot_samples // 8, 1)
+        return max(max(min(math.floor(2 * fit.tau), longest), fit.size) for fit in self.fits)
+
+    def checks(self, k: int, words: SignalWords) -> list[Check]:
+        """Of the channel numbered `k`. Raises `FitError` if it has not two levels after all."""
+        fit = self.fits[k]
+        of_noise = fit.noise.checks(words.dt, self.channels[k].tau)
+        return [*of_noise, self.sign_checks[k], *check_signal(fit, words)]
+
+    def apply(self, raw: NDArray[Any]) -> Floats:
+        return np.stack([c.apply(raw[..., k]) for k, c in enumerate(self.channels)], axis=-1)
+
+
+def _fit_parities(
+    raw: NDArray[Any],
+    cleaned: NDArray[Any],
+    tones: Sequence[float],
+    words: Sequence[SignalWords],
+    start: Encoding,
+    axes: Complexes | None = None,
+) -> _Parities:
+    """`raw` holds `(records, n, 2)` samples that begin in `start`; `cleaned` lacks the `tones`."""
+    fits: list[SignalFit] = []
+    refusals = []
+    for k in (0, 1):
+        axis = None if axes is None else complex(axes[k])
+        try:
+            fits.append(fit_signal(raw[..., k], cleaned[..., k], tones, words[k], axis))
+        except FitError as error:
+            refusals.append(error)
+    if refusals:
+        if fits and not np.iscomplexobj(raw):
+            refusals[0].add_note(f"the other channel does jump; {_MAYBE_ONE_SIGNAL}")
+        raise refusals[0]
+
+    channels = []
+    sign_checks = []
+    for fit, parity, named in zip(fits, start.parities, words, strict=True):
+        even_is_first = chance_that_even_is_first(fit, parity, named.dt)
+        certainty = max(even_is_first, 1 - even_is_first)
+        if certainty < 0.7:
+            advice = f"; {named.advice}" if len(raw) > 1 else ""
+            raise FitError(f"{named.name} starts on no one level, so its sign is unknown{advice}")
+        channels.append(fit.calibration(0 if even_is_first > 0.5 else 1, named.dt))
+        detail = f"the level at the start is known with probability {certainty:.3f}"
+        sign_checks.append(Check("sign", certainty > 0.9, detail, required=False))
+    return _Parities(fits, channels, sign_checks)
 
 
 def _in_pieces(r: Floats) -> Floats:
     return np.stack([pieces(r[..., k]) for k in (0, 1)], axis=-1)
 
 
-def _without(records: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
-    """Piece by piece, so that a tone may wander."""
-    if not tones:
-        return records
-    parts = np.array_split(records, max(records.shape[1] // _TONE_PIECE, 1), axis=1)
-    return np.concatenate([records_without(part, tones) for part in parts], axis=1)
-
-
-def _dynamics(
-    r: Floats, jumps: Jumps, dt: float, start: Encoding, correlation: float, values: dict[str, Cell]
-) -> tuple[dict[str, Any], list[Check]]:
-    """The calibration's rates, levels and leakage from binned `r`; their figures join `values`."""
-    flips, width = jumps.flips, jumps.size * dt
-    counted = f"about {', '.join(f'{count:.0f}' for count in flips)} flips of qubits 1, 2, 3 seen"
-    checks = [*jumps.checks, Check("flip_count", bool(flips.min() >= 10), counted, required=False)]
-    up = down = (flips + 0.5) / jumps.seconds
-    fields: dict[str, Any] = {"mu": up, "mu_error": np.sqrt(flips + 0.5) / jumps.seconds}
-    covariance = noise_covariance(np.array([c.tau for c in jumps.channels]) / width, correlation)
-    bins = Bins(r, width, covariance, np.full(len(r), start, np.uint8))
-    may_differ, slips = True, np.full((3, 2), 0.01)
-    if len(r) == 1:
-        count = int(np.clip(flips.sum() / 10, 1, 200))  # the errors come from the pieces' scatter
-        stream = r[0, : r.shape[1] // count * count].reshape(count, -1, 2)
-        bins = replace(bins, x=stream, prepared=None)
-        # Equal rates leave each parity even for half of a long stream, and that is quick to see.
-        may_differ = np.max(abs(r[0].mean(axis=0)) * np.sqrt(flips[:2] + flips[1:])) >= 3
-    # Qubits that mostly rest in 0 flip far less often than the mean of their two rates.
-    if fit := may_differ and unequal_rates(bins, up):
-        up, down, slips = fit.up, fit.down, fit.slips
-        fields = {"mu": fit.mu, "mu_error": fit.mu_error, "rate_up": up, "rate_down": down}
-        values |= fit.summary().values
-    if flips.sum() < _FLIPS_TO_SEE_MORE or len(bins.x) < 30:
-        return fields, checks
-    chances = (np.column_stack([up, down]) * width).clip(max=0.3)
-    if (levels := split_levels(bins, start, chances)) is not None:
-        fields["levels"], bins = levels.tolist(), replace(bins, levels=levels)
-    leaks = leakage.fit_leakage(bins, up, down, slips)
-    values |= leaks.values()
-    if leaks.is_seen:
-        fields |= leaks.fields()
-        checks.append(leaks.check())
-    return fields, checks
+def _start_panel(r: Floats, width: float) -> Panel:
+    shown = r.reshape(-1, 2)[:_SHOWN_BINS]
+    times = np.arange(len(shown)) * width * 1e6
+    curves = [Curve(name, times, shown[:, k]) for k, name in enumerate(CHANNELS)]
+    return Panel("Start of the record", "time (µs)", "r", curves, wide=True)

@@ -18,6 +18,7 @@ _MOST_SAMPLES = 1 << 19
 _LEAST_PERIODS = 5  # in a record; a slower tone cannot be told from jumps and drift
 _FALSE_ALARMS = 1e-5
 _FLOOR_BINS = 21
+_TONE_PIECE = 4096
 
 
 def find_tones(*channels: NDArray[Any]) -> list[float]:
@@ -61,6 +62,14 @@ def records_without(records: NDArray[Any], tones: Sequence[float]) -> NDArray[An
     return without_tones(records.swapaxes(-1, -2), tones).swapaxes(-1, -2)
 
 
+def without_wandering(records: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
+    """The same for `(records, n, channels)`, piece by piece, so that a tone may wander."""
+    if not tones:
+        return records
+    parts = np.array_split(records, max(records.shape[1] // _TONE_PIECE, 1), axis=1)
+    return np.concatenate([records_without(part, tones) for part in parts], axis=1)
+
+
 def spurs_in(r: Floats, tones: Sequence[float], dt: float) -> tuple[Spur, ...]:
     """The tones' sizes in `(records, n, 2)` normalised samples."""
     if not tones:
@@ -100,7 +109,8 @@ def _tallest_line(records: NDArray[Any], known: Sequence[float]) -> tuple[float,
     """Its height over what chance allows, and its frequency."""
     n = records.shape[1]
     tapered = (records - records.mean(axis=1, keepdims=True)) * signal.get_window("hann", n)
-    power = np.mean(abs(fft.fft(tapered)) ** 2, axis=0)
+    powers = abs(fft.fft(tapered)) ** 2
+    power = powers.mean(axis=0)
     frequency = fft.fftfreq(n)
     # The higher of the floors on its two sides, since the spectrum of jumps rises towards zero.
     floor = ndimage.median_filter(power, _FLOOR_BINS // 2 | 1, mode="wrap")
@@ -111,6 +121,9 @@ def _tallest_line(records: NDArray[Any], known: Sequence[float]) -> tuple[float,
     heights[abs(frequency) * n < _LEAST_PERIODS] = 0
     for tone in known:
         heights[abs(abs(frequency) - tone) * n < 3] = 0
+    # Where a steep filter leaves no noise, a few sharp jumps make lines too, but in few records.
+    tall = np.flatnonzero(heights >= 1)
+    heights[tall] *= np.quantile(powers[:, tall], 0.75, axis=0) > power[tall] / 4
     best = int(heights.argmax())
     if heights[best] < 1:
         return 0.0, 0.0

@@ -134,7 +134,8 @@ class Replay(Result):
         values |= {"read_as": self.layout} if self.layout else {}
         known = self.calibration.summary().values
         values |= {"calibration": self.origin}
-        values |= {key: known[key] for key in ("dt", "tau12", "tau23", "mu1", "mu2", "mu3")}
+        values |= {key: known[key] for key in ("dt", "tau12", "tau23")}
+        values |= {key: cell for key, cell in known.items() if key.startswith("mu")}
         if not self.samples:
             checks.append(Check("has_samples", False, "there was no sample to track"))
         if self.origin == "fitted":

@@ -1,0 +1,335 @@
+"""Which of two levels a signal is on in each bin, and the model that goes with those labels.
+
+The labels and the model are refined in turn. The labels are not the likeliest ones, which would
+leave out the brief spells that noise hides. They are drawn at random with the probability that
+they have given the signal, and so are statistically like the truth. The levels, the drift and the
+noise then come from the bins that lie away from any jump, as they would in a labelled record.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_parity._jit import kernel
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.fits.blind.baseline import Baseline, fit_baseline
+from qcodes_parity.calibration.fits.blind.whitening import (
+    fit_predictor,
+    whitened,
+)
+from qcodes_parity.calibration.fits.hmm import Expectations, States, expectations
+from qcodes_parity.calibration.fits.statistics import binned
+
+Chosen = NDArray[np.bool_]
+
+# A jump's edge is followed for at most this many bins to either side.
+_LONGEST_EDGE = 24
+# An edge has ended where the signal is within this share of half the step, or within its error.
+_SETTLED = 0.01
+# However slow the edges are, this share of each level's bins is kept for measuring that level.
+_LEAST_KEPT = 0.15
+# The drift cannot bend within this many of the shorter dwell times, or it could mimic a spell...
+_DWELLS_IN_A_BLOCK = 8
+# ...nor within this many tau, over which the noise averages to a tenth of half the step.
+_TAUS_IN_A_BLOCK = 100
+# From one of its points to the next, a drift changes by less than this share of half the step.
+_FASTEST_DRIFT = 0.6
+# With less memory than this, a spell lasts under half a bin, and its rate cannot be measured.
+_LEAST_MEMORY = 0.15
+# A bin is a glitch if it lies beyond the levels by half the step and this many standard deviations.
+_GLITCH_DEVIATIONS = 6
+# The levels get a variance each only if these differ by this many standard errors, and by a fifth.
+_UNEQUAL_NOISE_SIGNIFICANCE = 5
+_LEAST_UNEQUAL_NOISE = 1.2
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedSignal:
+    """The `(shots, n)` means of `size` successive samples of a real signal."""
+
+    values: Floats
+    size: int
+    shot_samples: int
+
+    @classmethod
+    def of(cls, samples: Floats, size: int) -> "BinnedSignal":
+        return cls(binned(samples, size, axis=1), size, samples.shape[1])
+
+    def without(self, baseline: Baseline) -> Floats:
+        if baseline.is_flat:
+            return self.values
+        return self.values - baseline.in_bins(self.values.shape, self.size, self.shot_samples)
+
+
+@dataclass(frozen=True, eq=False)
+class LevelModel:
+    """Two levels and their noise, in the signal's own unit and with time in bins.
+
+    Attributes:
+        variances: Of a whitened bin on each level.
+        predictor: The coefficients that whiten the bins.
+        chances: Of leaving each level from one bin to the next.
+        start: The chances of each level at the start of a shot.
+    """
+
+    levels: Floats
+    variances: Floats
+    predictor: Floats
+    baseline: Baseline
+    chances: Floats
+    start: Floats
+
+    @property
+    def half_step(self) -> float:
+        return float(abs(self.levels[1] - self.levels[0]) / 2)
+
+    @property
+    def shares(self) -> Floats:
+        """Of the time that is spent on each level."""
+        return self.chances[::-1] / self.chances.sum()
+
+    @property
+    def tau(self) -> float:
+        """Roughly; in bins."""
+        return float(self.shares @ self.variances / self.half_step**2)
+
+    @property
+    def shorter_dwell(self) -> float:
+        """The mean length in bins of a spell on the level that is left sooner."""
+        return float(1 / self.chances.max())
+
+    @property
+    def drifts_slowly(self) -> bool:
+        """Whether the baseline is a drift, and not jumps that the two levels have left to it."""
+        fastest = abs(np.diff(self.baseline.values)).max(initial=0)
+        return bool(fastest < _FASTEST_DRIFT * self.half_step)
+
+    @property
+    def drift_block(self) -> float:
+        return _drift_block(self.shorter_dwell, self.tau)
+
+    def cleaned(self, bins: BinnedSignal) -> Floats:
+        """The bins without drift, whitened, and with NaN in place of any glitch."""
+        values = whitened(bins.without(self.baseline), self.predictor)
+        reach = 2 * self.half_step + _GLITCH_DEVIATIONS * math.sqrt(self.variances.max())
+        return np.where(abs(values - self.levels.mean()) > reach, np.nan, values)
+
+    def expectations(self, cleaned: Floats, dice: Floats | None = None) -> Expectations:
+        up, down = self.chances
+        step = np.array([[1 - up, up], [down, 1 - down]])
+        variances = self.variances[:, None, None]
+        return expectations(
+            cleaned[..., None], self.levels[:, None], variances, step, self.start, dice
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """How the signal behaves around the jumps of a history.
+
+    Attributes:
+        is_quiet: The bins that lie beyond the edge of any jump.
+        blur: The area between a real edge and a sharp step, over the step's height; in bins.
+    """
+
+    is_quiet: Chosen
+    blur: float
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    """A `model` of some `bins`, and what it `found` in them once they were `cleaned`."""
+
+    bins: BinnedSignal
+    model: LevelModel
+    cleaned: Floats
+    found: Expectations
+    edges: Edges
+
+    @property
+    def jumps(self) -> Floats:
+        """The expected number of jumps away from each level."""
+        return self.found.moves.sum(axis=0)[[0, 1], [1, 0]]
+
+    @property
+    def has_spells(self) -> bool:
+        """Whether one bin's level says something of the next, unlike a spike of noise."""
+        memory = 1 - self.model.chances.sum()  # the correlation of successive labels
+        return bool(memory > max(_LEAST_MEMORY, 6 / math.sqrt(self.cleaned.size)))
+
+    def in_other_bins(self, bins: BinnedSignal, rounds: int) -> "Labelling | None":
+        """Fit the same signal with another averaging, starting from these labels."""
+        middles = ((np.arange(bins.values.shape[1]) + 0.5) * bins.size / self.bins.size).astype(int)
+        is_second = self.found.posterior[..., 1] > 0.5
+        labels = is_second[:, middles.clip(max=is_second.shape[1] - 1)]
+        return refine(bins, labels.astype(np.uint8), self.model.baseline, rounds)
+
+
+def refine(bins: BinnedSignal, labels: States, baseline: Baseline, rounds: int) -> Labelling | None:
+    """Improve rough labels and a rough baseline in at most so many rounds.
+
+    Returns:
+        None if the labels collapse onto one level, or leave no noise.
+    """
+    # The same dice in every round let the labels settle, and make the fit repeatable.
+    dice = np.random.default_rng(0).random(labels.shape)
+    cleaned = bins.without(baseline)
+    pairs = 2 * labels[:, :-1] + labels[:, 1:]
+    moves = np.bincount(pairs.ravel(), minlength=4).reshape(2, 2).astype(float)
+    starts = np.eye(2)[labels[:, 0]]
+    last = None
+    for _ in range(rounds):
+        fitted = _model_for(bins, labels, cleaned, baseline, moves, starts)
+        if fitted is None:
+            return None
+        model, edges = fitted
+        cleaned = model.cleaned(bins)
+        found = model.expectations(cleaned, dice)
+        labelling = Labelling(bins, model, cleaned, found, edges)
+        if last is not None and _has_settled(last, labelling):
+            break
+        last = labelling
+        labels = found.history
+        baseline = model.baseline
+        moves = found.moves.sum(axis=0)
+        starts = found.starts
+    return labelling
+
+
+def _model_for(
+    bins: BinnedSignal,
+    labels: States,
+    cleaned: Floats,
+    baseline: Baseline,
+    moves: Floats,
+    starts: Floats,
+) -> tuple[LevelModel, Edges] | None:
+    """The model that these labels imply. `cleaned` are the bins as the last model saw them."""
+    edges = find_edges(cleaned, labels)
+    if edges is None:
+        return None
+    is_quiet = edges.is_quiet
+    chances = (moves[[0, 1], [1, 0]] + 0.01) / (moves.sum(axis=1) + 0.02)
+
+    levels, variances, counts = _moments(cleaned, labels, is_quiet)
+    half_step = abs(levels[1] - levels[0]) / 2
+    variance = np.average(variances, weights=counts)
+    if not (half_step > 0 and variance > (1e-7 * half_step) ** 2):
+        return None
+    block_bins = _drift_block(1 / chances.max(), variance / half_step**2)
+    samples = len(labels) * bins.shot_samples
+    baseline = fit_baseline(bins.values - levels[labels], is_quiet, samples, block_bins)
+
+    steady = bins.without(baseline)
+    predictor = fit_predictor(steady - _moments(steady, labels, is_quiet)[0][labels], is_quiet)
+    levels, variances, counts = _moments(whitened(steady, predictor), labels, is_quiet)
+    if not _differ(variances, counts):
+        variances = np.full(2, np.average(variances, weights=counts))
+
+    start = np.full(2, 0.5) if len(starts) == 1 else (starts.sum(axis=0) + 0.5) / (len(starts) + 1)
+    return LevelModel(levels, variances, predictor, baseline, chances, start), edges
+
+
+def _drift_block(shorter_dwell: float, tau: float) -> float:
+    """The fewest bins within which the drift may bend."""
+    return max(_DWELLS_IN_A_BLOCK * shorter_dwell, _TAUS_IN_A_BLOCK * tau)
+
+
+def _differ(variances: Floats, counts: Floats) -> bool:
+    if not variances.min() > 0:
+        return False
+    error = math.sqrt(np.sum(2 / counts))
+    least = max(_UNEQUAL_NOISE_SIGNIFICANCE * error, math.log(_LEAST_UNEQUAL_NOISE))
+    return bool(math.log(variances.max() / variances.min()) > least)
+
+
+def _has_settled(before: Labelling, after: Labelling) -> bool:
+    """Whether a round has changed the model by much less than its statistical errors."""
+    old, new = before.model, after.model
+    rarer_bins = new.shares.min() * after.cleaned.size
+    level_error = math.sqrt(new.variances.max() / max(rarer_bins, 1))
+    return bool(
+        abs(new.half_step - old.half_step) < 0.2 * level_error + 1e-3 * new.half_step
+        and abs(math.log(new.tau / old.tau)) < 0.01
+        and np.all(abs(np.log(new.chances / old.chances)) < 0.1 / np.sqrt(after.jumps + 1) + 2e-3)
+    )
+
+
+def find_edges(values: Floats, labels: States) -> Edges | None:
+    """Measure the mean shape of a jump, and leave out the bins that it disturbs.
+
+    Returns:
+        None if one of the levels holds fewer than two bins.
+    """
+    distances = _distances_to_a_jump(labels, _LONGEST_EDGE + 1)
+    counts, sums, squares = _sums_by_distance(values, labels, distances, _LONGEST_EDGE + 1)
+    # Column k of these holds the bins that remain if the edges are k bins long.
+    counts_beyond, sums_beyond, squares_beyond = (
+        np.cumsum(table[:, ::-1], axis=1)[:, ::-1] for table in (counts, sums, squares)
+    )
+    least_kept = np.maximum(_LEAST_KEPT * counts_beyond[:, 0], 2)
+    longest = int(np.sum(np.all(counts_beyond >= least_kept[:, None], axis=0))) - 1
+    if longest < 0:
+        return None
+
+    length = min(1, longest)
+    while True:
+        levels = sums_beyond[:, length] / counts_beyond[:, length]
+        half_step = (levels[1] - levels[0]) / 2
+        if not half_step:
+            return None
+        scatter = squares_beyond[:, length] - levels * sums_beyond[:, length]
+        deviation = math.sqrt(max(scatter.sum(), 0) / counts_beyond[:, length].sum())
+        # At each distance, the sum of how far the bins lie towards the other level.
+        inwards = np.array([1, -1]) @ (sums - levels[:, None] * counts) / half_step
+        next_bins = max(counts[:, length].sum(), 1)
+        unsettled = abs(inwards[length]) / next_bins
+        error = deviation / abs(half_step) / math.sqrt(next_bins)
+        if length == longest or unsettled < max(_SETTLED, 2.5 * error):
+            break
+        length += 1
+
+    jumps = max(np.count_nonzero(np.diff(labels, axis=1)), 1)
+    blur = inwards[: max(length, 1)].sum() / 2 / jumps
+    is_quiet = (distances >= length) & ~np.isnan(values)
+    return Edges(is_quiet, float(blur))
+
+
+def _moments(values: Floats, labels: States, is_quiet: Chosen) -> tuple[Floats, Floats, Floats]:
+    """The mean and the variance of the quiet bins on each level, and how many they are."""
+    counts, sums, squares = (
+        table[:, 1] for table in _sums_by_distance(values, labels, is_quiet.view(np.uint8), 1)
+    )
+    means = sums / counts
+    return means, np.maximum(squares - means * sums, 0) / (counts - 1), counts
+
+
+@kernel
+def _distances_to_a_jump(labels: States, most: int) -> States:
+    """How many bins lie between each bin and the nearest jump of its shot, up to `most`."""
+    distances = np.full(labels.shape, most, np.uint8)
+    n = labels.shape[1]
+    for shot in range(len(labels)):
+        for t in range(1, n):
+            if labels[shot, t] != labels[shot, t - 1]:
+                for k in range(min(most, n - t)):
+                    distances[shot, t + k] = min(distances[shot, t + k], k)
+                for k in range(min(most, t)):
+                    distances[shot, t - 1 - k] = min(distances[shot, t - 1 - k], k)
+    return distances
+
+
+@kernel
+def _sums_by_distance(values: Floats, labels: States, distances: States, most: int) -> Floats:
+    """The sums of 1, x and x squared, as `(power, label, distance)`. NaN is left out."""
+    sums = np.zeros((3, 2, most + 1))
+    for shot in range(len(values)):
+        for t in range(values.shape[1]):
+            value = values[shot, t]
+            if not math.isnan(value):
+                sums[0, labels[shot, t], distances[shot, t]] += 1
+                sums[1, labels[shot, t], distances[shot, t]] += value
+                sums[2, labels[shot, t], distances[shot, t]] += value**2
+    return sums

@@ -1,0 +1,118 @@
+"""What two levels and steady noise leave unexplained in a signal that they were fitted to."""
+
+import math
+
+import numpy as np
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.fits.blind.labelling import Labelling
+from qcodes_parity.calibration.fits.blind.more_levels import find_more_levels
+from qcodes_parity.calibration.fits.blind.refusals import (
+    SignalWords,
+    more_levels_refused,
+    spikes_refused,
+)
+from qcodes_parity.calibration.fits.blind.signal import SignalFit
+from qcodes_parity.errors import FitError
+from qcodes_parity.results import Check
+
+# A third level is refused if its nearest neighbour is this far off, over even spacing.
+# Any nearer, and it is plain which two belong together, as 00 and 11 do in a parity signal...
+_DISTINCT_LEVEL = 0.66
+# ...and only if it is occupied for this share of the time of the next rarest level.
+_COMMON_LEVEL = 0.2
+_NOTICEABLE_LEVEL = 0.3
+# Cutting a sine wave or a Gaussian in two leaves more than this on each side, over half the step.
+_MOST_WANDER = 0.4
+# Beyond these, most spells are hidden by the noise, or more than a third by the edges' blur.
+_MOST_RATE_TIMES_TAU = 0.4
+_MOST_LOST = 0.5
+_NOTICEABLE_DRIFT = 0.3  # from end to end, over half the step
+
+
+def check_signal(fit: SignalFit, words: SignalWords) -> list[Check]:
+    """The warnings of a fit.
+
+    Raises:
+        FitError: If the signal does not jump between two levels after all.
+    """
+    more = find_more_levels(fit.first_look)
+    if not more and fit.first_look is not fit.labelling:  # the slow noise may be a second jumper
+        more = find_more_levels(fit.first_look, 4)
+    if more and more.closest > _DISTINCT_LEVEL and more.rarest > _COMMON_LEVEL:
+        raise more_levels_refused(more, words)
+    if not fit.labelling.has_spells:
+        raise spikes_refused(fit.size, words)
+    if (wander := _wander(fit.labelling)) > _MOST_WANDER:
+        raise FitError(
+            f"{words.name} wanders: between its apparent jumps it strays by {wander / 2:.0%} of "
+            "their height, which two levels, noise and a slow drift do not explain"
+        )
+    model = fit.labelling.model
+    if not model.drifts_slowly:
+        raise FitError(
+            f"{words.name} wanders, or has more than two levels: its offset moves by much of a "
+            "jump's height within a few spells"
+        )
+    switching = fit.switching
+    if switching.rates.sum() * fit.tau > _MOST_RATE_TIMES_TAU:
+        raise FitError(
+            f"{words.name} changes too fast for its noise: tau is about {words.duration(fit.tau)}, "
+            f"and a spell lasts {words.duration(1 / switching.rates.max())}. Raise the signal"
+        )
+    if switching.rates.sum() * switching.dead_time > _MOST_LOST:
+        raise FitError(
+            f"{words.name} changes too fast for its own edges, which take about "
+            f"{words.duration(2 * switching.dead_time)}: a spell lasts "
+            f"{words.duration(1 / switching.rates.max())}. Widen the bandwidth"
+        )
+
+    checks = [_averaging_check(fit, words)]
+    warnings = {}
+    if more and more.closest > _NOTICEABLE_LEVEL:
+        warnings["two_levels"] = f"it shows {more.described()}; two of them were taken for one"
+    if (drift := np.ptp(model.baseline.values) / model.half_step) > _NOTICEABLE_DRIFT:
+        warnings["steady_levels"] = (
+            f"both levels drift by {drift / 2:.0%} of their distance, which this fit followed"
+        )
+    if glitches := np.count_nonzero(np.isnan(fit.labelling.cleaned)):
+        warnings["no_glitches"] = f"{glitches} bin(s) lay far from both levels, and were left out"
+    if np.ptp(model.variances):
+        ratio = model.variances.max() / model.variances.min()
+        warnings["equal_noise"] = (
+            f"one level has {ratio:.2g} times the other's noise power; tau is their mean over time"
+        )
+    return checks + [Check(name, False, text, required=False) for name, text in warnings.items()]
+
+
+def _averaging_check(fit: SignalFit, words: SignalWords) -> Check:
+    used = words.duration(fit.size)
+    if fit.has_plateau is None:
+        detail = f"the spells are too short to average for longer than {used}"
+        return Check("averaging", True, detail, required=False)
+    longer = [other for other in fit.averagings if other.size > fit.size]
+    change = max(abs(other.rates / fit.switching.rates - 1).max() for other in longer)
+    detail = (
+        f"the rates are those in bins of {used}, and change by {change:.1%} in bins of "
+        f"up to {words.duration(longer[-1].size)}"
+    )
+    if not fit.has_plateau:
+        detail += "; the signal has brief spells or spikes that two steady rates do not explain"
+    elif fit.size > fit.averagings[0].size:
+        detail += "; shorter bins count more, which may be flicker or spikes of noise"
+    is_steady = fit.has_plateau and fit.size == fit.averagings[0].size
+    return Check("averaging", is_steady, detail, required=False)
+
+
+def _wander(labelling: Labelling) -> float:
+    """The size of what neighbouring bins share beyond their level, over half the step."""
+    model = labelling.model
+    residuals: Floats = labelling.cleaned - model.levels[labelling.found.history]
+    residuals = np.where(labelling.edges.is_quiet, residuals, np.nan)
+    lag = min(4, residuals.shape[1] // 2)  # beyond what whitening has acted on
+    products = residuals[:, lag:] * residuals[:, :-lag]
+    products = products[~np.isnan(products)]
+    if len(products) < 2:
+        return 0.0
+    shared = products.mean() - 3 * products.std() / math.sqrt(len(products))
+    return math.sqrt(max(shared, 0)) / model.half_step

@@ -1,0 +1,299 @@
+"""The levels, tau and rates of one signal that jumps between two levels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.fits.blind.baseline import fit_baseline
+from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling, find_edges
+from qcodes_parity.calibration.fits.blind.more_levels import find_more_levels
+from qcodes_parity.calibration.fits.blind.refusals import SignalWords, more_levels_refused, refusal
+from qcodes_parity.calibration.fits.blind.residual_noise import (
+    covariance_of_bins,
+    noise_between_jumps,
+)
+from qcodes_parity.calibration.fits.blind.search import (
+    FEWEST_BINS,
+    FEWEST_BINS_IN_A_SHOT,
+    along,
+    search,
+)
+from qcodes_parity.calibration.fits.blind.switching import Switching, fit_switching
+from qcodes_parity.calibration.fits.channel import ChannelCalibration
+from qcodes_parity.calibration.fits.mixing import best_quadrature
+from qcodes_parity.calibration.fits.noise import Noise
+from qcodes_parity.calibration.fits.statistics import binned, refuse_pile_up
+from qcodes_parity.errors import FitError
+
+_FEWEST_SAMPLES = 512
+_ROUNDS = 40
+_BINS_FOR_ROUGH_NOISE = 8192  # which give it to some 5 %, enough to choose the averaging
+# Bins last 2 tau, which loses nothing and makes each pass short. Where the spells are brief they
+# are shortened towards this share of the dwell time, but not below half a tau.
+_BINS_IN_A_DWELL = 20
+# Bins are lengthened until the integrated noise is at most this many times what their variance
+# suggests. Whitening can undo that much, whatever the filter's shape.
+_MOST_COLOUR = 1.6
+# The rates are fitted again in bins twice as long, so many times, while the spells outlast them.
+_DOUBLINGS = 3
+_MOST_TOTAL_CHANCE = 0.35
+# Rates at two averagings agree if they differ by less than this share, or than their errors allow.
+_SAME_RATE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class SignalFit:
+    """One signal's model. Times are in samples, and levels in the signal's own unit.
+
+    Attributes:
+        axis: The unit vector of the quadrature that shows the jumps; 1 for a real signal.
+        centre: What was subtracted from that quadrature before it was labelled.
+        labelling: At the chosen averaging.
+        first_look: The labelling in the shortest bins that showed the levels. A third level is
+            sought there, since the chosen averaging may have taken it for slow noise.
+        switching: The rates at the chosen averaging.
+        averagings: The rates at that averaging and at all others that were tried, shortest first.
+        has_plateau: Whether longer bins gave the same rates; None if the spells allow no longer.
+    """
+
+    axis: complex
+    is_complex: bool
+    centre: float
+    labelling: Labelling
+    first_look: Labelling
+    noise: Noise
+    tau: float
+    tau_error: float
+    switching: Switching
+    averagings: list[Switching]
+    has_plateau: bool | None
+
+    @property
+    def size(self) -> int:
+        return self.labelling.bins.size
+
+    @property
+    def levels(self) -> Floats:
+        return self.labelling.model.levels + self.centre
+
+    def centred(self, samples: NDArray[Any]) -> Floats:
+        """Raw samples as the labelling saw them."""
+        return along(samples, self.axis) - self.centre
+
+    def calibration(self, even: int, dt: float) -> ChannelCalibration:
+        """What normalises the signal so that the level numbered `even` is +1."""
+        sign = math.copysign(1, self.levels[even] - self.levels[1 - even])
+        axis = sign * self.axis
+        scale = self.labelling.model.half_step
+        error = math.hypot(*self.switching.level_errors) / 2
+        return ChannelCalibration(
+            angle=math.atan2(axis.imag + 0.0, axis.real),
+            angle_error=error / scale if self.is_complex else 0.0,
+            shift=sign * self.levels.mean(),
+            shift_error=error,
+            scale=scale,
+            scale_error=error,
+            tau=self.tau * dt,
+            tau_error=self.tau_error * dt,
+            is_complex=self.is_complex,
+            noise_filter=self.noise.predictor(),
+        )
+
+
+def require_usable(samples: NDArray[Any], words: SignalWords) -> None:
+    """Refuse too few samples, and samples that the digitizer has clipped."""
+    if samples.size < _FEWEST_SAMPLES:
+        raise FitError(f"{samples.size} samples are too few to calibrate from; give thousands")
+    if samples.shape[1] < FEWEST_BINS_IN_A_SHOT:
+        raise FitError(f"{words.name} is too short to show jumps; {words.advice}")
+    refuse_pile_up(words.name, samples[: max((1 << 21) // samples.shape[1], 1), : 1 << 21])
+
+
+def fit_signal(
+    raw: NDArray[Any],
+    cleaned: NDArray[Any],
+    tones: Sequence[float],
+    words: SignalWords,
+    axis: complex | None = None,
+) -> SignalFit:
+    """Fit two levels, choosing the averaging from the data.
+
+    Args:
+        raw: Real or complex samples, `(shots, n)`; a stream is one shot.
+        cleaned: The same without the `tones`, which are in turns per sample.
+        tones: The spurs that were found.
+        words: What a refusal says of this signal.
+        axis: The quadrature to use, if it is known.
+
+    Raises:
+        FitError: If the signal shows no jumps. The message says what it does show.
+    """
+    offset = cleaned.mean()
+    cleaned = cleaned - offset
+    best, clearest = search(cleaned, axis)
+    if best is None or not best.is_convincing:
+        raise refusal(cleaned, best, clearest, tones, words)
+    labelling = best.labelling
+    if axis is None and np.iscomplexobj(cleaned):
+        axis = _best_axis(cleaned, labelling, best.axis)
+    axis = best.axis if axis is None else axis
+    signal = along(cleaned, axis)
+    with_tones = along(raw - offset, axis) if tones else signal
+
+    def refitted(start: Labelling, size: int) -> Labelling:
+        if found := start.in_other_bins(BinnedSignal.of(signal, size), _ROUNDS):
+            return found
+        raise refusal(cleaned, None, clearest, tones, words)
+
+    if axis != best.axis:
+        labelling = refitted(labelling, labelling.bins.size)
+    # Long bins hide spells, which then count as noise. So shorter bins may ask for shorter still.
+    is_much_shorter = True
+    while is_much_shorter:
+        noise = _noise(with_tones, labelling, tones, _BINS_FOR_ROUGH_NOISE)
+        size = _bin_size(labelling, noise, signal.shape)
+        is_much_shorter = 1 < size < labelling.bins.size / 2
+        labelling = refitted(labelling, size)
+    labelling, switching, averagings, has_plateau = _on_the_plateau(signal, labelling)
+    # Whitening lets the search use bins a few times shorter than a filter's memory, but no more.
+    first_look = min(best.labelling, (clearest or best).labelling, key=lambda each: each.bins.size)
+    if labelling.bins.size <= 4 * first_look.bins.size:
+        first_look = labelling
+
+    noise = _noise(with_tones, labelling, tones, labelling.cleaned.size)
+    if not noise.density > 2 * noise.error:
+        if more := find_more_levels(first_look):
+            raise more_levels_refused(more, words)
+        raise FitError(f"{words.name} is steady for too few samples between jumps to measure tau")
+    tau, tau_error = _tau(labelling, noise, switching)
+    return SignalFit(
+        axis=axis,
+        is_complex=np.iscomplexobj(raw),
+        centre=float(along(np.asarray(offset), axis)),
+        labelling=labelling,
+        first_look=first_look,
+        noise=noise,
+        tau=tau,
+        tau_error=tau_error,
+        switching=switching,
+        averagings=averagings,
+        has_plateau=has_plateau,
+    )
+
+
+def _best_axis(samples: NDArray[Any], labelling: Labelling, rough: complex) -> complex:
+    """The quadrature that parts the labelled bins best, given the shape of their noise."""
+    bins = labelling.bins
+    labels = labelling.found.history
+    is_quiet = labelling.edges.is_quiet
+
+    def means(values: NDArray[Any]) -> NDArray[Any]:
+        return np.array([values[is_quiet & (labels == level)].mean() for level in (0, 1)])
+
+    if len(np.unique(labels[is_quiet])) < 2:
+        return rough
+    across = replace(bins, values=binned(along(samples, 1j * rough), bins.size, axis=1))
+    residuals = across.values - means(across.values)[labels]
+    drift = fit_baseline(residuals, is_quiet, samples.size, labelling.model.shorter_dwell)
+    steady = rough * (bins.without(labelling.model.baseline) + 1j * across.without(drift))
+    step = complex(np.diff(means(steady))[0])
+    noise = (steady - means(steady)[labels])[is_quiet]
+    axis = best_quadrature(np.cov(noise.real, noise.imag), len(noise), step / abs(step))
+    return axis if (axis / rough).real > 0 else -axis
+
+
+def _noise(samples: Floats, labelling: Labelling, tones: Sequence[float], most_bins: int) -> Noise:
+    """From the first `most_bins` bins of the record."""
+    bins, model = labelling.bins, labelling.model
+    labels = labelling.found.history
+    # Without whitening the edges are longer, so they are found anew.
+    steady = np.where(np.isnan(labelling.cleaned), np.nan, bins.without(model.baseline))
+    edges = find_edges(steady, labels) or labelling.edges
+    drift = model.baseline.in_bins(labels.shape, bins.size, bins.shot_samples)
+
+    used = np.s_[: math.ceil(most_bins / labels.shape[1]), :most_bins]
+    expected = np.repeat(model.levels[labels[used]] + drift[used], bins.size, axis=1)
+    is_quiet = np.repeat(edges.is_quiet[used], bins.size, axis=1)
+    residuals = samples[: len(expected), : expected.shape[1]] - expected
+    return noise_between_jumps(residuals, is_quiet, bins.size, tones)
+
+
+def _longest_bin(shape: tuple[int, ...]) -> int:
+    shots, length = shape
+    return max(min(length // FEWEST_BINS_IN_A_SHOT, shots * length // FEWEST_BINS), 1)
+
+
+def _bin_size(labelling: Labelling, noise: Noise, shape: tuple[int, ...]) -> int:
+    """The shortest bins that are worth using, and whose noise is not far from white."""
+    tau = max(noise.density, 0) / labelling.model.half_step**2
+    dwell = labelling.model.shorter_dwell * labelling.bins.size
+    size = max(int(np.clip(dwell / _BINS_IN_A_DWELL, tau / 2, 2 * tau)), 1)
+    while size < noise.window and noise.density > (
+        _MOST_COLOUR * size * covariance_of_bins(noise, size, 1).item()
+    ):
+        size = math.ceil(1.15 * size)
+    return min(size, _longest_bin(shape))
+
+
+def _on_the_plateau(
+    signal: Floats, first: Labelling
+) -> tuple[Labelling, Switching, list[Switching], bool | None]:
+    """Double the bins, and choose the shortest whose rates the next longer ones confirm.
+
+    Rates that fall with the averaging count something briefer than the true spells, such as noise
+    with long tails. The choice's errors take in half of what the next averaging changes.
+    """
+    labellings = [first]
+    averagings = [fit_switching(first)]
+    chosen = 0
+    while len(labellings) <= _DOUBLINGS + chosen and chosen <= _DOUBLINGS:
+        last = labellings[-1]
+        size = 2 * last.bins.size
+        if size > _longest_bin(signal.shape) or last.model.chances.sum() > _MOST_TOTAL_CHANCE:
+            break
+        longer = last.in_other_bins(BinnedSignal.of(signal, size), _ROUNDS)
+        if longer is None:
+            break
+        labellings.append(longer)
+        averagings.append(fit_switching(longer))
+        if len(averagings) == chosen + 2 and _change(*averagings[-2:])[1]:
+            chosen += 1
+
+    if len(averagings) == 1:
+        return first, averagings[0], averagings, None
+    has_plateau = chosen + 1 < len(averagings) and chosen <= _DOUBLINGS
+    if not has_plateau:
+        chosen = 0
+    switching = averagings[chosen]
+    other = averagings[chosen + 1] if has_plateau else averagings[-1]
+    systematic = math.hypot(switching.systematic, _change(switching, other)[0] / 2)
+    return labellings[chosen], replace(switching, systematic=systematic), averagings, has_plateau
+
+
+def _change(shorter: Switching, longer: Switching) -> tuple[float, bool]:
+    """The log of the factor by which longer bins lower the rates, and whether that is too much."""
+    change = float(np.log(shorter.rates / longer.rates).mean())
+    # Both saw the same jumps, so only the few spells that one of them missed differ by chance.
+    jumps = shorter.jumps.sum()
+    by_chance = 2 * math.sqrt(1 + jumps * shorter.rates.sum() * longer.size / 4) / max(jumps, 1)
+    allowed = max(_SAME_RATE, 3 * math.hypot(by_chance, longer.systematic))
+    return change, change > allowed
+
+
+def _tau(labelling: Labelling, noise: Noise, switching: Switching) -> tuple[float, float]:
+    """In samples, with its standard error."""
+    half_step = labelling.model.half_step
+    tau = noise.density / half_step**2
+    # Spells too short to be labelled draw both levels in, and add to the noise. The factors are
+    # from the same 150 records as the dead time. Readouts with sharp edges have no such spells.
+    size = labelling.bins.size
+    hidden = switching.rates.prod() * size**2 * (2.8 + 0.17 * size / tau)
+    hidden *= np.clip(labelling.edges.blur / 0.1, 0, 1) * (not switching.is_limit.any())
+    tau *= math.exp(-hidden)
+    scale_error = math.hypot(*switching.level_errors) / 2 / half_step
+    return tau, tau * math.hypot(noise.error / noise.density, 2 * scale_error, 0.6 * hidden)
