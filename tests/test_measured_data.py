@@ -13,7 +13,7 @@ from qcodes_parity.calibration import (
     fit_flux_map,
     fit_resonator,
 )
-from qcodes_parity.experiments import replay
+from qcodes_parity.experiments import jumps, replay
 
 
 def quantify(path):
@@ -97,3 +97,38 @@ def test_a_replay_of_the_parity_shots_counts_as_the_manual_does(lab_data):
         right += np.sum(result.shot_encodings["half-boxcar"] == state ^ flipped[own])
     # The manual's 131 is cross-validated; a calibration fitted to all shots does a little better.
     assert 127 <= right <= 139
+
+
+@pytest.fixture
+def charge_sensor(lab_data):
+    with np.load(lab_data / "jumps" / "charge_sensor.npz") as file:
+        return file["signal"], float(file["dt"])
+
+
+# From hmmlearn on means of 16, 32 and 64 samples, where its rates have stopped changing.
+CHARGE_SENSOR = {"tau": 0.5e-6, "rate_up": 2280, "rate_down": 6610, "jumps": 166}
+
+
+def test_a_charge_sensors_jumps_need_no_flags(lab_data, cli):
+    status, out = cli("jumps", lab_data / "jumps" / "charge_sensor.npz")
+    assert status == 0
+    assert {name: out[name] for name in CHARGE_SENSOR} == pytest.approx(CHARGE_SENSOR, rel=0.1)
+
+
+@pytest.mark.parametrize(("sign", "size"), [(1, 1), (-1, 1), (1, 8)])
+def test_a_charge_sensor_inverted_or_averaged(charge_sensor, sign, size):
+    signal, dt = charge_sensor
+    found = jumps(sign * signal.reshape(-1, size).mean(axis=1), dt=size * dt).summary()
+    print(f"sign {sign}, means of {size}:", *(f"{found.values[name]};" for name in CHARGE_SENSOR))
+    figures = {name: found.to_dict()[name] for name in CHARGE_SENSOR}
+    assert figures == pytest.approx(CHARGE_SENSOR, rel=0.1)
+
+
+def test_a_charge_sensors_halves_as_two_parities_leave_qubit_2_quiet(charge_sensor):
+    signal, dt = charge_sensor
+    result = replay(signal.reshape(2, -1).T, dt=dt)
+    flips = np.bincount(result.flips()["qubit"], minlength=4)[1:]
+    print(f"flips {flips}; mu2 below {result.calibration.mu[1]:.0f} /s")
+    assert result.summary().passed
+    assert result.summary().values["mu2_is_upper_limit"]
+    assert (flips[1], flips.sum()) == (0, pytest.approx(CHARGE_SENSOR["jumps"], rel=0.1))

@@ -2,6 +2,8 @@
 
 from qcodes_parity.experiments.checking import check_station
 from qcodes_parity.experiments.meter import ParityMeter
+from qcodes_parity.experiments.offline.jump_result import Jumps
+from qcodes_parity.experiments.offline.one_signal import jumps
 from qcodes_parity.experiments.offline.replaying import replay, replay_many
 from qcodes_parity.experiments.offline.result import Replay
 from qcodes_parity.experiments.online.experiment import TrackingExperiment
@@ -28,6 +30,7 @@ __all__ = [
     "FlipResponse",
     "InjectionExperiment",
     "InjectionResult",
+    "Jumps",
     "MemoryExperiment",
     "MemoryResult",
     "ParityMeter",
@@ -38,6 +41,7 @@ __all__ = [
     "TrackingExperiment",
     "check_station",
     "compare_trackers",
+    "jumps",
     "replay",
     "replay_many",
 ]
