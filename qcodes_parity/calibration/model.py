@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qcodes_parity._config import NonNegative, Positive, Settings, parse_settings
 from qcodes_parity._files import PathLike, as_path, write_text
 from qcodes_parity._text import read_text
+from qcodes_parity._units import format_quantity
 from qcodes_parity._validation import Floats, numeric
 from qcodes_parity.calibration.file_format import file_fields, file_text
 from qcodes_parity.calibration.fits.channel import ChannelCalibration
@@ -148,9 +149,11 @@ class Calibration(Result, Settings):
         """Ramp the flux, and set the pumps and the pi pulses, to where this calibration holds.
 
         Raises:
-            SettingsMismatchError: If a flux source is off, or the digitizer is set otherwise.
+            SettingsMismatchError: If a flux source is off, or gives amperes where the calibration
+                has volts or the reverse, or if the digitizer is set otherwise.
             ValueError: If a setting lies outside the limits. Nothing has moved then.
         """
+        require_bias_units(self, readout)
         with readout.hold("applying a calibration"):
             for flux in readout.fluxes:
                 flux.require_on()
@@ -162,6 +165,7 @@ class Calibration(Result, Settings):
 
     def require(self, readout: "ParityReadout") -> None:
         """Raise `SettingsMismatchError` unless `readout` is set as it was when calibrated."""
+        require_bias_units(self, readout)
         readout.require_settings(self.settings)
         require_dt(self, readout.homodyne.front_end().dt)
 
@@ -217,6 +221,29 @@ def calibration_from_steps(steps: Sequence[Summary], **fields: Any) -> Calibrati
     panels = [panel for step in steps for panel in step.panels]
     calibration._panels = panels  # noqa: SLF001  # of this module's own class
     return calibration
+
+
+def require_bias_units(calibration: Calibration, readout: "ParityReadout") -> None:
+    """Raise `SettingsMismatchError` if its volts would be taken for amperes, or the reverse."""
+    for index, flux in enumerate(readout.fluxes):
+        key = f"{flux.short_name}.bias"
+        unit = _bias_unit(calibration, index)
+        if key in calibration.settings and unit and unit != flux.bias.unit:
+            raise SettingsMismatchError(
+                f"the calibration does not fit: {key} was calibrated at "
+                f"{format_quantity(calibration.settings[key], unit)}, but its source here is set "
+                f"in {flux.bias.unit}; use the source that it was made with, or calibrate again"
+            )
+
+
+def _bias_unit(calibration: Calibration, index: int) -> str:
+    """That of flux 1 or 3, for an `index` of 0 or 1; empty if the calibration does not tell.
+
+    A file of version 1 has no `bias_units`, but the steps that tuned a bias give it with its unit.
+    """
+    tuned = [step.values.get(f"bias{2 * index + 1}") for step in calibration.steps]
+    units = [calibration.bias_units[index], *(x.unit for x in tuned if isinstance(x, Quantity))]
+    return next(filter(None, units), "")
 
 
 def require_dt(calibration: Calibration, dt: float) -> None:

@@ -14,7 +14,7 @@ from qcodes_parity.calibration.fits.leakage import LeakageFit
 from qcodes_parity.calibration.fits.mixing import used_correlation
 from qcodes_parity.calibration.fits.rates import RateFit
 from qcodes_parity.calibration.fits.states import StatesFit
-from qcodes_parity.calibration.model import Calibration
+from qcodes_parity.calibration.model import Calibration, require_bias_units
 from qcodes_parity.calibration.parts import Spur
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import Encoding
@@ -86,6 +86,8 @@ class Bench:
         if earlier is not None:
             self.tau, self.kappa = earlier.tau, np.array(earlier.kappa or self.kappa)
             self.latency = earlier.latency
+            if any(earlier.qubit_curves):  # they are functions of the bias
+                require_bias_units(earlier, readout)
             readout.pulses.use(earlier.qubit_curves)
         self.wanted_tau: list[float | None] = [d.tau for d in design] or [None, None]
         self.dark = np.zeros(2, complex)
