@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,6 +23,7 @@ from qcodes_parity.errors import AcquisitionError, FitError, SettingsMismatchErr
 from qcodes_parity.experiments import MemoryExperiment, ParityMeter, TrackingExperiment
 from qcodes_parity.storage import load_results
 
+pytestmark = pytest.mark.windows
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
 
@@ -323,3 +325,18 @@ def test_a_closed_windows_console_waits_for_the_clean_up():
         order.append("cleaned up")
     closing.join()
     assert order == ["cleaned up", True]
+
+
+def test_the_racks_station_file_is_gone_before_a_closed_console_ends_it(tmp_path, monkeypatch, cli):
+    """Windows ends the process as soon as the outermost `endings_as_ctrl_c` is left."""
+    path, was_there = tmp_path / "rehearsal.yaml", []
+
+    @contextmanager
+    def windows():
+        yield
+        was_there.append(path.exists())
+
+    monkeypatch.setattr("qcodes_parity.cli.rack.endings_as_ctrl_c", windows)
+    closing = SimpleNamespace(sleep=raising(KeyboardInterrupt()))
+    monkeypatch.setattr("qcodes_parity.cli.rack.time", closing)
+    assert (cli("rack", "-o", path)[0], was_there) == (0, [False])

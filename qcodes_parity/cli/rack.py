@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity.cli.common import (
     CalibrationFile,
     Json,
@@ -34,21 +35,30 @@ def rack(
 
     Writes a Station file for them, and takes it away again unless it was edited.
     """
-    with contextlib.ExitStack() as stack:
+    # The file is taken away within `endings_as_ctrl_c`. Once that is left, Windows ends a program
+    # whose console has been closed.
+    with endings_as_ctrl_c(), contextlib.ExitStack() as stack:
         with console(as_json) as shown:
             from qcodes_parity._files import write_text
             from qcodes_parity.sim_backend import RehearsalRack
 
             running = stack.enter_context(RehearsalRack(device, seed))
-            write_text(output, running.station_yaml(), overwrite)
+            text = running.station_yaml()
+            with interrupts_deferred():
+                write_text(output, text, overwrite)
+                stack.callback(_remove_unless_edited, output, text)
             shown.data["addresses"] = {name: s.address for name, s in running.servers.items()}
             shown.wrote(station=output)
-        say(f"The rack is running. In another terminal: qcodes-parity check {output}")
-        with endings_as_ctrl_c(), contextlib.suppress(KeyboardInterrupt):
+        with contextlib.suppress(KeyboardInterrupt):
+            say(f"The rack is running. In another terminal: qcodes-parity check {output}")
             while True:
                 time.sleep(0.2)
-        if output.is_file() and output.read_text(encoding="utf-8") == running.station_yaml():
-            output.unlink()
+
+
+def _remove_unless_edited(path: Path, text: str) -> None:
+    with interrupts_deferred():
+        if path.is_file() and path.read_bytes().splitlines() == text.encode().splitlines():
+            path.unlink()
 
 
 def check(
