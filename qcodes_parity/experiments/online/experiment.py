@@ -17,7 +17,7 @@ from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments.online.acquisition import POLL, default_block
 from qcodes_parity.experiments.online.live import LiveState
-from qcodes_parity.experiments.online.session import RunOptions, RunSession
+from qcodes_parity.experiments.online.session import RunOptions, RunSession, run_on
 from qcodes_parity.storage import Run, load_run
 from qcodes_parity.trackers.choosing import (
     TrackerChoice,
@@ -123,6 +123,7 @@ class TrackingExperiment:
         self._on_events, self._station = on_events, station
         self._test_levels = bool(test_levels)
         self._session: RunSession | None = None
+        self._in_the_way: RunSession | None = None  # another's run, which kept the last `start` out
 
     @property
     def running(self) -> bool:
@@ -183,7 +184,13 @@ class TrackingExperiment:
         """
         path, readout, earlier = as_path(path).absolute(), self._readout, self._session
         seconds = None if duration is None else parse_quantity(duration, "s")
-        check_target(path, overwrite)
+        going = self._in_the_way = run_on(readout)
+        try:
+            check_target(path, overwrite)
+        except FileExistsError as error:
+            if going is not None:
+                error.add_note(f"a run is still writing {going.path}; `stop()` ends it")
+            raise
         require_samples(readout, in_shots=bool(self._options.shot_samples))
         if seconds is not None:
             readout.homodyne.front_end().samples_in(seconds)  # refused before any shot is played
@@ -238,7 +245,12 @@ class TrackingExperiment:
         return load_run(session.path)
 
     def stop(self) -> Run | None:
-        """End the run now and return it; from within `on_events`, only ask for that."""
+        """End the run now and return it; from within `on_events`, only ask for that.
+
+        A notebook cell that is run twice replaces the experiment that started a run. So if this
+        one has started none, or was last refused because of a run, it ends that of its readout.
+        `wait`, `interrupt` and `saved` do likewise.
+        """
         session = self._current()
         session.end("stop")
         return self.wait() if session.done.is_set() else None
@@ -276,8 +288,11 @@ class TrackingExperiment:
 
     def _current(self) -> RunSession:
         if self._session is None:
+            self._in_the_way = run_on(self._readout) or self._in_the_way
+        session = self._in_the_way or self._session
+        if session is None:
             raise AcquisitionError("no run has been started")
-        return self._session
+        return session
 
 
 def require_samples(readout: "ParityReadout", *, in_shots: bool) -> None:

@@ -51,6 +51,14 @@ class RunOptions:
     shot_samples: int | None = None
 
 
+_going: list["RunSession"] = []
+
+
+def run_on(readout: "ParityReadout") -> "RunSession | None":
+    """The run that is now going on `readout`, whichever experiment started it."""
+    return next((session for session in list(_going) if session.readout is readout), None)
+
+
 class RunSession:
     """Runs in a thread of its own, so that Ctrl-C never lands in the middle of a write."""
 
@@ -92,7 +100,8 @@ class RunSession:
         self.started_by = threading.current_thread()
         self._thread = threading.Thread(target=self._run, name="parity tracking")
         self._hold = hold
-        self._readout, self._calibration, self._options = readout, calibration, options
+        self.readout = readout
+        self._calibration, self._options = calibration, options
         self._station, self._on_events, self._on_alarm = station, on_events, on_alarm
         self._note, self._overwrite = note, overwrite
         self._watch = SettingsWatch(hold.owner.controls, self._note_change)
@@ -105,9 +114,11 @@ class RunSession:
 
     def start(self) -> None:
         self._hold.hand_over(self.end)
+        _going.append(self)
         try:
             self._thread.start()
         except RuntimeError:  # no thread is to be had
+            _going.remove(self)
             self._hold.release()
             self.done.set()
             raise
@@ -173,7 +184,8 @@ class RunSession:
             if ended_well and (self.error or self._interrupted):
                 self._attempt(self._put_back)
         finally:
-            self._hold.release()
+            _going.remove(self)
+            self._attempt(self._hold.release)
             self.done.set()
             self.started.set()
 
@@ -223,18 +235,18 @@ class RunSession:
             self._calibration,
             self.pipeline.trackers,
             settings={
-                "readout": self._readout.settings(),
-                "station": self._readout.station_name,
-                "bias_units": [flux.bias.unit for flux in self._readout.fluxes],
+                "readout": self.readout.settings(),
+                "station": self.readout.station_name,
+                "bias_units": [flux.bias.unit for flux in self.readout.fluxes],
                 **vars(self._options),
             },
-            snapshot=snapshot_json(self._readout, self._station),
+            snapshot=snapshot_json(self.readout, self._station),
             save_raw=self._options.save_raw,
             note=self._note,
         )
         self._writer = RunWriter(self.path, header, self._overwrite)
         self._writing = writing = WriterThread(self._writer, self._changes)
-        if self._readout.homodyne.digitizer.real_time:
+        if self.readout.homodyne.digitizer.real_time:
             gc.collect()  # or one may fall due in the run, and halt all threads for 0.1 s or more
         self._began = time.monotonic()
         self.acquisition.start()
