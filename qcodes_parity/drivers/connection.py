@@ -1,16 +1,20 @@
-"""Keeping an instrument's answers in step with the questions.
+"""Keeping an instrument's answers in step with the questions, and its link open.
 
 After a time-out or Ctrl-C the missing answer may still arrive, and every later query then gets the
 answer to the one before. The laboratory's own code shares the connection and may break it unseen,
 so a reading that matters is preceded by a question whose answer is known: the instrument's name.
+
+Many instruments also close a link that has been idle. The exchange that finds this out raises
+`LinkDroppedError`, and the next one opens the link again. Whatever was written just before may be
+lost, so only work that is safe to do twice is repeated: see `despite_drops`.
 """
 
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from pyvisa import VisaIOError
@@ -19,23 +23,48 @@ from pyvisa.resources import SerialInstrument
 from qcodes.instrument import Instrument, IPInstrument, VisaInstrument
 from qcodes.parameters import DelegateParameter, ParameterBase
 
+from qcodes_parity.drivers import links
 from qcodes_parity.errors import AcquisitionError
 
 # An instrument that has just answered, and is then silent for this long, has no more to say.
 _QUIET = 0.2
 _LONGEST_DRAIN = 30.0
 _ATTEMPTS = 3
+# Seconds before each new try after a drop. An instrument that takes only one connection may need a
+# moment to let go of the old one.
+_PAUSES_AFTER_A_DROP = (0.0, 0.1, 0.5)
+
+Answer = TypeVar("Answer")
+
+
+class LinkDroppedError(AcquisitionError):
+    """The link to an instrument is gone, or could not be opened again."""
 
 
 @dataclass
 class _Connection:
+    """What is known of the link to one instrument.
+
+    Attributes:
+        broken: Whether an exchange has failed, so that a late answer may be on its way.
+        dropped: Whether the link must be opened again.
+        mending: Whether either is being put right just now.
+        identity: The vendor, model and any serial number that the instrument once gave.
+    """
+
     lock: threading.RLock = field(default_factory=threading.RLock)
     broken: bool = False
+    dropped: bool = False
     mending: bool = False
-    identity: tuple[str, str] | None = None
+    identity: tuple[str, ...] | None = None
+
+
+class _ThisThread(threading.local):
+    will_repeat = False
 
 
 _connections: WeakKeyDictionary[Any, _Connection] = WeakKeyDictionary()
+_this_thread = _ThisThread()
 
 
 def innermost(source: ParameterBase) -> ParameterBase:
@@ -48,15 +77,60 @@ def innermost(source: ParameterBase) -> ParameterBase:
 def read(source: ParameterBase, *, confirmed: bool = True) -> Any:
     """Get a parameter; unless the connection was just confirmed, confirm it first."""
     instrument = _instrument_of(source)
-    with _connection(instrument).lock, exchange(instrument, confirmed=confirmed):
-        return source.get()
+    with _connection(instrument).lock:
+        return call(instrument, source.get, confirmed=confirmed)
 
 
 def write(source: ParameterBase, value: Any) -> None:
-    """Set a parameter. Some drivers ask questions in doing so, which must be in step too."""
+    """Set a parameter. Some drivers ask questions in doing so, which must be in step too.
+
+    A write to a link that has just dropped is lost without an error. So call this within
+    `despite_drops`, together with the reading that shows whether it arrived.
+    """
     instrument = _instrument_of(source)
     with _connection(instrument).lock, exchange(instrument):
         source.set(value)
+
+
+def call(instrument: Any, action: Callable[[], Answer], *, confirmed: bool = False) -> Answer:
+    """One exchange with `instrument` that is safe to repeat if the link drops."""
+
+    def attempt() -> Answer:
+        with exchange(instrument, confirmed=confirmed):
+            return action()
+
+    return despite_drops(attempt)
+
+
+def despite_drops(work: Callable[[], Answer]) -> Answer:
+    """Do `work`, and begin it again if a link drops meanwhile. It must be safe to do twice.
+
+    Where such calls nest, only the outermost repeats, so that a lost write is repeated too.
+    """
+    if _this_thread.will_repeat:
+        return work()
+    try:
+        _this_thread.will_repeat = True
+        for pause in _PAUSES_AFTER_A_DROP:
+            with contextlib.suppress(LinkDroppedError):
+                return work()
+            time.sleep(pause)
+        return work()
+    finally:
+        _this_thread.will_repeat = False
+
+
+def after_long_silence(work: Callable[[], Answer]) -> Answer:
+    """Do `work`, and once more after a time-out. It must be safe to do twice.
+
+    During a long run a link may die unannounced. It then times out once, and is opened again.
+    """
+    try:
+        return work()
+    except Exception as error:
+        if not links.is_time_out(error):
+            raise
+    return work()
 
 
 def write_at_once(source: ParameterBase, value: Any) -> None:
@@ -75,8 +149,11 @@ def exchange(instrument: Any, *, confirmed: bool = False) -> Iterator[None]:
     """Talk to `instrument`, first mending what an earlier exchange broke."""
     connection = _connection(instrument)
     with _marked_if_broken(instrument):
-        if (connection.broken or confirmed) and not connection.mending:
-            _bring_in_step(instrument, connection)
+        if not connection.mending:
+            if not connection.dropped and links.has_dropped(instrument):
+                raise ConnectionResetError("the instrument has closed it")
+            if connection.broken or confirmed:
+                _bring_in_step(instrument, connection)
         yield
 
 
@@ -84,8 +161,14 @@ def exchange(instrument: Any, *, confirmed: bool = False) -> Iterator[None]:
 def _marked_if_broken(instrument: Any) -> Iterator[None]:
     try:
         yield
-    except BaseException:
-        _connection(instrument).broken = True
+    except BaseException as error:
+        connection = _connection(instrument)
+        connection.broken = True
+        is_new = isinstance(error, Exception) and not isinstance(error, LinkDroppedError)
+        if is_new and links.has_dropped(instrument, error):
+            connection.dropped = True
+            cause = f"the connection to {instrument.name} is lost: {error}"
+            raise LinkDroppedError(cause) from error
         raise
 
 
@@ -95,6 +178,8 @@ def _instrument_of(source: ParameterBase) -> Any:
 
 
 def _connection(instrument: Any) -> _Connection:
+    if instrument not in _connections:
+        links.send_without_delay(instrument)
     return _connections.setdefault(instrument, _Connection())
 
 
@@ -102,16 +187,50 @@ def _bring_in_step(instrument: Any, connection: _Connection) -> None:
     connection.identity = connection.identity or _known_identity(instrument)
     try:
         connection.mending = True
-        if connection.identity is not None:
-            _confirm_identity(instrument, connection.identity, connection.broken)
+        if connection.dropped:
+            _reopen(instrument, connection)
+        elif connection.identity is not None:
+            _confirm_or_reopen(instrument, connection, connection.identity)
         elif connection.broken:  # with no question to test by, wait out the whole time-out
             _discard_answers(instrument, quiet=_LONGEST_DRAIN)
+            if links.can_reopen(instrument):  # nor can a dead link be told from a quiet one
+                _reopen(instrument, connection)
         connection.broken = False
     finally:
         connection.mending = False
 
 
-def _confirm_identity(instrument: Any, identity: tuple[str, str], broken: bool) -> None:
+def _confirm_or_reopen(instrument: Any, connection: _Connection, identity: tuple[str, ...]) -> None:
+    try:
+        _confirm_identity(instrument, identity, connection.broken)
+    except Exception as error:
+        # One time-out may be a slow answer. Two in a row may be a link that a firewall has
+        # forgotten, or whose instrument was restarted: neither tells us that it is closed.
+        if not (connection.broken and links.is_time_out(error) and links.can_reopen(instrument)):
+            raise
+        _reopen(instrument, connection)
+
+
+def _reopen(instrument: Any, connection: _Connection) -> None:
+    connection.dropped = True  # until the new link is there
+    try:
+        links.reopen(instrument)
+    except Exception as error:  # pyvisa-py raises a bare Exception
+        cause = f"the connection to {instrument.name} is lost, and cannot be opened again: {error}"
+        raise LinkDroppedError(cause) from error
+    connection.dropped = False
+    if connection.identity is None:
+        return
+    try:
+        _confirm_identity(instrument, connection.identity, broken=False)
+    except AcquisitionError:
+        # Another instrument has got this address, and must not be sent even an urgent command.
+        links.close(instrument)
+        connection.dropped = True
+        raise
+
+
+def _confirm_identity(instrument: Any, identity: tuple[str, ...], broken: bool) -> None:
     if broken:
         _discard_answers(instrument, _QUIET)
     # After a break, even the right name may be the late answer to an earlier try.
@@ -127,17 +246,17 @@ def _confirm_identity(instrument: Any, identity: tuple[str, str], broken: bool) 
     )
 
 
-def _known_identity(instrument: Any) -> tuple[str, str] | None:
-    """Vendor and model, if the instrument has given them before. Not all take the question."""
+def _known_identity(instrument: Any) -> tuple[str, ...] | None:
+    """Vendor, model and serial number, if it has given them before. Not all take the question."""
     if not isinstance(instrument, VisaInstrument | IPInstrument):
         return None
     known = instrument.IDN.cache.get(get_if_invalid=False)
     if isinstance(known, dict) and known.get("vendor") and known.get("model"):
-        return str(known["vendor"]), str(known["model"])
+        return tuple(str(known[part]) for part in ("vendor", "model", "serial") if known.get(part))
     return None
 
 
-def _answers_as(instrument: Any, identity: tuple[str, str]) -> bool:
+def _answers_as(instrument: Any, identity: tuple[str, ...]) -> bool:
     try:
         if type(instrument).get_idn is Instrument.get_idn:  # which would hide a time-out
             answer = instrument.ask("*IDN?")
@@ -150,7 +269,7 @@ def _answers_as(instrument: Any, identity: tuple[str, str]) -> bool:
 
 def _discard_answers(instrument: Any, quiet: float) -> None:
     if isinstance(instrument, IPInstrument):
-        instrument.set_address()  # reconnects
+        links.reopen(instrument)
     elif isinstance(instrument, VisaInstrument) and _has_no_device_clear(instrument):
         _read_until_quiet(instrument.visa_handle, quiet)
     elif hasattr(instrument, "device_clear"):

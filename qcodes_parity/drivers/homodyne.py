@@ -19,7 +19,7 @@ from qcodes_parity.drivers.code_checks import (
     refuse_clipped_fraction,
     refuse_clipping,
 )
-from qcodes_parity.drivers.connection import exchange
+from qcodes_parity.drivers.connection import call, exchange
 from qcodes_parity.drivers.interfaces import Digitizer, Start
 from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.errors import AcquisitionError
@@ -81,8 +81,9 @@ class HomodyneModule(InstrumentModule):
 
     def front_end(self) -> FrontEnd:
         """The present settings, freshly read."""
-        with exchange(self.digitizer):
-            form, rate = self.digitizer.code_format(), float(self.digitizer.sample_rate.get())
+        digitizer = self.digitizer
+        form = call(digitizer, digitizer.code_format)
+        rate = float(call(digitizer, digitizer.sample_rate.get))
         frequency, decimation = self.intermediate_frequency.get(), self.decimation.get()
         return FrontEnd(form, rate, float(frequency), int(decimation))
 

@@ -11,7 +11,7 @@ from typing import Any
 from qcodes.parameters import ParameterBase
 
 from qcodes_parity.drivers.binding import parameter
-from qcodes_parity.drivers.connection import innermost
+from qcodes_parity.drivers.connection import after_long_silence, innermost
 from qcodes_parity.drivers.controls import Control
 
 # Takes the setting's key, its values before and after, and whether it was found only at the end.
@@ -42,7 +42,8 @@ class SettingsWatch:
         """Read the sources, to find what was changed at a front panel or by another program."""
         for key in self._values:
             if outputs or not key.endswith(".output"):
-                self._note(key, float(self._controls[key].parameter.get()), at_end=True)
+                reading = after_long_silence(self._controls[key].parameter.get)
+                self._note(key, float(reading), at_end=True)
 
     def _was_set(self, key: str, displaced: Any, source: ParameterBase, value: Any) -> None:
         control = self._controls[key]

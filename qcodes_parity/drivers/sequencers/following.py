@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
-from qcodes_parity.drivers.connection import exchange
+from qcodes_parity.drivers.connection import call
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.qubit_curve import QubitCurve
@@ -61,8 +61,8 @@ class PulseFollower:
 
     def tuning(self, k: int) -> tuple[float, float]:
         """The pulse's present frequency and amplitude."""
-        with exchange(sequencer := self._sequencer()):
-            frequency, amplitude = sequencer.qubit_tuning(2 * k + 1)
+        sequencer = self._sequencer()
+        frequency, amplitude = call(sequencer, partial(sequencer.qubit_tuning, 2 * k + 1))
         return float(frequency), float(amplitude)
 
     def tune(self, k: int, frequency: float, amplitude: float) -> None:
@@ -87,8 +87,9 @@ class PulseFollower:
 
     def _tune(self, k: int, frequency: float, amplitude: float) -> None:
         self._followed[k] = None
-        with exchange(sequencer := self._sequencer()):
-            sequencer.tune_qubit(2 * k + 1, float(frequency), float(amplitude))
+        sequencer = self._sequencer()
+        tune = partial(sequencer.tune_qubit, 2 * k + 1, float(frequency), float(amplitude))
+        call(sequencer, tune)
 
     def _way_back(self, k: int) -> Callable[[], None]:
         curve, tuning = self.measured[k], self.tuning(k)

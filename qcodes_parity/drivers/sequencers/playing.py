@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Self
 
 from numpy.typing import ArrayLike
 
 from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity.demodulation import Codes, FrontEnd
-from qcodes_parity.drivers.connection import exchange
+from qcodes_parity.drivers.connection import LinkDroppedError, after_long_silence, call, exchange
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.shots import Shot
 
@@ -32,8 +33,7 @@ class Playing:
         self._sequencer, self._shots, self._repetitions = sequencer, shots, repetitions
 
     def __enter__(self) -> Self:
-        with exchange(self._sequencer):
-            self._sequencer.load(self._shots, self._repetitions)
+        call(self._sequencer, partial(self._sequencer.load, self._shots, self._repetitions))
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -47,20 +47,22 @@ class Playing:
             raise
 
     def start(self) -> None:
+        """Not repeated by itself after a dropped link, since the shots might then play twice."""
         with exchange(self._sequencer):
             self._sequencer.start()
 
     def readouts(self) -> ArrayLike:
-        with exchange(self._sequencer):
-            return self._sequencer.readouts()
+        return call(self._sequencer, self._sequencer.readouts)
 
     def _stop(self) -> None:
-        with exchange(self._sequencer):
-            self._sequencer.stop()
+        after_long_silence(partial(call, self._sequencer, self._sequencer.stop))
 
     def _stop_after(self, error: BaseException) -> None:
         try:
             with interrupts_deferred():
-                self._stop()
+                try:
+                    self._stop()
+                except LinkDroppedError:  # whoever repeats after a drop will not, after `error`
+                    self._stop()
         except Exception as failure:  # `error` is the cause, and must not be hidden by this
             error.add_note(f"{self._sequencer.name} could not be stopped: {failure}")

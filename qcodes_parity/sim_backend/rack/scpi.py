@@ -31,13 +31,29 @@ class ScpiServer(socketserver.ThreadingTCPServer):
         self.muted = False
         self.late: dict[str, float] = {}
         self.writes: list[str] = []
-        self._commands, self._lock = commands, lock
+        self.commands = commands
+        self._lock = lock
         self._errors: list[str] = []
+        self._connections: set[socket.socket] = set()
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     @property
     def address(self) -> str:
         return f"TCPIP0::{HOST}::{self.server_address[1]}::SOCKET"
+
+    def drop_connections(self) -> None:
+        """Close every connection, as many instruments do with idle ones. New ones are taken."""
+        for connection in list(self._connections):
+            with contextlib.suppress(OSError):  # its client has just closed it
+                connection.shutdown(socket.SHUT_RDWR)
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        self._connections.add(request)
+        super().process_request(request, client_address)
+
+    def shutdown_request(self, request: Any) -> None:
+        self._connections.discard(request)
+        super().shutdown_request(request)
 
     def execute(self, command: str) -> bytes | None:
         header, argument = _header(command), command.strip().partition(" ")[2]
@@ -49,11 +65,11 @@ class ScpiServer(socketserver.ThreadingTCPServer):
         if not header.endswith("?"):
             self.writes[:] = [*self.writes[-999:], command.strip()]
         try:
-            action = self._commands[header]
+            action = self.commands[header]
             with self._lock:
                 answer = action(argument) if callable(action) else action
         except (KeyError, ValueError, TypeError):
-            known = header in self._commands
+            known = header in self.commands
             self._errors.append('-222,"Data out of range"' if known else '-113,"Undefined header"')
             return None
         if not header.endswith("?"):
