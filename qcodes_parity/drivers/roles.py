@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from qcodes_parity._config import ChipFrequency, ChipShift, Hertz, Positive, Settings, Tau
 from qcodes_parity.drivers.controls import require_distinct
-from qcodes_parity.drivers.flux import FluxBinding
+from qcodes_parity.drivers.flux_binding import FluxBinding
 from qcodes_parity.drivers.homodyne import HomodyneBinding
 from qcodes_parity.drivers.oscillator import OscillatorBinding
 from qcodes_parity.drivers.pump import PumpBinding
@@ -40,13 +40,18 @@ class Roles(Settings):
     qubit1: QubitCurve | None = None
     qubit3: QubitCurve | None = None
 
-    @model_validator(mode="after")
-    def _each_its_own_parameter(self) -> Self:
+    def sources(self) -> dict[str, Any]:
+        """Each parameter that a role names, by keys such as "flux1.level"."""
         sources = {}
         for role in ("flux1", "flux3", "pump12", "pump23", "oscillator12", "oscillator23"):
             for key in ("level", "frequency", "power", "phase", "output"):
                 if (source := getattr(getattr(self, role), key, None)) is not None:
                     sources[f"{role}.{key}"] = source
+        return sources
+
+    @model_validator(mode="after")
+    def _each_its_own_parameter(self) -> Self:
+        sources = self.sources()
         if "oscillator12.output" in sources:  # only read, and one switch may serve both
             sources.pop("oscillator23.output", None)
         require_distinct(sources)
