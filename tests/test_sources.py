@@ -1,7 +1,9 @@
-"""Sources that answer late, round, clip, ignore or are bound wrongly."""
+"""Sources that answer late, round, clip, ignore or are bound wrongly or are moved by others."""
 
+import itertools
 import signal
 import time
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,12 +14,13 @@ from pyvisa import VisaIOError
 from qcodes.instrument import Instrument
 from qcodes.instrument_drivers.Keysight import KeysightN5183B
 from qcodes.parameters import DelegateParameter, Parameter
+from racks import VISA, after_each_command
 
 from qcodes_parity.drivers import InfiniiumDigitizer, Shot, load_station
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend import simulated_station
 
-VISA = {"visalib": "@py", "device_clear": False}
+pytestmark = pytest.mark.windows
 
 
 @pytest.fixture
@@ -234,3 +237,88 @@ def test_a_phase_for_a_source_that_does_not_say_how_it_counts(readout, low, high
     phase = knob(0, lambda asked, now: asked if low <= asked <= high else now)
     rebuilt(readout, pump12={"phase": phase}).pump12.phase(degrees)
     assert phase() % 360 == 320
+
+
+def turn_the_knob(rack, after, by):
+    """Someone moves flux 1 just after its `after`-th write. Gives the true size of each write."""
+    controls, sizes, last = rack.chip.controls, [], [rack.chip.controls.bias[0]]
+
+    def watch(command):
+        if command.startswith(":SOUR:LEV "):
+            sizes.append(abs(controls.bias[0] - last[-1]))
+            controls.bias[0] += by * (len(sizes) == after)
+            last.append(controls.bias[0])
+
+    after_each_command(rack.servers["flux1"], watch)
+    return sizes
+
+
+@pytest.mark.parametrize("by", [-0.6, 0.1, -0.03])
+@pytest.mark.parametrize("after", [3, 11, 15], ids=["in a ramp", "at its end", "in the ramp back"])
+def test_a_source_that_someone_else_moves_is_left_where_it_is(rack, bench, after, by):
+    sizes = turn_the_knob(rack, after, by)
+    with pytest.raises((AcquisitionError, ZeroDivisionError)) as caught, bench.readout.hold():
+        bench.readout.flux3.bias(0.0)
+        bench.readout.flux1.bias(0.3)
+        _ = 1 / 0
+    assert (len(sizes), max(sizes) <= 0.02) == (after, True)
+    (note,) = caught.value.__notes__
+    assert note.startswith("flux1.bias could not be put back to 0.1 V")
+    assert "someone else has moved it" in note
+    assert rack.chip.controls.bias[1] != 0
+
+    assert bench.readout.recover().passed
+    assert (rack.chip.controls.bias[0], max(sizes) <= 0.02) == (0.1, True)
+
+
+def test_a_move_while_the_gs200_is_asked_its_range_is_seen_too(rack, bench):
+    def turn(command):
+        if "RANG?" in command and len(levels(rack)) == 2:
+            rack.chip.controls.bias[0] = -0.5
+
+    after_each_command(rack.servers["flux1"], turn)
+    with pytest.raises(AcquisitionError, match="is at -500 mV"):
+        bench.readout.flux1.bias(0.3)
+    assert len(levels(rack)) == 2
+
+
+def test_between_the_ramps_of_a_hold_only_this_program_may_move_a_source(rack, bench):
+    flux = bench.readout.flux1
+    with bench.readout.hold():
+        flux.bias(0.12)
+        bench.flux_source1.voltage(0.13)
+        flux.bias(0.14)
+        rack.chip.controls.bias[0] = 0.5
+        assert flux.bias() == 0.5
+        with pytest.raises(AcquisitionError, match="had left it at 140 mV"):
+            flux.bias(0.16)
+        rack.servers["flux1"].writes.clear()
+        flux.bias(0.16)  # whoever has been told, and asks again, means it
+    assert_ramped(rack, 0.5, 0.16)
+
+
+@pytest.mark.slow
+@given(st.integers(0, 40), st.floats(-0.3, 0.3), st.sampled_from([0, 1e-3]))
+def test_no_move_by_someone_else_makes_a_ramp_jump(when, by, grid):
+    """The source may round to a grid that the readout was not told of."""
+    level, readings, jumps = [0.0], itertools.count(), []
+
+    def read():
+        level[0] += by * (next(readings) == when)
+        return level[0]
+
+    def write(asked):
+        taken = round(asked / grid) * grid if grid else asked
+        jumps.append(abs(taken - level[0]))
+        level[0] = taken
+
+    source = Parameter("source", unit="V", get_cmd=read, set_cmd=write)
+    with mock.patch("qcodes_parity.drivers.flux._SETTLE_TIMEOUT", 0.01):
+        flux = rebuilt(simulated_station().readout, flux1={"level": source}).flux1
+    try:
+        flux.bias(0.25)
+        assert level[0] == pytest.approx(0.25, abs=flux.tolerance)
+    except AcquisitionError:
+        assert abs(by) > flux.tolerance / 2
+    assert max(jumps, default=0) <= 0.02 + flux.tolerance + grid / 2
+    Instrument.close_all()

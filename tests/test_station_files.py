@@ -14,8 +14,10 @@ from ruamel.yaml import YAML
 from qcodes_parity import load_run
 from qcodes_parity.calibration import Calibrator, load_calibration
 from qcodes_parity.drivers import load_station
-from qcodes_parity.errors import FileFormatError
+from qcodes_parity.errors import FileFormatError, SettingsMismatchError
+from qcodes_parity.experiments import check_station
 
+pytestmark = pytest.mark.windows
 SPARE = {"type": "qcodes.instrument_drivers.mock_instruments.DummyInstrument"}
 
 
@@ -142,3 +144,82 @@ def test_a_tilde_is_the_home_folder(entries, calibration, cli, tmp_path, monkeyp
     options = ("--calibration=~/calibration.json", "--duration", "100us", "--output=~/run.h5")
     assert cli("track", "~/s.yaml", *options)[0] == 0
     assert load_run("~/run.h5").path == tmp_path / "run.h5"
+
+
+MILLIVOLTS = {"limits": ["-800 mV", "800 mV"], "step": "5 mV", "rate": "500 mV/s"}
+MILLIAMPERES = {"unit": "A", "limits": ["-5 mA", "5 mA"], "step": "10 uA", "rate": "1 mA/s"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "hint"),
+    [
+        (MILLIVOLTS | {"step": 5}, "step of 5 means 5 V.* as in 5 mV"),
+        (MILLIVOLTS | {"step": "1"}, "as in 1 mV"),
+        (MILLIVOLTS | {"rate": 500}, "rate of 500 means 500 V/s.* as in 500 mV/s"),
+        (MILLIVOLTS | {"resolution": 1.2}, "as in 1.2 mV"),
+        (MILLIVOLTS | {"limits": [-800, "800 mV"]}, "as in -800 mV"),
+        (MILLIAMPERES | {"step": 0.01}, "as in 0.01 mA"),
+        (MILLIAMPERES | {"rate": 1}, "as in 1 mA/s"),
+        ({"limits": ["-0.8 V", "0.8 V"], "step": 5}, "as in 5 mV"),
+        ({"limits": [-0.8, 0.8], "step": 5, "rate": "500 mV/s"}, "as in 5 mV"),
+    ],
+)
+def test_a_bare_number_that_has_lost_its_unit_is_refused(entries, tmp_path, keys, hint):
+    entries["readout"]["init"]["flux3"] |= keys
+    with pytest.raises(ValueError, match=f"flux3: a bare .*{hint}"):
+        load_station(written(tmp_path / "s.yaml", entries))
+
+
+@pytest.mark.parametrize(
+    ("keys", "warning"),
+    [
+        (MILLIVOLTS, None),
+        (MILLIVOLTS | {"step": 0.005, "rate": 0.5}, None),
+        ({"limits": [-0.8, 0.8], "step": 0.02, "rate": 1000}, None),
+        ({"limits": [-0.8, 0.8], "step": 5}, "a step of 5 V leaves little or no ramp"),
+        (MILLIVOLTS | {"step": "5 V"}, "a step of 5 V"),
+        (MILLIVOLTS | {"step": 0.5}, "a step of 500 mV"),
+        ({"unit": "mV", "limits": [-800, 800], "step": 1600}, "a step of 1.6 V"),
+        (MILLIVOLTS | {"rate": 50}, "the bare rate is taken as 50 V/s"),
+    ],
+)
+def test_check_warns_of_any_other_ramp_that_is_none(readout, monkeypatch, keys, warning):
+    monkeypatch.setattr("qcodes_parity.experiments.checking._signals", lambda *_: "skipped")
+    report = check_station(rebuilt(readout, flux1=keys))
+    warnings = [check.detail for check in report.checks if check.verdict == "warning"]
+    assert (report.passed, len(warnings)) == (True, warning is not None)
+    assert all(warning in detail for detail in warnings)
+
+
+def on_sources_in(unit, readout):
+    source, held = remembering(unit, 0.0)
+    role = {"level": source, "unit": unit, "limits": [-0.5, 0.5]}
+    return rebuilt(readout, flux3=role, sequencer="sequencer"), held
+
+
+@pytest.mark.parametrize(("made_in", "source_in"), [("V", "A"), ("A", "V")])
+def test_a_calibration_in_volts_never_sets_amperes(station, calibration, made_in, source_in):
+    readout, held = on_sources_in(source_in, station.readout)
+    before = readout.settings()
+    settings = {"pump12.power": -30, "flux1.bias": 0.0, "flux3.bias": 0.008}
+    foreign = calibration.model_copy(update={"settings": settings, "bias_units": ("V", made_in)})
+    with pytest.raises(SettingsMismatchError, match=f"flux3.bias was calibrated at 8 m{made_in}"):
+        foreign.apply_to(readout)
+    assert (readout.settings(), held, readout.pump12.output()) == (before, [0.0], True)
+    readout.restore(settings)  # the same numbers are not the same bias
+    with pytest.raises(SettingsMismatchError, match=f"is set in {source_in}"):
+        foreign.require(readout)
+
+
+def test_a_version_1_calibration_tells_its_unit_by_its_steps(readout):
+    tuned = load_calibration(ROOT / "tests" / "formats" / "1" / "calibration.json")
+    biases = {key: value for key, value in tuned.settings.items() if key.endswith(".bias")}
+    tuned = tuned.model_copy(update={"settings": biases, "dt": readout.homodyne.dt()})
+    in_amperes, held = on_sources_in("A", readout)
+    with pytest.raises(SettingsMismatchError, match=r"flux3.bias was calibrated at 239\.1 mV"):
+        tuned.apply_to(in_amperes)
+    assert held == [0.0]
+    # One of the signals alone does not tell, and may well have been made on this source.
+    tuned.model_copy(update={"steps": ()}).apply_to(in_amperes)
+    tuned.apply_to(readout)
+    assert held[-1] == readout.flux3.bias() == biases["flux3.bias"]

@@ -35,6 +35,7 @@ for command in (
     demo.demo,
     rack.rack,
     rack.check,
+    rack.recover,
     calibrating.calibrate,
     calibrating.verify,
     tracking.track,

@@ -1,4 +1,4 @@
-"""`rack` and `check`."""
+"""`rack`, `check` and `recover`."""
 
 import contextlib
 import time
@@ -82,4 +82,12 @@ def check(
             result = check_station(
                 readout, saved, trackers or None, raw_folder=raw_folder, stride=stride
             )
+        shown.show(result, judge=True)
+
+
+def recover(station: StationName, as_json: Json = False) -> None:
+    """Put back what a killed program left: switch its pumps off, and ramp its biases back."""
+    with console(as_json) as shown:
+        with open_readout(station) as readout:
+            result = readout.recover()
         shown.show(result, judge=True)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator
 from qcodes.instrument import Instrument
-from qcodes.parameters import ParameterBase
+from qcodes.parameters import DelegateParameter, ParameterBase
 
 from qcodes_parity._config import Settings
 from qcodes_parity._units import unit_factor
@@ -51,6 +51,14 @@ def resolve(reference: Any, kind: type[Kind]) -> Kind:
 
 def parameter(reference: Any) -> ParameterBase:
     return resolve(reference, ParameterBase)
+
+
+def scalings(source: ParameterBase) -> list[tuple[float, float]]:
+    """The scale and offset of a parameter, and then of each that it delegates to."""
+    chain: list[Any] = [source]
+    while isinstance(chain[-1], DelegateParameter) and chain[-1].source is not None:
+        chain.append(chain[-1].source)
+    return [(float(link.scale or 1), float(link.offset or 0)) for link in chain]
 
 
 def hertz_in_unit(reference: Any) -> float:

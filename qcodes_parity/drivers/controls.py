@@ -55,3 +55,7 @@ def require_distinct(sources: Mapping[str, Any]) -> None:
 
 class SettingNotTakenError(AcquisitionError):
     """A source ignored or clipped what it was set to."""
+
+
+class MovedByOthersError(AcquisitionError):
+    """A source is no longer where a ramp had left it."""

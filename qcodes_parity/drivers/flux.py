@@ -1,75 +1,33 @@
 """A SQUID's flux bias, which only ever moves in ramps."""
 
-import math
-import re
 import threading
 import time
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pydantic
 from numpy.typing import ArrayLike
 from qcodes import validators
 from qcodes.instrument import InstrumentBase, InstrumentModule
 from qcodes.instrument_drivers.yokogawa import YokogawaGS200
-from qcodes.parameters import DelegateParameter, Parameter, ParameterBase
+from qcodes.parameters import Parameter, ParameterBase
 
-from qcodes_parity._config import Number, Positive
-from qcodes_parity._units import parse_quantity, unit_factor
+from qcodes_parity._units import unit_factor
 from qcodes_parity._validation import Floats, finite
 from qcodes_parity.drivers import connection
-from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, parameter
-from qcodes_parity.drivers.controls import Control
+from qcodes_parity.drivers.binding import parameter, scalings
+from qcodes_parity.drivers.controls import Control, MovedByOthersError
+from qcodes_parity.drivers.flux_binding import FluxBinding
 from qcodes_parity.drivers.ownership import ChainOwner
+from qcodes_parity.drivers.ramp import Ramper
 from qcodes_parity.drivers.read_back import ReadBackParameter
-from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
+from qcodes_parity.errors import SettingsMismatchError
 
 if TYPE_CHECKING:
     from qcodes.dataset import LinSweep
 
-_SETTLE_TIMEOUT = 5.0
-# Late answers can agree with each other, so a ramp starts only from this many equal readings.
-_AGREEING_READINGS = 3
+_SETTLE_TIMEOUT = 5.0  # seconds
 # One step of the coarsest source in common use: 16 bits over +/-10 V.
 _COARSE_RESOLUTION = 20 / 2**16
-_BIAS_KEYS = ("limits", "step", "rate", "resolution")
-
-
-class FluxBinding(SwitchedBinding):
-    level: ParameterRef
-    limits: tuple[Number, Number]
-    step: Positive
-    rate: Positive
-    unit: Literal["V", "A"] = "V"
-    resolution: Positive | None = None
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _in_volts_or_amperes(cls, data: Any) -> Any:
-        """From text such as "5 mV" or "2 mA/s", and from bare numbers in a `unit` such as mV."""
-        if not isinstance(data, Mapping):
-            return data
-        given = {key: data[key] for key in _BIAS_KEYS if data.get(key) is not None}
-        written = str(data.get("unit") or ("A" if re.search(r"A\b", str(given)) else "V"))
-        unit = written[-1]
-        if unit not in "VA" or (factor := unit_factor(written, unit)) is None:
-            return data
-
-        def converted(value: Any) -> Any:
-            if isinstance(value, list | tuple | np.ndarray):
-                return [converted(item) for item in value]
-            if isinstance(value, str) and value.rstrip()[-1:].isalpha():
-                return parse_quantity(value.strip().removesuffix("/s"), unit)
-            return value if factor == 1 else parse_quantity(f"{value} {written}", unit)
-
-        return {**data, **{key: converted(value) for key, value in given.items()}, "unit": unit}
-
-    @pydantic.model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.limits[0] >= self.limits[1]:
-            raise ValueError(f"limits must be [lowest, highest], got {list(self.limits)}")
-        return self
 
 
 class FluxModule(InstrumentModule):
@@ -81,6 +39,10 @@ class FluxModule(InstrumentModule):
         super().__init__(parent, name, metadata=binding.describe())
         self._binding, self._owner = binding, owner
         self._ramping = threading.Lock()
+        self._ramper = Ramper(
+            name, binding, lambda: self._source_unit, self.tolerance, _SETTLE_TIMEOUT
+        )
+        owner.on_letting_go.append(self._ramper.forget_position)
         self.ramp_time = 0.0
         """Seconds spent in ramps so far."""
         self.bias: Parameter = self.add_parameter(
@@ -98,6 +60,7 @@ class FluxModule(InstrumentModule):
         owner.controls[f"{name}.bias"] = Control(
             self.bias, binding.level, self._in_own_unit, self.tolerance, self.limits
         )
+        owner.doubts[name] = binding.doubts()
         if binding.output is not None:
             owner.controls[f"{name}.output"] = Control(
                 self.output, binding.output, binding.means_on
@@ -111,7 +74,7 @@ class FluxModule(InstrumentModule):
     @property
     def tolerance(self) -> float:
         """Readings this close count as the same bias."""
-        span = self.limits[1] - self.limits[0]
+        span = self._binding.span
         # Narrow limits suggest a finer source, on which a coarse step would hide a real change.
         resolution = self._binding.resolution or min(_COARSE_RESOLUTION, 2e-3 * span)
         return max(1e-4 * span, resolution)
@@ -159,69 +122,28 @@ class FluxModule(InstrumentModule):
     def _in_own_unit(self, level: float) -> float:
         return float(level) * self._source_unit
 
-    def _read(self, confirmed: bool = True) -> float:
-        source, unit = parameter(self._binding.level), self._source_unit
-        value = connection.read(source, confirmed=confirmed)
-        if value is None or not math.isfinite(value):
-            raise AcquisitionError(f"{source.full_name} reads {value}, so no ramp can start there")
-        return float(value) * unit
+    def _read(self) -> float:
+        if not self._ramping.locked():
+            self._ramper.accept_changes_by_this_program()
+        return self._ramper.read()
 
     def _ramp(self, bias: float) -> float:
-        self.check(bias)  # a Station file's `limits` replaces the parameter's validators
-        self._owner.require_distinct()
-        target, began = float(_as_written(bias)[0]), time.monotonic()
-        try:
-            with self._ramping:
-                start = self._trusted_reading()
-                self._owner.before_setting(f"{self.short_name}.bias", lambda: start)
-                self._step(start, target)
-                return self._wait_for(target)
-        finally:
-            self.ramp_time += time.monotonic() - began
-
-    def _trusted_reading(self) -> float:
-        source, (low, high) = parameter(self._binding.level), self.limits
-        deadline, doubted = time.monotonic() + _SETTLE_TIMEOUT, False
-        agreeing = [self._read()]
-        while True:
-            reading = self._read(confirmed=False)
-            is_steady = abs(reading - agreeing[0]) <= self.tolerance
-            is_inside = low - self.tolerance <= reading <= high + self.tolerance
-            agreeing = [*agreeing, reading] if is_steady else [reading]
-            if not (is_steady and is_inside) and not doubted:
-                connection.distrust(source)
-                doubted = True
-            # A source may well wake up outside the limits, but that takes more convincing.
-            if len(agreeing) >= (_AGREEING_READINGS if is_inside else 3 * _AGREEING_READINGS):
-                return reading
-            if not is_steady and time.monotonic() > deadline:
-                raise AcquisitionError(
-                    f"the readings of {source.full_name} keep changing, so no ramp can start; if "
-                    f"that is its noise, give {self.short_name} a `resolution`"
-                )
-
-    def _step(self, start: float, target: float) -> None:
-        source, step, rate = parameter(self._binding.level), self._binding.step, self._binding.rate
-        rounding = min(self.tolerance, step / 4)  # the source may make a step this much larger
-        steps = math.ceil(abs(target - start) / (step - rounding))
-        for value in np.linspace(start, target, steps + 1)[1:]:
-            # Waiting first keeps the rate even when one ramp follows another that was cut short.
-            time.sleep((abs(target - start) / steps + rounding) / rate)
-            connection.write(source, float(value) / self._source_unit)
-
-    def _wait_for(self, target: float) -> float:
-        """Some sources acknowledge a setting while they are still slewing to it."""
-        deadline = time.monotonic() + _SETTLE_TIMEOUT
-        while abs((reading := self._read()) - target) > self.tolerance:
-            if time.monotonic() > deadline:
-                self.bias.get()  # so that the snapshot says where it is
-                raise AcquisitionError(
-                    f"{parameter(self._binding.level).full_name} was set to {target:g} but stays "
-                    f"at {reading:g}; if it can come no closer, give {self.short_name} a "
-                    "`resolution`"
-                )
-            time.sleep(0.01)
-        return reading
+        key, began = f"{self.short_name}.bias", time.monotonic()
+        with self._owner.moving(key):
+            self.check(bias)  # a Station file's `limits` replaces the parameter's validators
+            self._owner.require_distinct()
+            try:
+                with self._ramping:
+                    self._owner.moved_by_others.pop(key, None)
+                    self._ramper.accept_changes_by_this_program()
+                    start = self._ramper.starting_point()
+                    self._owner.before_setting(key, lambda: start)
+                    return self._ramper.ramp(start, float(_as_written(bias)[0]))
+            except MovedByOthersError as error:
+                self._owner.moved_by_others[key] = str(error)
+                raise
+            finally:
+                self.ramp_time += time.monotonic() - began
 
 
 def _as_written(biases: ArrayLike) -> Floats:
@@ -234,10 +156,8 @@ def _check_range(source: ParameterBase, value: float) -> None:
     instrument = connection.innermost(source).instrument
     if not isinstance(instrument, YokogawaGS200) or instrument.auto_range.get():
         return
-    link: Any = source
-    while link is not None:
-        value = value * (link.scale or 1) + (link.offset or 0)
-        link = link.source if isinstance(link, DelegateParameter) else None
+    for scale, offset in scalings(source):
+        value = value * scale + offset
     reach = connection.read(instrument.range)
     if abs(value) > reach:
         raise ValueError(

@@ -84,13 +84,19 @@ class OscillatorModule(InstrumentModule):
 
     def _write(self, frequency: float) -> float:
         source = parameter(self._binding.frequency)
-        self._owner.require_distinct()
-        self._owner.before_setting(self._key, self._read)
-        connection.write(source, frequency / self._in_hertz(1))
-        if abs((reading := self._read()) - frequency) > _SAME:
-            raise SettingNotTakenError(
-                f"{source.full_name} was set to {frequency:.12g} Hz but reads {reading:.12g} Hz, "
-                "so the signal would turn; choose a pump frequency and an intermediate frequency "
-                "that lie on its steps"
-            )
+
+        def write_and_read() -> float:
+            connection.write(source, frequency / self._in_hertz(1))
+            return self._read()
+
+        with self._owner.moving(self._key):
+            self._owner.require_distinct()
+            self._owner.before_setting(self._key, self._read)
+            reading = connection.despite_drops(write_and_read)
+            if abs(reading - frequency) > _SAME:
+                raise SettingNotTakenError(
+                    f"{source.full_name} was set to {frequency:.12g} Hz but reads "
+                    f"{reading:.12g} Hz, so the signal would turn; choose a pump frequency and an "
+                    "intermediate frequency that lie on its steps"
+                )
         return reading

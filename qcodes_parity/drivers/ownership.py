@@ -1,17 +1,20 @@
 """Who is using the readout chain, and putting it back when they have finished.
 
 Runs, shot experiments, calibration, the meter and the commands all take a `Hold` before they switch
-anything. No other code cleans up the sources.
+anything. No other code cleans up the sources. While there is a hold, or a source is being set, the
+instruments are claimed against other programs too: `sharing/` does that.
 """
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Literal, Self
 
 from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity.drivers.controls import Control, require_distinct
+from qcodes_parity.drivers.sharing.identity import Identity
+from qcodes_parity.drivers.sharing.tenure import Tenure
 from qcodes_parity.errors import AcquisitionError
 
 Ending = Literal["stop", "interrupt"]
@@ -25,47 +28,90 @@ _MOST_PASSES = 50
 class ChainOwner:
     """One for each readout. Its holds form a stack, since a command may calibrate and then run.
 
+    Args:
+        name: That of the readout.
+        instruments: Gives all that the readout uses.
+
     Attributes:
         controls: Every setting of the sources, by key.
         may_stay_on: The outputs of the pumps whose safe state is "unchanged".
         before_pumping: What makes the rest of the chain ready for the pumps.
+        on_letting_go: What to call when others may use the instruments again.
+        doubts: By role, what is allowed but unwise in how it is set up.
+        moved_by_others: By key, what each ramp said that found its source moved. The clean-up
+            leaves those alone, since two programs that pull at one source would make it jump.
+        unrestored: By key, the values to which a clean-up failed to put settings back.
+        tenure: The claim on the instruments.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, instruments: Callable[[], list[Identity]]) -> None:
         self.name = name
         self.controls: dict[str, Control] = {}
         self.may_stay_on: set[str] = set()
         self.before_pumping: list[Callable[[], None]] = []
+        self.on_letting_go: list[Callable[[], None]] = []
+        self.doubts: dict[str, list[str]] = {}
+        self.moved_by_others: dict[str, str] = {}
+        self.unrestored: dict[str, float] = {}
         self.holds: list[Hold] = []
         self.lock = threading.RLock()
+        self.tenure = Tenure(self.controls, instruments, self._refusal_of_another_readout)
+        self._moving_threads: list[threading.Thread] = []
 
     def require_distinct(self) -> None:
         require_distinct({key: control.source for key, control in self.controls.items()})
 
+    @contextmanager
+    def moving(self, key: str, *, is_urgent: bool = False) -> Iterator[None]:
+        """Sources are set within this, so that even with no hold they are not another program's.
+
+        An urgent change goes ahead even if the folder of claims cannot be used.
+        """
+        thread = threading.current_thread()
+        try:
+            with self.lock:
+                self._moving_threads.append(thread)
+                try:
+                    self.tenure.begin(f"setting {key}")
+                except OSError:
+                    if not is_urgent:
+                        raise
+            if not is_urgent:
+                self.tenure.warn_of_leftovers()
+            yield
+            self.unrestored.pop(key, None)
+            if (hold := self._hold_of_this_thread()) is None:
+                self.tenure.settle([key])
+            elif key not in _PUMP_OUTPUTS:  # a hold switches those only for its own work
+                hold.choose([key])
+        finally:
+            with self.lock:
+                with suppress(ValueError):  # Ctrl-C came before it was added
+                    self._moving_threads.remove(thread)
+                self.let_go_if_idle()
+
     def before_setting(self, key: str, read: Callable[[], float]) -> None:
         """Sources call this before they move, so that a failure can move them back."""
-        for hold in self.holds[-1:]:
-            if hold.thread is threading.current_thread():
-                hold.remember(key, read)
+        if hold := self._hold_of_this_thread():
+            hold.remember(key, read)
 
     def on_failure(self, key: str, undo: Callable[[], Callable[[], None]]) -> None:
         """For what is no setting of a source. `undo()` gives what would bring back the present."""
-        for hold in self.holds[-1:]:
-            if hold.thread is threading.current_thread():
-                hold.remember_undo(key, undo)
+        if hold := self._hold_of_this_thread():
+            hold.remember_undo(key, undo)
 
     @contextmanager
-    def reserved(self, purpose: str) -> Iterator[None]:
+    def reserved(self, purpose: str) -> Iterator["Hold"]:
         """Keep others out during work that switches nothing, and so has nothing to put back."""
         hold = Hold(self, purpose).__enter__()
         try:
-            yield
+            yield hold
         finally:
             hold.__exit__(None, None, None)
 
     def make_safe(self, found: dict[str, float]) -> dict[str, str]:
         """Put each pump in its safe state, given how it was `found`. Returns what went wrong."""
-        keys = [k for k in _PUMP_OUTPUTS if k not in self.may_stay_on or not found.get(k, True)]
+        keys = self._pumps_to_switch_off(found)
         switch_off = {key: partial(self.controls[key].parameter.set, False) for key in keys}
         # A pump that does not answer gets its second try only after the other has had its first.
         failed = [key for key in keys if _failure_of(switch_off[key])]
@@ -75,10 +121,52 @@ class ChainOwner:
             if (failure := _failure_of(switch_off[key]))
         }
 
-    def stop_run(self) -> None:
+    def close(self) -> None:
+        """Stop any run and let others in. What an unfinished hold has moved stays on record."""
         for hold in list(self.holds):
             if hold.run:
                 hold.run("stop")
+        self.tenure.end(self.to_put_back())
+
+    def to_put_back(self) -> dict[str, float]:
+        """The value that each setting would be given if all holds were to fail now."""
+        found: dict[str, float] = {}
+        for hold in list(self.holds):
+            found = hold._found | found
+        settings = {key: value for key, value in found.items() if key not in _PUMP_OUTPUTS}
+        switched = [key for key in self._pumps_to_switch_off(found) if key in found]
+        return self.unrestored | settings | dict.fromkeys(switched, False)
+
+    def let_go_if_idle(self) -> None:
+        """Let others in, unless a hold or a move is under way. The caller has `lock`."""
+        if self.holds or self._moving_threads:
+            return
+        self.tenure.end(self.unrestored)
+        self.unrestored.clear()
+        self.moved_by_others.clear()
+        for forget in self.on_letting_go:
+            forget()
+
+    def refusal(self) -> str | None:
+        """What to tell the present thread, if another thread or a run has the chain."""
+        for hold in self.holds[-1:]:
+            if hold.thread is not threading.current_thread() and not hold._shared:
+                return f"{self.name} is in the middle of {hold.purpose}; stop that first"
+        return None
+
+    def _pumps_to_switch_off(self, found: dict[str, float]) -> list[str]:
+        return [k for k in _PUMP_OUTPUTS if k not in self.may_stay_on or not found.get(k, True)]
+
+    def _refusal_of_another_readout(self) -> str | None:
+        if refusal := self.refusal():
+            return f"another readout is using these instruments: {refusal}"
+        if not self.holds and set(self._moving_threads) - {threading.current_thread()}:
+            return f"another readout is using these instruments: {self.name} is setting a source"
+        return None
+
+    def _hold_of_this_thread(self) -> "Hold | None":
+        own = (hold for hold in self.holds[-1:] if hold.thread is threading.current_thread())
+        return next(own, None)
 
 
 class Hold:
@@ -107,6 +195,7 @@ class Hold:
         self._keep_pumps_on, self._shared, self._harmless = keep_pumps_on, shared, harmless
         self._taken_by = threading.current_thread()
         self._found: dict[str, float] = {}
+        self._chosen: set[str] = set()
         self._undo: dict[str, Callable[[], None]] = {}
         self._problems: dict[str, str] = {}
         self._failed = self._pumps_safe = False
@@ -115,12 +204,11 @@ class Hold:
         owner = self.owner
         try:
             with owner.lock:
-                for other in owner.holds[-1:]:
-                    if other.thread is not self.thread and not other._shared:
-                        raise AcquisitionError(
-                            f"{owner.name} is in the middle of {other.purpose}; stop that first"
-                        )
+                if refusal := owner.refusal():
+                    raise AcquisitionError(refusal)
                 owner.holds.append(self)
+                owner.tenure.begin(self.purpose)
+            owner.tenure.warn_of_leftovers()
         except BaseException:
             self.release()
             raise
@@ -140,6 +228,7 @@ class Hold:
         outputs = {key: self.owner.controls[key].parameter for key in _PUMP_OUTPUTS}
         now = {key: output.get() for key, output in outputs.items()}
         self._found = now | self._found
+        self._write_down()
         for key, output in outputs.items():
             if not now[key]:
                 output.set(True)
@@ -154,6 +243,11 @@ class Hold:
     def remember(self, key: str, read: Callable[[], float]) -> None:
         if key not in self._found and not self._failed:
             self._found[key] = read()
+            self._write_down()
+
+    def choose(self, keys: Iterable[str]) -> None:
+        """If this hold succeeds, these settings are as wanted, whatever earlier programs left."""
+        self._chosen.update(keys)
 
     def remember_undo(self, key: str, undo: Callable[[], Callable[[], None]]) -> None:
         if key not in self._undo and not self._failed:
@@ -169,7 +263,13 @@ class Hold:
             if place and not self._failed:
                 holds[place - 1]._found = self._found | holds[place - 1]._found
                 holds[place - 1]._undo = self._undo | holds[place - 1]._undo
+                holds[place - 1]._chosen |= self._chosen
+            elif not self._failed:
+                self.owner.tenure.settle(self._chosen)
+            else:  # only a clean-up that was interrupted too often has not come to all of them
+                self.owner.unrestored |= {key: self._found[key] for key in self._moved()}
             holds.remove(self)
+            self.owner.let_go_if_idle()
 
     def put_back(self, error: BaseException | None) -> None:
         """End as `error`, or None, calls for. What is left undone is noted on the error.
@@ -191,18 +291,26 @@ class Hold:
         if later:
             raise later
 
+    def _write_down(self) -> None:
+        """Before anything moves, so that the next program knows of it if this one is killed."""
+        with self.owner.lock:
+            self.owner.tenure.write_down(self.owner.to_put_back())
+
     def _put_back(self, error: BaseException | None) -> None:
         with interrupts_deferred():
             if self._leave_to_later_holder(error):
                 return
             if error is None:
                 self._switch_back_off()
+                self.choose(_PUMP_OUTPUTS if self._keep_pumps_on else ())
                 return
             if not self._found and not self._failed and isinstance(error, _REFUSALS):
                 return
             self._failed = True
             if not self._pumps_safe:
-                self._problems |= self.owner.make_safe(self._found)
+                left_on = self.owner.make_safe(self._found)
+                self._problems |= left_on
+                self.owner.unrestored |= dict.fromkeys(left_on, False)
                 self._pumps_safe = True
             for key in self._moved():
                 self._restore(key)
@@ -240,11 +348,18 @@ class Hold:
         control, value = self.owner.controls[key], self._found[key]
         problem = f"{key} could not be put back to {value:.10g} {control.parameter.unit}"
         nearest = min(max(value, control.limits[0]), control.limits[1])
-        restore = partial(control.parameter.set, nearest)
+
+        def restore() -> None:
+            if moved := self.owner.moved_by_others.get(key):
+                raise AcquisitionError(moved)
+            control.parameter.set(nearest)
+
         if f"{_role(key)}.output" in self._problems:  # it would only time out again
             self._problems[key] = problem
+            self.owner.unrestored[key] = value
         elif _failure_of(restore) and (failure := _failure_of(restore)):
             self._problems[key] = f"{problem}: {failure}"
+            self.owner.unrestored[key] = nearest
         elif not control.same(nearest, value):
             self._problems[key] = f"{problem}, outside its limits, and is at {nearest:.10g}"
         del self._found[key]

@@ -157,8 +157,13 @@ class PumpModule(InstrumentModule):
 
     def _write(self, name: str, value: float) -> float:
         """Set the source, in its own units, and return what it has taken, in ours."""
-        self._owner.require_distinct()
-        self._owner.before_setting(f"{self.short_name}.{name}", self.parameters[name].get)
+        key = f"{self.short_name}.{name}"
+        with self._owner.moving(key):
+            self._owner.require_distinct()
+            self._owner.before_setting(key, self.parameters[name].get)
+            return connection.despite_drops(partial(self._write_and_confirm, name, value))
+
+    def _write_and_confirm(self, name: str, value: float) -> float:
         connection.write(self._source(name), float(value))
         wanted, reading = self._in_own_units(name, value), self._read(name, confirmed=False)
         # A little over half a step, which is the most that rounding can do.
@@ -179,8 +184,9 @@ class PumpModule(InstrumentModule):
         if self._oscillator is None:
             return self._write("frequency", frequency / self._hertz)
         self._oscillator.check_beside(frequency)
-        reading = self._write("frequency", frequency / self._hertz)
-        self._oscillator.follow(reading)
+        with self._owner.moving(f"{self.short_name}.frequency"):  # nobody may come between the two
+            reading = self._write("frequency", frequency / self._hertz)
+            self._oscillator.follow(reading)
         return reading
 
     def _set_power(self, power: float) -> float:
@@ -202,6 +208,10 @@ class PumpModule(InstrumentModule):
             )
 
     def _switch(self, on: bool) -> None:
+        with self._owner.moving(f"{self.short_name}.output", is_urgent=not on):
+            connection.despite_drops(partial(self._switch_and_confirm, on))
+
+    def _switch_and_confirm(self, on: bool) -> None:
         binding, switch = self._binding, self._source("output")
         remember = partial(self._owner.before_setting, f"{self.short_name}.output", binding.is_on)
         if on:

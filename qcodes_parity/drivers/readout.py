@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -13,23 +14,25 @@ from qcodes_parity._config import parse_settings
 from qcodes_parity._interrupts import interrupts_deferred
 from qcodes_parity._validation import whole
 from qcodes_parity.conditions import date_text, setting_cells
-from qcodes_parity.demodulation import Codes
+from qcodes_parity.demodulation import Block, Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.code_checks import refuse_clipping
-from qcodes_parity.drivers.connection import exchange
+from qcodes_parity.drivers.connection import LinkDroppedError, call, despite_drops, exchange
+from qcodes_parity.drivers.equipment import Equipment
 from qcodes_parity.drivers.flux import FluxModule
 from qcodes_parity.drivers.homodyne import HomodyneModule
 from qcodes_parity.drivers.interfaces import Deliver, Sequencer
 from qcodes_parity.drivers.oscillator import OscillatorBinding, OscillatorModule
 from qcodes_parity.drivers.ownership import ChainOwner, Hold
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
+from qcodes_parity.drivers.recovery import recover
 from qcodes_parity.drivers.roles import ResonatorDesign, Roles
 from qcodes_parity.drivers.sequencers.following import PulseFollower
 from qcodes_parity.drivers.sequencers.playing import Playing, ReadsOutInRecords
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
 from qcodes_parity.qubit_curve import QubitCurve
-from qcodes_parity.results import Cell
+from qcodes_parity.results import Cell, Summary
 from qcodes_parity.shots import Shot, ShotData
 
 if TYPE_CHECKING:
@@ -106,7 +109,8 @@ class ParityReadout(Instrument):
         )
         close_namesake(name, ParityReadout)
         super().__init__(name, **kwargs)
-        self._owner = owner = ChainOwner(name)
+        self._equipment = Equipment(roles)
+        self._owner = owner = ChainOwner(name, self._equipment.identities)
         self.flux1 = self.add_submodule("flux1", FluxModule(self, "flux1", roles.flux1, owner))
         self.flux3 = self.add_submodule("flux3", FluxModule(self, "flux3", roles.flux3, owner))
         self.pump12 = self._add_pump("12", roles.pump12, roles.oscillator12)
@@ -134,6 +138,11 @@ class ParityReadout(Instrument):
     def get_idn(self) -> dict[str, str | None]:
         model = type(self).__name__
         return {"vendor": "qcodes-parity", "model": model, "serial": None, "firmware": __version__}
+
+    def snapshot_base(self, *args: Any, **kwargs: Any) -> dict[Any, Any]:
+        """As in QCoDeS. A Station calls this as it adds the readout, which so gets to know it."""
+        self._equipment.note_default_station(self)
+        return super().snapshot_base(*args, **kwargs)
 
     @property
     def has_sequencer(self) -> bool:
@@ -190,8 +199,7 @@ class ParityReadout(Instrument):
         most = max(min(records, capacity) // len(shots), 1)
         _require_alike(shots)
         # A list that is longer than either instrument's memory is played in parts.
-        with exchange(self.sequencer):
-            size = min(capacity, self.sequencer.most_shots(shots))
+        size = min(capacity, call(self.sequencer, partial(self.sequencer.most_shots, shots)))
         parts = [shots[first : first + size] for first in range(0, len(shots), size)]
         for done in range(0, repetitions, most):
             count, signals, readouts = min(most, repetitions - done), [], []
@@ -229,9 +237,10 @@ class ParityReadout(Instrument):
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         sequencer, repetitions = self.sequencer, whole("repetitions", repetitions)
-        with self._owner.reserved("taking shots"), exchange(sequencer):
+        with self._owner.reserved("taking shots"):
             self.pulses.follow()
-            found = sequencer.play_feedback(shot, repetitions, controller, calibration)
+            play = partial(sequencer.play_feedback, shot, repetitions, controller, calibration)
+            found = call(sequencer, play)
         if (
             np.shape(found.readouts) != (repetitions,)
             or not np.isin(found.readouts, range(8)).all()
@@ -275,8 +284,24 @@ class ParityReadout(Instrument):
             with exchange(digitizer):
                 return digitizer.stream(block_samples, deliver, None)
         shot = Shot(as_encoding(prepare), _STREAM_SHOT)
-        with self._playing([shot], 1) as play, exchange(digitizer):
-            return digitizer.stream(block_samples, deliver, play.start)
+        has_begun = False
+
+        def note_and_deliver(block: Block) -> bool:
+            nonlocal has_begun
+            has_begun = True
+            return deliver(block)
+
+        def prepare_and_stream() -> None:
+            with Playing(self.sequencer, [shot], 1) as play, exchange(digitizer):
+                digitizer.stream(block_samples, note_and_deliver, play.start)
+
+        self.pulses.follow()
+        try:
+            prepare_and_stream()
+        except LinkDroppedError:
+            if has_begun:  # a second stream would not join on to the first
+                raise
+            prepare_and_stream()
 
     def settings(self) -> dict[str, float]:
         """A fresh reading of all that a calibration depends on.
@@ -323,7 +348,7 @@ class ParityReadout(Instrument):
                 change.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
-        with self.hold("restoring its settings"):
+        with self.hold("restoring its settings") as hold:
             now = self.settings()
             fixed = {k: v for k, v in settings.items() if k in _DIGITIZER_SETTINGS or k not in now}
             self._compare(now, fixed)
@@ -339,6 +364,21 @@ class ParityReadout(Instrument):
                 module.parameters[name].set(int(value) if name == "decimation" else value)
             for pump in self.pumps:
                 pump.align_oscillator()
+            hold.choose([*settings, "pump12.oscillator", "pump23.oscillator"])
+
+    def recover(self) -> Summary:
+        """Put back what a program left when it was killed, or could not clean up.
+
+        Its pumps are switched off, and then its biases are ramped back from fresh readings. The
+        program may have been any on this computer that used these sources.
+
+        Returns:
+            A check for each setting, which fails if that could not be put back.
+
+        Raises:
+            AcquisitionError: If a run, another thread or another program is using the chain.
+        """
+        return recover(self._owner)
 
     def hold(
         self,
@@ -354,13 +394,16 @@ class ParityReadout(Instrument):
         could not be put back is added to the error as a note. If the block succeeds, its settings
         stay, and pumps that it switched on are switched off.
 
+        Other programs on this computer are kept out too. What is to be put back is written to the
+        disk first, so that `recover` can do it if this program is killed.
+
         Args:
             purpose: What anyone who is kept out is told.
             keep_pumps_on: Whether to leave the pumps on after a success.
             harmless: Kinds of error after which pumps that were found on are switched on again.
 
         Raises:
-            AcquisitionError: If a run or another thread is using the chain.
+            AcquisitionError: If a run, another thread or another program is using the chain.
         """
         return Hold(self._owner, purpose, keep_pumps_on=keep_pumps_on, harmless=harmless)
 
@@ -382,7 +425,7 @@ class ParityReadout(Instrument):
 
     def close(self) -> None:
         if owner := self.__dict__.get("_owner"):
-            owner.stop_run()
+            owner.close()
         super().close()
 
     def _add_pump(
@@ -397,8 +440,15 @@ class ParityReadout(Instrument):
         return self.add_submodule(name, PumpModule(self, name, binding, self._owner, oscillator))
 
     def _take(self, shots: Sequence[Shot], repetitions: int) -> tuple[Codes, NDArray[np.uint8]]:
+        """One batch of shots. If a link drops meanwhile, the whole batch is played again."""
+        self.pulses.follow()
+        return despite_drops(partial(self._take_once, shots, repetitions))
+
+    def _take_once(
+        self, shots: Sequence[Shot], repetitions: int
+    ) -> tuple[Codes, NDArray[np.uint8]]:
         sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
-        with self._playing(shots, repetitions) as play:
+        with Playing(sequencer, shots, repetitions) as play:
             self.homodyne.digitizer.trigger_period = period = duration + sequencer.reset_time.get()
             if shots[0].readout and isinstance(sequencer, ReadsOutInRecords):
                 front_end = self.homodyne.front_end()
@@ -416,10 +466,6 @@ class ParityReadout(Instrument):
         self.shots_played += count
         self.shot_time += count * period
         return codes, masks.astype(np.uint8)
-
-    def _playing(self, shots: Sequence[Shot], repetitions: int) -> Playing:
-        self.pulses.follow()
-        return Playing(self.sequencer, shots, repetitions)
 
     def _locate(self, key: str) -> tuple[Any, str]:
         module, _, name = key.partition(".")
@@ -439,6 +485,16 @@ class ParityReadout(Instrument):
         if control := self._owner.controls.get(key):
             return control.same(now, then)
         return abs(now - then) <= 1e-6 * abs(then)
+
+
+def owner_of(readout: ParityReadout) -> ChainOwner:
+    """For this package's own use. As a member of the class it would be public for ever."""
+    return readout._owner  # noqa: SLF001  # of this module's own class
+
+
+def equipment_of(readout: ParityReadout) -> Equipment:
+    """For this package's own use, as `owner_of` is."""
+    return readout._equipment  # noqa: SLF001  # of this module's own class
 
 
 def _require_alike(shots: Sequence[Shot]) -> None:

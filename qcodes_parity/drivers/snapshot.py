@@ -2,34 +2,49 @@
 
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from qcodes.instrument import Instrument
 from qcodes.station import Station
 from qcodes.utils import NumpyJSONEncoder
 
 from qcodes_parity._interrupts import describe_error
-
-if TYPE_CHECKING:
-    from qcodes_parity.drivers.readout import ParityReadout
+from qcodes_parity.drivers.readout import ParityReadout, equipment_of
 
 
-def snapshot_json(readout: "ParityReadout", station: Station | None = None) -> str:
+def snapshot_json(readout: ParityReadout, station: Station | None = None) -> str:
     """That of the station which holds `readout`, from the caches; read its settings first.
+
+    Unless a `station` is given, no instrument is left out that the readout uses or that has shared
+    a Station with it, whichever Station is now the default.
 
     No instrument's oddity may keep a measurement from starting, so a part that cannot be recorded
     is replaced by the reason.
     """
-    if station is None and Station.default and readout in Station.default.components.values():
-        station = Station.default
-    if station is not None:
-        try:
-            return _as_json(station.snapshot(update=False))
-        except Exception:
-            parts = dict(station.components)
-    else:
-        parts = {part.name: part for part in (readout, readout.homodyne.digitizer)}
-    return _as_json({"instruments": {name: _part(part) for name, part in parts.items()}})
+    others: list[Any] = []
+    if station is None:
+        equipment = equipment_of(readout)
+        stations = equipment.stations_holding(readout)
+        station = stations[0] if stations else None
+        others = [readout, *equipment.instruments()]
+        others += [part for each in stations for part in each.components.values()]
+    own = list(station.components.values()) if station else []
+    missing = {
+        part.name: _part(part)
+        for part in others
+        if isinstance(part, Instrument) and Instrument.is_valid(part) and part not in own
+    }
+    snapshot = _of_station(station) if station else {"instruments": {}}
+    snapshot["instruments"] = missing | snapshot["instruments"]
+    return _as_json(snapshot)
+
+
+def _of_station(station: Station) -> dict[str, Any]:
+    try:
+        return json.loads(_as_json(station.snapshot(update=False)))
+    except Exception:
+        return {"instruments": {name: _part(part) for name, part in station.components.items()}}
 
 
 def _part(part: Any) -> Any:

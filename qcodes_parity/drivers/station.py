@@ -20,7 +20,11 @@ from qcodes_parity._config import Settings, parse_settings, read_yaml
 from qcodes_parity._files import PathLike, as_path
 from qcodes_parity._importing import import_from
 from qcodes_parity._validation import unknown
-from qcodes_parity.drivers.readout import ParityReadout
+from qcodes_parity.drivers import links
+from qcodes_parity.drivers.readout import ParityReadout, owner_of
+from qcodes_parity.drivers.sharing.addresses import keeps_programs_apart, normal_forms
+from qcodes_parity.drivers.sharing.claim import require_unclaimed
+from qcodes_parity.drivers.sharing.identity import Identity, note_address
 from qcodes_parity.errors import FileFormatError
 
 _log = logging.getLogger(__name__)
@@ -58,6 +62,9 @@ def load_station(
     log. Instruments of the same names that are still open are closed first, so a notebook cell can
     run twice. Drivers and device files that lie beside a file are found.
 
+    An instrument that another program on this computer is using is not connected to, since that
+    alone may clear or reset it. What a killed program left on the sources is logged as a warning.
+
     Args:
         path: The file, or a list of them.
         *more: Further files.
@@ -70,6 +77,7 @@ def load_station(
     Raises:
         FileFormatError: If a file is not YAML, or names an unknown driver or key.
         ValueError: If a value in it is out of range. What had been opened is closed again.
+        AcquisitionError: If another program is using an instrument that the readout needs.
     """
     given = [path, *more] if isinstance(path, str | os.PathLike) else [*path, *more]
     paths = [as_path(each).resolve() for each in given]
@@ -80,6 +88,9 @@ def load_station(
         with _tolerated(name, name not in needed, wanted):
             driver = _driver(found[name].entry.type, found[name].path)
             _check_arguments(driver, found[name].entry.init or {}, f"{found[name].path}: {name}")
+    for name in list(wanted):
+        with _tolerated(name, name not in needed, wanted):
+            _require_free(name, found[name], in_this_process_too=False)
     for name in sorted(wanted, key=lambda name: not _is_readout(found[name])):
         if Instrument.exist(name):
             Instrument.find_instrument(name).close()
@@ -90,13 +101,21 @@ def load_station(
     for name in list(wanted):
         try:
             with _tolerated(name, name not in needed, wanted):
+                # Again, since connecting to those before it may have taken many seconds.
+                _require_free(name, found[name], in_this_process_too=True)
                 instrument = station.load_instrument(name, update_snapshot=False)
+                links.send_without_delay(instrument)
+                if address := _address(found[name].entry):
+                    note_address(instrument, address)
                 if isinstance(instrument, ParityReadout):
                     instrument.station_name = ", ".join(each.name for each in paths)
         except BaseException as error:
             close_station(station)
             error.add_note(f"while opening {name} from {found[name].path}")
             raise
+    for part in station.components.values():
+        if isinstance(part, ParityReadout):
+            owner_of(part).tenure.warn_of_leftovers(look_again=True)
     return station
 
 
@@ -144,6 +163,34 @@ def _read(paths: list[Path]) -> dict[str, _Found]:
                     written["init"][key] = str(path.parent / as_path(value))
             found[name] = _Found(entry, written, path)
     return found
+
+
+def _address(entry: _Entry) -> str | None:
+    """As a VISA address if it can be told; None if there is none, or it is pyvisa-sim's."""
+    init = entry.init or {}
+    address, port = entry.address or init.get("address"), entry.port or init.get("port")
+    if not address or init.get("pyvisa_sim_file") or str(init.get("visalib")).endswith("@sim"):
+        return None
+    return f"TCPIP::{address}::{port}::SOCKET" if port else str(address)
+
+
+def _require_free(name: str, found: _Found, *, in_this_process_too: bool) -> None:
+    """Raise `AcquisitionError` if connecting to this instrument could disturb its present user."""
+    address = _address(found.entry)
+    if address is None:
+        return
+    driver = _driver(found.entry.type, found.path).__name__
+    wanted = Identity(name=name, driver=driver, addresses=tuple(normal_forms(address)))
+    entries = [*found.entry.parameters.values(), *found.entry.add_parameters.values()]
+    sets_values = any(isinstance(keys, dict) and "initial_value" in keys for keys in entries)
+    may_share = keeps_programs_apart(address) and not sets_values
+
+    def conflict(own: Identity, held: Identity) -> bool:
+        # Which channels this readout wants is known only once the instrument is open.
+        has_free_channels = may_share and held.channel is not None and held.driver == own.driver
+        return own.is_same_instrument(held) and not has_free_channels
+
+    require_unclaimed([wanted], conflict, in_this_process_too=in_this_process_too)
 
 
 def _is_readout(found: _Found) -> bool:

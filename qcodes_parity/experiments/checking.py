@@ -18,8 +18,11 @@ from qcodes_parity.calibration.routines import phase
 from qcodes_parity.calibration.routines.bench import Bench, CheckFailed, Step
 from qcodes_parity.demodulation import Codes, FrontEnd
 from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
+from qcodes_parity.drivers.ownership import ChainOwner
+from qcodes_parity.drivers.readout import owner_of
+from qcodes_parity.drivers.sharing.leftovers import HOW_TO_RECOVER
 from qcodes_parity.encoding import CHANNELS, Encoding
-from qcodes_parity.errors import ClippingError
+from qcodes_parity.errors import AcquisitionError, ClippingError
 from qcodes_parity.experiments.keeping_up import Work, check_speed
 from qcodes_parity.results import Check, Curve, Panel, Summary, for_part
 from qcodes_parity.shots import Shot
@@ -44,6 +47,7 @@ def check_station(
     """Test connections, limits, channel layout, clipping, noise, phase and this computer's speed.
 
     No bias moves. Each pump is switched on and off at its present settings, then left as it was.
+    A step too wide for a ramp, and whatever a killed program has left, are warned of.
 
     Args:
         readout: The chain.
@@ -64,7 +68,13 @@ def check_station(
     """
     work = Work(trackers, None if stride is None else stride_choice(stride), raw_folder)
     step, before = Step("Station check"), readout.shots_played
+    owner = owner_of(readout)
+    try:
+        owner.tenure.require_free()
+    except AcquisitionError as refusal:  # even a question could disturb the other program
+        return Summary(step.title, checks=[Check("rack", False, str(refusal))])
     _sources(readout, step)
+    _warn_of_sources(owner, step)
     reached = _attempt(step, "digitizer", lambda: _describe_digitizer(readout))
     if readout.has_sequencer:
         reached &= _attempt(step, "sequencer", lambda: f"{readout.sequencer.name} is open")
@@ -105,6 +115,17 @@ def _sources(readout: "ParityReadout", step: Step) -> None:
         _attempt(step, flux.short_name, partial(flux_line, k))
     for k, pump in enumerate(readout.pumps):
         _attempt(step, pump.short_name, partial(pump_source, k))
+
+
+def _warn_of_sources(owner: ChainOwner, step: Step) -> None:
+    """Of a ramp that is none, and of what a killed program has left."""
+    for role, doubts in owner.doubts.items():
+        if doubts:
+            step.checks.append(Check(f"{role}_ramp", False, "; ".join(doubts), required=False))
+    if leftovers := owner.tenure.leftovers():
+        described = "; ".join(leftover.describe() for leftover in leftovers)
+        detail = f"{described}. {HOW_TO_RECOVER}"
+        step.checks.append(Check("left_behind", False, detail, required=False))
 
 
 def _describe_digitizer(readout: "ParityReadout") -> str:

@@ -1,11 +1,17 @@
 """The commands that the stock QCoDeS drivers send to flux and pump sources."""
 
 import math
+import uuid
 from collections.abc import Callable
 from typing import Any
 
 from qcodes_parity.sim_backend.physics import Controls
 from qcodes_parity.sim_backend.rack.scpi import Commands
+
+
+def serial_number() -> str:
+    """A new one each time, or programs on two rehearsal racks would take them for the same one."""
+    return f"rehearsal-1{uuid.uuid4().hex[:12]}"
 
 
 def _setting(
@@ -41,7 +47,7 @@ def gs200(controls: Controls, k: int) -> Commands:
         "*OPT": "NONE",
     }
     return {
-        "*IDN?": f"YOKOGAWA,GS210,rehearsal{k},2.02",
+        "*IDN?": f"YOKOGAWA,GS210,{serial_number()},2.02",
         **{f"{header}?": answer for header, answer in fixed.items()},
         **_setting("SOUR:LEV", controls, "bias", k, _within(-1.2, 1.2), "{:.5E}".format),
     }
@@ -49,7 +55,7 @@ def gs200(controls: Controls, k: int) -> Commands:
 
 def qdac2(controls: Controls) -> Commands:
     """A QDAC-II whose channels 1 and 2 are the two flux lines."""
-    commands: dict[str, Any] = {"*IDN?": "QDevil,QDAC-II,rehearsal,13-1.57"}
+    commands: dict[str, Any] = {"*IDN?": f"QDevil,QDAC-II,{serial_number()},13-1.57"}
     for k in (0, 1):
         commands[f"SOUR{k + 1}:VOLT:MODE"] = ""
         commands |= _setting(
@@ -63,7 +69,7 @@ def sgs100a(controls: Controls, k: int, tone: str = "frequency") -> Commands:
     own = _settings_of(controls, tone)
     reference = {"source": "INT"}
     return {
-        "*IDN?": f"Rohde&Schwarz,SGS100A,rehearsal{k},4.30",
+        "*IDN?": f"Rohde&Schwarz,SGS100A,{serial_number()},4.30",
         "SOUR:ROSC:SOUR": lambda argument: reference.update(source=argument.upper()),
         "SOUR:ROSC:SOUR?": lambda _: reference["source"],
         **_tone(controls, k, tone, own),
@@ -75,7 +81,7 @@ def n5183b(controls: Controls, k: int, tone: str = "frequency") -> Commands:
     """A Keysight N51x1 generator, whose phase is in radians from -pi to pi."""
     own, degrees = _settings_of(controls, tone), _within(-math.pi, math.pi, math.degrees(1))
     return {
-        "*IDN?": f"Keysight Technologies,N5183B,rehearsal{k},B.01",
+        "*IDN?": f"Keysight Technologies,N5183B,{serial_number()},B.01",
         "*OPT?": "520",
         **_tone(controls, k, tone, own),
         **_setting("SOUR:PHAS", own, "phase", k, degrees, lambda x: f"{math.radians(x):.4f}"),
