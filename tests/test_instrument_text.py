@@ -66,6 +66,12 @@ def test_labview_files(tmp_path_factory, count, x_columns, is_absolute, pause, m
     assert open_signal(path, columns="Voltage").unit == "Volts"
 
 
+def test_labview_segments_without_names_for_their_columns(tmp_path):
+    rows = labview_rows(R.reshape(4, 30, 2), "No", is_absolute=False, pause=0)
+    lines = ["\t".join(map(str, row)) for row in rows if row[0] != "X_Value"]
+    assert open_record(written(tmp_path, lines)).read().tolist() == R.tolist()
+
+
 def test_labviews_default_step_of_one_is_not_a_second(tmp_path):
     rows = labview_rows([R], "No", is_absolute=True, pause=0)
     lines = ["\t".join(map(str, row)).replace(f"{DT:.6f}", "1.000000") for row in rows]
@@ -79,9 +85,10 @@ def test_labviews_default_step_of_one_is_not_a_second(tmp_path):
         ["Channel,A,B", "HResolution,1,1", "HUnit,ms,ms", "Zero,0.5,0.25", *rows_of(R, ",")],
         ["Time (ms),A,B", "Scale,0.5,0.2", "Offset,0.1,0", *rows_of(np.c_[np.arange(120), R])],
         ["Sample Rate,1000,1000", "Probe,10,10", *rows_of(R)],
+        ["Scale,0.5,0.2", "Sample Rate,1000,1000", *rows_of(R, "2026-01-01 10:00,")],
         ["dt = 1 ms", "event,A,B", rows_of(R, "start,")[0], *rows_of(R[1:], ",")],
     ],
-    ids=["alone", "with a unit", "under the header", "wider than the table", "an event"],
+    ids=["alone", "with a unit", "under the header", "wider than the table", "dates", "an event"],
 )
 def test_settings_with_a_value_for_each_channel_are_not_samples(lines, tmp_path):
     record = open_record(written(tmp_path, lines))

@@ -187,6 +187,16 @@ def test_two_signals_that_only_look_like_something_else(header, tmp_path):
     assert_reads(open_record(csv(tmp_path, f"t,{header}", TIME, R)), R)
 
 
+def test_long_names_tell_quadratures_unless_the_names_are_those_of_parities():
+    def dataset(first, second):
+        parts = {first: (R[:, 0], {"long_name": "I"}), second: (R[:, 1], {"long_name": "Q"})}
+        return xr.Dataset({name: ("time", *part) for name, part in parts.items()}, {"time": TIME})
+
+    assert_reads(open_record(dataset("ch12", "ch23")), R)
+    with pytest.raises(FileFormatError, match="one parity signal"):
+        open_record(dataset("adc_a", "adc_b"))
+
+
 def test_signals_are_chosen_by_the_name_that_their_parts_share():
     values = np.stack([IQ[:, 0], IQ[::-1, 0], IQ[:, 1]])
     signal = xr.DataArray(values, {"qubit": ["qA", "qB", "qC"], "time": TIME})

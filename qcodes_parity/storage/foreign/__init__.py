@@ -10,5 +10,6 @@ modules beside this one then decide what is what, in the same way for every form
     selection    which arrays belong to a record; `columns` reads them in pieces
     roles        which of a record's columns are its signals and its clock
     clock        the time between samples, from the times; `settings` has it from a setting
-    traces       which frequencies belong to which trace of a sweep
+    frequencies  which frequencies belong to which array of a sweep
+    traces       which arrays, or slices of them, make each trace of a sweep
 """

@@ -183,6 +183,7 @@ def _take_pairs(
     for first, label in list(free.items()):
         for stem in first_stems(label):
             partners = [k for k in seconds[label.place, stem] if k in free and k != first]
+            partners = [k for k in partners if not _are_both_parities(label, free[k])]
             if partners and first in free:
                 pairs.append(Parts((first, partners[0]), kind, stem))
                 del free[first], free[partners[0]]
@@ -214,8 +215,13 @@ def _take_neighbours(free: dict[int, Label]) -> list[Parts]:
     return pairs
 
 
+def _are_both_parities(first: Label, second: Label) -> bool:
+    """Each parity may be read in another quadrature, and be labelled so."""
+    return {first.parity, second.parity} == {"12", "23"}
+
+
 def _kind_of(first: Label, second: Label) -> Kind | None:
-    if first.place != second.place or {first.parity, second.parity} == {"12", "23"}:
+    if first.place != second.place or _are_both_parities(first, second):
         return None
     are_numbered_apart = first.numbers and second.numbers and first.numbers != second.numbers
     if is_phase(second) and not is_phase(first):

@@ -14,8 +14,9 @@ from qcodes_parity._validation import positive, unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.clock import cut_where_counter_changes, read_timing
 from qcodes_parity.storage.foreign.columns import Columns
+from qcodes_parity.storage.foreign.paired_files import side_by_side
 from qcodes_parity.storage.foreign.quadratures import Parts, combined, likeliest_form
-from qcodes_parity.storage.foreign.roles import Candidates, side_by_side
+from qcodes_parity.storage.foreign.roles import Candidates
 from qcodes_parity.storage.foreign.selection import record_columns
 
 Names = str | Sequence[str] | None

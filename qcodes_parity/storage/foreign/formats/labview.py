@@ -16,7 +16,8 @@ from qcodes_parity.storage.foreign.labels import Label
 from qcodes_parity.storage.foreign.text import Chunk, cells_of, chunks_of, is_blank, is_comment
 
 _DELIMITER = re.compile(r"[\t;,|]| +")
-_SEGMENT_OPENERS = ("Channels", "Notes", "Test_", "UUT_", "***Start_Special")
+_ROW_OF_NUMBERS = re.compile(r"[\t;,]?[+-]?\d[\d.,eE+-]*([\t;,]|$)")
+_SEGMENT_OPENERS = ("Channels", "Notes", "Test_", "UUT_")
 # Segments follow on without a pause if each starts within this share of its length of where the
 # last one ended. Delta_X may be rounded to three digits.
 _PAUSE_TOLERANCE = 0.005
@@ -82,6 +83,8 @@ def _without_headers(path: Path, segments: list[_Segment]) -> Iterator[Chunk]:
             if not is_in_header and start.startswith(_SEGMENT_OPENERS):
                 segments.append(_Segment())
                 is_in_header = True
+            if is_in_header and _ROW_OF_NUMBERS.match(start):  # the columns need not be named
+                is_in_header = False
             if not is_in_header:
                 segments[-1].rows += not (is_blank(line) or is_comment(line))
                 continue

@@ -1,16 +1,25 @@
-"""Finding a table in a text file's first lines: its delimiter, columns, header and settings."""
+"""Finding a table in a text file's first lines: its delimiter, decimal mark, columns and rows."""
 
-import contextlib
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from qcodes_parity._units import unit_factor
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.labels import Label, is_unit, words_of
-from qcodes_parity.storage.foreign.settings import names_a_step, names_a_unit, setting_label
+from qcodes_parity.storage.foreign.formats.table_header import (
+    HEADER_ROWS,
+    LONGEST_SETTING,
+    VALUE_AND_UNIT,
+    Line,
+    is_data,
+    is_known_setting,
+    labels_in,
+    settings_among,
+    title_in,
+)
+from qcodes_parity.storage.foreign.labels import Label, is_unit
 from qcodes_parity.storage.foreign.text import (
     DELIMITERS,
     Chunk,
@@ -19,30 +28,17 @@ from qcodes_parity.storage.foreign.text import (
     is_blank,
     is_comment,
     is_number,
-    number_in,
 )
 
 MAX_PREAMBLE_LINES = 1000
 _SAMPLE_ROWS = 30
-_HEADER_ROWS = 3  # names and units stand this close above the data, not counting settings
 _SETTING_ROWS = 60  # of the table, beside which settings may stand
 _LONG_LINE = 20_000
 _CELLS_OF_A_LONG_LINE = 100
-_LONGEST_SETTING = 200
 
-_SEVERAL_WORDS = re.compile(r"[^\W\d_]{2,}([ _][^\W\d_]+)+\W*|dt\b.*")
-# Words in the names of an instrument's settings. A row that starts with one holds no samples.
-_SETTING_WORDS = {
-    *("scale", "offset", "range", "gain", "probe", "position", "attenuation", "impedance"),
-    *("size", "samples", "points", "length", "number", "delay", "bandwidth", "resolution"),
-    *("rate", "interval", "increment", "origin", "channel", "channels"),
-}
-_ROW_OF_NAMES = re.compile(r"(trace|channel|signal)?(names?|labels?)|channels?|source")
-_ROW_OF_UNITS = re.compile(r"(v|y|vertical)?units?(label)?")
 _DECIMAL_COMMA = re.compile(r";?[+-]?\d+(,\d+)?([eE][+-]?\d+)?;?")
 _NO_PAIR_OF_INTEGERS = re.compile(r"\s*([+-]?(0|[1-9]\d*),0\d+|-0,\d+)([eE][+-]?\d+)?\s*")
 _COMPLEX = re.compile(r"\(?[\d.eE+-]+[\d.] ?[+-] ?[\d.][\d.eE+-]*[ij]\)?")
-_VALUE = re.compile(r"([+-]?[\d.,]{0,40}\d\.?(?:[eE][+-]?\d+)?) ?([^\s:;,]*)\W*")
 
 
 @dataclass(frozen=True)
@@ -68,22 +64,12 @@ class Layout:
     title: str
 
 
-@dataclass(frozen=True)
-class _Line:
-    number: int
-    text: str
-    cells: list[str]
-
-    def at(self, columns: Sequence[int]) -> list[str]:
-        return [self.cells[c] if c < len(self.cells) else "" for c in columns]
-
-
 def find_layout(chunks: Iterable[Chunk], decimal: str | None, least_columns: int) -> Layout:
     """A refusal is worded to follow the file's name."""
     head = _head(chunks)
     delimiter, columns = _delimiter_and_columns([text for _, text in head], decimal, least_columns)
-    lines = [_Line(number, text, cells_of(text, delimiter)) for number, text in head]
-    data = [line for line in lines if _is_data(line, columns)]
+    lines = [Line(number, text, cells_of(text, delimiter)) for number, text in head]
+    data = [line for line in lines if is_data(line, columns)]
     if not data:
         raise FileFormatError("holds no table of numbers")
     data = data[_rows_of_settings(lines, data, columns) :]
@@ -101,10 +87,10 @@ def find_layout(chunks: Iterable[Chunk], decimal: str | None, least_columns: int
         decimal=decimal,
         columns=columns,
         first_line=data[0].number,
-        labels=_labels(above, delimiter, columns, len(data[0].cells)),
-        settings=_settings(rows, len(above), columns, decimal),
-        header=[line.cells for line in above[-_HEADER_ROWS:]],
-        title=_title(above),
+        labels=labels_in(above, delimiter, columns, len(data[0].cells)),
+        settings=settings_among(rows, len(above), columns, decimal),
+        header=[line.cells for line in above[-HEADER_ROWS:]],
+        title=title_in(above),
     )
 
 
@@ -183,52 +169,40 @@ def _single_column(
         return delimiter, [max(len(cells_of(alone[-1], delimiter)) - 1, 0)]
     for delimiter in DELIMITERS[:-1] if sample else ():  # the number stands beside a date or a note
         places = [k for k, cell in enumerate(cells_of(sample[-1], delimiter)) if is_number(cell)]
-        rows = [_Line(0, line, cells_of(line, delimiter)) for line in sample]
-        if len(places) == 1 and sum(_is_data(row, places) for row in rows) == _SAMPLE_ROWS:
+        rows = [Line(0, line, cells_of(line, delimiter)) for line in sample]
+        if len(places) == 1 and sum(is_data(row, places) for row in rows) == _SAMPLE_ROWS:
             return delimiter, places
     return None
 
 
-def _is_data(line: _Line, columns: list[int]) -> bool:
-    return all(map(is_number, line.at(columns))) and not is_comment(line.text)
-
-
-def _rows_of_settings(lines: list[_Line], data: list[_Line], columns: list[int]) -> int:
+def _rows_of_settings(lines: list[Line], data: list[Line], columns: list[int]) -> int:
     """How many of the first rows of numbers are settings with a value for each channel.
 
-    Such a row has a name just before its numbers, where the rows of samples have none.
+    Such a row has a name just before its numbers, where a row of samples has none, or a date.
     """
 
-    def is_named(line: _Line) -> bool:
+    def is_named(line: Line) -> bool:
         outside = [c for c, cell in enumerate(line.cells) if cell and c not in columns]
-        return outside[:1] == [columns[0] - 1] and not is_number(line.cells[columns[0] - 1])
+        return outside[:1] == [columns[0] - 1] and line.cells[outside[0]][0].isalpha()
 
     count = next((n for n, line in enumerate(data) if not is_named(line)), 0)
-    if not count or any(_is_known_setting(line.cells[columns[0] - 1]) for line in data[:count]):
+    if not count or any(is_known_setting(line.cells[columns[0] - 1]) for line in data[:count]):
         return count
     # Unknown names may also mark events, at the first samples and at later ones.
     is_set_apart = lines.index(data[count]) > lines.index(data[count - 1]) + 1
     return count if is_set_apart or (count > 1 and not any(map(is_named, data[count:]))) else 0
 
 
-def _is_known_setting(cell: str) -> bool:
-    return names_a_step(cell) or names_a_unit(cell) or bool(_SETTING_WORDS & set(words_of(cell)))
-
-
-def _names_a_setting(cell: str) -> bool:
-    return _is_known_setting(cell) or bool(_SEVERAL_WORDS.fullmatch(cell[:_LONGEST_SETTING]))
-
-
-def _refuse_numbers_that_pass_for_text(data: list[_Line]) -> None:
+def _refuse_numbers_that_pass_for_text(data: list[Line]) -> None:
     """A column of cells such as "0.5 V" or "(1+2j)" would be left out unnoticed."""
     for place, cell in enumerate(data[-1].cells):
-        cells = [line.at([place])[0][:_LONGEST_SETTING] for line in data[-_SAMPLE_ROWS:]]
+        cells = [line.at([place])[0][:LONGEST_SETTING] for line in data[-_SAMPLE_ROWS:]]
         if all(map(_COMPLEX.fullmatch, cells)):
             raise FileFormatError(
                 f"has complex numbers such as {cell!r}; save their real and imaginary parts as "
                 "two columns, or save the array with numpy.save"
             )
-        units = [match[2] if (match := _VALUE.fullmatch(each)) else "" for each in cells]
+        units = [match[2] if (match := VALUE_AND_UNIT.fullmatch(each)) else "" for each in cells]
         # Times may be left out, since dt is then asked for.
         if all(map(is_unit, units)) and not unit_factor(units[0], "s") and len(set(cells)) > 1:
             raise FileFormatError(
@@ -237,7 +211,7 @@ def _refuse_numbers_that_pass_for_text(data: list[_Line]) -> None:
             )
 
 
-def _numbers_the_columns(first: _Line, following: list[_Line], columns: list[int]) -> bool:
+def _numbers_the_columns(first: Line, following: list[Line], columns: list[int]) -> bool:
     """Whether `first` is a header: the 0, 1, 2 of pandas, or an oscilloscope's channels."""
     has_fractions = [
         any(not line.cells[c].lstrip("+-").isdigit() for line in following) for c in columns
@@ -267,112 +241,3 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str:
         f"is ambiguous: is {example!r} a decimal or thousands? Give the decimal mark with "
         "--decimal . or --decimal ,"
     )
-
-
-def _labels(above: list[_Line], delimiter: str, columns: list[int], width: int) -> list[Label]:
-    """From the lines just above the data: names, perhaps with a row of units under them."""
-    names = _row_called(_ROW_OF_NAMES, above, columns)
-    units = _row_called(_ROW_OF_UNITS, above, columns)
-    # Where the rows of samples start with an empty cell, the rows above say what each of them is.
-    candidates = [line for line in above if not _is_setting_row(line, columns)]
-    for line in reversed(candidates[-_HEADER_ROWS:]):
-        row = _header_cells(line, delimiter)
-        cells = [row[c].strip('"') if c < len(row) else "" for c in columns]
-        # Small whole numbers, such as an oscilloscope's channels, can be names.
-        numbers = [cell for cell in cells if is_number(cell)]
-        could_be_names = all(re.fullmatch(r"[0-8]|12|23", cell) for cell in numbers)
-        if not could_be_names or (is_number(cells[0]) and len(numbers) < len(cells)):
-            if line is above[-1] and not (is_comment(line.text) or _names_a_setting(row[0])):
-                raise FileFormatError(f"has a damaged first row: {line.text.strip()[:60]!r}")
-        elif not any(units) and _are_units(cells):
-            units = [cell if is_unit(cell) else "" for cell in cells]
-        elif any(names) and columns[0] > 0 and not is_comment(line.text):
-            break
-        elif columns[-1] < len(row) <= width + (0 if delimiter == " " else 2):
-            return list(map(Label.parse, cells, units))
-    return list(map(Label.parse, names, units))
-
-
-def _row_called(name: re.Pattern[str], above: list[_Line], columns: list[int]) -> list[str]:
-    """The cells of a row such as "TraceName,CH1,CH2", whose name stands where no data does."""
-    for line in reversed(above) if columns[0] > 0 else ():
-        is_full = len(line.cells) > columns[-1]
-        if is_full and name.fullmatch("".join(words_of(line.cells[columns[0] - 1]))):
-            return line.at(columns)
-    return [""] * len(columns)
-
-
-def _is_setting_row(line: _Line, columns: list[int]) -> bool:
-    """As "Scale,0.5,0.5" is, which may stand between the header and the data."""
-    values = [cell for cell in line.at(columns) if is_number(cell)]
-    are_channels = all(re.fullmatch(r"[1-8]|12|23", cell) for cell in values)
-    return not are_channels and (_is_data(line, columns) or _names_a_setting(line.cells[0]))
-
-
-def _header_cells(line: _Line, delimiter: str) -> list[str]:
-    text = line.text
-    if is_comment(text):
-        text = re.sub(r"^[#%!/]+(?![,;\t])", "", text.lstrip())
-    if delimiter == " ":  # a unit in brackets belongs to the name before it
-        return re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]{0,40}[)\]])?', " ".join(text.split()))
-    return cells_of(text, delimiter)
-
-
-def _are_units(cells: list[str]) -> bool:
-    """Under the name of a counter there may be a word such as "Sequence"."""
-    others = [cell for cell in cells if not is_unit(cell) and cell not in "-"]
-    if len(others) == 1 and any(map(is_unit, cells)):
-        return Label.parse(others[0]).is_counter
-    return any(cells) and not others
-
-
-def _settings(
-    rows: list[list[str]], rows_above: int, columns: list[int], decimal: str
-) -> dict[str, Any]:
-    """The first setting that gives the step, and those that give units.
-
-    A value stands in the cell of its name, in the next cell, or in the cell below.
-    """
-    settings: dict[str, Any] = {}
-    has_step = False
-    for r, row in enumerate(rows):
-        for c, cell in enumerate(row[:_CELLS_OF_A_LONG_LINE]):
-            if is_number(cell):
-                continue
-            text = " ".join(cell.lstrip("#%!/ ").split())[:_LONGEST_SETTING]
-            name, *inline = re.split(r" ?[:=] ?", text, maxsplit=1)
-            beside = [each[:_LONGEST_SETTING] for each in (*inline, *row[c + 1 : c + 3])]
-            if names_a_unit(name) and any(beside):
-                settings.setdefault("_".join(words_of(name)), next(filter(None, beside)))
-            elif not has_step and names_a_step(name):
-                # The cell after a value may hold its unit.
-                candidates = [" ".join(beside[k : k + n]) for k in (0, 1) for n in (2, 1)]
-                if c not in columns and r + 1 < len(rows):
-                    candidates += rows[r + 1][c : c + 1]
-                values = _quantities(candidates, name, decimal)[:1]
-                if r < rows_above and c + 1 == columns[0]:  # one value for each channel
-                    values = _quantities(row[c + 1 : columns[-1] + 1], name, decimal)[1:] + values
-                settings["_".join(setting_label(name).words)] = values
-                has_step = bool(values)
-    return settings
-
-
-def _quantities(cells: list[str], name: str, decimal: str) -> list[str]:
-    """Those cells that hold a number, as "1e-8 s": with a decimal point, and the name's unit."""
-    found = []
-    for cell in cells:
-        match = _VALUE.fullmatch(cell[:_LONGEST_SETTING].strip())
-        if match and (not match[2] or is_unit(setting_label(f"x ({match[2]})").unit)):
-            with contextlib.suppress(ValueError):
-                # An instrument may write its settings with a point, whatever the table has.
-                has_point = re.fullmatch(r"[^,]*[eE][^,]*", match[1])
-                number = float(match[1]) if has_point else number_in(match[1], decimal)
-                found.append(f"{number!r} {match[2] or setting_label(name).unit}")
-    return found
-
-
-def _title(above: list[_Line]) -> str:
-    for line in reversed(above):
-        if line.cells and re.match(r"\W{0,5}(trace|begin)", line.cells[0], re.I):
-            return re.sub(r"^\W{0,5}BEGIN\s+", "", line.cells[-1])[:_LONGEST_SETTING]
-    return ""
