@@ -10,11 +10,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 import psutil
+import xarray as xr
 from references import ideal_signal
 
 from qcodes_parity.cli import app
 
 PIECE = 100_000
+USUAL_PIECES = {".csv": 30, ".npy": 300, ".npz": 300, ".h5": 300, ".nc": 30}
 NORMALISED = ("--dt", "10ns", "--tau", "100ns", "--mu", "1e4")
 
 
@@ -46,12 +48,16 @@ def write(path: Path, r: np.ndarray, pieces: int) -> None:
     elif path.suffix == ".h5":
         with h5py.File(path, "w") as file:
             file["r"] = np.tile(r.astype("f4"), (pieces, 1))
+    elif path.suffix == ".nc":  # netCDF 3, whose times are checked throughout
+        time = ("time", 1e-8 * np.arange(pieces * len(r)), {"units": "s"})
+        signals = (("time", "channel"), np.tile(r.astype("f4"), (pieces, 1)))
+        xr.Dataset({"r": signals}, {"time": time}).to_netcdf(path, engine="scipy")
     else:
         (np.save if path.suffix == ".npy" else np.savez)(path, np.tile(r.astype("f4"), (pieces, 1)))
 
 
 def time_rows(folder: Path, r: np.ndarray) -> None:
-    """A CSV with each signal in one row, which must be read whole."""
+    """A CSV with each signal in one row, which must be parsed whole."""
     rows, path = ["".join(f"{x:.4f}," for x in signal) for signal in r.T], folder / "rows.csv"
     for pieces in (4, 40):
         path.write_text("\n".join(row * pieces for row in rows), encoding="utf-8")
@@ -64,7 +70,7 @@ def time_rows(folder: Path, r: np.ndarray) -> None:
 def main() -> None:
     r = ideal_signal(np.random.default_rng(0), PIECE)[0]
     with tempfile.TemporaryDirectory() as folder:
-        for suffix, usual in ((".csv", 30), (".npy", 300), (".npz", 300), (".h5", 300)):
+        for suffix, usual in USUAL_PIECES.items():
             tiny, path, found = Path(folder, f"tiny{suffix}"), Path(folder, f"record{suffix}"), []
             write(tiny, r, 1)
             for pieces in (usual, 10 * usual):
