@@ -25,7 +25,7 @@ Estimate = tuple[np.ndarray, np.ndarray]
 NO_ANSWER = (np.full(3, math.nan), np.full(3, math.nan))
 # Seeds below this were used in development.
 FIRST_SEED = 100_000
-HMMLEARN_ITERATIONS = 50
+HMMLEARN_ITERATIONS = 20
 
 
 def by_the_product(samples: np.ndarray, recipe: Recipe) -> Estimate:

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import butter, lfilter, sosfilt
-from telegraph import Recipe, random_recipe, record
+from telegraph import Recipe, random_jump_times, random_recipe, record
 
 from qcodes_parity.errors import ClippingError, FileFormatError, FitError
 from qcodes_parity.experiments import jumps
@@ -177,6 +177,44 @@ def test_glitches_and_a_tone_are_named_and_kept_out(rng):
     found = jumps(signal, dt=1)
     assert deviations(found, PLAIN.tau, PLAIN.rate_up, PLAIN.rate_down).max() < 3.5
     assert {"no_glitches", "no_spurs"} <= set(warnings_of(found))
+
+
+def pink_noise(rng, n):
+    spectrum = np.fft.rfft(rng.normal(size=n))
+    noise = np.fft.irfft(spectrum / np.sqrt(1 + np.arange(len(spectrum))), n)
+    return noise / noise.std()
+
+
+def ringing_field(states):
+    """A resonator that is pumped on its line in state 0, and turns as it empties in state 1."""
+    field = np.zeros(len(states), complex)
+    for t, rate in enumerate(0.05 + 0.6j * states[1:], 1):
+        field[t] = 0.05 / rate + (field[t - 1] - 0.05 / rate) * np.exp(-rate)
+    return field
+
+
+UNTIDY_SIGNALS = {
+    "pink noise": lambda rng, s: s + rng.normal(0, 0.4, len(s)) + 0.15 * pink_noise(rng, len(s)),
+    "hum": lambda rng, s: s + rng.normal(0, 0.2, len(s)) + 0.35 * np.sin(np.arange(len(s)) / 150),
+    "slow edges": lambda rng, s: lfilter([0.05], [1, -0.95], s) + rng.normal(0, 0.15, len(s)),
+    "ringing": lambda rng, s: ringing_field(s) + rng.normal(0, 0.05, (len(s), 2)) @ [1, 1j],
+    "photon counts": lambda rng, s: rng.poisson(0.1 + 0.9 * s),
+    "long tails": lambda rng, s: s + 0.25 * rng.standard_t(3, len(s)),
+    "coarse codes": lambda rng, s: np.round(2 * s + rng.normal(0, 0.35, len(s))),
+    "hardly any noise": lambda rng, s: sosfilt(
+        butter(4, 0.1, output="sos"), s + rng.normal(0, 1e-3, len(s))
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", UNTIDY_SIGNALS)
+def test_the_rates_hold_on_signals_that_are_not_two_steps_in_gaussian_noise(kind, rng):
+    jump_times = random_jump_times(1e-3, 3e-3, 80_000, rng)
+    states = np.searchsorted(jump_times, np.arange(80_000)) % 2
+    found = jumps(UNTIDY_SIGNALS[kind](rng, states), dt=1)
+    # Against this record's own rates, from which only the missed spells make the fit differ.
+    rates = len(jump_times) / 2 / np.bincount(states)
+    assert (found.rate_up, found.rate_down) == pytest.approx(rates, rel=0.15)
 
 
 def test_a_noisier_level_makes_no_false_jumps(rng):

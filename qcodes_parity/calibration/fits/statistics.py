@@ -13,6 +13,7 @@ from qcodes_parity.errors import ClippingError
 
 GROUPS = 64
 _PIECE = 2048
+_ENOUGH_FOR_QUANTILES = 20_000
 
 
 def pieces(records: NDArray[Any]) -> NDArray[Any]:
@@ -39,6 +40,17 @@ def jackknife(estimate: Callable[..., Any], sums: NDArray[Any], counts: Floats) 
 def mean_with_error(sums: Floats, counts: Floats) -> tuple[float, float]:
     mean, error = jackknife(float, grouped(sums), grouped(counts))
     return mean, float(error)
+
+
+def thinned(values: NDArray[Any]) -> NDArray[Any]:
+    """Enough of the values, evenly spread, to give their quantiles to about a per cent."""
+    return values.ravel()[:: values.size // _ENOUGH_FOR_QUANTILES | 1]
+
+
+def robust_deviation(values: Floats) -> float:
+    """The standard deviation of the Gaussian that most of the values follow."""
+    some = thinned(values)
+    return float(1.4826 * np.median(abs(some - np.median(some))))
 
 
 def binned(values: NDArray[Any], size: int, axis: int = 0) -> NDArray[Any]:

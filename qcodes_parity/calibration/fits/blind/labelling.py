@@ -8,6 +8,7 @@ noise then come from the bins that lie away from any jump, as they would in a la
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,13 +21,14 @@ from qcodes_parity.calibration.fits.blind.whitening import (
     whitened,
 )
 from qcodes_parity.calibration.fits.hmm import Expectations, States, expectations
-from qcodes_parity.calibration.fits.statistics import binned
+from qcodes_parity.calibration.fits.statistics import binned, robust_deviation
 
 Chosen = NDArray[np.bool_]
 
 # A jump's edge is followed for at most this many bins to either side.
 _LONGEST_EDGE = 24
-# An edge has ended where the signal is within this share of half the step, or within its error.
+# An edge has ended where the signal is within this share of half the step and a tenth of the noise,
+# or within its error.
 _SETTLED = 0.01
 # However slow the edges are, this share of each level's bins is kept for measuring that level.
 _LEAST_KEPT = 0.15
@@ -38,8 +40,14 @@ _TAUS_IN_A_BLOCK = 100
 _FASTEST_DRIFT = 0.6
 # With less memory than this, a spell lasts under half a bin, and its rate cannot be measured.
 _LEAST_MEMORY = 0.15
+_LONG_MEMORY = 0.7
 # A bin is a glitch if it lies beyond the levels by half the step and this many standard deviations.
 _GLITCH_DEVIATIONS = 6
+_OUTLIER_DEVIATIONS = 5
+# With noise below this share of half the step, a threshold misreads one bin in 30,000.
+_READABLE = 0.25
+# Noise below this share makes no false jumps whatever its colour, and is not whitened.
+_HARMLESS_NOISE = 0.06
 # The levels get a variance each only if these differ by this many standard errors, and by a fifth.
 _UNEQUAL_NOISE_SIGNIFICANCE = 5
 _LEAST_UNEQUAL_NOISE = 1.2
@@ -154,17 +162,40 @@ class Labelling:
         return self.found.moves.sum(axis=0)[[0, 1], [1, 0]]
 
     @property
+    def rough_tau(self) -> float:
+        """In samples, from the scatter of the whitened bins."""
+        return self.model.tau * self.bins.size
+
+    @cached_property
     def has_spells(self) -> bool:
         """Whether one bin's level says something of the next, unlike a spike of noise."""
         memory = 1 - self.model.chances.sum()  # the correlation of successive labels
-        return bool(memory > max(_LEAST_MEMORY, 6 / math.sqrt(self.cleaned.size)))
+        rarer_bins = max(self.model.shares.min() * self.cleaned.size, 1)
+        by_chance = max(6 / math.sqrt(self.cleaned.size), 2 / math.sqrt(rarer_bins))
+        if memory < max(_LEAST_MEMORY, by_chance):
+            return False
+        # Spikes seem to have a short memory if slower jumps change how often they come. But then
+        # the signal remembers as much after several of the supposed spells as after one bin.
+        lag = math.ceil(-5 / math.log(min(memory, 0.999)))
+        if memory > _LONG_MEMORY or lag >= self.cleaned.shape[1]:
+            return True
+        values = self.bins.without(self.model.baseline)
+        values = values - values.mean()
+        soon, later = (np.mean(values[:, k:] * values[:, :-k]) for k in (1, lag))
+        return bool(later < soon / 2)
 
     def in_other_bins(self, bins: BinnedSignal, rounds: int) -> "Labelling | None":
         """Fit the same signal with another averaging, starting from these labels."""
         middles = ((np.arange(bins.values.shape[1]) + 0.5) * bins.size / self.bins.size).astype(int)
         is_second = self.found.posterior[..., 1] > 0.5
-        labels = is_second[:, middles.clip(max=is_second.shape[1] - 1)]
-        return refine(bins, labels.astype(np.uint8), self.model.baseline, rounds)
+        labels = is_second[:, middles.clip(max=is_second.shape[1] - 1)].astype(np.uint8)
+        # Where each bin can be read by itself, that also finds the spells that these labels missed.
+        model = self.model
+        steady = bins.without(model.baseline)
+        if 0 < robust_deviation(steady - model.levels[labels]) < _READABLE * model.half_step:
+            is_second = abs(steady - model.levels[1]) < abs(steady - model.levels[0])
+            labels = is_second.astype(np.uint8)
+        return refine(bins, labels, model.baseline, rounds)
 
 
 def refine(bins: BinnedSignal, labels: States, baseline: Baseline, rounds: int) -> Labelling | None:
@@ -223,7 +254,12 @@ def _model_for(
     baseline = fit_baseline(bins.values - levels[labels], is_quiet, samples, block_bins)
 
     steady = bins.without(baseline)
-    predictor = fit_predictor(steady - _moments(steady, labels, is_quiet)[0][labels], is_quiet)
+    noise = steady - _moments(steady, labels, is_quiet)[0][labels]
+    # A spell that the labels have missed would pass for a long memory of the noise.
+    deviation = robust_deviation(noise[is_quiet])
+    predictor = np.empty(0)
+    if deviation > _HARMLESS_NOISE * half_step:
+        predictor = fit_predictor(noise, is_quiet & (abs(noise) < _OUTLIER_DEVIATIONS * deviation))
     levels, variances, counts = _moments(whitened(steady, predictor), labels, is_quiet)
     if not _differ(variances, counts):
         variances = np.full(2, np.average(variances, weights=counts))
@@ -287,7 +323,8 @@ def find_edges(values: Floats, labels: States) -> Edges | None:
         next_bins = max(counts[:, length].sum(), 1)
         unsettled = abs(inwards[length]) / next_bins
         error = deviation / abs(half_step) / math.sqrt(next_bins)
-        if length == longest or unsettled < max(_SETTLED, 2.5 * error):
+        settled = min(_SETTLED, 0.1 * deviation / abs(half_step))
+        if length == longest or unsettled < max(settled, 2.5 * error):
             break
         length += 1
 

@@ -55,7 +55,12 @@ def check_signal(fit: SignalFit, words: SignalWords) -> list[Check]:
             "jump's height within a few spells"
         )
     switching = fit.switching
-    if switching.rates.sum() * fit.tau > _MOST_RATE_TIMES_TAU:
+    if not fit.noise.resolved and switching.rates.sum() * fit.tau > _MOST_RATE_TIMES_TAU / 2:
+        raise FitError(
+            f"{words.name} wanders: its noise grows with the averaging until it is as slow as the "
+            "apparent jumps, and nearly as large"
+        )
+    if switching.rates.sum() * fit.labelling.rough_tau > _MOST_RATE_TIMES_TAU:
         raise FitError(
             f"{words.name} changes too fast for its noise: tau is about {words.duration(fit.tau)}, "
             f"and a spell lasts {words.duration(1 / switching.rates.max())}. Raise the signal"

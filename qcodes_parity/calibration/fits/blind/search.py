@@ -20,7 +20,7 @@ from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelli
 from qcodes_parity.calibration.fits.blind.whitening import gaussian_log_likelihood
 from qcodes_parity.calibration.fits.hmm import States
 from qcodes_parity.calibration.fits.mixing import short_covariance
-from qcodes_parity.calibration.fits.statistics import binned
+from qcodes_parity.calibration.fits.statistics import binned, robust_deviation, thinned
 
 # In log-likelihood. Noise without jumps scores up to about 8, at its luckiest averaging.
 _LEAST_EVIDENCE = 15.0
@@ -43,7 +43,6 @@ _FEWEST_OUTLIERS = 6
 # Bins that take fewer values than this fit any narrow level that is placed on one of them.
 _FEWEST_VALUES = 6
 _TREND_BLOCKS = 16
-_MOST_SORTED = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +76,12 @@ def search(
         ladder.append(binned(ladder[-1], 2, axis=1))
 
     # Equal means of a few coarse codes may differ in their last digits.
-    decimals = 6 - math.floor(math.log10(abs(_thinned(samples)).max() or 1))
+    decimals = 6 - math.floor(math.log10(abs(thinned(samples)).max() or 1))
     best = clearest = None
     for doublings in reversed(range(len(ladder))):
         values = ladder.pop()
         size = 2**doublings
-        if len(np.unique(_thinned(values).round(decimals))) < _FEWEST_VALUES:
+        if len(np.unique(thinned(values).round(decimals))) < _FEWEST_VALUES:
             continue
         if best and _is_clear(best) and not _has_missed_spells(best, values, size):
             continue
@@ -91,7 +90,8 @@ def search(
             if labelling is None:
                 continue
             found = Candidate(direction, labelling, _evidence(labelling))
-            best = max(best or found, found, key=_merit)
+            if best is None or _is_better(found, best):
+                best = found
             clearest = min(clearest or found, found, key=lambda each: each.labelling.model.tau)
     return best, clearest
 
@@ -101,8 +101,13 @@ def along(values: NDArray[Any], axis: complex) -> Floats:
     return (values * axis.conjugate()).real if np.iscomplexobj(values) else values * axis.real
 
 
-def _merit(candidate: Candidate) -> tuple[bool, bool, float]:
-    return candidate.is_convincing, candidate.has_two_levels, candidate.evidence
+def _is_better(new: Candidate, old: Candidate) -> bool:
+    """`new` has bins no longer than those of `old`."""
+    if (new.is_convincing, new.has_two_levels) != (old.is_convincing, old.has_two_levels):
+        return (new.is_convincing, new.has_two_levels) > (old.is_convincing, old.has_two_levels)
+    # Slow edges cost short bins much of their evidence, although they resolve the spells better.
+    is_sharper = new.is_convincing and new.labelling.rough_tau < old.labelling.rough_tau / 4
+    return new.evidence > (old.evidence / 4 if is_sharper else old.evidence)
 
 
 def _is_clear(candidate: Candidate) -> bool:
@@ -132,9 +137,7 @@ def _has_missed_spells(candidate: Candidate, values: NDArray[Any], size: int) ->
 
 def _beyond_chance(noise: Floats) -> float:
     """The height that Gaussian noise like most of this would pass in about one record of two."""
-    some = _thinned(noise)
-    deviation = 1.4826 * np.median(abs(some - np.median(some)))
-    return float(deviation * math.sqrt(2 * math.log(max(noise.size / 6, 2))))
+    return robust_deviation(noise) * math.sqrt(2 * math.log(max(noise.size / 6, 2)))
 
 
 def _evidence(labelling: Labelling) -> float:
@@ -180,12 +183,8 @@ def _guesses(
 def _trend(values: Floats, times: Floats, average: Any) -> Baseline:
     blocks = np.array_split(values.ravel(), _TREND_BLOCKS)
     middles = [block.mean() for block in np.array_split(times.ravel(), _TREND_BLOCKS)]
-    heights = np.array([average(_thinned(block)) for block in blocks])
+    heights = np.array([average(thinned(block)) for block in blocks])
     return Baseline(np.array(middles), heights - heights.mean())
-
-
-def _thinned(values: NDArray[Any]) -> NDArray[Any]:
-    return values.ravel()[:: values.size // _MOST_SORTED | 1]
 
 
 def _widest(values: NDArray[Any]) -> complex:
@@ -193,7 +192,7 @@ def _widest(values: NDArray[Any]) -> complex:
     noise = short_covariance(values[..., None], 1)[0]
     shortest, longest = np.linalg.eigvalsh(noise)
     is_elongated = longest > 1.5 * shortest > 1e-9 * longest
-    some = _thinned(values)
+    some = thinned(values)
     spread = np.cov(some.real, some.imag)
     axis = complex(*linalg.eigh(spread, noise if is_elongated else None)[1][:, -1])
     return axis / abs(axis)
@@ -208,7 +207,7 @@ def _towards_outliers(values: NDArray[Any]) -> complex:
 
 def _split(values: Floats) -> tuple[float, float]:
     """Otsu's threshold between two clusters, and the share of the variance that they explain."""
-    ordered = np.sort(_thinned(values))
+    ordered = np.sort(thinned(values))
     if ordered[0] == ordered[-1]:
         return float(ordered[0]), 0.0
     below = np.arange(1, len(ordered))
@@ -220,7 +219,7 @@ def _split(values: Floats) -> tuple[float, float]:
 
 def _outliers(values: Floats) -> States | None:
     """Label the bins that stand out to one side, if there are more than noise would give."""
-    offsets = values - np.median(_thinned(values))
+    offsets = values - np.median(thinned(values))
     rare = _beyond_chance(offsets)
     heights = offsets * np.sign(np.sum(offsets[abs(offsets) > rare]))
     outliers = heights[heights > rare]

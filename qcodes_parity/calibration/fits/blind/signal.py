@@ -9,21 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.fits.blind.averaging import ROUNDS, bin_size, find_plateau, sharpened
 from qcodes_parity.calibration.fits.blind.baseline import fit_baseline
 from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling, find_edges
-from qcodes_parity.calibration.fits.blind.more_levels import find_more_levels
-from qcodes_parity.calibration.fits.blind.refusals import SignalWords, more_levels_refused, refusal
+from qcodes_parity.calibration.fits.blind.refusals import SignalWords, refusal
 from qcodes_parity.calibration.fits.blind.residual_noise import (
-    covariance_of_bins,
     noise_between_jumps,
 )
 from qcodes_parity.calibration.fits.blind.search import (
-    FEWEST_BINS,
     FEWEST_BINS_IN_A_SHOT,
     along,
     search,
 )
-from qcodes_parity.calibration.fits.blind.switching import Switching, fit_switching
+from qcodes_parity.calibration.fits.blind.switching import Switching
 from qcodes_parity.calibration.fits.channel import ChannelCalibration
 from qcodes_parity.calibration.fits.mixing import best_quadrature
 from qcodes_parity.calibration.fits.noise import Noise
@@ -31,19 +29,8 @@ from qcodes_parity.calibration.fits.statistics import binned, refuse_pile_up
 from qcodes_parity.errors import FitError
 
 _FEWEST_SAMPLES = 512
-_ROUNDS = 40
+_MOST_COUNTS = 30  # in a sample that is taken for a count of photons
 _BINS_FOR_ROUGH_NOISE = 8192  # which give it to some 5 %, enough to choose the averaging
-# Bins last 2 tau, which loses nothing and makes each pass short. Where the spells are brief they
-# are shortened towards this share of the dwell time, but not below half a tau.
-_BINS_IN_A_DWELL = 20
-# Bins are lengthened until the integrated noise is at most this many times what their variance
-# suggests. Whitening can undo that much, whatever the filter's shape.
-_MOST_COLOUR = 1.6
-# The rates are fitted again in bins twice as long, so many times, while the spells outlast them.
-_DOUBLINGS = 3
-_MOST_TOTAL_CHANCE = 0.35
-# Rates at two averagings agree if they differ by less than this share, or than their errors allow.
-_SAME_RATE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +72,13 @@ class SignalFit:
         """Raw samples as the labelling saw them."""
         return along(samples, self.axis) - self.centre
 
+    def steps(self) -> Floats:
+        """The likelier level at each `(shots, n)` sample, without drift; 0 after the last bin."""
+        labelling = self.labelling
+        is_second = labelling.found.posterior[..., 1] > 0.5
+        steps = np.repeat(labelling.model.levels[is_second.astype(int)], self.size, axis=1)
+        return np.pad(steps, ((0, 0), (0, labelling.bins.shot_samples - steps.shape[1])))
+
     def calibration(self, even: int, dt: float) -> ChannelCalibration:
         """What normalises the signal so that the level numbered `even` is +1."""
         sign = math.copysign(1, self.levels[even] - self.levels[1 - even])
@@ -111,7 +105,10 @@ def require_usable(samples: NDArray[Any], words: SignalWords) -> None:
         raise FitError(f"{samples.size} samples are too few to calibrate from; give thousands")
     if samples.shape[1] < FEWEST_BINS_IN_A_SHOT:
         raise FitError(f"{words.name} is too short to show jumps; {words.advice}")
-    refuse_pile_up(words.name, samples[: max((1 << 21) // samples.shape[1], 1), : 1 << 21])
+    some = samples[: max((1 << 21) // samples.shape[1], 1), : 1 << 21]
+    # A photon counter's samples pile up at zero by nature.
+    if not np.isin(some, np.arange(_MOST_COUNTS)).all():
+        refuse_pile_up(words.name, some)
 
 
 def fit_signal(
@@ -146,20 +143,16 @@ def fit_signal(
     with_tones = along(raw - offset, axis) if tones else signal
 
     def refitted(start: Labelling, size: int) -> Labelling:
-        if found := start.in_other_bins(BinnedSignal.of(signal, size), _ROUNDS):
+        if found := start.in_other_bins(BinnedSignal.of(signal, size), ROUNDS):
             return found
         raise refusal(cleaned, None, clearest, tones, words)
 
     if axis != best.axis:
         labelling = refitted(labelling, labelling.bins.size)
-    # Long bins hide spells, which then count as noise. So shorter bins may ask for shorter still.
-    is_much_shorter = True
-    while is_much_shorter:
-        noise = _noise(with_tones, labelling, tones, _BINS_FOR_ROUGH_NOISE)
-        size = _bin_size(labelling, noise, signal.shape)
-        is_much_shorter = 1 < size < labelling.bins.size / 2
-        labelling = refitted(labelling, size)
-    labelling, switching, averagings, has_plateau = _on_the_plateau(signal, labelling)
+    labelling = sharpened(signal, labelling)
+    noise = _noise(with_tones, labelling, tones, _BINS_FOR_ROUGH_NOISE)
+    plateau = find_plateau(signal, refitted(labelling, bin_size(labelling, noise, signal.shape)))
+    labelling = plateau.labelling
     # Whitening lets the search use bins a few times shorter than a filter's memory, but no more.
     first_look = min(best.labelling, (clearest or best).labelling, key=lambda each: each.bins.size)
     if labelling.bins.size <= 4 * first_look.bins.size:
@@ -167,10 +160,10 @@ def fit_signal(
 
     noise = _noise(with_tones, labelling, tones, labelling.cleaned.size)
     if not noise.density > 2 * noise.error:
-        if more := find_more_levels(first_look):
-            raise more_levels_refused(more, words)
-        raise FitError(f"{words.name} is steady for too few samples between jumps to measure tau")
-    tau, tau_error = _tau(labelling, noise, switching)
+        # What is left of the edges outweighs the noise, so only the bins' scatter is known.
+        density = labelling.rough_tau * labelling.model.half_step**2
+        noise = Noise(density, density, np.array([density]), True, False, noise.samples)
+    tau, tau_error = _tau(labelling, noise, plateau.switching)
     return SignalFit(
         axis=axis,
         is_complex=np.iscomplexobj(raw),
@@ -180,9 +173,9 @@ def fit_signal(
         noise=noise,
         tau=tau,
         tau_error=tau_error,
-        switching=switching,
-        averagings=averagings,
-        has_plateau=has_plateau,
+        switching=plateau.switching,
+        averagings=plateau.averagings,
+        has_plateau=plateau.is_found,
     )
 
 
@@ -221,68 +214,6 @@ def _noise(samples: Floats, labelling: Labelling, tones: Sequence[float], most_b
     is_quiet = np.repeat(edges.is_quiet[used], bins.size, axis=1)
     residuals = samples[: len(expected), : expected.shape[1]] - expected
     return noise_between_jumps(residuals, is_quiet, bins.size, tones)
-
-
-def _longest_bin(shape: tuple[int, ...]) -> int:
-    shots, length = shape
-    return max(min(length // FEWEST_BINS_IN_A_SHOT, shots * length // FEWEST_BINS), 1)
-
-
-def _bin_size(labelling: Labelling, noise: Noise, shape: tuple[int, ...]) -> int:
-    """The shortest bins that are worth using, and whose noise is not far from white."""
-    tau = max(noise.density, 0) / labelling.model.half_step**2
-    dwell = labelling.model.shorter_dwell * labelling.bins.size
-    size = max(int(np.clip(dwell / _BINS_IN_A_DWELL, tau / 2, 2 * tau)), 1)
-    while size < noise.window and noise.density > (
-        _MOST_COLOUR * size * covariance_of_bins(noise, size, 1).item()
-    ):
-        size = math.ceil(1.15 * size)
-    return min(size, _longest_bin(shape))
-
-
-def _on_the_plateau(
-    signal: Floats, first: Labelling
-) -> tuple[Labelling, Switching, list[Switching], bool | None]:
-    """Double the bins, and choose the shortest whose rates the next longer ones confirm.
-
-    Rates that fall with the averaging count something briefer than the true spells, such as noise
-    with long tails. The choice's errors take in half of what the next averaging changes.
-    """
-    labellings = [first]
-    averagings = [fit_switching(first)]
-    chosen = 0
-    while len(labellings) <= _DOUBLINGS + chosen and chosen <= _DOUBLINGS:
-        last = labellings[-1]
-        size = 2 * last.bins.size
-        if size > _longest_bin(signal.shape) or last.model.chances.sum() > _MOST_TOTAL_CHANCE:
-            break
-        longer = last.in_other_bins(BinnedSignal.of(signal, size), _ROUNDS)
-        if longer is None:
-            break
-        labellings.append(longer)
-        averagings.append(fit_switching(longer))
-        if len(averagings) == chosen + 2 and _change(*averagings[-2:])[1]:
-            chosen += 1
-
-    if len(averagings) == 1:
-        return first, averagings[0], averagings, None
-    has_plateau = chosen + 1 < len(averagings) and chosen <= _DOUBLINGS
-    if not has_plateau:
-        chosen = 0
-    switching = averagings[chosen]
-    other = averagings[chosen + 1] if has_plateau else averagings[-1]
-    systematic = math.hypot(switching.systematic, _change(switching, other)[0] / 2)
-    return labellings[chosen], replace(switching, systematic=systematic), averagings, has_plateau
-
-
-def _change(shorter: Switching, longer: Switching) -> tuple[float, bool]:
-    """The log of the factor by which longer bins lower the rates, and whether that is too much."""
-    change = float(np.log(shorter.rates / longer.rates).mean())
-    # Both saw the same jumps, so only the few spells that one of them missed differ by chance.
-    jumps = shorter.jumps.sum()
-    by_chance = 2 * math.sqrt(1 + jumps * shorter.rates.sum() * longer.size / 4) / max(jumps, 1)
-    allowed = max(_SAME_RATE, 3 * math.hypot(by_chance, longer.systematic))
-    return change, change > allowed
 
 
 def _tau(labelling: Labelling, noise: Noise, switching: Switching) -> tuple[float, float]:

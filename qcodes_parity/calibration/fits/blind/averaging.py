@@ -1,0 +1,141 @@
+"""Choosing how many samples to average, and showing that the rates do not depend on it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qcodes_parity._validation import Floats
+from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling
+from qcodes_parity.calibration.fits.blind.residual_noise import covariance_of_bins
+from qcodes_parity.calibration.fits.blind.search import FEWEST_BINS, FEWEST_BINS_IN_A_SHOT
+from qcodes_parity.calibration.fits.blind.switching import Switching, fit_switching
+from qcodes_parity.calibration.fits.noise import Noise
+
+ROUNDS = 40
+_ROUGH_ROUNDS = 5
+# Bins last 2 tau, which loses nothing and makes each pass short. Where the spells are brief they
+# are shortened towards this share of the dwell time, but not below half a tau.
+_BINS_IN_A_DWELL = 20
+_FEWEST_BINS_IN_A_DWELL = 5
+_OVERSHOOT = -0.5  # bins of blur
+# Bins are lengthened until the integrated noise is at most this many times what their variance
+# suggests. Whitening can undo that much, whatever the filter's shape.
+_MOST_COLOUR = 1.6
+# Halving the bins is worth while if the noise that they show falls by this factor, and is not worth
+# while once a bin is half predicted by the last, or is shorter than tau.
+_LESS_NOISE = 0.85
+_MOST_PREDICTED = 0.5
+# The rates are fitted again in bins twice as long, so many times, while the spells outlast them.
+_DOUBLINGS = 3
+_MOST_TOTAL_CHANCE = 0.35
+# A plateau is sought over at most so many doublings. On it, the rates fall by less than these
+# shares at one, two and three doublings, or by less than their errors allow.
+_MOST_MOVES = 6
+_SAME_RATES = (0.1, 0.18, 0.25)
+
+
+@dataclass(frozen=True, eq=False)
+class Plateau:
+    """The `labelling` and the `switching` rates at the averaging that was chosen.
+
+    Attributes:
+        averagings: The rates at that averaging and at all others that were tried, shortest first.
+        is_found: Whether longer bins gave the same rates; None if the spells allow no longer ones.
+    """
+
+    labelling: Labelling
+    switching: Switching
+    averagings: list[Switching]
+    is_found: bool | None
+
+
+def sharpened(signal: Floats, labelling: Labelling) -> Labelling:
+    """Halve the bins for as long as that lowers tau.
+
+    Long bins hide the brief spells, which then count as noise. The search prefers such bins where
+    the edges are slow or the noise is pink.
+    """
+    while labelling.bins.size > 1:
+        shorter = BinnedSignal.of(signal, labelling.bins.size // 2)
+        sharper = labelling.in_other_bins(shorter, _ROUGH_ROUNDS)
+        if sharper is None or not sharper.has_spells:
+            break
+        is_better = sharper.rough_tau < _LESS_NOISE * labelling.rough_tau
+        predicted = sharper.model.predictor.clip(min=0).sum()
+        if not is_better or sharper.model.tau > 1 or predicted > _MOST_PREDICTED:
+            break
+        labelling = sharper
+    return labelling
+
+
+def bin_size(labelling: Labelling, noise: Noise, shape: tuple[int, ...]) -> int:
+    """The shortest bins that are worth using, and whose noise is not far from white."""
+    tau = max(noise.density, 0) / labelling.model.half_step**2
+    dwell = labelling.model.shorter_dwell * labelling.bins.size
+    size = max(int(np.clip(dwell / _BINS_IN_A_DWELL, tau / 2, 2 * tau)), 1)
+    # On an edge that takes many bins, noise would cross the middle more than once.
+    size = max(size, int(labelling.edges.blur * labelling.bins.size))
+    while size < noise.window and noise.density > (
+        _MOST_COLOUR * size * covariance_of_bins(noise, size, 1).item()
+    ):
+        size = math.ceil(1.15 * size)
+    # Pink noise and hum never become white, and must not draw the bins out to the spells' length.
+    # They show in edges that whitening makes overshoot.
+    fewest_bins = _FEWEST_BINS_IN_A_DWELL * (3 if labelling.edges.blur < _OVERSHOOT else 1)
+    return min(size, max(int(dwell / fewest_bins), 1), _longest_bin(shape))
+
+
+def find_plateau(signal: Floats, first: Labelling) -> Plateau:
+    """Double the bins, and choose the shortest whose rates the longer ones confirm.
+
+    Rates that fall with the averaging count something briefer than the true spells, such as spikes
+    of noise or a ringing edge. The choice's errors take in half of what the next bins change.
+    """
+    labellings = [first]
+    averagings = [fit_switching(first)]
+    for chosen in range(_MOST_MOVES + 1):
+        while len(labellings) <= chosen + _DOUBLINGS and (more := _doubled(signal, labellings[-1])):
+            labellings.append(more)
+            averagings.append(fit_switching(more))
+        longer = averagings[chosen + 1 :]
+        if not longer:
+            break
+        pairs = zip(longer, _SAME_RATES, strict=False)
+        is_level = all(_agree(averagings[chosen], other, share) for other, share in pairs)
+        if is_level and labellings[chosen].has_spells:
+            switching = _doubted(averagings[chosen], longer[0])
+            return Plateau(labellings[chosen], switching, averagings, True)
+    if len(averagings) == 1:
+        return Plateau(first, averagings[0], averagings, None)
+    return Plateau(first, _doubted(averagings[0], averagings[-1]), averagings, False)
+
+
+def _longest_bin(shape: tuple[int, ...]) -> int:
+    shots, length = shape
+    return max(min(length // FEWEST_BINS_IN_A_SHOT, shots * length // FEWEST_BINS), 1)
+
+
+def _doubled(signal: Floats, labelling: Labelling) -> Labelling | None:
+    size = 2 * labelling.bins.size
+    are_too_brief = labelling.has_spells and labelling.model.chances.sum() > _MOST_TOTAL_CHANCE
+    if size > _longest_bin(signal.shape) or are_too_brief:
+        return None
+    return labelling.in_other_bins(BinnedSignal.of(signal, size), ROUNDS)
+
+
+def _fall(shorter: Switching, longer: Switching) -> float:
+    """The logarithm of the factor by which longer bins lower the rates."""
+    return float(np.log(shorter.rates / longer.rates).mean())
+
+
+def _agree(shorter: Switching, longer: Switching, share: float) -> bool:
+    # Both saw the same jumps, so only the few spells that one of them missed differ by chance.
+    jumps = max(shorter.jumps.sum(), 1)
+    missed_spells = jumps * shorter.rates.sum() * longer.size / 4
+    by_chance = 2 * math.sqrt(1 + missed_spells) / jumps
+    return _fall(shorter, longer) < max(share, 3 * math.hypot(by_chance, longer.systematic))
+
+
+def _doubted(chosen: Switching, longer: Switching) -> Switching:
+    return replace(chosen, systematic=math.hypot(chosen.systematic, _fall(chosen, longer) / 2))

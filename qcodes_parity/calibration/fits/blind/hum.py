@@ -1,0 +1,59 @@
+"""Tones that are about as slow as a stream's jumps, as mains hum often is."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage, signal
+
+from qcodes_parity.calibration.fits.spurs import find_tones, without_tones
+from qcodes_parity.calibration.fits.statistics import binned
+
+# The stream is averaged down by each of these factors in turn, and searched in so many pieces.
+_FACTORS = (8, 64, 512)
+_PIECES = 4
+_SHORTEST_PIECE = 128
+# A tone's size and phase are fitted anew after this many periods, since the mains wander. Fewer
+# would take more of the jumps along with the tone.
+_PERIODS_IN_A_FIT = 48
+_WHOLE_BINS = 4096
+_FINER = 8  # zeros are added to the transform, to place a line this much more finely
+_FLOOR_BINS = 41
+# Over a floor from so many bins, noise has a line this high in about one record of 1,000.
+_LEAST_HEIGHT = 28.0
+
+
+def find_hum(stream: NDArray[Any]) -> list[float]:
+    """The slow lines of `(n,)` samples, in turns per sample."""
+    for factor in reversed(_FACTORS):
+        length = min(len(stream) // factor // _PIECES, 2048)
+        if length >= _SHORTEST_PIECE:
+            means = binned(stream, factor)
+            tones = find_tones(means[: len(means) // length * length].reshape(-1, length))
+            # A line near the top of the band may be the alias of a faster one.
+            if slow := [tone / factor for tone in tones if tone < 0.2]:
+                return slow
+    return _line_of_the_whole(stream)
+
+
+def _line_of_the_whole(stream: NDArray[Any]) -> list[float]:
+    """A steady tone stands out further in one transform of the whole stream than in its pieces."""
+    factor = max(len(stream) // _WHOLE_BINS, 1)
+    means = binned(stream, factor)
+    tapered = (means - means.mean()) * signal.get_window("hann", len(means))
+    spectrum = fft.fft(tapered, _FINER * len(means))
+    power = abs(spectrum[: len(spectrum) // 5]) ** 2
+    # The median of noise's power is ln 2 times its mean.
+    floor = ndimage.median_filter(power[::_FINER], _FLOOR_BINS, mode="mirror") / math.log(2)
+    heights = power / np.repeat(floor, _FINER)[: len(power)].clip(min=1e-300)
+    heights[: _FINER * _FLOOR_BINS // 2] = 0  # where the spectrum of jumps and drift is too steep
+    best = int(heights.argmax())
+    return [best / len(spectrum) / factor] if heights[best] > _LEAST_HEIGHT else []
+
+
+def hum_in(stream: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
+    """The part of `(n,)` samples that these tones make up."""
+    pieces = np.array_split(stream, max(int(len(stream) * min(tones) / _PERIODS_IN_A_FIT), 1))
+    return stream - np.concatenate([without_tones(piece, tones) for piece in pieces])
