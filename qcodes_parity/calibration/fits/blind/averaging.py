@@ -29,6 +29,7 @@ _MOST_PREDICTED = 0.5
 # The rates are fitted again in bins twice as long, so many times, while the spells outlast them.
 _DOUBLINGS = 3
 _MOST_TOTAL_CHANCE = 0.35
+_BINS_TO_COMPARE = 10  # in a shot; with fewer, a jump near either end is too often missed
 # A plateau is sought over at most so many doublings. On it, the rates fall by less than these
 # shares at one, two and three doublings, or by less than their errors allow.
 _MOST_MOVES = 6
@@ -119,14 +120,15 @@ def _longest_bin(shape: tuple[int, ...]) -> int:
 def _doubled(signal: Floats, labelling: Labelling) -> Labelling | None:
     size = 2 * labelling.bins.size
     are_too_brief = labelling.has_spells and labelling.model.chances.sum() > _MOST_TOTAL_CHANCE
-    if size > _longest_bin(signal.shape) or are_too_brief:
+    if size > min(_longest_bin(signal.shape), signal.shape[1] / _BINS_TO_COMPARE) or are_too_brief:
         return None
     return labelling.in_other_bins(BinnedSignal.of(signal, size), ROUNDS)
 
 
 def _fall(shorter: Switching, longer: Switching) -> float:
     """The logarithm of the factor by which longer bins lower the rates."""
-    return float(np.log(shorter.rates / longer.rates).mean())
+    are_measured = ~(shorter.is_limit | longer.is_limit)
+    return float(np.log(shorter.rates / longer.rates) @ are_measured / max(are_measured.sum(), 1))
 
 
 def _agree(shorter: Switching, longer: Switching, share: float) -> bool:
@@ -134,7 +136,9 @@ def _agree(shorter: Switching, longer: Switching, share: float) -> bool:
     jumps = max(shorter.jumps.sum(), 1)
     missed_spells = jumps * shorter.rates.sum() * longer.size / 4
     by_chance = 2 * math.sqrt(1 + missed_spells) / jumps
-    return _fall(shorter, longer) < max(share, 3 * math.hypot(by_chance, longer.systematic))
+    less_sure = np.sqrt(np.maximum(longer.statistical**2 - shorter.statistical**2, 0)).min()
+    error = math.hypot(by_chance, less_sure, longer.systematic)
+    return _fall(shorter, longer) < max(share, 3 * error)
 
 
 def _doubted(chosen: Switching, longer: Switching) -> Switching:

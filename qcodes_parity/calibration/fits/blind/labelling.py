@@ -41,6 +41,7 @@ _FASTEST_DRIFT = 0.6
 # With less memory than this, a spell lasts under half a bin, and its rate cannot be measured.
 _LEAST_MEMORY = 0.15
 _LONG_MEMORY = 0.7
+_MANY_SPIKES = 10
 # A bin is a glitch if it lies beyond the levels by half the step and this many standard deviations.
 _GLITCH_DEVIATIONS = 6
 _OUTLIER_DEVIATIONS = 5
@@ -170,8 +171,9 @@ class Labelling:
     def has_spells(self) -> bool:
         """Whether one bin's level says something of the next, unlike a spike of noise."""
         memory = 1 - self.model.chances.sum()  # the correlation of successive labels
-        rarer_bins = max(self.model.shares.min() * self.cleaned.size, 1)
-        by_chance = max(6 / math.sqrt(self.cleaned.size), 2 / math.sqrt(rarer_bins))
+        by_chance = 6 / math.sqrt(self.cleaned.size)
+        if self.jumps.min() > _MANY_SPIKES:  # the rarer level's bins are then all that show memory
+            by_chance = max(by_chance, 2 / math.sqrt(self.found.moves.sum(axis=(0, 2)).min()))
         if memory < max(_LEAST_MEMORY, by_chance):
             return False
         # Spikes seem to have a short memory if slower jumps change how often they come. But then

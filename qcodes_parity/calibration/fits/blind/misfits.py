@@ -93,7 +93,7 @@ def check_signal(fit: SignalFit, words: SignalWords) -> list[Check]:
 def _averaging_check(fit: SignalFit, words: SignalWords) -> Check:
     used = words.duration(fit.size)
     if fit.has_plateau is None:
-        detail = f"the spells are too short to average for longer than {used}"
+        detail = f"the spells or the shots are too short to average beyond {used}"
         return Check("averaging", True, detail, required=False)
     longer = [other for other in fit.averagings if other.size > fit.size]
     change = max(abs(other.rates / fit.switching.rates - 1).max() for other in longer)

@@ -131,9 +131,10 @@ def _histogram(fit: SignalFit, label: str) -> Panel:
     counts, edges = np.histogram(values, _HISTOGRAM_BINS)
     middles = (edges[:-1] + edges[1:]) / 2
     variance = covariance_of_bins(fit.noise, bins.size, 1).item()
-    deviations = np.sqrt(variance * model.variances / (model.shares @ model.variances))
+    shares = fit.switching.time / fit.switching.time.sum()
+    deviations = np.sqrt(variance * model.variances / (shares @ model.variances))
     below = ndtr((edges[:, None] - fit.levels) / deviations)
-    expected = np.diff(below, axis=0) @ model.shares * len(values)
+    expected = np.diff(below, axis=0) @ shares * len(values)
     curves = [
         Curve(_means_of(bins.size), middles[counts > 0], counts[counts > 0], "points"),
         Curve("fitted", middles, np.where(expected > 0.3, expected, np.nan)),

@@ -13,14 +13,8 @@ from qcodes_parity.calibration.fits.blind.averaging import ROUNDS, bin_size, fin
 from qcodes_parity.calibration.fits.blind.baseline import fit_baseline
 from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling, find_edges
 from qcodes_parity.calibration.fits.blind.refusals import SignalWords, refusal
-from qcodes_parity.calibration.fits.blind.residual_noise import (
-    noise_between_jumps,
-)
-from qcodes_parity.calibration.fits.blind.search import (
-    FEWEST_BINS_IN_A_SHOT,
-    along,
-    search,
-)
+from qcodes_parity.calibration.fits.blind.residual_noise import noise_between_jumps
+from qcodes_parity.calibration.fits.blind.search import FEWEST_BINS_IN_A_SHOT, along, search
 from qcodes_parity.calibration.fits.blind.switching import Switching
 from qcodes_parity.calibration.fits.channel import ChannelCalibration
 from qcodes_parity.calibration.fits.mixing import best_quadrature
@@ -125,7 +119,7 @@ def fit_signal(
         cleaned: The same without the `tones`, which are in turns per sample.
         tones: The spurs that were found.
         words: What a refusal says of this signal.
-        axis: The quadrature to use, if it is known.
+        axis: The quadrature of complex samples, if it is known.
 
     Raises:
         FitError: If the signal shows no jumps. The message says what it does show.
@@ -136,9 +130,10 @@ def fit_signal(
     if best is None or not best.is_convincing:
         raise refusal(cleaned, best, clearest, tones, words)
     labelling = best.labelling
-    if axis is None and np.iscomplexobj(cleaned):
+    if not np.iscomplexobj(cleaned):
+        axis = best.axis
+    elif axis is None:
         axis = _best_axis(cleaned, labelling, best.axis)
-    axis = best.axis if axis is None else axis
     signal = along(cleaned, axis)
     with_tones = along(raw - offset, axis) if tones else signal
 
