@@ -10,7 +10,6 @@ import pytest
 from qcodes_parity.cli import app
 from qcodes_parity.experiments import TrackingExperiment
 
-pytestmark = pytest.mark.windows
 NOT_FOUND = r"\[(Errno|WinError) 2\]"  # the words that follow are the operating system's
 
 
@@ -30,6 +29,7 @@ def test_demo_in_a_new_process(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.windows
 def test_calibrate_track_replay_info(cli, tmp_path):
     saved, run = tmp_path / "calibration.json", tmp_path / "run.h5"
     status, out = cli("calibrate", "sim:published", "-o", saved)
@@ -49,6 +49,7 @@ def test_calibrate_track_replay_info(cli, tmp_path):
         assert replay["trackers"][name].items() <= online.items()
 
 
+@pytest.mark.windows
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -68,6 +69,7 @@ def test_errors_are_one_object_and_a_status(cli, arguments, cause, tmp_path, mon
 
 
 @pytest.mark.slow
+@pytest.mark.windows
 def test_ctrl_c_in_a_long_run_prints_what_was_saved(calibration, tmp_path, capsys, monkeypatch):
     def until_interrupted(experiment, progress):
         while not experiment.live():

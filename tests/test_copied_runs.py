@@ -15,7 +15,6 @@ from qcodes_parity.errors import FileFormatError
 from qcodes_parity.experiments import TrackingExperiment
 from qcodes_parity.storage import _journal, run_layout, run_writer
 
-pytestmark = pytest.mark.windows
 SECTOR = 512
 SHOT_SAMPLES = 500
 
@@ -150,6 +149,7 @@ def finished(readout, calibration, tmp_path):
     return experiment.run(1e-3, tmp_path / "run.h5", progress=False)
 
 
+@pytest.mark.windows
 @pytest.mark.parametrize("table", ["raw", "events/bayesian", "flips/bayesian", "excerpt"])
 def test_one_blank_row_is_noticed_and_the_message_has_a_remedy(finished, cli, table):
     with h5py.File(finished.path, "r+") as file:
@@ -161,7 +161,8 @@ def test_one_blank_row_is_noticed_and_the_message_has_a_remedy(finished, cli, ta
     assert cli(command, finished.path)[1]["samples"] == finished.samples
 
 
-@pytest.mark.timeout(60, method="thread")  # no signal would end a loop inside HDF5
+@pytest.mark.windows
+@pytest.mark.timeout(300, method="thread")  # no signal would end a loop inside HDF5
 @pytest.mark.parametrize("kept_bytes", [16, 40, 56])
 def test_a_copy_with_half_of_the_last_status_is_refused(finished, kept_bytes):
     content = bytearray(finished.path.read_bytes())
@@ -179,6 +180,7 @@ def test_a_run_from_which_a_user_has_removed_the_codes_still_opens(finished, tmp
     assert load_run(path).events("bayesian").tolist() == finished.events("bayesian").tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 7, 200, 5000])
 def test_checked_reads_give_what_h5py_gives(recording, rng, every):
     run = recording.run

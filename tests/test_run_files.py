@@ -60,6 +60,8 @@ def assert_whole(run, codes):
 
 @pytest.mark.slow
 def test_a_live_file_cannot_be_overwritten(prepared, readout, calibration, path):
+    # Paced, or this run would fill the disk and the cores while the other process starts.
+    prepared.digitizer.fault = lambda _, block: time.sleep(0.05) or block
     first = under_way(prepared(), path)
     with pytest.raises(FileExistsError, match="still going"):
         TrackingExperiment(readout, calibration).run(1e-4, path, overwrite=True)
