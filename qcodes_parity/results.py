@@ -46,7 +46,9 @@ class Check:
     required: bool = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "passed", bool(self.passed))  # numpy's own bool is not JSON
+        # A comparison of numpy's numbers gives numpy's own bool, which JSON cannot write.
+        object.__setattr__(self, "passed", bool(self.passed))
+        object.__setattr__(self, "required", bool(self.required))
 
     @property
     def verdict(self) -> str:
