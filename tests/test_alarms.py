@@ -1,14 +1,21 @@
 """A signal that has turned, turns or dies is caught before a run, or in it."""
 
+import logging
+
 import numpy as np
 import pytest
 from fakes import with_prepared
 
-from qcodes_parity.calibration import Calibrator, verify_calibration
+from qcodes_parity.calibration import (
+    Calibration,
+    Calibrator,
+    ChannelCalibration,
+    verify_calibration,
+)
 from qcodes_parity.calibration.normalising import StreamNormaliser
 from qcodes_parity.demodulation import Block
 from qcodes_parity.errors import SettingsMismatchError
-from qcodes_parity.experiments import TrackingExperiment, check_station, replay
+from qcodes_parity.experiments import MemoryExperiment, TrackingExperiment, check_station, replay
 from qcodes_parity.sim_backend import simulated_station
 from qcodes_parity.trackers.events import encodings_at
 
@@ -138,3 +145,27 @@ def test_the_test_of_the_levels_can_be_left_out(station, calibration, tmp_path):
     experiment = TrackingExperiment(station.readout, calibration, test_levels=False)
     experiment.run(1e-4, tmp_path / "run.h5", progress=False)
     assert station.readout.shots_played == 0
+
+
+def test_a_calibration_by_hand_warns_only_if_it_does_not_fit(
+    readout, calibration, tmp_path, caplog
+):
+    def by_hand(factor):
+        channels = [
+            ChannelCalibration(
+                angle=c.angle, shift=c.shift, scale=factor * c.scale, tau=1e-7, is_complex=True
+            )
+            for c in calibration.channels
+        ]
+        return Calibration(dt=calibration.dt, channels=channels, mu=(1e4, 1e4, 1e4))
+
+    for factor, warnings in ((1.0, 0), (1.6, 1)):
+        told = []
+        experiment = TrackingExperiment(readout, by_hand(factor), "boxcar", on_alarm=told.append)
+        experiment.run(1e-5, tmp_path / f"{factor}.h5", progress=False)
+        assert sum("used as it is given" in cause for cause in told) == warnings
+
+    with caplog.at_level(logging.WARNING):
+        experiment = MemoryExperiment(readout, by_hand(1.6), "boxcar", shots=64)
+        experiment.run(tmp_path / "memory.h5", progress=False)
+    assert "used as it is given" in caplog.text

@@ -29,11 +29,16 @@ def confirmed(
     """`calibration`, if the signals still fit it. The chain must be held, with the pumps on.
 
     If they have only turned or changed in size, as when a source has relocked, they are measured
-    anew, `warn` is told, and the result holds the new levels.
+    anew, `warn` is told, and the result holds the new levels. A calibration that was made by hand
+    is always returned as it is, and `warn` is told if it does not fit.
 
     Raises:
-        SettingsMismatchError: If more than that has changed.
+        SettingsMismatchError: If a measured calibration is off by more than that.
     """
+    warn = warn or logging.getLogger(__name__).warning
+    if _is_made_by_hand(calibration):
+        _warn_of_misfit(readout, calibration, warn)
+        return calibration
     bench = Bench(readout, calibration)
     if not readout.takes_shots or not (misfit := _misfit(bench, calibration)):
         return calibration
@@ -52,11 +57,27 @@ def confirmed(
         f"{math.degrees(math.remainder(new.angle - old.angle, math.tau)):.0f}"
         for new, old in zip(renewed.channels, calibration.channels, strict=True)
     ]
-    (warn or logging.getLogger(__name__).warning)(
+    warn(
         f"{misfit}. The signals have turned by {' and '.join(turns)} degrees or changed in size, "
         "but tau holds, so their levels were measured anew and those are used"
     )
     return renewed
+
+
+def _is_made_by_hand(calibration: Calibration) -> bool:
+    """Whether the calibration records no measurement, or has levels without errors."""
+    has_typed_levels = any(channel.scale_error == 0 for channel in calibration.channels)
+    return not calibration.steps or has_typed_levels
+
+
+def _warn_of_misfit(
+    readout: "ParityReadout", calibration: Calibration, warn: Callable[[str], None]
+) -> None:
+    if readout.takes_shots and (misfit := _misfit(Bench(readout, calibration), calibration)):
+        warn(
+            f"the calibration does not fit the signals: {misfit}. It was made by hand, so it is "
+            "used as it is given"
+        )
 
 
 def _misfit(bench: Bench, calibration: Calibration) -> str:
