@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
 from qcodes import validators
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 from qcodes.parameters import Parameter
 
+from qcodes_parity._overridable import overridable
 from qcodes_parity._units import parse_quantity
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.shots import Shot
@@ -20,10 +21,22 @@ if TYPE_CHECKING:
 Deliver = Callable[[Block], bool]
 Start = Callable[[], None]
 
+# These are younger than the first release, so a laboratory's driver may use their names.
+_OPTIONAL_METHODS = ("most_shots", "tune_qubit", "qubit_tuning", "play_feedback")
+
 
 class _Adapter(Instrument, ABC):
     def get_idn(self) -> dict[str, str | None]:
         return {"vendor": None, "model": type(self).__name__, "serial": None, "firmware": None}
+
+    def add_parameter(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        """As in QCoDeS. The parameter may take the name of an optional method of ours."""
+        if name not in _OPTIONAL_METHODS or name in vars(self):
+            return super().add_parameter(name, *args, **kwargs)
+        setattr(self, name, None)  # or QCoDeS would warn that an attribute is overridden
+        parameter = super().add_parameter(name, *args, **kwargs)
+        setattr(self, name, parameter)
+        return parameter
 
 
 class Digitizer(_Adapter):
@@ -33,8 +46,7 @@ class Digitizer(_Adapter):
     """Whether samples keep coming while nobody takes them."""
     max_records: int | None = None
     """The most records that one call of `records` can take, if there is a limit."""
-    trigger_period = 0.0
-    """Seconds between the triggers of the next `records`, for its time-out. The readout sets it."""
+    _announced_trigger_period = 0.0
 
     def __init__(self, name: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
         super().__init__(name, **kwargs)
@@ -55,6 +67,14 @@ class Digitizer(_Adapter):
     def code_format(self) -> CodeFormat:
         """The range and meaning of the codes under the present settings."""
 
+    @overridable
+    def trigger_period(self) -> float:
+        """Seconds between the triggers of the next `records`, as the readout has announced them.
+
+        It is meant for a time-out. A driver's own member of this name is left alone.
+        """
+        return self._announced_trigger_period
+
     @property
     def modes(self) -> frozenset[str]:
         """Which of "stream" and "records" this digitizer offers."""
@@ -74,6 +94,19 @@ class Digitizer(_Adapter):
     def records(self, count: int, samples: int, start: Start) -> Codes:
         """Arm, call `start`, and return `(count, samples, 2, quadratures)` codes, one a trigger."""
         raise ValueError(f"the digitizer {self.name} streams but takes no triggered records")
+
+
+def announce_trigger_period(digitizer: Digitizer, seconds: float) -> None:
+    """Tell the digitizer how far apart the triggers of its next `records` will come."""
+    digitizer._announced_trigger_period = seconds  # noqa: SLF001  # of this module's own class
+
+
+def time_for_triggers(digitizer: Digitizer, count: int) -> float:
+    """The seconds that a stock digitizer should allow for so many triggers."""
+    period = digitizer._announced_trigger_period  # noqa: SLF001  # of this module's own class
+    if isinstance(digitizer.trigger_period, int | float):  # a subclass may have made it a parameter
+        period = max(period, digitizer.trigger_period)
+    return count * period
 
 
 class Sequencer(_Adapter):
@@ -114,7 +147,7 @@ class Sequencer(_Adapter):
         """The final readout of each shot just played, in order, as a mask with qubit 1 = 0b100."""
         raise ValueError(f"the sequencer {self.name} offers no final readout")
 
-    @property
+    @overridable
     def has_readout(self) -> bool:
         """Whether shots can end with a final readout; by default, if `readouts` is defined."""
         return type(self).readouts is not Sequencer.readouts
@@ -123,7 +156,7 @@ class Sequencer(_Adapter):
         """How many of these, one after another, fit in one `load`. By default all."""
         return len(shots)
 
-    @property
+    @overridable
     def tunes_qubits(self) -> bool:
         """Whether the pi pulses can follow the qubits; by default, if `tune_qubit` is defined."""
         return type(self).tune_qubit is not Sequencer.tune_qubit
@@ -141,12 +174,12 @@ class Sequencer(_Adapter):
         """The frequency and the amplitude that this qubit's pi pulse has now."""
         raise ValueError(f"the sequencer {self.name} must define qubit_tuning beside tune_qubit")
 
-    @property
+    @overridable
     def offers_feedback(self) -> bool:
         """Whether it can close the loop; by default, if `play_feedback` is defined."""
         return type(self).play_feedback is not Sequencer.play_feedback
 
-    @property
+    @overridable
     def shortest_latency(self) -> float:
         """The least seconds from a sample's end until the pulse that it causes shows."""
         return 0.0

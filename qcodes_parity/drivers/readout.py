@@ -12,16 +12,18 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 from qcodes_parity import __version__
 from qcodes_parity._config import parse_settings
 from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity._overridable import overridable
 from qcodes_parity._validation import whole
 from qcodes_parity.conditions import date_text, setting_cells
 from qcodes_parity.demodulation import Block, Codes
+from qcodes_parity.drivers.abilities import shots_that_fit
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.code_checks import refuse_clipping
 from qcodes_parity.drivers.connection import LinkDroppedError, call, despite_drops, exchange
 from qcodes_parity.drivers.equipment import Equipment
 from qcodes_parity.drivers.flux import FluxModule
 from qcodes_parity.drivers.homodyne import HomodyneModule
-from qcodes_parity.drivers.interfaces import Deliver, Sequencer
+from qcodes_parity.drivers.interfaces import Deliver, Sequencer, announce_trigger_period
 from qcodes_parity.drivers.oscillator import OscillatorBinding, OscillatorModule
 from qcodes_parity.drivers.ownership import ChainOwner, Hold
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
@@ -149,7 +151,7 @@ class ParityReadout(Instrument):
         """Whether shots can be played."""
         return self._roles.sequencer is not None
 
-    @property
+    @overridable
     def takes_shots(self) -> bool:
         """Whether they can be recorded too, which needs a digitizer that takes records."""
         return self.has_sequencer and "records" in self.homodyne.digitizer.modes
@@ -199,7 +201,7 @@ class ParityReadout(Instrument):
         most = max(min(records, capacity) // len(shots), 1)
         _require_alike(shots)
         # A list that is longer than either instrument's memory is played in parts.
-        size = min(capacity, call(self.sequencer, partial(self.sequencer.most_shots, shots)))
+        size = min(capacity, call(self.sequencer, partial(shots_that_fit, self.sequencer, shots)))
         parts = [shots[first : first + size] for first in range(0, len(shots), size)]
         for done in range(0, repetitions, most):
             count, signals, readouts = min(most, repetitions - done), [], []
@@ -449,7 +451,8 @@ class ParityReadout(Instrument):
     ) -> tuple[Codes, NDArray[np.uint8]]:
         sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
         with Playing(sequencer, shots, repetitions) as play:
-            self.homodyne.digitizer.trigger_period = period = duration + sequencer.reset_time.get()
+            period = duration + sequencer.reset_time.get()
+            announce_trigger_period(self.homodyne.digitizer, period)
             if shots[0].readout and isinstance(sequencer, ReadsOutInRecords):
                 front_end = self.homodyne.front_end()
                 more = sequencer.readout_samples(front_end)

@@ -8,6 +8,7 @@ import numpy as np
 from qcodes import validators
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentModule
 
+from qcodes_parity._overridable import overridable
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
@@ -177,7 +178,7 @@ class SimulatedSequencer(Sequencer):
         chip.clock += repetitions * self.reset_time.get()
         return found
 
-    @property
+    @overridable
     def tunes_qubits(self) -> bool:
         pulses = resolve(self._chip, SimulatedChip).model.device.pulses
         return pulses.tunable and pulses.duration is not None

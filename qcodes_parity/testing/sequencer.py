@@ -7,6 +7,7 @@ import numpy as np
 
 from qcodes_parity._validation import Floats
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.drivers.abilities import can_tune_qubits
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.results import Summary
 from qcodes_parity.shots import Shot
@@ -46,7 +47,7 @@ def check_sequencer(
     promises = [contract.stops, contract.preparation, contract.flips, contract.reloading]
     if final_readout:
         promises.append(contract.readouts)
-    if readout.sequencer.tunes_qubits:
+    if can_tune_qubits(readout.sequencer):
         promises.append(contract.tuning)
     with readout.hold("a contract test") as hold:
         calibration.require(readout)

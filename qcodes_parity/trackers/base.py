@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._bins import Binned, Cut
+from qcodes_parity._overridable import overridable
 from qcodes_parity._samples import Samples
 from qcodes_parity._validation import Floats, finite, positive, whole
 from qcodes_parity.encoding import Encoding, as_encoding
@@ -148,7 +149,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         """This tracker, less any use of which logical state was prepared. By default itself."""
         return self
 
-    @property
+    @overridable
     def decision_period(self) -> float:
         """Seconds between the moments at which it decides; by default 0, for at every sample."""
         return 0.0
@@ -247,7 +248,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         """How many samples have passed since the stream's start, skipped ones included."""
         return self._samples
 
-    @property
+    @overridable
     def current_state(self) -> Any:
         """The state after the last block, from which to offer `probabilities`, say. Read only."""
         return self._state

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._bins import Binned, Cut
+from qcodes_parity._overridable import overridable
 from qcodes_parity._validation import Floats, one_or_each
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
@@ -26,7 +27,7 @@ class ProbabilisticTracker(Tracker):
     _tau: Floats
     _stride = 1
 
-    @property
+    @overridable
     def stride(self) -> int:
         """How many samples make one step of the filter."""
         return self._stride

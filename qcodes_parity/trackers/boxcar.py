@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qcodes_parity._bins import Binned, Cut
+from qcodes_parity._overridable import overridable
 from qcodes_parity._validation import Floats, positive
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.theory.prediction import predict
@@ -94,7 +95,7 @@ class BoxcarTracker(Tracker):
             settings["threshold"] = best.threshold
         return settings
 
-    @property
+    @overridable
     def decision_period(self) -> float:
         return self.box
 

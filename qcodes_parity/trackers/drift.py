@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qcodes_parity._overridable import overridable
 from qcodes_parity._validation import Floats, finite, one_or_each, positive
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import levels
@@ -160,7 +161,7 @@ class DriftTracker(Tracker):
         inner = self._inner.with_stride(stride)
         return self if inner is self._inner else self.with_settings(tracker=inner, options=None)
 
-    @property
+    @overridable
     def decision_period(self) -> float:
         return self._inner.decision_period
 

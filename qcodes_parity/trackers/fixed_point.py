@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qcodes_parity._overridable import overridable
 from qcodes_parity._validation import Floats, one_or_each, positive, whole
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import fixed_arithmetic as kernels
@@ -198,7 +199,7 @@ class FpgaBoxcarTracker(FixedPointTracker):
         limit = round(self._threshold * self._steps * self.stride * UNIT)
         return {"half": self._steps // 2, "box": self._steps, "limit": limit}
 
-    @property
+    @overridable
     def decision_period(self) -> float:
         return self._steps * self.stride * self.dt
 

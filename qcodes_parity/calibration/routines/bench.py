@@ -17,6 +17,7 @@ from qcodes_parity.calibration.fits.states import StatesFit
 from qcodes_parity.calibration.model import Calibration, require_bias_units
 from qcodes_parity.calibration.parts import Spur
 from qcodes_parity.demodulation import Complexes
+from qcodes_parity.drivers.abilities import can_tune_qubits
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Panel, Summary
@@ -186,7 +187,7 @@ class Bench:
         k, readout = qubit // 2, self.readout
         if qubit != 2 and readout.pulses.given[k]:
             return f"its pi pulse misses: check the curve that is given as qubit{qubit}"
-        if qubit != 2 and not readout.sequencer.tunes_qubits:
+        if qubit != 2 and not can_tune_qubits(readout.sequencer):
             return (
                 "if it does not decay at once, its pi pulse misses: flux moves the qubit, and the "
                 f"sequencer {readout.sequencer.name} cannot follow without `tune_qubit`"

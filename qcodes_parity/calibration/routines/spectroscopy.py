@@ -13,6 +13,7 @@ from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Benc
 from qcodes_parity.calibration.routines.lines import LineSweep, around, find_line, line_panels
 from qcodes_parity.calibration.routines.pumps import power_for
 from qcodes_parity.calibration.routines.qubits import QubitFinder
+from qcodes_parity.drivers.abilities import can_tune_qubits
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Quantity
@@ -85,7 +86,7 @@ def _raise_power(bench: Bench, step: Step) -> None:
 
 def _find_qubit(bench: Bench, step: Step, k: int) -> None:
     readout, qubit = bench.readout, 2 * k + 1
-    if readout.pulses.given[k] or not readout.sequencer.tunes_qubits:
+    if readout.pulses.given[k] or not can_tune_qubits(readout.sequencer):
         return
     before, finder = readout.pulses.tuning(k)[0], QubitFinder(bench, k)
     frequency, _ = finder.find(bench.lines[GROUND][k])

@@ -15,7 +15,7 @@ from qcodes.instrument_drivers.AlazarTech import AcquisitionInterface, AlazarTec
 from qcodes_parity._config import Duration, Settings, parse_settings
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
-from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start
+from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start, time_for_triggers
 from qcodes_parity.errors import AcquisitionError
 
 _ENDLESS = 0x7FFFFFFF
@@ -110,7 +110,7 @@ class AlazarDigitizer(Digitizer):
             records = self._codes(buffer).reshape(each, length, 2, -1)
             codes[number * each : (number + 1) * each] = records[:, :samples]
 
-        filling = each * self.trigger_period
+        filling = time_for_triggers(self, each)
         self._acquire("NPT", length, each, count // each, filling, _Handler(take, start))
         return codes
 

@@ -16,7 +16,7 @@ from qcodes_parity._validation import Floats, whole
 from qcodes_parity.demodulation import CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake
 from qcodes_parity.drivers.connection import exchange
-from qcodes_parity.drivers.interfaces import Digitizer, Start
+from qcodes_parity.drivers.interfaces import Digitizer, Start, time_for_triggers
 from qcodes_parity.errors import AcquisitionError
 
 # Words above this are not voltages: 31232 marks a hole in the data.
@@ -99,7 +99,7 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
         try:
             self._wait_for(":AER?", "to arm")
             start()
-            self._wait_for(":ADER?", f"for {count} triggers", count * self.trigger_period)
+            self._wait_for(":ADER?", f"for {count} triggers", time_for_triggers(self, count))
         except BaseException:
             with contextlib.suppress(Exception):  # the first error is the cause
                 self.write(":STOP")

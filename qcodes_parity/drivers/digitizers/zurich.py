@@ -12,7 +12,7 @@ from qcodes_parity._units import parse_quantity
 from qcodes_parity._validation import positive, whole
 from qcodes_parity.demodulation import Block, CodeFormat, Codes
 from qcodes_parity.drivers.binding import close_namesake, resolve
-from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start
+from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start, time_for_triggers
 from qcodes_parity.errors import AcquisitionError
 
 _TOP = 2**23 - 1
@@ -94,7 +94,7 @@ class ZurichDigitizer(Digitizer):
         codes = np.empty((count, samples, 2, 2), np.int32)
         starts: list[int] = []
         done = end = 0
-        deadline = time.monotonic() + self._timeout + 2 * count * self.trigger_period
+        deadline = time.monotonic() + self._timeout + 2 * time_for_triggers(self, count)
 
         def take(block: Block, triggers: Indices) -> bool:
             nonlocal done, end

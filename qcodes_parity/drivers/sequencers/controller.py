@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from qcodes_parity._config import parse_settings
+from qcodes_parity._overridable import overridable
 from qcodes_parity._validation import finite
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.drivers.binding import close_namesake
@@ -41,7 +42,7 @@ class PulseController(Sequencer, Generic[Given]):
         self._tunings: dict[str, dict[str, float]] = {}
         self.readout_signal: Complexes = np.empty((0, 3), complex)
 
-    @property
+    @overridable
     def has_readout(self) -> bool:
         return self._given["readout"] is not None
 

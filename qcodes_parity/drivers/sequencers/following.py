@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
+from qcodes_parity.drivers.abilities import can_tune_qubits
 from qcodes_parity.drivers.connection import call
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.drivers.ownership import ChainOwner
@@ -43,7 +44,7 @@ class PulseFollower:
         if not any(curves):
             return
         sequencer = self._sequencer()
-        if not sequencer.tunes_qubits:
+        if not can_tune_qubits(sequencer):
             if any(self.given):
                 raise ValueError(
                     f"a qubit's curve is given, but the sequencer {sequencer.name} cannot follow "

@@ -11,6 +11,7 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
 from qcodes_parity import q1asm
 from qcodes_parity._config import parse_settings
+from qcodes_parity._overridable import overridable
 from qcodes_parity._validation import whole
 from qcodes_parity.demodulation import Complexes
 from qcodes_parity.drivers.binding import resolve
@@ -144,7 +145,7 @@ class QbloxController(BinningController[LinesWithTones]):
         ports = zip(_ports(lines).items(), peaks, strict=True)
         require_headroom([((p.slot, p.output), what, peak) for (what, (p, _)), peak in ports])
 
-    @property
+    @overridable
     def shortest_latency(self) -> float:
         loop = qblox_threshold.NETWORK_DELAY + qblox_threshold.SHORTEST_BIN
         return loop / self._clock.rate + self._lines().acquisition_delay

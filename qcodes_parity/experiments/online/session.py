@@ -17,6 +17,7 @@ from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.normalising import StreamNormaliser, normaliser_for
 from qcodes_parity.demodulation import Block
+from qcodes_parity.drivers.abilities import can_read_out
 from qcodes_parity.drivers.code_checks import clipped_fraction
 from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.drivers.watching import SettingsWatch
@@ -89,7 +90,7 @@ class RunSession:
             length = options.shot_samples * self.front_end.decimation
             self.total = total and math.ceil(total / length) * length
             duration = options.shot_samples * self.front_end.dt
-            shot = Shot(initial, duration, readout=readout.sequencer.has_readout)
+            shot = Shot(initial, duration, readout=can_read_out(readout.sequencer))
             self.acquisition = ShotAcquisition(readout, shot, *sizes, self.total)
         else:
             at_once = self.pipeline.samples_at_once(normaliser.cuts)

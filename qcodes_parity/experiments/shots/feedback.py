@@ -12,6 +12,7 @@ from qcodes_parity._units import parse_quantity
 from qcodes_parity._validation import Floats, finite
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.phase_budget import budget_of
+from qcodes_parity.drivers.abilities import can_give_feedback, shortest_latency
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.shots import decays
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment
@@ -75,7 +76,7 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
     ) -> None:
         super().__init__(readout, calibration, None, shots)
         sequencer, self._state = require_feedback(readout), as_state(state)
-        self._latency = max(_USUAL_LATENCY, sequencer.shortest_latency)
+        self._latency = max(_USUAL_LATENCY, shortest_latency(sequencer))
         if latency is not None:
             self._latency = parse_quantity(latency, "s")
         self._durations = self._spread(telling_duration(calibration), _SETTLING_TAUS * self._tau)
@@ -231,7 +232,7 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
 def require_feedback(readout: "ParityReadout") -> "Sequencer":
     if not readout.has_sequencer:
         raise ValueError("active correction needs a sequencer, to prepare and read out the qubits")
-    if not readout.sequencer.offers_feedback:
+    if not can_give_feedback(readout.sequencer):
         raise ValueError(
             f"the sequencer {readout.sequencer.name} offers no feedback: it does not define "
             "play_feedback. A computer is too slow to close the loop in its place"

@@ -13,6 +13,7 @@ from qcodes.instrument.mockers.simulated_ats_api import SimulatedATS9360API
 from qcodes.instrument_drivers.AlazarTech import AlazarTechATS9360
 from qcodes.instrument_drivers.AlazarTech.constants import API_SUCCESS, ERROR_CODES, ReturnCode
 
+from qcodes_parity._overridable import overridable
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend.rack.scpi import HOST
@@ -45,7 +46,7 @@ class RackSequencer(Sequencer, VisaInstrument):
     def readouts(self) -> list[int]:
         return [int(digit) for digit in self.ask("READ?")]
 
-    @property
+    @overridable
     def tunes_qubits(self) -> bool:
         return self._is_tunable
 
