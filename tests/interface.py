@@ -23,14 +23,26 @@ import pydantic
 import typer
 from qcodes.instrument import Instrument, InstrumentBase
 
-from qcodes_parity import calibration, experiments, load_run, montecarlo, sim_backend, storage
+from qcodes_parity import (
+    calibration,
+    experiments,
+    feedback,
+    load_run,
+    montecarlo,
+    sim_backend,
+    storage,
+)
 from qcodes_parity.cli import app
 from qcodes_parity.drivers import Shot
-from qcodes_parity.drivers import readout as readout_module
+from qcodes_parity.drivers.roles import Roles
+from qcodes_parity.drivers.sequencers.lines import LinesWithTones
+from qcodes_parity.drivers.sequencers.shfqc_experiment import ShfqcLines
+from qcodes_parity.drivers.sequencers.tektronix import AwgLines
 from qcodes_parity.sim_backend.device import Device
 
-PACKAGES = """calibration drivers errors experiments montecarlo plots results sim_backend storage
-testing theory trackers"""
+PACKAGES = """calibration drivers errors experiments feedback montecarlo plots results sim_backend
+storage testing theory trackers"""
+CONTROLLER_LINES = {"qblox": LinesWithTones, "shfqc": ShfqcLines, "tektronix": AwgLines}
 
 
 def shown(default):
@@ -87,18 +99,26 @@ def public_objects():
                 yield f"{package}.{name}"[1:], getattr(module, name)
 
 
+def commands(group, prefix=""):
+    for name, command in group.commands.items():
+        yield f"{prefix}{name}", command
+        if hasattr(command, "commands"):
+            yield from commands(command, f"{prefix}{name} ")
+
+
 def names():
     for path, item in public_objects():
         yield from signature(path, item) if inspect.isfunction(item) else [path]
         if inspect.isclass(item):
             yield from class_members(path, item)
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in commands(typer.main.get_command(app)):
         for p in command.params:
             yield from (f"$ {name} {flag}" for flag in (*p.opts, *p.secondary_opts))
             if not p.required:
                 yield f"$ {name} {p.opts[0]}={shown(p.default)}"
-    roles = getattr(readout_module, "Roles", None) or readout_module._Roles  # in the first release
-    yield from model_keys("station file: readout", roles)
+    yield from model_keys("station file: readout", Roles)
+    for controller, lines in CONTROLLER_LINES.items():
+        yield from model_keys(f"station file: {controller}", lines)
     yield from model_keys("device file: device", Device)
 
 
@@ -154,12 +174,23 @@ def file_keys(title, path):
     return [f"{title} file: {key}" for key in found]
 
 
+def save_labelled_shots(path):
+    rng = np.random.default_rng(0)
+    prepared = rng.integers(0, 8, 400)
+    flipped = rng.choice([0, 1, 2, 4], 400)
+    states = np.where(np.arange(120) < 60, prepared[:, None], (prepared ^ flipped)[:, None])
+    is_odd = np.stack([(states >> 2 ^ states >> 1) & 1, (states >> 1 ^ states) & 1], axis=-1)
+    raw = 40 * (1 - 2 * is_odd + rng.normal(0, 10**0.5, is_odd.shape))
+    np.savez(path, raw=raw, prepared=prepared, flipped=flipped, dt=10e-9)
+
+
 def commands_in_use():
     x = np.linspace(-1, 1, 201)
     line = 1 / (1 + 10j * x) + np.random.default_rng(0).normal(0, 0.01, 201)
     sweep = np.column_stack([6e9 + 5e6 * x, line.real, line.imag])
     np.savetxt("sweep.csv", sweep, delimiter=",", header="frequency (Hz),real,imag", comments="")
     np.save("shots.npy", np.random.default_rng(0).normal(1, 3, (20, 300, 2)))
+    save_labelled_shots("labelled.npz")
     shots = "sim --calibration cal.json --shots 100 --tracker bayesian --tracker boxcar"
     lines = {
         "calibrate": "calibrate sim -o cal.json",
@@ -169,6 +200,12 @@ def commands_in_use():
         "memory": f"experiment memory {shots} -o memory.h5",
         "injection": f"experiment injection {shots} -o injection.h5",
         "comparison": f"experiment comparison {shots} -o comparison.h5",
+        "feedback": "experiment feedback sim --calibration cal.json --shots 40 -o feedback.h5 "
+        "--controller published --controller bayesian",
+        "export verilog": "export verilog --calibration cal.json --vectors 2000 -o gateware",
+        "export q1asm": "export q1asm --calibration cal.json --controller published -o programs",
+        "shots": "shots labelled.npz --mu 1e4",
+        "flips": "flips run.h5 -o flips.csv",
         "replay": "replay run.h5 --smooth --events e.csv --plot p.png --save-calibration c.json",
         "replay of shots": "replay shots.npy --dt 10ns --tau 100ns --mu 1e4",
         "replay of many": "replay run.h5 absent.h5",
@@ -183,10 +220,13 @@ def commands_in_use():
     }
     for title, line in lines.items():
         yield from command(title, line)
-    for title in ("run", "memory", "injection", "comparison"):
+    for title in ("run", "memory", "injection", "comparison", "feedback"):
         yield from file_keys(title, f"{title}.h5")
     yield from keys("calibration file: ", json.loads(Path("cal.json").read_text(encoding="utf-8")))
     yield "events file: " + Path("e.csv").read_text(encoding="utf-8").splitlines()[0]
+    yield "flips file: " + Path("flips.csv").read_text(encoding="utf-8").splitlines()[0]
+    for folder in ("gateware", "programs"):
+        yield from (f"exported: {file.as_posix()}" for file in Path(folder).iterdir())
 
 
 def objects_in_use():
@@ -195,7 +235,14 @@ def objects_in_use():
     experiment = experiments.TrackingExperiment(station.readout, saved, save_raw=True)
     run = experiment.run(1e-3, "again.h5", progress=False)
     study = montecarlo.simulate(1e-3, "boxcar", max_shots=100)
+    controller = feedback.make_controller("bayesian", saved)
+    shot = Shot(5, 2e-6, readout=True)
     objects = {
+        "controller": controller,
+        "readout.run_feedback()": station.readout.run_feedback(shot, 2, controller, saved),
+        "readout.pulses": station.readout.pulses,
+        "replay": experiments.replay(run),
+        "run.flip_report()": run.flip_report(),
         **station.components,
         "meter": experiments.ParityMeter("meter", station.readout, saved),
         "chip.truth()": station.chip.truth(),
@@ -223,6 +270,9 @@ def objects_in_use():
     yield from keys("run.settings: ", run.settings)
     for name in ("bayesian", "boxcar", "double-threshold", "exponential", "resonator"):
         yield from keys(f"{name}.settings: ", saved.tracker(name).settings)
+    for name in ("published", "half-boxcar", "bayesian", "field-aware", "fpga-bayesian"):
+        settings = feedback.make_controller(name, saved).settings
+        yield from keys(f"controller {name}.settings: ", settings)
 
 
 def in_use():
