@@ -1,16 +1,11 @@
 """Every example in the manual, the notebook, and every ready script."""
 
-import json
 import re
-import runpy
-import shlex
 import shutil
-import subprocess
-import sys
-from contextlib import ExitStack
 
 import nbformat
 import pytest
+from manual import READY_FOLDERS, blocks, run_examples, run_script
 from nbclient import NotebookClient
 from references import ROOT
 
@@ -19,19 +14,14 @@ from qcodes_parity.calibration import load_calibration
 from qcodes_parity.storage import load_results
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-FENCE = re.compile(r"^```(\w+)\n(.*?)^```$", re.M | re.S)
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    for name in ("drivers", "calibration", "experiments", "sim_backend"):
+    for name in READY_FOLDERS:
         shutil.copytree(ROOT / name, tmp_path / name)
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-def blocks(page):
-    return FENCE.findall(page.read_text(encoding="utf-8"))
 
 
 @pytest.mark.slow
@@ -39,28 +29,7 @@ def blocks(page):
     "page", [p for p in PAGES if blocks(p) and p.stem != "tutorial"], ids=lambda page: page.stem
 )
 def test_examples_run(page, folder, cli):
-    names = {"__name__": "__main__"}
-    with ExitStack() as stack:
-        for kind, code in blocks(page):
-            # The two `sh` commands install the package, so they are not run here.
-            assert kind in ("python", "console", "sh")
-            if kind == "python":
-                exec(code, names)
-            for line in code.splitlines() * (kind == "console"):
-                program, *arguments = shlex.split(line, comments=True)
-                assert program == "qcodes-parity"
-                if arguments[0] == "rack":
-                    command = [sys.executable, "-m", "qcodes_parity", *arguments, "--json"]
-                    rack = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
-                    stack.callback(rack.kill)
-                    assert "127.0.0.1" in json.loads(rack.stdout.readline())["addresses"]["flux1"]
-                    continue
-                status, out = cli(*arguments)
-                # A slow computer is no fault of the example.
-                failed = [
-                    c["name"] for c in out.get("checks", ()) if c["required"] and not c["passed"]
-                ]
-                assert status == 0 or (failed and all("speed" in name for name in failed)), out
+    run_examples(page, cli)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -87,12 +56,11 @@ def test_the_notebook_is_the_tutorial_and_its_cells_can_run_twice(folder):
 
 
 @pytest.mark.slow
-def test_the_ready_scripts(folder, monkeypatch, capsys):
+def test_the_ready_scripts(folder, capsys):
     ran = set()
 
     def run(script, *arguments):
-        monkeypatch.setattr(sys, "argv", [script, "drivers/simulator.yaml", *arguments])
-        runpy.run_path(script, run_name="__main__")
+        run_script(script, *arguments)
         ran.add(folder / script)
 
     run("calibration/full_calibration.py", "first.json")
