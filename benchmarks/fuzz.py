@@ -22,10 +22,10 @@ import atheris
 import numpy as np
 
 with atheris.instrument_imports(
-    include=["qcodes_parity.storage.foreign", "qcodes_parity._config", "ruamel"]
+    include=["qcodes_parity.storage.foreign", "qcodes_parity._util.config", "ruamel"]
 ):
     import qcodes_parity.storage.foreign.formats  # noqa: F401  (it would load on first use)
-    from qcodes_parity._config import read_yaml
+    from qcodes_parity._util.config import read_yaml
     from qcodes_parity.sim_backend import load_device
     from qcodes_parity.storage import open_record, read_sweep
     from qcodes_parity.storage.foreign.record import open_signal

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from qcodes_parity.demodulation import Block
+from qcodes_parity._model.codes import Block
 from qcodes_parity.drivers import Digitizer, ParityReadout
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend.chip import Chip

@@ -6,13 +6,14 @@ import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._tables import Table, split_table
-from qcodes_parity._units import format_quantity
+from qcodes_parity._figures.panels import Curve, Panel, Style  # noqa: F401  # importable from here
+from qcodes_parity._util.tables import Table, split_table
+from qcodes_parity._util.units import format_quantity
 
 if TYPE_CHECKING:
     import pandas
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["Check", "Quantity", "Result", "Summary"]
-
-Style = Literal["line", "dashed", "points", "cloud", "steps", "truth", "limits", "above", "below"]
 
 
 @dataclass(frozen=True)
@@ -63,42 +62,6 @@ def for_part(check: Check, part: str) -> Check:
     return replace(check, name=f"{check.name}{part}")
 
 
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """One series of a plot. Curves with the same `colour` number are drawn alike.
-
-    The styles "above" and "below" shade that side of it. `offset` moves only the drawing, so that
-    curves do not hide each other.
-    """
-
-    label: str
-    x: ArrayLike
-    y: ArrayLike
-    style: Style = "line"
-    error: ArrayLike | None = None
-    colour: int | None = None
-    offset: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """One plot, as data. `image` is x, y and values of shape (len(y), len(x)).
-
-    With `equal`, both axes have one scale, as a plane of I and Q needs.
-    """
-
-    title: str
-    xlabel: str
-    ylabel: str
-    curves: Sequence[Curve] = ()
-    image: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None
-    log: Literal["", "x", "y", "xy"] = ""
-    xticks: Sequence[str] = ()
-    yticks: Sequence[str] = ()
-    wide: bool = False
-    equal: bool = False
-
-
 Cell = Quantity | str | float | bool | None
 
 
@@ -115,8 +78,6 @@ class Result(ABC):
         Returns:
             A matplotlib figure, which a notebook shows by itself.
         """
-        from qcodes_parity.plots.panels import draw
-
         return draw(self.summary())
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -220,6 +181,13 @@ class Summary(Result):
         if self.about:
             plain["about"] = flatten(self.about)
         return plain
+
+
+def draw(summary: Summary, figure: "Figure | None" = None) -> "Figure":
+    """Draw a summary's panels into `figure`, or into a new figure that pyplot will show."""
+    from qcodes_parity._figures.drawing import draw_panels  # matplotlib is slow to import
+
+    return draw_panels(summary.title, summary.panels, figure)
 
 
 def _tables(summary: Summary) -> list[Table]:

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from fakes import with_prepared
 
+from qcodes_parity._model.codes import Block
+from qcodes_parity._signal.normalising import StreamNormaliser
 from qcodes_parity.calibration import (
     Calibration,
     Calibrator,
     ChannelCalibration,
     verify_calibration,
 )
-from qcodes_parity.calibration.normalising import StreamNormaliser
-from qcodes_parity.demodulation import Block
 from qcodes_parity.errors import SettingsMismatchError
 from qcodes_parity.experiments import MemoryExperiment, TrackingExperiment, check_station, replay
 from qcodes_parity.sim_backend import simulated_station

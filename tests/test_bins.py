@@ -5,11 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qcodes_parity._bins import CodeBinner, Cut
-from qcodes_parity._samples import ProjectedSamples, Projection
+from qcodes_parity._model.codes import Block, CodeFormat
+from qcodes_parity._signal.bins import CodeBinner
+from qcodes_parity._signal.cuts import Cut
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._signal.normalising import StreamNormaliser
+from qcodes_parity._signal.samples import ProjectedSamples, Projection
 from qcodes_parity.calibration import Calibration, ChannelCalibration
-from qcodes_parity.calibration.normalising import StreamNormaliser
-from qcodes_parity.demodulation import Block, CodeFormat, FrontEnd
 from qcodes_parity.experiments.pipeline import Pipeline, cuts_for
 from qcodes_parity.testing import ideal_signal
 from qcodes_parity.trackers import BoxcarTracker

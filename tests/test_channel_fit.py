@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from references import DT, LEVELS, TAU, ideal_signal
 from scipy.signal import lfilter
 
-from qcodes_parity._units import parse_quantity
+from qcodes_parity._util.units import parse_quantity
 from qcodes_parity.calibration import fit_channel
 from qcodes_parity.errors import ClippingError, FitError
 

@@ -12,7 +12,6 @@ from qcodes.parameters import ManualParameter
 from references import ROOT
 from ruamel.yaml import YAML
 
-from qcodes_parity import q1asm
 from qcodes_parity.calibration import Calibrator
 from qcodes_parity.drivers import Shot, load_station
 from qcodes_parity.drivers.sequencers import awg_models, qblox, qblox_cluster, shfqc_experiment
@@ -20,6 +19,7 @@ from qcodes_parity.drivers.sequencers.awg_steps import Piece, StepLimits, as_ste
 from qcodes_parity.encoding import PARITIES, QUBIT_FLIPS
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import InjectionExperiment, MemoryExperiment, check_station
+from qcodes_parity.feedback import q1asm
 from qcodes_parity.sim_backend import load_device, simulated_station
 from qcodes_parity.sim_backend.controllers import q1, stations
 from qcodes_parity.sim_backend.instruments import SimulatedChip

@@ -7,7 +7,8 @@ from fakes import with_prepared
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qcodes_parity.demodulation import Block, CodeFormat, FrontEnd, Normaliser
+from qcodes_parity._model.codes import Block, CodeFormat
+from qcodes_parity._signal.demodulation import FrontEnd, Normaliser
 from qcodes_parity.errors import ClippingError
 from qcodes_parity.experiments import TrackingExperiment, replay
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from qcodes_parity import load_run
-from qcodes_parity._interrupts import describe_error
+from qcodes_parity._util.interrupts import describe_error
 from qcodes_parity.calibration import Calibrator, load_calibration
 from qcodes_parity.experiments import MemoryExperiment, TrackingExperiment, replay
 from qcodes_parity.montecarlo import checkpoint, simulate

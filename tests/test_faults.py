@@ -17,7 +17,7 @@ from pyvisa.constants import StatusCode
 from references import ROOT
 
 from qcodes_parity import load_run
-from qcodes_parity.demodulation import Block
+from qcodes_parity._model.codes import Block
 from qcodes_parity.drivers import load_station
 from qcodes_parity.errors import AcquisitionError, ClippingError
 from qcodes_parity.experiments import TrackingExperiment, replay

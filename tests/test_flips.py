@@ -13,12 +13,12 @@ from qcodes.dataset import connect, new_experiment
 from references import DT, LEVELS, MU, TAU, ideal_signal
 
 from qcodes_parity import load_run
-from qcodes_parity._samples import Samples
+from qcodes_parity._analysis.flips import FlipFinder
+from qcodes_parity._signal.samples import Samples
 from qcodes_parity.experiments import TrackingExperiment, replay
 from qcodes_parity.sim_backend import DeviceModel, simulated_station
 from qcodes_parity.storage import register_run
 from qcodes_parity.trackers import EVENT_DTYPE, BayesianTracker
-from qcodes_parity.trackers.flips import FlipFinder
 
 pytestmark = pytest.mark.kernels
 IDEAL = {"dt": DT, "tau": TAU, "mu": MU}

@@ -5,7 +5,7 @@ benchmarks/fuzz.py looks for more. A hang shows here as the suite's timeout.
 
 import pytest
 
-from qcodes_parity._config import read_yaml
+from qcodes_parity._util.config import read_yaml
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage import open_record, read_sweep
 

@@ -17,7 +17,7 @@ pytestmark = [
 ]
 
 SOURCE = """
-from qcodes_parity._jit import kernel
+from qcodes_parity._numeric.jit import kernel
 
 @kernel
 def scaled(x):

@@ -25,7 +25,7 @@ from qcodes_parity.experiments import (
 from qcodes_parity.montecarlo import paper_figures, simulate
 from qcodes_parity.plots import write_report
 from qcodes_parity.plots.live import live_summary
-from qcodes_parity.plots.panels import draw
+from qcodes_parity.results import draw
 from qcodes_parity.sim_backend import simulated_station
 
 pytestmark = pytest.mark.slow

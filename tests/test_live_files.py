@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from qcodes_parity import load_run
-from qcodes_parity._files import check_target
+from qcodes_parity._util.files import check_target
 from qcodes_parity.experiments import TrackingExperiment
 
 pytestmark = pytest.mark.windows

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from references import DT, MU, ROOT, TAU, ideal_signal
 
 from qcodes_parity import load_run
-from qcodes_parity._tracker_names import STOCK_NAMES
+from qcodes_parity._util.tracker_names import STOCK_NAMES
 from qcodes_parity.errors import MissingTrackerError
 from qcodes_parity.experiments import (
     ComparisonExperiment,

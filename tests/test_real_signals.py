@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from references import DT, TAU, ideal_signal
 
+from qcodes_parity._model.parts import Spur
+from qcodes_parity._signal.spur_filter import SpurFilter
 from qcodes_parity.calibration import Calibrator, fit_channel, fit_record, load_calibration
-from qcodes_parity.calibration.parts import Spur
-from qcodes_parity.calibration.spur_filter import SpurFilter
 from qcodes_parity.errors import FitError
 from qcodes_parity.sim_backend import simulated_station
 

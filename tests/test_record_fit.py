@@ -5,10 +5,10 @@ from scipy.signal import lfilter
 from telegraph import Recipe, filtered_levels, filtered_noise, random_jump_times
 
 from qcodes_parity import Encoding
+from qcodes_parity._model.shots import Shot
 from qcodes_parity.calibration import fit_rates, fit_record
 from qcodes_parity.errors import ClippingError, FitError
 from qcodes_parity.experiments import replay
-from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend import DeviceModel, load_device
 from qcodes_parity.sim_backend.chip import Chip
 

@@ -179,7 +179,7 @@ def held_open(monkeypatch):
         raise PermissionError(13, "Access is denied")
 
     monkeypatch.setattr(Path, "replace", refuse)
-    monkeypatch.setattr("qcodes_parity._files._RENAME_PAUSES", (0,))
+    monkeypatch.setattr("qcodes_parity._util.files._RENAME_PAUSES", (0,))
 
 
 def test_a_refused_rename_loses_nothing(prepared, readout, calibration, tmp_path, held_open):

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from qcodes_parity import load_run
-from qcodes_parity._files import as_path
+from qcodes_parity._util.files import as_path
 from qcodes_parity.cli import main
 
 pytestmark = pytest.mark.windows

@@ -15,8 +15,8 @@ from references import CHI, DT, KAPPA, MU, TAU, hmm, ideal_signal, transition_ma
 from scipy.signal import lfilter
 
 from qcodes_parity import load_run
-from qcodes_parity._buffers import Buffers
-from qcodes_parity.demodulation import Block
+from qcodes_parity._model.codes import Block
+from qcodes_parity._numeric.buffers import Buffers
 from qcodes_parity.errors import ClippingError
 from qcodes_parity.experiments import TrackingExperiment, check_station, replay
 from qcodes_parity.sim_backend import DeviceModel, simulated_station

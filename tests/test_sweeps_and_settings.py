@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from references import ROOT
 
-from qcodes_parity._units import format_quantity, parse_quantity
+from qcodes_parity._util.units import format_quantity, parse_quantity
 from qcodes_parity.drivers import load_station
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage import read_sweep

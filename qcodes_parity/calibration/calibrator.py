@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._config import plausible_tau
-from qcodes_parity._interrupts import notes_of
-from qcodes_parity._validation import one_or_each
+from qcodes_parity._util.config import plausible_tau
+from qcodes_parity._util.interrupts import notes_of
+from qcodes_parity._util.validation import one_or_each
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
 from qcodes_parity.calibration.phase_budget import budget_of
 from qcodes_parity.calibration.routines import (

@@ -1,46 +1,35 @@
-"""A finished calibration, and its file."""
+"""`Calibration`: the measured numbers, with their file and a short cut to each use of them.
+
+The numbers are in `_model/calibration.py`. Samples are normalised in `_signal/normalising.py`,
+trackers are built in `trackers/spec.py`, and instruments are set in `drivers/calibrated.py`.
+"""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 
-from qcodes_parity._config import NonNegative, Positive, Settings, parse_settings
-from qcodes_parity._files import PathLike, as_path, write_text
-from qcodes_parity._text import read_text
-from qcodes_parity._units import format_quantity
-from qcodes_parity._validation import Floats, numeric
-from qcodes_parity.calibration.file_format import file_fields, file_text
-from qcodes_parity.calibration.fits.channel import ChannelCalibration
-from qcodes_parity.calibration.parts import EachState, Landmarks, Spur, Unmixing
+from qcodes_parity._figures.panels import Panel
+from qcodes_parity._model.calibration import CalibrationData, SavedStep
+from qcodes_parity._model.calibration_file import file_fields
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._signal.normalising import normalise
+from qcodes_parity._util.config import parse_settings
+from qcodes_parity._util.files import PathLike, as_path, write_text
+from qcodes_parity._util.text import read_text
 from qcodes_parity.calibration.report import calibration_summary
-from qcodes_parity.calibration.spur_filter import SpurFilter
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.errors import SettingsMismatchError
-from qcodes_parity.qubit_curve import QubitCurve
-from qcodes_parity.results import Check, Panel, Quantity, Result, Summary
+from qcodes_parity.results import Quantity, Result, Summary
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.spec import as_spec
 
 if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout
-
-PerQubit = tuple[NonNegative, NonNegative, NonNegative]
-_SHORTEST_RECORD = 32
+    from qcodes_parity.drivers.readout import ParityReadout
 
 
-class SavedStep(Settings):
-    """What a calibration file keeps of one step: its numbers and checks, without the data."""
-
-    title: str
-    values: dict[str, Quantity | str | bool | int | float | None]
-    checks: tuple[Check, ...]
-
-
-class Calibration(Result, Settings):
+class Calibration(Result, CalibrationData):
     """All that is needed to normalise and track a readout's signals.
 
     Attributes:
@@ -66,58 +55,7 @@ class Calibration(Result, Settings):
         bias_units: Those of the biases in `settings`.
     """
 
-    dt: Positive
-    channels: tuple[ChannelCalibration, ChannelCalibration]
-    mu: PerQubit
-    mu_error: PerQubit = (0.0, 0.0, 0.0)
-    rate_up: PerQubit | None = None
-    rate_down: PerQubit | None = None
-    kappa: tuple[Positive, Positive] | None = None
-    chi: tuple[float, float] | None = None
-    ringing: bool = True
-    settings: dict[str, float] = {}  # noqa: RUF012
-    created: datetime = pydantic.Field(default_factory=lambda: datetime.now(UTC))
-    steps: tuple[SavedStep, ...] = ()
-    data_file: str | None = None
-    unmixing: Unmixing | None = None
-    correlation: Annotated[float, pydantic.Field(ge=-0.99, le=0.99)] = 0.0
-    levels: EachState | None = None
-    spurs: tuple[Spur, ...] = ()
-    leakage: PerQubit | None = None
-    seepage: PerQubit | None = None
-    landmarks: Landmarks | None = None
-    latency: float = 0.0
-    qubit_curves: tuple[QubitCurve | None, QubitCurve | None] = (None, None)
-    station: str | None = None
-    bias_units: tuple[str, str] = ("", "")
     _panels: list[Panel] = pydantic.PrivateAttr(default_factory=list)
-
-    @pydantic.field_validator("channels")
-    @classmethod
-    def _without_fit_details(cls, channels: Any) -> Any:
-        fields = ChannelCalibration.model_fields
-        return tuple(ChannelCalibration(**{f: getattr(c, f) for f in fields}) for c in channels)
-
-    @property
-    def tau(self) -> Floats:
-        """Each channel's measurement time, in seconds."""
-        return np.array([channel.tau for channel in self.channels])
-
-    @property
-    def tau_error(self) -> Floats:
-        """The standard error of `tau`."""
-        return np.array([channel.tau_error for channel in self.channels])
-
-    @property
-    def flip_rates(self) -> Floats:
-        """Each qubit's flips per second in a long run: far below `mu`, if it mostly rests in 0."""
-        up, down = np.array(self.rate_up or self.mu), np.array(self.rate_down or self.mu)
-        return 2 * up * down / np.maximum(up + down, 1e-300)
-
-    @property
-    def checks(self) -> list[Check]:
-        """The checks of all steps."""
-        return [check for step in self.steps for check in step.checks]
 
     def apply(self, raw: ArrayLike, *, remove_spurs: bool = True) -> Floats:
         """Normalise `(..., 2)` raw samples, so that even parity is +1 and odd is -1.
@@ -133,17 +71,7 @@ class Calibration(Result, Settings):
         Raises:
             ValueError: If the shape or the kind of the samples does not fit.
         """
-        samples = numeric("raw", raw)
-        if samples.shape[-1:] != (2,):
-            raise ValueError(f"raw must have shape (..., 2), channels last, got {samples.shape}")
-        if self.unmixing:
-            samples = self.unmixing.apply(
-                samples.astype(np.result_type(samples, float), copy=False)
-            )
-        r = np.stack([c.apply(samples[..., k]) for k, c in enumerate(self.channels)], axis=-1)
-        if self.spurs and remove_spurs and r.ndim > 1 and r.shape[-2] >= _SHORTEST_RECORD:
-            SpurFilter(self.spurs, self.dt, self.tau).clean_shots(r.reshape(-1, *r.shape[-2:]))
-        return r
+        return normalise(self, raw, remove_spurs=remove_spurs)
 
     def apply_to(self, readout: "ParityReadout") -> None:
         """Ramp the flux, and set the pumps and the pi pulses, to where this calibration holds.
@@ -153,21 +81,15 @@ class Calibration(Result, Settings):
                 has volts or the reverse, or if the digitizer is set otherwise.
             ValueError: If a setting lies outside the limits. Nothing has moved then.
         """
-        require_bias_units(self, readout)
-        with readout.hold("applying a calibration"):
-            for flux in readout.fluxes:
-                flux.require_on()
-            readout.restore(self.settings)
-            self.require(readout)
-            readout.pulses.use(self.qubit_curves)
-            if readout.has_sequencer:
-                readout.pulses.follow()
+        from qcodes_parity.drivers.calibrated import apply_calibration  # which loads QCoDeS
+
+        apply_calibration(self, readout)
 
     def require(self, readout: "ParityReadout") -> None:
         """Raise `SettingsMismatchError` unless `readout` is set as it was when calibrated."""
-        require_bias_units(self, readout)
-        readout.require_settings(self.settings)
-        require_dt(self, readout.homodyne.front_end().dt)
+        from qcodes_parity.drivers.calibrated import require_calibrated  # which loads QCoDeS
+
+        require_calibrated(self, readout)
 
     def tracker(
         self, name: str | type[Tracker], *, initial: int | str = Encoding.III, **changes: Any
@@ -196,10 +118,6 @@ class Calibration(Result, Settings):
         """
         write_text(as_path(path), self.to_json(), overwrite)
 
-    def to_json(self) -> str:
-        """The text of a calibration file."""
-        return file_text(self.model_dump(mode="json"))
-
     @classmethod
     def from_json(cls, text: str, where: str = "calibration") -> Self:
         """Read what `to_json` wrote, in this or any earlier release.
@@ -221,38 +139,6 @@ def calibration_from_steps(steps: Sequence[Summary], **fields: Any) -> Calibrati
     panels = [panel for step in steps for panel in step.panels]
     calibration._panels = panels  # noqa: SLF001  # of this module's own class
     return calibration
-
-
-def require_bias_units(calibration: Calibration, readout: "ParityReadout") -> None:
-    """Raise `SettingsMismatchError` if its volts would be taken for amperes, or the reverse."""
-    for index, flux in enumerate(readout.fluxes):
-        key = f"{flux.short_name}.bias"
-        unit = _bias_unit(calibration, index)
-        if key in calibration.settings and unit and unit != flux.bias.unit:
-            raise SettingsMismatchError(
-                f"the calibration does not fit: {key} was calibrated at "
-                f"{format_quantity(calibration.settings[key], unit)}, but its source here is set "
-                f"in {flux.bias.unit}; use the source that it was made with, or calibrate again"
-            )
-
-
-def _bias_unit(calibration: Calibration, index: int) -> str:
-    """That of flux 1 or 3, for an `index` of 0 or 1; empty if the calibration does not tell.
-
-    A file of version 1 has no `bias_units`, but the steps that tuned a bias give it with its unit.
-    """
-    tuned = [step.values.get(f"bias{2 * index + 1}") for step in calibration.steps]
-    units = [calibration.bias_units[index], *(x.unit for x in tuned if isinstance(x, Quantity))]
-    return next(filter(None, units), "")
-
-
-def require_dt(calibration: Calibration, dt: float) -> None:
-    """Raise `SettingsMismatchError` if samples `dt` apart are not what was calibrated."""
-    if abs(dt / calibration.dt - 1) > 1e-4:
-        raise SettingsMismatchError(
-            f"the calibration is for a sample rate of {1 / calibration.dt:g} Hz "
-            f"(dt = {calibration.dt:g} s), but these samples come at {1 / dt:g} Hz"
-        )
 
 
 def load_calibration(path: PathLike) -> Calibration:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import CHANNELS, Encoding
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary
+from qcodes_parity.results import Cell, Check, Quantity, Summary
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration.model import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 _DECIBELS = np.linspace(-6, 6, 25)
 _TOUCHED = np.array([[1, 0], [1, 1], [0, 1]])  # the resonators of each qubit
@@ -72,7 +73,7 @@ class PhaseModel:
 
 
 def budget_of(
-    calibration: "Calibration", design: Sequence[Any] | None, state: int | None = None
+    calibration: "CalibrationData", design: Sequence[Any] | None, state: int | None = None
 ) -> Summary | None:
     """For one code space; by default 000 and 111. None if kappa and chi are unknown."""
     if not (calibration.kappa and calibration.chi):

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import erfc
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.fits.channel import channel_quantities
-from qcodes_parity.conditions import date_text, setting_cells
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.channel import channel_quantities
+from qcodes_parity._model.conditions import date_text, setting_cells
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import CHANNELS
-from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
+from qcodes_parity.results import Cell, Quantity, Summary
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration.model import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 _WORKING_POINT = {
     "flux1.bias": "bias1",
@@ -25,7 +26,7 @@ _WORKING_POINT = {
 }
 
 
-def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> Summary:
+def calibration_summary(calibration: "CalibrationData", panels: Sequence[Panel]) -> Summary:
     """`panels` are those of its steps, which one that was read from a file no longer has."""
     values = _working_point(calibration) | {"dt": Quantity(calibration.dt, unit="s")}
     for k, name in enumerate(CHANNELS):
@@ -60,13 +61,13 @@ def calibration_summary(calibration: "Calibration", panels: Sequence[Panel]) -> 
     return Summary("Calibration", values, warnings, panels, about=about)
 
 
-def _is_upper_limit(calibration: "Calibration", qubit: int) -> bool:
+def _is_upper_limit(calibration: "CalibrationData", qubit: int) -> bool:
     """Whether a fit never saw this qubit flip, and nobody has since replaced the limit it gave."""
     limit = Quantity(calibration.mu[qubit], unit="/s")
     return any(step.values.get(f"mu{qubit + 1}_upper_limit") == limit for step in calibration.steps)
 
 
-def _working_point(calibration: "Calibration") -> dict[str, Cell]:
+def _working_point(calibration: "CalibrationData") -> dict[str, Cell]:
     settings = setting_cells(calibration.settings, calibration.bias_units)
     values = {name: settings[key] for key, name in _WORKING_POINT.items() if key in settings}
     for name, channel in zip(CHANNELS, calibration.channels, strict=True):
@@ -78,7 +79,7 @@ def _working_point(calibration: "Calibration") -> dict[str, Cell]:
     return values | {"created": date_text(calibration.created)}
 
 
-def step_summaries(calibration: "Calibration") -> list[Summary]:
+def step_summaries(calibration: "CalibrationData") -> list[Summary]:
     """The steps' numbers and checks; their plots are in `data_file`."""
     return [Summary(step.title, step.values, step.checks) for step in calibration.steps]
 

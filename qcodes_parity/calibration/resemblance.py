@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.signal import freqz
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.fits.channel import ChannelCalibration
+from qcodes_parity._model.channel import ChannelCalibration
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.encoding import CHANNELS

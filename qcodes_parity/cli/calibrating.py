@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.cli.common import (
     Console,
     Json,
@@ -45,7 +45,7 @@ def calibrate(
     fails, FILE is left alone and the instruments are put back.
     """
     with console(as_json) as shown:
-        from qcodes_parity._files import check_target
+        from qcodes_parity._util.files import check_target
         from qcodes_parity.calibration import Calibrator
         from qcodes_parity.storage.rescue import save_or_rescue
 

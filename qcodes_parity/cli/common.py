@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
-from qcodes_parity._files import as_path
-from qcodes_parity._interrupts import notes_of
-from qcodes_parity._tracker_names import tracker_names
-from qcodes_parity._units import parse_quantity, parse_rate
+from qcodes_parity._util.files import as_path
+from qcodes_parity._util.interrupts import notes_of
+from qcodes_parity._util.tracker_names import tracker_names
+from qcodes_parity._util.units import parse_quantity, parse_rate
 from qcodes_parity.cli.signals import endings_as_ctrl_c
 
 if TYPE_CHECKING:

@@ -23,7 +23,7 @@ def demo(
 ) -> None:
     """Calibrate and track a simulated chip, and compare with its truth."""
     with console(as_json) as shown:
-        from qcodes_parity._files import check_target, unused
+        from qcodes_parity._util.files import check_target, unused
         from qcodes_parity.calibration import Calibrator
         from qcodes_parity.drivers import close_station
         from qcodes_parity.experiments import TrackingExperiment

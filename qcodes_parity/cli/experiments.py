@@ -56,7 +56,7 @@ def experiment(
     """Judge the trackers, or controllers that correct, with prepared shots and a final readout."""
     with console(as_json) as shown:
         from qcodes_parity import experiments
-        from qcodes_parity._files import check_target
+        from qcodes_parity._util.files import check_target
         from qcodes_parity.experiments.shots.feedback import require_feedback
 
         check_target(output, overwrite)
@@ -84,7 +84,7 @@ def _check_feedback(
     latency: str | None,
 ) -> None:
     """Before any instrument time is spent."""
-    from qcodes_parity._units import parse_quantity
+    from qcodes_parity._util.units import parse_quantity
     from qcodes_parity.feedback.choosing import labelled_controllers
     from qcodes_parity.feedback.controllers import as_state
 

@@ -43,7 +43,7 @@ def jumps(
     """
     with console(as_json) as shown:
         from qcodes_parity import experiments
-        from qcodes_parity._files import check_target, write_text
+        from qcodes_parity._util.files import check_target, write_text
 
         inputs = [file, paired] if paired else [file]
         for path in filter(None, (output, plot)):

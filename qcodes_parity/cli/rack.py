@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.cli.common import (
     CalibrationFile,
     Json,
@@ -39,7 +39,7 @@ def rack(
     # whose console has been closed.
     with endings_as_ctrl_c(), contextlib.ExitStack() as stack:
         with console(as_json) as shown:
-            from qcodes_parity._files import write_text
+            from qcodes_parity._util.files import write_text
             from qcodes_parity.sim_backend import RehearsalRack
 
             running = stack.enter_context(RehearsalRack(device, seed))

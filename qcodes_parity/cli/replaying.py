@@ -76,7 +76,7 @@ def replay(
     """
     with console(as_json) as shown:
         from qcodes_parity import experiments
-        from qcodes_parity._files import check_target
+        from qcodes_parity._util.files import check_target
         from qcodes_parity.calibration import load_calibration
         from qcodes_parity.storage.events_csv import events_csv
         from qcodes_parity.storage.flips_csv import write_flips

@@ -16,7 +16,7 @@ from typing import Any
 
 import typer
 
-from qcodes_parity._files import as_path
+from qcodes_parity._util.files import as_path
 
 # The parameters that name one file to be read. A list of paths is always read, whatever its name.
 _SINGLE_INPUTS = ("file", "calibration", "station")

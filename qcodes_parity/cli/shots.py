@@ -46,8 +46,8 @@ def shots(
     themselves.
     """
     with console(as_json) as shown:
-        from qcodes_parity._files import check_target
-        from qcodes_parity._units import format_quantity
+        from qcodes_parity._util.files import check_target
+        from qcodes_parity._util.units import format_quantity
         from qcodes_parity.calibration import fit_shots
         from qcodes_parity.calibration.report import step_summaries
         from qcodes_parity.experiments import compare_trackers

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from qcodes_parity._interrupts import interrupt_now, is_being_interrupted
+from qcodes_parity._util.interrupts import interrupt_now, is_being_interrupted
 
 # `kill`, a dropped ssh session, and Ctrl-Break on Windows.
 _ENDINGS = ("SIGTERM", "SIGHUP", "SIGBREAK")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qcodes_parity._units import parse_quantity
+from qcodes_parity._util.units import parse_quantity
 from qcodes_parity.cli.common import (
     Json,
     Overwrite,
@@ -130,7 +130,7 @@ def figures(
 ) -> None:
     """Draw the paper's figures, and set simulation against formula."""
     with console(as_json) as shown:
-        from qcodes_parity._files import check_target
+        from qcodes_parity._util.files import check_target
         from qcodes_parity.montecarlo import paper_figures
 
         out.mkdir(parents=True, exist_ok=True)

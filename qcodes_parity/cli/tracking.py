@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from qcodes_parity._units import parse_quantity
+from qcodes_parity._util.units import parse_quantity
 from qcodes_parity.cli.common import (
     CalibrationFile,
     Console,
@@ -82,8 +82,8 @@ def track(
     In shots, the duration is that of the records alone, without the waits between them.
     """
     with console(as_json) as shown:
-        from qcodes_parity._files import check_target
-        from qcodes_parity._validation import positive
+        from qcodes_parity._util.files import check_target
+        from qcodes_parity._util.validation import positive
         from qcodes_parity.encoding import as_encoding
         from qcodes_parity.experiments import TrackingExperiment
         from qcodes_parity.experiments.online.experiment import raw_bytes, require_samples

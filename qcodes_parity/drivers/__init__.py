@@ -1,6 +1,8 @@
 """QCoDeS instruments for the parity readout chain."""
 
-from qcodes_parity.demodulation import Block, CodeFormat
+from qcodes_parity._model.codes import Block, CodeFormat
+from qcodes_parity._model.qubit_curve import QubitCurve
+from qcodes_parity._model.shots import Shot, ShotData
 from qcodes_parity.drivers.digitizers.alazar import AlazarDigitizer
 from qcodes_parity.drivers.digitizers.infiniium import InfiniiumDigitizer
 from qcodes_parity.drivers.digitizers.zurich import ZurichDigitizer
@@ -10,8 +12,6 @@ from qcodes_parity.drivers.sequencers.qblox import QbloxController
 from qcodes_parity.drivers.sequencers.shfqc import ShfqcController
 from qcodes_parity.drivers.sequencers.tektronix import TektronixSequencer
 from qcodes_parity.drivers.station import close_station, find_readout, load_station
-from qcodes_parity.qubit_curve import QubitCurve
-from qcodes_parity.shots import Shot, ShotData
 
 __all__ = [
     "AlazarDigitizer",

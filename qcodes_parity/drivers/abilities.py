@@ -13,9 +13,9 @@ from typing import Any
 
 from qcodes.parameters import ParameterBase
 
+from qcodes_parity._model.shots import Shot
 from qcodes_parity.drivers.interfaces import Sequencer
-from qcodes_parity.drivers.sequencers.playing import ReadsOutInRecords
-from qcodes_parity.shots import Shot
+from qcodes_parity.drivers.playing import ReadsOutInRecords
 
 
 def can_read_out(sequencer: Sequencer) -> bool:

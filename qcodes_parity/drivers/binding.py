@@ -11,9 +11,9 @@ from pydantic import AfterValidator
 from qcodes.instrument import Instrument
 from qcodes.parameters import DelegateParameter, ParameterBase
 
-from qcodes_parity._config import Settings
-from qcodes_parity._units import unit_factor
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.config import Settings
+from qcodes_parity._util.units import unit_factor
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.drivers import connection
 
 Kind = TypeVar("Kind")

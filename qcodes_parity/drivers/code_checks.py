@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._samples import for_a_kernel
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import CodeFormat, Codes, require_shape
+from qcodes_parity._model.codes import CodeFormat, Codes
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import kernel
+from qcodes_parity._signal.demodulation import require_shape
+from qcodes_parity._signal.samples import for_a_kernel
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import AcquisitionError, ClippingError
 

@@ -11,8 +11,9 @@ from qcodes.instrument import InstrumentBase, InstrumentModule
 from qcodes.instrument_drivers.yokogawa import YokogawaGS200
 from qcodes.parameters import Parameter, ParameterBase
 
-from qcodes_parity._units import unit_factor
-from qcodes_parity._validation import Floats, finite
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import unit_factor
+from qcodes_parity._util.validation import finite
 from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import parameter, scalings
 from qcodes_parity.drivers.controls import Control, MovedByOthersError

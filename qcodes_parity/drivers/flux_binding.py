@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 import numpy as np
 import pydantic
 
-from qcodes_parity._config import Number, Positive
-from qcodes_parity._units import format_quantity, parse_quantity, unit_factor
+from qcodes_parity._util.config import Number, Positive
+from qcodes_parity._util.units import format_quantity, parse_quantity, unit_factor
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding
 
 _BIAS_KEYS = ("limits", "step", "rate", "resolution")

@@ -10,8 +10,10 @@ from qcodes import validators
 from qcodes.instrument import InstrumentModule
 from qcodes.parameters import Parameter
 
-from qcodes_parity._config import Hertz, Settings
-from qcodes_parity.demodulation import Block, Codes, Complexes, FrontEnd, WholeSamples
+from qcodes_parity._model.codes import Block, Codes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._signal.demodulation import FrontEnd, WholeSamples
+from qcodes_parity._util.config import Hertz, Settings
 from qcodes_parity.drivers.binding import resolve
 from qcodes_parity.drivers.code_checks import (
     check_codes,

@@ -9,13 +9,13 @@ from qcodes import validators
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 from qcodes.parameters import Parameter
 
-from qcodes_parity._overridable import overridable
-from qcodes_parity._units import parse_quantity
-from qcodes_parity.demodulation import Block, CodeFormat, Codes
-from qcodes_parity.shots import Shot
+from qcodes_parity._model.codes import Block, CodeFormat, Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.units import parse_quantity
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
     from qcodes_parity.feedback import Controller, FeedbackData
 
 Deliver = Callable[[Block], bool]
@@ -185,7 +185,7 @@ class Sequencer(_Adapter):
         return 0.0
 
     def play_feedback(
-        self, shot: Shot, repetitions: int, controller: "Controller", calibration: "Calibration"
+        self, shot: Shot, repetitions: int, controller: "Controller", calibration: "CalibrationData"
     ) -> "FeedbackData":
         """Play the shot so often, with `controller` correcting it, and wait for the end.
 

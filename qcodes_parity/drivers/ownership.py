@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Literal, Self
 
-from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.controls import Control, require_distinct
 from qcodes_parity.drivers.sharing.identity import Identity
 from qcodes_parity.drivers.sharing.tenure import Tenure

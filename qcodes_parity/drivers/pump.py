@@ -10,7 +10,7 @@ from qcodes import validators
 from qcodes.instrument import InstrumentBase, InstrumentModule
 from qcodes.parameters import Parameter, ParameterBase
 
-from qcodes_parity._config import Dbm, Frequency, Positive, Settings
+from qcodes_parity._util.config import Dbm, Frequency, Positive, Settings
 from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding, hertz_in_unit, parameter
 from qcodes_parity.drivers.controls import Control, SettingNotTakenError, distance

@@ -12,7 +12,7 @@ import numpy as np
 from qcodes.instrument_drivers.yokogawa import YokogawaGS200
 from qcodes.parameters import ParameterBase
 
-from qcodes_parity._units import format_quantity
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.drivers import connection
 from qcodes_parity.drivers.binding import parameter
 from qcodes_parity.drivers.controls import MovedByOthersError

@@ -10,35 +10,35 @@ from numpy.typing import NDArray
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
 from qcodes_parity import __version__
-from qcodes_parity._config import parse_settings
-from qcodes_parity._interrupts import interrupts_deferred
-from qcodes_parity._overridable import overridable
-from qcodes_parity._validation import whole
-from qcodes_parity.conditions import date_text, setting_cells
-from qcodes_parity.demodulation import Block, Codes
+from qcodes_parity._model.codes import Block, Codes
+from qcodes_parity._model.conditions import date_text, setting_cells
+from qcodes_parity._model.qubit_curve import QubitCurve
+from qcodes_parity._model.shots import Shot, ShotData
+from qcodes_parity._util.config import parse_settings
+from qcodes_parity._util.interrupts import interrupts_deferred
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import whole
 from qcodes_parity.drivers.abilities import shots_that_fit
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.code_checks import refuse_clipping
 from qcodes_parity.drivers.connection import LinkDroppedError, call, despite_drops, exchange
 from qcodes_parity.drivers.equipment import Equipment
 from qcodes_parity.drivers.flux import FluxModule
+from qcodes_parity.drivers.following import PulseFollower
 from qcodes_parity.drivers.homodyne import HomodyneModule
 from qcodes_parity.drivers.interfaces import Deliver, Sequencer, announce_trigger_period
 from qcodes_parity.drivers.oscillator import OscillatorBinding, OscillatorModule
 from qcodes_parity.drivers.ownership import ChainOwner, Hold
+from qcodes_parity.drivers.playing import Playing, ReadsOutInRecords
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
 from qcodes_parity.drivers.recovery import recover
 from qcodes_parity.drivers.roles import ResonatorDesign, Roles
-from qcodes_parity.drivers.sequencers.following import PulseFollower
-from qcodes_parity.drivers.sequencers.playing import Playing, ReadsOutInRecords
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
-from qcodes_parity.qubit_curve import QubitCurve
 from qcodes_parity.results import Cell, Summary
-from qcodes_parity.shots import Shot, ShotData
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
     from qcodes_parity.feedback import Controller, FeedbackData
 
 _SAMPLES_AT_ONCE = 2_000_000
@@ -227,7 +227,7 @@ class ParityReadout(Instrument):
             return self._take(shots, repetitions)
 
     def run_feedback(
-        self, shot: Shot, repetitions: int, controller: "Controller", calibration: "Calibration"
+        self, shot: Shot, repetitions: int, controller: "Controller", calibration: "CalibrationData"
     ) -> "FeedbackData":
         """Have the sequencer play the shot under feedback, with the pumps as they are.
 

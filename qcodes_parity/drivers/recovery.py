@@ -1,7 +1,7 @@
 """Putting back what a program left when it was killed, or when it could not clean up."""
 
-from qcodes_parity._interrupts import describe_error
-from qcodes_parity._units import format_quantity
+from qcodes_parity._util.interrupts import describe_error
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.drivers.controls import Control
 from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.sharing.leftovers import Leftover

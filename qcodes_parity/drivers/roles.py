@@ -4,13 +4,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from qcodes_parity._config import ChipFrequency, ChipShift, Hertz, Positive, Settings, Tau
+from qcodes_parity._model.qubit_curve import QubitCurve
+from qcodes_parity._util.config import ChipFrequency, ChipShift, Hertz, Positive, Settings, Tau
 from qcodes_parity.drivers.controls import require_distinct
 from qcodes_parity.drivers.flux_binding import FluxBinding
 from qcodes_parity.drivers.homodyne import HomodyneBinding
 from qcodes_parity.drivers.oscillator import OscillatorBinding
 from qcodes_parity.drivers.pump import PumpBinding
-from qcodes_parity.qubit_curve import QubitCurve
 
 
 class ResonatorDesign(Settings):

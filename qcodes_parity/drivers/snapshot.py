@@ -9,7 +9,7 @@ from qcodes.instrument import Instrument
 from qcodes.station import Station
 from qcodes.utils import NumpyJSONEncoder
 
-from qcodes_parity._interrupts import describe_error
+from qcodes_parity._util.interrupts import describe_error
 from qcodes_parity.drivers.readout import ParityReadout, equipment_of
 
 

@@ -16,10 +16,10 @@ from qcodes.instrument import Instrument
 from qcodes.station import Station
 from ruamel.yaml import YAML
 
-from qcodes_parity._config import Settings, parse_settings, read_yaml
-from qcodes_parity._files import PathLike, as_path
-from qcodes_parity._importing import import_from
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.config import Settings, parse_settings, read_yaml
+from qcodes_parity._util.files import PathLike, as_path
+from qcodes_parity._util.importing import import_from
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.drivers import links
 from qcodes_parity.drivers.readout import ParityReadout, owner_of
 from qcodes_parity.drivers.sharing.addresses import keeps_programs_apart, normal_forms

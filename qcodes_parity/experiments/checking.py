@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._files import PathLike
-from qcodes_parity._interrupts import describe_error
-from qcodes_parity._units import format_quantity
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.codes import Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._util.files import PathLike
+from qcodes_parity._util.interrupts import describe_error
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.fits.statistics import pieces
 from qcodes_parity.calibration.routines import phase
 from qcodes_parity.calibration.routines.bench import Bench, CheckFailed, Step
-from qcodes_parity.demodulation import Codes, FrontEnd
 from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
 from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.readout import owner_of
@@ -24,8 +27,7 @@ from qcodes_parity.drivers.sharing.leftovers import HOW_TO_RECOVER
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import AcquisitionError, ClippingError
 from qcodes_parity.experiments.keeping_up import Work, check_speed
-from qcodes_parity.results import Check, Curve, Panel, Summary, for_part
-from qcodes_parity.shots import Shot
+from qcodes_parity.results import Check, Summary, for_part
 from qcodes_parity.trackers.choosing import TrackerChoice
 from qcodes_parity.trackers.steps import stride_choice
 

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qcodes_parity._files import PathLike, as_path
+from qcodes_parity._model.codes import Block, Codes
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._signal.normalising import Normalised, StreamNormaliser
+from qcodes_parity._util.files import PathLike, as_path
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import Normalised, StreamNormaliser
 from qcodes_parity.calibration.routines.bench import Step
-from qcodes_parity.demodulation import Block, Codes, FrontEnd
 from qcodes_parity.drivers.code_checks import none_clipped
 from qcodes_parity.experiments.online.acquisition import default_block
 from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, cuts_for

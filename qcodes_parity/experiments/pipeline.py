@@ -10,21 +10,21 @@ from functools import partial
 
 import numpy as np
 
-from qcodes_parity._bins import Cut
-from qcodes_parity._samples import Samples
-from qcodes_parity._units import format_quantity
-from qcodes_parity._validation import Floats
+from qcodes_parity._analysis.flips import FLIP_DTYPE, FlipFinder, Flips
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._signal.cuts import Cut
+from qcodes_parity._signal.level_watch import KINDS as LEVEL_KINDS
+from qcodes_parity._signal.level_watch import Alarms, LevelWatch
+from qcodes_parity._signal.normalising import Normalised
+from qcodes_parity._signal.samples import Samples
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import Normalised
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.relay import THREADS, Relay, Turns
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.base import cut_of, update_with
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
-from qcodes_parity.trackers.flips import FLIP_DTYPE, FlipFinder, Flips
 from qcodes_parity.trackers.judging import blind_estimates
-from qcodes_parity.trackers.levels import KINDS as LEVEL_KINDS
-from qcodes_parity.trackers.levels import Alarms, LevelWatch
 
 _ECHO_TAUS = 15_000  # the level watch takes up to so long to notice
 

@@ -8,9 +8,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity._numeric.jit import inlined, kernel
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.trackers.events import Masks
 

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcodes_parity._units import parse_quantity
-from qcodes_parity._validation import Floats, unknown
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import parse_quantity
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.encoding import QUBIT_FLIPS
 from qcodes_parity.feedback.controllers import (
     BayesianController,
@@ -22,7 +23,7 @@ from qcodes_parity.trackers.registry import STOCK
 from qcodes_parity.trackers.spec import name_and_settings
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 USUAL = ("published", "tuned", "half-boxcar", "bayesian", "field-aware", "fpga-bayesian")
 NAMES = (*USUAL, "fpga-exponential", "fpga-boxcar", "fpga-half-boxcar", "fpga-double-threshold")
@@ -34,7 +35,10 @@ ControllerChoice = str | Sequence[str] | Mapping[str, "str | Controller"] | None
 
 
 def make_controller(
-    name: str, calibration: "Calibration", latency: float | str = 500e-9, state: int | str = "101"
+    name: str,
+    calibration: "CalibrationData",
+    latency: float | str = 500e-9,
+    state: int | str = "101",
 ) -> Controller:
     """Build a controller for a calibration.
 
@@ -98,7 +102,7 @@ def labelled_controllers(choice: ControllerChoice) -> dict[str, "str | Controlle
     return chosen
 
 
-def code_space_rates(calibration: "Calibration", state: int | str) -> Floats:
+def code_space_rates(calibration: "CalibrationData", state: int | str) -> Floats:
     """The flip rates with which a filter best keeps a code space, whichever state that holds.
 
     A logical error is two flips in quick succession, mistaken for one of the third qubit. Qubits
@@ -116,14 +120,14 @@ def code_space_rates(calibration: "Calibration", state: int | str) -> Floats:
     return np.sqrt(odds.prod() / odds)
 
 
-def _suited(calibration: "Calibration", state: int | str) -> dict[str, Any]:
+def _suited(calibration: "CalibrationData", state: int | str) -> dict[str, Any]:
     rates = code_space_rates(calibration, state)
     # A filter always leaves about this much to flips too recent to see, so it cannot be surer.
     doubt = np.clip(rates.sum() * calibration.tau.mean(), *_DOUBT)
     return {"mu": rates.round().tolist(), "confidence": round(1 - float(doubt), 3)}
 
 
-def _bayesian_settings(calibration: "Calibration", kind: str) -> dict[str, Any]:
+def _bayesian_settings(calibration: "CalibrationData", kind: str) -> dict[str, Any]:
     settings: dict[str, Any] = {"tau": calibration.tau.tolist(), "mu": list(calibration.mu)}
     settings["stride"] = int(np.clip(calibration.tau.min() / calibration.dt / _STEPS_IN_TAU, 1, 64))
     if kind == "field-aware":

@@ -9,7 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from qcodes_parity._validation import Floats, finite, one_or_each, positive, unknown, whole
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.validation import finite, one_or_each, positive, unknown, whole
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.feedback import _kernels as kernels
 from qcodes_parity.trackers import ExponentialTracker

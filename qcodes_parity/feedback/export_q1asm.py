@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qcodes_parity import q1asm
-from qcodes_parity._files import PathLike
-from qcodes_parity._units import parse_quantity
-from qcodes_parity._validation import whole
+from qcodes_parity._util.files import PathLike
+from qcodes_parity._util.units import parse_quantity
+from qcodes_parity._util.validation import whole
 from qcodes_parity.encoding import CHANNELS, QUBIT_FLIPS
+from qcodes_parity.feedback import q1asm
 from qcodes_parity.feedback import qblox_threshold as cluster
 from qcodes_parity.feedback.controllers import Controller, ThresholdController, as_state, code_space
 from qcodes_parity.feedback.folder import check_folder, write_folder
@@ -18,7 +18,7 @@ from qcodes_parity.results import Cell, Check, Quantity, Summary
 from qcodes_parity.trackers import ExponentialTracker
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 _PROGRAMS = ("qubit1", "qubit2", "qubit3", "tone12", "tone23")
 _FILES = (*(f"{name}.q1asm" for name in _PROGRAMS), "controller.json")
@@ -28,7 +28,7 @@ _UNKNOWN_POWER = 20  # dB below full scale, for a calibration that was not made 
 
 
 def export_q1asm(
-    calibration: "Calibration",
+    calibration: "CalibrationData",
     folder: PathLike,
     controller: Controller | None = None,
     *,
@@ -119,7 +119,7 @@ def pulse_lag(twin: QbloxThreshold, acquisition_delay: int) -> int:
 
 
 def _description(
-    twin: QbloxThreshold, calibration: "Calibration", timing: Timing
+    twin: QbloxThreshold, calibration: "CalibrationData", timing: Timing
 ) -> dict[str, object]:
     shared = {"sync_en": True, "mod_en_awg": True}
     listening = {**shared, "demod_en_acq": True, "integration_length_acq": twin.bin}
@@ -142,7 +142,9 @@ def _description(
     }
 
 
-def _summary(twin: QbloxThreshold, calibration: "Calibration", folder: Path, lag: int) -> Summary:
+def _summary(
+    twin: QbloxThreshold, calibration: "CalibrationData", folder: Path, lag: int
+) -> Summary:
     values: dict[str, Cell] = {
         "bin": Quantity(twin.dt, unit="s"),
         "latency": Quantity(twin.latency, unit="s"),

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qcodes_parity import __version__
-from qcodes_parity._files import PathLike
-from qcodes_parity._importing import extra
-from qcodes_parity._units import parse_quantity
-from qcodes_parity._validation import unknown, whole
+from qcodes_parity._signal.normalising import normalise
+from qcodes_parity._util.files import PathLike
+from qcodes_parity._util.importing import extra
+from qcodes_parity._util.units import parse_quantity
+from qcodes_parity._util.validation import unknown, whole
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.feedback.choosing import make_controller
 from qcodes_parity.feedback.controllers import GatewareController, as_state
@@ -24,7 +25,7 @@ from qcodes_parity.trackers.fixed_point import CLOCKS_IN_A_STEP, FixedPointTrack
 from qcodes_parity.trackers.spec import as_spec, spec_text
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 CORES = ("bayesian", "exponential", "boxcar", "half-boxcar", "double-threshold")
 _FILES = ("parity_tracker.v", "registers.md", "registers.json", "calibration.json")
@@ -35,7 +36,7 @@ _BURST, _SPELL_TAUS = 200, 25
 
 
 def export_verilog(
-    calibration: "Calibration",
+    calibration: "CalibrationData",
     folder: PathLike,
     tracker: str | FixedPointTracker = "bayesian",
     *,
@@ -106,7 +107,7 @@ def export_verilog(
 
 
 def _twin(
-    tracker: str | FixedPointTracker, calibration: "Calibration", kept: int | str | None
+    tracker: str | FixedPointTracker, calibration: "CalibrationData", kept: int | str | None
 ) -> FixedPointTracker:
     if isinstance(tracker, str):
         text = tracker.removeprefix("fpga-")
@@ -122,7 +123,7 @@ def _twin(
     return tracker
 
 
-def _warnings(calibration: "Calibration", pace: int) -> list[Check]:
+def _warnings(calibration: "CalibrationData", pace: int) -> list[Check]:
     details = {"hardware": "this has been simulated, and has never run on a board"}
     if pace > 1:
         details["pace"] = f"with these settings, `in_valid` may be high only once in {pace} clocks"
@@ -139,11 +140,11 @@ def _filled(template: str, **values: Any) -> str:
 
 
 def _test_bench(
-    controller: GatewareController, rounded: "Calibration", count: int, paces: dict[str, int]
+    controller: GatewareController, rounded: "CalibrationData", count: int, paces: dict[str, int]
 ) -> list[str]:
     twin, codes = controller.tracker, _test_codes(rounded, count, controller.tracker.initial)
     raw = codes.astype(float).view(complex)
-    r = rounded.apply(raw if rounded.channels[0].is_complex else raw.real)[None]
+    r = normalise(rounded, raw if rounded.channels[0].is_complex else raw.real)[None]
     initial, ends = np.array([twin.initial], np.uint8), slice(twin.stride - 1, None, twin.stride)
     passive = twin.run(r, initial, twin.fresh_states(1))[0][0, ends]
     active, pulses = (
@@ -160,7 +161,7 @@ def _test_bench(
     ]
 
 
-def _test_codes(calibration: "Calibration", count: int, initial: int) -> np.ndarray:
+def _test_codes(calibration: "CalibrationData", count: int, initial: int) -> np.ndarray:
     """Noisy flips; and in the second half, bursts on the rails and all over the range."""
     rng, tau = np.random.default_rng(0), calibration.tau / calibration.dt
     flips = rng.choice([4, 2, 1], count) * (rng.random(count) < 1 / (_SPELL_TAUS * tau.max()))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from qcodes_parity._files import PathLike, as_path, check_target, write_text
+from qcodes_parity._util.files import PathLike, as_path, check_target, write_text
 
 
 def check_folder(folder: PathLike, names: Iterable[str], overwrite: bool) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.feedback.controllers import Controller
 from qcodes_parity.trackers.events import Masks

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcodes_parity import q1asm
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import PARITIES, QUBIT_FLIPS, Encoding
 from qcodes_parity.feedback import _kernels as kernels
+from qcodes_parity.feedback import q1asm
 from qcodes_parity.feedback.controllers import Controller, State, ThresholdController
 from qcodes_parity.trackers.events import Masks
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 SHORTEST_BIN = 400  # ns; the longest way through the program
 NETWORK_DELAY = 504  # ns, from a bin's end until both values are with the drives
@@ -73,7 +73,9 @@ class QbloxThreshold(ThresholdController):
             raise ValueError(f"the signals reach {reach:.2g} of full scale, over the limit of 1")
 
     @classmethod
-    def of(cls, controller: Controller, calibration: "Calibration", dt: float) -> "QbloxThreshold":
+    def of(
+        cls, controller: Controller, calibration: "CalibrationData", dt: float
+    ) -> "QbloxThreshold":
         """`calibration` should be the cluster's own. If it gives no volts, codes have 16 bits."""
         if not isinstance(controller, ThresholdController):
             raise ValueError(

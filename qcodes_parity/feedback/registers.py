@@ -4,14 +4,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.parts import Unmixing
+from qcodes_parity._model.parts import Unmixing
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._signal.normalising import normalise
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.feedback.controllers import GatewareController
 from qcodes_parity.trackers.fixed_arithmetic import UNIT
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 ADDRESS_BITS = 5
 SHIFTS = (8, 12, 16, 20)
@@ -42,7 +43,7 @@ class Register(NamedTuple):
 
 
 def registers_for(
-    calibration: "Calibration", controller: GatewareController
+    calibration: "CalibrationData", controller: GatewareController
 ) -> dict[str, Register]:
     """In the order of their addresses."""
     tracker, registers = controller.tracker, {}
@@ -75,7 +76,9 @@ def registers_for(
     }
 
 
-def as_in_the_gateware(calibration: "Calibration", registers: dict[str, Register]) -> "Calibration":
+def as_in_the_gateware(
+    calibration: "CalibrationData", registers: dict[str, Register]
+) -> "CalibrationData":
     """With just the rounded projection, so that a twin behind it sees the FPGA's own integers."""
     matrix, offset = np.zeros((4, 4)), np.zeros(4)
     for k, name in enumerate(CHANNELS):
@@ -92,16 +95,16 @@ def as_in_the_gateware(calibration: "Calibration", registers: dict[str, Register
     )
 
 
-def codes_for(calibration: "Calibration", r: Floats) -> np.ndarray:
+def codes_for(calibration: "CalibrationData", r: Floats) -> np.ndarray:
     """`(n, 4)` codes that would give about these samples."""
     rows = _projection(calibration)
     codes = (r - rows[:, 4]) @ np.linalg.pinv(rows[:, :4]).T
     return np.rint(codes).clip(-_FULL_SCALE, _FULL_SCALE - 1).astype(np.int16)
 
 
-def _projection(calibration: "Calibration") -> Floats:
+def _projection(calibration: "CalibrationData") -> Floats:
     """Each channel's r is its row times I12, Q12, I23, Q23 and 1."""
     codes = np.vstack([np.eye(4), np.zeros(4)]).view(complex)
     raw = codes if calibration.channels[0].is_complex else codes.real
-    r = calibration.apply(raw, remove_spurs=False)
+    r = normalise(calibration, raw, remove_spurs=False)
     return np.vstack([r[:4] - r[4], r[4]]).T

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.feedback import _kernels as kernels
 from qcodes_parity.feedback.controllers import Controller, ThresholdController, code_space
@@ -17,7 +17,7 @@ from qcodes_parity.trackers.ringing import ringing_table
 from qcodes_parity.trackers.tuning import design_point
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 Kind = TypeVar("Kind", bound=Controller)
 
@@ -26,7 +26,7 @@ _SAMPLES_IN_TAU = 4
 _SHORTEST_TAUS, _LONGEST_TAUS = 40, 2000
 
 
-def telling_duration(calibration: "Calibration") -> float:
+def telling_duration(calibration: "CalibrationData") -> float:
     """About the lifetime that a good controller reaches, unless that is out of reach."""
     tau, mu_tau = design_point(calibration)
     lifetime = 1 / (2 * predict("bayesian", mu_tau).gamma_tau)
@@ -36,7 +36,9 @@ def telling_duration(calibration: "Calibration") -> float:
 class PlainChip:
     """Jumps, ringing, one low-pass filter and perfect pulses. Each try meets the same noise."""
 
-    def __init__(self, calibration: "Calibration", state: int | str, dt: float, seed: int) -> None:
+    def __init__(
+        self, calibration: "CalibrationData", state: int | str, dt: float, seed: int
+    ) -> None:
         rng, self._dt, self._code = np.random.default_rng(seed), dt, code_space(state)
         samples = math.ceil(telling_duration(calibration) / dt)
         self._shape = shape = (2 * max(_SAMPLES // samples // 2, 1), samples)
@@ -78,7 +80,7 @@ class PlainChip:
 
 
 def tune_controller(
-    controller: Kind, calibration: "Calibration", state: int | str = "101", *, seed: int = 0
+    controller: Kind, calibration: "CalibrationData", state: int | str = "101", *, seed: int = 0
 ) -> Kind:
     """Turn a controller's knobs so that it keeps a code space best, at its own latency.
 

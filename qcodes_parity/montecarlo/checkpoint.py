@@ -5,9 +5,9 @@ import logging
 import time
 from functools import partial
 
-from qcodes_parity._files import PathLike, as_path, check_target, require_version, write_text
-from qcodes_parity._interrupts import describe_error
-from qcodes_parity._text import read_text
+from qcodes_parity._util.files import PathLike, as_path, check_target, require_version, write_text
+from qcodes_parity._util.interrupts import describe_error
+from qcodes_parity._util.text import read_text
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.montecarlo.tally import Tally
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from qcodes_parity._analysis.timeline import timeline_panels
+from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.montecarlo import ideal
 from qcodes_parity.montecarlo.study import Study, estimate_cells, simulate
-from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary, for_part
+from qcodes_parity.results import Cell, Quantity, Summary, for_part
 from qcodes_parity.theory import Prediction, ancilla, predict, scaling
 from qcodes_parity.theory.comparisons import ANCILLA_CASES, GATE_TIME, threshold_scaling
 from qcodes_parity.theory.formulas import FILTERS
-from qcodes_parity.timeline import timeline_panels
 from qcodes_parity.trackers import BayesianTracker
 from qcodes_parity.trackers.events import changes_of
 

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import poisson
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import kernel
 from qcodes_parity.encoding import PARITIES
 
 _PLAIN_SHARE = 0.1

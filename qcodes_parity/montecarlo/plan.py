@@ -10,7 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats, positive
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.validation import positive
 from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.montecarlo import ideal

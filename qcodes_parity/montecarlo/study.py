@@ -9,14 +9,16 @@ from typing import Any, Literal
 import numpy as np
 from tqdm.auto import tqdm
 
-from qcodes_parity._files import PathLike
-from qcodes_parity._parallel import Pool, open_pool
-from qcodes_parity._validation import Floats, positive, unknown, whole
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.files import PathLike
+from qcodes_parity._util.parallel import Pool, open_pool
+from qcodes_parity._util.validation import positive, unknown, whole
 from qcodes_parity.montecarlo.checkpoint import Checkpoint
 from qcodes_parity.montecarlo.ideal import MAX_WEIGHT
 from qcodes_parity.montecarlo.plan import Model, Plan, calibration_of, make_plan
 from qcodes_parity.montecarlo.tally import Tally
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.choosing import TrackerChoice, labelled

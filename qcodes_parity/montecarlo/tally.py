@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.montecarlo.plan import Model, calibration_of
 from qcodes_parity.montecarlo.study import Study, simulate
 from qcodes_parity.theory.prediction import LAST_TEN_PERCENT_OPTIMUM

@@ -11,8 +11,8 @@ import threading
 
 from matplotlib.figure import Figure
 
-from qcodes_parity.plots.panels import draw
-from qcodes_parity.results import Curve, Panel, Summary
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity.results import Summary, draw
 
 
 def main(in_window: bool) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from qcodes_parity._files import unused
+from qcodes_parity._util.files import unused
 from qcodes_parity.plots.report import write_report
 from qcodes_parity.results import Result, Summary
 from qcodes_parity.storage import save_results

@@ -18,8 +18,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcodes_parity.results import Curve, Panel, Summary
-from qcodes_parity.timeline import timeline_panels
+from qcodes_parity._analysis.timeline import timeline_panels
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity.results import Summary
 
 if TYPE_CHECKING:
     from qcodes_parity.experiments import TrackingExperiment

@@ -10,10 +10,9 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from qcodes_parity import __version__
-from qcodes_parity._files import PathLike, as_path, check_target, new_file, write_text
-from qcodes_parity.conditions import date_text
-from qcodes_parity.plots.panels import draw
-from qcodes_parity.results import Result, Summary
+from qcodes_parity._model.conditions import date_text
+from qcodes_parity._util.files import PathLike, as_path, check_target, new_file, write_text
+from qcodes_parity.results import Result, Summary, draw
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Codes, Complexes
+from qcodes_parity._model.codes import Codes
+from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity._numeric.jit import kernel
 
 # Bits 0 to 2 say which qubits are excited, and bits 3 to 5 which of those have leaked further up.
 States = NDArray[np.uint8]

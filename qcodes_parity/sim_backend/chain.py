@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import CodeFormat, Codes, Complexes
+from qcodes_parity._model.codes import CodeFormat, Codes
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.sim_backend import _kernels, physics
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.device import Device

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import CodeFormat, Codes
-from qcodes_parity.shots import Shot
+from qcodes_parity._model.codes import CodeFormat, Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.sim_backend import _kernels, physics
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chain import Chain, code_format

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.model import require_dt
-from qcodes_parity.demodulation import FrontEnd
+from qcodes_parity._model.calibration import CalibrationData, require_dt
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._signal.normalising import normalise
 from qcodes_parity.drivers.code_checks import refuse_clipping
 from qcodes_parity.feedback import Controller, FeedbackData
 from qcodes_parity.feedback.controllers import code_space
 from qcodes_parity.feedback.loop import close_loop
-from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.trackers.events import Masks
 
@@ -18,7 +18,7 @@ _SHOTS_AT_ONCE = 4000
 
 
 def play_feedback(
-    chip: Chip, shot: Shot, repetitions: int, controller: Controller, calibration: Calibration
+    chip: Chip, shot: Shot, repetitions: int, controller: Controller, calibration: CalibrationData
 ) -> FeedbackData:
     """A pulse shows after the controller's own `latency`, and the device's `loop_delay` on top."""
     require_dt(calibration, controller.dt)
@@ -43,7 +43,7 @@ class _Shots:
     """Many shots side by side, each as far along as the others."""
 
     def __init__(
-        self, chip: Chip, front_end: FrontEnd, calibration: Calibration, shot: Shot, count: int
+        self, chip: Chip, front_end: FrontEnd, calibration: CalibrationData, shot: Shot, count: int
     ) -> None:
         self._front_end, self._calibration, self._done = front_end, calibration, 0
         self._next, self.states = chip.in_stretches(shot, count)
@@ -57,4 +57,4 @@ class _Shots:
         raw = front_end.baseband(codes, self._done)
         self._done += pulses.shape[1]
         is_complex = self._calibration.channels[0].is_complex
-        return self._calibration.apply(raw if is_complex else raw.real, remove_spurs=False)
+        return normalise(self._calibration, raw if is_complex else raw.real, remove_spurs=False)

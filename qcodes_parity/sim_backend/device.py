@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import pydantic
 from pydantic import Field
 
-from qcodes_parity._config import (
+from qcodes_parity._util.config import (
     ChipFrequency,
     Dbm,
     Duration,

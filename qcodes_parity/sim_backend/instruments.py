@@ -8,15 +8,15 @@ import numpy as np
 from qcodes import validators
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentModule
 
-from qcodes_parity._overridable import overridable
-from qcodes_parity.calibration import Calibration
-from qcodes_parity.demodulation import Block, CodeFormat, Codes
+from qcodes_parity._model.calibration import CalibrationData
+from qcodes_parity._model.codes import Block, CodeFormat, Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._util.overridable import overridable
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Sequencer, Start
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.feedback import Controller, FeedbackData
-from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend import closed_loop
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
@@ -171,7 +171,7 @@ class SimulatedSequencer(Sequencer):
         return resolve(self._chip, SimulatedChip).readouts
 
     def play_feedback(
-        self, shot: Shot, repetitions: int, controller: Controller, calibration: Calibration
+        self, shot: Shot, repetitions: int, controller: Controller, calibration: CalibrationData
     ) -> FeedbackData:
         chip = resolve(self._chip, SimulatedChip).model
         found = closed_loop.play_feedback(chip, shot, repetitions, controller, calibration)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._config import Settings
-from qcodes_parity._validation import Floats
+from qcodes_parity._model.parts import Unmixing
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._util.config import Settings
 from qcodes_parity.calibration import ChannelCalibration
 from qcodes_parity.calibration.fits.mixing import undoing_crosstalk, unmixed
 from qcodes_parity.calibration.model import calibration_from_steps
-from qcodes_parity.calibration.parts import Unmixing
-from qcodes_parity.demodulation import FrontEnd
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.device import Device, Drift

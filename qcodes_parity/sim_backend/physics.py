@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.sim_backend.device import Device, Qubit, TunableQubit
 
 # z is -1, +1 and +3 on a qubit's three levels: each excitation moves its resonator by 2 chi.

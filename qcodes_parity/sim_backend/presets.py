@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._config import parse_settings, read_yaml
-from qcodes_parity._files import PathLike, as_path
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.config import parse_settings, read_yaml
+from qcodes_parity._util.files import PathLike, as_path
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.sim_backend.device import Device
 from qcodes_parity.sim_backend.physics import dispersive_shift
 

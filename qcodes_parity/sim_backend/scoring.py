@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.fits.mixing import unmixed
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.results import Cell, Curve, Panel, Quantity, Summary
+from qcodes_parity.results import Cell, Quantity, Summary
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 from qcodes_parity.sim_backend.model import DeviceModel
 from qcodes_parity.sim_backend.presets import DeviceLike

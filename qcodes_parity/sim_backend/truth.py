@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.sim_backend import physics
 from qcodes_parity.sim_backend.chain import Chain
 from qcodes_parity.sim_backend.device import Device

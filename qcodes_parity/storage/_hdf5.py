@@ -15,8 +15,8 @@ from typing import Any, BinaryIO, TypeVar
 
 import h5py
 
-from qcodes_parity._files import require_version
-from qcodes_parity._locks import is_live
+from qcodes_parity._util.files import require_version
+from qcodes_parity._util.locks import is_live
 from qcodes_parity.errors import FileFormatError
 
 RUN_FORMAT = "qcodes-parity run"

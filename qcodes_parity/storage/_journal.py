@@ -16,7 +16,7 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from qcodes_parity._locks import LiveMark
+from qcodes_parity._util.locks import LiveMark
 
 _INDEX_NODE, _TEXT_HEAP = b"TREE", b"GCOL"
 # The name of the attribute that vouches for all the rest, as a header holds it.

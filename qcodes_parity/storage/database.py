@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._analysis.flips import FLIP_DTYPE
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.storage.run import Run
-from qcodes_parity.trackers.flips import FLIP_DTYPE
 
 if TYPE_CHECKING:
     from qcodes.dataset import DataSetProtocol

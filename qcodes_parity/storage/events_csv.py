@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
-from qcodes_parity._files import new_file
+from qcodes_parity._util.files import new_file
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers.events import Events, Masks
 

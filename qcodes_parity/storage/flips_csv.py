@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from qcodes_parity._files import new_file
-from qcodes_parity.flip_report import flips_frame
-from qcodes_parity.trackers.flips import FLIP_DTYPE, Flips
+from qcodes_parity._analysis.flip_report import flips_frame
+from qcodes_parity._analysis.flips import FLIP_DTYPE, Flips
+from qcodes_parity._util.files import new_file
 
 
 def write_flips(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from qcodes_parity._files import kept_as, note_kept, unused
+from qcodes_parity._util.files import kept_as, note_kept, unused
 
 _FOLDER_AT_HOME = "qcodes-parity-rescued"
 

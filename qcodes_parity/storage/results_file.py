@@ -11,8 +11,9 @@ import h5py
 import numpy as np
 
 from qcodes_parity import __version__
-from qcodes_parity._files import PathLike, as_path, new_file
-from qcodes_parity.results import Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._util.files import PathLike, as_path, new_file
+from qcodes_parity.results import Check, Quantity, Result, Summary
 from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, VERSIONS, create_hdf5, open_hdf5, text
 
 _TYPES = {kind.__name__: kind for kind in (Check, Curve, Panel, Quantity, Summary)}

@@ -11,14 +11,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._files import PathLike, as_path
-from qcodes_parity._validation import unknown
-from qcodes_parity.calibration import Calibration
-from qcodes_parity.conditions import setting_cells
-from qcodes_parity.demodulation import Block, CodeFormat, FrontEnd
-from qcodes_parity.encoding import CHANNELS, Encoding
-from qcodes_parity.errors import FileFormatError, MissingTrackerError
-from qcodes_parity.flip_report import (
+from qcodes_parity._analysis.flip_report import (
     FlipReport,
     FlipSource,
     ShotLayout,
@@ -27,16 +20,31 @@ from qcodes_parity.flip_report import (
     leading,
     with_tracking,
 )
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity._analysis.flips import FLIP_DTYPE, FlipFinder, Flips, hold_samples
+from qcodes_parity._analysis.timeline import (
+    Time,
+    Window,
+    alarm_check,
+    encoding_panel,
+    timeline_panels,
+)
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.codes import Block, CodeFormat
+from qcodes_parity._model.conditions import setting_cells
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._util.files import PathLike, as_path
+from qcodes_parity._util.validation import unknown
+from qcodes_parity.calibration import Calibration
+from qcodes_parity.encoding import CHANNELS, Encoding
+from qcodes_parity.errors import FileFormatError, MissingTrackerError
+from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, read_live, text
 from qcodes_parity.storage.ledger import last_commit, read_rows
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, UNFINISHED
 from qcodes_parity.storage.run_shots import against_readouts, shots_frame
 from qcodes_parity.storage.run_signal import window_signals
 from qcodes_parity.storage.saved_tracker import SavedTracker
-from qcodes_parity.timeline import Time, Window, alarm_check, encoding_panel, timeline_panels
 from qcodes_parity.trackers.events import Events
-from qcodes_parity.trackers.flips import FLIP_DTYPE, FlipFinder, Flips, hold_samples
 
 if TYPE_CHECKING:
     import pandas

@@ -12,16 +12,16 @@ import h5py
 import numpy as np
 
 from qcodes_parity import __version__
+from qcodes_parity._analysis.flips import FLIP_DTYPE, hold_samples
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._signal.level_watch import ALARM_DTYPE
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.demodulation import FrontEnd
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, VERSIONS, create_hdf5
 from qcodes_parity.storage.ledger import COMMITS, COUNTS, SEGMENT_ROWS, Commit
 from qcodes_parity.storage.saved_tracker import not_plain
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import EVENT_DTYPE
-from qcodes_parity.trackers.flips import FLIP_DTYPE, hold_samples
-from qcodes_parity.trackers.levels import ALARM_DTYPE
 from qcodes_parity.trackers.registry import class_name
 
 UNFINISHED = "the writing process is still running, or was killed"

@@ -1,23 +1,45 @@
 """Plots of a run's signals in any window, from as little of its file as will do."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.normalising import normaliser_for
-from qcodes_parity.results import Panel
-from qcodes_parity.timeline import Window, signal_panels, smoothed, smoothing
-
-if TYPE_CHECKING:
-    from qcodes_parity.storage.run import Run
+from qcodes_parity._analysis.timeline import Window, signal_panels, smoothed, smoothing
+from qcodes_parity._figures.panels import Panel
+from qcodes_parity._model.calibration import CalibrationData
+from qcodes_parity._model.codes import Block
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._signal.normalising import normaliser_for
 
 _MOST_CODES = 1 << 22  # samples of the digitizer; of a longer window only glimpses are read
 _GLIMPSES = 300
 _LOCKING_PERIODS = 3  # of the slowest spur
 
 
-def window_signals(run: "Run", window: Window, excerpt: Floats) -> list[Panel]:
+class SavedSignal(Protocol):
+    """The part of a `Run` from which its signals can be made again."""
+
+    @property
+    def calibration(self) -> CalibrationData: ...
+
+    @property
+    def front_end(self) -> FrontEnd: ...
+
+    @property
+    def dt(self) -> float: ...
+
+    @property
+    def has_raw(self) -> bool: ...
+
+    @property
+    def shot_samples(self) -> int | None: ...
+
+    def blocks(self, samples: int, /, *, start: int, stop: int) -> Iterator[Block]: ...
+
+
+def window_signals(run: SavedSignal, window: Window, excerpt: Floats) -> list[Panel]:
     """None where the run has kept no samples. `excerpt` is its start, normalised."""
     samples = window.stop - window.start
     size = smoothing(run.calibration.tau.max(), run.dt, samples)
@@ -36,7 +58,7 @@ def window_signals(run: "Run", window: Window, excerpt: Floats) -> list[Panel]:
     return signal_panels(window, np.add(starts, size / 2), means, size, style="points")
 
 
-def _normalised(run: "Run", start: int, stop: int) -> Floats:
+def _normalised(run: SavedSignal, start: int, stop: int) -> Floats:
     """NaN within gaps."""
     periods = [1 / (spur.frequency * run.dt) for spur in run.calibration.spurs]
     early = max(start - round(_LOCKING_PERIODS * max(periods, default=0)), 0)

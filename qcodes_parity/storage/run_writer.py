@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._files import (
+from qcodes_parity._util.files import (
     check_target,
     find_again,
     keep_beside,
@@ -21,7 +21,7 @@ from qcodes_parity._files import (
     publish,
     scratch_beside,
 )
-from qcodes_parity._interrupts import describe_error
+from qcodes_parity._util.interrupts import describe_error
 from qcodes_parity.storage._journal import JournalledFile
 from qcodes_parity.storage.ledger import LedgerWriter
 from qcodes_parity.storage.rescue import rescue

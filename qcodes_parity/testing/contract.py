@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from qcodes_parity._interrupts import describe_error
+from qcodes_parity._util.interrupts import describe_error
 from qcodes_parity.results import Check, Summary
 
 

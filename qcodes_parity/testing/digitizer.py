@@ -4,13 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qcodes_parity._model.codes import Block, Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.demodulation import Block, Codes, Complexes
 from qcodes_parity.drivers.code_checks import check_codes
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.results import Summary
-from qcodes_parity.shots import Shot
 from qcodes_parity.testing.contract import BrokenPromiseError, expect, judge
 
 if TYPE_CHECKING:

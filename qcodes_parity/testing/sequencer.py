@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers.abilities import can_tune_qubits
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.results import Summary
-from qcodes_parity.shots import Shot
 from qcodes_parity.testing.contract import expect, judge
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 
 DT, TAU, MU = 1e-8, 1e-7, 1e4
 BITS = np.array([[(k >> 2) & 1, (k >> 1) & 1, k & 1] for k in range(8)])

@@ -2,7 +2,7 @@
 
 import math
 
-from qcodes_parity._validation import positive, unknown
+from qcodes_parity._util.validation import positive, unknown
 from qcodes_parity.theory.formulas import (
     FILTERS,
     checked_mu_tau,

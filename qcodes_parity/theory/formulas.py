@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._validation import Floats, finite, one_or_each, positive, unknown
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.validation import finite, one_or_each, positive, unknown
 from qcodes_parity.encoding import QUBIT_FLIPS
 
 FILTERS = ("bayesian", "boxcar", "half-boxcar", "double-threshold")

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcodes_parity._validation import positive
-from qcodes_parity.results import Cell, Check, Curve, Panel, Result, Summary
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._util.validation import positive
+from qcodes_parity.results import Cell, Check, Result, Summary
 from qcodes_parity.theory import formulas
 
 VALID_RANGE = (1e-6, 1e-3)

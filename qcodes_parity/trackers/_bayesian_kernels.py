@@ -13,8 +13,9 @@ import math
 
 import numpy as np
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import (
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import (
     Lanes,
     exp2,
     fma,
@@ -30,7 +31,6 @@ from qcodes_parity._simd import (
     swapped,
     within,
 )
-from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.trackers.events import NOT_FINITE, Events
 from qcodes_parity.trackers.steps import date_steps, four_means, four_times

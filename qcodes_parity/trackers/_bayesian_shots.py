@@ -8,8 +8,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import (
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import (
     Lanes,
     doubled,
     fma,
@@ -25,7 +26,6 @@ from qcodes_parity._simd import (
     store,
     swapped,
 )
-from qcodes_parity._validation import Floats
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.trackers._bayesian_kernels import (
     BITS,
@@ -37,13 +37,7 @@ from qcodes_parity.trackers._bayesian_kernels import (
     first_state,
     step,
 )
-from qcodes_parity.trackers.events import (
-    EVENT_DTYPE,
-    NOT_FINITE,
-    Indices,
-    Masks,
-    read_stops,
-)
+from qcodes_parity.trackers.events import EVENT_DTYPE, NOT_FINITE, Masks, read_stops
 from qcodes_parity.trackers.steps import four_means, four_times
 
 Narrow = NDArray[np.float32]

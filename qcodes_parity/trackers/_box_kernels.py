@@ -4,19 +4,12 @@ import math
 
 import numpy as np
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import Lanes, all_at_most, fma, joined, lane, load, pack, store
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import Lanes, all_at_most, fma, joined, lane, load, pack, store
+from qcodes_parity._signal.sums import four_sums
 from qcodes_parity.encoding import PARITIES
-from qcodes_parity.trackers.events import (
-    EVENT_DTYPE,
-    NOT_FINITE,
-    Events,
-    Indices,
-    Masks,
-    read_stops,
-)
-from qcodes_parity.trackers.sums import four_sums
+from qcodes_parity.trackers.events import EVENT_DTYPE, NOT_FINITE, Events, Masks, read_stops
 
 # The state: estimate, samples in this box, the flip that the last box reported, then two sums each
 # for the running half, this box's first half and the last box's second half.

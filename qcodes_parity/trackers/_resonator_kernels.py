@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import (
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import (
     Lanes,
     all_at_most,
     exp2,
@@ -20,16 +21,8 @@ from qcodes_parity._simd import (
     swapped,
     within,
 )
-from qcodes_parity._validation import Floats
 from qcodes_parity.trackers._whitening import MAX_ORDER, whiten, whiten_steps
-from qcodes_parity.trackers.events import (
-    EVENT_DTYPE,
-    NOT_FINITE,
-    Events,
-    Indices,
-    Masks,
-    read_stops,
-)
+from qcodes_parity.trackers.events import EVENT_DTYPE, NOT_FINITE, Events, Masks, read_stops
 from qcodes_parity.trackers.steps import date_steps
 
 # The state: estimate, log2 of the true over the held differences between complements, eight

@@ -4,8 +4,9 @@ Each row of `taps` repeats both channels four times. `capped` begins with the pa
 are brought up to date.
 """
 
-from qcodes_parity._jit import inlined
-from qcodes_parity._simd import (
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import inlined
+from qcodes_parity._numeric.simd import (
     Lanes,
     fma,
     folded,
@@ -17,7 +18,6 @@ from qcodes_parity._simd import (
     total,
     within,
 )
-from qcodes_parity._validation import Floats
 from qcodes_parity.trackers.steps import four_means, four_times
 
 MAX_ORDER = 8

@@ -4,17 +4,24 @@ import inspect
 import math
 from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.encoding import Encoding
 
-if TYPE_CHECKING:
-    from qcodes_parity.trackers.base import Tracker
 
-Kind = TypeVar("Kind", bound="Tracker")
+class _Buildable(Protocol):
+    """What `build` uses of a tracker."""
+
+    @property
+    def dt(self) -> float: ...
+
+    def reset(self, initial: int | str | None = None) -> None: ...
+
+
+Kind = TypeVar("Kind", bound=_Buildable)
 _COMMON = ("dt", "initial")
 
 

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._bins import Binned, Cut
-from qcodes_parity._overridable import overridable
-from qcodes_parity._samples import Samples
-from qcodes_parity._validation import Floats, finite, positive, whole
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._signal.cuts import Binned, Cut
+from qcodes_parity._signal.samples import Samples
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import finite, positive, whole
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.trackers import arguments
 from qcodes_parity.trackers.events import (  # noqa: F401  # first-release trackers import them here
     EVENT_DTYPE,
     NOT_FINITE,
     Events,
-    Indices,
     Masks,
     as_events,
     as_masks,
@@ -31,7 +31,7 @@ from qcodes_parity.trackers.events import (  # noqa: F401  # first-release track
 )
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 # Bounds the event buffer that one kernel call needs.
 _PIECE = 1 << 19
@@ -125,7 +125,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
     # What a tracker may define.
 
     @classmethod
-    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+    def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         """The constructor's arguments that suit `calibration`; by default its `tau` and `mu`.
 
         Any that the constructor does not take are left out.
@@ -202,7 +202,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
     # What every tracker then offers.
 
     @classmethod
-    def from_calibration(cls, calibration: "Calibration", **changes: Any) -> Self:
+    def from_calibration(cls, calibration: "CalibrationData", **changes: Any) -> Self:
         """One with the `dt` and the `default_settings` of `calibration`, unless changed.
 
         Raises:
@@ -220,7 +220,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         now = {"dt": self.dt, **self._own_arguments(), "initial": self.initial}
         return arguments.build(type(self), now | changes)
 
-    def recalibrated(self, calibration: "Calibration", initial: int | str) -> "Tracker":
+    def recalibrated(self, calibration: "CalibrationData", initial: int | str) -> "Tracker":
         """A new tracker for `calibration`, keeping the settings that no calibration supplies."""
         supplied = self.default_settings(calibration)
         kept = {key: value for key, value in self._own_arguments().items() if key not in supplied}

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._bins import Binned, Cut
-from qcodes_parity._overridable import overridable
-from qcodes_parity._validation import Floats, one_or_each
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._signal.cuts import Binned, Cut
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import one_or_each
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
 from qcodes_parity.trackers import steps
@@ -16,11 +17,11 @@ from qcodes_parity.trackers._bayesian_shots import track_shots
 from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.correlation import as_correlation, evidence_bits, shared_noise
-from qcodes_parity.trackers.events import Events, Indices, Masks, run_kernel
+from qcodes_parity.trackers.events import Events, Masks, run_kernel
 from qcodes_parity.trackers.registry import stock
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 
 class ProbabilisticTracker(Tracker):
@@ -33,7 +34,7 @@ class ProbabilisticTracker(Tracker):
         return self._stride
 
     @classmethod
-    def from_calibration(cls, calibration: "Calibration", **changes: Any) -> Self:
+    def from_calibration(cls, calibration: "CalibrationData", **changes: Any) -> Self:
         if changes.get("stride") != "auto":
             return super().from_calibration(calibration, **changes)
         tracker = super().from_calibration(calibration, **changes | {"stride": 1})
@@ -122,7 +123,7 @@ class BayesianTracker(ProbabilisticTracker):
         return {"tau": self._tau.tolist(), "mu": self._mu.tolist(), **if_any}
 
     @classmethod
-    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+    def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         return {**super().default_settings(calibration), "correlation": calibration.correlation}
 
     def initial_state(self, initial: Encoding) -> Floats:

@@ -4,19 +4,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcodes_parity._bins import Binned, Cut
-from qcodes_parity._overridable import overridable
-from qcodes_parity._validation import Floats, positive
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._signal.cuts import Binned, Cut
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import positive
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.theory.prediction import predict
 from qcodes_parity.trackers import _box_kernels as kernels
 from qcodes_parity.trackers.base import Tracker
-from qcodes_parity.trackers.events import Events, Indices, Masks, run_kernel, run_shots_kernel
+from qcodes_parity.trackers.events import Events, Masks, run_kernel, run_shots_kernel
 from qcodes_parity.trackers.registry import stock
 from qcodes_parity.trackers.tuning import THRESHOLD_SHIFTS, design_point
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 
 @stock
@@ -87,7 +88,7 @@ class BoxcarTracker(Tracker):
         return run_shots_kernel(kernel, r, initial, stops)
 
     @classmethod
-    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+    def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         tau, mu_tau = design_point(calibration)
         best = predict(cls._filter_of_the_paper, mu_tau)
         settings = {"box": max((best.box_over_tau or 0) * tau, 2 * calibration.dt)}

@@ -13,7 +13,7 @@ from qcodes_parity.trackers.spec import TrackerSpec, as_spec
 from qcodes_parity.trackers.steps import stride_choice
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 OneTracker = str | Tracker | type[Tracker] | TrackerSpec
 TrackerChoice = OneTracker | Iterable[OneTracker] | Mapping[str, OneTracker] | None
@@ -43,7 +43,7 @@ def labelled(choice: TrackerChoice) -> dict[str, Tracker | TrackerSpec]:
 
 
 def choose_trackers(
-    choice: TrackerChoice, calibration: "Calibration", initial: int | str = Encoding.III
+    choice: TrackerChoice, calibration: "CalibrationData", initial: int | str = Encoding.III
 ) -> dict[str, Tracker]:
     """Names and classes get the calibration's best settings; None is the paper's four."""
     trackers = {}
@@ -80,7 +80,7 @@ def strided(
 
 
 def following_drift(
-    trackers: Mapping[str, Tracker], calibration: "Calibration"
+    trackers: Mapping[str, Tracker], calibration: "CalibrationData"
 ) -> dict[str, Tracker]:
     return {label: DriftTracker.around(t, calibration.tau) for label, t in trackers.items()}
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import kernel
 
 _MOST = 0.99
 _HUGE = 1e300

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._overridable import overridable
-from qcodes_parity._validation import Floats, finite, one_or_each, positive
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._signal import level_watch as levels
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import finite, one_or_each, positive
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.trackers import levels
 from qcodes_parity.trackers.base import Tracker
-from qcodes_parity.trackers.events import Events, Indices, Masks, as_samples, refuse_non_finite
+from qcodes_parity.trackers.events import Events, Masks, as_samples, refuse_non_finite
 from qcodes_parity.trackers.registry import class_name, make_tracker, stock
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 _HUGE = 1e300
 
@@ -124,7 +125,7 @@ class DriftTracker(Tracker):
         return self._inner.track_shots(corrected, initial=initial, at=stops)
 
     @classmethod
-    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+    def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         return {"tau": calibration.tau}
 
     def constructor_arguments(self) -> dict[str, Any]:
@@ -142,7 +143,7 @@ class DriftTracker(Tracker):
         # The object itself, since no name may lead back to its class.
         return super().with_settings(**{"tracker": self._inner, "options": None, **changes})
 
-    def recalibrated(self, calibration: "Calibration", initial: int | str) -> Tracker:
+    def recalibrated(self, calibration: "CalibrationData", initial: int | str) -> Tracker:
         inner = self._inner.recalibrated(calibration, initial)
         changes = {"dt": calibration.dt, "tau": calibration.tau, "initial": initial}
         return self.with_settings(tracker=inner, options=None, **changes)

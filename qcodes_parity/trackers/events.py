@@ -9,14 +9,14 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._jit import cores, kernel
-from qcodes_parity._validation import Floats, finite, numeric
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.jit import cores, kernel
+from qcodes_parity._util.validation import finite, numeric
 from qcodes_parity.encoding import Encoding, as_encoding
 
 EVENT_DTYPE = np.dtype([("sample", "<i8"), ("encoding", "u1")])
 Events = NDArray[np.void]
 Masks = NDArray[np.uint8]
-Indices = NDArray[np.int64]
 
 # Kernels return this in place of an event count when they meet NaN or infinity.
 NOT_FINITE = -1

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._validation import Floats, finite, positive
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.jit import kernel
+from qcodes_parity._util.validation import finite, positive
 from qcodes_parity.encoding import PARITIES, Encoding
 from qcodes_parity.theory.formulas import response_times
 from qcodes_parity.trackers.base import Tracker
@@ -15,7 +16,6 @@ from qcodes_parity.trackers.events import (
     EVENT_DTYPE,
     NOT_FINITE,
     Events,
-    Indices,
     Masks,
     read_stops,
     run_kernel,
@@ -25,7 +25,7 @@ from qcodes_parity.trackers.registry import stock
 from qcodes_parity.trackers.tuning import THRESHOLD_SHIFTS, design_point
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 # This gives the published 1,536 ns at the published device's tau and rates.
 _FILTER_PER_RESPONSE_TIME = 1.2
@@ -90,7 +90,7 @@ class ExponentialTracker(Tracker):
         return run_shots_kernel(compiled, r, initial, stops)
 
     @classmethod
-    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+    def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         tau, mu_tau = design_point(calibration)
         return {"time_constant": _FILTER_PER_RESPONSE_TIME * response_times(mu_tau)[0] * tau}
 

@@ -8,21 +8,22 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._overridable import overridable
-from qcodes_parity._validation import Floats, one_or_each, positive, whole
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import one_or_each, positive, whole
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import fixed_arithmetic as kernels
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import flip_rates
 from qcodes_parity.trackers.boxcar import BoxcarTracker, DoubleThresholdTracker, HalfBoxcarTracker
-from qcodes_parity.trackers.events import Indices, Masks
+from qcodes_parity.trackers.events import Masks
 from qcodes_parity.trackers.exponential import ExponentialTracker
 from qcodes_parity.trackers.fixed_arithmetic import NAT, UNIT, Integers
 from qcodes_parity.trackers.registry import stock
 from qcodes_parity.trackers.steps import HARMLESS_TAUS
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 CLOCKS_IN_A_STEP = 4
 MOST_BOX = (1 << 14) - 1  # steps
@@ -46,7 +47,7 @@ class FixedPointTracker(Tracker):
         """The core's own settings, as the gateware holds them."""
 
     @classmethod
-    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+    def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         """The longest steps that cost nothing, but the gateware needs four clocks for each."""
         samples = calibration.tau.min() / calibration.dt
         least = min(CLOCKS_IN_A_STEP, samples)

@@ -7,7 +7,7 @@ would seem right far more often than it is.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.events import Masks, as_masks
 from qcodes_parity.trackers.tuning import final_estimates

@@ -10,9 +10,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
-from qcodes_parity._importing import import_from
-from qcodes_parity._tracker_names import ENTRY_POINT_GROUP, tracker_names
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.importing import import_from
+from qcodes_parity._util.tracker_names import ENTRY_POINT_GROUP, tracker_names
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.errors import MissingTrackerError
 from qcodes_parity.trackers.arguments import build
 from qcodes_parity.trackers.base import Tracker

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._validation import Floats, finite, one_or_each
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._util.validation import finite, one_or_each
 from qcodes_parity.encoding import PARITIES, Encoding
 from qcodes_parity.trackers import _resonator_kernels as kernels
 from qcodes_parity.trackers import steps
@@ -16,12 +17,12 @@ from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import ProbabilisticTracker, flip_rates
 from qcodes_parity.trackers.correlation import as_correlation, evidence_bits
-from qcodes_parity.trackers.events import Events, Indices, Masks
+from qcodes_parity.trackers.events import Events, Masks
 from qcodes_parity.trackers.registry import stock
 from qcodes_parity.trackers.ringing import EXCITED, ringing_table
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 _OUTLIER_SIGMAS = 12
 _HARMLESS_TURN = 0.3  # a step times chi; an even field turns twice as often
@@ -221,7 +222,7 @@ class ResonatorTracker(ProbabilisticTracker):
         )
 
     @classmethod
-    def default_settings(cls, calibration: "Calibration") -> dict[str, Any]:
+    def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         # Rates that differ only by their errors would let chance choose between complements.
         up, down = calibration.rate_up or calibration.mu, calibration.rate_down or calibration.mu
         are_unequal = np.any(abs(np.subtract(up, down)) > 8 * np.array(calibration.mu_error))
@@ -240,7 +241,7 @@ class ResonatorTracker(ProbabilisticTracker):
         }
 
     @classmethod
-    def from_calibration(cls, calibration: "Calibration", **changes: Any) -> Self:
+    def from_calibration(cls, calibration: "CalibrationData", **changes: Any) -> Self:
         return super().from_calibration(calibration, **cls._mu_before_rates(changes))
 
     def with_settings(self, **changes: Any) -> Self:

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._simd import doubled, exp2, lane, load, pack, store
-from qcodes_parity._validation import Floats, finite, one_or_each, positive, whole
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import kernel
+from qcodes_parity._numeric.simd import doubled, exp2, lane, load, pack, store
+from qcodes_parity._util.validation import finite, one_or_each, positive, whole
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.trackers import _bayesian_kernels as kernels
 from qcodes_parity.trackers.bayesian import flip_rates, relax

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from qcodes_parity._units import parse_quantity
+from qcodes_parity._util.units import parse_quantity
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers.arguments import require_known
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.registry import class_name, tracker_class
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class TrackerSpec:
     label: str
     changes: Mapping[str, Any] = field(default_factory=dict)
 
-    def build(self, calibration: "Calibration", initial: int | str = Encoding.III) -> Tracker:
+    def build(self, calibration: "CalibrationData", initial: int | str = Encoding.III) -> Tracker:
         return self.kind.from_calibration(calibration, **{"initial": initial, **self.changes})
 
     def changed(self, **changes: Any) -> "TrackerSpec":

@@ -5,17 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._jit import inlined
-from qcodes_parity._simd import Lanes, fma, joined, load
-from qcodes_parity._validation import Floats, whole
-from qcodes_parity.trackers.events import (
-    NOT_FINITE,
-    Events,
-    Indices,
-    Masks,
-    run_kernel,
-    run_shots_kernel,
-)
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.jit import inlined
+from qcodes_parity._numeric.simd import Lanes, fma, joined, load
+from qcodes_parity._util.validation import whole
+from qcodes_parity.trackers.events import NOT_FINITE, Events, Masks, run_kernel, run_shots_kernel
 
 MOST_STRIDE = 4096
 # Steps of so many tau cost no logical errors that can be measured.

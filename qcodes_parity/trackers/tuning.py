@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.events import Masks, as_masks, as_samples
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 Metric = Literal["exact", "logical"]
 THRESHOLD_SHIFTS = (-0.3, -0.15, -0.07, 0.07, 0.15, 0.3)
@@ -89,7 +89,7 @@ def is_error(differences: NDArray[Any], metric: Metric) -> NDArray[np.bool_]:
     return np.bitwise_count(differences) > forgiven_qubits
 
 
-def design_point(calibration: "Calibration") -> tuple[float, float]:
+def design_point(calibration: "CalibrationData") -> tuple[float, float]:
     """The tau, and the mu tau within the formulas' reach, that default settings are made for."""
     tau = float(calibration.tau.max())
     return tau, float(np.clip(np.mean(calibration.mu) * tau, 1e-9, 0.2))

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.screening import PARITY
 from qcodes_parity.calibration.fits.statistics import binned, grouped, jackknife
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import Encoding
 
 _FAR_QUBIT = (Encoding.IIX, Encoding.XII)  # for each channel

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
-from qcodes_parity._validation import Floats, finite
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.validation import finite
 from qcodes_parity.calibration.fits.resonator import Geometry, fit_resonator
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 
 _MIN_POINTS = 8
 _STRAIGHT = 0.8

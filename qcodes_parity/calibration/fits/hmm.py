@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import inlined, kernel
 
 Whole = NDArray[np.int64]
 States = NDArray[np.uint8]

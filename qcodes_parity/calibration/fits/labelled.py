@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from qcodes_parity._validation import finite, one_or_each, positive
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._util.validation import finite, one_or_each, positive
 from qcodes_parity.calibration.fits.channel import fit_channel
 from qcodes_parity.calibration.fits.rates import fit_rates
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
 from qcodes_parity.encoding import CHANNELS, PARITIES
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Cell, Check, Curve, Panel, Summary, for_part
+from qcodes_parity.results import Cell, Check, Summary, for_part
 from qcodes_parity.trackers.events import as_masks
 
 _SETTLED = 0.9  # of the usual contrast

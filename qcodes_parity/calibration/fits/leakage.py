@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import expm
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.hmm import expectations
 from qcodes_parity.calibration.fits.rates import Bins, prior
 from qcodes_parity.results import Cell, Check, Quantity

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._model.parts import Landmarks, Unmixing, pairs
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.statistics import binned, mean_with_error, pieces
-from qcodes_parity.calibration.parts import Landmarks, Unmixing, pairs
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.results import Quantity
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration.fits.channel import ChannelCalibration
+    from qcodes_parity._model.channel import ChannelCalibration
 
 # A correction is made only if it shortens tau by this share, so that chance makes none.
 _LEAST_GAIN = 0.03

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, linalg
 
-from qcodes_parity._units import format_quantity
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.statistics import GROUPS, jackknife
 from qcodes_parity.results import Check
 

@@ -9,9 +9,8 @@ import math
 import numpy as np
 from scipy import fft
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.statistics import binned, grouped, jackknife
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.results import Quantity
 
 _SEGMENTS = 16

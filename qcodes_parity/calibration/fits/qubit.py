@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._model.qubit_curve import QubitCurve
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.flux import FluxFit
-from qcodes_parity.qubit_curve import QubitCurve
 
 # In Hz. The curve's harmonics make up for a transmon that has another.
 _CHARGING_ENERGY = 300e6

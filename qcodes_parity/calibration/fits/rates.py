@@ -7,12 +7,14 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._validation import Floats, finite, one_or_each, positive
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.validation import finite, one_or_each, positive
 from qcodes_parity.calibration.fits.hmm import expectations, noise_covariance
 from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 from qcodes_parity.trackers.correlation import as_correlation
 from qcodes_parity.trackers.events import Masks, as_masks, as_samples
 

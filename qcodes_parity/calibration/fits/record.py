@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._validation import Floats, finite, positive
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.channel import ChannelCalibration
+from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity._util.validation import finite, positive
 from qcodes_parity.calibration.fits import mixing
 from qcodes_parity.calibration.fits.blind.dynamics import fit_dynamics
 from qcodes_parity.calibration.fits.blind.misfits import check_signal
@@ -16,15 +19,13 @@ from qcodes_parity.calibration.fits.blind.qubits import chance_that_even_is_firs
 from qcodes_parity.calibration.fits.blind.refusals import SignalWords
 from qcodes_parity.calibration.fits.blind.ring_up import MOST_CROPS, ring_up_samples
 from qcodes_parity.calibration.fits.blind.signal import SignalFit, fit_signal, require_usable
-from qcodes_parity.calibration.fits.channel import ChannelCalibration
 from qcodes_parity.calibration.fits.spurs import find_tones, spur_check, spurs_in, without_wandering
 from qcodes_parity.calibration.fits.statistics import binned, pieces
 from qcodes_parity.calibration.fits.syndromes import separating
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS, Encoding, as_encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Summary, for_part
+from qcodes_parity.results import Cell, Check, Quantity, Summary, for_part
 
 _LEAST_TURN = 0.1  # radians, for which a second fit is worth while
 _SHOWN_BINS = 1500

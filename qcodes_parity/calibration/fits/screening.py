@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits import mixing
 from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.fits.spurs import without_tones
 from qcodes_parity.calibration.fits.statistics import binned
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.errors import FitError
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.optimize import least_squares
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.resonator import ResonatorFit
 from qcodes_parity.errors import FitError
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, optimize, signal, stats
 
-from qcodes_parity._units import format_quantity
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.parts import Spur
+from qcodes_parity._model.parts import Spur
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.results import Check
 
 MOST_TONES = 4

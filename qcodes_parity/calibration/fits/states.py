@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._model.parts import Landmarks, Unmixing
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits import mixing
 from qcodes_parity.calibration.fits.channel import ChannelFit, from_levels, with_plots
 from qcodes_parity.calibration.fits.crosstalk import fit_crosstalk, in_coarse_bins
@@ -22,8 +23,6 @@ from qcodes_parity.calibration.fits.screening import (
     Screen,
 )
 from qcodes_parity.calibration.fits.spurs import without_tones
-from qcodes_parity.calibration.parts import Landmarks, Unmixing
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Check, Quantity

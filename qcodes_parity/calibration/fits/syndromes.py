@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._model.channel import ChannelCalibration
+from qcodes_parity._model.parts import Landmarks, Unmixing
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits import mixing
-from qcodes_parity.calibration.fits.channel import ChannelCalibration
 from qcodes_parity.calibration.fits.hmm import expectations
 from qcodes_parity.calibration.fits.rates import Bins, joint, prior
 from qcodes_parity.calibration.fits.statistics import binned
-from qcodes_parity.calibration.parts import Landmarks, Unmixing
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import PARITIES
 from qcodes_parity.results import Quantity
 

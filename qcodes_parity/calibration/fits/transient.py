@@ -7,8 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes, Floats
 
 _LEAST_SCORE = 60.0  # pure noise reaches about 10
 _QUICKEST = 0.05

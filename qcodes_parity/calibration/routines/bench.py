@@ -8,20 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Panel
+from qcodes_parity._model.parts import Spur
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.channel import ChannelFit
 from qcodes_parity.calibration.fits.leakage import LeakageFit
 from qcodes_parity.calibration.fits.mixing import used_correlation
 from qcodes_parity.calibration.fits.rates import RateFit
 from qcodes_parity.calibration.fits.states import StatesFit
-from qcodes_parity.calibration.model import Calibration, require_bias_units
-from qcodes_parity.calibration.parts import Spur
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.drivers.abilities import can_tune_qubits
+from qcodes_parity.drivers.calibrated import require_bias_units
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Cell, Check, Panel, Summary
-from qcodes_parity.shots import Shot
+from qcodes_parity.results import Cell, Check, Summary
 
 if TYPE_CHECKING:
     from qcodes_parity.calibration.routines.flux_maps import FluxMap

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcodes_parity._units import format_quantity
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.flux import FluxFit, fit_flux
 from qcodes_parity.calibration.fits.qubit import PulseModel, as_cosine
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.calibration.routines.survey import Survey
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Curve, Panel, Quantity, for_part
+from qcodes_parity.results import Quantity, for_part
 
 _BIASES = 21
 # With more periods than this, one of them is mapped closely too, which no alias survives.

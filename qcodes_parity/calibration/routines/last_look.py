@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.calibration.routines import signals
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
 from qcodes_parity.calibration.fits.split import fit_peak
 from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Curve, Panel
 
 LINE_POINTS = 21
 _GROUPS = 4

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.statistics import grouped, jackknife
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.calibration.routines.flux_maps import tune_pulse
 from qcodes_parity.calibration.routines.lines import find_line, line_panels
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
-from qcodes_parity.results import Curve, Panel, Quantity
+from qcodes_parity.results import Quantity
 
 MAX_MISMATCH = 0.02  # of kappa
 _COARSE_TAUS, _MOST_TAUS = 6000, 80_000

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity.calibration.fits.phase import jitter, record_slope, stream_slope
 from qcodes_parity.calibration.fits.spurs import find_tones, without_tones
 from qcodes_parity.calibration.fits.statistics import binned, pieces
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, Bench, Step
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Check, Quantity
 

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qcodes_parity._units import format_quantity
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.routines import signals
 from qcodes_parity.calibration.routines.bench import MIDDLE, OUTER, Bench, Step
 from qcodes_parity.encoding import CHANNELS
-from qcodes_parity.results import Curve, Panel, Quantity
+from qcodes_parity.results import Quantity
 
 _SHOTS = (250, 1000, *[signals.SHOTS] * 3)
 _TAU_TOLERANCE = 0.02

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.qubit import fit_line, fit_rabi
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, Bench
 from qcodes_parity.encoding import Encoding

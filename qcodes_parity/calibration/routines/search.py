@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_line
 from qcodes_parity.calibration.fits.split import find_peaks, fit_peak
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, Bench, Step
 from qcodes_parity.calibration.routines.lines import around, difference_noise, sweep
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Curve, Panel, for_part
+from qcodes_parity.results import for_part
 
 POINTS_PER_LINEWIDTH = 3
 SEARCH_TAUS = 400

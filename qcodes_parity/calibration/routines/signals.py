@@ -5,8 +5,9 @@ import math
 import numpy as np
 from scipy import signal
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.fits.channel import channel_quantities
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.channel import channel_quantities
+from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.crosstalk import FAR_STATES, in_coarse_bins
 from qcodes_parity.calibration.fits.spurs import (
     find_tones,
@@ -18,10 +19,9 @@ from qcodes_parity.calibration.fits.spurs import (
 from qcodes_parity.calibration.fits.states import fit_states
 from qcodes_parity.calibration.routines import phase, timing
 from qcodes_parity.calibration.routines.bench import ALL, GROUND, MIDDLE, OUTER, Bench, Step
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS, QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import FitError
-from qcodes_parity.results import Curve, Panel, Quantity, for_part
+from qcodes_parity.results import Quantity, for_part
 
 SHOTS = 2500  # of each of the eight states
 _SHOWN_STATES = [GROUND, ALL, OUTER, MIDDLE]

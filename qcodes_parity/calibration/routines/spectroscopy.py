@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qcodes_parity._units import format_quantity
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.fits.resonator import ResonatorFit
 from qcodes_parity.calibration.fits.spurs import find_tones, without_tones

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench
 from qcodes_parity.calibration.routines.lines import LINE_POINTS, LineSweep, around
 from qcodes_parity.encoding import Encoding

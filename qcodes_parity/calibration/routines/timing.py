@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcodes_parity._units import format_quantity
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.transient import find_step, fit_rise
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, Bench, Step
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS
-from qcodes_parity.results import Curve, Panel, Quantity
-from qcodes_parity.shots import Shot
+from qcodes_parity.results import Quantity
 
 _REACHES = (2e-6, 16e-6)  # how far from its time a pulse is sought, first and then
 _SHOTS, _MOST_SHOTS, _GROUPS = 1600, 8000, 16

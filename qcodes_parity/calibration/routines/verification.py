@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._interrupts import notes_of
-from qcodes_parity.calibration.fits.channel import ChannelCalibration
+from qcodes_parity._figures.panels import Panel
+from qcodes_parity._model.channel import ChannelCalibration
+from qcodes_parity._model.parts import complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.interrupts import notes_of
 from qcodes_parity.calibration.model import Calibration
-from qcodes_parity.calibration.parts import complexes
 from qcodes_parity.calibration.routines import phase, signals, stream
 from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.calibration.routines.matching import MAX_MISMATCH, turn_between
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.encoding import CHANNELS, PARITIES
 from qcodes_parity.errors import FitError, SettingsMismatchError
-from qcodes_parity.results import Check, Panel, Quantity, Summary
+from qcodes_parity.results import Check, Quantity, Summary
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout

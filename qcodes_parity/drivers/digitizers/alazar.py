@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from qcodes.instrument import InstrumentBaseKWArgs
 from qcodes.instrument_drivers.AlazarTech import AcquisitionInterface, AlazarTechATS
 
-from qcodes_parity._config import Duration, Settings, parse_settings
-from qcodes_parity.demodulation import Block, CodeFormat, Codes
+from qcodes_parity._model.codes import Block, CodeFormat, Codes
+from qcodes_parity._util.config import Duration, Settings, parse_settings
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start, time_for_triggers
 from qcodes_parity.errors import AcquisitionError

@@ -12,8 +12,9 @@ from typing import Unpack
 import numpy as np
 from qcodes.instrument import VisaInstrument, VisaInstrumentKWArgs
 
-from qcodes_parity._validation import Floats, whole
-from qcodes_parity.demodulation import CodeFormat, Codes
+from qcodes_parity._model.codes import CodeFormat, Codes
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.validation import whole
 from qcodes_parity.drivers.binding import close_namesake
 from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.drivers.interfaces import Digitizer, Start, time_for_triggers

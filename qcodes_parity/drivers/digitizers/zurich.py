@@ -8,17 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
-from qcodes_parity._units import parse_quantity
-from qcodes_parity._validation import positive, whole
-from qcodes_parity.demodulation import Block, CodeFormat, Codes
+from qcodes_parity._model.codes import Block, CodeFormat, Codes
+from qcodes_parity._numeric.arrays import Indices
+from qcodes_parity._util.units import parse_quantity
+from qcodes_parity._util.validation import positive, whole
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start, time_for_triggers
 from qcodes_parity.errors import AcquisitionError
 
 _TOP = 2**23 - 1
 _POLL = 0.02
-
-Indices = NDArray[np.int64]
 
 
 class ZurichDigitizer(Digitizer):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 
 
 class Piece(NamedTuple):

@@ -10,8 +10,10 @@ from qcodes import validators
 from qcodes.instrument import InstrumentBase, InstrumentModule
 from qcodes.parameters import Parameter
 
-from qcodes_parity._validation import whole
-from qcodes_parity.demodulation import CodeFormat, Codes, Complexes
+from qcodes_parity._model.codes import CodeFormat, Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.validation import whole
 from qcodes_parity.drivers.interfaces import Digitizer, Start
 from qcodes_parity.drivers.sequencers.controller import PulseController
 from qcodes_parity.drivers.sequencers.lines import (
@@ -23,7 +25,6 @@ from qcodes_parity.drivers.sequencers.lines import (
 )
 from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule, schedule_shots
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.shots import Shot
 
 Given = TypeVar("Given", bound=LinesWithTones)
 

@@ -6,10 +6,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from qcodes_parity._config import parse_settings
-from qcodes_parity._overridable import overridable
-from qcodes_parity._validation import finite
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.config import parse_settings
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import finite
 from qcodes_parity.drivers.binding import close_namesake
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.drivers.sequencers.lines import Lines, present_values

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from qcodes_parity._config import (
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.config import (
     ChipFrequency,
     Dbm,
     Duration,
@@ -17,7 +18,6 @@ from qcodes_parity._config import (
     Settings,
     SignedSeconds,
 )
-from qcodes_parity.demodulation import Complexes
 from qcodes_parity.drivers.binding import parameter
 
 _PARAMETER_NAME = re.compile(r"[A-Za-z_]\w*(\.\w+|\[\d+\])+")

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
-from qcodes_parity import q1asm
-from qcodes_parity._config import parse_settings
-from qcodes_parity._overridable import overridable
-from qcodes_parity._validation import whole
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.config import parse_settings
+from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import whole
 from qcodes_parity.drivers.binding import resolve
 from qcodes_parity.drivers.sequencers.binning import BinningController, Job
 from qcodes_parity.drivers.sequencers.lines import (
@@ -31,14 +31,13 @@ from qcodes_parity.drivers.sequencers.qblox_cluster import (
     run_tasks,
 )
 from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule
-from qcodes_parity.feedback import Controller, FeedbackData, qblox_threshold
+from qcodes_parity.feedback import Controller, FeedbackData, q1asm, qblox_threshold
 from qcodes_parity.feedback.controllers import code_space
 from qcodes_parity.feedback.export_q1asm import pulse_lag
 from qcodes_parity.feedback.qblox_threshold import QbloxThreshold, Timing
-from qcodes_parity.shots import Shot
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 SHORTEST_BIN = 300
 _LONGEST_BIN = (1 << 24) - 4
@@ -151,7 +150,7 @@ class QbloxController(BinningController[LinesWithTones]):
         return loop / self._clock.rate + self._lines().acquisition_delay
 
     def play_feedback(
-        self, shot: Shot, repetitions: int, controller: Controller, calibration: "Calibration"
+        self, shot: Shot, repetitions: int, controller: Controller, calibration: "CalibrationData"
     ) -> FeedbackData:
         """For a `ThresholdController`, on bins of 400 ns if its own `bin` is shorter."""
         lines, rate, cluster = self._lines(), self._clock.rate, resolve(self._cluster, Instrument)

@@ -10,9 +10,9 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveInt
 from qcodes.instrument import Instrument
 
-from qcodes_parity._config import Settings
-from qcodes_parity._interrupts import interrupts_deferred
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.config import Settings
+from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.sequencers.lines import LimitError, Line
 from qcodes_parity.errors import AcquisitionError
 

@@ -5,9 +5,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from qcodes_parity._model.shots import Shot
 from qcodes_parity.drivers.sequencers.lines import LimitError, Lines, on_grid
 from qcodes_parity.encoding import QUBIT_FLIPS
-from qcodes_parity.shots import Shot
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 import numpy as np
 from qcodes.instrument import InstrumentBaseKWArgs
 
-from qcodes_parity._importing import extra
-from qcodes_parity._interrupts import interrupts_deferred
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.importing import extra
+from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.sequencers import shfqc_experiment as program
 from qcodes_parity.drivers.sequencers.binning import BinningController, Job
 from qcodes_parity.drivers.sequencers.lines import LimitError, on_grid, require_headroom

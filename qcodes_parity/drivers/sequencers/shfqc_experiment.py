@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from qcodes_parity._config import Dbm, Seconds, Settings, parse_settings
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.config import Dbm, Seconds, Settings, parse_settings
 from qcodes_parity.drivers.sequencers.binning import Job
 from qcodes_parity.drivers.sequencers.lines import Line, LinesWithTones
 from qcodes_parity.drivers.sequencers.schedule import Clock

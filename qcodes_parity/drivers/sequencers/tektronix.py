@@ -9,11 +9,15 @@ import numpy as np
 from pydantic import PositiveInt
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
-from qcodes_parity._config import Duration, Settings, parse_settings
-from qcodes_parity._validation import whole
-from qcodes_parity.demodulation import Codes, Complexes, FrontEnd
+from qcodes_parity._model.codes import Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._util.config import Duration, Settings, parse_settings
+from qcodes_parity._util.validation import whole
 from qcodes_parity.drivers.binding import resolve
 from qcodes_parity.drivers.connection import exchange
+from qcodes_parity.drivers.playing import ReadsOutInRecords
 from qcodes_parity.drivers.sequencers.awg_models import Awg, AwgSequence, awg_for
 from qcodes_parity.drivers.sequencers.awg_steps import Piece, Step, as_steps
 from qcodes_parity.drivers.sequencers.controller import PulseController
@@ -26,9 +30,7 @@ from qcodes_parity.drivers.sequencers.lines import (
     require_headroom,
     require_reach,
 )
-from qcodes_parity.drivers.sequencers.playing import ReadsOutInRecords
 from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule, schedule_shots
-from qcodes_parity.shots import Shot
 
 _REACH = 0.45  # of the sample rate
 _TRIGGER_LENGTH = 100e-9

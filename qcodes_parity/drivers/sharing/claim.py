@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from qcodes_parity._interrupts import describe_error
+from qcodes_parity._util.interrupts import describe_error
 from qcodes_parity.drivers.sharing import records
 from qcodes_parity.drivers.sharing.folder import lock, rack_folder, turn_in, unlock
 from qcodes_parity.drivers.sharing.identity import Identity

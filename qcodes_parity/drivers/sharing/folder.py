@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from qcodes_parity._files import as_path
+from qcodes_parity._util.files import as_path
 
 VARIABLE = "QCODES_PARITY_RACK_FOLDER"
 # Programs take their turn for milliseconds, so one that takes this many seconds has been suspended.

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
-from qcodes_parity._units import format_quantity
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.drivers.binding import parameter, scalings
 from qcodes_parity.drivers.controls import Control
 from qcodes_parity.drivers.sharing.claim import Abandoned, strike_out

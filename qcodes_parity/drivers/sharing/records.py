@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pydantic
 
-from qcodes_parity._files import write_text
+from qcodes_parity._util.files import write_text
 from qcodes_parity.drivers.sharing.folder import is_locked_by_another_process
 from qcodes_parity.drivers.sharing.identity import Identity
 

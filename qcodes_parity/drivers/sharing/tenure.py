@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Mapping
 
-from qcodes_parity._interrupts import interrupts_deferred
+from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.controls import Control
 from qcodes_parity.drivers.sharing import leftovers
 from qcodes_parity.drivers.sharing.claim import (

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._files import PathLike, as_path
-from qcodes_parity._units import format_quantity
+from qcodes_parity._util.files import PathLike, as_path
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.blind.listing import Listing, follow, list_jumps
 from qcodes_parity.calibration.fits.blind.part import FittedPart, fit_part
 from qcodes_parity.calibration.fits.blind.refusals import SignalWords

@@ -11,21 +11,22 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from qcodes_parity._files import PathLike, as_path
-from qcodes_parity._parallel import open_pool
-from qcodes_parity._samples import Samples
-from qcodes_parity._units import format_quantity
-from qcodes_parity._validation import one_or_each
+from qcodes_parity._analysis.flip_report import ShotLayout
+from qcodes_parity._model.calibration import require_dt
+from qcodes_parity._signal.normalising import Cleaner, Normalised, normaliser_for
+from qcodes_parity._signal.samples import Samples
+from qcodes_parity._util.files import PathLike, as_path
+from qcodes_parity._util.parallel import open_pool
+from qcodes_parity._util.units import format_quantity
+from qcodes_parity._util.validation import one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
-from qcodes_parity.calibration.model import calibration_from_steps, require_dt
-from qcodes_parity.calibration.normalising import Cleaner, Normalised, normaliser_for
+from qcodes_parity.calibration.model import calibration_from_steps
 from qcodes_parity.calibration.resemblance import Resemblance
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.errors import FitError, MissingTrackerError
 from qcodes_parity.experiments.offline.result import Replay
 from qcodes_parity.experiments.offline.tracking import OnEvents, track_shots, track_stream
 from qcodes_parity.experiments.pipeline import cuts_for
-from qcodes_parity.flip_report import ShotLayout
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import Record, Run, load_run, open_record
 from qcodes_parity.storage.contents import is_run_file

@@ -6,10 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity.calibration import Calibration
-from qcodes_parity.conditions import setting_cells
-from qcodes_parity.encoding import Encoding
-from qcodes_parity.flip_report import (
+from qcodes_parity._analysis.flip_report import (
     FlipReport,
     FlipSource,
     ShotLayout,
@@ -18,11 +15,16 @@ from qcodes_parity.flip_report import (
     leading,
     with_tracking,
 )
-from qcodes_parity.results import Cell, Check, Panel, Result, Summary
+from qcodes_parity._analysis.flips import Flips
+from qcodes_parity._analysis.timeline import Time, Window
+from qcodes_parity._figures.panels import Panel
+from qcodes_parity._model.conditions import setting_cells
+from qcodes_parity._numeric.arrays import Indices
+from qcodes_parity.calibration import Calibration
+from qcodes_parity.encoding import Encoding
+from qcodes_parity.results import Cell, Check, Result, Summary
 from qcodes_parity.storage.run_shots import against_readouts
-from qcodes_parity.timeline import Time, Window
-from qcodes_parity.trackers.events import Events, Indices, Masks
-from qcodes_parity.trackers.flips import Flips
+from qcodes_parity.trackers.events import Events, Masks
 
 if TYPE_CHECKING:
     import pandas

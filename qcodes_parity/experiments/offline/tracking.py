@@ -6,21 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcodes_parity._samples import Samples
-from qcodes_parity._units import format_quantity
+from qcodes_parity._analysis.flip_report import FlipSource
+from qcodes_parity._analysis.flips import FLIP_DTYPE, FlipFinder, Flips, hold_samples
+from qcodes_parity._analysis.timeline import alarm_check, timeline_panels
+from qcodes_parity._figures.panels import Panel
+from qcodes_parity._signal.level_watch import ALARM_DTYPE
+from qcodes_parity._signal.normalising import Normalised
+from qcodes_parity._signal.samples import Samples
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import Normalised
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.offline.result import Replay
 from qcodes_parity.experiments.pipeline import TrackedBlock, pipeline_for
-from qcodes_parity.flip_report import FlipSource
-from qcodes_parity.results import Check, Panel
+from qcodes_parity.results import Check
 from qcodes_parity.storage.run_layout import EXCERPT_SAMPLES
-from qcodes_parity.timeline import alarm_check, timeline_panels
 from qcodes_parity.trackers import Smoother, Tracker, final_estimates
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
-from qcodes_parity.trackers.flips import FLIP_DTYPE, FlipFinder, Flips, hold_samples
-from qcodes_parity.trackers.levels import ALARM_DTYPE
 
 OnEvents = Callable[[str, Events], None]
 

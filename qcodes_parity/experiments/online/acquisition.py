@@ -6,9 +6,10 @@ import threading
 from functools import partial
 from typing import TYPE_CHECKING
 
-from qcodes_parity.demodulation import Block, Codes, FrontEnd
+from qcodes_parity._model.codes import Block, Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._signal.demodulation import FrontEnd
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.shots import Shot
 from qcodes_parity.trackers.events import Masks
 
 if TYPE_CHECKING:

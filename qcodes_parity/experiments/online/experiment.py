@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Literal
 
 from tqdm.auto import tqdm
 
-from qcodes_parity._files import PathLike, as_path, check_target
-from qcodes_parity._interrupts import interrupts_deferred
-from qcodes_parity._units import parse_quantity
-from qcodes_parity._validation import unknown, whole
+from qcodes_parity._util.files import PathLike, as_path, check_target
+from qcodes_parity._util.interrupts import interrupts_deferred
+from qcodes_parity._util.units import parse_quantity
+from qcodes_parity._util.validation import unknown, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.routines.last_look import confirmed
 from qcodes_parity.encoding import Encoding, as_encoding

@@ -6,8 +6,8 @@ from concurrent.futures import Future
 from functools import partial
 from typing import NamedTuple
 
-from qcodes_parity.calibration.normalising import StreamNormaliser
-from qcodes_parity.demodulation import Block, CodeFormat, Codes
+from qcodes_parity._model.codes import Block, CodeFormat, Codes
+from qcodes_parity._signal.normalising import StreamNormaliser
 from qcodes_parity.drivers.code_checks import check_codes, none_clipped, refuse_clipping
 from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock
 from qcodes_parity.experiments.relay import THREADS, Turns

@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from qcodes_parity._interrupts import describe_error, interrupts_deferred, notes_of
+from qcodes_parity._analysis.timeline import describe_alarm
+from qcodes_parity._model.codes import Block
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._signal.normalising import StreamNormaliser, normaliser_for
+from qcodes_parity._util.interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.normalising import StreamNormaliser, normaliser_for
-from qcodes_parity.demodulation import Block
 from qcodes_parity.drivers.abilities import can_read_out
 from qcodes_parity.drivers.code_checks import clipped_fraction
 from qcodes_parity.drivers.snapshot import snapshot_json
@@ -28,10 +30,8 @@ from qcodes_parity.experiments.online.intake import Intake
 from qcodes_parity.experiments.online.live import LiveState
 from qcodes_parity.experiments.online.writer_thread import WriterThread
 from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, cuts_for, pipeline_for
-from qcodes_parity.shots import Shot
 from qcodes_parity.storage.run_layout import RunHeader
 from qcodes_parity.storage.run_writer import RunWriter
-from qcodes_parity.timeline import describe_alarm
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import Events
 

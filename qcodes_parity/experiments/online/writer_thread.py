@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity.demodulation import Codes
+from qcodes_parity._model.codes import Codes
 from qcodes_parity.experiments.pipeline import TrackedBlock
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, EXCERPT_SAMPLES, GAP_DTYPE
 from qcodes_parity.storage.run_writer import RunWriter

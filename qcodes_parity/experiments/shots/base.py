@@ -12,14 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from qcodes_parity._files import PathLike, as_path, check_target
-from qcodes_parity._interrupts import interrupts_deferred, notes_of
-from qcodes_parity._validation import Floats, whole
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.files import PathLike, as_path, check_target
+from qcodes_parity._util.interrupts import interrupts_deferred, notes_of
+from qcodes_parity._util.validation import whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.routines.last_look import confirmed
 from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.results import Check, Summary
-from qcodes_parity.shots import Shot
 from qcodes_parity.storage import save_results
 from qcodes_parity.storage.rescue import save_or_rescue
 from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers, labelled

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._validation import finite, positive, whole
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._util.validation import finite, positive, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.shots.base import ALL_TRACKERS, Data, ShotExperiment, share
 from qcodes_parity.experiments.shots.results import ComparisonResult
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity
-from qcodes_parity.shots import Shot
+from qcodes_parity.results import Cell, Check, Quantity
 from qcodes_parity.trackers import Tracker, tune_tracker
 from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers
 from qcodes_parity.trackers.events import as_masks, as_samples

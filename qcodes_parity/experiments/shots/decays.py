@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import QUBIT_FLIPS
 from qcodes_parity.experiments.shots.base import Data
-from qcodes_parity.results import Curve, Quantity
+from qcodes_parity.results import Quantity
 
 
 def bare_lifetimes(

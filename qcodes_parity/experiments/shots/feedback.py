@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._units import parse_quantity
-from qcodes_parity._validation import Floats, finite
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import parse_quantity
+from qcodes_parity._util.validation import finite
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.phase_budget import budget_of
 from qcodes_parity.drivers.abilities import can_give_feedback, shortest_latency
@@ -21,8 +24,7 @@ from qcodes_parity.feedback import Controller, make_controller
 from qcodes_parity.feedback.choosing import ControllerChoice, labelled_controllers
 from qcodes_parity.feedback.controllers import as_state
 from qcodes_parity.feedback.tuning import telling_duration
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity
-from qcodes_parity.shots import Shot
+from qcodes_parity.results import Cell, Check, Quantity
 
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout, Sequencer

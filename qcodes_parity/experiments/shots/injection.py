@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
 from qcodes_parity.experiments.shots.results import VERDICTS, InjectionResult
-from qcodes_parity.results import Cell, Curve, Panel, Quantity
-from qcodes_parity.shots import Shot
+from qcodes_parity.results import Cell, Quantity
 from qcodes_parity.trackers import Tracker, encodings_at
 from qcodes_parity.trackers.choosing import TrackerChoice
 from qcodes_parity.trackers.judging import blind_estimates

@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._validation import Floats, finite, one_or_each
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.validation import finite, one_or_each
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.experiments.shots import decays
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
 from qcodes_parity.experiments.shots.results import MemoryResult
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity
-from qcodes_parity.shots import Shot
+from qcodes_parity.results import Cell, Check, Quantity
 from qcodes_parity.theory import predict
 from qcodes_parity.trackers.choosing import TrackerChoice
 from qcodes_parity.trackers.judging import blind_estimates

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.results import Quantity, Summary
 
 VERDICTS = ("none", "qubit1", "qubit2", "qubit3", "other")

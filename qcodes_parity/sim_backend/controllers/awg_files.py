@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 from qcodes.instrument_drivers.tektronix.AWGFileParser import parse_awg_file
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 
 _STEP_OF_14_BITS = 2.0**-13
 

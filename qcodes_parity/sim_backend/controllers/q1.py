@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._importing import extra
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.importing import extra
 
 _FULL = 32767
 _ROUNDS_RUN = 2

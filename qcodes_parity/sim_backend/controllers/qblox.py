@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._importing import extra
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.importing import extra
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.sim_backend.controllers import q1
 from qcodes_parity.sim_backend.controllers.wiring import Burst, Steady, Windows, Wiring

@@ -6,9 +6,8 @@ from unittest import mock
 
 import numpy as np
 
-from qcodes_parity._importing import extra
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity._util.importing import extra
 from qcodes_parity.drivers.binding import resolve
 from qcodes_parity.drivers.sequencers.shfqc import ShfqcController
 from qcodes_parity.sim_backend.controllers.wiring import Burst, Steady, Windows, Wiring

@@ -8,8 +8,8 @@ import numpy as np
 from qcodes.instrument import Instrument
 from qcodes.instrument_drivers.tektronix import TektronixAWG5014, TektronixAWG70002A
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Block, CodeFormat, Codes
+from qcodes_parity._model.codes import Block, CodeFormat, Codes
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start
 from qcodes_parity.errors import AcquisitionError

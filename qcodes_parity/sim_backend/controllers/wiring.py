@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Codes, Complexes
+from qcodes_parity._model.codes import Codes
+from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity._numeric.jit import kernel
 from qcodes_parity.encoding import QUBIT_FLIPS
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend import physics

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
-from qcodes_parity.demodulation import Codes
+from qcodes_parity._model.codes import Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.drivers.digitizers.infiniium import RAIL
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend import _kernels
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.rack.scpi import Commands

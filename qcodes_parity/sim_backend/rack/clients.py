@@ -13,9 +13,9 @@ from qcodes.instrument.mockers.simulated_ats_api import SimulatedATS9360API
 from qcodes.instrument_drivers.AlazarTech import AlazarTechATS9360
 from qcodes.instrument_drivers.AlazarTech.constants import API_SUCCESS, ERROR_CODES, ReturnCode
 
-from qcodes_parity._overridable import overridable
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._util.overridable import overridable
 from qcodes_parity.drivers.interfaces import Sequencer
-from qcodes_parity.shots import Shot
 from qcodes_parity.sim_backend.rack.scpi import HOST
 
 _MODE_TS = 0x400

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcodes_parity._units import unit_factor
+from qcodes_parity._util.units import unit_factor
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import (
     COLUMN,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._units import format_quantity, unit_factor
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import format_quantity, unit_factor
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.columns import Columns
 from qcodes_parity.storage.foreign.settings import STEP_TOLERANCE

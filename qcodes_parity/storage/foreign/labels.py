@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
-from qcodes_parity._units import unit_factor
+from qcodes_parity._util.units import unit_factor
 
 if TYPE_CHECKING:
     from xarray import DataArray, Variable

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcodes_parity._units import unit_factor
+from qcodes_parity._util.units import unit_factor
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.columns import Column, Columns
 from qcodes_parity.storage.foreign.labels import Label

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._units import unit_factor
+from qcodes_parity._util.units import unit_factor
 from qcodes_parity.storage.foreign.labels import DECIBELS, DEGREES, RADIANS, Label
 
 _REAL = {"i", "re", "real", "inphase", "x"}

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._units import parse_quantity, unit_factor
-from qcodes_parity._validation import positive, unknown
+from qcodes_parity._util.units import parse_quantity, unit_factor
+from qcodes_parity._util.validation import positive, unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.clock import cut_where_counter_changes, read_timing
 from qcodes_parity.storage.foreign.columns import Columns

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.columns import Columns
 from qcodes_parity.storage.foreign.labels import FREQUENCY_WORDS, Label

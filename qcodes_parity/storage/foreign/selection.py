@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign import axes
 from qcodes_parity.storage.foreign.columns import Column, Columns, Grid

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._units import unit_factor
+from qcodes_parity._util.units import unit_factor
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import group_of, path_in
 from qcodes_parity.storage.foreign.labels import Label, words_of

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_parity._files import as_path
-from qcodes_parity._text import read_text
+from qcodes_parity._util.files import as_path
+from qcodes_parity._util.text import read_text
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.formats import binary_contents

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._files import PathLike, as_path
-from qcodes_parity._units import unit_factor
-from qcodes_parity._validation import Floats, unknown
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.files import PathLike, as_path
+from qcodes_parity._util.units import unit_factor
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.labels import words_of
 from qcodes_parity.storage.foreign.quadratures import combined, magnitude_scale, phase_unit

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
-from qcodes_parity._text import text_encoding
+from qcodes_parity._util.text import text_encoding
 from qcodes_parity.errors import FileFormatError
 
 MAX_LINE = 64 << 20

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign import axes
 from qcodes_parity.storage.foreign.contents import is_anonymous, varying_dims

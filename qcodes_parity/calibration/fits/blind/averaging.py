@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling
 from qcodes_parity.calibration.fits.blind.residual_noise import covariance_of_bins
 from qcodes_parity.calibration.fits.blind.search import FEWEST_BINS, FEWEST_BINS_IN_A_SHOT

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 
 # A record is summed in at least this many blocks, so that a drift can be followed even where the
 # jumps are few, and in at most this many, which bounds the time taken.

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._model.channel import ChannelCalibration
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits import leakage
 from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal
 from qcodes_parity.calibration.fits.blind.qubits import QubitFlips, count_flips
 from qcodes_parity.calibration.fits.blind.residual_noise import covariance_of_bins
 from qcodes_parity.calibration.fits.blind.signal import SignalFit
 from qcodes_parity.calibration.fits.blind.whitening import ORDER, predictor_for, whitened
-from qcodes_parity.calibration.fits.channel import ChannelCalibration
 from qcodes_parity.calibration.fits.hmm import noise_covariance
 from qcodes_parity.calibration.fits.rates import Bins, RateFit, unequal_rates
 from qcodes_parity.calibration.fits.syndromes import split_levels

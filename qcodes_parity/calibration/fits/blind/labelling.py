@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import kernel
 from qcodes_parity.calibration.fits.blind.baseline import Baseline, fit_baseline
 from qcodes_parity.calibration.fits.blind.whitening import (
     fit_predictor,

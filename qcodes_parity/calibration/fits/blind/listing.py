@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.baseline import Baseline, fit_baseline
 from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, LevelModel
 from qcodes_parity.calibration.fits.blind.signal import SignalFit

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.labelling import Labelling
 from qcodes_parity.calibration.fits.blind.more_levels import find_more_levels
 from qcodes_parity.calibration.fits.blind.refusals import (

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.labelling import Labelling
 from qcodes_parity.calibration.fits.blind.whitening import gaussian_log_likelihood
 from qcodes_parity.calibration.fits.hmm import expectations

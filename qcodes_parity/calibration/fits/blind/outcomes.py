@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.baseline import Baseline
 from qcodes_parity.calibration.fits.blind.labelling import (
     BinnedSignal,

@@ -10,7 +10,8 @@ from scipy import fft
 from scipy.signal import get_window
 from scipy.special import ndtr
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel, Style
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.listing import Listing
 from qcodes_parity.calibration.fits.blind.part import FittedPart
 from qcodes_parity.calibration.fits.blind.residual_noise import (
@@ -19,7 +20,6 @@ from qcodes_parity.calibration.fits.blind.residual_noise import (
 )
 from qcodes_parity.calibration.fits.blind.signal import SignalFit
 from qcodes_parity.calibration.fits.statistics import binned
-from qcodes_parity.results import Curve, Panel, Style
 
 _POINTS = 1500
 _SHOWN_JUMPS = 12

@@ -7,8 +7,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from qcodes_parity._units import format_quantity
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.blind.hum import find_hum, hum_in
 from qcodes_parity.calibration.fits.blind.misfits import check_signal
 from qcodes_parity.calibration.fits.blind.outcomes import fit_outcomes

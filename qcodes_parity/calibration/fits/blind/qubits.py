@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.signal import SignalFit
 from qcodes_parity.calibration.fits.blind.switching import EVENTS_AT_THE_LIMIT
 from qcodes_parity.calibration.fits.hmm import expectations

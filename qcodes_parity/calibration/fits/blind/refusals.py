@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._units import format_quantity
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.blind.more_levels import MoreLevels, find_more_levels
 from qcodes_parity.calibration.fits.blind.search import Candidate
 from qcodes_parity.calibration.fits.blind.switching import EVENTS_AT_THE_LIMIT

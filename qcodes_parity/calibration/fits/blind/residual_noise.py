@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, signal
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.noise import Noise, lagged_products, less_tones
 from qcodes_parity.calibration.fits.statistics import GROUPS, binned
 

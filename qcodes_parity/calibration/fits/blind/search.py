@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.baseline import Baseline, bin_times
 from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling, refine
 from qcodes_parity.calibration.fits.blind.whitening import gaussian_log_likelihood

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._model.channel import ChannelCalibration
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.averaging import ROUNDS, bin_size, find_plateau, sharpened
 from qcodes_parity.calibration.fits.blind.baseline import fit_baseline
 from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling, find_edges
@@ -16,7 +17,6 @@ from qcodes_parity.calibration.fits.blind.refusals import SignalWords, refusal
 from qcodes_parity.calibration.fits.blind.residual_noise import noise_between_jumps
 from qcodes_parity.calibration.fits.blind.search import FEWEST_BINS_IN_A_SHOT, along, search
 from qcodes_parity.calibration.fits.blind.switching import Switching
-from qcodes_parity.calibration.fits.channel import ChannelCalibration
 from qcodes_parity.calibration.fits.mixing import best_quadrature
 from qcodes_parity.calibration.fits.noise import Noise
 from qcodes_parity.calibration.fits.statistics import binned, refuse_pile_up

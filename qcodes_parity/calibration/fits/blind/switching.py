@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.labelling import Labelling, LevelModel
 
 # With no event seen, the mean number of events is below this at 95 % confidence.

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import kernel
 
 ORDER = 3
 # Stronger whitening turns the edges of a signal that is sharper than its noise into spikes. Bins

@@ -6,7 +6,7 @@ from typing import Any
 
 import h5py
 
-from qcodes_parity._files import as_path
+from qcodes_parity._util.files import as_path
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import Contents
 from qcodes_parity.storage.foreign.formats import (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import Contents, group_of, path_in
 from qcodes_parity.storage.foreign.formats.labelled import assembled, in_memory, refuse_too_many

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from qcodes_parity._text import read_text
+from qcodes_parity._util.text import read_text
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import Contents
 from qcodes_parity.storage.foreign.formats.labelled import in_memory, labelled

@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import COLUMN, COLUMN_UNITS, ROW, Contents
 from qcodes_parity.storage.foreign.formats.labelled import in_memory, labelled, on_disk

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from qcodes_parity._units import unit_factor
+from qcodes_parity._util.units import unit_factor
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.formats.table_header import (
     HEADER_ROWS,

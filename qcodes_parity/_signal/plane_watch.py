@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._bins import Binned, Cut
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import fma, lane, larger, load, swapped
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.model import Calibration
-from qcodes_parity.calibration.parts import complexes
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._model.calibration import CalibrationData
+from qcodes_parity._model.parts import complexes
+from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import fma, lane, larger, load, swapped
+from qcodes_parity._signal.cuts import Binned, Cut
+from qcodes_parity._signal.level_watch import ALARM_DTYPE, Alarms
+from qcodes_parity._signal.sums import sum_fours
 from qcodes_parity.encoding import PARITIES
-from qcodes_parity.trackers.levels import ALARM_DTYPE, Alarms
-from qcodes_parity.trackers.sums import sum_fours
 
 KINDS = ("turned", "dark", "inverted")
 TURNED, DARK, INVERTED = range(3)
@@ -39,7 +38,7 @@ Model = tuple[Floats, Floats, Floats]  # the terms of a position, the directions
 class PlaneWatch:
     """For one stream, of a calibration that has `landmarks`."""
 
-    def __init__(self, calibration: Calibration) -> None:
+    def __init__(self, calibration: CalibrationData) -> None:
         marks, dt = calibration.landmarks, calibration.dt
         assert marks is not None
         periods = [_SPUR_PERIODS / spur.frequency for spur in calibration.spurs]
@@ -86,7 +85,7 @@ class PlaneWatch:
         return alarms
 
 
-def _settings(calibration: Calibration, k: int, places: Complexes, width: float) -> list[float]:
+def _settings(calibration: CalibrationData, k: int, places: Complexes, width: float) -> list[float]:
     assert calibration.landmarks is not None
     variance, nearest = calibration.landmarks.noisiest_tau[k] / width, abs(places).min()
     # Enough to tell the dark from the nearest state by 12 standard errors, if it is not too near.

@@ -7,11 +7,12 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
-from qcodes_parity._interrupts import interrupts_deferred
-from qcodes_parity.demodulation import Codes, FrontEnd
+from qcodes_parity._model.codes import Codes
+from qcodes_parity._model.shots import Shot
+from qcodes_parity._signal.demodulation import FrontEnd
+from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.connection import LinkDroppedError, after_long_silence, call, exchange
 from qcodes_parity.drivers.interfaces import Sequencer
-from qcodes_parity.shots import Shot
 
 
 class ReadsOutInRecords(ABC):

@@ -11,7 +11,7 @@ from functools import partial
 from types import ModuleType
 from typing import Any, TypeVar
 
-from qcodes_parity._validation import whole
+from qcodes_parity._util.validation import whole
 
 Outcome = TypeVar("Outcome")
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from numbers import Integral
 from pathlib import Path
 
-from qcodes_parity._interrupts import interrupts_deferred
-from qcodes_parity._locks import is_live
+from qcodes_parity._util.interrupts import interrupts_deferred
+from qcodes_parity._util.locks import is_live
 from qcodes_parity.errors import FileFormatError
 
 PathLike = str | os.PathLike[str]

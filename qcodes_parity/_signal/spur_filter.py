@@ -9,9 +9,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from qcodes_parity._jit import kernel
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.parts import Spur
+from qcodes_parity._model.parts import Spur
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import kernel
 
 # The notch's half width, as a share of the tone's frequency: a tone may wander a tenth of it.
 _WIDTH = 0.02

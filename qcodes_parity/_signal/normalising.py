@@ -1,19 +1,43 @@
-"""A calibration applied to a digitizer's stream."""
+"""A calibration applied to arrays of samples, and to a digitizer's stream."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qcodes_parity._bins import CodeBinner, Cut
-from qcodes_parity._samples import Parts, ProjectedSamples, Samples
-from qcodes_parity._validation import Floats
-from qcodes_parity.calibration.model import Calibration, require_dt
-from qcodes_parity.calibration.plane_watch import PlaneWatch
-from qcodes_parity.calibration.spur_filter import SpurFilter
-from qcodes_parity.demodulation import Block, FrontEnd, Normaliser
+from qcodes_parity._model.calibration import CalibrationData, require_dt
+from qcodes_parity._model.codes import Block
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._signal.bins import CodeBinner
+from qcodes_parity._signal.cuts import Cut
+from qcodes_parity._signal.demodulation import FrontEnd, Normaliser
+from qcodes_parity._signal.level_watch import Alarms
+from qcodes_parity._signal.plane_watch import PlaneWatch
+from qcodes_parity._signal.samples import Parts, ProjectedSamples, Samples
+from qcodes_parity._signal.spur_filter import SpurFilter
+from qcodes_parity._util.validation import numeric
 from qcodes_parity.errors import SettingsMismatchError
-from qcodes_parity.trackers.levels import Alarms
+
+# A shorter last axis but one is taken for shots or states, not for time.
+_SHORTEST_RECORD = 32
+
+
+def normalise(calibration: CalibrationData, raw: ArrayLike, *, remove_spurs: bool = True) -> Floats:
+    """r of `(..., 2)` raw samples, as `Calibration.apply` describes."""
+    samples = numeric("raw", raw)
+    if samples.shape[-1:] != (2,):
+        raise ValueError(f"raw must have shape (..., 2), channels last, got {samples.shape}")
+    if calibration.unmixing:
+        samples = calibration.unmixing.apply(
+            samples.astype(np.result_type(samples, float), copy=False)
+        )
+    r = np.stack([c.apply(samples[..., k]) for k, c in enumerate(calibration.channels)], axis=-1)
+    if calibration.spurs and remove_spurs and r.ndim > 1 and r.shape[-2] >= _SHORTEST_RECORD:
+        SpurFilter(calibration.spurs, calibration.dt, calibration.tau).clean_shots(
+            r.reshape(-1, *r.shape[-2:])
+        )
+    return r
 
 
 class Normalised(NamedTuple):
@@ -31,7 +55,7 @@ class Normalised(NamedTuple):
 class Cleaner:
     """Takes a calibration's spurs out of a stream's r, piece by piece and in place."""
 
-    def __init__(self, calibration: Calibration) -> None:
+    def __init__(self, calibration: CalibrationData) -> None:
         spurs, self._next = calibration.spurs, 0
         self._filter = SpurFilter(spurs, calibration.dt, calibration.tau) if spurs else None
 
@@ -50,7 +74,7 @@ class StreamNormaliser:
     """
 
     def __init__(
-        self, calibration: Calibration, front_end: FrontEnd, cuts: Iterable[Cut] = ()
+        self, calibration: CalibrationData, front_end: FrontEnd, cuts: Iterable[Cut] = ()
     ) -> None:
         require_dt(calibration, front_end.dt)
         channels, unmixing = calibration.channels, calibration.unmixing
@@ -108,7 +132,7 @@ class StreamNormaliser:
 class ShotNormaliser(StreamNormaliser):
     """For blocks of whole records, end to end. Each record has its own phase and its own spurs."""
 
-    def __init__(self, calibration: Calibration, front_end: FrontEnd, samples: int) -> None:
+    def __init__(self, calibration: CalibrationData, front_end: FrontEnd, samples: int) -> None:
         super().__init__(calibration, front_end)
         self._front_end, self._samples = front_end, samples
 
@@ -117,13 +141,13 @@ class ShotNormaliser(StreamNormaliser):
         size, calibration = self._front_end.decimation, self._calibration
         records = block.codes.reshape(-1, self._samples * size, *block.codes.shape[1:])
         raw = self._front_end.baseband(records)
-        r = calibration.apply(raw if calibration.channels[0].is_complex else raw.real)
+        r = normalise(calibration, raw if calibration.channels[0].is_complex else raw.real)
         alarms = self._watch.feed(raw.view(float).reshape(-1)) if self._watch else None
         return Normalised(block.start // size, Samples(r.reshape(-1, 2)), alarms)
 
 
 def normaliser_for(
-    calibration: Calibration,
+    calibration: CalibrationData,
     front_end: FrontEnd,
     shot_samples: int | None,
     cuts: Iterable[Cut] = (),

@@ -9,11 +9,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._bins import Binned, Cut
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import load, pack, store
-from qcodes_parity._validation import Floats
-from qcodes_parity.trackers.sums import sum_bins
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import load, pack, store
+from qcodes_parity._signal.cuts import Binned, Cut
+from qcodes_parity._signal.sums import sum_bins
 
 ALARM_DTYPE = np.dtype([("sample", "<i8"), ("channel", "u1"), ("kind", "S8"), ("value", "<f8")])
 Alarms = NDArray[np.void]

@@ -5,14 +5,13 @@ of two running totals. It is exact even once those wrap around, so where blocks 
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
-from qcodes_parity._buffers import Buffers
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._samples import Indices, Parts, ProjectedSamples, Projection
-from qcodes_parity._simd import (
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.buffers import Buffers
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import (
     as_floats,
     even_lanes,
     fma,
@@ -22,7 +21,8 @@ from qcodes_parity._simd import (
     store,
     swapped,
 )
-from qcodes_parity._validation import Floats
+from qcodes_parity._signal.cuts import Binned, Cut
+from qcodes_parity._signal.samples import Parts, ProjectedSamples, Projection
 
 _LONGEST = 1 << 16  # samples, whose sum fits in int32
 _TILE = 1024  # samples, whose totals stay in the nearest cache
@@ -34,39 +34,6 @@ LACKING, LENGTHS, TURN, OUTPUT, WIDTH = 0, 1, 3, 4, 5
 # Each cut's weights, repeated for four bins: of a channel's own I and Q, of the other's I and Q,
 # and the shifts of bins from either turn on.
 OWN_I, OWN_Q, OTHER_I, OTHER_Q, SHIFTS = 0, 8, 16, 24, 32
-
-
-class Cut(NamedTuple):
-    """Bins of two lengths in turn, from a stream's start and anew after each gap.
-
-    Each gives its sum of r times `share`; or, with `of_parts`, its sums of I and Q.
-    """
-
-    first: int
-    second: int
-    share: float = 1.0
-    of_parts: bool = False
-
-    @classmethod
-    def of_means(cls, length: int) -> "Cut":
-        return cls(length, length, 1 / length)
-
-    def bins_in(self, samples: int) -> int:
-        pairs, rest = divmod(samples, self.first + self.second)
-        return 2 * pairs + (rest >= self.first)
-
-
-class Binned(NamedTuple):
-    """A row for each bin that ends in a block, which began `since` samples into its stretch."""
-
-    values: Floats
-    cut: Cut
-    since: int
-
-    def last_samples(self, rows: Indices) -> Indices:
-        """Of the bins in these rows, counted within the block."""
-        ended = rows + (self.cut.bins_in(self.since) + 1)
-        return (ended + 1) // 2 * self.cut.first + ended // 2 * self.cut.second - (self.since + 1)
 
 
 class CodeBinner:

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.polynomial import chebyshev, polynomial
 
-from qcodes_parity._jit import inlined
+from qcodes_parity._numeric.jit import inlined
 
 Lanes = Any
 intrinsic: Any = extending.intrinsic  # numba's stubs keep the typing context among the arguments

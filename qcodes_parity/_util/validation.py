@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
+from qcodes_parity._numeric.arrays import Floats
 
 
 def positive(name: str, value: Any) -> float:

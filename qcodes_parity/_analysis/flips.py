@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._samples import Samples
-from qcodes_parity._simd import exp2, fma, lane, load, pack, swapped, within
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import exp2, fma, lane, load, pack, swapped, within
+from qcodes_parity._signal.samples import Samples
 from qcodes_parity.trackers.base import Tracker
-from qcodes_parity.trackers.events import Events, Indices
+from qcodes_parity.trackers.events import Events
 
 if TYPE_CHECKING:
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 FLIP_DTYPE = np.dtype(
     [("sample", "<i8"), ("qubit", "u1"), ("encoding", "u1"), ("confidence", "<f4")]
@@ -31,7 +31,7 @@ _MAX_BITS = 144.0
 LASTING, PRESENT, ENTRY, SINCE = range(4)
 
 
-def hold_samples(tracker: Tracker | None, calibration: "Calibration") -> int:
+def hold_samples(tracker: Tracker | None, calibration: "CalibrationData") -> int:
     """For how long new parities must last. Any less lists noise; any more misses brief spells."""
     tau = float(calibration.tau.max())
     # A box that is misread is put right by the next.
@@ -49,7 +49,9 @@ class FlipFinder:
             parities at the end of the hold.
     """
 
-    def __init__(self, hold: int, initial: int, calibration: "Calibration | None" = None) -> None:
+    def __init__(
+        self, hold: int, initial: int, calibration: "CalibrationData | None" = None
+    ) -> None:
         self.hold, self._model = hold, None
         if calibration is not None:
             dt, tau = calibration.dt, calibration.tau
@@ -64,7 +66,7 @@ class FlipFinder:
         self._tail, self._end = np.empty((0, 2)), sample
 
     @classmethod
-    def for_tracker(cls, tracker: Tracker, calibration: "Calibration") -> "FlipFinder":
+    def for_tracker(cls, tracker: Tracker, calibration: "CalibrationData") -> "FlipFinder":
         rated = calibration if hasattr(tracker, "probabilities") else None
         return cls(hold_samples(tracker, calibration), tracker.initial, rated)
 

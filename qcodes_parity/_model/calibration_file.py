@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from qcodes_parity._files import require_version
+from qcodes_parity._util.files import require_version
 from qcodes_parity.errors import FileFormatError
 
 FORMAT, FORMAT_VERSION = "qcodes-parity calibration", 2  # version 2 only adds fields, with defaults

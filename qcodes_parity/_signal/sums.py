@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import Lanes, load_like, pack, prefetch, store
-from qcodes_parity._validation import Floats
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import Lanes, load_like, pack, prefetch, store
 
 _AHEAD = 8192  # bytes
 

@@ -9,21 +9,23 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
-from qcodes_parity._units import format_quantity
-from qcodes_parity._validation import Floats, unknown
+from qcodes_parity._analysis.flips import Flips
+from qcodes_parity._analysis.timeline import Window
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import format_quantity
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.results import Cell, Check, Curve, Panel, Quantity, Result, Summary
+from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 from qcodes_parity.theory import predict
 from qcodes_parity.theory.formulas import FILTERS
-from qcodes_parity.timeline import Window
 from qcodes_parity.trackers.events import Events
-from qcodes_parity.trackers.flips import Flips
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-    from qcodes_parity.calibration import Calibration
+    from qcodes_parity._model.calibration import CalibrationData
 
 _BEST_FIRST = ("resonator", "bayesian", "wonham", "smoothed")
 _QUBITS = (1, 2, 3)
@@ -78,7 +80,7 @@ class FlipReport(Result):
         source: FlipSource,
         pieces: Iterable[Flips],
         window: Window,
-        calibration: "Calibration",
+        calibration: "CalibrationData",
         gaps: NDArray[np.int64] | None = None,
         shots: ShotLayout | None = None,
     ) -> None:
@@ -295,7 +297,7 @@ def with_tracking(
     return dataset.assign(added)
 
 
-def _calibrated_errors(calibration: "Calibration") -> list[float | None]:
+def _calibrated_errors(calibration: "CalibrationData") -> list[float | None]:
     """Those of `flip_rates`, which follow the rates up where the two differ."""
     quoted = {name: cell for step in calibration.steps for name, cell in step.values.items()}
     errors = []

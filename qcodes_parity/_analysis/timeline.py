@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._units import format_quantity, parse_quantity
-from qcodes_parity._validation import Floats
+from qcodes_parity._figures.panels import Curve, Panel, Style
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.units import format_quantity, parse_quantity
 from qcodes_parity.encoding import CHANNELS, PARITIES, Encoding
-from qcodes_parity.results import Check, Curve, Panel, Style
+from qcodes_parity.results import Check
 from qcodes_parity.trackers.events import Events
 
 _ENCODINGS = [member.name for member in Encoding]

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from qcodes_parity.results import Curve, Panel, Summary
+from qcodes_parity._figures.panels import Curve, Panel
 
 _COLUMNS = 2
 _STYLES: dict[str, dict[str, Any]] = {
@@ -27,17 +27,17 @@ _SHADES = ("above", "below")
 _MOST_LABELS_INSIDE = 4
 
 
-def draw(summary: Summary, figure: Figure | None = None) -> Figure:
+def draw_panels(title: str, panels: Sequence[Panel], figure: Figure | None = None) -> Figure:
     """Draw into `figure`, or into a new one that pyplot will show."""
-    if not summary.panels:
-        raise ValueError(f"{summary.title} has nothing to plot")
+    if not panels:
+        raise ValueError(f"{title} has nothing to plot")
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    for axes, panel in zip(lay_out(figure, summary.panels), summary.panels, strict=True):
+    for axes, panel in zip(lay_out(figure, panels), panels, strict=True):
         draw_panel(axes, panel)
-    figure.suptitle(summary.title, parse_math=False)
+    figure.suptitle(title, parse_math=False)
     return figure
 
 

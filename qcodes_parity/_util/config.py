@@ -11,9 +11,9 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 from ruamel.yaml import YAML, events
 
-from qcodes_parity._text import read_text
-from qcodes_parity._units import parse_quantity
-from qcodes_parity._validation import unknown
+from qcodes_parity._util.text import read_text
+from qcodes_parity._util.units import parse_quantity
+from qcodes_parity._util.validation import unknown
 from qcodes_parity.errors import FileFormatError
 
 _MAX_YAML_VALUES = 100_000

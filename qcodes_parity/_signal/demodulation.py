@@ -3,54 +3,18 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._samples import Parts, ProjectedSamples, Projection
-from qcodes_parity._validation import Floats, positive, whole
+from qcodes_parity._model.codes import Block, CodeFormat, Codes
+from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._signal.samples import Parts, ProjectedSamples, Projection
+from qcodes_parity._util.validation import positive, whole
 from qcodes_parity.errors import AcquisitionError
-
-Codes = NDArray[np.signedinteger[Any]]
-Complexes = NDArray[np.complex128]
 
 _MAX_IMAGE = 0.01
 _PHASE_TABLE = 1024
-
-
-class Block(NamedTuple):
-    """A piece of a stream: its first sample's index, and `(n, 2 channels, quadratures)` codes."""
-
-    start: int
-    codes: Codes
-
-
-@dataclass(frozen=True)
-class CodeFormat:
-    """What a digitizer's signed codes mean.
-
-    Attributes:
-        low: The lowest code, which it also gives when it clips.
-        high: The highest code, likewise.
-        volts_per_code: The size of one step.
-        quadratures: 2 for I and Q on each channel, 1 for one real signal.
-    """
-
-    low: int
-    high: int
-    volts_per_code: float
-    quadratures: int = 2
-
-    def __post_init__(self) -> None:
-        if self.quadratures not in (1, 2):
-            raise ValueError(f"quadratures must be 1 or 2, got {self.quadratures!r}")
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The type of the arrays of codes."""
-        return np.dtype(np.int16 if self.low >= -(2**15) and self.high < 2**15 else np.int32)
 
 
 @dataclass(frozen=True)

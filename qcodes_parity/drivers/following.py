@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
+from qcodes_parity._model.qubit_curve import QubitCurve
 from qcodes_parity.drivers.abilities import can_tune_qubits
 from qcodes_parity.drivers.connection import call
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.drivers.ownership import ChainOwner
-from qcodes_parity.qubit_curve import QubitCurve
 
 Curves = tuple[QubitCurve | None, QubitCurve | None]
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
-from qcodes_parity._config import Positive, Settings
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.config import Positive, Settings
 
 Pair = tuple[float, float]
 Row = tuple[float, float, float, float]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._validation import positive
-from qcodes_parity.demodulation import Complexes
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.validation import positive
 from qcodes_parity.encoding import Encoding, as_encoding
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pydantic
 from scipy.interpolate import CubicSpline
 
-from qcodes_parity._config import ChipFrequency, Number, Positive, Settings
+from qcodes_parity._util.config import ChipFrequency, Number, Positive, Settings
 
 
 class QubitCurve(Settings):

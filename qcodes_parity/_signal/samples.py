@@ -1,22 +1,28 @@
 """A block's normalised samples, which are made from I and Q only as far as they are read."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_parity._buffers import Buffers
-from qcodes_parity._jit import inlined, kernel
-from qcodes_parity._simd import Lanes, even_lanes, fma, joined, load, load_like, store, swapped
-from qcodes_parity._validation import Floats
-
-if TYPE_CHECKING:
-    from qcodes_parity._bins import Binned, Cut
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.buffers import Buffers
+from qcodes_parity._numeric.jit import inlined, kernel
+from qcodes_parity._numeric.simd import (
+    Lanes,
+    even_lanes,
+    fma,
+    joined,
+    load,
+    load_like,
+    store,
+    swapped,
+)
+from qcodes_parity._signal.cuts import Binned, Cut
 
 # I12, Q12, I23, Q23 of some samples, in one row.
 Parts = NDArray[Any]
-Indices = NDArray[np.int64]
 PIECES = 16
 
 
@@ -27,7 +33,7 @@ class Samples:
         binned: The sums that came with them. A stream's blocks all have the same cuts.
     """
 
-    binned: Mapping["Cut", "Binned"] = {}
+    binned: Mapping[Cut, Binned] = {}
 
     def __init__(self, r: Floats) -> None:
         self._r = r

@@ -1,0 +1,1 @@
+"""What a tracker's events say of the qubits: flips, rates, bursts and time windows."""

@@ -1,0 +1,99 @@
+"""The measured numbers of a calibration, as plain data."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+import numpy as np
+import pydantic
+
+from qcodes_parity._model.calibration_file import file_text
+from qcodes_parity._model.channel import ChannelCalibration
+from qcodes_parity._model.parts import EachState, Landmarks, Spur, Unmixing
+from qcodes_parity._model.qubit_curve import QubitCurve
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._util.config import NonNegative, Positive, Settings
+from qcodes_parity.errors import SettingsMismatchError
+from qcodes_parity.results import Check, Quantity
+
+PerQubit = tuple[NonNegative, NonNegative, NonNegative]
+
+
+class SavedStep(Settings):
+    """What a calibration file keeps of one step: its numbers and checks, without the data."""
+
+    title: str
+    values: dict[str, Quantity | str | bool | int | float | None]
+    checks: tuple[Check, ...]
+
+
+class CalibrationData(Settings):
+    """What was measured of a readout. The public `Calibration` describes each field.
+
+    Trackers, controllers and drivers need only these numbers, so they name this class. What they
+    are handed is always a whole `Calibration`.
+    """
+
+    dt: Positive
+    channels: tuple[ChannelCalibration, ChannelCalibration]
+    mu: PerQubit
+    mu_error: PerQubit = (0.0, 0.0, 0.0)
+    rate_up: PerQubit | None = None
+    rate_down: PerQubit | None = None
+    kappa: tuple[Positive, Positive] | None = None
+    chi: tuple[float, float] | None = None
+    ringing: bool = True
+    settings: dict[str, float] = {}  # noqa: RUF012
+    created: datetime = pydantic.Field(default_factory=lambda: datetime.now(UTC))
+    steps: tuple[SavedStep, ...] = ()
+    data_file: str | None = None
+    unmixing: Unmixing | None = None
+    correlation: Annotated[float, pydantic.Field(ge=-0.99, le=0.99)] = 0.0
+    levels: EachState | None = None
+    spurs: tuple[Spur, ...] = ()
+    leakage: PerQubit | None = None
+    seepage: PerQubit | None = None
+    landmarks: Landmarks | None = None
+    latency: float = 0.0
+    qubit_curves: tuple[QubitCurve | None, QubitCurve | None] = (None, None)
+    station: str | None = None
+    bias_units: tuple[str, str] = ("", "")
+
+    @pydantic.field_validator("channels")
+    @classmethod
+    def _without_fit_details(cls, channels: Any) -> Any:
+        fields = ChannelCalibration.model_fields
+        return tuple(ChannelCalibration(**{f: getattr(c, f) for f in fields}) for c in channels)
+
+    @property
+    def tau(self) -> Floats:
+        """Each channel's measurement time, in seconds."""
+        return np.array([channel.tau for channel in self.channels])
+
+    @property
+    def tau_error(self) -> Floats:
+        """The standard error of `tau`."""
+        return np.array([channel.tau_error for channel in self.channels])
+
+    @property
+    def flip_rates(self) -> Floats:
+        """Each qubit's flips per second in a long run: far below `mu`, if it mostly rests in 0."""
+        up, down = np.array(self.rate_up or self.mu), np.array(self.rate_down or self.mu)
+        return 2 * up * down / np.maximum(up + down, 1e-300)
+
+    @property
+    def checks(self) -> list[Check]:
+        """The checks of all steps."""
+        return [check for step in self.steps for check in step.checks]
+
+    def to_json(self) -> str:
+        """The text of a calibration file."""
+        return file_text(self.model_dump(mode="json"))
+
+
+def require_dt(calibration: CalibrationData, dt: float) -> None:
+    """Raise `SettingsMismatchError` if samples `dt` apart are not what was calibrated."""
+    if abs(dt / calibration.dt - 1) > 1e-4:
+        raise SettingsMismatchError(
+            f"the calibration is for a sample rate of {1 / calibration.dt:g} Hz "
+            f"(dt = {calibration.dt:g} s), but these samples come at {1 / dt:g} Hz"
+        )

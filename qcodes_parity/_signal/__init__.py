@@ -1,0 +1,1 @@
+"""From a digitizer's codes to r: mixing down, sums, the projection, spurs and alarms."""

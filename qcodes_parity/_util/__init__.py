@@ -1,0 +1,1 @@
+"""Helpers that know no physics: files, locks, text, units, interrupts and argument checks."""
