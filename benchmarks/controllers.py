@@ -18,12 +18,9 @@ from qcodes_parity.experiments import InjectionExperiment, MemoryExperiment
 from qcodes_parity.results import Quantity
 from qcodes_parity.sim_backend import simulated_station
 from qcodes_parity.testing import check_digitizer, check_sequencer
+from support.racks import wiring_of
 
 TRACKERS = ["bayesian", "half-boxcar"]
-
-
-def wiring_of(station):
-    return next(part.wiring for part in station.components.values() if hasattr(part, "wiring"))
 
 
 def misses(station, calibration: Calibration) -> dict[str, float]:

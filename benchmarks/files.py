@@ -11,9 +11,9 @@ import h5py
 import numpy as np
 import psutil
 import xarray as xr
-from references import ideal_signal
 
 from qcodes_parity.cli import app
+from support.references import ideal_signal
 
 PIECE = 100_000
 USUAL_PIECES = {".csv": 30, ".npy": 300, ".npz": 300, ".h5": 300, ".nc": 30}

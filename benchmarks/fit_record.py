@@ -4,9 +4,9 @@ import time
 
 import numpy as np
 from hmmlearn.hmm import GaussianHMM
-from references import DT, LEVELS, MU, TAU, ideal_signal
 
 from qcodes_parity.calibration import fit_record
+from support.references import DT, LEVELS, MU, TAU, ideal_signal
 
 GAIN, OFFSET = np.array([-300, 0.02]), np.array([1500, -0.3])
 

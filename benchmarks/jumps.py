@@ -15,10 +15,10 @@ from functools import partial
 import numpy as np
 from hmmlearn.hmm import GaussianHMM
 from tabulate import tabulate
-from telegraph import Recipe, random_recipe, record
 
 from qcodes_parity.errors import FitError
 from qcodes_parity.experiments import jumps
+from support.telegraph import Recipe, random_recipe, record
 
 # tau, rate_up and rate_down, and their standard errors; all NaN where a method gives no answer.
 Estimate = tuple[np.ndarray, np.ndarray]

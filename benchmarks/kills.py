@@ -9,12 +9,12 @@ import time
 from pathlib import Path
 
 import h5py
-from prepared import with_prepared
 
 from qcodes_parity import load_run
 from qcodes_parity.calibration import Calibrator, load_calibration
 from qcodes_parity.experiments import TrackingExperiment, replay
 from qcodes_parity.sim_backend import simulated_station
+from support.prepared import with_prepared
 
 PACE = 1e7
 

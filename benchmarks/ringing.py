@@ -1,7 +1,6 @@
 """Logical errors of each tracker on the same shots of ringing resonators, with white noise."""
 
 import numpy as np
-from references import CHI, KAPPA, ringing_shots
 
 from qcodes_parity.trackers import (
     BayesianTracker,
@@ -10,6 +9,7 @@ from qcodes_parity.trackers import (
     tune_tracker,
 )
 from qcodes_parity.trackers.tuning import is_error
+from support.references import CHI, KAPPA, ringing_shots
 
 DT, BATCH = 64e-9, 10_000
 ROWS = ((100e-9, 2e3, 100e-6, 70_000), (400e-9, 2e4, 20e-6, 40_000))

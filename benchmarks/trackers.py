@@ -8,9 +8,9 @@ import timeit
 from functools import partial
 
 import numpy as np
-from references import DT, MU, TAU, hmm, ideal_signal
 
 from qcodes_parity.trackers import make_tracker
+from support.references import DT, MU, TAU, hmm, ideal_signal
 
 SAMPLES, ROUNDS = 1_000_000, 12
 SETTINGS = {

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from prepared import with_prepared
-from references import hmm, ideal_signal
 
 from qcodes_parity.calibration import Calibrator
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import TrackingExperiment
 from qcodes_parity.plots import watch
 from qcodes_parity.sim_backend import simulated_station
+from support.prepared import with_prepared
+from support.references import hmm, ideal_signal
 
 PAPER_RATE, BLOCK = 1e8, 1 << 17
 # The prepared signal does not ring, so these resonators are quick. They cost the same as slow ones.

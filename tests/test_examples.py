@@ -5,13 +5,13 @@ import shutil
 
 import nbformat
 import pytest
-from manual import READY_FOLDERS, blocks, run_examples, run_script
 from nbclient import NotebookClient
-from references import ROOT
 
 from qcodes_parity import load_run
 from qcodes_parity.calibration import load_calibration
 from qcodes_parity.storage import load_results
+from support import ROOT
+from support.manual import READY_FOLDERS, blocks, run_examples, run_script
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -4,7 +4,6 @@ import h5py
 import numpy as np
 import pytest
 import skrf
-from references import LEVELS
 
 from qcodes_parity import Encoding
 from qcodes_parity.calibration import (
@@ -14,6 +13,7 @@ from qcodes_parity.calibration import (
     fit_resonator,
 )
 from qcodes_parity.experiments import jumps, replay
+from support.references import LEVELS
 
 
 def quantify(path):

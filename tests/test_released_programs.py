@@ -10,11 +10,11 @@ import shutil
 from pathlib import Path
 
 import pytest
-from manual import run_examples, run_script
 
 from qcodes_parity import load_run
 from qcodes_parity.calibration import load_calibration
 from qcodes_parity.storage import load_results
+from support.manual import run_examples, run_script
 
 RELEASED = Path(__file__).parent / "released"
 RELEASES = ("209cfd8", "501315b")

@@ -1,0 +1,5 @@
+"""Makes `support.references` and the like, which lie in tests/support, importable by a benchmark."""
+
+from pathlib import Path
+
+__path__ = [str(Path(__file__).parents[1] / "tests" / "support")]
