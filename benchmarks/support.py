@@ -1,4 +1,4 @@
-"""Makes `support.references` and the like, which lie in tests/support, importable by a benchmark."""
+"""Lets a benchmark import `support.references` and the like, which lie in tests/support."""
 
 from pathlib import Path
 

@@ -1,6 +1,5 @@
 """Lasting flips: which they are, what they say of the qubits, and where they can be had."""
 
-import flips as benchmark
 import numpy as np
 import pandas
 import pytest
@@ -16,6 +15,7 @@ from qcodes_parity.sim_backend import DeviceModel, simulated_station
 from qcodes_parity.storage import register_run
 from qcodes_parity.trackers import EVENT_DTYPE, BayesianTracker
 from support import TESTS
+from support.flip_scores import scores
 from support.prepared import with_prepared
 from support.references import DT, LEVELS, MU, TAU, ideal_signal
 
@@ -70,7 +70,7 @@ def test_the_confidence_is_the_bayesian_trackers_own(rng):
 
 @pytest.mark.slow
 def test_the_bayesian_tracker_lists_the_true_flips():
-    true, listed, found = benchmark.scores("ideal", 4_000_000)["bayesian"]
+    true, listed, found = scores("ideal", 4_000_000)["bayesian"]
     assert abs(listed / true - 1) < 0.1
     assert found / true > 0.9
 
