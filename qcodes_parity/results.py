@@ -191,7 +191,8 @@ def draw(summary: Summary, figure: "Figure | None" = None) -> "Figure":
 
 
 def _tables(summary: Summary) -> list[Table]:
-    tables, values = [], dict(summary.values)
+    tables = []
+    values = dict(summary.values)
     # What was measured leads, each figure beside what the calibration makes of it.
     if paired := [name for name in values if f"calibrated_{name}" in values]:
         rows = [[n, _text(values.pop(n)), _text(values.pop(f"calibrated_{n}"))] for n in paired]

@@ -29,7 +29,9 @@ if TYPE_CHECKING:
 
 _BEST_FIRST = ("resonator", "bayesian", "wonham", "smoothed")
 _QUBITS = (1, 2, 3)
-_MOST_RATE_BINS, _FLIPS_IN_A_BIN, _DWELL_BINS = 60, 60, 20
+_MOST_RATE_BINS = 60
+_FLIPS_IN_A_BIN = 60
+_DWELL_BINS = 20
 _BURST_SIZES = (8, 16, 32, 64, 128, 256)
 _FALSE_BURSTS = 0.01  # expected in a run of independent qubits, however long
 _TRUSTED_LOSS = 0.1
@@ -84,7 +86,9 @@ class FlipReport(Result):
         gaps: NDArray[np.int64] | None = None,
         shots: ShotLayout | None = None,
     ) -> None:
-        self.source, self.window, self._calibration = source, window, calibration
+        self.source = source
+        self.window = window
+        self._calibration = calibration
         self._shots = shots
         samples = max(window.stop - window.start, 1)
         bins = int(np.clip(source.count // _FLIPS_IN_A_BIN, 1, min(_MOST_RATE_BINS, samples)))
@@ -100,7 +104,8 @@ class FlipReport(Result):
         slowest = max(calibration.flip_rates.min(), 1 / (samples * window.dt))
         longest = max(min(samples, 30 / (slowest * window.dt)), 4 * source.hold)
         self._waits = np.geomspace(source.hold, longest, _DWELL_BINS + 1)
-        self._dwells, self._followers = np.zeros((3, _DWELL_BINS)), np.zeros(_DWELL_BINS)
+        self._dwells = np.zeros((3, _DWELL_BINS))
+        self._followers = np.zeros(_DWELL_BINS)
         found = [np.empty(0, BURST_DTYPE)]
         for flips in pieces:
             self._count(flips)
@@ -119,8 +124,10 @@ class FlipReport(Result):
 
     def values(self) -> dict[str, Cell]:
         values: dict[str, Cell] = {}
-        seconds, totals = self._seconds.sum(), self._counts.sum(axis=1, keepdims=True)
-        expected, errors = self._expected_rates(), self._error(totals)[:, 0]
+        seconds = self._seconds.sum()
+        totals = self._counts.sum(axis=1, keepdims=True)
+        expected = self._expected_rates()
+        errors = self._error(totals)[:, 0]
         for q, rate_error in zip(_QUBITS, _calibrated_errors(self._calibration), strict=True):
             found = (
                 Quantity(totals[q - 1, 0] / seconds, errors[q - 1] / seconds, "/s")
@@ -129,7 +136,8 @@ class FlipReport(Result):
             )
             values[f"flip_rate{q}"] = found
             values[f"calibrated_flip_rate{q}"] = Quantity(expected[q - 1], rate_error, "/s")
-        duration, gamma = (self.window.stop - self.window.start) * self.window.dt, self._gamma()
+        duration = (self.window.stop - self.window.start) * self.window.dt
+        gamma = self._gamma()
         return values | {
             "flips_by": self.source.name,
             "shortest_spell": Quantity(self.source.hold * self.window.dt, unit="s"),
@@ -141,8 +149,10 @@ class FlipReport(Result):
     def checks(self) -> list[Check]:
         if not len(self.bursts):
             return []
-        largest, dt = self.bursts[self.bursts["flips"].argmax()], self.window.dt
-        length, time = largest["stop"] - largest["start"], largest["start"]
+        largest = self.bursts[self.bursts["flips"].argmax()]
+        dt = self.window.dt
+        length = largest["stop"] - largest["start"]
+        time = largest["start"]
         detail = (
             f"{len(self.bursts)} burst(s) that chance does not explain; the largest has "
             f"{largest['flips']} flips within {format_quantity(length * dt, 's')}, at "
@@ -151,8 +161,10 @@ class FlipReport(Result):
         return [Check("no_bursts", False, detail, required=False)]
 
     def rate_panel(self) -> Panel:
-        window, (rates, errors) = self.window, self.rates
-        times, curves = window.times((self.edges[1:] + self.edges[:-1]) / 2), []
+        window = self.window
+        (rates, errors) = self.rates
+        times = window.times((self.edges[1:] + self.edges[:-1]) / 2)
+        curves = []
         for k, expected in enumerate(self._expected_rates() / 1e3):
             curves.append(
                 Curve(f"qubit {k + 1}", times, rates[k] / 1e3, "points", errors[k] / 1e3, k)
@@ -170,7 +182,8 @@ class FlipReport(Result):
         return Panel(title, window.label, "flips per ms", curves, wide=True)
 
     def panels(self) -> list[Panel]:
-        calibration, waits = self._calibration, self._waits * self.window.dt
+        calibration = self._calibration
+        waits = self._waits * self.window.dt
         middles, totals = np.sqrt(waits[1:] * waits[:-1]) * 1e6, self._counts.sum(axis=1)
 
         def shares(rate: float) -> Floats:
@@ -207,7 +220,8 @@ class FlipReport(Result):
         known = self._calibration
         if not self._shots:
             return known.flip_rates
-        up, down = np.array(known.rate_up or known.mu), np.array(known.rate_down or known.mu)
+        up = np.array(known.rate_up or known.mu)
+        down = np.array(known.rate_down or known.mu)
         total = np.maximum(up + down, 1e-300)
         excess = (self._shots.initial >> np.array([2, 1, 0]) & 1) - up / total
         settling = total * self._shots.samples * self.window.dt
@@ -226,7 +240,8 @@ class FlipReport(Result):
         samples = flips["sample"]
         for k in range(3):
             is_own = flips["qubit"] == k + 1
-            own, others = samples[is_own], samples[~is_own]
+            own = samples[is_own]
+            others = samples[~is_own]
             self._counts[k] += np.histogram(own, self.edges)[0]
             self._dwells[k] += np.histogram(
                 self._within_shots(own[:-1], np.diff(own)), self._waits
@@ -239,7 +254,8 @@ class FlipReport(Result):
     def _pairing(self) -> Floats:
         """A count's variance over its mean: 1 for equal rates, and 2 if flips come in pairs."""
         known = self._calibration
-        up, down = np.array(known.rate_up or known.mu), np.array(known.rate_down or known.mu)
+        up = np.array(known.rate_up or known.mu)
+        down = np.array(known.rate_down or known.mu)
         return (1 + ((down - up) / np.maximum(up + down, 1e-300)) ** 2)[:, None]
 
     def _error(self, counts: Floats) -> Floats:
@@ -247,7 +263,8 @@ class FlipReport(Result):
 
     def _gamma(self) -> float:
         """The paper's logical error rate; the Bayesian one for a tracker that has no formula."""
-        source, tau = self.source, float(self._calibration.tau.max())
+        source = self.source
+        tau = float(self._calibration.tau.max())
         rate = max(
             self._calibration.flip_rates.mean(), source.count / 3 / max(self._seconds.sum(), tau)
         )
@@ -302,7 +319,8 @@ def _calibrated_errors(calibration: "CalibrationData") -> list[float | None]:
     quoted = {name: cell for step in calibration.steps for name, cell in step.values.items()}
     errors = []
     for k, mu_error in enumerate(calibration.mu_error):
-        up, down = quoted.get(f"up{k + 1}"), quoted.get(f"down{k + 1}")
+        up = quoted.get(f"up{k + 1}")
+        down = quoted.get(f"down{k + 1}")
         if calibration.rate_up and isinstance(up, Quantity) and isinstance(down, Quantity):
             parts = (down.value**2 * (up.error or 0), up.value**2 * (down.error or 0))
             errors.append(2 * math.hypot(*parts) / (up.value + down.value) ** 2)
@@ -313,7 +331,8 @@ def _calibrated_errors(calibration: "CalibrationData") -> list[float | None]:
 
 def _bursts(flips: Flips, rate: float, total: int) -> NDArray[np.void]:
     """Stretches in which flips of two qubits or more crowd beyond chance. `rate` is per sample."""
-    samples, depth = flips["sample"], np.zeros(len(flips) + 1, np.int32)
+    samples = flips["sample"]
+    depth = np.zeros(len(flips) + 1, np.int32)
     for size in _BURST_SIZES:
         if len(flips) < size:
             break

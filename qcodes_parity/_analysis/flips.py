@@ -25,7 +25,8 @@ FLIP_DTYPE = np.dtype(
 )
 Flips = NDArray[np.void]
 _HOLD_TAUS = 3
-_STEPS_IN_TAU, _HOLDS_FILTERED = 2, 4
+_STEPS_IN_TAU = 2
+_HOLDS_FILTERED = 4
 _MAX_BITS = 144.0
 # The state: the last estimate that lasted, the present one, and how and when its parities began.
 LASTING, PRESENT, ENTRY, SINCE = range(4)
@@ -52,9 +53,11 @@ class FlipFinder:
     def __init__(
         self, hold: int, initial: int, calibration: "CalibrationData | None" = None
     ) -> None:
-        self.hold, self._model = hold, None
+        self.hold = hold
+        self._model = None
         if calibration is not None:
-            dt, tau = calibration.dt, calibration.tau
+            dt = calibration.dt
+            tau = calibration.tau
             size = max(int(tau.min() / dt / _STEPS_IN_TAU), 1)
             chances = -np.expm1(-2 * np.array(calibration.mu) * size * dt) / 2
             self._model = (size, 2 * dt / tau / math.log(2), chances)
@@ -63,7 +66,8 @@ class FlipFinder:
     def restart(self, initial: int, sample: int) -> None:
         """Forget all that came before `sample`, as when a new shot begins there."""
         self._state = np.array([initial, initial, initial, sample], np.int64)
-        self._tail, self._end = np.empty((0, 2)), sample
+        self._tail = np.empty((0, 2))
+        self._end = sample
 
     @classmethod
     def for_tracker(cls, tracker: Tracker, calibration: "CalibrationData") -> "FlipFinder":
@@ -76,7 +80,8 @@ class FlipFinder:
         flips = flips[: _find(events, end, self.hold, self._state, flips)].copy()
         if self._model is None or samples is None:
             return flips
-        first, kept = end - len(samples), _HOLDS_FILTERED * self.hold
+        first = end - len(samples)
+        kept = _HOLDS_FILTERED * self.hold
         tail = self._tail if first == self._end else self._tail[:0]  # none across a gap
         stops = np.append(flips["sample"] + (self.hold - first), len(samples))
         r, places = samples.windows(stops, kept)
@@ -104,14 +109,17 @@ def _find(events: Events, end: int, hold: int, state: Indices, flips: Flips) -> 
                     if (state[ENTRY] ^ state[LASTING]) & 4 >> qubit:
                         state[LASTING] ^= 4 >> qubit
                         flip = flips[count]
-                        flip["sample"], flip["qubit"] = state[SINCE], qubit + 1
-                        flip["encoding"], flip["confidence"] = state[LASTING], np.nan
+                        flip["sample"] = state[SINCE]
+                        flip["qubit"] = qubit + 1
+                        flip["encoding"] = state[LASTING]
+                        flip["confidence"] = np.nan
                         count += 1
             state[LASTING] = state[PRESENT]  # going over to the complement is no flip
         if index < len(events):
             new = np.int64(events[index]["encoding"])
             if _parities(new) != _parities(state[PRESENT]):
-                state[ENTRY], state[SINCE] = new, now
+                state[ENTRY] = new
+                state[SINCE] = now
             state[PRESENT] = new
     return count
 
@@ -134,14 +142,16 @@ def _rate(
     """
     stay = max(1 - chances[0] - chances[1] - chances[2], 0.0)
     for index in range(len(flips) - 1, -1, -1):
-        flip, stop = flips[index], stops[index]
+        flip = flips[index]
+        stop = stops[index]
         if index + 1 < len(flips) and stops[index + 1] == stop:
             flip["confidence"] = flips[index + 1]["confidence"]
             continue
         steps = min(_HOLDS_FILTERED * hold, stop + len(tail)) // size
         if steps * size < hold - size:  # a gap took the samples
             continue
-        belief, offset = pack((0.25, 0.25, 0.25, 0.25)), places[index] - stop
+        belief = pack((0.25, 0.25, 0.25, 0.25))
+        offset = places[index] - stop
         for start in range(stop - steps * size, stop, size):
             sums = pack((0.0, 0.0))
             for n in range(start, start + size):
@@ -150,7 +160,8 @@ def _rate(
                 else:
                     sums = sums + load(tail, 2 * (n + len(tail)), 2)
             odds = exp2(within(0.0 - sums * load(bits, 0, 2), _MAX_BITS))
-            odd12, odd23 = lane(odds, 0), lane(odds, 1)
+            odd12 = lane(odds, 0)
+            odd23 = lane(odds, 1)
             moved = fma(swapped(belief, 2), chances[0], fma(belief, stay, 1e-30))
             moved = fma(swapped(belief, 3), chances[1], fma(swapped(belief, 1), chances[2], moved))
             moved = moved * pack((1.0, odd23, odd12, odd12 * odd23))

@@ -42,7 +42,8 @@ def draw_panels(title: str, panels: Sequence[Panel], figure: Figure | None = Non
 
 
 def lay_out(figure: Figure, panels: Sequence[Panel]) -> list[Axes]:
-    places, cell = [], 0
+    places = []
+    cell = 0
     for panel in panels:
         span = _COLUMNS if panel.wide or len(panels) == 1 else 1
         cell = math.ceil(cell / span) * span

@@ -77,7 +77,8 @@ class CalibrationData(Settings):
     @property
     def flip_rates(self) -> Floats:
         """Each qubit's flips per second in a long run: far below `mu`, if it mostly rests in 0."""
-        up, down = np.array(self.rate_up or self.mu), np.array(self.rate_down or self.mu)
+        up = np.array(self.rate_up or self.mu)
+        down = np.array(self.rate_down or self.mu)
         return 2 * up * down / np.maximum(up + down, 1e-300)
 
     @property

@@ -8,7 +8,8 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-_LEAST_BYTES, _MOST_SPARE = 1 << 18, 4
+_LEAST_BYTES = 1 << 18
+_MOST_SPARE = 4
 
 
 class Buffers:
@@ -25,7 +26,8 @@ class Buffers:
         return Buffers, ()
 
     def empty(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
-        size, memory = math.prod(shape) * np.dtype(float).itemsize, None
+        size = math.prod(shape) * np.dtype(float).itemsize
+        memory = None
         if size < _LEAST_BYTES:
             return np.empty(shape)
         spare = vars(self._own).setdefault("spare", deque(maxlen=_MOST_SPARE))

@@ -26,7 +26,8 @@ _ELEMENTS = {types.float64: ir.DoubleType(), types.float32: ir.FloatType(), type
 
 class LanesType(types.Type):
     def __init__(self, count: int, element: Any = types.float64) -> None:
-        self.count, self.element = count, element
+        self.count = count
+        self.element = element
         super().__init__(name=f"Lanes{count}_{element}")
 
     @property
@@ -284,7 +285,8 @@ def _times_two_to(_: Any, value: Any, power: Any) -> Any:
 
     def emit(builder: Any, *vectors: Any) -> Any:
         integer = ir.IntType(value.element.bitwidth)
-        integers, fraction = ir.VectorType(integer, value.count), {64: 52, 32: 23}[integer.width]
+        integers = ir.VectorType(integer, value.count)
+        fraction = {64: 52, 32: 23}[integer.width]
         bits, exponent = (builder.bitcast(vector, integers) for vector in vectors)
         shifted = builder.shl(exponent, ir.Constant(integers, [integer(fraction)] * value.count))
         return builder.bitcast(builder.add(bits, shifted), value.vector)
@@ -293,7 +295,8 @@ def _times_two_to(_: Any, value: Any, power: Any) -> Any:
 
 
 # Adding this rounds to an integer, and leaves that in the low bits.
-_ROUNDER, _NARROW_ROUNDER = 1.5 * 2.0**52, 1.5 * 2.0**23
+_ROUNDER = 1.5 * 2.0**52
+_NARROW_ROUNDER = 1.5 * 2.0**23
 
 
 def _series(degree: int) -> tuple[float, ...]:
@@ -303,7 +306,8 @@ def _series(degree: int) -> tuple[float, ...]:
     return (1.0, *polynomial.polyfit(nodes, slopes, degree - 1).tolist())
 
 
-_SERIES, _NARROW_SERIES = _series(8), _series(4)
+_SERIES = _series(8)
+_NARROW_SERIES = _series(4)
 
 
 @inlined
@@ -311,7 +315,8 @@ def exp2(x: Lanes) -> Lanes:
     """2**x to 3e-12, for |x| below 1000."""
     shifted = x + _ROUNDER
     f = x - (shifted - _ROUNDER)
-    f2, c = f * f, _SERIES
+    f2 = f * f
+    c = _SERIES
     # Terms in pairs, and pairs in pairs, shorten the chain of dependent operations.
     low = fma(fma(f, c[3], c[2]), f2, fma(f, c[1], c[0]))
     high = fma(fma(f2, c[8], fma(f, c[7], c[6])), f2, fma(f, c[5], c[4]))
@@ -322,7 +327,8 @@ def exp2(x: Lanes) -> Lanes:
 def narrow_exp2(x: Lanes) -> Lanes:
     """2**x in float32, to 8e-6, for |x| below 125."""
     shifted = x + _NARROW_ROUNDER
-    f, c = x - (shifted - _NARROW_ROUNDER), _NARROW_SERIES
+    f = x - (shifted - _NARROW_ROUNDER)
+    c = _NARROW_SERIES
     series = fma(fma(fma(fma(f, c[4], c[3]), f, c[2]), f, c[1]), f, c[0])
     return _times_two_to(series, shifted)
 

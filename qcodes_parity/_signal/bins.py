@@ -30,10 +30,18 @@ _AHEAD = 2048  # codes
 _SPARE = 8  # values after each cut's last, since four bins are written at a time
 # Each cut's place: the samples that its bin still lacks, both lengths, which of them that bin has,
 # where its next sum goes, and how many values that has.
-LACKING, LENGTHS, TURN, OUTPUT, WIDTH = 0, 1, 3, 4, 5
+LACKING = 0
+LENGTHS = 1
+TURN = 3
+OUTPUT = 4
+WIDTH = 5
 # Each cut's weights, repeated for four bins: of a channel's own I and Q, of the other's I and Q,
 # and the shifts of bins from either turn on.
-OWN_I, OWN_Q, OTHER_I, OTHER_Q, SHIFTS = 0, 8, 16, 24, 32
+OWN_I = 0
+OWN_Q = 8
+OTHER_I = 16
+OTHER_Q = 24
+SHIFTS = 32
 
 
 class CodeBinner:
@@ -49,13 +57,17 @@ class CodeBinner:
         """Drop the unfinished bins, as after a gap."""
         places = [(c.first, c.first, c.second, 0, 0, 4 if c.of_parts else 2) for c in self.cuts]
         self._places = np.array(places, np.int64).reshape(-1, 6)
-        self._unfinished, self._since = np.zeros((len(self.cuts), 4), np.int32), 0
+        self._unfinished = np.zeros((len(self.cuts), 4), np.int32)
+        self._since = 0
 
     def feed(self, samples: ProjectedSamples) -> dict[Cut, Binned]:
-        since, self._since = self._since, self._since + len(samples)
-        spans, size = {}, 0
+        since = self._since
+        self._since = self._since + len(samples)
+        spans = {}
+        size = 0
         for cut, place in zip(self.cuts, self._places, strict=True):
-            width, place[OUTPUT] = 4 if cut.of_parts else 2, size
+            width = 4 if cut.of_parts else 2
+            place[OUTPUT] = size
             size += width * (cut.bins_in(self._since) - cut.bins_in(since))
             spans[cut] = (slice(place[OUTPUT], size), width)
             size += _SPARE
@@ -80,7 +92,8 @@ def _accumulate(codes: Parts, start: int, count: int, totals: Parts) -> None:
 
     So rows n and n + 1 of `totals` together hold the sum of the first n samples.
     """
-    running, whole = load(totals, 0, 8), count // 16 * 16
+    running = load(totals, 0, 8)
+    whole = count // 16 * 16
     for group in range(0, whole, 16):
         prefetch(codes, 4 * (start + group) + _AHEAD)
         prefetch(codes, 4 * (start + group + 8) + _AHEAD)
@@ -95,8 +108,11 @@ def _accumulate(codes: Parts, start: int, count: int, totals: Parts) -> None:
 @inlined
 def _read_off(totals: Parts, count: int, place: Indices, unfinished: Parts, sums: Parts) -> int:
     """The sums of one cut's bins that end within these `count` samples, and how many do."""
-    end, bins, turn = place[LACKING], 0, place[TURN]
-    length, next_length = place[LENGTHS + turn], place[LENGTHS + 1 - turn]
+    end = place[LACKING]
+    bins = 0
+    turn = place[TURN]
+    length = place[LENGTHS + turn]
+    next_length = place[LENGTHS + 1 - turn]
     before = load(totals, 0, 4) - load(unfinished, 0, 4)
     while end + next_length <= count:
         middle = load(totals, 4 * end, 4) + load(totals, 4 * end + 4, 4)
@@ -104,11 +120,15 @@ def _read_off(totals: Parts, count: int, place: Indices, unfinished: Parts, sums
         store(sums, 4 * bins, middle - before)
         before = load(totals, 4 * end, 4) + load(totals, 4 * end + 4, 4)
         store(sums, 4 * bins + 4, before - middle)
-        bins, end = bins + 2, end + length
+        bins = bins + 2
+        end = end + length
     if end <= count:
         last = load(totals, 4 * end, 4) + load(totals, 4 * end + 4, 4)
         store(sums, 4 * bins, last - before)
-        before, bins, end, place[TURN] = last, bins + 1, end + next_length, 1 - turn
+        before = last
+        bins = bins + 1
+        end = end + next_length
+        place[TURN] = 1 - turn
     store(unfinished, 0, load(totals, 4 * count, 4) + load(totals, 4 * count + 4, 4) - before)
     place[LACKING] = end - count
     return bins
@@ -116,12 +136,15 @@ def _read_off(totals: Parts, count: int, place: Indices, unfinished: Parts, sums
 
 @inlined
 def _project(sums: Parts, bins: int, weights: Floats, turn: int, out: Floats, at: int) -> None:
-    own_i, own_q = load(weights, OWN_I, 8), load(weights, OWN_Q, 8)
-    other_i, other_q = load(weights, OTHER_I, 8), load(weights, OTHER_Q, 8)
+    own_i = load(weights, OWN_I, 8)
+    own_q = load(weights, OWN_Q, 8)
+    other_i = load(weights, OTHER_I, 8)
+    other_q = load(weights, OTHER_Q, 8)
     shifts = load(weights, SHIFTS + 8 * turn, 8)
     for n in range(0, bins, 4):
         parts = load(sums, 4 * n, 16)
-        i, q = as_floats(even_lanes(parts)), as_floats(even_lanes(swapped(parts, 1)))
+        i = as_floats(even_lanes(parts))
+        q = as_floats(even_lanes(swapped(parts, 1)))
         others = fma(swapped(i, 1), other_i, fma(swapped(q, 1), other_q, shifts))
         store(out, at + 2 * n, fma(i, own_i, fma(q, own_q, others)))
 
@@ -130,13 +153,15 @@ def _project(sums: Parts, bins: int, weights: Floats, turn: int, out: Floats, at
 def _sum_up(
     pieces: tuple[Parts, ...], weights: Floats, places: Indices, unfinished: Parts, out: Floats
 ) -> None:
-    totals, sums = np.zeros((_TILE + 2, 4), np.int32), np.zeros((_TILE + 4, 4), np.int32)
+    totals = np.zeros((_TILE + 2, 4), np.int32)
+    sums = np.zeros((_TILE + 4, 4), np.int32)
     for codes in pieces:
         for start in range(0, len(codes) // 4, _TILE):
             count = min(len(codes) // 4 - start, _TILE)
             _accumulate(codes, start, count, totals)
             for k in range(len(places)):
-                turn, at = places[k, TURN], places[k, OUTPUT]
+                turn = places[k, TURN]
+                at = places[k, OUTPUT]
                 bins = _read_off(totals, count, places[k], unfinished[k], sums)
                 if places[k, WIDTH] == 2:
                     _project(sums, bins, weights[k], turn, out, at)

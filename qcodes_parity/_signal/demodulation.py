@@ -92,7 +92,8 @@ class FrontEnd:
         top, bottom = (step * _PHASE_TABLE).as_integer_ratio()
         coarse = np.array([page * top % bottom / bottom for page in pages])
         fine = np.arange(_PHASE_TABLE) * float(step % 1)
-        coarse, fine = np.exp(-2j * np.pi * coarse), np.exp(-2j * np.pi * fine)
+        coarse = np.exp(-2j * np.pi * coarse)
+        fine = np.exp(-2j * np.pi * fine)
         _mix_down(records, self._taps, coarse, fine, first % _PHASE_TABLE, signal)
         return signal.reshape(*codes.shape[:-3], count, 2)
 
@@ -107,14 +108,16 @@ class WholeSamples:
 
     def feed(self, block: Block) -> tuple[int, Codes]:
         """The index of the first baseband sample that `block` completes, and the codes of all."""
-        (start, codes), size = block, self._front_end.decimation
+        (start, codes) = block
+        size = self._front_end.decimation
         require_shape(codes, self._front_end.codes.quadratures)
         if codes.ndim != 3:
             raise ValueError(f"a block's codes must have three axes, got shape {codes.shape}")
         if start < self._next:
             raise AcquisitionError(f"a block starts at sample {start}, before {self._next}")
         if self._left and start == self._next:
-            start, codes = self._left.start, np.concatenate([self._left.codes, codes])
+            start = self._left.start
+            codes = np.concatenate([self._left.codes, codes])
         self._next = block.start + len(block.codes)
         first = -(-start // size)
         codes = codes[first * size - start :]
@@ -139,7 +142,8 @@ class Normaliser:
     ) -> None:
         if np.shape(weights) != (2,) or np.shape(shifts) != (2,):
             raise ValueError("give one weight and one shift for each of the two channels")
-        self._front_end, self._whole_samples = front_end, WholeSamples(front_end)
+        self._front_end = front_end
+        self._whole_samples = WholeSamples(front_end)
         rows = np.diag(np.conj(weights)).astype(complex).view(float)
         if unmixing is not None:
             rows, shifts = rows @ unmixing[0], rows @ unmixing[1] + shifts
@@ -152,7 +156,8 @@ class Normaliser:
 
     def parts(self, block: Block) -> tuple[int, Parts]:
         """The same index, and I12, Q12, I23, Q23 of those samples: as codes, where they are."""
-        front_end, (first, codes) = self._front_end, self._whole_samples.feed(block)
+        front_end = self._front_end
+        (first, codes) = self._whole_samples.feed(block)
         if front_end.passes_codes and front_end.codes.quadratures == 2:
             return first, np.ascontiguousarray(codes).reshape(-1)
         if front_end.passes_codes and codes.dtype == np.int16:
@@ -178,12 +183,14 @@ def require_shape(codes: Codes, quadratures: int) -> None:
 def _mix_down(
     records: Codes, taps: Complexes, coarse: Complexes, fine: Complexes, offset: int, out: Complexes
 ) -> None:
-    size, both = len(taps), records.shape[3] == 2
+    size = len(taps)
+    both = records.shape[3] == 2
     for n in range(0, out.shape[1], _PHASE_TABLE):
         steps = offset + np.arange(n, min(n + _PHASE_TABLE, out.shape[1]))
         turns = coarse[steps // _PHASE_TABLE] * fine[steps % _PHASE_TABLE]
         for record in range(len(records)):
-            codes, signal = records[record, n * size :].reshape(-1), out[record, n:].reshape(-1)
+            codes = records[record, n * size :].reshape(-1)
+            signal = out[record, n:].reshape(-1)
             if both:
                 _mix_pairs(codes, taps, turns, signal)
             else:
@@ -209,7 +216,10 @@ def _mix_singles(codes: Codes, taps: Complexes, turns: Complexes, out: Complexes
         a = b = c = d = 0.0
         for k in range(len(taps)):
             at = np.uint64(2 * (n * len(taps) + k))
-            first, second = codes[at], codes[at + np.uint64(1)]
-            a, b = a + taps[k].real * first, b + taps[k].imag * first
-            c, d = c + taps[k].real * second, d + taps[k].imag * second
+            first = codes[at]
+            second = codes[at + np.uint64(1)]
+            a = a + taps[k].real * first
+            b = b + taps[k].imag * first
+            c = c + taps[k].real * second
+            d = d + taps[k].imag * second
         out[2 * n], out[2 * n + 1] = complex(a, b) * turns[n], complex(c, d) * turns[n]

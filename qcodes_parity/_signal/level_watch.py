@@ -37,7 +37,8 @@ DEFAULT_TIME_CONSTANT_TAUS = 5000
 # A level that is seldom visited mostly follows the other, as it would if the offset drifted.
 _SCALE_SHARE = 0.3
 _MAX_LEVEL_SHIFT = 0.3
-_MAX_SCATTER, _MIN_SCATTER = 1.7, 0.2
+_MAX_SCATTER = 1.7
+_MIN_SCATTER = 0.2
 
 
 class LevelWatch:
@@ -88,14 +89,17 @@ def _closed(mean: float, gain: float, limit: float, channel: Channel) -> Channel
     if before * now > 0 and min(abs(before), abs(now)) > 0.4:
         side = math.copysign(1.0, now)
         step = gain * scale * min(max(last - side, -limit), limit)
-        shift, scale = shift + step, max(scale + _SCALE_SHARE * side * step, 0.05)
+        shift = shift + step
+        scale = max(scale + _SCALE_SHARE * side * step, 0.05)
     return now, last, shift, scale, scatter + min((abs(now) - 1) ** 2, 4.0)
 
 
 @inlined
 def _close_bins(sums: Floats, size: int, gain: float, variance: Floats, state: Floats) -> None:
-    limit12, limit23 = 4 * math.sqrt(variance[0]), 4 * math.sqrt(variance[1])
-    first, second = _channel(state, 0), _channel(state, 1)
+    limit12 = 4 * math.sqrt(variance[0])
+    limit23 = 4 * math.sqrt(variance[1])
+    first = _channel(state, 0)
+    second = _channel(state, 1)
     for row in range(len(sums)):
         first = _closed(sums[row, 0] / size, gain, limit12, first)
         second = _closed(sums[row, 1] / size, gain, limit23, second)
@@ -117,7 +121,8 @@ def _channel(state: Floats, c: int) -> Channel:
 @inlined
 def _verdict(c: int, variance: float, state: Floats) -> tuple[int, float]:
     moved = abs(state[SHIFT + c]) + abs(state[SCALE + c] - 1)
-    scatter, state[SCATTER + c] = state[SCATTER + c] / _WINDOW_BINS / variance, 0.0
+    scatter = state[SCATTER + c] / _WINDOW_BINS / variance
+    state[SCATTER + c] = 0.0
     # An alarm ends only well inside the limits, so that it does not ring again and again.
     leeway = 0.8 if state[ALARM + c] else 1.0
     # Bins with a jump in them lie between the levels, however small the noise.
@@ -130,7 +135,10 @@ def _verdict(c: int, variance: float, state: Floats) -> tuple[int, float]:
 def _watch(
     r: Floats, size: int, gain: float, variance: Floats, state: Floats, out: Floats, alarms: Floats
 ) -> int:
-    count, filled, sums, bins = 0, int(state[FILLED]), r, len(r)
+    count = 0
+    filled = int(state[FILLED])
+    sums = r
+    bins = len(r)
     if size > 1:
         sums = np.empty(((filled + len(r)) // size + 1, 2))
         store(sums, 0, load(state, SUM, 2))
@@ -140,18 +148,22 @@ def _watch(
     row = 0
     while True:
         if len(out):
-            shift, factor = load(state, SHIFT, 2), 1.0 / load(state, SCALE, 2)
+            shift = load(state, SHIFT, 2)
+            factor = 1.0 / load(state, SCALE, 2)
             for n in range(max(row * size - filled, 0), min((row + 1) * size - filled, len(r))):
                 store(out, 2 * n, (load(r, 2 * n, 2) - shift) * factor)
         if row == bins:
             return count
         taken = 1 if len(out) else min(bins - row, _WINDOW_BINS - int(state[BINS]))
         _close_bins(sums[row : row + taken], size, gain, variance, state)
-        row, state[BINS] = row + taken, (int(state[BINS]) + taken) % _WINDOW_BINS
+        row = row + taken
+        state[BINS] = (int(state[BINS]) + taken) % _WINDOW_BINS
         for c in range(2 if state[BINS] == 0 else 0):
             kind, value = _verdict(c, variance[c], state)
             if kind and not state[ALARM + c]:
-                alarms[count, 0], alarms[count, 1] = row * size - filled - 1, c
-                alarms[count, 2], alarms[count, 3] = kind, value
+                alarms[count, 0] = row * size - filled - 1
+                alarms[count, 1] = c
+                alarms[count, 2] = kind
+                alarms[count, 3] = value
                 count += 1
             state[ALARM + c] = kind

@@ -56,7 +56,8 @@ class Cleaner:
     """Takes a calibration's spurs out of a stream's r, piece by piece and in place."""
 
     def __init__(self, calibration: CalibrationData) -> None:
-        spurs, self._next = calibration.spurs, 0
+        spurs = calibration.spurs
+        self._next = 0
         self._filter = SpurFilter(spurs, calibration.dt, calibration.tau) if spurs else None
 
     def clean(self, first: int, r: Floats) -> None:
@@ -77,7 +78,8 @@ class StreamNormaliser:
         self, calibration: CalibrationData, front_end: FrontEnd, cuts: Iterable[Cut] = ()
     ) -> None:
         require_dt(calibration, front_end.dt)
-        channels, unmixing = calibration.channels, calibration.unmixing
+        channels = calibration.channels
+        unmixing = calibration.unmixing
         if any(channel.is_complex for channel in channels) and not front_end.is_complex:
             raise SettingsMismatchError("the calibration needs I and Q, but only I is digitized")
         self._normaliser = Normaliser(
@@ -86,7 +88,9 @@ class StreamNormaliser:
             np.array([-channel.shift / channel.scale for channel in channels]),
             (np.array(unmixing.matrix), np.array(unmixing.offset)) if unmixing else None,
         )
-        self._calibration, self._cleaner, self._next = calibration, Cleaner(calibration), 0
+        self._calibration = calibration
+        self._cleaner = Cleaner(calibration)
+        self._next = 0
         is_alike = channels[0].is_complex == front_end.is_complex
         self._watch = PlaneWatch(calibration) if calibration.landmarks and is_alike else None
         self._binner: CodeBinner | None = None
@@ -104,7 +108,8 @@ class StreamNormaliser:
         first, parts = self._normaliser.parts(block)
         pieces = [parts, *(self._normaliser.parts(later)[1] for later in following)]
         samples = ProjectedSamples(pieces, self._normaliser.projection)
-        is_after_gap, self._next = first != self._next, first + len(samples)
+        is_after_gap = first != self._next
+        self._next = first + len(samples)
         if is_after_gap:
             self._restart()
         if self._binner:
@@ -134,11 +139,13 @@ class ShotNormaliser(StreamNormaliser):
 
     def __init__(self, calibration: CalibrationData, front_end: FrontEnd, samples: int) -> None:
         super().__init__(calibration, front_end)
-        self._front_end, self._samples = front_end, samples
+        self._front_end = front_end
+        self._samples = samples
 
     def feed(self, block: Block, *following: Block) -> Normalised:
         assert not following
-        size, calibration = self._front_end.decimation, self._calibration
+        size = self._front_end.decimation
+        calibration = self._calibration
         records = block.codes.reshape(-1, self._samples * size, *block.codes.shape[1:])
         raw = self._front_end.baseband(records)
         r = normalise(calibration, raw if calibration.channels[0].is_complex else raw.real)

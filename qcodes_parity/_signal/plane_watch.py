@@ -22,9 +22,11 @@ from qcodes_parity.encoding import PARITIES
 
 KINDS = ("turned", "dark", "inverted")
 TURNED, DARK, INVERTED = range(3)
-_BIN_TAUS, _SPUR_PERIODS = 16, 3
+_BIN_TAUS = 16
+_SPUR_PERIODS = 3
 _BRIGHT = 0.7  # of the furthest state's distance from the dark
-_TURN_BINS, _MAX_TURN = 48, 0.4
+_TURN_BINS = 48
+_MAX_TURN = 0.4
 _MISSED_FLIPS = 40  # expected, and none seen
 _RELAXATIONS = 60  # over which a parity's share of the time is judged
 # Of each kind, before it can ring again; so a signal that goes on turning rings once.
@@ -39,13 +41,15 @@ class PlaneWatch:
     """For one stream, of a calibration that has `landmarks`."""
 
     def __init__(self, calibration: CalibrationData) -> None:
-        marks, dt = calibration.landmarks, calibration.dt
+        marks = calibration.landmarks
+        dt = calibration.dt
         assert marks is not None
         periods = [_SPUR_PERIODS / spur.frequency for spur in calibration.spurs]
         self._size = math.ceil(max(_BIN_TAUS * max(marks.noisiest_tau), *periods, 0) / dt)
         # Along the real axis lies r, less a constant.
         weights = np.array([channel.weight for channel in calibration.channels])
-        dark, unmixing = complexes(marks.dark), calibration.unmixing
+        dark = complexes(marks.dark)
+        unmixing = calibration.unmixing
         matrix = np.array(unmixing.matrix) if unmixing else np.eye(4)
         offset = np.array(unmixing.offset if unmixing else np.zeros(4)).view(complex)
         rows = weights[:, None] * (matrix[::2] + 1j * matrix[1::2]) / self._size
@@ -59,7 +63,8 @@ class PlaneWatch:
         brightest = np.take_along_axis(places, abs(places).argmax(axis=1)[:, None], axis=1)
         bright = np.where(abs(places) > self._settings[:, [BRIGHT]], places, brightest)
         self._directions = np.stack([np.cos(np.angle(bright)), np.sin(np.angle(bright))], axis=1)
-        self._sums, self._state = np.zeros(4), np.zeros((2, RINGING + len(KINDS)))
+        self._sums = np.zeros(4)
+        self._state = np.zeros((2, RINGING + len(KINDS)))
         self._filled, self.cut = 0, Cut(self._size, self._size, of_parts=True)
 
     def skip(self) -> None:
@@ -67,7 +72,8 @@ class PlaneWatch:
 
     def feed(self, *pieces: NDArray[Any]) -> Alarms:
         """The alarms that begin within these samples, each piece a row of I12, Q12, I23, Q23."""
-        before, parts = self._filled, []
+        before = self._filled
+        parts = []
         for piece in pieces:
             parts.append(sum_fours(piece, self._size, self._filled, self._sums))
             self._filled = (self._filled + len(piece) // 4) % self._size
@@ -87,7 +93,8 @@ class PlaneWatch:
 
 def _settings(calibration: CalibrationData, k: int, places: Complexes, width: float) -> list[float]:
     assert calibration.landmarks is not None
-    variance, nearest = calibration.landmarks.noisiest_tau[k] / width, abs(places).min()
+    variance = calibration.landmarks.noisiest_tau[k] / width
+    nearest = abs(places).min()
     # Enough to tell the dark from the nearest state by 12 standard errors, if it is not too near.
     dark_bins = max(144 * variance / nearest**2, 8) if nearest > 0.1 else math.inf
     up = np.array(calibration.rate_up or calibration.mu)[k : k + 2]
@@ -176,7 +183,8 @@ def _judge(
     z: complex, size: int, directions: Floats, settings: Floats, state: Floats
 ) -> tuple[float, float, float]:
     """One bin's verdict of each kind."""
-    turned, dark = math.nan, 0.0
+    turned = math.nan
+    dark = 0.0
     if z.real**2 + z.imag**2 > settings[BRIGHT] ** 2:
         turned = _turn(z, directions, settings, state)
         state[QUIET] = state[QUIET_I] = state[QUIET_Q] = 0.0
@@ -189,7 +197,10 @@ def _judge(
 def _watch_channel(
     totals: Floats, k: int, size: int, model: Model, state: Floats, alarms: Floats
 ) -> int:
-    terms, directions, settings, count = model[0], model[1][k], model[2][k], 0
+    terms = model[0]
+    directions = model[1][k]
+    settings = model[2][k]
+    count = 0
     for row in range(len(totals)):
         place = load(terms, 16 + 2 * k, 2)
         for part in range(4):
@@ -199,7 +210,8 @@ def _watch_channel(
         )
         for kind in range(3):
             if _rings_anew(kind, verdicts[kind], state):
-                alarms[count, 0], alarms[count, 1] = row, k
+                alarms[count, 0] = row
+                alarms[count, 1] = k
                 alarms[count, 2], alarms[count, 3] = kind, verdicts[kind]
                 count += 1
     return count

@@ -62,7 +62,8 @@ class Projection:
 
     def __init__(self, rows: Floats) -> None:
         (a, b, c, d, shift12), (e, f, g, h, shift23) = rows
-        self.rows, self.factors = rows, np.array([a, b, g, h, c, d, e, f, shift12, shift23])
+        self.rows = rows
+        self.factors = np.array([a, b, g, h, c, d, e, f, shift12, shift23])
         self.buffers = Buffers()
 
 
@@ -70,7 +71,8 @@ class ProjectedSamples(Samples):
     """Those of several pieces, end to end."""
 
     def __init__(self, pieces: Sequence[Parts], projection: Projection) -> None:
-        self._projection, self._length = projection, sum(map(len, pieces)) // 4
+        self._projection = projection
+        self._length = sum(map(len, pieces)) // 4
         self._whole: Floats | None = None
         self.pieces = for_a_kernel(pieces)
 
@@ -122,13 +124,18 @@ def _project_windows(
     pieces: tuple[Parts, ...], stops: Indices, length: int, factors: Floats, r: Floats
 ) -> None:
     """What a window has outside the pieces is left as it was."""
-    own, other, shifts = load(factors, 0, 4), load(factors, 4, 4), load(factors, 8, 2)
+    own = load(factors, 0, 4)
+    other = load(factors, 4, 4)
+    shifts = load(factors, 8, 2)
     twice = (joined(own, own), joined(other, other), joined(shifts, shifts))
-    first, mixes = 0, factors[4:8].any()
+    first = 0
+    mixes = factors[4:8].any()
     for parts in pieces:
         for window in range(len(stops) if len(parts) else 0):
             end = stops[window] - first
-            start, stop, at = max(end - length, 0), min(end, len(parts) // 4), window * length
+            start = max(end - length, 0)
+            stop = min(end, len(parts) // 4)
+            at = window * length
             at += length - end
             for n in range(start, stop - 1, 2):
                 store(r, 2 * (at + n), _projected(load_like(parts, 4 * n, twice[0]), mixes, *twice))

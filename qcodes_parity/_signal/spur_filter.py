@@ -51,11 +51,19 @@ class SpurFilter:
 def _gains(turns: tuple[float, ...], amplitudes: tuple[float, ...], variance: float) -> np.ndarray:
     """For each step until they settle: the level's gain, then each tone's, as complex numbers."""
     size = 1 + 2 * len(turns)
-    step, seen, start, wander = np.eye(size), np.zeros(size), np.ones(size), np.zeros(size)
-    seen[0], wander[0] = 1.0, 1 / (_LEVEL_TAUS**2 * variance + 1)
+    step = np.eye(size)
+    seen = np.zeros(size)
+    start = np.ones(size)
+    wander = np.zeros(size)
+    seen[0] = 1.0
+    wander[0] = 1 / (_LEVEL_TAUS**2 * variance + 1)
     for j, (turn, amplitude) in enumerate(zip(turns, amplitudes, strict=True)):
-        pair, c, s = slice(1 + 2 * j, 3 + 2 * j), np.cos(turn), np.sin(turn)
-        step[pair, pair], seen[pair.start], start[pair] = [[c, -s], [s, c]], 1.0, amplitude**2 / 2
+        pair = slice(1 + 2 * j, 3 + 2 * j)
+        c = np.cos(turn)
+        s = np.sin(turn)
+        step[pair, pair] = [[c, -s], [s, c]]
+        seen[pair.start] = 1.0
+        start[pair] = amplitude**2 / 2
         wander[pair] = 2 * variance * (_WIDTH * turn) ** 2 if amplitude else 0.0
     steps = int(min(10 / (_WIDTH * min(turns)) + 10 * variance, _MOST_STEPS)) + 1
     gains = _riccati(step, seen, np.diag(start), np.diag(wander), variance, steps)
@@ -71,7 +79,8 @@ def _riccati(
     for n in range(steps):
         shared = (doubt * seen).sum(axis=1)
         gains[n] = shared / ((shared * seen).sum() + variance)
-        updated, doubt = doubt - gains[n].reshape(-1, 1) * shared, wander.copy()
+        updated = doubt - gains[n].reshape(-1, 1) * shared
+        doubt = wander.copy()
         for i, j, k, m in np.ndindex((size, size, size, size)):
             if step[i, k] and step[j, m]:
                 doubt[i, j] += step[i, k] * updated[k, m] * step[j, m]
@@ -81,7 +90,8 @@ def _riccati(
 @kernel
 def _cancel(x: Floats, turns: np.ndarray, gains: np.ndarray, seen: int, state: np.ndarray) -> None:
     for n in range(len(x)):
-        row, tones = min(seen + n, len(gains) - 1), 0.0
+        row = min(seen + n, len(gains) - 1)
+        tones = 0.0
         for j in range(len(turns)):
             tones += state[1 + j].real
         x[n] -= tones

@@ -20,7 +20,11 @@ def four_sums(
     values: NDArray[Any], starts: tuple[int, ...], count: int, width: int, zero: Lanes
 ) -> tuple[Lanes, ...]:
     """Of `count` samples from each start. A sample is `width` values, as many as `zero` has."""
-    (a, b, c, d), w, x, y, z = starts, zero, zero, zero, zero
+    (a, b, c, d) = starts
+    w = zero
+    x = zero
+    y = zero
+    z = zero
     ahead = width * a + _AHEAD // values.itemsize
     for n in range(count):
         prefetch(values, ahead + 4 * width * n)  # the processor cannot foresee these jumps
@@ -37,23 +41,30 @@ def sum_bins(values: NDArray[Any], size: int, filled: int, zero: Lanes, sums: Fl
 
     The first row holds the `filled` samples that came before. Returns how many bins ended.
     """
-    width, start, bins = sums.shape[1], 0, 0
-    samples, running = values.size // width, load_like(sums, 0, zero)
+    width = sums.shape[1]
+    start = 0
+    bins = 0
+    samples = values.size // width
+    running = load_like(sums, 0, zero)
     while start < samples:
         if filled == 0 and start + 4 * size <= samples:
             starts = (start, start + size, start + 2 * size, start + 3 * size)
             for total in four_sums(values, starts, size, width, zero):
                 store(sums, width * bins, total)
-                start, bins = start + size, bins + 1
+                start = start + size
+                bins = bins + 1
             running = zero
             continue
         stop = min(start + size - filled, samples)
         for n in range(start, stop):
             running = running + load_like(values, width * n, zero)
-        filled, start = filled + stop - start, stop
+        filled = filled + stop - start
+        start = stop
         if filled == size:
             store(sums, width * bins, running)
-            filled, bins, running = 0, bins + 1, zero
+            filled = 0
+            bins = bins + 1
+            running = zero
     store(sums, width * bins, running)
     return bins
 
@@ -61,7 +72,8 @@ def sum_bins(values: NDArray[Any], size: int, filled: int, zero: Lanes, sums: Fl
 @kernel
 def sum_fours(values: NDArray[Any], size: int, filled: int, running: Floats) -> Floats:
     """The sums of each bin that ends, for samples of four values. `running` holds the rest."""
-    sums, zero = np.empty(((filled + len(values) // 4) // size + 1, 4)), pack((0.0, 0.0, 0.0, 0.0))
+    sums = np.empty(((filled + len(values) // 4) // size + 1, 4))
+    zero = pack((0.0, 0.0, 0.0, 0.0))
     store(sums, 0, load_like(running, 0, zero))
     bins = sum_bins(values, size, filled, zero, sums)
     store(running, 0, load_like(sums, 4 * bins, zero))

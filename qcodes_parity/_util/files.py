@@ -105,7 +105,8 @@ def keep_beside(scratch: Path, path: Path) -> Path:
 
 def find_again(descriptor: int, path: Path) -> Path:
     """Where the open file that was called `path` is now. If it has no name left, it is copied."""
-    own, candidates = os.fstat(descriptor), [path]
+    own = os.fstat(descriptor)
+    candidates = [path]
     with suppress(OSError):  # Linux knows; on Windows an open file cannot be moved at all
         candidates.append(Path(f"/proc/self/fd/{descriptor}").readlink())
     for candidate in itertools.chain(candidates, path.parent.glob("*")):
@@ -138,7 +139,8 @@ def require_version(where: object, found: object, newest: int) -> None:
 
 def unused(path: Path) -> Path:
     """`path`, or the first of name-2, name-3, ... that does not exist."""
-    candidate, number = path, 1
+    candidate = path
+    number = 1
     while candidate.exists():
         number += 1
         candidate = path.with_stem(f"{path.stem}-{number}")

@@ -57,7 +57,8 @@ def format_quantity(value: float, unit: str = "", error: float | None = None) ->
         return f"{value} {unit}".strip()
     known = error is not None and math.isfinite(error) and error > 0
     size = max(abs(value), error or 0) if known else abs(value)
-    exponent, suffix = 0, f" {unit}".rstrip()
+    exponent = 0
+    suffix = f" {unit}".rstrip()
     if unit in _PREFIXED_UNITS and size:
         largest = 9 if unit == "Hz" else 0  # nobody speaks of kiloseconds
         exponent = min(max(3 * math.floor(math.log10(size) / 3 + 1e-9), -12), largest)

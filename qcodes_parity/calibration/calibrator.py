@@ -60,9 +60,11 @@ class Calibrator:
         self, readout: "ParityReadout", on_step: Callable[[Summary], None] | None = None
     ) -> None:
         self.steps: list[Summary] = []
-        self._readout, self._on_step = readout, on_step
+        self._readout = readout
+        self._on_step = on_step
         self._known: Bench | None = None
-        self._usage_at_start, self._guarded = self._usage(), False
+        self._usage_at_start = self._usage()
+        self._guarded = False
         self._standing: dict[str, Summary] = {}  # the latest of each routine since any failure
 
     def calibrate(self, tau: ArrayLike | None = None) -> Calibration:
@@ -114,7 +116,8 @@ class Calibrator:
                 return self._from_stream()
             self._run("Normalisation and noise", signals.run)
             self._run("Flip rates", flip_rates.run)
-            bench, rates = self._bench, self._bench.rates
+            bench = self._bench
+            rates = self._bench.rates
             assert rates is not None
             known: dict[str, Any] = {"mu": rates.mu, "mu_error": rates.mu_error}
             known |= {"rate_up": rates.up, "rate_down": rates.down}
@@ -188,7 +191,8 @@ class Calibrator:
         return [plausible_tau(seconds) for seconds in one_or_each("tau", tau, 2).tolist()]
 
     def _run(self, title: str, routine: Callable[[Bench, Step], None]) -> Summary:
-        step, before = Step(title), self._readout.shots_played
+        step = Step(title)
+        before = self._readout.shots_played
         with self._guard():
             try:
                 routine(self._bench, step)

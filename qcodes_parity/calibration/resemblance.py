@@ -14,7 +14,8 @@ from qcodes_parity.results import Check
 
 _MOST_SAMPLES = 1 << 20
 # What warns and what fails: a level's distance from its place, and the factor in the noise.
-_LEVEL_LIMITS, _NOISE_LIMITS = (0.3, 0.45), (1.8, 3.0)
+_LEVEL_LIMITS = (0.3, 0.45)
+_NOISE_LIMITS = (1.8, 3.0)
 _LEAST_SHARE = 0.1  # of the time, for a level to be judged
 _SURE = 4
 
@@ -37,7 +38,9 @@ class Resemblance:
         """One for each thing that does not fit."""
         if self._room == _MOST_SAMPLES:
             return []
-        r, dt, checks = np.concatenate(self._kept), self._calibration.dt, []
+        r = np.concatenate(self._kept)
+        dt = self._calibration.dt
+        checks = []
         r = r.reshape(-1, *r.shape[-2:])
         advice = "is this the right calibration, sample rate and choice of columns?"
         for k, (name, channel) in enumerate(zip(CHANNELS, self._calibration.channels, strict=True)):
@@ -57,7 +60,8 @@ class Resemblance:
 
 def _worst_level(x: Floats, tau: float) -> tuple[float, float]:
     """How far a level of `(records, n)` is surely off, and where it is. `tau` is in samples."""
-    means, spread = x.mean(axis=1), math.sqrt(tau / x.shape[1])
+    means = x.mean(axis=1)
+    spread = math.sqrt(tau / x.shape[1])
     typical = float(np.sqrt(np.mean(means**2)))
     # No mixture of the two levels can lie beyond them.
     found = [(typical - math.hypot(1, spread) - _SURE * spread / math.sqrt(len(x)), typical)]
@@ -67,7 +71,8 @@ def _worst_level(x: Floats, tau: float) -> tuple[float, float]:
         for side in (1, -1):  # a bin is chosen by its neighbours, so that its own noise has no say
             chosen = bins[:, 1:-1][np.minimum(side * bins[:, :-2], side * bins[:, 2:]) > 0.3]
             if len(chosen) > _LEAST_SHARE * bins[:, 1:-1].size:
-                level, error = np.median(chosen), 1.5 * math.sqrt(tau / size / len(chosen))
+                level = np.median(chosen)
+                error = 1.5 * math.sqrt(tau / size / len(chosen))
                 found.append((abs(level - side) - _SURE * error, level))
         if len(found) == 1 and bins[:, 1:-1].size > 100:  # on neither level
             found.append((1.0, float(means.mean())))

@@ -80,7 +80,8 @@ class Console:
         self.texts.append(str(summary))
         self.data |= {under: summary.to_dict()} if under else summary.to_dict()
         if judge:
-            self.failed, self.data["passed"] = not summary.passed, summary.passed
+            self.failed = not summary.passed
+            self.data["passed"] = summary.passed
 
     def plot(self, path: Path | None, result: "Result", overwrite: bool) -> None:
         if path:

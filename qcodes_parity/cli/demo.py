@@ -7,7 +7,8 @@ import typer
 
 from qcodes_parity.cli.common import Json, Overwrite, Seed, console, say
 
-_DURATION, _MOST_RUNS = 200e-6, 20
+_DURATION = 200e-6
+_MOST_RUNS = 20
 
 
 def demo(

@@ -48,7 +48,8 @@ def flips(
                 raise ValueError(f"{path} is the run itself")
         shown.show(found := run.flip_report(tracker, start=start, stop=stop))
         if output:
-            name, window = found.source.name, found.window
+            name = found.source.name
+            window = found.window
             pieces = run.flip_pieces(name, window.start, window.stop)
             write_flips(output, {name: pieces}, run.dt, overwrite)
             shown.wrote(flips=output)

@@ -75,7 +75,8 @@ def shots(
             raise ValueError(f"{file} holds one stream; use replay, or name its axes with --axes")
         if record.dt is None:
             raise ValueError("the file does not give the time between samples; give --dt")
-        raw, last = record.read(), None
+        raw = record.read()
+        last = None
         first = read_states(prepared, "--prepared", file, len(raw), run_id)
         if final:
             last = read_states(final, "--final", file, len(raw), run_id)

@@ -167,7 +167,8 @@ def _rate(mu_tau: float | None, tau: str | None, mu: str | None) -> float:
     if mu_tau is not None and mu is None and tau is None:
         return mu_tau
     if mu_tau is None and tau is not None and mu is not None:
-        seconds, rate = parse_quantity(tau, "s"), flip_rate(mu)
+        seconds = parse_quantity(tau, "s")
+        rate = flip_rate(mu)
         if seconds <= 0 or rate <= 0:
             raise ValueError(f"tau and mu must be positive, got {tau} and {mu}")
         return rate * seconds

@@ -59,7 +59,8 @@ def _lie_between(pieces: tuple[Codes, ...], low: int, high: int) -> bool:
         if len(codes):
             least = most = codes[0]
             for n in range(len(codes)):
-                least, most = min(least, codes[n]), max(most, codes[n])
+                least = min(least, codes[n])
+                most = max(most, codes[n])
             if least <= low or most >= high:
                 return False
     return True

@@ -283,7 +283,8 @@ def _has_no_device_clear(instrument: VisaInstrument) -> bool:
 
 
 def _read_until_quiet(handle: Any, quiet: float) -> None:
-    usual, deadline = handle.timeout, time.monotonic() + _LONGEST_DRAIN
+    usual = handle.timeout
+    deadline = time.monotonic() + _LONGEST_DRAIN
     try:
         handle.timeout = min(usual, quiet * 1e3)
         while handle.read_raw() and time.monotonic() < deadline:

@@ -38,7 +38,8 @@ class FluxModule(InstrumentModule):
         self, parent: InstrumentBase, name: str, binding: FluxBinding, owner: ChainOwner
     ) -> None:
         super().__init__(parent, name, metadata=binding.describe())
-        self._binding, self._owner = binding, owner
+        self._binding = binding
+        self._owner = owner
         self._ramping = threading.Lock()
         self._ramper = Ramper(
             name, binding, lambda: self._source_unit, self.tolerance, _SETTLE_TIMEOUT
@@ -82,7 +83,8 @@ class FluxModule(InstrumentModule):
 
     def check(self, biases: ArrayLike) -> None:
         """Raise, without moving, unless the limits and the source allow every one of `biases`."""
-        values, (low, high) = _as_written(biases), self.limits
+        values = _as_written(biases)
+        (low, high) = self.limits
         for value in (float(values.min()), float(values.max())):
             if not low <= value <= high:
                 raise ValueError(
@@ -110,7 +112,8 @@ class FluxModule(InstrumentModule):
     @property
     def _source_unit(self) -> float:
         """In volts or amperes."""
-        source, own = parameter(self._binding.level), self._binding.unit
+        source = parameter(self._binding.level)
+        own = self._binding.unit
         unit = getattr(source, "unit", "") or own
         factor = unit_factor("A" if unit == "I" else unit, own)  # the GS200 calls amperes "I"
         if factor is None:
@@ -129,7 +132,8 @@ class FluxModule(InstrumentModule):
         return self._ramper.read()
 
     def _ramp(self, bias: float) -> float:
-        key, began = f"{self.short_name}.bias", time.monotonic()
+        key = f"{self.short_name}.bias"
+        began = time.monotonic()
         with self._owner.moving(key):
             self.check(bias)  # a Station file's `limits` replaces the parameter's validators
             self._owner.require_distinct()

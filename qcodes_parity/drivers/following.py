@@ -30,7 +30,9 @@ class PulseFollower:
     ) -> None:
         self.given = given
         self.measured: list[QubitCurve | None] = [None, None]
-        self._owner, self._sequencer, self._biases = owner, sequencer, biases
+        self._owner = owner
+        self._sequencer = sequencer
+        self._biases = biases
         self._followed: list[object] = [None, None]
         self._aside: int | None = None
 
@@ -79,7 +81,8 @@ class PulseFollower:
     @contextmanager
     def set_aside(self, k: int) -> Iterator[None]:
         """Within this the qubit is not followed, and afterwards its pulse is as it was."""
-        go_back, self._aside = self._way_back(k), k
+        go_back = self._way_back(k)
+        self._aside = k
         try:
             yield
         finally:

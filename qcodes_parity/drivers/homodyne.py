@@ -41,7 +41,9 @@ class HomodyneModule(InstrumentModule):
 
     def __init__(self, parent: Any, name: str, binding: HomodyneBinding, owner: ChainOwner) -> None:
         super().__init__(parent, name)
-        self._readout, self._digitizer, self._owner = parent, binding.digitizer, owner
+        self._readout = parent
+        self._digitizer = binding.digitizer
+        self._owner = owner
         self.intermediate_frequency: Parameter = self.add_parameter(
             "intermediate_frequency",
             label="Intermediate frequency",
@@ -86,13 +88,15 @@ class HomodyneModule(InstrumentModule):
         digitizer = self.digitizer
         form = call(digitizer, digitizer.code_format)
         rate = float(call(digitizer, digitizer.sample_rate.get))
-        frequency, decimation = self.intermediate_frequency.get(), self.decimation.get()
+        frequency = self.intermediate_frequency.get()
+        decimation = self.decimation.get()
         return FrontEnd(form, rate, float(frequency), int(decimation))
 
     def capture(self, duration: float) -> Complexes:
         """`duration` seconds of the stream with no gap, as `(n, 2)` I + iQ in codes."""
         front_end = self.front_end()
-        wanted, form = front_end.samples_in(duration), front_end.codes
+        wanted = front_end.samples_in(duration)
+        form = front_end.codes
         if wanted <= _MOST_KEPT_CODES:  # mixing afterwards cannot make the digitizer overflow
             codes = self.capture_codes(duration)
             refuse_clipping(form, codes)

@@ -39,7 +39,8 @@ _settings_to_give_back: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictiona
 def address_of(instrument: Any) -> str | None:
     """The VISA address of a driver's link; None if it has none, or the link is only simulated."""
     if isinstance(instrument, IPInstrument):
-        host, port = vars(instrument).get("_address"), vars(instrument).get("_port")
+        host = vars(instrument).get("_address")
+        port = vars(instrument).get("_port")
         return f"TCPIP::{host}::{port}::SOCKET" if host else None
     if not isinstance(instrument, VisaInstrument):
         return None

@@ -35,7 +35,8 @@ class OscillatorModule(InstrumentModule):
         intermediate_frequency: Callable[[], float],
     ) -> None:
         super().__init__(parent, f"oscillator{channel}", metadata=binding.describe())
-        self._binding, self._owner = binding, owner
+        self._binding = binding
+        self._owner = owner
         self._intermediate_frequency = intermediate_frequency
         self._key = f"pump{channel}.oscillator"  # so that it is put back after its pump
         self.frequency: Parameter = self.add_parameter(

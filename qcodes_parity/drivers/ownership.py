@@ -189,10 +189,13 @@ class Hold:
         shared: bool = False,
         harmless: tuple[type[Exception], ...] = (),
     ) -> None:
-        self.owner, self.purpose = owner, purpose
+        self.owner = owner
+        self.purpose = purpose
         self.thread: threading.Thread | None = threading.current_thread()
         self.run: Callable[[Ending], None] | None = None
-        self._keep_pumps_on, self._shared, self._harmless = keep_pumps_on, shared, harmless
+        self._keep_pumps_on = keep_pumps_on
+        self._shared = shared
+        self._harmless = harmless
         self._taken_by = threading.current_thread()
         self._found: dict[str, float] = {}
         self._chosen: set[str] = set()
@@ -238,7 +241,8 @@ class Hold:
 
         `end_run` returns only once the run has done so.
         """
-        self.thread, self.run = None, end_run
+        self.thread = None
+        self.run = end_run
 
     def remember(self, key: str, read: Callable[[], float]) -> None:
         if key not in self._found and not self._failed:
@@ -345,7 +349,8 @@ class Hold:
         return sorted(key for key in self._found if key not in _PUMP_OUTPUTS)
 
     def _restore(self, key: str) -> None:
-        control, value = self.owner.controls[key], self._found[key]
+        control = self.owner.controls[key]
+        value = self._found[key]
         problem = f"{key} could not be put back to {value:.10g} {control.parameter.unit}"
         nearest = min(max(value, control.limits[0]), control.limits[1])
 

@@ -31,7 +31,9 @@ class Playing:
     """A context manager that loads the shots, and stops the sequencer whatever happens."""
 
     def __init__(self, sequencer: Sequencer, shots: Sequence[Shot], repetitions: int) -> None:
-        self._sequencer, self._shots, self._repetitions = sequencer, shots, repetitions
+        self._sequencer = sequencer
+        self._shots = shots
+        self._repetitions = repetitions
 
     def __enter__(self) -> Self:
         call(self._sequencer, partial(self._sequencer.load, self._shots, self._repetitions))

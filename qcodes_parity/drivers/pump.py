@@ -21,7 +21,8 @@ from qcodes_parity.errors import AcquisitionError
 
 # Two readings this close count as the same setting: well below any effect.
 _SAME = {"frequency": 100.0, "power": 0.02, "phase": 0.2}
-_REREADINGS, _REREADING_PAUSE = 3, 0.05
+_REREADINGS = 3
+_REREADING_PAUSE = 0.05
 
 
 class PumpResolution(Settings):
@@ -55,7 +56,9 @@ class PumpModule(InstrumentModule):
         oscillator: OscillatorModule | None = None,
     ) -> None:
         super().__init__(parent, name, metadata=binding.describe())
-        self._binding, self._owner, self._oscillator = binding, owner, oscillator
+        self._binding = binding
+        self._owner = owner
+        self._oscillator = oscillator
         self.frequency: Parameter = self.add_parameter(
             "frequency",
             ReadBackParameter,
@@ -165,7 +168,8 @@ class PumpModule(InstrumentModule):
 
     def _write_and_confirm(self, name: str, value: float) -> float:
         connection.write(self._source(name), float(value))
-        wanted, reading = self._in_own_units(name, value), self._read(name, confirmed=False)
+        wanted = self._in_own_units(name, value)
+        reading = self._read(name, confirmed=False)
         # A little over half a step, which is the most that rounding can do.
         tolerance = 0.51 * getattr(self._binding.resolution, name)
         for _ in range(_REREADINGS):
@@ -212,7 +216,8 @@ class PumpModule(InstrumentModule):
             connection.despite_drops(partial(self._switch_and_confirm, on))
 
     def _switch_and_confirm(self, on: bool) -> None:
-        binding, switch = self._binding, self._source("output")
+        binding = self._binding
+        switch = self._source("output")
         remember = partial(self._owner.before_setting, f"{self.short_name}.output", binding.is_on)
         if on:
             remember()

@@ -63,7 +63,8 @@ class Ramper:
             self.forget_position()
 
     def read(self, confirmed: bool = True) -> float:
-        source, unit = self._source, self._source_unit()
+        source = self._source
+        unit = self._source_unit()
         with self._own_use_of(source):
             value = connection.read(source, confirmed=confirmed)
         if value is None or not math.isfinite(value):

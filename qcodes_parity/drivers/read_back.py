@@ -12,7 +12,8 @@ class ReadBackParameter(Parameter):
     def __init__(
         self, name: str, *, read: Callable[[], Any], move: Callable[[Any], Any], **kwargs: Any
     ) -> None:
-        self._read, self._move = read, move
+        self._read = read
+        self._move = move
         self._reached: Any = None
         super().__init__(name, **kwargs)
         # QCoDeS ends each `set` by caching the request, so the correction must come after it.
@@ -20,7 +21,8 @@ class ReadBackParameter(Parameter):
         self.set = self._set_and_correct  # type: ignore[method-assign]
 
     def get_raw(self) -> Any:
-        reached, self._reached = self._reached, None
+        reached = self._reached
+        self._reached = None
         return self._read() if reached is None else reached
 
     def set_raw(self, value: Any) -> None:

@@ -193,7 +193,8 @@ class ParityReadout(Instrument):
 
     def shot_batches(self, shots: Sequence[Shot], repetitions: int) -> Iterator[ShotData]:
         """As `run_shots`, but a few repetitions at a time, so that memory stays bounded."""
-        repetitions, front_end = whole("repetitions", repetitions), self.homodyne.front_end()
+        repetitions = whole("repetitions", repetitions)
+        front_end = self.homodyne.front_end()
         if not shots:
             raise ValueError("give at least one shot")
         records = max(_SAMPLES_AT_ONCE // front_end.samples_in(shots[0].duration), 1)
@@ -204,7 +205,9 @@ class ParityReadout(Instrument):
         size = min(capacity, call(self.sequencer, partial(shots_that_fit, self.sequencer, shots)))
         parts = [shots[first : first + size] for first in range(0, len(shots), size)]
         for done in range(0, repetitions, most):
-            count, signals, readouts = min(most, repetitions - done), [], []
+            count = min(most, repetitions - done)
+            signals = []
+            readouts = []
             for part in parts:
                 codes, masks = self.shot_codes(part, count)
                 refuse_clipping(front_end.codes, codes)
@@ -238,7 +241,8 @@ class ParityReadout(Instrument):
             ValueError: If the sequencer offers no feedback, or cannot run this controller.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
-        sequencer, repetitions = self.sequencer, whole("repetitions", repetitions)
+        sequencer = self.sequencer
+        repetitions = whole("repetitions", repetitions)
         with self._owner.reserved("taking shots"):
             self.pulses.follow()
             play = partial(sequencer.play_feedback, shot, repetitions, controller, calibration)
@@ -259,7 +263,8 @@ class ParityReadout(Instrument):
 
         `deliver` takes what `shot_codes` gives, for up to `batch` shots at a time.
         """
-        batch, done = min(batch, self.homodyne.digitizer.max_records or batch), 0
+        batch = min(batch, self.homodyne.digitizer.max_records or batch)
+        done = 0
         while (count := batch if total is None else min(batch, total - done)) > 0:
             done += count
             if not deliver(*self._take([shot], count)):
@@ -433,7 +438,8 @@ class ParityReadout(Instrument):
     def _add_pump(
         self, channel: str, binding: PumpBinding, beside: OscillatorBinding | None
     ) -> PumpModule:
-        oscillator, name = None, f"pump{channel}"
+        oscillator = None
+        name = f"pump{channel}"
         if beside is not None:
             oscillator = OscillatorModule(
                 self, channel, beside, self._owner, lambda: self.homodyne.intermediate_frequency()
@@ -449,7 +455,9 @@ class ParityReadout(Instrument):
     def _take_once(
         self, shots: Sequence[Shot], repetitions: int
     ) -> tuple[Codes, NDArray[np.uint8]]:
-        sequencer, count, duration = self.sequencer, repetitions * len(shots), shots[0].duration
+        sequencer = self.sequencer
+        count = repetitions * len(shots)
+        duration = shots[0].duration
         with Playing(sequencer, shots, repetitions) as play:
             period = duration + sequencer.reset_time.get()
             announce_trigger_period(self.homodyne.digitizer, period)

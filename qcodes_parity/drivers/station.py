@@ -168,7 +168,8 @@ def _read(paths: list[Path]) -> dict[str, _Found]:
 def _address(entry: _Entry) -> str | None:
     """As a VISA address if it can be told; None if there is none, or it is pyvisa-sim's."""
     init = entry.init or {}
-    address, port = entry.address or init.get("address"), entry.port or init.get("port")
+    address = entry.address or init.get("address")
+    port = entry.port or init.get("port")
     if not address or init.get("pyvisa_sim_file") or str(init.get("visalib")).endswith("@sim"):
         return None
     return f"TCPIP::{address}::{port}::SOCKET" if port else str(address)
@@ -243,7 +244,8 @@ def _check_arguments(driver: type, init: dict[str, Any], where: str) -> None:
     """Refuse a misspelt argument of one of this package's drivers before anything connects."""
     if not driver.__module__.startswith("qcodes_parity."):
         return
-    known, missing = ["label", "metadata"], []
+    known = ["label", "metadata"]
+    missing = []
     for name, argument in inspect.signature(driver.__init__).parameters.items():  # type: ignore[misc]
         if argument.kind is argument.VAR_KEYWORD:
             if argument.annotation is Any:  # they are passed on, to be checked there

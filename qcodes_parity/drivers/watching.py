@@ -22,7 +22,8 @@ class SettingsWatch:
     """Reports each change between `start` and `stop`, from whichever thread made it."""
 
     def __init__(self, controls: Mapping[str, Control], on_change: OnChange) -> None:
-        self._controls, self._on_change = controls, on_change
+        self._controls = controls
+        self._on_change = on_change
         self._values: dict[str, float] = {}
         self._displaced: list[tuple[ParameterBase, Any]] = []
 

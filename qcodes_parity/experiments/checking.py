@@ -34,7 +34,8 @@ from qcodes_parity.trackers.steps import stride_choice
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
-_RECORDS, _SAMPLES = 64, 2048
+_RECORDS = 64
+_SAMPLES = 2048
 _RESPONSE_SIGMAS = 8
 
 
@@ -69,7 +70,8 @@ def check_station(
         []
     """
     work = Work(trackers, None if stride is None else stride_choice(stride), raw_folder)
-    step, before = Step("Station check"), readout.shots_played
+    step = Step("Station check")
+    before = readout.shots_played
     owner = owner_of(readout)
     try:
         owner.tenure.require_free()
@@ -107,7 +109,9 @@ def _sources(readout: "ParityReadout", step: Step) -> None:
 
     def pump_source(k: int) -> str:
         pump = readout.pumps[k]
-        frequency, power, on = pump.frequency.get(), pump.power.get(), pump.output.get()
+        frequency = pump.frequency.get()
+        power = pump.power.get()
+        on = pump.output.get()
         pump.check_power(power)
         for side in (-0.5, 0.5) if readout.has_design else ():
             pump.check_frequency(readout.design[k].frequency + side * readout.design[k].span)
@@ -131,8 +135,10 @@ def _warn_of_sources(owner: ChainOwner, step: Step) -> None:
 
 
 def _describe_digitizer(readout: "ParityReadout") -> str:
-    front_end, modes = readout.homodyne.front_end(), readout.homodyne.digitizer.modes
-    rate, dt = format_quantity(front_end.sample_rate, "Hz"), format_quantity(front_end.dt, "s")
+    front_end = readout.homodyne.front_end()
+    modes = readout.homodyne.digitizer.modes
+    rate = format_quantity(front_end.sample_rate, "Hz")
+    dt = format_quantity(front_end.dt, "s")
     return f"{rate}, dt = {dt}; offers {' and '.join(sorted(modes))}"
 
 
@@ -147,7 +153,8 @@ def _signals(
     calibration: Calibration | None,
     work: Work,
 ) -> str:
-    front_end, modes = readout.homodyne.front_end(), readout.homodyne.digitizer.modes
+    front_end = readout.homodyne.front_end()
+    modes = readout.homodyne.digitizer.modes
     in_records = readout.takes_shots
 
     def capture(*on: bool) -> Codes:
@@ -159,7 +166,9 @@ def _signals(
 
     with readout.hold("a check") as hold:
         hold.switch_pumps_on()
-        dark, first, second = capture(False, False), capture(True, False), capture(False, True)
+        dark = capture(False, False)
+        first = capture(True, False)
+        second = capture(False, True)
         codes = capture(True, True)
         bench = Bench(readout, calibration)
         bench.dark = front_end.baseband(dark).mean(axis=(0, 1))
@@ -211,7 +220,10 @@ def _sigmas(dark: np.ndarray, lit: np.ndarray) -> float:
 def _levels(
     step: Step, front_end: FrontEnd, codes: Codes, taus: Sequence[float | None]
 ) -> list[float]:
-    form, signal, densities, curves = front_end.codes, front_end.baseband(codes), [], []
+    form = front_end.codes
+    signal = front_end.baseband(codes)
+    densities = []
+    curves = []
     for k, (name, clipped) in enumerate(zip(CHANNELS, clipped_fraction(form, codes), strict=True)):
         values = codes[..., k, :]
         spread = float(values.std(axis=(0, 1)).min())
@@ -235,7 +247,8 @@ def _stand_in(
     readout: "ParityReadout", front_end: FrontEnd, codes: Codes, densities: list[float]
 ) -> Calibration:
     """A calibration under which the signal now is an even parity, with a typical tau."""
-    means, channels = front_end.baseband(codes).real.mean(axis=0), []
+    means = front_end.baseband(codes).real.mean(axis=0)
+    channels = []
     for k in (0, 1):
         tau = (readout.design[k].tau if readout.has_design else None) or 10 * front_end.dt
         scale = float(np.sqrt(densities[k] * front_end.dt / tau))

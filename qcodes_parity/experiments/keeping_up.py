@@ -42,7 +42,8 @@ class Work(NamedTuple):
 def check_speed(
     readout: "ParityReadout", step: Step, codes: Codes, calibration: Calibration, work: Work
 ) -> None:
-    front_end, real_time = readout.homodyne.front_end(), readout.homodyne.digitizer.real_time
+    front_end = readout.homodyne.front_end()
+    real_time = readout.homodyne.digitizer.real_time
     block = np.resize(codes, (default_block(front_end), *codes.shape[1:]))
     trackers = strided(choose_trackers(work.trackers, calibration), work.stride, work.trackers)
     rates = {"tracking": _tracking_rate(front_end, block, calibration, trackers)}
@@ -78,7 +79,8 @@ def _tracking_rate(
 ) -> float:
     """With a backlog, whose blocks a run takes together; unless that would take long to time."""
     normaliser = StreamNormaliser(calibration, front_end, cuts_for(trackers, calibration))
-    starts, together = itertools.count(0, len(block)), 1
+    starts = itertools.count(0, len(block))
+    together = 1
 
     def normalised() -> Iterator[Normalised]:
         while True:
@@ -98,9 +100,11 @@ def _tracking_rate(
 def _rate_of(tracked: Iterator[TrackedBlock]) -> float:
     for _ in range(THREADS + 1):  # which may compile, or were begun already
         first = end = next(tracked).end
-    count, began = 0, time.perf_counter()
+    count = 0
+    began = time.perf_counter()
     while count < THREADS + 2 or time.perf_counter() < began + _TIMING:
-        end, count = next(tracked).end, count + 1
+        end = next(tracked).end
+        count = count + 1
     return (end - first) / (time.perf_counter() - began)
 
 

@@ -55,7 +55,8 @@ class ParityMeter(Instrument):
     ) -> None:
         close_namesake(name, ParityMeter)
         super().__init__(name, **kwargs)
-        self._readout, self._calibration = readout, calibration
+        self._readout = readout
+        self._calibration = calibration
         self._unread: dict[str, float] = {}
         self._conditions: object = None
         self._watching = threading.Event()
@@ -105,7 +106,8 @@ class ParityMeter(Instrument):
         self._watching.clear()
         self._watching = watching = threading.Event()
         watching.set()
-        encoding, event_rate = self.encoding.cache, self.event_rate.cache
+        encoding = self.encoding.cache
+        event_rate = self.event_rate.cache
 
         def follow() -> None:
             while watching.is_set():
@@ -140,7 +142,8 @@ class ParityMeter(Instrument):
             now = (readout.settings(), self.shots(), self.duration(), self.tracker())
             # What another figure left unread serves only the same point of a sweep.
             if now != self._conditions or time.monotonic() > self._unread.get("expiry", 0):
-                self._unread, self._conditions = {}, now
+                self._unread = {}
+                self._conditions = now
             if name in self._unread:
                 return float(self._unread.pop(name))
             hold.switch_pumps_on()

@@ -103,7 +103,8 @@ class Pipeline:
         """A job for `relay`, whose result then goes to `finish`."""
         with turns.next_stage():
             first, samples, raised = normalise()
-            lost, self._end = max(first - self._end, 0), first + len(samples)
+            lost = max(first - self._end, 0)
+            self._end = first + len(samples)
         if not self.reads_only(samples.binned):
             samples.make_all()  # between turns, so that it holds up no other block
         with turns.next_stage():
@@ -176,14 +177,17 @@ class ShotPipeline(Pipeline):
                 )
 
     def _follow(self, name: str, lost: int, block: TrackedBlock) -> None:
-        tracker, shots = self.trackers[name], block.r.reshape(-1, self._length, 2)
+        tracker = self.trackers[name]
+        shots = block.r.reshape(-1, self._length, 2)
         block.events[name], block.flips[name] = self._each_shot(name, block.first, shots)
         block.estimates[name] = blind_estimates(tracker, shots, tracker.initial)
 
     def _each_shot(self, name: str, first: int, shots: Floats) -> tuple[Events, Flips]:
         """Going back to the prepared state is an event, but no flip."""
-        tracker, finder = self.trackers[name], self._finders[name]
-        events, flips = [np.empty(0, EVENT_DTYPE)], [np.empty(0, FLIP_DTYPE)]
+        tracker = self.trackers[name]
+        finder = self._finders[name]
+        events = [np.empty(0, EVENT_DTYPE)]
+        flips = [np.empty(0, FLIP_DTYPE)]
         for start, shot in zip(itertools.count(first, self._length), shots, strict=False):
             last = tracker.encoding
             tracker.reset()

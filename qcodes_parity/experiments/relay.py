@@ -19,7 +19,8 @@ class Turns:
 
     def __init__(self, stages: int, earlier: "Turns | None" = None) -> None:
         self.passed = [threading.Event() for _ in range(stages)]
-        self._earlier, self._stage = earlier.passed if earlier else None, 0
+        self._earlier = earlier.passed if earlier else None
+        self._stage = 0
 
     @contextmanager
     def next_stage(self) -> Iterator[None]:
@@ -37,7 +38,8 @@ class Turns:
 
 class Relay:
     def __init__(self, stages: int) -> None:
-        self._stages, self._threads = stages, ThreadPoolExecutor(THREADS, "parity trackers")
+        self._stages = stages
+        self._threads = ThreadPoolExecutor(THREADS, "parity trackers")
         self._last: Turns | None = None
 
     def begin(self, job: Callable[[Turns], Outcome]) -> Future[Outcome]:

@@ -37,9 +37,14 @@ def threshold(
     pulses: Masks,
 ) -> None:
     """A pulse inverts its filters at once, and their inputs until it shows."""
-    slots, low, high, middle = waiting.shape[1], limits[0], limits[1], limits[2]
+    slots = waiting.shape[1]
+    low = limits[0]
+    high = limits[1]
+    middle = limits[2]
     for shot in range(len(r)):
-        a, b, slot = filtered[shot, 0], filtered[shot, 1], first % slots
+        a = filtered[shot, 0]
+        b = filtered[shot, 1]
+        slot = first % slots
         for n in range(r.shape[1]):
             expected[shot] ^= waiting[shot, slot]  # the qubits are now as the filters have them
             parity12, parity23 = PARITIES[expected[shot]]
@@ -47,11 +52,13 @@ def threshold(
             b += share * (parity23 * r[shot, n, 1] - b)
             flip = _threshold_flip(a, b, low, high, middle)
             if flip:
-                a, b = a * PARITIES[flip][0], b * PARITIES[flip][1]
+                a = a * PARITIES[flip][0]
+                b = b * PARITIES[flip][1]
                 expected[shot] ^= flip
             pulses[shot, n] = waiting[shot, slot] = flip
             slot = slot + 1 if slot + 1 < slots else 0
-        filtered[shot, 0], filtered[shot, 1] = a, b
+        filtered[shot, 0] = a
+        filtered[shot, 1] = b
 
 
 @kernel
@@ -59,9 +66,11 @@ def qblox_threshold(
     x: Integers, settings: Integers, filtered: Integers, histories: Integers, pulses: Masks
 ) -> None:
     """The same in a Q1 processor's integers, which rest at `centre` + r * size."""
-    share, in_flight = settings[0, 0], (1 << settings[0, 1]) - 1
+    share = settings[0, 0]
+    in_flight = (1 << settings[0, 1]) - 1
     for shot in range(len(x)):
-        y, history = filtered[shot], histories[shot]
+        y = filtered[shot]
+        history = histories[shot]
         for n in range(x.shape[1]):
             for k in range(2):
                 value = 2 * settings[k + 1, 0] - x[shot, n, k] if history[k] & 1 else x[shot, n, k]
@@ -87,9 +96,11 @@ def _mix(p: Floats, fields: Complexes, mask: int, chance: float) -> None:
     for s in range(8):
         other = s ^ mask
         if s < other:
-            out, back = chance * p[s], chance * p[other]
+            out = chance * p[s]
+            back = chance * p[other]
             p[s], p[other] = p[s] - out + back, p[other] - back + out
-            here, there = back / (p[s] + 1e-300), out / (p[other] + 1e-300)
+            here = back / (p[s] + 1e-300)
+            there = out / (p[other] + 1e-300)
             for k in range(fields.shape[0]):
                 gap = fields[k, other] - fields[k, s]
                 fields[k, s] += here * gap
@@ -115,16 +126,22 @@ def bayesian(
     `ringing` holds each one's steady fields, their decay in a step, and its mean over the step.
     Signals follow at once if `all_fields` has no rows.
     """
-    slots, steady, decay, mean = waiting.shape[1], ringing[0], ringing[1], ringing[2]
+    slots = waiting.shape[1]
+    steady = ringing[0]
+    decay = ringing[1]
+    mean = ringing[2]
     rings = all_fields.shape[1] > 0
     for shot in range(len(y)):
-        p, fields, slot = beliefs[shot], all_fields[shot], first % slots
+        p = beliefs[shot]
+        fields = all_fields[shot]
+        slot = first % slots
         for n in range(y.shape[1]):
             if waiting[shot, slot]:
                 _mix(p, fields, waiting[shot, slot], 1.0)
             for qubit in range(3):
                 _mix(p, fields, 4 >> qubit, chances[qubit])
-            total, best = 0.0, 0
+            total = 0.0
+            best = 0
             for s in range(8):
                 evidence = 0.0
                 for k in range(2):
@@ -161,7 +178,9 @@ def plain_chip(
     r: Floats,
 ) -> None:
     """`chances` holds the qubits that would go up in a sample; and 3 bits higher, go down."""
-    steady, decay, mean = ringing[0], ringing[1], ringing[2]
+    steady = ringing[0]
+    decay = ringing[1]
+    mean = ringing[2]
     for shot in range(len(r)):
         state = np.int64(states[shot])
         for n in range(r.shape[1]):

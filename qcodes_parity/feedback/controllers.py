@@ -118,7 +118,8 @@ class ThresholdController(Controller):
         }
 
     def advance(self, r: Floats, state: State) -> Masks:
-        share, pulses = -math.expm1(-self.dt / self.time_constant), np.empty(r.shape[:2], np.uint8)
+        share = -math.expm1(-self.dt / self.time_constant)
+        pulses = np.empty(r.shape[:2], np.uint8)
         held = (state["filtered"], state["expected"], state["waiting"])
         kernels.threshold(
             r, state["samples"], share, np.array(self.thresholds, float), *held, pulses
@@ -170,7 +171,8 @@ class BayesianController(Controller):
         step = self.dt * self.stride
         both = [None if x is None else np.broadcast_to(x, 2) for x in (self.kappa, self.chi)]
         ringing = ringing_table(both[0], both[1], step)
-        beliefs, order = np.zeros((shots, 8)), max(map(len, self.noise_filter))
+        beliefs = np.zeros((shots, 8))
+        order = max(map(len, self.noise_filter))
         beliefs[:, code] = 1
         return {
             "steps": 0,
@@ -184,15 +186,14 @@ class BayesianController(Controller):
         }
 
     def advance(self, r: Floats, state: State) -> Masks:
-        had, step = state["left"].shape[1], self.dt * self.stride
+        had = state["left"].shape[1]
+        step = self.dt * self.stride
         samples = np.concatenate([state["left"], self._whitened(r, state)], axis=1)
         steps = samples.shape[1] // self.stride
         state["left"] = samples[:, steps * self.stride :]
         means = samples[:, : steps * self.stride].reshape(len(r), steps, self.stride, 2)
-        means, sent = (
-            np.einsum("snjk->snk", means) / self.stride,
-            np.empty((len(r), steps), np.uint8),
-        )
+        means = np.einsum("snjk->snk", means) / self.stride
+        sent = np.empty((len(r), steps), np.uint8)
         weights = step / one_or_each("tau", self.tau, 2)
         chances = -np.expm1(-2 * step * one_or_each("mu", self.mu, 3, zero_ok=True)) / 2
         held = [state[key] for key in ("ringing", "beliefs", "fields", "waiting")]
@@ -214,7 +215,8 @@ class BayesianController(Controller):
         order = state["past"].shape[1]
         if not order:
             return r
-        joined, white = np.concatenate([state["past"], r], axis=1), r.copy()
+        joined = np.concatenate([state["past"], r], axis=1)
+        white = r.copy()
         state["past"] = joined[:, -order:]
         for k, coefficients in enumerate(self.noise_filter):
             for lag, coefficient in enumerate(coefficients, 1):
@@ -255,7 +257,8 @@ class GatewareController(Controller):
         return {"dt": self.dt, "latency": self.latency, **own}
 
     def with_settings(self, **changes: Any) -> Self:
-        latency, dt = changes.pop("latency", self.latency), changes.get("dt", self.dt)
+        latency = changes.pop("latency", self.latency)
+        dt = changes.get("dt", self.dt)
         return replace(self, dt=dt, latency=latency, tracker=self.tracker.with_settings(**changes))
 
     def start(self, shots: int, code: Encoding) -> State:
@@ -265,7 +268,8 @@ class GatewareController(Controller):
         return self.tracker.run(r, state["code"], state["held"], self.arrival)[1]
 
     def knobs(self) -> dict[str, list[dict[str, Any]]]:
-        now, knobs = self.settings, {}
+        now = self.settings
+        knobs = {}
         for key in self.tracker.tunable:
             knobs[key] = [{key: np.multiply(now[key], 1.25**k).tolist()} for k in range(-2, 3)]
         return knobs

@@ -66,17 +66,21 @@ def export_q1asm(
         FileExistsError: If one of the files exists and `overwrite` is not set.
     """
     check_folder(folder, _FILES, overwrite)
-    dt, latency = parse_quantity(bin, "s"), parse_quantity(latency, "s")
-    prepared, delay = as_state(state), 4 * round(parse_quantity(acquisition_delay, "s") * 1e9 / 4)
+    dt = parse_quantity(bin, "s")
+    latency = parse_quantity(latency, "s")
+    prepared = as_state(state)
+    delay = 4 * round(parse_quantity(acquisition_delay, "s") * 1e9 / 4)
     start = controller or ThresholdController(
         dt=dt, latency=latency, **ExponentialTracker.default_settings(calibration)
     )
     twin = QbloxThreshold.of(start.with_settings(latency=latency), calibration, dt)
-    lag, code = pulse_lag(twin, delay), code_space(prepared)
+    lag = pulse_lag(twin, delay)
+    code = code_space(prepared)
     if controller is None:
         twin = QbloxThreshold.of(tune_controller(start, calibration, prepared), calibration, dt)
     bins = max(round(parse_quantity(duration, "s") / dt), 1)
-    first, end = _RESET + delay, _RESET + delay + bins * twin.bin
+    first = _RESET + delay
+    end = _RESET + delay + bins * twin.bin
     timing = Timing(
         end + twin.bin + lag + _PULSE,
         bins,
@@ -91,7 +95,8 @@ def export_q1asm(
             raise ValueError(
                 f"pump {name} needs {power:g} dBm, over the limit of {full_scale:g} at full scale"
             )
-        level, sounding = turn * 10 ** ((power - full_scale) / 20), (_RESET - _LEAD, end + 4)
+        level = turn * 10 ** ((power - full_scale) / 20)
+        sounding = (_RESET - _LEAD, end + 4)
         events = q1asm.tone_and_bins(sounding, level, first + 4 * k, bins, twin.bin, kept=False)
         programs.append(
             q1asm.periodic_program(
@@ -106,10 +111,8 @@ def export_q1asm(
 
 def pulse_lag(twin: QbloxThreshold, acquisition_delay: int) -> int:
     """The nanoseconds from a bin's end to the start of its pulse."""
-    lag, least = (
-        round(twin.latency * 1e9) - acquisition_delay,
-        cluster.NETWORK_DELAY + cluster.SHORTEST_BIN,
-    )
+    lag = round(twin.latency * 1e9) - acquisition_delay
+    least = cluster.NETWORK_DELAY + cluster.SHORTEST_BIN
     if lag < least:
         raise ValueError(
             f"a latency of {twin.latency * 1e9:g} ns is too fast for the cluster: the limit is "

@@ -47,8 +47,10 @@ def close_loop(
         delay: The whole samples between one that causes a pulse and the first that shows it.
     """
     shots, samples = shape
-    due, counts = np.zeros((shots, delay + 1), np.uint8), np.zeros(8, np.int64)
-    state, stretch = controller.start(shots, code), min(delay + 1, _LONGEST_STRETCH)
+    due = np.zeros((shots, delay + 1), np.uint8)
+    counts = np.zeros(8, np.int64)
+    state = controller.start(shots, code)
+    stretch = min(delay + 1, _LONGEST_STRETCH)
     for done in range(0, samples, stretch):
         size = min(stretch, samples - done)
         sent = controller.advance(chip(np.ascontiguousarray(due[:, :size])), state)

@@ -22,11 +22,13 @@ if TYPE_CHECKING:
 
 SHORTEST_BIN = 400  # ns; the longest way through the program
 NETWORK_DELAY = 504  # ns, from a bin's end until both values are with the drives
-EVENTS, PULSE_COUNT = (16, 17), "R5"
+EVENTS = (16, 17)
+PULSE_COUNT = "R5"
 INPUT_VOLTS = 0.5
 _COUNTS_IN_A_NANOSECOND = 1 << 12  # at full scale
 _LARGEST, _LEAST_CONTRAST = 1 << 21, 64  # so that no product leaves 32 bits
-_MOST_IN_FLIGHT, _SHARE = 30, 256
+_MOST_IN_FLIGHT = 30
+_SHARE = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +89,8 @@ class QbloxThreshold(ThresholdController):
                 "represent a calibration that undoes crosstalk"
             )
         volts = calibration.settings.get("homodyne.volts_per_code", INPUT_VOLTS / 2**15)
-        channels, share = calibration.channels, volts / INPUT_VOLTS
+        channels = calibration.channels
+        share = volts / INPUT_VOLTS
         own: Any = {
             "centres": tuple(channel.shift * share for channel in channels),
             "sizes": tuple(channel.scale * share for channel in channels),
@@ -140,7 +143,8 @@ class QbloxThreshold(ThresholdController):
 
     def advance(self, r: Floats, state: State) -> Masks:
         settings = np.vstack([[self.share, self.in_flight, 0, 0, 0], self.levels(state["code"])])
-        pulses, x = np.empty(r.shape[:2], np.uint8), self.counts(r, state["code"])
+        pulses = np.empty(r.shape[:2], np.uint8)
+        x = self.counts(r, state["code"])
         kernels.qblox_threshold(x, settings, state["filtered"], state["histories"], pulses)
         return pulses
 

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 ADDRESS_BITS = 5
 SHIFTS = (8, 12, 16, 20)
 _PARTS = ("i12", "q12", "i23", "q23")
-_MOST_WEIGHT, _LEAST_WEIGHT, _FULL_SCALE = 2**17 - 1, 2**10, 2**15
+_MOST_WEIGHT = 2**17 - 1
+_LEAST_WEIGHT = 2**10
+_FULL_SCALE = 2**15
 _OWN = {
     "half": (14, False, "steps in the first half of a box"),
     "box": (14, False, "steps in a box; 2 or more"),
@@ -46,7 +48,8 @@ def registers_for(
     calibration: "CalibrationData", controller: GatewareController
 ) -> dict[str, Register]:
     """In the order of their addresses."""
-    tracker, registers = controller.tracker, {}
+    tracker = controller.tracker
+    registers = {}
     for name, row, channel in zip(
         CHANNELS, _projection(calibration), calibration.channels, strict=True
     ):
@@ -80,7 +83,8 @@ def as_in_the_gateware(
     calibration: "CalibrationData", registers: dict[str, Register]
 ) -> "CalibrationData":
     """With just the rounded projection, so that a twin behind it sees the FPGA's own integers."""
-    matrix, offset = np.zeros((4, 4)), np.zeros(4)
+    matrix = np.zeros((4, 4))
+    offset = np.zeros(4)
     for k, name in enumerate(CHANNELS):
         unit = UNIT * 2.0 ** SHIFTS[registers[f"r{name}_shift"].value]
         matrix[2 * k] = [registers[f"r{name}_{part}"].value / unit for part in _PARTS]

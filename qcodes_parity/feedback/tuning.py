@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 
 Kind = TypeVar("Kind", bound=Controller)
 
-_SAMPLES, _ROUNDS = 4_000_000, 2
+_SAMPLES = 4_000_000
+_ROUNDS = 2
 _SAMPLES_IN_TAU = 4
-_SHORTEST_TAUS, _LONGEST_TAUS = 40, 2000
+_SHORTEST_TAUS = 40
+_LONGEST_TAUS = 2000
 
 
 def telling_duration(calibration: "CalibrationData") -> float:
@@ -39,7 +41,9 @@ class PlainChip:
     def __init__(
         self, calibration: "CalibrationData", state: int | str, dt: float, seed: int
     ) -> None:
-        rng, self._dt, self._code = np.random.default_rng(seed), dt, code_space(state)
+        rng = np.random.default_rng(seed)
+        self._dt = dt
+        self._code = code_space(state)
         samples = math.ceil(telling_duration(calibration) / dt)
         self._shape = shape = (2 * max(_SAMPLES // samples // 2, 1), samples)
         self._starts = np.resize(np.array([self._code, self._code ^ 7], np.uint8), shape[0])
@@ -61,13 +65,16 @@ class PlainChip:
 
     def kept(self, controller: Controller, latency: float) -> float:
         """The share of shots in their first state, less its complement's, over the last half."""
-        states, done, scores = self._starts.copy(), 0, []
+        states = self._starts.copy()
+        done = 0
+        scores = []
         fields = np.ascontiguousarray(self._ringing[0].T[states])
         smoothed = np.array(PARITIES, float)[states]
 
         def chip(pulses: Masks) -> Floats:
             nonlocal done
-            span, r = slice(done, done + pulses.shape[1]), np.empty((*pulses.shape, 2))
+            span = slice(done, done + pulses.shape[1])
+            r = np.empty((*pulses.shape, 2))
             given = (pulses, self._chances[span].T, self._noise[span].swapaxes(0, 1))
             kernels.plain_chip(*given, self._ringing, self._memory, states, fields, smoothed, r)
             done = span.stop

@@ -11,7 +11,8 @@ from qcodes_parity._util.text import read_text
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.montecarlo.tally import Tally
 
-FORMAT, FORMAT_VERSION = "qcodes-parity study", 1
+FORMAT = "qcodes-parity study"
+FORMAT_VERSION = 1
 _SAVE_INTERVAL = 2.0
 
 _log = logging.getLogger(__name__)

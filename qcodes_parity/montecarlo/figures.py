@@ -23,7 +23,8 @@ _SIMULATED = (1e-3, 1e-4, 1e-5, 1e-6)
 _RATES = np.geomspace(1e-6, 1e-3, 16)
 _EXAMPLE = {"dt": 10e-9, "tau": 100e-9, "mu": 5e3}
 _EXAMPLE_SAMPLES = 30_000
-_UNATTAINABLE, _WORSE = "beyond an ideal code", "worse than one qubit"
+_UNATTAINABLE = "beyond an ideal code"
+_WORSE = "worse than one qubit"
 
 
 def paper_figures(*, seed: int = 0, **options: Any) -> dict[str, Summary]:
@@ -74,9 +75,11 @@ def _examples(seed: int) -> list[Panel]:
 
 
 def _fidelity(study: Study) -> Panel:
-    curves, times = [], np.array([0.0, 300.0])
+    curves = []
+    times = np.array([0.0, 300.0])
     for colour, (name, found) in enumerate(study.estimates.items()):
-        formula, shown = predict(name, study.mu_tau), found.times <= times[-1]
+        formula = predict(name, study.mu_tau)
+        shown = found.times <= times[-1]
         line = (
             1 - formula.initial_drop - formula.gamma_tau * (times - (formula.box_over_tau or 0) / 2)
         )
@@ -148,7 +151,8 @@ def _threshold(formulas: dict[str, list[Prediction]]) -> Panel:
 def _table(studies: list[Study]) -> Summary:
     rows: dict[str, dict[str, Cell]] = {}
     for name, study in itertools.product(FILTERS, studies):
-        found, formula = study.estimates[name], predict(name, study.mu_tau)
+        found = study.estimates[name]
+        formula = predict(name, study.mu_tau)
         row = rows[f"{name} {study.mu_tau:.0e}"] = {}
         for figure, ratio, expected in (
             ("initial_drop", "initial_drop_over_formula", formula.initial_drop),

@@ -22,7 +22,9 @@ from qcodes_parity.encoding import PARITIES
 
 _PLAIN_SHARE = 0.1
 _FLIP_COUNTS = np.array([0.1, 0.4, 0.4, 0.1])
-_AT_FLIPS_SHARE, _CHANCE_AT_FLIPS, _CHANCE_ANYWHERE = 0.5, 0.7, 0.3
+_AT_FLIPS_SHARE = 0.5
+_CHANCE_AT_FLIPS = 0.7
+_CHANCE_ANYWHERE = 0.3
 MAX_WEIGHT = 1 / (_PLAIN_SHARE * (1 - _AT_FLIPS_SHARE) * (1 - _CHANCE_ANYWHERE) ** 2)
 
 
@@ -43,7 +45,8 @@ def draw(
 ) -> Trajectories:
     """`bumps` lists each (length in samples, height in r) to try; with none the draw is plain."""
     expected = 3 * mu_tau * samples * dt
-    counts, weights = rng.poisson(expected, shots), np.ones(shots)
+    counts = rng.poisson(expected, shots)
+    weights = np.ones(shots)
     if bumps:
         enriched = rng.choice(len(_FLIP_COUNTS), shots, p=_FLIP_COUNTS)
         counts = np.where(rng.random(shots) < _PLAIN_SHARE, counts, enriched)
@@ -51,7 +54,8 @@ def draw(
         proposal = _PLAIN_SHARE * plain
         proposal[: len(_FLIP_COUNTS)] += (1 - _PLAIN_SHARE) * _FLIP_COUNTS
         weights = plain[counts] / proposal[counts]
-    r, truth = np.empty((shots, samples, 2)), np.empty((shots, samples), np.uint8)
+    r = np.empty((shots, samples, 2))
+    truth = np.empty((shots, samples), np.uint8)
     _flip(rng, counts, r, truth)
     noise = rng.standard_normal(r.shape)
     if bumps:
@@ -74,17 +78,23 @@ def _bump(
     windows: Floats,
     weights: Floats,
 ) -> None:
-    samples, count = noise.shape[1], len(windows)
-    sums, flips = np.zeros(samples + 1), np.zeros(samples + 1, np.int64)
-    odds, near = np.empty(count), np.empty(count, np.int64)
+    samples = noise.shape[1]
+    count = len(windows)
+    sums = np.zeros(samples + 1)
+    flips = np.zeros(samples + 1, np.int64)
+    odds = np.empty(count)
+    near = np.empty(count, np.int64)
     for shot in range(len(noise)):
         for n in range(samples):
             flips[n + 1] = flips[n] + (truth[shot, n] != (truth[shot, n - 1] if n else 0))
         nearby = 0
         for k in range(count):
             if flips[-1] == 0 or flips[int(windows[k, 1])] > flips[int(windows[k, 0])]:
-                near[nearby], nearby = k, nearby + 1
-        at_flips, odds_anywhere, odds_at_flips = rng.random() < _AT_FLIPS_SHARE, 1.0, 1.0
+                near[nearby] = k
+                nearby = nearby + 1
+        at_flips = rng.random() < _AT_FLIPS_SHARE
+        odds_anywhere = 1.0
+        odds_at_flips = 1.0
         for channel in range(2):
             chance = _CHANCE_ANYWHERE
             if at_flips:
@@ -97,7 +107,9 @@ def _bump(
             for n in range(samples):
                 sums[n + 1] = sums[n] + noise[shot, n, channel]
             for k in range(count):
-                start, stop, height = windows[k, 0], windows[k, 1], windows[k, 2]
+                start = windows[k, 0]
+                stop = windows[k, 1]
+                height = windows[k, 2]
                 pull = height * (sums[int(stop)] - sums[int(start)])
                 price = height**2 * (stop - start) / 2
                 odds[k] = (
@@ -118,17 +130,23 @@ def _flip(
     """Fill in each sample's mean parities, and the state at its end."""
     samples = r.shape[1]
     for shot in range(len(r)):
-        state, left = 0, counts[shot]
+        state = 0
+        left = counts[shot]
         # The least of k uniform times, then the least of the rest, and so on.
         due = samples * (1 - rng.random() ** (1 / left)) if left else math.inf
-        first, second = 1.0, 1.0
+        first = 1.0
+        second = 1.0
         for n in range(samples):
-            a, b = first, second
+            a = first
+            b = second
             while due < n + 1:
-                state, left = state ^ (1 << int(3 * rng.random())), left - 1
+                state = state ^ (1 << int(3 * rng.random()))
+                left = left - 1
                 a += (PARITIES[state][0] - first) * (n + 1 - due)
                 b += (PARITIES[state][1] - second) * (n + 1 - due)
-                first, second = float(PARITIES[state][0]), float(PARITIES[state][1])
+                first = float(PARITIES[state][0])
+                second = float(PARITIES[state][1])
                 due = due + (samples - due) * (1 - rng.random() ** (1 / left)) if left else math.inf
-            r[shot, n, 0], r[shot, n, 1] = a, b
+            r[shot, n, 0] = a
+            r[shot, n, 1] = b
             truth[shot, n] = state

@@ -25,7 +25,8 @@ from qcodes_parity.trackers.spec import TrackerSpec
 _PAPER_DT = 0.1
 _TASK_SAMPLES = 1_000_000
 _LONGEST = 20_000
-_SETTLING_BOXES, _RARE_BOXES = 4, 5
+_SETTLING_BOXES = 4
+_RARE_BOXES = 5
 _STOPS = 48
 
 
@@ -49,7 +50,8 @@ def calibration_of(model: float | Model) -> Calibration:
     if hasattr(model, "calibration"):
         checked_mu_tau(float(np.mean(model.calibration.mu) * model.calibration.tau.mean()))
         return model.calibration
-    unit, mu = ChannelCalibration(angle=0, shift=0, scale=1, tau=1), checked_mu_tau(model)
+    unit = ChannelCalibration(angle=0, shift=0, scale=1, tau=1)
+    mu = checked_mu_tau(model)
     return Calibration(dt=_PAPER_DT, channels=(unit, unit), mu=(mu, mu, mu))
 
 
@@ -87,14 +89,17 @@ class Plan:
         return hashlib.sha256(json.dumps(about, default=repr).encode()).hexdigest()[:20]
 
     def run(self, task: int) -> Tally:
-        seed, samples = (self.seed, task), int(self.stops[-1])
+        seed = (self.seed, task)
+        samples = int(self.stops[-1])
         if self.model:
             r, truth, initial = self.model.sample(seed, self.shots, samples)
             weights = np.ones(self.shots)
         else:
             rng = np.random.Generator(np.random.SFC64(seed))
             drawn = ideal.draw(rng, self.shots, samples, self.tracker.dt, self.mu_tau, self.bumps)
-            r, truth, weights = drawn.r, drawn.truth, drawn.weights
+            r = drawn.r
+            truth = drawn.truth
+            weights = drawn.weights
             initial = np.zeros(self.shots, np.uint8)
         estimates = blind_estimates(self.tracker, r, initial, self.stops)
         return Tally.of(estimates ^ truth[:, self.stops - 1], weights, self.settled)
@@ -103,7 +108,8 @@ class Plan:
 def make_plan(
     model: float | Model, choice: Tracker | TrackerSpec, rare: bool, seed: int, most: float
 ) -> Plan:
-    calibration, device = calibration_of(model), None if isinstance(model, float | int) else model
+    calibration = calibration_of(model)
+    device = None if isinstance(model, float | int) else model
     tau = float(calibration.tau.mean())
     mu_tau = float(np.mean(calibration.mu)) * tau
     tracker = _tracker_for(calibration, choice, is_device=device is not None)
@@ -111,11 +117,13 @@ def make_plan(
     bumps: tuple[tuple[int, float], ...]
     if tracker.decision_period:
         period = round(tracker.decision_period / tracker.dt)
-        settle, span = _SETTLING_BOXES, _RARE_BOXES
+        settle = _SETTLING_BOXES
+        span = _RARE_BOXES
         bumps = ((period, 1.0), (period, 0.5))
     else:
         period = max(round(tau / tracker.dt), 1)
-        settle, span = math.ceil(4 * delay + 8), math.ceil(8 * delay + 8)
+        settle = math.ceil(4 * delay + 8)
+        span = math.ceil(8 * delay + 8)
         bumps = tuple(
             (max(round(k * delay * period), 1), h) for k, h in ((0.5, 2.0), (1, 2.0), (2, 1.2))
         )
@@ -140,7 +148,8 @@ def _tracker_for(
 ) -> Tracker:
     """Blinded, and on the paper's model as coarse as can be. `box_over_tau` stands for `box`."""
     if isinstance(choice, Tracker):
-        tracker, exact_box = choice.blinded(), None
+        tracker = choice.blinded()
+        exact_box = None
     else:
         changes = dict(choice.changes)
         if (box := changes.pop("box_over_tau", None)) is not None:

@@ -162,7 +162,8 @@ def simulate(
         >>> round(estimate.gamma_tau, 4)
         0.0002
     """
-    calibration, is_device = calibration_of(model), hasattr(model, "sample")
+    calibration = calibration_of(model)
+    is_device = hasattr(model, "sample")
     mu_tau = float(np.mean(calibration.mu) * calibration.tau.mean())
     if method not in ("auto", "brute", "rare"):
         raise ValueError(unknown("method", method, ("auto", "brute", "rare")))
@@ -175,7 +176,8 @@ def simulate(
     seed = whole("seed", seed, minimum=0)
     plans = {name: make_plan(model, c, rare, seed, most) for name, c in _chosen(trackers).items()}
     modules = own_modules(kind for plan in plans.values() for kind in classes_in(plan.tracker))
-    saved, estimates = Checkpoint(checkpoint), {}
+    saved = Checkpoint(checkpoint)
+    estimates = {}
     try:
         with open_pool(scheduler, workers, modules) as pool:
             for name, plan in plans.items():
@@ -227,7 +229,8 @@ def _estimate(plan: Plan, tally: Tally, precision: float) -> Estimate:
         )
     enough = tally.failures >= _MIN_FAILURES and (not plan.bumps or tally.tasks >= _MIN_RARE_TASKS)
     saturated = tally.is_saturated()
-    seen, bound = tally.failures > 0 and gamma > 0 and not saturated, None
+    seen = tally.failures > 0 and gamma > 0 and not saturated
+    bound = None
     if not (seen or saturated):
         bound = tally.gamma_bound(float(late - early), MAX_WEIGHT if plan.bumps else 1)
     return Estimate(

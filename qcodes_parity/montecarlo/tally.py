@@ -33,7 +33,8 @@ class Tally:
     def of(cls, errors: NDArray[np.uint8], weights: Floats, settled: int) -> Self:
         """From estimate XOR truth at each stop, of which those from index `settled` on count."""
         rows = np.flatnonzero(errors.any(axis=1))
-        wrong, w = errors[rows], weights[rows, None]
+        wrong = errors[rows]
+        w = weights[rows, None]
         late = wrong[:, settled:]
         parities = ((late != 0) & (late != 7)).mean(axis=1)
         values = w * np.column_stack([parities, late[:, 0] == 7, late[:, -1] == 7])
@@ -86,7 +87,8 @@ class Tally:
             fidelity = 1 - shares[0] - shares[1]
             return np.array([gamma, 1 - 2 * fidelity / (1 + math.exp(-2 * gamma * early))])
 
-        mean, step = self.moments / self.shots, 1e-6
+        mean = self.moments / self.shots
+        step = 1e-6
         covariance = (self.products / self.shots - np.outer(mean, mean)) / self.shots
         slopes = np.array([both(mean + step * unit) - both(mean) for unit in np.eye(3)]) / step
         return both(mean), np.sqrt(np.diag(slopes.T @ covariance @ slopes).clip(0))

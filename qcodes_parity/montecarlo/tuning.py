@@ -17,7 +17,8 @@ from qcodes_parity.trackers.choosing import labelled
 from qcodes_parity.trackers.spec import TrackerSpec, as_spec
 
 _OFFSETS = np.arange(-2.0, 3.0)
-_BOX_STEP, _THRESHOLD_STEP = math.log(1.3), 0.1
+_BOX_STEP = math.log(1.3)
+_THRESHOLD_STEP = 0.1
 
 
 def tune(
@@ -38,7 +39,8 @@ def tune(
     Raises:
         ValueError: If the tracker has no box, or its logical error rate was not resolved.
     """
-    calibration, spec = calibration_of(model), as_spec(tracker)
+    calibration = calibration_of(model)
+    spec = as_spec(tracker)
     if not _has_box(spec):
         raise ValueError(f"the {spec.label} tracker has no box to tune")
     start = spec.kind.from_calibration(calibration, **accepted_by(spec.kind, spec.changes))

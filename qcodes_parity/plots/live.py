@@ -82,7 +82,8 @@ def _animate(
     history: deque[Any] = deque(maxlen=_HISTORY)
     running = True
     while running:
-        running, began = experiment.running, time.monotonic()
+        running = experiment.running
+        began = time.monotonic()
         if state := experiment.live():
             frame = json.dumps(asdict(live_summary(state, history)), default=lambda x: x.tolist())
             try:
@@ -103,7 +104,8 @@ def _animate(
 
 def live_summary(state: "LiveState", history: "deque[Any]") -> Summary:
     """One frame; `history` gains a row of the slowly changing figures."""
-    calibration, block = state.calibration, state.block
+    calibration = state.calibration
+    block = state.block
     tau = float(calibration.tau.max())
     shown = block.samples.between(0, max(round(_SHOWN_TAUS * tau / calibration.dt), 100))
     panels = timeline_panels(

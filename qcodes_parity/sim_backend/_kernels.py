@@ -21,8 +21,10 @@ def jump(rng: np.random.Generator, start: States, rates: Floats, states: States)
     for shot in range(len(states)):
         row = states[shot]
         for qubit in range(3):
-            mask, (up, down, back, leak) = 4 >> qubit, rates[qubit]
-            leaving, bits = (up, down + leak, back), (0, mask, mask | mask << 3)
+            mask = 4 >> qubit
+            (up, down, back, leak) = rates[qubit]
+            leaving = (up, down + leak, back)
+            bits = (0, mask, mask | mask << 3)
             level = int((start[shot] & mask) != 0) + int((start[shot] & (mask << 3)) != 0)
             wait = rng.standard_exponential()
             for n in range(len(row)):
@@ -76,9 +78,13 @@ def digitize(
     """Add noise to a field, low-pass both, and round them to codes that clip at `top`."""
     for shot in range(len(field)):
         # Apart, since numba would make each real factor complex.
-        x, y, turn, shift = filtered[shot].real, filtered[shot].imag, gain[shot], offset[shot]
+        x = filtered[shot].real
+        y = filtered[shot].imag
+        turn = gain[shot]
+        shift = offset[shot]
         for n in range(field.shape[1]):
-            signal, added = field[shot, n], noise[shot, n]
+            signal = field[shot, n]
+            added = noise[shot, n]
             x = memory * x + (1 - memory) * (signal.real - bypass + noise_size * added.real)
             y = memory * y + (1 - memory) * (signal.imag + noise_size * added.imag)
             value = complex(x, y) * (turn * carrier[n]) + shift
@@ -94,7 +100,9 @@ def resample(periods: Codes, cosines: Floats, sines: Floats, top: int, out: Code
     for period in range(len(periods)):
         for channel in range(2):
             a, b, c, d = periods[period, :, channel]
-            mean, along, across = (a + b + c + d) / 4, (a - c) / 2, (b - d) / 2
+            mean = (a + b + c + d) / 4
+            along = (a - c) / 2
+            across = (b - d) / 2
             for n in range(len(cosines)):
                 value = mean + along * cosines[n] + across * sines[n]
                 out[period, n, channel] = min(max(np.rint(value), -top - 1), top)

@@ -25,7 +25,9 @@ class Chain:
     """
 
     def __init__(self, device: Device, controls: physics.Controls, drift_phases: Floats) -> None:
-        self._device, self._controls, self._drift_phases = device, controls, drift_phases
+        self._device = device
+        self._controls = controls
+        self._drift_phases = drift_phases
         self._dt = 1 / device.digitizer.sample_rate
         reflects = np.array([r.geometry == "reflection" for r in device.resonators])
         self.bypass = reflects * physics.resonant_fields(device, controls) / 2
@@ -37,7 +39,8 @@ class Chain:
 
     def gain(self, channel: int, times: Floats) -> tuple[Complexes, Complexes]:
         """Codes for each unit of field, and the offset in codes, at the given times."""
-        resonator, drift = self._device.resonators[channel], self._device.drift
+        resonator = self._device.resonators[channel]
+        drift = self._device.drift
         gain, phase, i, q = np.sin(
             2 * np.pi * times / drift.period + self._drift_phases[channel][:, None]
         )
@@ -50,7 +53,8 @@ class Chain:
 
     def amplifier(self, channel: int) -> tuple[float, float]:
         """The low-pass filter's memory, and the noise on each quadrature before it, as a field."""
-        resonator, digitizer = self._device.resonators[channel], self._device.digitizer
+        resonator = self._device.resonators[channel]
+        digitizer = self._device.digitizer
         bandwidth = resonator.amplifier_bandwidth or math.inf
         memory = math.exp(-2 * math.pi * bandwidth * self._dt)
         variance = 1 / (4 * resonator.efficiency * 2 * math.pi * resonator.kappa * self._dt)
@@ -95,10 +99,12 @@ class Chain:
 
         `turns` holds a further phase for each record.
         """
-        device, form = self._device, code_format(self._device)
+        device = self._device
+        form = code_format(self._device)
         steps = physics.complex_rates(device, self._controls) * self._dt
         ringing = np.array([[resonator.ringing] for resonator in device.resonators])
-        decay, mean_decay = ringing * np.exp(-steps), ringing * -np.expm1(-steps) / steps
+        decay = ringing * np.exp(-steps)
+        mean_decay = ringing * -np.expm1(-steps) / steps
         carriers = [self._carrier(k, first, states.shape[1]) for k in (0, 1)]
         gains, offsets = np.array([self.gain(k, times) for k in (0, 1)]).transpose(1, 0, 2).copy()
         if device.digitizer.trigger_jitter and first <= 0:
@@ -110,7 +116,8 @@ class Chain:
         batch = max(_SAMPLES_AT_ONCE // states.shape[1], 1)
         for rows in (slice(start, start + batch) for start in range(0, len(states), batch)):
             part = np.ascontiguousarray(states[rows])
-            noise, fields = self._noise(rng, part.shape), np.empty((2, *part.shape), complex)
+            noise = self._noise(rng, part.shape)
+            fields = np.empty((2, *part.shape), complex)
             for k in (0, 1):
                 last = memory[0, k, rows]
                 _kernels.ring(part, self.steady[k], decay[k], mean_decay[k], last, fields[k])
@@ -156,7 +163,8 @@ class Chain:
         return np.exp(2j * np.pi * (first * turns % 1 + turns * np.arange(samples)))
 
     def _lock_phase(self, k: int) -> float:
-        relock, retunes = self._device.sources.relock, self._controls.retunes[k]
+        relock = self._device.sources.relock
+        retunes = self._controls.retunes[k]
         if relock == "same" or not retunes:
             return 0.0
         salt = int(self._drift_phases[k, 0] * 1e6)

@@ -47,9 +47,11 @@ class Chip:
         self, shots: Sequence[Shot], repetitions: int, samples: int, reset_time: float
     ) -> tuple[Codes, States, States]:
         """Codes, true states, and final readouts of the list of shots, played over and over."""
-        count, ahead = len(shots) * repetitions, round(self.device.pulses.latency / self._dt)
+        count = len(shots) * repetitions
+        ahead = round(self.device.pulses.latency / self._dt)
         # The simulation begins at the preparation or at the trigger, whichever comes first.
-        early, late = max(ahead, 0), max(-ahead, 0)
+        early = max(ahead, 0)
+        late = max(-ahead, 0)
         lengths = late + np.array([max(round(shot.duration / self._dt), 1) for shot in shots])
         pulses = np.zeros((len(shots), max(early + samples, lengths.max())), np.uint8)
         for row, shot, length in zip(pulses, shots, lengths, strict=True):
@@ -64,8 +66,10 @@ class Chip:
             start = np.zeros_like(start)
         _kernels.jump(self._rng, start, self._rates(), states)
         readouts = self.misread(states[np.arange(count), np.tile(lengths - 1, repetitions)] & 7)
-        period, states = samples * self._dt + reset_time, states[:, : early + samples]
-        times, chain = self.clock + period * np.arange(count), self.chain
+        period = samples * self._dt + reset_time
+        states = states[:, : early + samples]
+        times = self.clock + period * np.arange(count)
+        chain = self.chain
         self.clock += period * count
         codes = chain.codes(self._rng, states, chain.at_rest(self._rng, times), times, -early)
         return np.ascontiguousarray(codes[:, early:]), states[:, early:] & 7, readouts
@@ -78,7 +82,8 @@ class Chip:
         `flips` becomes the true states, which may go on beyond the `samples` that are digitized.
         """
         _kernels.jump(self._rng, self._prepared(np.zeros(len(flips))), self._rates(), flips)
-        times, chain = self.clock + period * np.arange(len(flips)), self.chain
+        times = self.clock + period * np.arange(len(flips))
+        chain = self.chain
         self.clock += period * len(flips)
         memory = chain.at_rest(self._rng, times)
         codes = chain.codes(self._rng, flips[:, : early + samples], memory, times, -early, turns)
@@ -93,7 +98,8 @@ class Chip:
         """
         chain, times = self.chain, self.clock + shot.duration * np.arange(count)
         memory, last = chain.at_rest(self._rng, times), self._prepared([shot.prepare] * count)
-        self.clock, done = self.clock + shot.duration * count, 0
+        self.clock = self.clock + shot.duration * count
+        done = 0
 
         def advance(states: States) -> Codes:
             nonlocal done
@@ -113,7 +119,8 @@ class Chip:
         self, block_samples: int, prepare: int | None = None, turns: Floats | None = None
     ) -> Iterator[tuple[Codes, States]]:
         """Endless blocks of codes with their true states, from a preparation or from rest."""
-        memory, first = self.chain.at_rest(self._rng, np.array([self.clock])), 0
+        memory = self.chain.at_rest(self._rng, np.array([self.clock]))
+        first = 0
         last = np.zeros(1, np.uint8) if prepare is None else self._prepared([prepare])
         while True:
             states = np.zeros((1, block_samples), np.uint8)
@@ -121,7 +128,8 @@ class Chip:
             codes = self.chain.codes(
                 self._rng, states, memory, np.array([self.clock]), first, turns
             )
-            last, first = states[:, -1].copy(), first + block_samples
+            last = states[:, -1].copy()
+            first = first + block_samples
             self.clock += block_samples * self._dt
             yield codes[0], states[0] & 7
 

@@ -30,7 +30,8 @@ def play_feedback(
         chip.code_format, converter.sample_rate, converter.intermediate_frequency, size
     )
     delay = round((controller.latency + chip.device.pulses.loop_delay) / front_end.dt)
-    readouts, pulses = [np.empty(0, np.uint8)], np.zeros(3, np.int64)
+    readouts = [np.empty(0, np.uint8)]
+    pulses = np.zeros(3, np.int64)
     for done in range(0, repetitions, _SHOTS_AT_ONCE):
         shots = _Shots(chip, front_end, calibration, shot, min(_SHOTS_AT_ONCE, repetitions - done))
         shape = (len(shots.states), front_end.samples_in(shot.duration) // size)
@@ -45,7 +46,9 @@ class _Shots:
     def __init__(
         self, chip: Chip, front_end: FrontEnd, calibration: CalibrationData, shot: Shot, count: int
     ) -> None:
-        self._front_end, self._calibration, self._done = front_end, calibration, 0
+        self._front_end = front_end
+        self._calibration = calibration
+        self._done = 0
         self._next, self.states = chip.in_stretches(shot, count)
 
     def advance(self, pulses: Masks) -> Floats:

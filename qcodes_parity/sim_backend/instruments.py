@@ -104,7 +104,8 @@ class SimulatedDigitizer(Digitizer):
     ) -> None:
         close_namesake(name, Digitizer)
         super().__init__(name, **kwargs)
-        self._chip, self.keep_truth = chip, keep_truth
+        self._chip = chip
+        self.keep_truth = keep_truth
         self._flips: list[Events] = []
 
     @property
@@ -125,13 +126,16 @@ class SimulatedDigitizer(Digitizer):
         if start:
             start()
         prepare = chip.playing[0][0].prepare if start and chip.playing else None
-        self._flips, first, last = [], 0, 0
+        self._flips = []
+        first = 0
+        last = 0
         for codes, states in chip.model.stream(block_samples, prepare):
             if self.keep_truth:
                 self._flips.append(changes_of(states, last, first))
             if not deliver(Block(first, codes)):
                 return
-            first, last = first + len(codes), int(states[-1])
+            first = first + len(codes)
+            last = int(states[-1])
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
         chip = resolve(self._chip, SimulatedChip)

@@ -51,7 +51,8 @@ class DeviceModel:
             for q, qubit in enumerate(device.qubits, 1)
         }
         self._device = device = device.model_copy(update={**sure, "tuned": True, "drift": Drift()})
-        chip, converter = Chip(device), device.digitizer
+        chip = Chip(device)
+        converter = device.digitizer
         self._front_end = FrontEnd(
             chip.code_format,
             converter.sample_rate,
@@ -63,7 +64,8 @@ class DeviceModel:
             raise ValueError("a study needs a device with both quadratures and working pumps")
         unmixing = undoing_crosstalk(chip.chain.crosstalk, truth.levels.mean(axis=0))
         even, odd = unmixed(unmixing, np.array([truth.even_level, truth.odd_level]))
-        half, channels = (even - odd) / 2, []
+        half = (even - odd) / 2
+        channels = []
         for k in (0, 1):
             memory = chip.amplifier(k)[0] ** converter.decimation
             is_round = device.resonators[k].noise_elongation == 1 and unmixing is None
@@ -114,7 +116,8 @@ class DeviceModel:
             Normalised `(shots, samples, 2)` records, each sample's true state as `(shots, samples)`
             masks, and the `(shots,)` starts.
         """
-        starts, size = (Encoding.III, Encoding.XXX), self._front_end.decimation
+        starts = (Encoding.III, Encoding.XXX)
+        size = self._front_end.decimation
         sequence = [Shot(start, samples * self._front_end.dt) for start in starts]
         codes, states, _ = Chip(self._device, seed).play(
             sequence, -(-shots // 2), samples * size, 0
@@ -126,7 +129,8 @@ class DeviceModel:
 def _what_real_signals_add(
     device: Device, truth: Truth, channels: list[ChannelCalibration], unmixing: Unmixing | None
 ) -> dict[str, Any]:
-    places, spurs = unmixed(unmixing, truth.levels), []
+    places = unmixed(unmixing, truth.levels)
+    spurs = []
     fields: dict[str, Any] = {"correlation": round(truth.correlation, 6)}
     if any(resonator.shift_11 for resonator in device.resonators):
         fields["levels"] = np.transpose([c.apply(places[:, k]) for k, c in enumerate(channels)])

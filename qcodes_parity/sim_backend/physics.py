@@ -45,7 +45,8 @@ class Controls:
 
 def transmon_frequency(qubit: TunableQubit, flux: float) -> float:
     """f01 at `flux`, in flux quanta."""
-    charging, angle = -qubit.anharmonicity, math.pi * flux
+    charging = -qubit.anharmonicity
+    angle = math.pi * flux
     josephson_share = math.hypot(math.cos(angle), qubit.asymmetry * math.sin(angle))
     return (qubit.frequency + charging) * math.sqrt(josephson_share) - charging
 
@@ -56,7 +57,8 @@ def dispersive_shift(coupling: float, detuning: float, anharmonicity: float) -> 
 
 def shifts(device: Device, channel: int, flux: float) -> tuple[float, float, float]:
     """A resonator's centre, and chi of its outer and its middle qubit."""
-    resonator, outer = device.resonators[channel], (device.qubit1, device.qubit3)[channel]
+    resonator = device.resonators[channel]
+    outer = (device.qubit1, device.qubit3)[channel]
 
     def chi(qubit: Qubit, frequency: float, coupling: float) -> float:
         return dispersive_shift(coupling, frequency - resonator.frequency, qubit.anharmonicity)
@@ -108,11 +110,13 @@ def flip_chances(device: Device, controls: Controls) -> Floats:
     areas = np.pi * np.divide(controls.drive_amplitude, pi_amplitudes(device, controls.bias))
     detunings = np.subtract(controls.drive_frequency, qubit_frequencies(device, controls.bias))
     z = 2 * np.pi * detunings * pulses.duration / len(envelope)
-    ground, excited = np.ones(3, complex), np.zeros(3, complex)
+    ground = np.ones(3, complex)
+    excited = np.zeros(3, complex)
     for share in envelope / envelope.sum():
         x = areas * share
         angle = np.hypot(x, z)
-        cosine, sine = np.cos(angle / 2), np.sinc(angle / (2 * np.pi)) / 2
+        cosine = np.cos(angle / 2)
+        sine = np.sinc(angle / (2 * np.pi)) / 2
         ground, excited = (
             (cosine - 1j * sine * z) * ground - 1j * sine * x * excited,
             (cosine + 1j * sine * z) * excited - 1j * sine * x * ground,
@@ -157,7 +161,8 @@ def steady_fields(device: Device, controls: Controls) -> Complexes:
 
 def matched_bias(device: Device) -> list[float]:
     """The biases, on the falling side of each sweet spot, at which both pairs of chi are equal."""
-    qubits, wanted = (device.qubit1, device.qubit3), []
+    qubits = (device.qubit1, device.qubit3)
+    wanted = []
     for channel, qubit in enumerate(qubits):
 
         def mismatch(flux: float, channel: int = channel) -> float:

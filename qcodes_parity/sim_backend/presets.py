@@ -28,9 +28,13 @@ _PHOTONS = np.array([0.7, 0.6])
 _ZZ = (0.49e6, 1.05e6)
 
 # The shots of Convy et al., arXiv:2110.10378, taken 32 ns apart.
-_MEASURED_TAU, _MEASURED_LAG_ONE = (0.82e-6, 0.89e-6), (0.59, 0.82)
+_MEASURED_TAU = (0.82e-6, 0.89e-6)
+_MEASURED_LAG_ONE = (0.59, 0.82)
 
-_IDEAL_TAU, _IDEAL_MU, _IDEAL_KAPPA, _IDEAL_CHI = 100e-9, 1e4, 1e6, 3e6
+_IDEAL_TAU = 100e-9
+_IDEAL_MU = 1e4
+_IDEAL_KAPPA = 1e6
+_IDEAL_CHI = 3e6
 
 
 def load_device(source: DeviceLike) -> Device:
@@ -48,11 +52,14 @@ def load_device(source: DeviceLike) -> Device:
     if isinstance(source, Device):
         return source
     if isinstance(source, Mapping):
-        data, where = dict(source), "device"
+        data = dict(source)
+        where = "device"
     elif as_path(source).suffix.lower() in (".yaml", ".yml"):
-        data, where = read_yaml(as_path(source)), str(source)
+        data = read_yaml(as_path(source))
+        where = str(source)
     else:
-        data, where = {"preset": str(source)}, "device"
+        data = {"preset": str(source)}
+        where = "device"
     base = _preset(str(data.pop("preset"))) if "preset" in data else {}
     return parse_settings(Device, _merged(base, data), where)
 
@@ -126,7 +133,8 @@ def _published() -> dict[str, Any]:
             decay=_DECAY[q], excitation=_EXCITATION[q], preparation_error=0.01, readout_error=0.02
         )
     for k, (name, outer) in enumerate((("resonator12", "qubit1"), ("resonator23", "qubit3"))):
-        resonator, qubit = chip[name], chip[outer]
+        resonator = chip[name]
+        qubit = chip[outer]
         pulls = [
             resonator["coupling_outer"] ** 2 / (_FREQUENCY[k] - f01 - qubit["anharmonicity"])
             for f01 in (qubit["frequency"], _QUBIT_FREQUENCY[2 * k])
@@ -211,8 +219,10 @@ def _wide(seed: int) -> dict[str, Any]:
         """As likely in each octave."""
         return np.exp(rng.uniform(math.log(low), math.log(high), size))
 
-    kappa, chi = spread(0.5e6, 2e6, 2), _CHI * rng.uniform(0.85, 1.15, 2)
-    frequency, below_top = _FREQUENCY + rng.uniform(-8e6, 8e6, 2), rng.uniform(0.25, 0.75, 2)
+    kappa = spread(0.5e6, 2e6, 2)
+    chi = _CHI * rng.uniform(0.85, 1.15, 2)
+    frequency = _FREQUENCY + rng.uniform(-8e6, 8e6, 2)
+    below_top = rng.uniform(0.25, 0.75, 2)
     chip = _merged(_random(seed), _chip(frequency, kappa, chi, below_top))
     for q in range(3):
         chip[f"qubit{q + 1}"]["decay"] = 1 / spread(8e-6, 80e-6)

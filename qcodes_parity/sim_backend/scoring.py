@@ -21,7 +21,8 @@ from qcodes_parity.trackers.events import Events, encodings_at
 from qcodes_parity.trackers.judging import blind_estimates
 from qcodes_parity.trackers.tuning import is_error
 
-_SHOTS, _TIMES = 400, 10
+_SHOTS = 400
+_TIMES = 10
 
 
 def calibration_beside_truth(calibration: Calibration, chip: SimulatedChip) -> Summary:
@@ -64,7 +65,8 @@ def many_shots(
     samples = round(duration / calibration.dt)
     r, truth, initial = DeviceModel(device).sample([seed, 1], _SHOTS, samples)
     stops = np.linspace(0, samples, _TIMES + 1).astype(np.int64)[1:]
-    right, losses = {}, np.zeros(_SHOTS, int)
+    right = {}
+    losses = np.zeros(_SHOTS, int)
     for name, tracker in choose_trackers(None, calibration).items():
         period = max(round(tracker.decision_period / tracker.dt), 1)
         decided = np.maximum(stops // period, 1) * period  # a box's verdict is as of its end
@@ -82,9 +84,11 @@ def losses_in(run: Run, flips: Events) -> int:
 
 def run_beside_truth(run: Run, flips: Events, shots: ManyShots) -> Summary:
     samples = np.arange(run.samples)
-    truth, flips = encodings_at(flips, samples), flips[flips["sample"] < run.samples]
+    truth = encodings_at(flips, samples)
+    flips = flips[flips["sample"] < run.samples]
     tau = run.calibration.tau.mean()
-    mu_tau, taus = np.mean(run.calibration.mu) * tau, run.samples * run.dt / tau
+    mu_tau = np.mean(run.calibration.mu) * tau
+    taus = run.samples * run.dt / tau
     table: dict[str, dict[str, Cell]] = {}
     curves = []
     for name, record in run.trackers.items():

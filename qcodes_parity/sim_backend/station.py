@@ -42,16 +42,22 @@ def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
     close_namesake("readout", ParityReadout)  # first, since it may have a run to stop
     parts: list[Instrument]
     if controller:
-        device, name = controller.adapted(device), f"{kind} and {name}"
+        device = controller.adapted(device)
+        name = f"{kind} and {name}"
         chip = SimulatedChip("chip", device, seed)
         parts = [chip, *controller.instruments(chip)]
     else:
         parts = [SimulatedChip("chip", device, seed), SimulatedDigitizer("digitizer", "chip")]
         parts.append(SimulatedSequencer("sequencer", "chip"))
-    converter, flux = device.digitizer, {"limits": (-0.8, 0.8), "step": 0.02, "rate": 1000}
-    source, digitizer, roles = "chip.pump", "digitizer", ["frequency", "power", "phase", "output"]
+    converter = device.digitizer
+    flux = {"limits": (-0.8, 0.8), "step": 0.02, "rate": 1000}
+    source = "chip.pump"
+    digitizer = "digitizer"
+    roles = ["frequency", "power", "phase", "output"]
     if controller and controller.bin:
-        source, digitizer, roles = "controller.tone", "controller", ["frequency", "power", "output"]
+        source = "controller.tone"
+        digitizer = "controller"
+        roles = ["frequency", "power", "output"]
     pump12, pump23 = (
         {role: f"{source}{channel}.{role}" for role in roles} | {"max_power": -10}
         for channel in CHANNELS

@@ -79,9 +79,12 @@ def _best_quadratures(
     rate = np.array([4 * r.efficiency * 2 * np.pi * r.kappa for r in device.resonators])
     sources = sources * (gain / np.sqrt(rate))[:, None]
     sources = np.linalg.solve([[1, chain.crosstalk[0]], [chain.crosstalk[1], 1]], sources)
-    tau, angles, noises = np.full(2, np.inf), np.zeros(2), np.zeros((2, 4))
+    tau = np.full(2, np.inf)
+    angles = np.zeros(2)
+    noises = np.zeros((2, 4))
     for k in np.flatnonzero(half):
-        parts, signal = np.array([sources[k].real, sources[k].imag]), [half[k].real, half[k].imag]
+        parts = np.array([sources[k].real, sources[k].imag])
+        signal = [half[k].real, half[k].imag]
         weights = np.linalg.solve(parts @ parts.T, signal)
         tau[k], angles[k] = 1 / (weights @ signal), np.arctan2(weights[1], weights[0])
         noises[k] = weights @ parts * np.sqrt(tau[k])

@@ -18,7 +18,8 @@ from pathlib import Path
 
 from qcodes_parity._util.locks import LiveMark
 
-_INDEX_NODE, _TEXT_HEAP = b"TREE", b"GCOL"
+_INDEX_NODE = b"TREE"
+_TEXT_HEAP = b"GCOL"
 # The name of the attribute that vouches for all the rest, as a header holds it.
 _SAMPLE_COUNT = b"samples\0"
 _OLDEST_SUPERBLOCK = b"\x89HDF\r\n\x1a\n\x00"
@@ -80,12 +81,14 @@ class JournalledFile(io.RawIOBase):
         return self._position
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        view, start = memoryview(buffer).cast("B"), self._position
+        view = memoryview(buffer).cast("B")
+        start = self._position
         self._file.seek(start)
         count = self._file.readinto(view) or 0
         view[count:] = bytes(len(view) - count)
         for offset, data in itertools.chain(self._committing, self._held):
-            first, last = max(offset, start), min(offset + len(data), start + len(view))
+            first = max(offset, start)
+            last = min(offset + len(data), start + len(view))
             if first < last:
                 view[first - start : last - start] = data[first - offset : last - offset]
         self._position += len(view)
@@ -141,7 +144,8 @@ class JournalledFile(io.RawIOBase):
     def _take_stages(self, spare: int) -> list[list[Write]]:
         if self._commit is not None:
             self._commit.result()
-        length, wanted = os.fstat(self.fileno()).st_size, self._size + spare
+        length = os.fstat(self.fileno()).st_size
+        wanted = self._size + spare
         if wanted > length:
             self._put_new(length, memoryview(bytes(wanted - length)))
         if self.error:

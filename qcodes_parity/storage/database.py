@@ -52,7 +52,8 @@ def register_run(run: Run, experiment: "Experiment | None" = None) -> "DataSetPr
 
 def _series(run: Run) -> tuple[dict[str, Floats], dict[str, tuple[str, str, str, Floats]]]:
     """The axes of time, and for each parameter its axis, label, unit and values."""
-    curves, report = run.event_rates().curves, run.flip_report()
+    curves = run.event_rates().curves
+    report = run.flip_report()
     flips = np.empty(0, FLIP_DTYPE)
     flips = next(run.flip_pieces(report.source.name), flips)[:_MOST_FLIPS]
     axes = {

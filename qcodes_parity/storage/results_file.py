@@ -41,7 +41,8 @@ def save_results(
         file.update(attachments or {})
         steps = file.create_group("results")
         for index, result in enumerate(results):
-            group, summary = steps.create_group(str(index)), result.summary()
+            group = steps.create_group(str(index))
+            summary = result.summary()
             group.attrs["title"] = summary.title
             group["report"] = json.dumps(_encode(summary, group, ""))
 

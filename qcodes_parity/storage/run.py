@@ -53,8 +53,10 @@ if TYPE_CHECKING:
 
 _RATE_BINS = 60
 _READINGS = 10
-_ROWS_AT_ONCE, _SAMPLES_AT_ONCE = 1 << 22, 1 << 27
-_MOST_EVENTS_DRAWN, _FLIPS_TO_PLOT = 3000, range(200, 20_000_000)
+_ROWS_AT_ONCE = 1 << 22
+_SAMPLES_AT_ONCE = 1 << 27
+_MOST_EVENTS_DRAWN = 3000
+_FLIPS_TO_PLOT = range(200, 20_000_000)
 
 
 class Run(Result):
@@ -237,9 +239,11 @@ class Run(Result):
         Returns:
             A result that prints and plots them, beside what the calibration expects.
         """
-        name, window = self._leading(tracker), self._window(start, stop)
+        name = self._leading(tracker)
+        window = self._window(start, stop)
         first, last = self._flip_rows(name, window.start, window.stop)
-        saved, decimation = self.trackers[name], self.front_end.decimation
+        saved = self.trackers[name]
+        decimation = self.front_end.decimation
         source = FlipSource(
             name, saved.kind, self._holds[name], last - first, saved.settings.get("box")
         )
@@ -268,15 +272,18 @@ class Run(Result):
         decimation = self.front_end.decimation
         if length := self.shot_samples:
             size = max(size // (length * decimation), 1) * length * decimation
-            start, stop = start // length * length, stop and -(-stop // length) * length
+            start = start // length * length
+            stop = stop and -(-stop // length) * length
         end = decimation * (self.samples if stop is None else min(stop, self.samples))
-        sample, lost = start * decimation, 0
+        sample = start * decimation
+        lost = 0
         for gap_start, gap_length in [*self.gaps.tolist(), (end, 0)]:
             until = min(gap_start, end, self._rows["raw"] + lost)
             while (count := min(size, until - sample)) > 0:
                 yield Block(sample, self._table("raw", sample - lost, sample - lost + count))
                 sample += count
-            sample, lost = max(sample, gap_start + gap_length), lost + gap_length
+            sample = max(sample, gap_start + gap_length)
+            lost = lost + gap_length
 
     def plot(self, *, start: Time = None, stop: Time = None) -> "Figure":
         """Draw the signals and estimates in a window; with none, the start and the flips' figures.
@@ -295,7 +302,8 @@ class Run(Result):
         """
         if start is None and stop is None:
             return super().plot()
-        window, name = self._window(start, stop), self._leading(None)
+        window = self._window(start, stop)
+        name = self._leading(None)
         panels = window_signals(self, window, self._table("excerpt"))
         title = f"Run {self.path.name}" + ("" if panels else ", which kept no signals from then")
         panels.append(self._encodings(window))
@@ -307,10 +315,8 @@ class Run(Result):
         """The summary; all flips and events, along `flip` and `event`; and the `excerpt` of r."""
         flips = {name: self._all_flips(name) for name in self.trackers}
         events = {name: self.events(name) for name in self.trackers}
-        r, dataset = (
-            self._table("excerpt"),
-            with_tracking(super().to_xarray(), flips, events, self.dt),
-        )
+        r = self._table("excerpt")
+        dataset = with_tracking(super().to_xarray(), flips, events, self.dt)
         times = ("time", np.arange(len(r)) * self.dt, {"units": "s"})
         dataset = dataset.assign_coords(time=times, channel=list(CHANNELS))
         if self.shot_samples:
@@ -321,7 +327,8 @@ class Run(Result):
         return dataset.assign(excerpt=(("time", "channel"), r))
 
     def summary(self) -> Summary:
-        duration, lost = self.samples * self.dt, int(self.gaps["length"].sum())
+        duration = self.samples * self.dt
+        lost = int(self.gaps["length"].sum())
         report = self.flip_report()
         values: dict[str, Cell] = {
             **report.values(),
@@ -383,7 +390,8 @@ class Run(Result):
     def event_rates(self) -> Panel:
         """A plot of each tracker's event rate over the whole run."""
         edges = np.unique(np.linspace(0, self.samples, _RATE_BINS + 1).astype(np.int64))
-        times, curves = (edges[1:] + edges[:-1]) / 2 * self.dt * 1e3, []
+        times = (edges[1:] + edges[:-1]) / 2 * self.dt * 1e3
+        curves = []
         for name in self.trackers:
             counts = np.diff(self._rows_before(f"events/{name}", edges.tolist()))
             curves.append(Curve(name, times, counts / np.diff(edges) / self.dt / 1e3))
@@ -403,7 +411,9 @@ class Run(Result):
         return Window.between(start, stop, self.dt, self.samples)
 
     def _encodings(self, window: Window) -> Panel:
-        events, before, title = {}, {}, "Encoding"
+        events = {}
+        before = {}
+        title = "Encoding"
         for name, saved in self.trackers.items():
             table = f"events/{name}"
             first, last = self._rows_before(table, [window.start, window.stop])
@@ -432,7 +442,8 @@ class Run(Result):
 
     def _find_flips(self, name: str) -> None:
         """For a file that holds only events. They say nothing of confidence."""
-        saved, tracker = self.trackers[name], None
+        saved = self.trackers[name]
+        tracker = None
         with contextlib.suppress(MissingTrackerError):
             tracker = saved.build()
         hold = hold_samples(tracker, self.calibration)
@@ -444,7 +455,8 @@ class Run(Result):
             )
             for start in range(0, max(self.samples, 1), _SAMPLES_AT_ONCE)
         ]
-        self._flips_from_events[name], self._holds[name] = np.concatenate(found), hold
+        self._flips_from_events[name] = np.concatenate(found)
+        self._holds[name] = hold
 
     def _of_shots(self, table: str) -> NDArray[np.uint8]:
         """After a kill, a table may hold shots whose samples were not counted any more."""
@@ -489,7 +501,8 @@ class Run(Result):
         # An earlier release may be writing this file, which has no ledger to check it by. Rows read
         # while their index is being split come back as zeros, but never twice in a row.
         for _ in range(_READINGS):
-            earlier, content = content, read_live(self.path, read_own)
+            earlier = content
+            content = read_live(self.path, read_own)
             if np.asarray(earlier).tobytes() == np.asarray(content).tobytes():
                 return content
         raise FileFormatError(f"{self.path} gives other contents each time that it is read")
@@ -517,7 +530,8 @@ def _changes_check(changes: NDArray[np.void]) -> Check:
     stories = []
     for setting in dict.fromkeys(changes["setting"].tolist()):
         own = changes[changes["setting"] == setting]
-        first, last = own[0], own[-1]
+        first = own[0]
+        last = own[-1]
         when = "by the end" if first["found_at_end"] else f"from {first['time']:.3f} s"
         stories.append(
             f"{setting.decode()} changed {len(own)} time(s) {when}, starting at "

@@ -56,10 +56,12 @@ class RunWriter:
 
     def __init__(self, path: Path, header: RunHeader, overwrite: bool) -> None:
         check_target(path, overwrite)
-        self.path, self.samples = path, 0
+        self.path = path
+        self.samples = 0
         self._pending: dict[str, list[NDArray[Any]]] = defaultdict(list)
         self._unnamed: Path | None = None
-        self._last_commit, self._size_at_check = time.monotonic(), 0
+        self._last_commit = time.monotonic()
+        self._size_at_check = 0
         scratch = scratch_beside(path)
         try:
             create_run_file(scratch, header)
@@ -133,7 +135,8 @@ class RunWriter:
 
     def _take_other_name(self, reason: str) -> None:
         assert self._unnamed is not None
-        wanted, self.path = self.path, keep_beside(self._unnamed, self.path)
+        wanted = self.path
+        self.path = keep_beside(self._unnamed, self.path)
         _log.warning("%s %s; this run is in %s", wanted, reason, self.path)
         self._open()
 
@@ -202,6 +205,7 @@ class RunWriter:
                 file.attrs["status"] = "complete"
 
     def _follow_file(self) -> None:
-        named, self.path = self.path, find_again(self._disk.fileno(), self.path)
+        named = self.path
+        self.path = find_again(self._disk.fileno(), self.path)
         if self.path != named:
             _log.warning("%s was moved, replaced or deleted; the run is in %s", named, self.path)

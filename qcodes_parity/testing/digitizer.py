@@ -17,7 +17,8 @@ from qcodes_parity.testing.contract import BrokenPromiseError, expect, judge
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
-_BLOCK, _BLOCKS = 16_384, 40
+_BLOCK = 16_384
+_BLOCKS = 40
 _RECORD = 257  # which few boards can take without padding
 
 
@@ -42,7 +43,8 @@ def check_digitizer(readout: "ParityReadout", calibration: Calibration | None = 
         >>> check_digitizer(simulated_station().readout).failures
         []
     """
-    contract, digitizer = _Contract(readout, calibration), readout.homodyne.digitizer
+    contract = _Contract(readout, calibration)
+    digitizer = readout.homodyne.digitizer
     promises = [contract.description, contract.modes]
     if "stream" in digitizer.modes:
         promises += [contract.stream, contract.consumer_error, contract.stream_trigger]
@@ -61,7 +63,8 @@ def check_digitizer(readout: "ParityReadout", calibration: Calibration | None = 
 
 class _Contract:
     def __init__(self, readout: "ParityReadout", calibration: Calibration | None) -> None:
-        self._readout, self._calibration = readout, calibration
+        self._readout = readout
+        self._calibration = calibration
         self._digitizer = readout.homodyne.digitizer
 
     def description(self) -> None:
@@ -161,7 +164,8 @@ class _Contract:
         expect(np.all(abs(found - expected) < 0.6), f"r is {found.round(1)} for {expected}")
 
     def _take_blocks(self) -> tuple[list[Block], list[Codes]]:
-        blocks, copies = [], []
+        blocks = []
+        copies = []
 
         def keep(block: Block) -> bool:
             blocks.append(block)

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 # A window's mean has a noise of 0.4, so a median over this many is good to 0.04.
-_WINDOW_TAUS, _REPETITIONS = 6, 200
+_WINDOW_TAUS = 6
+_REPETITIONS = 200
 # Decay and ringing pull a level inwards, but leave its sign.
 _LEAST_LEVEL = 0.3
 _DETUNING = 70e6  # beyond a pulse of 20 ns, and short of the two-photon line
@@ -43,7 +44,8 @@ def check_sequencer(
     Raises:
         ValueError: If the readout has no sequencer, or is not set as `calibration` needs.
     """
-    contract, name = _Contract(readout, calibration), readout.sequencer.name
+    contract = _Contract(readout, calibration)
+    name = readout.sequencer.name
     promises = [contract.stops, contract.preparation, contract.flips, contract.reloading]
     if final_readout:
         promises.append(contract.readouts)
@@ -58,7 +60,8 @@ def check_sequencer(
 
 class _Contract:
     def __init__(self, readout: "ParityReadout", calibration: Calibration) -> None:
-        self._readout, self._calibration = readout, calibration
+        self._readout = readout
+        self._calibration = calibration
         ring = 1 / (np.pi * min(calibration.kappa or [np.inf])) if calibration.ringing else 0
         seconds = max(_WINDOW_TAUS * calibration.tau.max(), 3 * ring)
         self._size = max(round(seconds / calibration.dt), 1)
@@ -101,7 +104,8 @@ class _Contract:
         readouts = self._readout.run_shots(shots, _REPETITIONS).readouts
         assert readouts is not None
         for shot, column in zip(shots, readouts.T, strict=True):
-            usual, meant = Encoding(int(np.bincount(column).argmax())), Encoding(shot.prepare ^ 1)
+            usual = Encoding(int(np.bincount(column).argmax()))
+            meant = Encoding(shot.prepare ^ 1)
             expect(usual == meant, f"a shot that should end in {meant.name} reads {usual.name}")
 
     def tuning(self) -> None:
@@ -109,7 +113,8 @@ class _Contract:
         pulses = self._readout.pulses
         pulses.follow()
         for k, state in enumerate((Encoding.XII, Encoding.IIX)):
-            (frequency, amplitude), shot = pulses.tuning(k), Shot(state, 2 * self._window)
+            (frequency, amplitude) = pulses.tuning(k)
+            shot = Shot(state, 2 * self._window)
             wrong = {
                 "frequency": (frequency - _DETUNING, amplitude),
                 "amplitude": (frequency, amplitude / 8),

@@ -5,7 +5,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._numeric.arrays import Floats
 
-DT, TAU, MU = 1e-8, 1e-7, 1e4
+DT = 1e-8
+TAU = 1e-7
+MU = 1e4
 BITS = np.array([[(k >> 2) & 1, (k >> 1) & 1, k & 1] for k in range(8)])
 LEVELS = 1.0 - 2.0 * (BITS[:, :2] ^ BITS[:, 1:])
 

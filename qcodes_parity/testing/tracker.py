@@ -45,7 +45,8 @@ def check_tracker(
     """
     if calibration is None:
         dt = tracker.dt if isinstance(tracker, Tracker) else signals.DT
-        channel, mu = ChannelCalibration(angle=0, shift=0, scale=1, tau=10 * dt), 1e-4 / dt
+        channel = ChannelCalibration(angle=0, shift=0, scale=1, tau=10 * dt)
+        mu = 1e-4 / dt
         calibration = Calibration(dt=dt, channels=(channel, channel), mu=(mu, mu, mu))
     ((label, built),) = choose_trackers([tracker], calibration).items()
     contract = _Contract(built, calibration, np.random.default_rng(seed))
@@ -73,7 +74,9 @@ class _Contract:
     def __init__(
         self, tracker: Tracker, calibration: Calibration, rng: np.random.Generator
     ) -> None:
-        self._tracker, self._calibration, self._rng = tracker, calibration, rng
+        self._tracker = tracker
+        self._calibration = calibration
+        self._rng = rng
         tau = float(calibration.tau.max())
         self._dwell = round(max(_DWELL_TAUS * tau, 10 * tracker.decision_period) / tracker.dt)
         self._stream = self._noisy(3 * self._dwell)
@@ -102,7 +105,9 @@ class _Contract:
 
     def state_is_all(self) -> None:
         """a reset forgets everything, and two trackers share nothing"""
-        expected, tracker, other = self._events(self._fresh()), self._fresh(), self._fresh()
+        expected = self._events(self._fresh())
+        tracker = self._fresh()
+        other = self._fresh()
         tracker.update(self._stream[::-1])
         tracker.reset()
         other.update(-self._stream)
@@ -110,8 +115,10 @@ class _Contract:
 
     def shots(self) -> None:
         """shots equal streams, and leave the stream alone"""
-        length, tracker = self._dwell // 2 + 1, self._fresh()
-        initial, stops = self._rng.integers(0, 8, 11), np.array([0, length // 3, length])
+        length = self._dwell // 2 + 1
+        tracker = self._fresh()
+        initial = self._rng.integers(0, 8, 11)
+        stops = np.array([0, length // 3, length])
         r = np.array([self._noisy(length, mask) for mask in initial])
         found = tracker.track_shots(r, initial=initial, at=stops)
         for shot, mask, row in zip(r, initial, found, strict=True):
@@ -122,12 +129,14 @@ class _Contract:
 
     def bad_blocks(self) -> None:
         """a block that is malformed or not finite is refused, and changes nothing"""
-        tracker, twin = self._fresh(), self._fresh()
+        tracker = self._fresh()
+        twin = self._fresh()
         first, second = np.split(self._stream, [len(self._stream) // 2 + 1])
         tracker.update(first)
         twin.update(first)
         spoiled = [second.copy(), second.copy()]
-        spoiled[0][len(second) // 2, 1], spoiled[1][-1, 0] = np.nan, np.inf
+        spoiled[0][len(second) // 2, 1] = np.nan
+        spoiled[1][-1, 0] = np.inf
         for block in (*spoiled, second[:, :1], second.T, second + 0j):
             try:
                 tracker.update(block)
@@ -148,7 +157,9 @@ class _Contract:
 
     def gaps(self) -> None:
         """it counts lost samples, and finds a flip that happened among them"""
-        tracker, before, lost = self._fresh(), self._dwell // 2 + 1, self._dwell // 2
+        tracker = self._fresh()
+        before = self._dwell // 2 + 1
+        lost = self._dwell // 2
         tracker.update(signals.LEVELS[[Encoding.III] * before])
         tracker.skip(lost)
         events = tracker.update(signals.LEVELS[[Encoding.IXI] * self._dwell])
@@ -167,7 +178,8 @@ class _Contract:
         """it can be sent to another process in mid-stream"""
         tracker = self._fresh()
         tracker.update(self._stream)
-        kind, sent = type(tracker), copy.deepcopy(tracker)
+        kind = type(tracker)
+        sent = copy.deepcopy(tracker)
         # A class that no import can reach goes to a cluster by value, which pickle cannot do.
         if getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind:
             sent = pickle.loads(pickle.dumps(tracker))

@@ -58,7 +58,8 @@ def threshold_scaling(mu_tau: float) -> Prediction:
     odds = (1 - threshold) ** 2 / (6 * mu_tau * math.sqrt(math.pi))
     box = 2 / (1 - threshold) ** 2 * math.log(odds / math.sqrt(math.log(odds)))
     name = "double-threshold"
-    drop, gamma = initial_drop(name, mu_tau, box), gamma_tau(name, mu_tau, box, threshold)
+    drop = initial_drop(name, mu_tau, box)
+    gamma = gamma_tau(name, mu_tau, box, threshold)
     return Prediction(name, mu_tau, drop, gamma, box, threshold)
 
 
@@ -92,7 +93,8 @@ def ancilla(case: str, mu_tau: float, *, gate_over_tau: float = GATE_TIME) -> Pr
         return Prediction(case, x, drop(readout), 3 * x**2 * cycle, readout, cycle_over_tau=cycle)
 
     def gamma(readout: float, log_wait: float) -> float:
-        cycle, miss = gates + readout + math.exp(log_wait), misidentification(readout)
+        cycle = gates + readout + math.exp(log_wait)
+        miss = misidentification(readout)
         each_cycle = 1.25 * x * gates + 1.5 * (x * readout) ** 2 + 5 * miss * x * readout
         steady = 3 * x**2 * cycle + 8 * x**2 * (readout + gates) + 12 * miss * x
         return steady + (each_cycle + 6 * miss**2) / cycle

@@ -37,7 +37,8 @@ def markov_matrix(mu: ArrayLike) -> Floats:
     Returns:
         An `(8, 8)` matrix in the unit of `mu`, whose columns sum to zero.
     """
-    states, matrix = np.arange(8), np.zeros((8, 8))
+    states = np.arange(8)
+    matrix = np.zeros((8, 8))
     for mask, rate in zip(QUBIT_FLIPS, one_or_each("mu", mu, 3), strict=True):
         matrix[states ^ mask, states] += rate
         matrix[states, states] -= rate
@@ -106,7 +107,8 @@ def general_drop(name: str, mu_tau: float, box: float, threshold: float) -> floa
 def gamma_tau(name: str, mu_tau: float, box: float, threshold: float) -> float:
     if name == "bayesian":
         return mu_tau**2 * (3 * math.log(2 / mu_tau) + math.log(math.log(5 / mu_tau) / 4))
-    miss, split = misidentification(box), 1 / math.sqrt(math.pi * box)
+    miss = misidentification(box)
+    split = 1 / math.sqrt(math.pi * box)
     if name == "boxcar":
         return mu_tau * (split + 3 * mu_tau * box + 8 * miss) + 2 * miss**2 / box
     if name == "half-boxcar":

@@ -112,7 +112,8 @@ def predict(
         raise ValueError(f"the {tracker} tracker has no box")
     if threshold is not None and not (name == "double-threshold" and 0 <= threshold < 1):
         raise ValueError("threshold is for the double-threshold tracker, from 0 to below 1")
-    box, level = 0.0, 0.0
+    box = 0.0
+    level = 0.0
     if name != "bayesian":
         boxes = (0.0, math.log(10 + mu_tau**-0.7 * 10))
         if box_over_tau is not None:

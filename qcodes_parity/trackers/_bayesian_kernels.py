@@ -36,17 +36,24 @@ from qcodes_parity.trackers.events import NOT_FINITE, Events
 from qcodes_parity.trackers.steps import date_steps, four_means, four_times
 
 # The state: estimate, log2 of the differences' scale, then (sum, difference) of each pair.
-SCALE, PAIRS, STATE_SIZE = 1, 2, 10
+SCALE = 1
+PAIRS = 2
+STATE_SIZE = 10
 PAIR_MEMBER = (0b000, 0b001, 0b100, 0b101)
 # The model of one step: the bits of evidence against each changed parity for a unit of signal, each
 # channel's `shared_noise`, the bits against unlike parities, and each qubit's odds of a flip.
-BITS, SHARED, UNLIKE, ODDS = 0, 2, 4, 5
+BITS = 0
+SHARED = 2
+UNLIKE = 4
+ODDS = 5
 
 # One step counts for at most this many bits of evidence, which outweighs any prior already and
 # keeps four successive outliers within float64.
 MAX_BITS = 100.0
-_LARGE, _SMALL = 2.0**100, 2.0**-100
-_NEARLY, _HUGE = 1 - 1e-9, 1e300
+_LARGE = 2.0**100
+_SMALL = 2.0**-100
+_NEARLY = 1 - 1e-9
+_HUGE = 1e300
 _GROUP, _CHUNK = 8, 1024  # steps
 _PLAIN, _GENERAL, _NORMALISED = range(3)
 
@@ -56,7 +63,9 @@ Source = tuple[Floats, Floats, int]
 
 def first_state(initial: int, spare: int = 0) -> Floats:
     state = np.zeros(STATE_SIZE + spare)
-    state[0], state[PAIRS], state[PAIRS + 1] = initial, 1.0, 1.0
+    state[0] = initial
+    state[PAIRS] = 1.0
+    state[PAIRS + 1] = 1.0
     return state
 
 
@@ -122,11 +131,13 @@ def _scale(state: Floats) -> float:
 def _recentre(state: Floats) -> bool:
     """Make the likeliest encoding the reference, and say whether that changed it."""
     scale = _scale(state)
-    best, best_weight = 0, -1.0
+    best = 0
+    best_weight = -1.0
     for pair in range(4):
         weight = state[PAIRS + 2 * pair] + scale * abs(state[PAIRS + 2 * pair + 1])
         if weight > best_weight:
-            best, best_weight = pair, weight
+            best = pair
+            best_weight = weight
     sign = -1.0 if state[PAIRS + 2 * best + 1] < 0 else 1.0
     if best == 0 and sign > 0:
         return False
@@ -149,13 +160,17 @@ def _recentre(state: Floats) -> bool:
 @inlined
 def _factors(model: Floats, estimate: int) -> tuple[Lanes, ...]:
     """`step`'s three flips multiplied out, and what spreads two weights over the lanes."""
-    t1, t3 = model[ODDS], model[ODDS + 2]
+    t1 = model[ODDS]
+    t3 = model[ODDS + 2]
     t2 = model[ODDS + 1] * pack((1.0, 1.0, -1.0, -1.0))
     stay = 1.0 + t1 * t2 * t3
-    by12, by23, by_both = (t1 + t2 * t3) / stay, (t3 + t1 * t2) / stay, (t2 + t1 * t3) / stay
+    by12 = (t1 + t2 * t3) / stay
+    by23 = (t3 + t1 * t2) / stay
+    by_both = (t2 + t1 * t3) / stay
     parity12, parity23 = PARITIES[estimate]
     alone = 2.0 ** (-model[UNLIKE] * parity12 * parity23) if model[UNLIKE] else 1.0
-    even, odd = stay * pack((1.0, 0.0, 1.0, 0.0)), stay * pack((0.0, 1.0, 0.0, 1.0))
+    even = stay * pack((1.0, 0.0, 1.0, 0.0))
+    odd = stay * pack((0.0, 1.0, 0.0, 1.0))
     return by12, by23, by_both, even, odd, even * alone, odd * alone
 
 
@@ -164,10 +179,14 @@ def _stepped(
     a: Lanes, b: Lanes, weights: Floats, at: int, factors: tuple[Lanes, ...], form: int
 ) -> tuple[Lanes, Lanes]:
     by12, by23, by_both, even, odd, even_alone, odd_alone = factors
-    pair, u = joined(load(weights, at, 2), load(weights, at, 2)), weights[np.uint64(at)]
-    of_a, c, d = fma(pair, odd_alone, even), swapped(a, 1), swapped(b, 1)
+    pair = joined(load(weights, at, 2), load(weights, at, 2))
+    u = weights[np.uint64(at)]
+    of_a = fma(pair, odd_alone, even)
+    c = swapped(a, 1)
+    d = swapped(b, 1)
     if form == _PLAIN:  # the same as below, a tenth sooner
-        of_b, ratio = of_a * u, by_both / by23
+        of_b = of_a * u
+        ratio = by_both / by23
         return (
             fma(of_a * by23, fma(ratio, d, c), of_a * fma(by12, b, a)),
             fma(of_b * by23, fma(ratio, c, d), of_b * fma(by12, a, b)),
@@ -179,7 +198,8 @@ def _stepped(
     )
     if form == _NORMALISED:
         norm = 1.0 / (lane(a + b, 0) + lane(a + b, 1))
-        a, b = a * norm, b * norm
+        a = a * norm
+        b = b * norm
     return a, b
 
 
@@ -210,7 +230,9 @@ def _hurry(
     work: Floats,
 ) -> tuple[int, Lanes, Lanes]:
     """Take whole groups of steps from `n`, up to one that holds an outlier or leaves a doubt."""
-    (y, upcoming, stride), evidence, now = source, gain - gain, 0
+    (y, upcoming, stride) = source
+    evidence = gain - gain
+    now = 0
     for k in range(0, 2 * _GROUP, 4):
         bits = load(y, 2 * n + k, 4) * gain
         evidence = evidence + size(bits)
@@ -219,8 +241,14 @@ def _hurry(
         evidence = evidence + swapped(evidence, 2)
         if not lane(evidence + swapped(evidence, 1), 0) < MAX_BITS:
             break
-        c, d, least, most, most_of_b, evidence = a, b, a, a, b, gain - gain
-        ahead, later = 2 * min(n + _GROUP, len(y) - _GROUP), 2 * _GROUP - now
+        c = a
+        d = b
+        least = a
+        most = a
+        most_of_b = b
+        evidence = gain - gain
+        ahead = 2 * min(n + _GROUP, len(y) - _GROUP)
+        later = 2 * _GROUP - now
         for k in range(0, 2 * _GROUP, 4):
             # The next group's exponentials fill the waits of this one.
             bits = load(y, ahead + k, 4) * gain
@@ -229,14 +257,19 @@ def _hurry(
             for at in (k, k + 2):
                 prefetch(upcoming, (2 * n + at) * stride)
                 c, d = _stepped(c, d, work, now + at, factors, form)
-                least, most, most_of_b = smaller(c, least), larger(c, most), larger(d, most_of_b)
+                least = smaller(c, least)
+                most = larger(c, most)
+                most_of_b = larger(d, most_of_b)
         # No difference outweighs its sum, so twice the sum bounds a rival.
         lead = _NEARLY * (lane(least, 0) + scale * lane(least, 2))
         if not (2 * _rival(most, most_of_b) < lead and lane(least, 2) > _SMALL):
             break
         if not lane(most, 0) + lane(most, 2) < _LARGE:
             break
-        n, a, b, now = n + _GROUP, c, d, later
+        n = n + _GROUP
+        a = c
+        b = d
+        now = later
     return n, a, b
 
 
@@ -245,10 +278,14 @@ def _coast(
     source: Source, n: int, model: Floats, normalise: bool, state: Floats, work: Floats
 ) -> int:
     """Filter from step `n` while the estimate stays; return the first step not taken."""
-    y, estimate = source[0], int(state[0])
-    factors, (parity12, parity23) = _factors(model, estimate), PARITIES[estimate]
+    y = source[0]
+    estimate = int(state[0])
+    factors = _factors(model, estimate)
+    (parity12, parity23) = PARITIES[estimate]
     gain = load(model, BITS, 2) * pack((-1.0 * parity12, -1.0 * parity23))
-    gains, scale, stays = joined(gain, gain), _scale(state), True
+    gains = joined(gain, gain)
+    scale = _scale(state)
+    stays = True
     # The plain form divides by the chance that Z2Z3 alone changes.
     form = _PLAIN if not model[UNLIKE] and lane(size(factors[1]), 2) > _SMALL else _GENERAL
     form = _NORMALISED if normalise else form
@@ -266,7 +303,8 @@ def _coast(
                 return NOT_FINITE
             store(work, 0, exp2(capped(load(y, 2 * n, 2) * gain)))
             a, b = _stepped(a, b, work, 0, factors, form)
-            n, stays = n + 1, _stays(a, b, scale)
+            n = n + 1
+            stays = _stays(a, b, scale)
     state[2], state[4], state[3], state[5] = lane(a, 0), lane(a, 1), lane(a, 2), lane(a, 3)
     state[6], state[8], state[7], state[9] = lane(b, 0), lane(b, 1), lane(b, 2), lane(b, 3)
     return n
@@ -286,7 +324,8 @@ def _follow(
             events[count]["sample"] = done - 1
             events[count]["encoding"] = int(state[0])
             count += 1
-        lead, margin = state[PAIRS], state[PAIRS + 1]
+        lead = state[PAIRS]
+        margin = state[PAIRS + 1]
         if not (min(lead, margin) > _SMALL and lead + margin < _LARGE):
             rescale(state)
     return count
@@ -310,9 +349,12 @@ def advance(
     r: Floats, stride: int, model: Floats, normalise: bool, state: Floats, events: Events
 ) -> int:
     """Filter the whole steps of a stream."""
-    steps, count, work = len(r) // stride, 0, np.empty(4 * _GROUP)
+    steps = len(r) // stride
+    count = 0
+    work = np.empty(4 * _GROUP)
     needs_means = stride > 1 or model[UNLIKE] != 0
-    y, chunk = np.empty((_CHUNK + 4, 2)), _CHUNK if needs_means else max(steps, 1)
+    y = np.empty((_CHUNK + 4, 2))
+    chunk = _CHUNK if needs_means else max(steps, 1)
     for start in range(0, steps, chunk):
         length = min(steps - start, chunk)
         if needs_means:

@@ -46,12 +46,19 @@ Upcoming = tuple[Floats, int, int]
 
 # Between two normalisings, so many bits of evidence and bits against unlike parities stay within
 # float32's range, if a flip's odds are no lower than these.
-_MOST_BITS, _MOST_UNLIKE, _LEAST_ODDS = 60.0, 16.0, 1e-10
+_MOST_BITS = 60.0
+_MOST_UNLIKE = 16.0
+_LEAST_ODDS = 1e-10
 _FLOOR = 1e-20  # keeps a faded difference from the subnormal numbers, which are slow
-_DOUBT, _DOUBT_EACH_STEP = 1e-3, 1e-7
+_DOUBT = 1e-3
+_DOUBT_EACH_STEP = 1e-7
 _CHUNK = 128  # steps
 # Rows of sixteen lanes, two for each shot. The last four hold the pairs.
-GAIN, ALONE, EXCESS, FIRST_PAIR, ROWS = 0, 1, 2, 3, 7
+GAIN = 0
+ALONE = 1
+EXCESS = 2
+FIRST_PAIR = 3
+ROWS = 7
 
 
 @inlined
@@ -115,7 +122,8 @@ def _fetch(upcoming: Upcoming, step: int, half: int) -> None:
 @inlined
 def _weigh(weights: Narrow, steps: int, group: int, rows: Narrow, upcoming: Upcoming) -> None:
     """Turn sums into weights. A group beyond `_MOST_BITS`, or NaN, shows in the row of excess."""
-    gain, excess = _row(rows, GAIN), _row(rows, EXCESS)
+    gain = _row(rows, GAIN)
+    excess = _row(rows, EXCESS)
     for first in range(0, steps, group):
         evidence = gain - gain
         for n in range(first, min(first + group, steps)):
@@ -137,18 +145,25 @@ def _filter(
     rows: Narrow,
     upcoming: Upcoming,
 ) -> None:
-    t1, t3 = np.float32(model[ODDS]), np.float32(model[ODDS + 2])
+    t1 = np.float32(model[ODDS])
+    t3 = np.float32(model[ODDS + 2])
     t2 = narrowed(four_times(pack((model[ODDS + 1], -model[ODDS + 1]))))
-    t2, x0, x1 = joined(t2, t2), _row(rows, FIRST_PAIR), _row(rows, FIRST_PAIR + 1)
-    x2, x3 = _row(rows, FIRST_PAIR + 2), _row(rows, FIRST_PAIR + 3)
+    t2 = joined(t2, t2)
+    x0 = _row(rows, FIRST_PAIR)
+    x1 = _row(rows, FIRST_PAIR + 1)
+    x2 = _row(rows, FIRST_PAIR + 2)
+    x3 = _row(rows, FIRST_PAIR + 3)
     for first in range(0, steps, group):
         for n in range(first, min(first + group, steps)):
             _fetch(upcoming, n, 1)
-            u, v = doubled(_row(weights, n), 0), doubled(_row(weights, n), 1)
+            u = doubled(_row(weights, n), 0)
+            v = doubled(_row(weights, n), 1)
             x0, x1, x2, x3 = step((x0, x1, x2, x3), t1, t2, t3, u, v, w)
         norm = 1.0 / doubled((x0 + x1) + (x2 + x3), 0)
-        x0, x1 = fma(x0, norm, _FLOOR), fma(x1, norm, _FLOOR)
-        x2, x3 = fma(x2, norm, _FLOOR), fma(x3, norm, _FLOOR)
+        x0 = fma(x0, norm, _FLOOR)
+        x1 = fma(x1, norm, _FLOOR)
+        x2 = fma(x2, norm, _FLOOR)
+        x3 = fma(x3, norm, _FLOOR)
     for pair, x in enumerate((x0, x1, x2, x3)):
         store(rows, 16 * (FIRST_PAIR + pair), x)
 
@@ -156,12 +171,15 @@ def _filter(
 @inlined
 def _verdict(rows: Narrow, shot: int, doubt: float) -> int:
     """The likeliest flips, or -1 if it is a near thing."""
-    best, top, runner_up = 0, 0.0, 0.0
+    best = 0
+    top = 0.0
+    runner_up = 0.0
     for pair in range(4):
         weight = rows[FIRST_PAIR + pair, shot, 0] + abs(rows[FIRST_PAIR + pair, shot, 1])
         runner_up = max(runner_up, min(weight, top))
         if weight > top:
-            best, top = pair, weight
+            best = pair
+            top = weight
     difference = rows[FIRST_PAIR + best, shot, 1]
     if not (abs(difference) > doubt * top and top - runner_up > doubt * top):
         return -1
@@ -181,13 +199,15 @@ def _eight_shots(
 ) -> None:
     rows, weights = work
     _begin(rows, stride, model, initial)
-    done, group = 0, _group(model)
+    done = 0
+    group = _group(model)
     for shot in range(8):
         is_sure[shot] = True
     for column in range(len(stops) + 1):
         stop = (stops[column] if column < len(stops) else r.shape[1]) // stride
         while done < stop:
-            steps, upcoming = min(stop - done, _CHUNK), (r, done, stride)
+            steps = min(stop - done, _CHUNK)
+            upcoming = (r, done, stride)
             _gather(r, done, steps, stride, weights)
             if model[UNLIKE]:
                 _remove_shared_noise(weights, steps, model)

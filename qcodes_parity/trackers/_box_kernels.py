@@ -13,13 +13,19 @@ from qcodes_parity.trackers.events import EVENT_DTYPE, NOT_FINITE, Events, Masks
 
 # The state: estimate, samples in this box, the flip that the last box reported, then two sums each
 # for the running half, this box's first half and the last box's second half.
-FILLED, LAST_FLIP, RUNNING, FIRST, PREVIOUS, STATE_SIZE = 1, 2, 3, 5, 7, 9
+FILLED = 1
+LAST_FLIP = 2
+RUNNING = 3
+FIRST = 5
+PREVIOUS = 7
+STATE_SIZE = 9
 
 
 @inlined
 def _close_box(state: Floats, middle_limit: float, recheck: bool) -> int:
     """The flips to apply to the estimate now that a box is full."""
-    estimate, last_flip = int(state[0]), int(state[LAST_FLIP])
+    estimate = int(state[0])
+    last_flip = int(state[LAST_FLIP])
     parity12, parity23 = PARITIES[estimate]
     r12 = parity12 * (state[FIRST] + state[RUNNING])
     r23 = parity23 * (state[FIRST + 1] + state[RUNNING + 1])
@@ -78,7 +84,8 @@ def _pass_quiet_boxes(
         # Adding 0 times the sums turns infinity into NaN, which is not at most anything.
         if start + 4 * box > len(r) or not all_at_most(fma(sums, 0.0, sums), -middle_limit):
             return start, halves
-        state[LAST_FLIP], start = 0, start + 2 * box
+        state[LAST_FLIP] = 0
+        start = start + 2 * box
         store(state, PREVIOUS, d)
 
 
@@ -87,7 +94,8 @@ def advance(
     r: Floats, box: int, threshold: float, recheck: bool, state: Floats, events: Events
 ) -> int:
     count = start = 0
-    filled, half = int(state[FILLED]), box // 2
+    filled = int(state[FILLED])
+    half = box // 2
     running = load(state, RUNNING, 2)
     while start < len(r):
         if filled == 0 and half and start + 2 * box <= len(r):
@@ -97,7 +105,8 @@ def advance(
                 for first, second in ((a, b), (c, d)):
                     store(state, FIRST, first)
                     store(state, RUNNING, second)
-                    flip, start = _close_box(state, threshold * box, recheck), start + box
+                    flip = _close_box(state, threshold * box, recheck)
+                    start = start + box
                     count = _report(flip, start - 1, state, events, count)
                 continue
         target = half if filled < half else box
@@ -108,12 +117,14 @@ def advance(
             for sample in range(start, stop):  # huge but finite samples can overflow a sum
                 if not (math.isfinite(r[sample, 0]) and math.isfinite(r[sample, 1])):
                     return NOT_FINITE
-        filled, start = filled + stop - start, stop
+        filled = filled + stop - start
+        start = stop
         if filled == box:
             store(state, RUNNING, running)
             flip = _close_box(state, threshold * box, recheck)
             count = _report(flip, stop - 1, state, events, count)
-            filled, running = 0, pack((0.0, 0.0))
+            filled = 0
+            running = pack((0.0, 0.0))
         elif filled == half:
             store(state, FIRST, running)
             running = pack((0.0, 0.0))
@@ -132,7 +143,8 @@ def track_shots(
     stops: Indices,
     estimates: Masks,
 ) -> int:
-    state, events = np.empty(STATE_SIZE), np.empty(r.shape[1] // box + 1, EVENT_DTYPE)
+    state = np.empty(STATE_SIZE)
+    events = np.empty(r.shape[1] // box + 1, EVENT_DTYPE)
     for shot in range(len(r)):
         state[:] = 0.0
         state[0] = initial[shot]

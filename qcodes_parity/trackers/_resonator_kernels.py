@@ -28,24 +28,36 @@ from qcodes_parity.trackers.steps import date_steps
 # The state: estimate, log2 of the true over the held differences between complements, eight
 # weights, as many again for each qubit having leaked, four rows of fields (12 real, 12 imaginary,
 # 23 real, 23 imaginary), and past samples.
-SCALE, WEIGHTS, LEAKED, FIELDS, HISTORY = 1, 2, 10, 34, 66
+SCALE = 1
+WEIGHTS = 2
+LEAKED = 10
+FIELDS = 34
+HISTORY = 66
 STATE_SIZE = HISTORY + 2 * MAX_ORDER
 # Rows of the model, eight values each: every qubit's odds of arriving by a flip, and the bits that
 # staying put costs. Then ROWS_EACH for each resonator: the field's push and its decay in one step,
 # and the signal's level and slopes, real part before imaginary.
-ODDS, STAY, RESONATORS, ROWS_EACH = 0, 3, 4, 7
+ODDS = 0
+STAY = 3
+RESONATORS = 4
+ROWS_EACH = 7
 # If qubits leak, LEAK_ROWS follow for each: odds and bits as above while it is away, the chances of
 # leaking and of returning, and the two levels meanwhile.
-LEAKS, LEAK_ROWS = RESONATORS + 2 * ROWS_EACH, 8
-LEAVE, RETURN, LEVELS = 4, 5, 6
+LEAKS = RESONATORS + 2 * ROWS_EACH
+LEAK_ROWS = 8
+LEAVE = 4
+RETURN = 5
+LEVELS = 6
 # The stride, the whitening filter, the cap on samples, the model, the bits for a unit of signal,
 # and whether complements are alike.
 Setup = tuple[int, Floats, Floats, Floats, Floats, bool]
 Bits = tuple[float, float, float]
 
 _MAX_BITS = 200.0
-_LARGE, _SMALL = 2.0**200, 2.0**-200
-_FADED, _BOOST_BITS = 2.0**-28, 4
+_LARGE = 2.0**200
+_SMALL = 2.0**-200
+_FADED = 2.0**-28
+_BOOST_BITS = 4
 _CHUNK = 512  # samples, which stay in the nearest cache
 
 
@@ -82,8 +94,10 @@ def _leak(
     """Step the leaked weights. Gives their sum, what returns, and that times each field."""
     away = back = field12 = field23 = p * 0.0
     for qubit in range(3):
-        at, held = LEAKS + LEAK_ROWS * qubit, load(state, LEAKED + 8 * qubit, 8)
-        e, f = _row(model, at + LEVELS), _row(model, at + LEVELS + 1)
+        at = LEAKS + LEAK_ROWS * qubit
+        held = load(state, LEAKED + 8 * qubit, 8)
+        e = _row(model, at + LEVELS)
+        f = _row(model, at + LEVELS + 1)
         returning = held * _row(model, at + RETURN)
         back = back + returning
         field12 = fma(returning, 0.5 - 0.5 * e, field12)
@@ -97,7 +111,8 @@ def _leak(
 
 @inlined
 def _ring(real: Lanes, imag: Lanes, model: Floats, at: int) -> tuple[Lanes, Lanes]:
-    c, s = _row(model, at + 2), _row(model, at + 3)
+    c = _row(model, at + 2)
+    s = _row(model, at + 3)
     return (
         fma(real, c, fma(imag, s * -1.0, _row(model, at))),
         fma(real, s, fma(imag, c, _row(model, at + 1))),
@@ -116,25 +131,37 @@ def _coast(
     work: Floats,
 ) -> int:
     """Filter while the estimate stays the likeliest; return the first sample not taken."""
-    estimate, p = np.uint64(state[0]), load(state, WEIGHTS, 8)
-    a, b = load(state, FIELDS, 8), load(state, FIELDS + 8, 8)
-    c, d = load(state, FIELDS + 16, 8), load(state, FIELDS + 24, 8)
-    first, second, n = RESONATORS, RESONATORS + ROWS_EACH, start
+    estimate = np.uint64(state[0])
+    p = load(state, WEIGHTS, 8)
+    a = load(state, FIELDS, 8)
+    b = load(state, FIELDS + 8, 8)
+    c = load(state, FIELDS + 16, 8)
+    d = load(state, FIELDS + 24, 8)
+    first = RESONATORS
+    second = RESONATORS + ROWS_EACH
+    n = start
     while n < stop:
         # A sample is judged by the fields before this step's mixing. That ignores the first dt of
         # a transient, and lets the exponential run beside the mixing instead of after it.
-        e, f = _expected(a, b, model, first), _expected(c, d, model, second)
-        y12, y23 = lane(load(y, 2 * n, 2), 0), lane(load(y, 2 * n, 2), 1)
+        e = _expected(a, b, model, first)
+        f = _expected(c, d, model, second)
+        y12 = lane(load(y, 2 * n, 2), 0)
+        y23 = lane(load(y, 2 * n, 2), 1)
         likelihood = _likelihood(y12, y23, e, f, bits, _row(model, STAY))
-        prior, a, c = _flip(p, model, 0), _flip(p * a, model, 0), _flip(p * c, model, 0)
+        prior = _flip(p, model, 0)
+        a = _flip(p * a, model, 0)
+        c = _flip(p * c, model, 0)
         away = p
         if leaks:
             away, back, field12, field23 = _leak(y12, y23, p, model, bits, state)
-            prior, a, c = prior + back, a + field12, c + field23
+            prior = prior + back
+            a = a + field12
+            c = c + field23
         share = 1.0 / (prior + 1e-300)
         a, b = _ring(a * share, _flip(p * b, model, 0) * share, model, first)
         c, d = _ring(c * share, _flip(p * d, model, 0) * share, model, second)
-        p, n = prior * likelihood, n + 1
+        p = prior * likelihood
+        n = n + 1
         top = p + away if leaks else p
         store(work, 0, top)
         if not (_SMALL < work[estimate] < _LARGE and all_at_most(top, work[estimate])):
@@ -161,8 +188,10 @@ def keep_frame(state: Floats) -> None:
                     return
         for p in rows:
             for k in range(4):
-                mean, half = (p[k] + p[7 - k]) / 2, (p[k] - p[7 - k]) / 2 * 2.0**_BOOST_BITS
-                p[k], p[7 - k] = mean + half, mean - half
+                mean = (p[k] + p[7 - k]) / 2
+                half = (p[k] - p[7 - k]) / 2 * 2.0**_BOOST_BITS
+                p[k] = mean + half
+                p[7 - k] = mean - half
         state[SCALE] -= _BOOST_BITS
 
 
@@ -177,7 +206,10 @@ def _follow(
     events: Events,
 ) -> int:
     """The events within `size` whitened steps, counted in steps."""
-    work, count, step, leaks = np.empty(8), 0, 0, len(model) > LEAKS
+    work = np.empty(8)
+    count = 0
+    step = 0
+    leaks = len(model) > LEAKS
     while step < size:
         if leaks or bits[2]:
             step = _coast(y, step, size, model, (bits[0], bits[1], bits[2]), leaks, state, work)
@@ -203,9 +235,11 @@ def _follow(
 def advance(r: Floats, setup: Setup, state: Floats, events: Events) -> int:
     """Filter whole steps of a stream."""
     stride, taps, limit, model, bits, symmetric = setup
-    chunk, count = max(_CHUNK // stride, 64) * stride, 0
+    chunk = max(_CHUNK // stride, 64) * stride
+    count = 0
     room = min(chunk, len(r)) + 4
-    capped, y = np.zeros(2 * (MAX_ORDER + room)), np.empty((room, 2))
+    capped = np.zeros(2 * (MAX_ORDER + room))
+    y = np.empty((room, 2))
     for k in range(2 * MAX_ORDER):
         capped[k] = state[HISTORY + k]
     for start in range(0, len(r), chunk):

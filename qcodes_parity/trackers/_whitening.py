@@ -26,7 +26,8 @@ MAX_ORDER = 8
 @inlined
 def whiten(r: Floats, taps: Floats, limit: Floats, capped: Floats, out: Floats) -> bool:
     """Each sample. Both `capped` and `out` have room for four more samples than they need."""
-    past, tops = 2 * MAX_ORDER, four_times(load(limit, 0, 2))
+    past = 2 * MAX_ORDER
+    tops = four_times(load(limit, 0, 2))
     probe = tops * 0.0
     whole = r.size // 8 * 8
     for n in range(0, whole, 8):
@@ -70,11 +71,16 @@ def whiten_steps(
     r: Floats, stride: int, taps: Floats, limit: Floats, capped: Floats, out: Floats
 ) -> bool:
     """Each step's mean. The taps add up to 1, so they change it only at the step's borders."""
-    top, share, whole = load(limit, 0, 2), 1 / stride, stride // 4 * 4
-    tops, before = four_times(top), _overhang(r, 0, taps, top, capped)
-    probes, probe = tops * 0.0, top * 0.0
+    top = load(limit, 0, 2)
+    share = 1 / stride
+    whole = stride // 4 * 4
+    tops = four_times(top)
+    before = _overhang(r, 0, taps, top, capped)
+    probes = tops * 0.0
+    probe = top * 0.0
     for step in range(len(r) // stride):
-        start, sums = step * stride, tops * 0.0
+        start = step * stride
+        sums = tops * 0.0
         for n in range(start, start + whole, 4):
             prefetch(r, r.size + 2 * n)
             probes = fma(load(r, 2 * n, 8), 0.0, probes)

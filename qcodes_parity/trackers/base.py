@@ -187,7 +187,8 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         Returns:
             The `(shots, len(stops))` estimates after so many samples.
         """
-        estimates, twin = np.empty((len(r), len(stops)), np.uint8), copy.deepcopy(self)
+        estimates = np.empty((len(r), len(stops)), np.uint8)
+        twin = copy.deepcopy(self)
         fresh = {mask: self._start(Encoding(mask)) for mask in set(initial.tolist())}
         has_own_update = _overrides(type(self), "update")
         for shot, mask, row in zip(r, initial.tolist(), estimates, strict=True):
@@ -264,7 +265,8 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         if initial is not None:
             self._initial = as_encoding(initial)
         self._state = self._start(self._initial)
-        self._encoding, self._samples = self._initial, 0
+        self._encoding = self._initial
+        self._samples = 0
 
     def update(self, r: ArrayLike) -> Events:
         """Take the next samples of a stream, in a block of any size.
@@ -282,7 +284,9 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         samples = as_samples(r, "(n, 2)")
         if not self._is_trusted:
             finite("r", samples)
-        state, encoding, found = _copied(self._state), self._encoding, []
+        state = _copied(self._state)
+        encoding = self._encoding
+        found = []
         for start in range(0, len(samples), _PIECE):
             try:
                 events = self._changes(samples[start : start + _PIECE], state, encoding)
@@ -293,7 +297,8 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
             found.append(events)
             if len(events):
                 encoding = Encoding(int(events["encoding"][-1]))
-        self._state, self._encoding = state, encoding
+        self._state = state
+        self._encoding = encoding
         self._samples += len(samples)
         return found[0] if len(found) == 1 else np.concatenate([np.empty(0, EVENT_DTYPE), *found])
 
@@ -369,7 +374,8 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
 
     def _update_by_bins(self, binned: Binned, samples: int) -> Events:
         state = _copied(self._state)  # another thread may be reading it
-        events, self._state = self._advance_by_bins(binned, samples, state), state
+        events = self._advance_by_bins(binned, samples, state)
+        self._state = state
         if len(events):
             events["sample"] = binned.last_samples(events["sample"]) + self._samples
             self._encoding = Encoding(int(events["encoding"][-1]))

@@ -114,7 +114,8 @@ class BayesianTracker(ProbabilisticTracker):
         differences = np.ldexp(differences, int(max(state[kernels.SCALE], -2000)))
         members = np.array(kernels.PAIR_MEMBER) ^ int(state[0])
         weights = np.empty(8)
-        weights[members], weights[members ^ 7] = sums + differences, sums - differences
+        weights[members] = sums + differences
+        weights[members ^ 7] = sums - differences
         return weights
 
     def constructor_arguments(self) -> dict[str, Any]:

@@ -38,7 +38,8 @@ class BoxcarTracker(Tracker):
 
     def __init__(self, *, dt: float, box: float, initial: int | str = Encoding.III) -> None:
         super().__init__(dt, initial)
-        samples, least = positive("box", box) / self.dt, 2 if self._recheck else 1
+        samples = positive("box", box) / self.dt
+        least = 2 if self._recheck else 1
         if not least * (1 - 1e-9) <= samples < 2**53:
             raise ValueError(
                 f"box = {box:g} s holds {samples:.3g} samples of dt = {dt:g} s; "

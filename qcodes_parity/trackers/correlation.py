@@ -49,4 +49,5 @@ def _subtract(r: Floats, into12: float, into23: float, out: Floats) -> None:
         # Adding 0 times the sample keeps NaN and infinity, which the cap would hide.
         a = min(max(r[n, 0], -_HUGE), _HUGE) + 0.0 * r[n, 0]
         b = min(max(r[n, 1], -_HUGE), _HUGE) + 0.0 * r[n, 1]
-        out[n, 0], out[n, 1] = a - into12 * b, b - into23 * a
+        out[n, 0] = a - into12 * b
+        out[n, 1] = b - into23 * a

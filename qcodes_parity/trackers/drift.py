@@ -77,7 +77,8 @@ class DriftTracker(Tracker):
     def levels(self) -> Floats:
         """Where even (first row) and odd now lie on each channel, in the incoming units of r."""
         own = self.current_state.levels
-        shift, scale = own[levels.SHIFT : levels.SHIFT + 2], own[levels.SCALE : levels.SCALE + 2]
+        shift = own[levels.SHIFT : levels.SHIFT + 2]
+        scale = own[levels.SCALE : levels.SCALE + 2]
         return np.array([shift + scale, shift - scale])
 
     @property
@@ -98,7 +99,8 @@ class DriftTracker(Tracker):
 
     def advance(self, r: Floats, state: _State) -> Events:
         r = as_samples(r, "(n, 2)")
-        corrected, first = np.empty(r.shape), state.inner.samples
+        corrected = np.empty(r.shape)
+        first = state.inner.samples
         self._watch.feed(r, state.levels, corrected)
         try:
             events = state.inner.update(corrected)

@@ -25,10 +25,12 @@ _WORTH_A_CORE = 400_000  # samples
 
 @kernel
 def read_stops(events: Events, count: int, initial: int, stops: Indices, row: Masks) -> None:
-    seen, estimate = 0, np.uint8(initial)
+    seen = 0
+    estimate = np.uint8(initial)
     for column in range(len(stops)):
         while seen < count and events[seen]["sample"] < stops[column]:
-            estimate, seen = events[seen]["encoding"], seen + 1
+            estimate = events[seen]["encoding"]
+            seen = seen + 1
         row[column] = estimate
 
 

@@ -104,12 +104,20 @@ class ExponentialTracker(Tracker):
 
 @kernel
 def _advance(r: Floats, share: float, thresholds: Floats, state: Floats, events: Events) -> int:
-    estimate, y12, y23, count = int(state[0]), state[1], state[2], 0
-    low, high, middle, keep = thresholds[0], thresholds[1], thresholds[2], 1 - share
+    estimate = int(state[0])
+    y12 = state[1]
+    y23 = state[2]
+    count = 0
+    low = thresholds[0]
+    high = thresholds[1]
+    middle = thresholds[2]
+    keep = 1 - share
     parity12, parity23 = PARITIES[estimate]
     for n in range(len(r)):
-        y12, y23 = keep * y12 + share * r[n, 0], keep * y23 + share * r[n, 1]
-        a, b = y12 * parity12, y23 * parity23
+        y12 = keep * y12 + share * r[n, 0]
+        y23 = keep * y23 + share * r[n, 1]
+        a = y12 * parity12
+        b = y23 * parity23
         if a < middle and b < middle:
             estimate ^= 0b010
         elif a < low and b > high:
@@ -122,7 +130,9 @@ def _advance(r: Floats, share: float, thresholds: Floats, state: Floats, events:
         events[count]["sample"] = n
         events[count]["encoding"] = estimate
         count += 1
-    state[0], state[1], state[2] = estimate, y12, y23
+    state[0] = estimate
+    state[1] = y12
+    state[2] = y23
     return count if math.isfinite(y12) and math.isfinite(y23) else NOT_FINITE
 
 
@@ -130,7 +140,8 @@ def _advance(r: Floats, share: float, thresholds: Floats, state: Floats, events:
 def _track_shots(
     r: Floats, share: float, thresholds: Floats, initial: Masks, stops: Indices, estimates: Masks
 ) -> int:
-    state, events = np.empty(_STATE_SIZE), np.empty(r.shape[1], EVENT_DTYPE)
+    state = np.empty(_STATE_SIZE)
+    events = np.empty(r.shape[1], EVENT_DTYPE)
     for shot in range(len(r)):
         state[0], (state[1], state[2]) = initial[shot], PARITIES[initial[shot]]
         count = _advance(r[shot], share, thresholds, state, events)

@@ -96,8 +96,10 @@ class FpgaBayesianTracker(FixedPointTracker):
         initial: The encoding at the stream's start.
     """
 
-    name, tunable = "fpga-bayesian", ("tau", "mu")
-    _kind, _like = kernels.BAYESIAN, Tracker
+    name = "fpga-bayesian"
+    tunable = ("tau", "mu")
+    _kind = kernels.BAYESIAN
+    _like = Tracker
 
     def __init__(
         self,
@@ -146,8 +148,10 @@ class FpgaBayesianTracker(FixedPointTracker):
 class FpgaExponentialTracker(FixedPointTracker):
     """`ExponentialTracker`, with its arguments and a `stride`."""
 
-    name, tunable = "fpga-exponential", ("time_constant",)
-    _kind, _like = kernels.EXPONENTIAL, ExponentialTracker
+    name = "fpga-exponential"
+    tunable = ("time_constant",)
+    _kind = kernels.EXPONENTIAL
+    _like = ExponentialTracker
 
     def __init__(
         self,
@@ -182,7 +186,8 @@ class FpgaExponentialTracker(FixedPointTracker):
 class FpgaBoxcarTracker(FixedPointTracker):
     """`BoxcarTracker`, with its arguments and a `stride`. A box is two or more whole steps."""
 
-    name, tunable = "fpga-boxcar", ("box",)
+    name = "fpga-boxcar"
+    tunable = ("box",)
     _kind = kernels.BOX
     _like: ClassVar[type[Tracker]] = BoxcarTracker
     _threshold = 0.0
@@ -216,7 +221,8 @@ class FpgaHalfBoxcarTracker(FpgaBoxcarTracker):
     """`HalfBoxcarTracker`, likewise."""
 
     name = "fpga-half-boxcar"
-    _kind, _like = kernels.HALF_BOX, HalfBoxcarTracker
+    _kind = kernels.HALF_BOX
+    _like = HalfBoxcarTracker
 
     def verdict_hold(self, tau: float) -> float:
         return 1.01 * self.decision_period

@@ -114,7 +114,8 @@ class ResonatorTracker(ProbabilisticTracker):
             and np.array_equal(self._levels, self._levels[::-1])
             and (self._leaks_from_either or not self._leakage.any())
         )
-        (steady12, rows12), (steady23, rows23) = self._resonator(0), self._resonator(1)
+        (steady12, rows12) = self._resonator(0)
+        (steady23, rows23) = self._resonator(1)
         self._steady = np.concatenate([steady12.real, steady12.imag, steady23.real, steady23.imag])
         moves = self._moves(step)
         stay = np.array([move[bit, bit] for move, bit in zip(moves, EXCITED, strict=True)])
@@ -156,7 +157,8 @@ class ResonatorTracker(ProbabilisticTracker):
         self, qubit: int, odds: Floats, costs: Floats, leaving: Floats
     ) -> list[Floats]:
         """The kernel's rows for one qubit on its second excited level, while the others flip on."""
-        others, returning = np.arange(3) != qubit, -math.expm1(-self._seepage[qubit] * self._step)
+        others = np.arange(3) != qubit
+        returning = -math.expm1(-self._seepage[qubit] * self._step)
         cost = costs[others].sum(axis=0) + math.log2(1 - returning)
         levels = [np.ones(8) if qubit in (k, k + 1) else self._levels[:, k] for k in (0, 1)]
         return [*(odds * others[:, None]), cost, leaving, np.full(8, returning), *levels]
@@ -165,20 +167,23 @@ class ResonatorTracker(ProbabilisticTracker):
         """Each qubit's exact 2 x 2 matrix of going from one value to another."""
         rate = self._up + self._down
         moved = -np.expm1(-rate * time) / np.where(rate > 0, rate, 1)
-        up, down = self._up * moved, self._down * moved
+        up = self._up * moved
+        down = self._down * moved
         return np.array([[1 - up, up], [down, 1 - down]]).transpose(2, 0, 1)
 
     def _resonator(self, k: int) -> tuple[NDArray[np.complex128], list[Floats]]:
         """Its steady field in each state, and its rows of the kernel's model."""
         steady, decay, mean = ringing_table(self._kappa, self._chi, self._step)[:, k]
-        level, push = 1 - 2 * (steady * (1 - mean)).real, steady * (1 - decay)
+        level = 1 - 2 * (steady * (1 - mean)).real
+        push = steady * (1 - decay)
         level += self._levels[:, k] - np.array(PARITIES)[:, k]
         slopes = [-2 * mean.real, 2 * mean.imag]
         return steady, [push.real, push.imag, decay.real, decay.imag, level, *slopes]
 
     def initial_state(self, initial: Encoding) -> Floats:
         state = np.zeros(kernels.STATE_SIZE + steps.room_for_a_step(self._stride))
-        state[0], state[kernels.WEIGHTS + initial] = initial, 1.0
+        state[0] = initial
+        state[kernels.WEIGHTS + initial] = 1.0
         self._settle(state)
         return state
 
@@ -224,7 +229,8 @@ class ResonatorTracker(ProbabilisticTracker):
     @classmethod
     def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         # Rates that differ only by their errors would let chance choose between complements.
-        up, down = calibration.rate_up or calibration.mu, calibration.rate_down or calibration.mu
+        up = calibration.rate_up or calibration.mu
+        down = calibration.rate_down or calibration.mu
         are_unequal = np.any(abs(np.subtract(up, down)) > 8 * np.array(calibration.mu_error))
         return {
             "tau": calibration.tau,

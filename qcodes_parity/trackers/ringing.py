@@ -17,7 +17,8 @@ def ringing_table(
     table = np.zeros((3, 2, 8), complex)
     table[0] = _SIDE == 0
     if kappa is not None and chi is not None:
-        widths, shifts = np.reshape(kappa, (2, 1)), abs(np.reshape(chi, (2, 1)))
+        widths = np.reshape(kappa, (2, 1))
+        shifts = abs(np.reshape(chi, (2, 1)))
         exponent = 2 * np.pi * (widths / 2 + 2j * _SIDE * shifts) * step
         table[0] -= 1j * _SIDE * widths / (4 * shifts)
         table[1:] = np.exp(-exponent), -np.expm1(-exponent) / exponent

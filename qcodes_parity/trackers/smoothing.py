@@ -39,15 +39,18 @@ class Smoother:
         initial: int | str = Encoding.III,
         correlation: float = 0.0,
     ) -> None:
-        self._dt, taus = positive("dt", dt), one_or_each("tau", tau, 2)
+        self._dt = positive("dt", dt)
+        taus = one_or_each("tau", tau, 2)
         if taus.max() / self._dt > _MOST_SAMPLES_IN_TAU:
             raise ValueError(
                 f"tau = {taus.max():g} s is {taus.max() / self._dt:.3g} samples of {self._dt:g} s, "
                 f"and smoothing takes at most {_MOST_SAMPLES_IN_TAU:,}; a time without a unit is "
                 "in seconds, so write it like 100ns, or average the samples first"
             )
-        self._mu, self._initial = flip_rates("mu", mu, self._dt), as_encoding(initial)
-        self._tau, self._correlation = taus, as_correlation(correlation)
+        self._mu = flip_rates("mu", mu, self._dt)
+        self._initial = as_encoding(initial)
+        self._tau = taus
+        self._correlation = as_correlation(correlation)
         parities = np.array([*self._initial.parities, math.prod(self._initial.parities)])
         self._gain = -evidence_bits(self._dt, taus, self._correlation) * parities
         self._ahead = math.ceil(_LOOK_AHEAD_TAUS * taus.max() / self._dt) + 8
@@ -65,7 +68,8 @@ class Smoother:
         Raises:
             ValueError: If `r` has another shape or is not finite.
         """
-        samples, found = finite("r", as_samples(r, "(n, 2)")), [np.empty(0, EVENT_DTYPE)]
+        samples = finite("r", as_samples(r, "(n, 2)"))
+        found = [np.empty(0, EVENT_DTYPE)]
         for start in range(0, len(samples), self._window):
             self._waiting = np.concatenate([self._waiting, samples[start : start + self._window]])
             if len(self._waiting) >= self._window + self._ahead:
@@ -86,7 +90,8 @@ class Smoother:
         return events
 
     def _emit(self, count: int) -> Events:
-        flips, seen = np.empty(count, np.uint8), self._waiting[: count + self._ahead]
+        flips = np.empty(count, np.uint8)
+        seen = self._waiting[: count + self._ahead]
         seen = decorrelated(seen, self._tau, self._correlation)
         _smooth(seen, self._gain, np.tanh(self._mu * self._dt), self._state, flips)
         events = changes_of(flips ^ np.uint8(self._initial), self._last, self._done)
@@ -98,8 +103,12 @@ class Smoother:
 @kernel
 def _smooth(r: Floats, gain: Floats, odds: Floats, state: Floats, flips: Masks) -> None:
     """Later samples cannot tell complements apart, so the backward pass needs only the sums."""
-    t1, t2, t3 = pack((odds[0], odds[0])), pack((odds[1], -odds[1])), pack((odds[2], odds[2]))
-    one, weights, later = pack((1.0, 1.0)), np.empty((len(r), 2)), np.empty((len(r), 4, 2))
+    t1 = pack((odds[0], odds[0]))
+    t2 = pack((odds[1], -odds[1]))
+    t3 = pack((odds[2], odds[2]))
+    one = pack((1.0, 1.0))
+    weights = np.empty((len(r), 2))
+    later = np.empty((len(r), 4, 2))
     b0 = b1 = b2 = b3 = one
     alone = one * 2.0 ** gain[2]
     for n in range(len(r) - 1, -1, -1):
@@ -107,17 +116,22 @@ def _smooth(r: Floats, gain: Floats, odds: Floats, state: Floats, flips: Masks) 
             store(later, 8 * n + 2 * k, b)
         w = exp2(kernels.capped(load(r, 2 * n, 2) * load(gain, 0, 2)))
         store(weights, 2 * n, w)
-        u, v = doubled(w, 0), doubled(w, 1)
+        u = doubled(w, 0)
+        v = doubled(w, 1)
         b0, b1, b2, b3 = kernels.step(
             (b0, b1 * v * alone, b2 * u * alone, b3 * u * v), t1, doubled(t2, 0), t3, one, one, one
         )
         norm = 1.0 / (b0 + b1 + b2 + b3)
-        b0, b1, b2, b3 = b0 * norm, b1 * norm, b2 * norm, b3 * norm
+        b0 = b0 * norm
+        b1 = b1 * norm
+        b2 = b2 * norm
+        b3 = b3 * norm
     x0, x1, x2, x3 = kernels.pairs(state)
     scale = math.ldexp(1.0, int(max(state[kernels.SCALE], -900.0)))
     for n in range(len(flips)):
         w = load(weights, 2 * n, 2)
-        u, v = doubled(w, 0), doubled(w, 1)
+        u = doubled(w, 0)
+        v = doubled(w, 1)
         x0, x1, x2, x3 = kernels.step((x0, x1, x2, x3), t1, t2, t3, u, v, alone)
         if n & 3 == 3 or n == len(flips) - 1:
             kernels.keep_pairs(state, x0, x1, x2, x3)
@@ -128,4 +142,5 @@ def _smooth(r: Floats, gain: Floats, odds: Floats, state: Floats, flips: Masks) 
         for k, x in enumerate((x0, x1, x2, x3)):
             weight = (lane(x, 0) + scale * abs(lane(x, 1))) * later[n, k, 0]
             if weight > best:
-                best, flips[n] = weight, kernels.PAIR_MEMBER[k] ^ (7 if lane(x, 1) < 0 else 0)
+                best = weight
+                flips[n] = kernels.PAIR_MEMBER[k] ^ (7 if lane(x, 1) < 0 else 0)

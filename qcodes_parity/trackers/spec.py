@@ -76,7 +76,9 @@ def _own_name(kind: type[Tracker]) -> str:
 
 def _split(text: str) -> list[str]:
     """At the commas that are outside brackets and quotes."""
-    parts, depth, quoted = [""], 0, False
+    parts = [""]
+    depth = 0
+    quoted = False
     for character in text:
         if character == '"':
             quoted = not quoted

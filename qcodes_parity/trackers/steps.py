@@ -45,7 +45,8 @@ def drop_waiting(state: Floats, size: int, stride: int) -> int:
     """Forget an unfinished step, and say how many samples it had."""
     if stride == 1:
         return 0
-    waiting, state[size] = int(state[size]), 0
+    waiting = int(state[size])
+    state[size] = 0
     return waiting
 
 
@@ -107,8 +108,10 @@ def four_means(r: Floats, step: int, steps: int, stride: int, share: float) -> L
     """
     if stride == 1 and step + 4 <= steps:
         return load(r, 2 * step, 8)
-    a, b = min(step, steps - 1) * stride, min(step + 1, steps - 1) * stride
-    c, d = min(step + 2, steps - 1) * stride, min(step + 3, steps - 1) * stride
+    a = min(step, steps - 1) * stride
+    b = min(step + 1, steps - 1) * stride
+    c = min(step + 2, steps - 1) * stride
+    d = min(step + 3, steps - 1) * stride
     means = four_samples(r, a, b, c, d) * share
     for k in range(1, stride):
         means = fma(four_samples(r, a + k, b + k, c + k, d + k), share, means)

@@ -50,14 +50,16 @@ def tune_tracker(
     def errors(candidate: Tracker) -> NDArray[np.bool_]:
         return is_error(final_estimates(candidate, shots, initial) ^ labels, metric)
 
-    best, wrong = tracker.with_settings(), errors(tracker)
+    best = tracker.with_settings()
+    wrong = errors(tracker)
     for _ in range(_MAX_ROUNDS):
         before = best
         for knob in best.tuning_variants():
             trials = [(errors(other), other) for other in _variants(best, knob)]
             for tried, other in sorted(trials, key=lambda trial: trial[0].sum())[:1]:
                 if wrong.sum() - tried.sum() > math.sqrt(np.sum(wrong != tried)):
-                    best, wrong = other, tried
+                    best = other
+                    wrong = tried
         if best is before:
             break
     return best
@@ -76,7 +78,8 @@ def final_estimates(tracker: Tracker, r: ArrayLike, initial: ArrayLike | None = 
     Returns:
         `(shots,)` masks. With a box longer than the shots, they are where the shots started.
     """
-    shots, size = as_samples(r, "(shots, n, 2)"), round(tracker.decision_period / tracker.dt)
+    shots = as_samples(r, "(shots, n, 2)")
+    size = round(tracker.decision_period / tracker.dt)
     if 0 < size <= shots.shape[1]:
         shots = shots[:, shots.shape[1] % size :]
     return tracker.track_shots(shots, initial=initial)

@@ -30,7 +30,8 @@ _MAX_SCREENINGS = 6
 _COVARIANCE_SAMPLES = 8
 _MIN_SIGNIFICANCE = 5.0
 # A flank of 4 tau must lie this far on a level's side, in units of r, to vouch for a sample.
-_FLANK_TAUS, _FLANK_FLOOR = 4, 0.3
+_FLANK_TAUS = 4
+_FLANK_FLOOR = 0.3
 # Among many jumps it pays to throw more samples away.
 _STRICT_FLOOR = 0.8
 # Excursions too short for the flanks to show leave about this share of the jumps' bias.
@@ -98,7 +99,8 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
         raise FitError("the records hold no noise, so they have no tau")
     across = [_plain_level((x * axis.conjugate()).imag)[1] for x in starts] if is_complex else []
     kept = [_without_outliers(x) for x in with_tones]
-    noise, checks = integrated_noise(*kept, tones=tones), []
+    noise = integrated_noise(*kept, tones=tones)
+    checks = []
     if noise.has_background or is_mixed:
         if is_complex:  # decay carries the means sideways, to where the ground state lies
             halves = np.array([[h.mean() for h in np.array_split(x, 2, axis=1)] for x in starts])
@@ -171,7 +173,8 @@ def screened_levels(
 ) -> Floats | None:
     """Refine rows of (level, error) with only those samples that lie between quiet flanks."""
     for _ in range(_MAX_SCREENINGS):
-        shift, scale = levels[:, 0].mean(), (levels[0, 0] - levels[1, 0]) / 2
+        shift = levels[:, 0].mean()
+        scale = (levels[0, 0] - levels[1, 0]) / 2
         refined = []
         for x, sign in ((even, 1), (odd, -1)):
             room = (x.shape[1] - 2 * noise.window) // 3
@@ -183,7 +186,8 @@ def screened_levels(
                 return None
             mean, error = mean_with_error(sums, counts)
             refined.append((shift + sign * scale * mean, scale * error))
-        before, levels = levels, np.array(refined)
+        before = levels
+        levels = np.array(refined)
         if np.all(abs(levels - before)[:, 0] < 0.03 * scale):
             break
     return levels
@@ -201,7 +205,8 @@ def _early_levels(records: list[Floats]) -> Floats:
 def from_levels(
     levels: Floats, noise: Noise, dt: float, axis: complex, is_complex: bool, angle_error: float
 ) -> ChannelCalibration:
-    scale, error = (levels[0, 0] - levels[1, 0]) / 2, math.hypot(*levels[:, 1]) / 2
+    scale = (levels[0, 0] - levels[1, 0]) / 2
+    error = math.hypot(*levels[:, 1]) / 2
     if not (scale > 0 and noise.density > 2 * noise.error):
         raise FitError("too few samples to measure the noise at low frequency, and so tau")
     tau = noise.density * dt / scale**2
@@ -245,7 +250,8 @@ def _histogram(r: list[Floats], tau: float, dt: float) -> Panel:
     size = min(max(round(4 * tau / dt), 1), *(x.shape[1] for x in r))
     width = math.sqrt(tau / (size * dt))
     edges = np.linspace(-1 - 4 * width, 1 + 4 * width, 61)
-    centres, curves = binned(edges.repeat(2)[1:-1], 2), []
+    centres = binned(edges.repeat(2)[1:-1], 2)
+    curves = []
     for colour, (name, x, level) in enumerate(zip(("even", "odd"), r, (1, -1), strict=True)):
         density = np.histogram(binned(x, size, axis=1), edges, density=True)[0]
         gaussian = np.exp(-(((centres - level) / width) ** 2) / 2) / (width * math.tau**0.5)

@@ -41,7 +41,8 @@ def fit_crosstalk(coarse: Complexes, far: Complexes | None) -> tuple[Complexes, 
 
 def _in_r(coarse: Complexes, states: Sequence[int], to_r: Complexes) -> tuple[Floats, Floats]:
     """The real and imaginary part for each channel, and their errors."""
-    spread, pairs = coarse.mean(axis=2).var(axis=0) + 1e-300, []
+    spread = coarse.mean(axis=2).var(axis=0) + 1e-300
+    pairs = []
     for k, far in enumerate(_FAR_QUBIT):
         without = [s for s in states if not s & far and s | far in states]
         before, after = [states.index(s) for s in without], [states.index(s | far) for s in without]
@@ -52,7 +53,8 @@ def _in_r(coarse: Complexes, states: Sequence[int], to_r: Complexes) -> tuple[Fl
         found = []
         for k, (before, after, weights) in enumerate(pairs):
             change = means[after] - means[before]
-            cause, weighted = change[..., 1 - k], change[..., 1 - k] * weights[:, None]
+            cause = change[..., 1 - k]
+            weighted = change[..., 1 - k] * weights[:, None]
             found.append(np.vdot(weighted, change[..., k]) / (np.vdot(weighted, cause) + 1e-300))
         return (found * to_r).view(float)
 

@@ -82,10 +82,13 @@ def fit_flux_map(
     Raises:
         FitError: If too few rows show a line, or it has no top within the sweep.
     """
-    biases, sweep, rows = finite("bias", bias), finite("frequency", frequency), np.asarray(response)
+    biases = finite("bias", bias)
+    sweep = finite("frequency", frequency)
+    rows = np.asarray(response)
     if rows.shape != (biases.size, sweep.size):
         raise ValueError(f"response must have shape {biases.size, sweep.size}, got {rows.shape}")
-    line, taken = np.full(len(rows), np.nan), np.isfinite(rows).all(axis=1)
+    line = np.full(len(rows), np.nan)
+    taken = np.isfinite(rows).all(axis=1)
     rows = _if_straight(rows, taken) if np.iscomplexobj(rows) and taken.any() else rows
     for k in np.flatnonzero(taken):
         with contextlib.suppress(FitError):
@@ -128,7 +131,8 @@ def fit_flux(bias: ArrayLike, frequency: ArrayLike) -> FluxFit:
         raise ValueError(f"bias and frequency must be alike, got shapes {x.shape}, {line.shape}")
     if len(np.unique(x)) < _MIN_POINTS:
         raise FitError(f"a line was found at {len(x)} biases, but {_MIN_POINTS} are needed")
-    span, y = np.ptp(x), (line - line.mean()) / (line.std() or 1.0)
+    span = np.ptp(x)
+    y = (line - line.mean()) / (line.std() or 1.0)
     top, cycle = _best_cosine(x, y)
     covered = span > 0.8 * cycle
     harmonics = 3 if len(x) >= 14 and covered else 2
@@ -157,7 +161,8 @@ def _basis(x: Floats, top: float, cycle: float, harmonics: int) -> Floats:
 
 
 def _best_cosine(x: Floats, y: Floats) -> tuple[float, float]:
-    span, best = np.ptp(x), (math.inf, 0.0, 1.0)
+    span = np.ptp(x)
+    best = (math.inf, 0.0, 1.0)
     gaps = np.diff(np.unique(x))
     # Even steps cannot tell a period from its aliases; uneven ones can, far beyond that limit.
     points_in_a_period = 1.5 if gaps.std() > 0.2 * gaps.mean() and len(gaps) > 14 else 3

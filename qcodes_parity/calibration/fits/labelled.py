@@ -59,12 +59,14 @@ def fit_shots(
         >>> fit_shots(raw, prepared, dt=10e-9, mu=1e4).tau.round(7).tolist()
         [1e-07, 1e-07]
     """
-    dt, shots = positive("dt", dt), finite("raw", raw)
+    dt = positive("dt", dt)
+    shots = finite("raw", raw)
     if shots.ndim != 3 or shots.shape[-1] != 2:
         raise ValueError(f"raw must have shape (shots, n, 2), got shape {shots.shape}")
     first = as_masks("prepared", prepared, len(shots))
     last = first if final is None else as_masks("final", final, len(shots))
-    before, after = np.array(PARITIES)[first], np.array(PARITIES)[last]
+    before = np.array(PARITIES)[first]
+    after = np.array(PARITIES)[last]
     groups = [
         [shots[(before[:, k] == p) & (after[:, k] == p), :, k] for p in (1, -1)] for k in (0, 1)
     ]
@@ -92,7 +94,8 @@ def fit_shots(
         for n, fit, g in zip(CHANNELS, fits, groups, strict=True)
     ]
 
-    taus, rates = np.array([fit.tau for fit in fits]), {}
+    taus = np.array([fit.tau for fit in fits])
+    rates = {}
     if mu is not None:
         rates["mu"] = one_or_each("mu", mu, 3)
     else:

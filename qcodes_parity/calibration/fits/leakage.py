@@ -71,7 +71,8 @@ def fit_leakage(bins: Bins, up: Floats, down: Floats, slips: Floats) -> LeakageF
     start = np.array([up, down, _TRIAL_LEAK * down, 2 * down])
     scores = _scores(bins, start, slips)[0][:, :BACK].reshape(len(bins.x), -1)
     covariance = np.linalg.inv(scores.T @ scores + 1e-2 * np.eye(9))
-    rates, errors = start.copy(), np.zeros((4, 3))
+    rates = start.copy()
+    errors = np.zeros((4, 3))
     rates[:BACK] *= 1 + (covariance @ scores.sum(axis=0)).reshape(3, 3)
     errors[:BACK] = start[:BACK] * np.sqrt(np.diag(covariance)).reshape(3, 3)
     if _significance(rates, errors) < _SIGNIFICANCE - 1:
@@ -88,8 +89,11 @@ def _significance(rates: Floats, errors: Floats) -> float:
 
 
 def _maximise(bins: Bins, start: Floats, slips: Floats) -> tuple[Floats, Floats]:
-    stiffness, moved = np.repeat(_FREEDOM, 3) ** -2.0, np.zeros(12)
-    best, kept, step = -math.inf, moved, np.zeros(12)
+    stiffness = np.repeat(_FREEDOM, 3) ** -2.0
+    moved = np.zeros(12)
+    best = -math.inf
+    kept = moved
+    step = np.zeros(12)
     for _ in range(_MAX_ITERATIONS):
         scores, evidence = _scores(bins, start * np.exp(moved.reshape(4, 3)), slips)
         evidence -= stiffness @ moved**2 / 2
@@ -98,7 +102,9 @@ def _maximise(bins: Bins, start: Floats, slips: Floats) -> tuple[Floats, Floats]
         else:
             scores = scores.reshape(len(scores), 12)
             covariance = np.linalg.inv(scores.T @ scores + np.diag(stiffness))
-            gained, best, kept = evidence - best, evidence, moved
+            gained = evidence - best
+            best = evidence
+            kept = moved
             if gained < 0.05:
                 break
             step = (covariance @ (scores.sum(axis=0) - stiffness * moved)).clip(-1, 1)

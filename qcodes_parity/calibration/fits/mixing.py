@@ -83,9 +83,11 @@ def borrowing_noise(
     """
     matrix = np.eye(4)
     for k in (0, 1):
-        own, idle = np.zeros(2, complex), np.zeros(2, complex)
+        own = np.zeros(2, complex)
+        idle = np.zeros(2, complex)
         own[k], idle[1 - k] = halves[k] / abs(halves[k]), 1j * halves[1 - k] / abs(halves[1 - k])
-        a, b = own.view(float), idle.view(float)
+        a = own.view(float)
+        b = idle.view(float)
         share = (a @ covariance @ b) / (b @ covariance @ b)
         gain = share * (a @ covariance @ b) / (a @ covariance @ a)
         if gain > _LEAST_GAIN and abs(share * spreads[1 - k] / halves[k]) < _MOST_BORROWED_ERROR:

@@ -51,7 +51,9 @@ class Noise:
 
     def predictor(self) -> tuple[float, ...]:
         """The autoregressive coefficients that whiten this noise, as few as the data need."""
-        best, best_score, c = np.empty(0), 0.0, self.covariance
+        best = np.empty(0)
+        best_score = 0.0
+        c = self.covariance
         for order in range(1, min(self.window, _MAX_FILTER_ORDER) + 1):
             if np.linalg.eigvalsh(linalg.toeplitz(c[: order + 1]))[0] <= 1e-6 * c[0]:
                 break
@@ -60,7 +62,8 @@ class Noise:
             price = max(2 * np.log(self.samples) / self.samples, 1e-3)
             score = np.log(1 - a @ c[1 : order + 1] / c[0]) + order * price
             if score < best_score:
-                best, best_score = a, score
+                best = a
+                best_score = score
         return tuple(best.tolist())
 
     def checks(self, dt: float, tau: float | None) -> list[Check]:
@@ -97,7 +100,8 @@ def integrated_noise(*sets: Floats, tones: Sequence[float] = ()) -> Noise:
     covariance = sums.sum(axis=0) / counts.sum(axis=0)
     window, resolved = _window(covariance)
     near, far = np.arange(window + 1), np.arange(window + 1, min(4 * window + 1, lags))
-    sums, counts = sums[:, : len(near) + len(far)], counts[:, : len(near) + len(far)]
+    sums = sums[:, : len(near) + len(far)]
+    counts = counts[:, : len(near) + len(far)]
 
     present = False
     if len(far) >= max(window, 2):

@@ -31,8 +31,10 @@ def _slope_of_peak(doubled: Complexes, width: float) -> Quantity | None:
     around = np.take(power, power.argmax() + np.arange(-512, 512), mode="wrap")
     if not power.max() > _LEAST_PEAK * np.median(around):
         return None
-    coarse, times = fft.fftfreq(len(power), width)[power.argmax()], np.arange(len(doubled)) * width
-    size, steady = len(doubled) // _SEGMENTS, doubled * np.exp(-2j * np.pi * coarse * times)
+    coarse = fft.fftfreq(len(power), width)[power.argmax()]
+    times = np.arange(len(doubled)) * width
+    size = len(doubled) // _SEGMENTS
+    steady = doubled * np.exp(-2j * np.pi * coarse * times)
     segments = binned(steady, size)
     # A segment in which the signal is weak, as even states are in transmission, counts for little.
     (slope, _), covariance = np.polyfit(

@@ -13,7 +13,8 @@ from qcodes_parity.calibration.fits.flux import FluxFit
 
 # In Hz. The curve's harmonics make up for a transmon that has another.
 _CHARGING_ENERGY = 300e6
-_POINTS_IN_A_PERIOD, _LEAST_POINTS = 24, 41
+_POINTS_IN_A_PERIOD = 24
+_LEAST_POINTS = 41
 
 
 def fit_line(frequency: Floats, excited: Floats, width: float) -> tuple[float, float]:
@@ -32,7 +33,8 @@ def fit_rabi(amplitude: Floats, excited: Floats) -> tuple[float, float]:
     """The amplitude of a pi pulse, and the response to it."""
     trials = np.geomspace(0.4 * amplitude.max(), 2 * amplitude.max(), 800)
     shapes = np.sin(np.pi / 2 * amplitude / trials[:, None]) ** 2
-    overlaps, norms = shapes @ excited, (shapes**2).sum(axis=1)
+    overlaps = shapes @ excited
+    norms = (shapes**2).sum(axis=1)
     best = int(np.argmax(overlaps / np.sqrt(norms)))
     return float(trials[best]), float(overlaps[best] / norms[best])
 
@@ -80,7 +82,8 @@ class PulseModel:
         misses = abs(self.frequency_at(biases[0] + shifts) - tuning[0])
         shift = shifts[np.argmin(misses + 1e6 * abs(shifts - shift) / period)]
         points = max(math.ceil(_POINTS_IN_A_PERIOD * np.ptp(limits) / period), _LEAST_POINTS)
-        bias, here = np.linspace(*limits, points), [biases[0] + shift]
+        bias = np.linspace(*limits, points)
+        here = [biases[0] + shift]
         frequency = self.frequency_at(bias + shift) + tuning[0] - self.frequency_at(here)
         amplitude = self.amplitude_at(bias + shift) * tuning[1] / self.amplitude_at(here)
         return QubitCurve(

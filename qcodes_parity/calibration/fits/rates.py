@@ -122,8 +122,10 @@ def fit_rates(
     Raises:
         FitError: If the shots are too few or too short, or leave a qubit in one state only.
     """
-    shots, dt = as_samples(finite("r", r), "(shots, n, 2)"), positive("dt", dt)
-    states, taus = as_masks("prepared", prepared, len(shots)), one_or_each("tau", tau, 2)
+    shots = as_samples(finite("r", r), "(shots, n, 2)")
+    dt = positive("dt", dt)
+    states = as_masks("prepared", prepared, len(shots))
+    taus = one_or_each("tau", tau, 2)
     if len(shots) < 8 or np.any(np.ptp(_BITS[states], axis=0) == 0):
         raise FitError("rates need 8 shots or more, with each qubit prepared in both 0 and 1")
     bins = in_bins(shots, states, dt, taus, as_correlation(correlation), levels)
@@ -163,12 +165,15 @@ def _maximise(
     Gives those chances, the same for the preparation, each record's expected flips and bins of
     exposure, and the log-likelihood.
     """
-    states, slips, last = bins.prepared, np.full((3, 2), 0.03), -math.inf
+    states = bins.prepared
+    slips = np.full((3, 2), 0.03)
+    last = -math.inf
     for _ in range(_MAX_ITERATIONS):
         start = prior(states, chances, slips)
         found = expectations(bins.x, bins.levels, bins.covariance, joint(chances), start)
         moves = np.einsum("sij,iqa,jqb->sqab", found.moves, _IS, _IS, optimize=True)
-        flips, exposure = moves[:, :, [0, 1], [1, 0]], moves.sum(axis=-1)
+        flips = moves[:, :, [0, 1], [1, 0]]
+        exposure = moves.sum(axis=-1)
         fitted = (flips.sum(axis=0) + 0.5) / (exposure.sum(axis=0) + 1)
         chances = np.where(np.reshape(is_fixed, (-1, 1)), chances, fitted)
         if states is not None:
@@ -197,7 +202,8 @@ def _rate_fit(chances: Floats, flips: Floats, exposure: Floats, bins: Bins) -> R
     relative = np.sqrt(np.diag(np.linalg.inv(scores.T @ scores + 0.5 * np.eye(6)))).reshape(3, 2)
     total = chances.sum(axis=1, keepdims=True)
     rates = chances / total * -np.log1p(-total) / bins.width
-    (up, down), (up_error, down_error) = rates.T, (rates * relative).T
+    (up, down) = rates.T
+    (up_error, down_error) = (rates * relative).T
     return RateFit(up, down, up_error, down_error, flips.sum(axis=0), ())
 
 
@@ -207,12 +213,14 @@ def joint(chances: Floats) -> Floats:
 
 
 def _panels(bins: Bins, chances: Floats, slips: Floats) -> tuple[Panel, ...]:
-    x, states = bins.x, np.asarray(bins.prepared)
+    x = bins.x
+    states = np.asarray(bins.prepared)
     times = (np.arange(x.shape[1]) + 0.5) * bins.width * 1e6
     history = [joint(slips)]
     for _ in times[1:]:
         history.append(history[-1] @ joint(chances))
-    expected, panels = np.array(history) @ bins.levels, []
+    expected = np.array(history) @ bins.levels
+    panels = []
     for c, name in enumerate(("12", "23")):
         curves = []
         for colour, state in enumerate(np.unique(states)):

@@ -22,7 +22,8 @@ Geometry = Literal["notch", "reflection", "transmission"]
 _GEOMETRIES = ("notch", "reflection", "transmission")
 _MIN_POINTS = 12
 _SEARCH_POINTS = 250
-_DEGREES, _POINTS_FOR_A_DEGREE = (0, 2, 4, 8, 12), 12
+_DEGREES = (0, 2, 4, 8, 12)
+_POINTS_FOR_A_DEGREE = 12
 # The fall in chi squared that the line must bring. Searching pure noise reaches about 25.
 _MIN_IMPROVEMENT = 60.0
 
@@ -66,7 +67,8 @@ class ResonatorFit(Result):
             "delay": Quantity(self.delay, unit="s"),
             "asymmetry": Quantity(self.asymmetry, unit="rad"),
         }
-        x, series = (self.sweep - self.frequency) / 1e6, (self.measured, self.fitted)
+        x = (self.sweep - self.frequency) / 1e6
+        series = (self.measured, self.fitted)
         label = f"frequency − {self.frequency / 1e6:.4f} MHz (MHz)"
         panels = [Panel("Magnitude", label, "|S|", _pair(x, x, *map(abs, series)))]
         if np.iscomplexobj(self.measured):
@@ -129,7 +131,8 @@ def fit_resonator(
 def _on_any_background(frequency: ArrayLike, s: ArrayLike, geometry: Geometry) -> ResonatorFit:
     """Bend the background until no pattern is left, unless that changes nothing."""
     fits: dict[int, ResonatorFit] = {}
-    errors, clean = [], 0
+    errors = []
+    clean = 0
     for degree in _DEGREES:
         if degree and np.size(s) < _POINTS_FOR_A_DEGREE * degree:
             break
@@ -178,9 +181,12 @@ def fit_line(
     if geometry not in _GEOMETRIES:
         raise ValueError(unknown("geometry", geometry, _GEOMETRIES))
     f, measured = _sweep(frequency, s)
-    middle, span, size = (f[0] + f[-1]) / 2, f[-1] - f[0], abs(measured).max() or 1.0
+    middle = (f[0] + f[-1]) / 2
+    span = f[-1] - f[0]
+    size = abs(measured).max() or 1.0
     # From here on frequencies are in spans, and the delay is in turns across the span.
-    x, is_complex = (f - middle) / span, np.iscomplexobj(measured)
+    x = (f - middle) / span
+    is_complex = np.iscomplexobj(measured)
     y = measured / size if is_complex else (measured / size) ** 2
     known: float | None = 0.0  # a magnitude shows no delay
     if is_complex:
@@ -195,7 +201,8 @@ def fit_line(
 
     centre, width, turns = model.unpack(best.x)
     fitted, coefficients = model.solve(best.x)
-    residual, components = y - fitted, 1 + is_complex
+    residual = y - fitted
+    components = 1 + is_complex
     variance = 2 * best.cost / (components * (len(x) - len(coefficients)) - len(best.x))
     variance = max(variance, 1e-24)
     covariance = np.linalg.pinv(best.jac.T @ best.jac) * variance
@@ -320,7 +327,8 @@ def _best_line(
 ) -> tuple[float, float]:
     """The centre and signed width, on a grid, of the Lorentzian that explains the most."""
     size = math.ceil(len(x) / _SEARCH_POINTS)
-    x, y = binned(x, size), binned(y, size)
+    x = binned(x, size)
+    y = binned(y, size)
     # Their real and imaginary parts span the known lines whichever way those turn.
     parts = [part for line in known for part in (line.real, line.imag)]
     background = np.linalg.qr(
@@ -351,7 +359,8 @@ def _delay_guesses(x: Floats, y: NDArray[Any]) -> list[float]:
 
 
 def _sweep(frequency: ArrayLike, s: ArrayLike) -> tuple[Floats, NDArray[Any]]:
-    f, response = finite("frequency", frequency), finite("s", s)
+    f = finite("frequency", frequency)
+    response = finite("s", s)
     if f.ndim != 1 or f.shape != response.shape or np.iscomplexobj(f):
         raise ValueError(
             f"frequency and s must be lists of one length, got shapes {f.shape}, {response.shape}"

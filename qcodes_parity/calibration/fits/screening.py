@@ -22,10 +22,13 @@ from qcodes_parity.errors import FitError
 
 PARITY = np.array(PARITIES, float)
 # For each channel: the states with its own pair in 00, and those with its pair odd.
-GROUND_STATES, ODD_STATES = ([0, 1], [0, 4]), ([2, 3, 4, 5], [1, 2, 5, 6])
-_FLANK_TAUS, _FLANK_FLOOR = 4, 0.4
+GROUND_STATES = ([0, 1], [0, 4])
+ODD_STATES = ([2, 3, 4, 5], [1, 2, 5, 6])
+_FLANK_TAUS = 4
+_FLANK_FLOOR = 0.4
 _UNSEEN_FLANK = 0.36  # the mean share of a flank that may be wrong, with that floor and its noise
-_LEAST_SHOTS, _MOST_ROUNDS = 8, 5
+_LEAST_SHOTS = 8
+_MOST_ROUNDS = 5
 
 Quiet = NDArray[np.bool_]
 
@@ -62,19 +65,25 @@ class Screen:
         k: int,
         tones: Sequence[float],
     ) -> None:
-        even, odd = coarse[:, GROUND_STATES[k]].mean(), coarse[:, ODD_STATES[k], 0].mean()
+        even = coarse[:, GROUND_STATES[k]].mean()
+        odd = coarse[:, ODD_STATES[k], 0].mean()
         axis = (even - odd) / abs(even - odd)
         axis = mixing.best_quadrature(*mixing.short_covariance(resting[..., None], 8), axis)
         noise = integrated_noise((records[:500, 0] / axis).real, tones=tones)
         if not noise.density > 1e-18 * abs(even - odd) ** 2:
             raise FitError("the records hold no noise, so they have no tau")
         self.tau = 4 * noise.density / ((even - odd) / axis).real ** 2
-        self.hidden, self._drawn_in = 0.0, {1: 0j, -1: 0j}
-        self._k, self._noise, self._rough = k, noise, (axis, even, odd)
+        self.hidden = 0.0
+        self._drawn_in = {1: 0j, -1: 0j}
+        self._k = k
+        self._noise = noise
+        self._rough = (axis, even, odd)
 
     def choose(self, records: NDArray[Any], size: int, tones: Sequence[float]) -> None:
         """In bins of `size` samples."""
-        k, noise, (axis, even, odd) = self._k, self._noise, self._rough
+        k = self._k
+        noise = self._noise
+        (axis, even, odd) = self._rough
         # A tone averages out of the levels, unless it is locked to the trigger.
         tones = [tone for tone in tones if tone * records.shape[2] > 1.5]
         resting = records[:, 0].mean(axis=0, dtype=np.result_type(records, float))
@@ -87,7 +96,8 @@ class Screen:
         room = (along.shape[2] - 2 * guard) // 3
         self.quiet: Quiet = np.ones(along.shape, bool)
         for _ in range(_MOST_ROUNDS if room > 0 else 0):  # decays made the first contrast too small
-            middle, half = ((even + odd) / 2 / axis).real, ((even - odd) / 2 / axis).real
+            middle = ((even + odd) / 2 / axis).real
+            half = ((even - odd) / 2 / axis).real
             flank = min(math.ceil(_FLANK_TAUS * self.tau / size), room)
             x = (along - float(middle)) * (PARITY[:, k, None] / half).astype(np.float32)
             self.quiet = _quiet(x, guard, flank, tones)
@@ -126,7 +136,8 @@ def _spells(x: Floats, k: int) -> tuple[float, float]:
 
     `x` is `(shots, 8 states, n)`, and +1 for the prepared parity.
     """
-    third, means = x.shape[2] // 3, x.mean(axis=0, dtype=float)
+    third = x.shape[2] // 3
+    means = x.mean(axis=0, dtype=float)
     first, last = (1 - means[:, part].mean(axis=1) for part in (slice(third), slice(-third, None)))
     shares = np.array([first, last]) / 2  # of the other parity
     from_even = shares[:, GROUND_STATES[k]].mean(axis=1)
@@ -134,14 +145,16 @@ def _spells(x: Floats, k: int) -> tuple[float, float]:
     apart = from_odd - from_even
     if not 0 < apart[1] < apart[0]:
         return 0.0, 0.0
-    left, rate = apart[1] / apart[0], math.log(apart[0] / apart[1]) / (x.shape[2] - third)
+    left = apart[1] / apart[0]
+    rate = math.log(apart[0] / apart[1]) / (x.shape[2] - third)
     steady = np.clip((from_even[1] - left * from_even[0]) / (1 - left), 0, 0.5)
     return rate * steady, rate * (1 - steady)
 
 
 def _quiet(x: Floats, guard: int, flank: int, tones: Sequence[float]) -> Quiet:
     """Where both flanks lie on the level +1, and no earlier one lay on the other."""
-    reach, quiet = flank + guard, np.zeros(x.shape, bool)
+    reach = flank + guard
+    quiet = np.zeros(x.shape, bool)
     rows = x.reshape(-1, x.shape[-1])
     before, after = (rows @ w.T.astype(x.dtype) for w in _flanks(x.shape[-1], guard, flank, tones))
     unbroken = np.minimum.accumulate(before, axis=-1) > -_FLANK_FLOOR
@@ -155,7 +168,8 @@ def _flanks(length: int, guard: int, flank: int, tones: Sequence[float]) -> Floa
 
     The tones are fitted without the bin itself, or its noise would have a say after all.
     """
-    reach, bins = flank + guard, np.arange(length)
+    reach = flank + guard
+    bins = np.arange(length)
     angles = 2 * np.pi * np.outer(bins, tones)
     waves = np.column_stack([np.cos(angles), np.sin(angles)])
     weights = np.zeros((2, length - 2 * reach, length))

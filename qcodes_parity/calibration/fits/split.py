@@ -82,7 +82,8 @@ def fit_peak(
 
 def find_peaks(frequency: Floats, size: Floats, noise: float) -> tuple[float, float, float]:
     """Roughly: the lower line, the higher line and their width, in a sweep that holds both."""
-    step, tallest = frequency[1] - frequency[0], frequency[size.argmax()]
+    step = frequency[1] - frequency[0]
+    tallest = frequency[size.argmax()]
 
     def misfit(trial: Floats) -> Floats:
         shape = _magnitude(frequency, trial[0], trial[2]) * _magnitude(frequency, *trial[1:])

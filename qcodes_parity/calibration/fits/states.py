@@ -31,13 +31,18 @@ from qcodes_parity.results import Check, Quantity
 # turn 111 into 000.
 _BOTH = (0b110, 0b011)
 # With tau under so many samples, jumps swamp the noise, but are easily seen.
-_COARSE_TAU, _SWAMPED = 4, 0.03
-_STEADY_TAUS, _LEAST_STEADY = 16, 50
-_BINS_IN_TAU, _LEAST_BINS, _MOST_BINS = 4, 80, 256
+_COARSE_TAU = 4
+_SWAMPED = 0.03
+_STEADY_TAUS = 16
+_LEAST_STEADY = 50
+_BINS_IN_TAU = 4
+_LEAST_BINS = 80
+_MOST_BINS = 256
 _MIN_SIGNIFICANCE = 5.0
 _LEAST_DEVIATION = 0.03  # in r
 # How well the levels are corrected for jumps that no flank shows: in r, and as a share of that.
-_SCREEN_LEAK, _HIDDEN_DOUBT = 0.001, 0.25
+_SCREEN_LEAK = 0.001
+_HIDDEN_DOUBT = 0.25
 _PLOTTED_SHOTS = 500
 
 
@@ -113,14 +118,17 @@ def fit_states(
     for k in (0, 1):
         _require_contrast(coarse[..., k], k)
     evidence = earlier.evidence if earlier else _undoing_crosstalk(coarse, far)
-    unmixing, left = evidence.unmixing, evidence.left
-    records, coarse = mixing.unmixed(unmixing, records), mixing.unmixed(unmixing, coarse)
+    unmixing = evidence.unmixing
+    left = evidence.left
+    records = mixing.unmixed(unmixing, records)
+    coarse = mixing.unmixed(unmixing, coarse)
 
     resting = np.stack([without_tones(records[:, 0, :, k], tones[k]) for k in (0, 1)], axis=-1)
     screens = [
         Screen(records[..., k], coarse[..., k], resting[..., k], k, tones[k]) for k in (0, 1)
     ]
-    size, length = min(screen.tau for screen in screens), records.shape[2]
+    size = min(screen.tau for screen in screens)
+    length = records.shape[2]
     size = np.clip(size / _BINS_IN_TAU, length / _MOST_BINS + 1, length / _LEAST_BINS + 1)
     for k, screen in enumerate(screens):
         screen.choose(records[..., k], int(size), tones[k])
@@ -144,12 +152,14 @@ def fit_states(
         spreads = np.array([abs(excited[k].value - ground[k].value) / 2 for k in (0, 1)])
         if borrowed := mixing.borrowing_noise(covariance, halves, middles, spreads):
             unmixing = mixing.chained(unmixing, borrowed)
-            records, resting = borrowed.apply(records), borrowed.apply(resting)
+            records = borrowed.apply(records)
+            resting = borrowed.apply(resting)
             covariance, count = mixing.short_covariance(resting, round(size))
 
     channels = []
     for k, screen in enumerate(screens):
-        axis, own = halves[k] / abs(halves[k]), slice(2 * k, 2 * k + 2)
+        axis = halves[k] / abs(halves[k])
+        own = slice(2 * k, 2 * k + 2)
         axis = mixing.best_quadrature(covariance[own, own], count, axis)
         own_places = (ground[k], excited[k], odd[k])
         channel = _channel(records[..., k], k, axis, own_places, screen, tones[k], dt)
@@ -198,7 +208,8 @@ def _require_contrast(coarse: Complexes, k: int) -> None:
     """Early in the records, before decay has mixed the parities."""
     early = coarse[:, :, : max(coarse.shape[2] // 2, 1)].mean(axis=2)
     differences = early @ PARITY[:, k] / 4
-    size, error = abs(differences.mean()), differences.std() / math.sqrt(len(differences))
+    size = abs(differences.mean())
+    error = differences.std() / math.sqrt(len(differences))
     if not size > _MIN_SIGNIFICANCE * error:
         raise FitError(
             f"even and odd parity are indistinguishable on channel {CHANNELS[k]}: their means "
@@ -215,7 +226,8 @@ def _channel(
     tones: Sequence[float],
     dt: float,
 ) -> ChannelFit:
-    is_complex, n = np.iscomplexobj(records), records.shape[2]
+    is_complex = np.iscomplexobj(records)
+    n = records.shape[2]
     turn = np.complex64(1 / axis) if is_complex else axis.real
     even, odd = (
         (records[:, states] * turn).real.reshape(-1, n)
@@ -231,10 +243,8 @@ def _channel(
     if is_complex:
         across = (records[:500, 0] * turn).imag
         quieter = math.sqrt(2 * even[:1000].var() / (even[:1000].var() + across.var()))
-    (ground, excited, low), errors = (
-        np.array([(place.value / axis).real for place in places]),
-        np.array([place.error for place in places]),
-    )
+    (ground, excited, low) = np.array([(place.value / axis).real for place in places])
+    errors = np.array([place.error for place in places])
     contrast = (ground + excited) / 2 - low
     angle_error = math.hypot(*errors / [2, 2, 1]) / contrast if is_complex else 0.0
     errors *= quieter

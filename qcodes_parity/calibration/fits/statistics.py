@@ -32,7 +32,9 @@ def grouped(rows: NDArray[Any]) -> NDArray[Any]:
 
 def jackknife(estimate: Callable[..., Any], sums: NDArray[Any], counts: Floats) -> tuple[Any, Any]:
     """`estimate` of the pooled means, and its standard error from leaving out each group."""
-    total, count, groups = sums.sum(axis=0), counts.sum(axis=0), len(sums)
+    total = sums.sum(axis=0)
+    count = counts.sum(axis=0)
+    groups = len(sums)
     without = [estimate((total - s) / (count - c)) for s, c in zip(sums, counts, strict=True)]
     return estimate(total / count), np.std(without, axis=0) * math.sqrt(groups - 1)
 
@@ -55,7 +57,9 @@ def robust_deviation(values: Floats) -> float:
 
 def binned(values: NDArray[Any], size: int, axis: int = 0) -> NDArray[Any]:
     """Means of `size` successive entries along `axis`; a remainder is dropped."""
-    before, length, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
+    before = values.shape[:axis]
+    length = values.shape[axis]
+    after = values.shape[axis + 1 :]
     kind = np.result_type(values, np.float32)
     rows = np.asarray(values, kind).reshape(math.prod(before), length, math.prod(after))
     means = np.zeros((len(rows), length // size, rows.shape[2]), np.result_type(kind, float))
@@ -82,9 +86,12 @@ def screened_sums(x: Floats, guard: int, flank: int, floor: float) -> Floats:
     A sample is chosen by its neighbours beyond `guard`, never by its own noise, so the choice
     keeps jumps out of the mean without biasing it.
     """
-    out, reach, running = np.zeros((len(x), 2)), guard + flank, np.zeros(x.shape[1] + 1)
+    out = np.zeros((len(x), 2))
+    reach = guard + flank
+    running = np.zeros(x.shape[1] + 1)
     for shot in range(len(x)):
-        row, so_far = x[shot], 0.0
+        row = x[shot]
+        so_far = 0.0
         for n in range(len(row)):
             so_far += row[n]
             running[n + 1] = so_far
@@ -93,8 +100,10 @@ def screened_sums(x: Floats, guard: int, flank: int, floor: float) -> Floats:
             before = running[n - guard] - running[n - reach]
             after = running[n + 1 + reach] - running[n + 1 + guard]
             quiet = min(before, after) > floor * flank
-            total, count = total + quiet * row[n], count + quiet
-        out[shot, 0], out[shot, 1] = total, count
+            total = total + quiet * row[n]
+            count = count + quiet
+        out[shot, 0] = total
+        out[shot, 1] = count
     return out
 
 

@@ -21,7 +21,9 @@ _LEAST_CROSSTALK = 0.03  # in r; 00 and 11 taking turns can mimic less than that
 _LEAST_BINS = 20
 # +1 where a channel's own pair is 00, and -1 where it is 11.
 _SIDE = np.array([[1, 1], [1, 0], [0, 0], [0, -1], [0, 1], [0, 0], [-1, 0], [-1, -1]])
-_LEAST_SPLIT, _LEAST_EVIDENCE, _LEAST_SHARE = 0.08, 15.0, 0.03
+_LEAST_SPLIT = 0.08
+_LEAST_EVIDENCE = 15.0
+_LEAST_SHARE = 0.03
 _TRIAL_BINS = 20_000
 
 
@@ -33,9 +35,11 @@ def separating(
     `raw` and `r` are `(records, n, 2)` bins of about 2 tau, the latter roughly normalised, and
     `noise` is their `short_covariance`. None if some pair of parities is too seldom seen.
     """
-    before, after = r[:, :-5] + r[:, 1:-4], r[:, 5:] + r[:, 4:-1]
+    before = r[:, :-5] + r[:, 1:-4]
+    after = r[:, 5:] + r[:, 4:-1]
     sure = ((before * after > 0) & (np.minimum(abs(before), abs(after)) > 0.6)).all(axis=-1)
-    syndromes, chosen = (before[sure] < 0) @ [2, 1], (raw[:, 2:-3] + raw[:, 3:-2])[sure] / 2
+    syndromes = (before[sure] < 0) @ [2, 1]
+    chosen = (raw[:, 2:-3] + raw[:, 3:-2])[sure] / 2
     clusters = [chosen[syndromes == syndrome].astype(complex) for syndrome in range(4)]
     if min(map(len, clusters)) < _LEAST_BINS:
         return None
@@ -44,10 +48,12 @@ def separating(
     errors = np.sqrt(sum(2 * cluster.var(axis=0) / len(cluster) for cluster in clusters)) / 4
     # Column k: half of what parity k does to both channels.
     effects = means.T @ np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 4
-    halves, strays = np.diag(effects), np.diag(effects[:, ::-1])
+    halves = np.diag(effects)
+    strays = np.diag(effects[:, ::-1])
     crosstalk = [Quantity(abs(strays[k] / halves[k]), errors[k] / abs(halves[k])) for k in (0, 1)]
     shares = strays / halves[::-1] * [mixing.beyond_doubt(c, _LEAST_CROSSTALK) for c in crosstalk]
-    middles, (covariance, count) = means.mean(axis=0), noise
+    middles = means.mean(axis=0)
+    (covariance, count) = noise
     unmixing = mixing.undoing_crosstalk(shares, middles)
     if not np.iscomplexobj(raw):
         return unmixing, halves / abs(halves), crosstalk
@@ -105,14 +111,17 @@ def landmarks_of(
 ) -> Landmarks | None:
     """From an `(n, 2)` stream; None if a parity is too seldom seen."""
     size = math.ceil(4 * max(channel.tau for channel in channels) / dt)
-    bins, places = mixing.unmixed(unmixing, binned(raw, size)), np.empty((8, 2), complex)
+    bins = mixing.unmixed(unmixing, binned(raw, size))
+    places = np.empty((8, 2), complex)
     for k, channel in enumerate(channels):
-        r, aside = channel.apply(bins[:, k]), 1j * np.exp(1j * channel.angle)
+        r = channel.apply(bins[:, k])
+        aside = 1j * np.exp(1j * channel.angle)
         for parity in (1, -1):
             sure = np.flatnonzero(np.minimum(parity * r[:-3], parity * r[3:]) > 0.5)
             if len(sure) < _LEAST_BINS:
                 return None
-            first, second = bins[sure + 1, k], bins[sure + 2, k]
+            first = bins[sure + 1, k]
+            second = bins[sure + 2, k]
             mean = (first + second).mean() / 2
             # Which way 00 and 11 lie is unknown, and does not matter here.
             shared = np.mean(((first - mean) / aside).real * ((second - mean) / aside).real)

@@ -61,7 +61,8 @@ def fit_rise(
 
     def model(trial: Floats) -> Floats:
         """The flip and the tones, as `(2, n, channels)`."""
-        since, parts = (edges - trial[0]).clip(min=0), np.empty((2, *y.shape))
+        since = (edges - trial[0]).clip(min=0)
+        parts = np.empty((2, *y.shape))
         for k, time in enumerate(trial[1:3]):
             area = time * np.expm1(-since / time) - np.expm1(-since * trial[3]) / trial[3]
             waves = np.cos(angles[k]), np.sin(angles[k])

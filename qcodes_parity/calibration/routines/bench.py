@@ -30,12 +30,17 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 # One shot serves both resonators: these excite none, both outer qubits, the middle one, and all.
-GROUND, OUTER, MIDDLE, ALL = Encoding.III, Encoding.XIX, Encoding.IXI, Encoding.XXX
+GROUND = Encoding.III
+OUTER = Encoding.XIX
+MIDDLE = Encoding.IXI
+ALL = Encoding.XXX
 _RING_TIMES_TO_SETTLE = 5
-_LEAST_WINDOW, _MOST_GROWTH = 2.5e-6, 2.1
+_LEAST_WINDOW = 2.5e-6
+_MOST_GROWTH = 2.1
 _HARMLESS_TONE = 0.02  # of the variance of one shot's mean
 _LEAST_SHOTS, _MAX_SHOTS_PER_POINT = 40, 20_000  # with few, which of them decay adds most noise
-_DARK_RECORDS, _DARK_SAMPLES = 256, 1024
+_DARK_RECORDS = 256
+_DARK_SAMPLES = 1024
 
 
 class CheckFailed(FitError):
@@ -130,7 +135,8 @@ class Bench:
         until it holds whole periods of it.
         """
         least = math.ceil(max(1.6 * self.ring, _LEAST_WINDOW / self.dt))
-        windows, left = np.arange(least, math.ceil(_MOST_GROWTH * least)), np.zeros(1)
+        windows = np.arange(least, math.ceil(_MOST_GROWTH * least))
+        left = np.zeros(1)
         for k, tones in enumerate(self.dark_tones):
             for tone, size in tones:
                 left = left + (size * np.sinc(tone * windows)) ** 2 * windows / self.noise[k]
@@ -152,7 +158,8 @@ class Bench:
 
     def records(self, states: Sequence[Encoding], samples: int, shots: int) -> np.ndarray:
         """The same as one array, in single precision."""
-        records, done = np.empty((shots, len(states), samples, 2), np.complex64), 0
+        records = np.empty((shots, len(states), samples, 2), np.complex64)
+        done = 0
         for batch in self.batches(states, samples, shots):
             records[done : done + len(batch)] = batch
             done += len(batch)
@@ -185,7 +192,8 @@ class Bench:
 
     def why_pulses_miss(self, qubit: int) -> str:
         """Advice for a qubit that its pulse does not excite."""
-        k, readout = qubit // 2, self.readout
+        k = qubit // 2
+        readout = self.readout
         if qubit != 2 and readout.pulses.given[k]:
             return f"its pi pulse misses: check the curve that is given as qubit{qubit}"
         if qubit != 2 and not can_tune_qubits(readout.sequencer):

@@ -14,14 +14,16 @@ from qcodes_parity.encoding import QUBIT_FLIPS
 
 _STATES = (GROUND, *QUBIT_FLIPS)
 _RECORD_TAUS = 200
-_SHOTS_PER_ROUND, _MAX_ROUNDS = 400, 4
+_SHOTS_PER_ROUND = 400
+_MAX_ROUNDS = 4
 _ENOUGH_FLIPS = 100
 _MOST_DECAY_IN_A_SAMPLE = 0.045
 
 
 def run(bench: Bench, step: Step) -> None:
     assert bench.states is not None
-    size, taken = math.ceil(bench.tau.max() / bench.dt), []
+    size = math.ceil(bench.tau.max() / bench.dt)
+    taken = []
     tones = [spur.frequency * bench.dt for spur in bench.spurs]
     known = {key: bench.signal_fields()[key] for key in ("correlation", "levels")}
     for _ in range(_MAX_ROUNDS):

@@ -19,7 +19,8 @@ from qcodes_parity.results import Quantity, for_part
 
 _BIASES = 21
 # With more periods than this, one of them is mapped closely too, which no alias survives.
-_FEW_PERIODS, _CLOSE_BIASES = 3, 9
+_FEW_PERIODS = 3
+_CLOSE_BIASES = 9
 _GRID_SEED = 0
 
 
@@ -59,11 +60,14 @@ def run(bench: Bench, step: Step) -> None:
 
 def tune_pulse(bench: Bench, step: Step, k: int, line: float, crosstalk: float = 0.0) -> None:
     """Find the qubit at the match, with the pump on `line`, and have the sequencer follow it."""
-    readout, mapped, qubit = bench.readout, bench.maps[k], 2 * k + 1
+    readout = bench.readout
+    mapped = bench.maps[k]
+    qubit = 2 * k + 1
     assert mapped.pulses is not None
     expected = float(mapped.pulses.frequency_at([mapped.match])[0])
     frequency, amplitude = bench.finders[k].find(line, expected, effort=4)
-    is_found, where = math.isfinite(frequency), format_quantity(round(expected, -6), "Hz")
+    is_found = math.isfinite(frequency)
+    where = format_quantity(round(expected, -6), "Hz")
     step.require(
         f"qubit{qubit}",
         is_found,
@@ -72,7 +76,8 @@ def tune_pulse(bench: Bench, step: Step, k: int, line: float, crosstalk: float =
     )
     step.values[f"qubit_frequency{qubit}"] = Quantity(frequency, unit="Hz")
     step.values[f"pi_amplitude{qubit}"] = Quantity(amplitude)
-    own, other = readout.fluxes[k].bias.get(), readout.fluxes[1 - k].bias.get()
+    own = readout.fluxes[k].bias.get()
+    other = readout.fluxes[1 - k].bias.get()
     curve = mapped.pulses.curve(
         readout.fluxes[k].limits,
         (own, other),
@@ -91,8 +96,11 @@ def _uneven_grid(low: float, high: float) -> Floats:
 
 
 def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> FluxMap:
-    flux, qubit, wanted = bench.readout.fluxes[k], 2 * k + 1, bench.chi(MIDDLE)[k]
-    start, survey = flux.bias.get(), Survey(bench, k)
+    flux = bench.readout.fluxes[k]
+    qubit = 2 * k + 1
+    wanted = bench.chi(MIDDLE)[k]
+    start = flux.bias.get()
+    survey = Survey(bench, k)
     try:
         survey.walk(grid)
         _require_lines(bench, step, k, survey.points)
@@ -112,7 +120,9 @@ def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> FluxMap:
             return np.polynomial.Polynomial.fit(seen["bias"], values, 3)
         return lambda bias: periodic.interpolate(values, bias)
 
-    chi, ground, pulses = smooth(seen["chi"]), smooth(seen["ground"]), None
+    chi = smooth(seen["chi"])
+    ground = smooth(seen["ground"])
+    pulses = None
     if k in bench.finders:
         pulses = PulseModel(seen["bias"], seen["frequency"], seen["amplitude"], periodic)
     _plot(bench, step, k, seen, fine, {"chi": chi, "ground": ground}, pulses)
@@ -128,7 +138,8 @@ def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> FluxMap:
 
 
 def _require_lines(bench: Bench, step: Step, k: int, points: np.ndarray) -> None:
-    qubit, enough = 2 * k + 1, len(points) // 2
+    qubit = 2 * k + 1
+    enough = len(points) // 2
     both, ground = (np.isfinite(points[key]).sum() for key in ("chi", "ground"))
     detail = f"both lines of resonator {CHANNELS[k]} were found at {both} of {len(points)} biases"
     advice = "it is too faint, or moves too far between biases: more power, or narrower flux limits"
@@ -150,7 +161,8 @@ def _periodic_fit(bench: Bench, k: int, points: np.ndarray) -> FluxFit | FitErro
 def _report_fit(
     bench: Bench, step: Step, k: int, fit: FluxFit | FitError, scatter: float, spread: float
 ) -> None:
-    qubit, unit = 2 * k + 1, bench.readout.fluxes[k].bias.unit
+    qubit = 2 * k + 1
+    unit = bench.readout.fluxes[k].bias.unit
     if isinstance(fit, FitError):
         step.warn_unless(f"sweet_spot{qubit}", False, str(fit))
         step.require(
@@ -183,7 +195,9 @@ def _choose_match(
 
 def _undo_crosstalk(bench: Bench, step: Step) -> None:
     """Moving qubit 3 to its match has shifted qubit 1's map, perhaps by much of a period."""
-    flux, mapped, survey = bench.readout.flux1, bench.maps[0], Survey(bench, 0)
+    flux = bench.readout.flux1
+    mapped = bench.maps[0]
+    survey = Survey(bench, 0)
     biases = np.clip(mapped.match + mapped.period * np.linspace(-0.2, 0.2, 5), *flux.limits)
     lines = []
     for bias in biases:
@@ -206,7 +220,9 @@ def _plot(
     fits: dict[str, Callable[[Floats], Floats]],
     pulses: PulseModel | None,
 ) -> None:
-    flux, qubit, name = bench.readout.fluxes[k], 2 * k + 1, CHANNELS[k]
+    flux = bench.readout.fluxes[k]
+    qubit = 2 * k + 1
+    name = CHANNELS[k]
     shown = {
         "chi": (f"χ on resonator {name}", "χ (MHz)", 1e6),
         "ground": (f"Resonator {name}", "frequency (MHz)", 1e6),

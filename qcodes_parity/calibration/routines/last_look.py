@@ -17,10 +17,13 @@ from qcodes_parity.errors import FitError, SettingsMismatchError
 if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
-_STATES, _SHOTS, _WINDOW_TAUS = (GROUND, OUTER, MIDDLE), 150, 4
+_STATES = (GROUND, OUTER, MIDDLE)
+_SHOTS = 150
+_WINDOW_TAUS = 4
 _TOLERANCE = 0.2  # in r
 _MOST_SLIPS = 0.1  # the share of preparations that may fail
-_TAU_TOLERANCE, _MAX_DEVIATION = 0.2, 0.5
+_TAU_TOLERANCE = 0.2
+_MAX_DEVIATION = 0.5
 
 
 def confirmed(
@@ -87,7 +90,8 @@ def _misfit(bench: Bench, calibration: Calibration) -> str:
     raw = bench.records(_STATES, settle + window, _SHOTS)[:, :, settle:].mean(axis=2)
     raw = raw if calibration.channels[0].is_complex else raw.real
     r = calibration.apply(raw, remove_spurs=False)
-    mean, error = r.mean(axis=0), r.std(axis=0) / math.sqrt(_SHOTS)
+    mean = r.mean(axis=0)
+    error = r.std(axis=0) / math.sqrt(_SHOTS)
     low, high = _expected(calibration, (settle + window / 2) * bench.dt + bench.latency)
     # An error larger than tau explains is no excuse.
     excess = np.maximum(low - mean, mean - high) - _TOLERANCE - 3 * error.clip(max=0.1)
@@ -119,7 +123,8 @@ def _worse(bench: Bench, then: Calibration) -> str:
     """What has changed that new levels cannot mend."""
     assert bench.states is not None
     for k, (name, now) in enumerate(zip(CHANNELS, bench.channels, strict=True)):
-        ratio, worst = now.tau / then.tau[k], int(bench.states.deviations[:, k].argmax())
+        ratio = now.tau / then.tau[k]
+        worst = int(bench.states.deviations[:, k].argmax())
         if abs(math.log(ratio)) > _TAU_TOLERANCE + 3 * now.tau_error / now.tau:
             return f"tau of channel {name} is {ratio:.2f} times what it was; calibrate again"
         if bench.states.deviations[worst, k] > _MAX_DEVIATION:

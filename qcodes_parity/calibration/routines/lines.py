@@ -57,7 +57,10 @@ class LineSweep:
     def __init__(
         self, bench: Bench, k: int, state: Encoding, frequency: Floats, taus: float
     ) -> None:
-        self._bench, self._k, self._state, self.frequency = bench, k, state, frequency
+        self._bench = bench
+        self._k = k
+        self._state = state
+        self.frequency = frequency
         self._taus = taus / len(frequency)
         if bench.relocks[k]:
             excited = MIDDLE if state == GROUND else state
@@ -71,7 +74,8 @@ class LineSweep:
 
     def fit(self, ground: float, strays: Sequence[float] = ()) -> ResonatorFit:
         """`ground` is that state's line. Some shots may have gone over to the lines at `strays`."""
-        bench, k = self._bench, self._k
+        bench = self._bench
+        k = self._k
         if not bench.relocks[k]:
             return fit_resonator(
                 self.frequency,
@@ -131,9 +135,12 @@ def line_panels(title: str, fits: dict[Encoding, ResonatorFit]) -> list[Panel]:
 
     Where the sources keep their phase, that and the circle in the plane of I and Q follow.
     """
-    sizes, phases, circles = [], [], []
+    sizes = []
+    phases = []
+    circles = []
     for colour, (state, fit) in enumerate(fits.items()):
-        x, label = fit.sweep / 1e6, f"prepared {state:03b}"
+        x = fit.sweep / 1e6
+        label = f"prepared {state:03b}"
         for response, style in ((fit.measured, "points"), (fit.fitted, "line")):
             look: dict[str, Any] = {"style": style, "colour": colour}
             sizes.append(Curve(label, x, abs(response - fit.background), **look))

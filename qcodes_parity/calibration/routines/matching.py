@@ -18,8 +18,10 @@ from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Quantity
 
 MAX_MISMATCH = 0.02  # of kappa
-_COARSE_TAUS, _MOST_TAUS = 6000, 80_000
-_CENTRING_TAUS, _LINE_TAUS = 4000, 40_000
+_COARSE_TAUS = 6000
+_MOST_TAUS = 80_000
+_CENTRING_TAUS = 4000
+_LINE_TAUS = 40_000
 _WANTED_ERROR, _WANTED_LINE_ERROR = 0.002, 0.009  # of kappa
 _PULL_OF_DECAYS = 0.006  # of kappa: shots that decay draw a line towards the ground state's
 _MOST_EXTRA = 8
@@ -29,13 +31,15 @@ _LEAST_RESPONSE = 0.1  # of the outer qubit, over qubit 2's
 _FURTHEST_TURN = 1.3
 # What two qubits typically differ by, which turns the responses a little too: in the share of
 # failed preparations, and in the decay rate.
-_UNLIKE_PREPARATION, _UNLIKE_DECAY = 0.015, 5e4
+_UNLIKE_PREPARATION = 0.015
+_UNLIKE_DECAY = 5e4
 # 2 chi / kappa below this lets 00 and 11 dephase at over a tenth of the measurement's own rate.
 _MIN_RESOLUTION = 3.0
 
 
 def run(bench: Bench, step: Step) -> None:
-    fluxes, (jacobian, sense) = bench.readout.fluxes, _jacobian(bench, step)
+    fluxes = bench.readout.fluxes
+    (jacobian, sense) = _jacobian(bench, step)
     low, high = np.array([flux.limits for flux in fluxes]).T
     history: list[Floats] = []
     curves: list[Curve] = []
@@ -46,7 +50,8 @@ def run(bench: Bench, step: Step) -> None:
         mismatch, error = np.transpose(found) * [sense, np.ones(2)]
         history.append(np.array([mismatch, error]) / bench.kappa)
         step.data["mismatch_and_error_over_kappa"] = np.array(history)
-        rounds, (y, dy) = np.arange(len(history)), np.transpose(history, (1, 2, 0))
+        rounds = np.arange(len(history))
+        (y, dy) = np.transpose(history, (1, 2, 0))
         curves[:] = [Curve(name, rounds, y[k], "points", dy[k]) for k, name in enumerate(CHANNELS)]
         # Qubits that decay within a shot leave a weaker signal, which takes longer to pin down.
         taus = (taus * (error / (_WANTED_ERROR * bench.kappa)) ** 2).clip(_COARSE_TAUS, _MOST_TAUS)
@@ -80,7 +85,9 @@ def run(bench: Bench, step: Step) -> None:
 
 
 def _report(bench: Bench, step: Step, k: int, mismatch: Quantity) -> None:
-    name, flux, error = CHANNELS[k], bench.readout.fluxes[k], mismatch.error or 0
+    name = CHANNELS[k]
+    flux = bench.readout.fluxes[k]
+    error = mismatch.error or 0
     fits = {
         state: find_line(
             bench, step, k, state, _LINE_TAUS / (4 if state == OUTER else 1), "matched"
@@ -93,9 +100,11 @@ def _report(bench: Bench, step: Step, k: int, mismatch: Quantity) -> None:
         taus = _LINE_TAUS * min(extra, _MOST_EXTRA)
         fits[MIDDLE] = find_line(bench, step, k, MIDDLE, taus, "matched")
     step.panels += line_panels(f"Resonator {name}", fits)
-    ground, middle = fits[GROUND], fits[MIDDLE]
+    ground = fits[GROUND]
+    middle = fits[MIDDLE]
     width = middle if bench.relocks[k] else ground  # in a difference, decay narrows the ground's
-    bench.kappa[k], bench.lines[OUTER][k] = width.kappa, middle.frequency + 2 * mismatch.value
+    bench.kappa[k] = width.kappa
+    bench.lines[OUTER][k] = middle.frequency + 2 * mismatch.value
     odd = middle.frequency + mismatch.value
     odd_error = math.hypot(middle.frequency_error, error, _PULL_OF_DECAYS * width.kappa)
     chi_error = math.hypot(ground.frequency_error, odd_error) / 2
@@ -150,7 +159,8 @@ def _required(bench: Bench, step: Step, k: int, found: Floats) -> Floats:
 
 def _jacobian(bench: Bench, step: Step) -> tuple[Floats, Floats]:
     """d(mismatch) / d(bias), and the sign by which each measured mismatch becomes the true one."""
-    jacobian, sense = np.zeros((2, 2)), np.ones(2)
+    jacobian = np.zeros((2, 2))
+    sense = np.ones(2)
     for k, mapped in enumerate(bench.maps):
         reach = min(_OWN_STEP * bench.kappa[k] / abs(mapped.slope), mapped.period / 20)
         own, own_error = _required(bench, step, k, _slope(bench, step, k, k, reach))
@@ -171,8 +181,10 @@ def _jacobian(bench: Bench, step: Step) -> tuple[Floats, Floats]:
 
 def _slope(bench: Bench, step: Step, k: int, line: int, reach: float) -> Floats:
     """Of resonator `k`'s measured mismatch against flux `line`, with its error."""
-    flux, ends = bench.readout.fluxes[line], []
-    here, lines = flux.bias.get(), {state: found.copy() for state, found in bench.lines.items()}
+    flux = bench.readout.fluxes[line]
+    ends = []
+    here = flux.bias.get()
+    lines = {state: found.copy() for state, found in bench.lines.items()}
     biases = np.clip([here - reach, here + reach], *flux.limits)
     for bias in biases:
         flux.bias.set(float(bias))

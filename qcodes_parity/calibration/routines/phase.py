@@ -12,10 +12,16 @@ from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, Bench, Step
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Check, Quantity
 
-_STREAM_SAMPLES, _LONGEST_STREAM, _LEAST_SAMPLES = (1 << 20, 1 << 22), 0.2, 4096
-_BIN_TAUS, _HALF_TAUS, _RECORD_TAUS, _RECORDS = 8, 12, 200, 256
+_STREAM_SAMPLES = (1 << 20, 1 << 22)
+_LONGEST_STREAM = 0.2
+_LEAST_SAMPLES = 4096
+_BIN_TAUS = 8
+_HALF_TAUS = 12
+_RECORD_TAUS = 200
+_RECORDS = 256
 # In Hz: what turns a run by a radian in a third of a second, and a long record by a tenth of one.
-_MAX_STREAM_SLOPE, _MAX_RECORD_SLOPE = 0.5, 100.0
+_MAX_STREAM_SLOPE = 0.5
+_MAX_RECORD_SLOPE = 100.0
 _MAX_JITTER = 0.3
 _SURE = 6
 
@@ -84,7 +90,8 @@ def _jitters(bench: Bench) -> list[Quantity | None]:
     """From the ground state, unless it is dark, as in transmission."""
     half = min(math.ceil(_HALF_TAUS * bench.tau.max() / bench.dt), 2048)
     records = bench.records([GROUND, MIDDLE], bench.settle + 2 * half, 2 * _RECORDS)
-    halves, found = binned(records[:, :, bench.settle :], half, axis=2) - bench.dark, []
+    halves = binned(records[:, :, bench.settle :], half, axis=2) - bench.dark
+    found = []
     for k in (0, 1):
         ground, middle = (jitter(halves[:, row, :, k]) for row in (0, 1))
         best = middle if middle and (not ground or ground[1] < middle[1] / 1.5) else ground

@@ -15,7 +15,8 @@ from qcodes_parity.results import Quantity
 _SHOTS = (250, 1000, *[signals.SHOTS] * 3)
 _TAU_TOLERANCE = 0.02
 _PHASE_TOLERANCE = 0.03
-_MAX_POWER_STEP, _SHOWN_POWERS = 6.0, 3.0
+_MAX_POWER_STEP = 6.0
+_SHOWN_POWERS = 3.0
 _CLOSE = 0.5  # dB, within which tau is sure to be inverse to the power
 _AT_THE_LIMIT = 0.3  # dB; a source may round down by as much
 
@@ -31,10 +32,12 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
         pump.frequency.set(round(frequency, -3))
     tried: list[list[tuple[float, float, float]]] = [[], []]
     # Whether a source's phase adds to the signal's or subtracts depends on the mixer.
-    turned, sense = [(0.0, 0.0)] * 2, [1.0, 1.0]
+    turned = [(0.0, 0.0)] * 2
+    sense = [1.0, 1.0]
     for index, shots in enumerate(_SHOTS):
         signals.measure(bench, step, shots)
-        powers, phases = {}, {}
+        powers = {}
+        phases = {}
         for k, (pump, channel, target) in enumerate(
             zip(pumps, bench.channels, wanted, strict=True)
         ):
@@ -63,7 +66,8 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
 
     step.panels.append(_panel(tried, wanted))
     for k, (name, pump, target) in enumerate(zip(CHANNELS, pumps, wanted, strict=True)):
-        channel, tau = bench.channels[k], _pooled(tried[k])
+        channel = bench.channels[k]
+        tau = _pooled(tried[k])
         step.values |= {
             f"frequency{name}": Quantity(pump.frequency.get(), unit="Hz"),
             f"power{name}": Quantity(pump.power.get(), unit="dBm"),
@@ -95,7 +99,8 @@ def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
 def _pooled(tried: list[tuple[float, float, float]]) -> Quantity:
     """Tau at the last power, from all the measurements that were taken close to it."""
     power, tau, error = np.array(tried).T
-    close, factor = abs(power - power[-1]) < _CLOSE, 10 ** ((power - power[-1]) / 10) * 1e-9
+    close = abs(power - power[-1]) < _CLOSE
+    factor = 10 ** ((power - power[-1]) / 10) * 1e-9
     weights = close / (error * factor) ** 2
     return Quantity(np.average(tau * factor, weights=weights), weights.sum() ** -0.5, "s")
 

@@ -14,7 +14,9 @@ _ALONE = (Encoding.XII, Encoding.IIX)
 _POINT_TAUS = 200
 # Responses are shares of qubit 2's. The first side lobe of a square pulse has 0.12.
 _FOUND = 0.3
-_FIRST_WIDTH, _WIDEST, _REACH = 4e6, 200e6, 600e6
+_FIRST_WIDTH = 4e6
+_WIDEST = 200e6
+_REACH = 600e6
 _MOST_STEPS = 150
 _RABI = np.array([0.4, 0.6, 0.8, 1.0, 1.2, 1.4])
 _MOST_GROWTH = 3.0  # of the amplitude, over that which the sequencer came with
@@ -24,10 +26,14 @@ class QubitFinder:
     """For qubit 1 or 3, as `k` = 0 or 1. It looks at whatever line the pump is on."""
 
     def __init__(self, bench: Bench, k: int) -> None:
-        self._bench, self._k, self._pulses = bench, k, bench.readout.pulses
+        self._bench = bench
+        self._k = k
+        self._pulses = bench.readout.pulses
         self._width = math.nan
         self._most = _MOST_GROWTH * abs(self._pulses.tuning(k)[1])
-        self._shots, self._ground, self._contrast = 0, 0j, 1 + 0j
+        self._shots = 0
+        self._ground = 0j
+        self._contrast = 1 + 0j
 
     def find(self, line: float, near: float | None = None, effort: int = 1) -> Floats:
         """Tune the pulse, and return its frequency and amplitude; NaN if the qubit is not found.
@@ -35,14 +41,18 @@ class QubitFinder:
         The pump goes to `line`, the ground state's or the odd one. The search starts `near` a
         frequency, or else from the pulse's present one.
         """
-        bench, k, before = self._bench, self._k, self._pulses.tuning(self._k)
+        bench = self._bench
+        k = self._k
+        before = self._pulses.tuning(self._k)
         self._pulses.replace_curve(k, None)
         bench.pump_alone(k)
         bench.readout.pumps[k].frequency.set(round(line, -3))
         self._shots = bench.shots_for(k, _POINT_TAUS)
         ground, middle = bench.settled_means([GROUND, MIDDLE], 4 * self._shots).mean(axis=0)[:, k]
-        self._ground, self._contrast = ground, middle - ground
-        frequency, amplitude = self._search(near or before[0], before[1]), before[1]
+        self._ground = ground
+        self._contrast = middle - ground
+        frequency = self._search(near or before[0], before[1])
+        amplitude = before[1]
         self._shots *= effort
         if math.isfinite(frequency):
             frequency = self._centre(frequency, amplitude)

@@ -24,7 +24,8 @@ _SAME_PHASE = 0.15
 
 def find_resonator(bench: Bench, step: Step, k: int) -> ResonatorFit:
     """The ground state's line. Sweeps one pump alone, listening on both channels."""
-    design, name = bench.readout.design[k], CHANNELS[k]
+    design = bench.readout.design[k]
+    name = CHANNELS[k]
     points = math.ceil(POINTS_PER_LINEWIDTH * design.span / design.kappa) + 12
     frequency = around(design.frequency, design.span / 2, points)
     response = sweep(bench, k, [GROUND], frequency, SEARCH_TAUS)[0].T
@@ -37,7 +38,8 @@ def find_resonator(bench: Bench, step: Step, k: int) -> ResonatorFit:
 
     bench.relocks[k] = _relocks(bench, k, frequency, response[k])
     step.values[f"keeps_phase{name}"] = not bench.relocks[k]
-    fit, cause = None, ""
+    fit = None
+    cause = ""
     try:
         if bench.relocks[k]:
             fit = _without_phase(bench, k, frequency, float(abs(response[k]).max()))
@@ -68,23 +70,27 @@ def excited_reach(bench: Bench, k: int) -> float:
 def _relocks(bench: Bench, k: int, frequency: Floats, response: Complexes) -> bool:
     """Whether the brightest point's phase changes when the pump goes away and comes back."""
     here = frequency[abs(response).argmax()]
-    away, again = frequency[0] if here > frequency.mean() else frequency[-1], []
+    away = frequency[0] if here > frequency.mean() else frequency[-1]
+    again = []
     for _ in range(_RETUNES):
         bench.readout.pumps[k].frequency.set(float(away))
         again.append(sweep(bench, k, [GROUND], np.array([here]), SEARCH_TAUS)[0, 0, k])
-    size, noise = np.mean(np.abs(again)), difference_noise(bench, k, SEARCH_TAUS)
+    size = np.mean(np.abs(again))
+    noise = difference_noise(bench, k, SEARCH_TAUS)
     return bool(np.std(again) > max(2 * noise, _SAME_PHASE * size))
 
 
 def _without_phase(bench: Bench, k: int, frequency: Floats, brightest: float) -> ResonatorFit:
     """Two lines show, the ground state's and qubit 2's. A transmon's pulls its resonator down."""
-    noise, spacing = difference_noise(bench, k, SEARCH_TAUS), frequency[1] - frequency[0]
+    noise = difference_noise(bench, k, SEARCH_TAUS)
+    spacing = frequency[1] - frequency[0]
 
     def sizes(frequencies: Floats) -> Floats:
         ground, middle = sweep(bench, k, [GROUND, MIDDLE], frequencies, SEARCH_TAUS)[..., k]
         return abs(middle - ground)
 
-    tallest, reach = frequency[sizes(frequency).argmax()], excited_reach(bench, k)
+    tallest = frequency[sizes(frequency).argmax()]
+    reach = excited_reach(bench, k)
     near = around(tallest, reach, math.ceil(2 * reach / spacing))
     size = sizes(near)
     lower, _, kappa = find_peaks(near, size, noise)
@@ -99,7 +105,8 @@ def _without_phase(bench: Bench, k: int, frequency: Floats, brightest: float) ->
 def _require_signal(
     bench: Bench, step: Step, k: int, frequency: Floats, response: Complexes, is_found: bool
 ) -> None:
-    name, geometry = CHANNELS[k], bench.readout.design[k].geometry
+    name = CHANNELS[k]
+    geometry = bench.readout.design[k].geometry
     here, there = _signal_to_noise(response[[k, 1 - k]])
     if not is_found and there < 2:
         with contextlib.suppress(FitError):  # in transmission only the line itself is a signal
@@ -112,7 +119,8 @@ def _require_signal(
         f"pump {name} arrives on channel {CHANNELS[1 - k]}" if swapped else "no crossed cables",
         "the digitizer's channels or the pumps are swapped",
     )
-    alive, advice = is_found or here > 2, "the pump is off, unplugged or far too weak"
+    alive = is_found or here > 2
+    advice = "the pump is off, unplugged or far too weak"
     if geometry == "transmission":
         advice += ", or the resonator is outside the sweep"
     if f"oscillator{name}" not in bench.readout.submodules:

@@ -29,11 +29,16 @@ _RECORD_TAUS = 20
 _BEFORE_DECAY = 20e-6  # in coarse bins, records are no longer than this without need
 _COARSE = 500e-9
 _MAX_SAMPLES = 8192
-_LONG_RECORDS, _LONG_TAUS = 48, 200
-_KEPT_SHOTS, _CLOUD_SHOTS, _CLOUD_TAUS = 25, 400, 5
+_LONG_RECORDS = 48
+_LONG_TAUS = 200
+_KEPT_SHOTS = 25
+_CLOUD_SHOTS = 400
+_CLOUD_TAUS = 5
 _MAX_ERROR = 0.05
 _WANTED_SHIFT_ERROR, _WANTED_CROSSTALK_ERROR = 0.0026, 0.0023  # in r
-_MOST_SHOTS, _LEAST_FAR_SHOTS, _MOST_FAR_SHOTS = 7500, 1000, 24_000
+_MOST_SHOTS = 7500
+_LEAST_FAR_SHOTS = 1000
+_MOST_FAR_SHOTS = 24_000
 _MOST_REPEATS = 3
 _MAX_DEVIATION = 0.5
 _LEAST_EXCITED = 0.2
@@ -62,7 +67,8 @@ def measure(
     step.data["first_records"] = records[:_KEPT_SHOTS, _SHOWN_STATES]
     step.data |= {"mean_records": means[_SHOWN_STATES], "mean_of_each_state": means}
     if not front_end.is_complex:
-        records, resting = records.real, resting.real
+        records = records.real
+        resting = resting.real
     tones = find_tones(resting[..., 0], resting[..., 1])
     own = [resolved_tones(resting[..., k], tones, settled) for k in (0, 1)]
     earlier = bench.states if adding else None
@@ -107,7 +113,8 @@ def run(bench: Bench, step: Step) -> None:
         if _shift_error(bench) > 1.2 * _WANTED_SHIFT_ERROR:
             records = measure(bench, step, _MOST_SHOTS, adding=True)
     assert bench.states is not None
-    means, settle = bench.states.apply(records.mean(axis=0)), bench.settle
+    means = bench.states.apply(records.mean(axis=0))
+    settle = bench.settle
     for k in (0, 1):  # a tone that is locked to the trigger is alike in all states
         means[..., k] -= means[GROUND, :, k] - without_tones(means[GROUND, :, k], bench.tones[k])
     for k in (0, 1):
@@ -121,7 +128,8 @@ def run(bench: Bench, step: Step) -> None:
 
 
 def _report_channel(bench: Bench, step: Step, k: int, means: Floats) -> None:
-    name, channel = CHANNELS[k], bench.channels[k]
+    name = CHANNELS[k]
+    channel = bench.channels[k]
     times = np.arange(means.shape[1]) * bench.dt * 1e6
     curves = [Curve(f"{state:03b}", times, means[state, :, k]) for state in Encoding]
     step.panels.append(Panel(f"Mean records, channel {name}", "time (µs)", "r", curves))

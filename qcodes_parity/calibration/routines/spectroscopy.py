@@ -44,7 +44,8 @@ def run(bench: Bench, step: Step) -> None:
 
     points = max(search.excited_reach(bench, k) / bench.kappa[k] for k in (0, 1))
     points = math.ceil(2 * search.POINTS_PER_LINEWIDTH * points)
-    frequencies, responses = np.full((2, points), np.nan), np.full((2, points, 2), np.nan, complex)
+    frequencies = np.full((2, points), np.nan)
+    responses = np.full((2, points, 2), np.nan, complex)
     step.data.update(excited_frequency=frequencies, excited_response=responses)
     for k in (0, 1):
         frequencies[k] = around(bench.lines[GROUND][k], search.excited_reach(bench, k), points)
@@ -85,10 +86,12 @@ def _raise_power(bench: Bench, step: Step) -> None:
 
 
 def _find_qubit(bench: Bench, step: Step, k: int) -> None:
-    readout, qubit = bench.readout, 2 * k + 1
+    readout = bench.readout
+    qubit = 2 * k + 1
     if readout.pulses.given[k] or not can_tune_qubits(readout.sequencer):
         return
-    before, finder = readout.pulses.tuning(k)[0], QubitFinder(bench, k)
+    before = readout.pulses.tuning(k)[0]
+    finder = QubitFinder(bench, k)
     frequency, _ = finder.find(bench.lines[GROUND][k])
     is_found = math.isfinite(frequency)
     where = format_quantity(frequency if is_found else before, "Hz")
@@ -104,7 +107,8 @@ def _find_qubit(bench: Bench, step: Step, k: int) -> None:
 
 def _excited_line(bench: Bench, step: Step, state: Encoding, k: int, wide: LineSweep) -> float:
     """The line beside the ground state's, which shots that have decayed show as well."""
-    ground, qubit = bench.lines[GROUND][k], 2 if state == MIDDLE else 2 * k + 1
+    ground = bench.lines[GROUND][k]
+    qubit = 2 if state == MIDDLE else 2 * k + 1
     try:
         return wide.fit(ground, [ground]).frequency
     except FitError as error:
@@ -121,7 +125,8 @@ def _report(bench: Bench, step: Step, k: int, found: ResonatorFit) -> None:
     name = CHANNELS[k]
     fits = {s: find_line(bench, step, k, s, _LINE_TAUS, "line") for s in (GROUND, OUTER, MIDDLE)}
     step.panels += line_panels(f"Resonator {name}", fits)
-    ground, width = fits[GROUND], fits[MIDDLE] if bench.relocks[k] else found
+    ground = fits[GROUND]
+    width = fits[MIDDLE] if bench.relocks[k] else found
     bench.kappa[k] = width.kappa
     step.values[f"frequency{name}"] = Quantity(ground.frequency, ground.frequency_error, "Hz")
     step.values[f"kappa{name}"] = Quantity(width.kappa, width.kappa_error, "Hz")

@@ -10,7 +10,8 @@ from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Benc
 from qcodes_parity.calibration.routines.lines import LINE_POINTS, LineSweep, around
 from qcodes_parity.encoding import Encoding
 
-_LINE_TAUS, _MORE_EFFORT = 3000, 4
+_LINE_TAUS = 3000
+_MORE_EFFORT = 4
 POINT = np.dtype([(name, float) for name in ("bias", "ground", "chi", "frequency", "amplitude")])
 
 
@@ -18,10 +19,12 @@ class Survey:
     """Each line is sought around where it last was. What is not found is NaN."""
 
     def __init__(self, bench: Bench, k: int) -> None:
-        self._bench, self._k = bench, k
+        self._bench = bench
+        self._k = k
         self._reach = max(4 * bench.kappa[k], abs(bench.chi(MIDDLE)[k]))
         self._count = max(LINE_POINTS, math.ceil(5 * self._reach / bench.kappa[k]))
-        self._ground, self._shift = bench.lines[GROUND][k], 2 * bench.chi(OUTER)[k]
+        self._ground = bench.lines[GROUND][k]
+        self._shift = 2 * bench.chi(OUTER)[k]
         self._effort = 1
         self._rows: list[tuple[float, ...]] = []
         self._sweeps: list[list[LineSweep]] = []
@@ -34,10 +37,12 @@ class Survey:
     def data(self) -> dict[str, Any]:
         """The sweeps are `(ground or excited, biases, points)`."""
         response = np.full((2, len(self._rows), self._count), np.nan, complex)
-        frequency, points = response.real.copy(), self.points
+        frequency = response.real.copy()
+        points = self.points
         for column, index in enumerate(np.argsort([row[0] for row in self._rows])):
             for row, taken in enumerate(self._sweeps[index]):
-                frequency[row, column], response[row, column] = taken.frequency, taken.response
+                frequency[row, column] = taken.frequency
+                response[row, column] = taken.response
         data = {"bias": points["bias"], "frequency": frequency, "response": response}
         if self._k in self._bench.finders:
             data |= {"qubit_frequency": points["frequency"], "pi_amplitude": points["amplitude"]}
@@ -46,7 +51,8 @@ class Survey:
     def walk(self, biases: Floats) -> None:
         """Up from the present bias, and then down from it."""
         flux = self._bench.readout.fluxes[self._k]
-        start, at_start = flux.bias.get(), (self._ground, self._shift)
+        start = flux.bias.get()
+        at_start = (self._ground, self._shift)
         for leg in (biases[biases >= start], biases[biases < start][::-1]):
             self._ground, self._shift = at_start
             for bias in leg:

@@ -15,8 +15,11 @@ from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Quantity
 
 _REACHES = (2e-6, 16e-6)  # how far from its time a pulse is sought, first and then
-_SHOTS, _MOST_SHOTS, _GROUPS = 1600, 8000, 16
-_LEAST_WIDTH, _MOST_SAMPLES = 8, 4096
+_SHOTS = 1600
+_MOST_SHOTS = 8000
+_GROUPS = 16
+_LEAST_WIDTH = 8
+_MOST_SAMPLES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,8 @@ def find_latency(bench: Bench) -> Flip | None:
     for reach in _REACHES:
         meant = width + min(math.ceil(reach / bench.dt), _MOST_SAMPLES)
         shot = Shot(GROUND, 2 * meant * bench.dt, ((meant * bench.dt, MIDDLE),))
-        sums, done = np.zeros((_GROUPS, 2 * meant, 2), complex), 0
+        sums = np.zeros((_GROUPS, 2 * meant, 2), complex)
+        done = 0
         try:
             for batch in bench.readout.shot_batches([shot], shots):
                 for group, total in enumerate(sums):
@@ -73,9 +77,11 @@ def report(bench: Bench, step: Step, flip: Flip | None, early_level: float) -> N
     step.values["latency"] = Quantity(bench.latency, rise.start_error * bench.dt, "s")
     ring_times = 1 / (math.pi * bench.kappa * bench.dt)
     bench.ringing = step.values["ringing"] = bool(np.mean(rise.times / ring_times) > 0.4)
-    times, curves = (np.arange(len(flip.record)) + 0.5 - flip.meant) * bench.dt * 1e6, []
+    times = (np.arange(len(flip.record)) + 0.5 - flip.meant) * bench.dt * 1e6
+    curves = []
     for k, name in enumerate(CHANNELS):
-        value, error = rise.times[k] * bench.dt, rise.time_errors[k] * bench.dt
+        value = rise.times[k] * bench.dt
+        error = rise.time_errors[k] * bench.dt
         step.values[f"rise_time{name}"] = Quantity(value, error, "s")
         curves.append(Curve(name, times, rise.measured[:, k], "points", colour=k))
         curves.append(Curve("", times, rise.fitted[:, k], colour=k))

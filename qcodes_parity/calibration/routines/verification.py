@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
 
 _SHOTS = 800
-_LEVEL_TOLERANCE, _TAU_TOLERANCE = 0.05, 0.10
+_LEVEL_TOLERANCE = 0.05
+_TAU_TOLERANCE = 0.10
 
 
 def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Summary:
@@ -38,7 +39,8 @@ def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Su
     Raises:
         AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
     """
-    step, before = Step("Does the calibration still hold?"), readout.shots_played
+    step = Step("Does the calibration still hold?")
+    before = readout.shots_played
     try:
         with readout.hold("a verification") as hold:
             calibration.require(readout)
@@ -80,7 +82,8 @@ def _compare(step: Step, now: Calibration, then: Calibration) -> None:
     raw = _raw_places(now)
     r = then.apply(raw if then.channels[0].is_complex else raw.real)
     for k, name in enumerate(CHANNELS):
-        new, old = now.channels[k], then.channels[k]
+        new = now.channels[k]
+        old = then.channels[k]
         error = math.hypot(_level_error(new), _level_error(old))
         for parity, level in (("even", 1), ("odd", -1)):
             found = Quantity(r[np.array(PARITIES)[:, k] == level, k].mean(), error)

@@ -66,7 +66,8 @@ class AlazarDigitizer(Digitizer):
         close_namesake(name, AlazarDigitizer)
         super().__init__(name, **kwargs)
         self.metadata.update(self._options.model_dump())
-        self._card, self._bits = card, 0
+        self._card = card
+        self._bits = 0
 
     @property
     def card(self) -> AlazarTechATS:
@@ -80,7 +81,8 @@ class AlazarDigitizer(Digitizer):
 
     def code_format(self) -> CodeFormat:
         self._bits = self._bits or int(self.card.get_idn()["bits_per_sample"] or 0)
-        half, inputs = 1 << (self._bits - 1), range(1, 2 * self._options.quadratures + 1)
+        half = 1 << (self._bits - 1)
+        inputs = range(1, 2 * self._options.quadratures + 1)
         ranges = {self.card.parameters[f"channel_range{index}"].get() for index in inputs}
         if len(ranges) > 1:
             raise ValueError(f"give all inputs of {self.card.name} one range, not {sorted(ranges)}")
@@ -173,7 +175,8 @@ class _Enough(Exception):
 
 class _Handler(AcquisitionInterface[None]):
     def __init__(self, take: Callable[[NDArray[Any], int], None], start: Start | None) -> None:
-        self._take, self._start = take, start
+        self._take = take
+        self._start = start
 
     def pre_acquire(self) -> None:
         if self._start:
@@ -191,7 +194,8 @@ class _OwnedBuffer:
 
     def __init__(self, card: AlazarTechATS, sample_type: Any, size_bytes: int) -> None:
         self.buffer = np.zeros(size_bytes // ctypes.sizeof(sample_type), sample_type)
-        self.addr, self.size_bytes = self.buffer.ctypes.data, size_bytes
+        self.addr = self.buffer.ctypes.data
+        self.size_bytes = size_bytes
         handle = card._handle  # noqa: SLF001  # the stock driver has no public way to it
         card.api.post_async_buffer(handle, ctypes.c_void_p(self.addr), size_bytes)
 

@@ -82,7 +82,8 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
         return CodeFormat(-RAIL, RAIL, ranges.pop() / (2 * RAIL), len(self._channels) // 2)
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
-        rate, points = self.get_sample_rate(), samples + 2 * _MARGIN
+        rate = self.get_sample_rate()
+        points = samples + 2 * _MARGIN
         sizes = (
             f":ACQ:SRAT {rate:E}",
             f":TIM:RANG {points / rate:E}",
@@ -126,7 +127,8 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
             digits = int(self.visa_handle.read_bytes(2)[1:])
             size = int(self.visa_handle.read_bytes(digits))
             words = np.frombuffer(self.visa_handle.read_bytes(size + 1, 1 << 20), "<i2", size // 2)
-        points, reach = len(words) // count, _MARGIN - 2
+        points = len(words) // count
+        reach = _MARGIN - 2
         has_room = reach <= triggers.min() and triggers.max() + samples + reach <= points
         if len(words) % count or len(triggers) != count or not has_room:
             raise AcquisitionError(

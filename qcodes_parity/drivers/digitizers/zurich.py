@@ -75,10 +75,8 @@ class ZurichDigitizer(Digitizer):
         def take(block: Block, triggers: Indices) -> bool:
             nonlocal origin
             if origin is None and len(triggers):
-                origin, block = (
-                    triggers[0],
-                    Block(triggers[0], block.codes[triggers[0] - block.start :]),
-                )
+                origin = triggers[0]
+                block = Block(triggers[0], block.codes[triggers[0] - block.start :])
             if origin is not None:
                 return deliver(Block(int(block.start - origin), block.codes))
             if time.monotonic() > deadline:
@@ -102,7 +100,8 @@ class ZurichDigitizer(Digitizer):
             starts.extend(triggers[: count - len(starts)].tolist())
             end = block.start + len(block.codes)
             for record, first in enumerate(starts[done:], done):
-                low, high = max(first, block.start), min(first + samples, end)
+                low = max(first, block.start)
+                high = min(first + samples, end)
                 codes[record, low - first : high - first] = block.codes[
                     low - block.start : high - block.start
                 ]
@@ -124,7 +123,8 @@ class ZurichDigitizer(Digitizer):
 
         flags = PollFlags.DETECT_AND_THROW  # never FILL, which would invent the lost samples
         device: Any = resolve(self._device, Instrument)
-        rate, nodes = self.get_sample_rate(), [d.sample for d in self._demodulators()]
+        rate = self.get_sample_rate()
+        nodes = [d.sample for d in self._demodulators()]
         if not all(demodulator.enable() for demodulator in self._demodulators()):
             raise AcquisitionError(f"enable demodulators {self._indices} of {device.name}")
         aligner = _Aligner(round(device.clockbase() / rate), self._mask)
@@ -161,7 +161,9 @@ class _Aligner:
     """Pairs the two demodulators' samples by timestamp; a sample without its twin is a gap."""
 
     def __init__(self, ticks: int, trigger_mask: int) -> None:
-        self._ticks, self._mask, self._was_high = ticks, trigger_mask, False
+        self._ticks = ticks
+        self._mask = trigger_mask
+        self._was_high = False
         self._origin: int | None = None
         self._stamps = [np.empty(0, np.int64)] * 2
         self._volts = [np.empty((0, 3))] * 2  # x, y, and whether the trigger is high

@@ -45,7 +45,8 @@ class AwgSequence:
 
     def rows(self, channel: int) -> list[np.ndarray]:
         """For each step, the waveform and both markers."""
-        track, found = self.channels.index(channel), []
+        track = self.channels.index(channel)
+        found = []
         for waves, _ in self.steps:
             found.append(np.zeros((3, waves.shape[1])))
             found[-1][0] = waves[track].clip(-1, 1)
@@ -84,7 +85,8 @@ class Awg(ABC):
 
 
 class Awg5014(Awg):
-    limits, most_steps = StepLimits(256, 4, 65_536), 8000
+    limits = StepLimits(256, 4, 65_536)
+    most_steps = 8000
 
     @property
     def rate(self) -> float:
@@ -136,8 +138,10 @@ class Awg70000(Awg):
         return all(_NAME in channel.assigned_asset.get() for channel in channels)
 
     def upload(self, sequence: AwgSequence) -> None:
-        driver, (repeats, waits, go_to) = self.driver, sequence.order
-        rows, never = [sequence.rows(channel) for channel in sequence.channels], [0] * len(go_to)
+        driver = self.driver
+        (repeats, waits, go_to) = sequence.order
+        rows = [sequence.rows(channel) for channel in sequence.channels]
+        never = [0] * len(go_to)
         # With an amplitude of 2, samples stay shares of the channel's own full scale.
         file = driver.makeSEQXFile(
             waits, repeats, never, never, go_to, rows, [2.0] * len(rows), _NAME

@@ -35,7 +35,9 @@ class StepLimits:
 
 def as_steps(pieces: Sequence[Piece], tracks: int, length: int, limits: StepLimits) -> list[Step]:
     """Silence is one short step, repeated. The last `2 * shortest` samples must be silent."""
-    shortest, steps, now = limits.shortest, [], 0
+    shortest = limits.shortest
+    steps = []
+    now = 0
     groups = _groups(sorted(pieces, key=lambda piece: piece.start), limits)
     for index, (group, end) in enumerate(groups):
         idle = max(group[0].start - now, 0) // shortest
@@ -66,5 +68,6 @@ def _groups(pieces: Sequence[Piece], limits: StepLimits) -> list[tuple[list[Piec
 
 
 def _silence(repeats: int, tracks: int, limits: StepLimits) -> list[Step]:
-    waves, most = np.zeros((tracks, limits.shortest)), limits.most_repeats
+    waves = np.zeros((tracks, limits.shortest))
+    most = limits.most_repeats
     return [Step(waves, min(most, repeats - done)) for done in range(0, repeats, most)]

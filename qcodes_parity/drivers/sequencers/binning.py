@@ -101,8 +101,10 @@ class BinningController(PulseController[Given], Digitizer):
         return CodeFormat(-FULL_CODE, FULL_CODE - 1, self._full_scale_volts() / FULL_CODE)
 
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
-        self._loaded, self._is_started = None, False
-        lines, repetitions = self._lines(), whole("repetitions", repetitions)
+        self._loaded = None
+        self._is_started = False
+        lines = self._lines()
+        repetitions = whole("repetitions", repetitions)
         self._plan(lines, shots, max(round(shots[0].duration / lines.bin), 1) if shots else 1)
         self._loaded = (tuple(shots), repetitions)
 
@@ -125,7 +127,8 @@ class BinningController(PulseController[Given], Digitizer):
                 f"{self.name} records only its own shots, and none were started; give it the "
                 "role of the sequencer too"
             )
-        (shots, repetitions), lines = self._loaded, self._lines()
+        (shots, repetitions) = self._loaded
+        lines = self._lines()
         if count != len(shots) * repetitions:
             raise AcquisitionError(
                 f"{self.name} has {len(shots) * repetitions} shots loaded, not {count}"
@@ -193,7 +196,8 @@ class BinningController(PulseController[Given], Digitizer):
             amplitude = 10 ** ((module.power.get() - tone.full_scale) / 20)
             tones.append((module.frequency.get(), amplitude if module.output.get() else 0.0))
         self._check_tones(lines, [amplitude for _, amplitude in tones])
-        clock, margin = self._clock, 8 * self._clock.step
+        clock = self._clock
+        margin = 8 * self._clock.step
         before = max(self.reset_time.get(), lines.tone_lead + margin / clock.rate)
         record = bins * round(lines.bin * clock.rate)
         schedule = schedule_shots(shots, lines, clock, record, before=before, after=margin)

@@ -37,7 +37,8 @@ class PulseController(Sequencer, Generic[Given]):
     ) -> None:
         close_namesake(name, PulseController)
         super().__init__(name, reset_time, **kwargs)
-        self._model, self._given = model, dict(given)
+        self._model = model
+        self._given = dict(given)
         self._values: Any = None
         self._tunings: dict[str, dict[str, float]] = {}
         self.readout_signal: Complexes = np.empty((0, 3), complex)
@@ -52,7 +53,8 @@ class PulseController(Sequencer, Generic[Given]):
 
     def tune_qubit(self, qubit: int, frequency: float, amplitude: float) -> None:
         finite("a pulse's tuning", [frequency, amplitude])
-        key, tuning = _key_of(qubit), {"frequency": frequency, "amplitude": amplitude}
+        key = _key_of(qubit)
+        tuning = {"frequency": frequency, "amplitude": amplitude}
         self._check(_tuned(self._lines(), {key: tuning}))
         self._tunings[key] = tuning
 
@@ -71,7 +73,8 @@ class PulseController(Sequencer, Generic[Given]):
             for key, tuning in list(self._tunings.items()):
                 if any(values[key][name] != self._values[key][name] for name in tuning):
                     del self._tunings[key]
-            self._values, self._untuned = values, lines
+            self._values = values
+            self._untuned = lines
             self.metadata.update(lines.model_dump(mode="json"))
         return _tuned(self._untuned, self._tunings)
 

@@ -62,7 +62,8 @@ class Drive(Line):
             return np.array([complex(*np.ravel(sample)) for sample in self.samples])
         assert self.duration is not None
         count = on_grid("a pi pulse's duration", self.duration, rate)
-        times, sigma = (np.arange(count) - (count - 1) / 2) / rate, self.sigma or self.duration / 4
+        times = (np.arange(count) - (count - 1) / 2) / rate
+        sigma = self.sigma or self.duration / 4
         gaussian = np.exp(-0.5 * (times / sigma) ** 2)
         return gaussian * (1 - 1j * self.drag * times / sigma**2)
 
@@ -130,7 +131,8 @@ def present_values(given: Any) -> Any:
     if isinstance(given, str) and _PARAMETER_NAME.fullmatch(given):
         given = parameter(given)
     if callable(given):
-        unit, given = getattr(given, "unit", ""), given()
+        unit = getattr(given, "unit", "")
+        given = given()
         if re.fullmatch(r"[kMG]Hz|[mnuµ]s", unit):
             given = f"{given} {unit}"
     if isinstance(given, Mapping):

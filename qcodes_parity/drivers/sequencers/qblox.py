@@ -68,7 +68,8 @@ class QbloxController(BinningController[LinesWithTones]):
         ValueError: If a key is unknown, or the cluster cannot do what is asked.
     """
 
-    _clock, _reach = Clock(1e9, 4), 500e6
+    _clock = Clock(1e9, 4)
+    _reach = 500e6
 
     def __init__(
         self,
@@ -92,7 +93,8 @@ class QbloxController(BinningController[LinesWithTones]):
         given |= {"tone12": tone12, "tone23": tone23, "tone_lead": tone_lead, "bin": bin}
         given["acquisition_delay"] = acquisition_delay
         super().__init__(name, LinesWithTones, given, reset_time, **kwargs)
-        self._cluster, self._max_bins = cluster, whole("max_bins", max_bins)
+        self._cluster = cluster
+        self._max_bins = whole("max_bins", max_bins)
         self._add_tones()
 
     def _full_scale_volts(self) -> float:
@@ -112,7 +114,8 @@ class QbloxController(BinningController[LinesWithTones]):
 
     def _check(self, lines: LinesWithTones) -> None:
         super()._check(lines)
-        rate, step = self._clock.rate, self._clock.step
+        rate = self._clock.rate
+        step = self._clock.step
         if not SHORTEST_BIN <= round(lines.bin * rate) <= _LONGEST_BIN:
             raise LimitError(
                 f"a bin of {lines.bin * 1e9:g} ns is beyond the limits of {SHORTEST_BIN} ns and "
@@ -153,7 +156,9 @@ class QbloxController(BinningController[LinesWithTones]):
         self, shot: Shot, repetitions: int, controller: Controller, calibration: "CalibrationData"
     ) -> FeedbackData:
         """For a `ThresholdController`, on bins of 400 ns if its own `bin` is shorter."""
-        lines, rate, cluster = self._lines(), self._clock.rate, resolve(self._cluster, Instrument)
+        lines = self._lines()
+        rate = self._clock.rate
+        cluster = resolve(self._cluster, Instrument)
         if not hasattr(cluster, "set_cmm_route"):
             raise LimitError(
                 f"{cluster.name} has no feedback network (LINQ), which came with qblox-instruments "
@@ -163,12 +168,14 @@ class QbloxController(BinningController[LinesWithTones]):
             raise ValueError("a shot under feedback has no flips of its own, and a final readout")
         length = max(lines.bin, qblox_threshold.SHORTEST_BIN / rate)
         twin = QbloxThreshold.of(controller, calibration, length)
-        delay, bins = round(lines.acquisition_delay * rate), max(round(shot.duration / length), 1)
+        delay = round(lines.acquisition_delay * rate)
+        bins = max(round(shot.duration / length), 1)
         lag = pulse_lag(twin, delay)
         # The readout waits for the last corrections.
         after = math.ceil((delay + lag) / twin.bin) + 1
         schedule, tones = self._plan(lines.model_copy(update={"bin": length}), [shot], bins + after)
-        job, code = Job(schedule, bins, max(repetitions, 1), tones), code_space(shot.prepare)
+        job = Job(schedule, bins, max(repetitions, 1), tones)
+        code = code_space(shot.prepare)
         if job.repetitions > (most := (self._max_bins - 2) // 3):
             raise LimitError(f"{repetitions} shots are over the limit of {most} at once")
         if not repetitions:
@@ -215,10 +222,13 @@ class QbloxController(BinningController[LinesWithTones]):
 
     def _tasks(self, lines: LinesWithTones, job: Job) -> list[Task]:
         """The three drives, the two tones, and any three of the readout."""
-        schedule, rate, tasks = job.schedule, self._clock.rate, []
+        schedule = job.schedule
+        rate = self._clock.rate
+        tasks = []
         ports = [port for port, _ in _ports(lines).values()]
         for q, drive in enumerate(lines.drives):
-            events, shape = [q1asm.pulse(start) for start in schedule.starts(q)], drive.shape(rate)
+            events = [q1asm.pulse(start) for start in schedule.starts(q)]
+            shape = drive.shape(rate)
             program = _repeated(events, schedule.period * len(schedule.pulses), job.repetitions)
             peak = abs(shape).max() or 1.0
             tasks.append(
@@ -226,18 +236,19 @@ class QbloxController(BinningController[LinesWithTones]):
                     ports[q], drive, drive.frequency, program, shape / peak, drive.amplitude * peak
                 )
             )
-        delay, length = round(lines.acquisition_delay * rate), round(lines.bin * rate)
-        first, sounding = schedule.trigger + delay, self._sounding(lines, schedule)
+        delay = round(lines.acquisition_delay * rate)
+        length = round(lines.bin * rate)
+        first = schedule.trigger + delay
+        sounding = self._sounding(lines, schedule)
         for port, tone, (frequency, size) in zip(ports[3:], lines.tones, job.tones, strict=False):
             events = q1asm.tone_and_bins(sounding, size, first, job.bins, length)
-            program, bins = _repeated(events, schedule.period, job.shots), job.bins * job.shots
+            program = _repeated(events, schedule.period, job.shots)
+            bins = job.bins * job.shots
             tasks.append(Task(port, tone, frequency, program, bins=bins, length=length))
         if schedule.readout is not None and (line := lines.readout):
             length = round(line.duration * rate)
-            sounding, first = (
-                (schedule.readout, schedule.readout + length),
-                schedule.readout + delay,
-            )
+            sounding = (schedule.readout, schedule.readout + length)
+            first = schedule.readout + delay
             for port, own in zip(ports[5:], line.tones, strict=True):
                 events = q1asm.tone_and_bins(sounding, own.amplitude, first, 1, length)
                 program = _repeated(events, schedule.period, job.shots)

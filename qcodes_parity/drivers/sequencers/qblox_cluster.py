@@ -16,7 +16,8 @@ from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.sequencers.lines import LimitError, Line
 from qcodes_parity.errors import AcquisitionError
 
-_POLL, _PATIENCE = 0.002, 5.0
+_POLL = 0.002
+_PATIENCE = 5.0
 
 
 class Port(Settings):
@@ -98,7 +99,8 @@ def _connections(module: Any, output: int | None) -> dict[str, str]:
 
 
 def _set_up(module: Any, task: Task) -> None:
-    output, marker = task.port.output, 0
+    output = task.port.output
+    marker = 0
     if module.is_rf_type:
         path = f"out{output}" if module.is_qcm_type else "out0_in0"
         _put(module, {f"{path}_lo_freq": task.line.oscillator, f"{path}_lo_en": True})
@@ -129,7 +131,8 @@ def _set_up(module: Any, task: Task) -> None:
 
 
 def _wait_for(module: Any, task: Task, deadline: float) -> None:
-    index, name = task.port.sequencer, f"sequencer {task.port.sequencer} of slot {task.port.slot}"
+    index = task.port.sequencer
+    name = f"sequencer {task.port.sequencer} of slot {task.port.slot}"
     while True:
         status = module.get_sequencer_status(index)
         if status.err_flags:
@@ -162,10 +165,12 @@ class _Ending:
     """Takes a sequencer out of the cluster's party line, and silences one that was cut short."""
 
     def __init__(self, module: Any, port: Port) -> None:
-        self._module, self._port = module, port
+        self._module = module
+        self._port = port
 
     def __call__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        module, index = self._module, self._port.sequencer
+        module = self._module
+        index = self._port.sequencer
         sequencer = module.sequencers[index]
         if error is None:
             sequencer.sync_en.set(False)

@@ -19,7 +19,9 @@ from qcodes_parity.errors import AcquisitionError
 _SHORTEST_BIN, _LONGEST_BIN = 64, 4096  # samples
 _RESULTS = 1 << 19
 # The compiler unrolls every bin of a list, and a sequencer holds 16,384 instructions.
-_BINS_IN_A_LIST, _SHOTS_IN_A_LIST, _PULSES_IN_A_LIST = 1 << 16, 512, 2000
+_BINS_IN_A_LIST = 1 << 16
+_SHOTS_IN_A_LIST = 512
+_PULSES_IN_A_LIST = 2000
 _CENTRE_STEP = 200e6
 
 
@@ -52,7 +54,8 @@ class ShfqcController(BinningController[ShfqcLines]):
         ValueError: If a key is unknown, or the instrument cannot do what is asked.
     """
 
-    _clock, _reach = CLOCK, 500e6
+    _clock = CLOCK
+    _reach = 500e6
 
     def __init__(
         self,
@@ -105,7 +108,8 @@ class ShfqcController(BinningController[ShfqcLines]):
         return _BINS_IN_A_LIST
 
     def _room(self, lines: ShfqcLines, schedule: Schedule, bins: int) -> int:
-        shots, pulses = len(schedule.pulses), max(len(schedule.starts(q)) for q in range(3))
+        shots = len(schedule.pulses)
+        pulses = max(len(schedule.starts(q)) for q in range(3))
         if shots * bins > _BINS_IN_A_LIST or shots > _SHOTS_IN_A_LIST or pulses > _PULSES_IN_A_LIST:
             return 0
         pieces = 0 if schedule.readout is None else lines.readout_pieces
@@ -113,7 +117,8 @@ class ShfqcController(BinningController[ShfqcLines]):
 
     def _check(self, lines: ShfqcLines) -> None:
         super()._check(lines)
-        rate, length = CLOCK.rate, round(lines.bin * CLOCK.rate)
+        rate = CLOCK.rate
+        length = round(lines.bin * CLOCK.rate)
         gap = on_grid("the bins' gap", lines.bin_gap, rate, CLOCK.step)
         if not _SHORTEST_BIN + gap <= length <= _LONGEST_BIN:
             raise LimitError(
@@ -147,9 +152,11 @@ class ShfqcController(BinningController[ShfqcLines]):
         if self._session is None or channels != self._channels:
             if self._session is not None:
                 self._session.disconnect()
-            self._session, self._compiled = None, (None, None)
+            self._session = None
+            self._compiled = (None, None)
             setup = program.device_setup(self._laboneq, self._device, channels)
-            self._session, self._channels = self._connect(setup), channels
+            self._session = self._connect(setup)
+            self._channels = channels
         session = self._session
         if self._compiled[0] != (lines, job):
             experiment = program.experiment(self._laboneq, session.device_setup, lines, job)

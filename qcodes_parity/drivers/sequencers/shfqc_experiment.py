@@ -18,8 +18,10 @@ CLOCK = Clock(2e9, 16, frame=80)
 MOST_READOUT_PIECES = 8  # one in each of the analyser's waveform slots
 
 _GROUP = "parity"
-_DRIVES, _TONES = ("qubit1", "qubit2", "qubit3"), ("tone12", "tone23")
-_BINS, _FINALS = ("bins12", "bins23"), ("final1", "final2", "final3")
+_DRIVES = ("qubit1", "qubit2", "qubit3")
+_TONES = ("tone12", "tone23")
+_BINS = ("bins12", "bins23")
+_FINALS = ("final1", "final2", "final3")
 _PIECES = tuple(f"piece{k}" for k in range(MOST_READOUT_PIECES))
 
 
@@ -84,7 +86,8 @@ def outputs(setup: Any) -> list[Any]:
 
 
 def experiment(lq: Any, setup: Any, lines: ShfqcLines, job: Job) -> Any:
-    calibrations, known = _calibrations(lq, lines, job), setup.logical_signal_groups[_GROUP]
+    calibrations = _calibrations(lq, lines, job)
+    known = setup.logical_signal_groups[_GROUP]
     signals = [lq.ExperimentSignal(n, map_to=known.logical_signals[n]) for n in calibrations]
     built = lq.Experiment(signals=signals)
     built.set_calibration(lq.Calibration(calibrations))
@@ -101,8 +104,10 @@ def experiment(lq: Any, setup: Any, lines: ShfqcLines, job: Job) -> Any:
 
 def means(results: Any, lines: ShfqcLines, job: Job) -> tuple[Complexes, Complexes | None]:
     """The weights start afresh in each bin while a tone runs on, so each bin is turned back."""
-    schedule, centre = job.schedule, lines.tone12.oscillator
-    shots, samples = len(schedule.pulses), (lines.bin - lines.bin_gap) * CLOCK.rate
+    schedule = job.schedule
+    centre = lines.tone12.oscillator
+    shots = len(schedule.pulses)
+    samples = (lines.bin - lines.bin_gap) * CLOCK.rate
 
     def acquired(handle: str, *shape: int) -> Complexes:
         data = np.asarray(results.get_data(handle))
@@ -138,7 +143,8 @@ def _calibrations(lq: Any, lines: ShfqcLines, job: Job) -> dict[str, Any]:
             **more,
         )
 
-    hardware, software = lq.ModulationType.HARDWARE, lq.ModulationType.SOFTWARE
+    hardware = lq.ModulationType.HARDWARE
+    software = lq.ModulationType.SOFTWARE
     played = [*(drive.frequency for drive in lines.drives), *(tone[0] for tone in job.tones)]
     found = {
         name: signal(name, line.oscillator, frequency, hardware, range=port.range)
@@ -156,7 +162,10 @@ def _calibrations(lq: Any, lines: ShfqcLines, job: Job) -> dict[str, Any]:
 
 class _ShotWriter:
     def __init__(self, lq: Any, built: Any, lines: ShfqcLines, job: Job) -> None:
-        self._lq, self._built, self._lines, self._job = lq, built, lines, job
+        self._lq = lq
+        self._built = built
+        self._lines = lines
+        self._job = job
         # LabOne Q's samples multiply exp(-2 pi i f t), so ours are conjugated.
         self._shapes = [drive.amplitude * drive.shape(CLOCK.rate) for drive in lines.drives]
         self._pulses = [
@@ -183,7 +192,9 @@ class _ShotWriter:
 
     def add_shots(self) -> None:
         """The list is a sweep, in which only the pi pulses differ from step to step."""
-        built, schedule, sweep = self._built, self._job.schedule, self._lq.SweepParameter
+        built = self._built
+        schedule = self._job.schedule
+        sweep = self._lq.SweepParameter
         shot = sweep("shot", np.arange(len(schedule.pulses)))
         with (
             built.sweep(uid="shots", parameter=shot),

@@ -107,12 +107,15 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         given |= {"trigger": trigger, "trigger_grid": trigger_grid}
         given |= {"wait_for_trigger": wait_for_trigger, "acquisition_delay": acquisition_delay}  # type: ignore[dict-item]
         super().__init__(name, AwgLines, given, reset_time, **kwargs)
-        self._driver, self._uploaded = awg, ""
+        self._driver = awg
+        self._uploaded = ""
         self._gap = 0.0  # from the end of the loaded shots' records to their readout
         parse_settings(AwgLines, self._present_values(), name)  # the AWG may not be open yet
 
     def most_shots(self, shots: Sequence[Shot]) -> int:
-        awg, lines, count = self._awg(), self._lines(), len(shots)
+        awg = self._awg()
+        lines = self._lines()
+        count = len(shots)
         schedule = self._schedule(awg, lines, shots)
         while count > 1 and not all(
             _fits(awg, self._steps(awg, lines, schedule.part(first, first + count)))
@@ -122,19 +125,19 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         return count
 
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
-        awg, lines = self._awg(), self._lines()
+        awg = self._awg()
+        lines = self._lines()
         self._check(lines)  # the sample rate may have been changed
         schedule = self._schedule(awg, lines, shots)
-        steps, channels = self._steps(awg, lines, schedule), _channels(lines)
+        steps = self._steps(awg, lines, schedule)
+        channels = _channels(lines)
         if not _fits(awg, steps):
             raise LimitError(
                 f"these shots are over the limits of {awg.driver.name}, {awg.most_steps} steps and "
                 f"{awg.most_samples} samples"
             )
-        marker, loops = (
-            (lines.trigger.channel, lines.trigger.marker),
-            whole("repetitions", repetitions) > 1,
-        )
+        marker = (lines.trigger.channel, lines.trigger.marker)
+        loops = whole("repetitions", repetitions) > 1
         sequence = AwgSequence(steps, channels, marker, lines.wait_for_trigger, loops)
         with exchange(awg.driver):
             awg.driver.stop()
@@ -179,7 +182,8 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         return awg_for(resolve(self._driver, Instrument))
 
     def _check(self, lines: AwgLines) -> None:
-        awg, peaks = self._awg(), []
+        awg = self._awg()
+        peaks = []
         with exchange(awg.driver):
             rate = awg.rate
         on_grid("the triggers' grid", lines.trigger_grid, rate)
@@ -258,7 +262,8 @@ def _fits(awg: Awg, steps: Sequence[Step]) -> bool:
 
 def _require_apart(line: FinalReadout, front_end: FrontEnd) -> None:
     """Tones may lie beyond half the digitizer's rate, so long as none falls on another."""
-    rate, least = front_end.sample_rate, 2 / line.duration
+    rate = front_end.sample_rate
+    least = 2 / line.duration
     tones = {f"readout{q}": t.frequency - line.oscillator for q, t in enumerate(line.tones, 1)}
     others = tones | {"the parity signal": front_end.intermediate_frequency, "the offset": 0.0}
     signs = (1,) if front_end.codes.quadratures == 2 else (1, -1)

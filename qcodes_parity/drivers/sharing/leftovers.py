@@ -39,7 +39,8 @@ class Leftover:
         return self.entries[0].way_back
 
     def describe(self) -> str:
-        holder, unit = self.entries[0].holder, self.way_back.unit
+        holder = self.entries[0].holder
+        unit = self.way_back.unit
         blame = f"{holder}, which took the rack at {holder.local_time} for {holder.purpose},"
         if self.key.endswith(".output"):
             state = "may be on" if self.reading is None else "is on"
@@ -90,7 +91,8 @@ def still_out_of_place(
     """Read each setting, and strike out of the records those that are back where they belong."""
     remaining = []
     for leftover in leftovers:
-        control, reading = controls[leftover.key], None
+        control = controls[leftover.key]
+        reading = None
         with contextlib.suppress(Exception):  # a dead source must not hide what was left on it
             reading = float(control.parameter.get())
         is_known = reading is not None and leftover.is_comparable

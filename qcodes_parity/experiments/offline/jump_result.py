@@ -60,7 +60,8 @@ class Jumps(Result):
 def jumps_result(
     part: FittedPart, listing: Listing, dt: float, unit: str, layout: str, source: str | None
 ) -> Jumps:
-    fit, switching = part.fit, part.fit.switching
+    fit = part.fit
+    switching = part.fit.switching
     order = np.argsort(-switching.time)  # the usual level first
     spells = spells_of(listing)
     checks = [_count_check(len(listing.jumps)), *part.checks]

@@ -165,7 +165,8 @@ class _Request:
         self, calibration: Calibration, initial: int | str
     ) -> tuple[dict[str, Tracker], Calibration, Smoother | None]:
         calibration = self.with_rates(calibration)
-        chosen, smoother = choose_trackers(self.trackers, calibration, initial), None
+        chosen = choose_trackers(self.trackers, calibration, initial)
+        smoother = None
         chosen = strided(chosen, self.stride, self.trackers)
         if self.has_initial:
             chosen = {name: started_in(tracker, initial) for name, tracker in chosen.items()}
@@ -221,7 +222,8 @@ def _replay_run(
 
 def _trackers_of(run: Run) -> tuple[dict[str, Tracker], list[Check]]:
     """Those that can be built here, and a failed check for each of the rest."""
-    trackers, missing = {}, {}
+    trackers = {}
+    missing = {}
     for name, saved in run.trackers.items():
         try:
             trackers[name] = saved.build()
@@ -327,7 +329,8 @@ def _refitted(run: Run, initial: int | str) -> Calibration:
 
 
 def _numbered(record: Record, calibration: Calibration) -> Iterable[Normalised]:
-    first, cleaner = 0, Cleaner(calibration)
+    first = 0
+    cleaner = Cleaner(calibration)
     for block in record.blocks():
         r = calibration.apply(block, remove_spurs=record.is_shots)
         if not record.is_shots:

@@ -109,17 +109,20 @@ class Replay(Result):
         if not self.lasting:
             raise ValueError("flips are listed for a stream; for shots, see `shot_encodings`")
         name = leading({name: source.kind for name, (source, _) in self.lasting.items()}, tracker)
-        (source, flips), dt = self.lasting[name], self.calibration.dt
+        (source, flips) = self.lasting[name]
+        dt = self.calibration.dt
         window = Window.between(start, stop, dt, self.samples)
         flips = flips[slice(*np.searchsorted(flips["sample"], [window.start, window.stop]))]
         return replace(source, count=len(flips)), flips, window
 
     def summary(self) -> Summary:
         values: dict[str, Cell] = {}
-        checks, panels = list(self.checks), list(self.panels)
+        checks = list(self.checks)
+        panels = list(self.panels)
         if self.lasting and self.samples:
             report = self.flip_report()
-            values, checks = report.values(), checks + report.checks()
+            values = report.values()
+            checks = checks + report.checks()
             panels += report.panels()
         values["samples"] = self.samples
         values |= {f"flips: {name}": source.count for name, (source, _) in self.lasting.items()}

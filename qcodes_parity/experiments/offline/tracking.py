@@ -32,7 +32,8 @@ def track_shots(
     finals: dict[str, list[Masks]] = {name: [] for name in trackers}
     samples = length = 0
     for r in (block.r for block in blocks):
-        samples, length = samples + r.size // 2, r.shape[1]
+        samples = samples + r.size // 2
+        length = r.shape[1]
         for name, tracker in trackers.items():
             finals[name].append(final_estimates(tracker, r))
     checks = []
@@ -58,7 +59,8 @@ def track_stream(
     shot_samples: int | None = None,
 ) -> tuple[Replay, dict[str, bytes]]:
     """With `shot_samples`, the stream is a run's shots, end to end."""
-    pipeline, alarms = pipeline_for(trackers, calibration, shot_samples), np.empty(0, ALARM_DTYPE)
+    pipeline = pipeline_for(trackers, calibration, shot_samples)
+    alarms = np.empty(0, ALARM_DTYPE)
     estimates: dict[str, list[Masks]] = {}
     finals = {name: tracker.initial for name, tracker in trackers.items()}
     finals |= {"smoothed": next(iter(finals.values()))} if smoother else {}
@@ -66,7 +68,9 @@ def track_stream(
     kept = {name: [np.empty(0, EVENT_DTYPE)] for name in finals if not on_events}
     flips = {name: [np.empty(0, FLIP_DTYPE)] for name in finals}
     smoothed = FlipFinder(hold_samples(None, calibration), next(iter(finals.values())))
-    gaps, shown, end = [], None, 0
+    gaps = []
+    shown = None
+    end = 0
 
     def take(name: str, events: Events) -> None:
         if not len(events):
@@ -125,7 +129,8 @@ def _with_source(
     name: str, tracker: Tracker | None, flips: Flips, calibration: Calibration
 ) -> tuple[FlipSource, Flips]:
     """The smoother is no tracker."""
-    kind, hold = name, hold_samples(tracker, calibration)
+    kind = name
+    hold = hold_samples(tracker, calibration)
     if tracker is not None:
         kind = tracker.settings["tracker"] if tracker.name == "drift" else tracker.name
     return FlipSource(
@@ -134,5 +139,6 @@ def _with_source(
 
 
 def _start_panels(block: TrackedBlock, calibration: Calibration, whole: int) -> list[Panel]:
-    dt, tau = calibration.dt, calibration.tau.max()
+    dt = calibration.dt
+    tau = calibration.tau.max()
     return timeline_panels(block.r, dt, tau, block.events, block.before, None, block.first, whole)

@@ -47,14 +47,17 @@ class Acquisition:
         at_once: int = 0,
     ) -> None:
         self._stream = partial(readout.stream, block, self._deliver, prepare)
-        self._digitizer, self._total = readout.homodyne.digitizer, total
+        self._digitizer = readout.homodyne.digitizer
+        self._total = total
         if not self._digitizer.real_time:
             two_takes = 2 * at_once // block if block >= _LARGE_BLOCK else 0
             capacity = min(capacity, max(_AHEAD, two_takes))
         self._queue: queue.Queue[Block] = queue.Queue(capacity)
-        self._stopping, self._ended = threading.Event(), threading.Event()
+        self._stopping = threading.Event()
+        self._ended = threading.Event()
         self._held: list[Block] = []
-        self._most_at_once, self.delivered = at_once, 0
+        self._most_at_once = at_once
+        self.delivered = 0
         self._error: BaseException | None = None
         self._thread = threading.Thread(target=self._run, name="parity acquisition", daemon=True)
 
@@ -80,7 +83,8 @@ class Acquisition:
         Small blocks were chosen to be told of events block by block, so they come singly unless
         samples may soon be lost.
         """
-        blocks, self._held = self._held, []
+        blocks = self._held
+        self._held = []
         with contextlib.suppress(queue.Empty):
             blocks = blocks or [self._queue.get(wait and not self._ended.is_set(), POLL)]
             size = max(len(blocks[0].codes), 1)
@@ -150,7 +154,8 @@ class ShotAcquisition(Acquisition):
         super().__init__(readout, shot.prepare, block, capacity, total)
         samples = readout.homodyne.front_end().samples_in(shot.duration)
         in_time = _BATCH_SECONDS / (shot.duration + readout.sequencer.reset_time.get())
-        batch, shots = max(int(min(block / samples, in_time)), 1), total and total // samples
+        batch = max(int(min(block / samples, in_time)), 1)
+        shots = total and total // samples
         self._stream = partial(readout.stream_shots, shot, batch, shots, self._deliver_shots)
 
     def _deliver_shots(self, codes: Codes, readouts: Masks) -> bool:

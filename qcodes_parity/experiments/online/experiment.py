@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 
     from qcodes_parity.drivers import ParityReadout
 
-_SHOT_TAUS, _SAMPLES_IN_SHOTS = 200, 1 << 22
+_SHOT_TAUS = 200
+_SAMPLES_IN_SHOTS = 1 << 22
 
 
 class TrackingExperiment:
@@ -100,7 +101,8 @@ class TrackingExperiment:
     ) -> None:
         if on_gap not in ("stop", "continue"):
             raise ValueError(unknown("on_gap", on_gap, ("stop", "continue")))
-        front_end, shot_samples = readout.homodyne.front_end(), None
+        front_end = readout.homodyne.front_end()
+        shot_samples = None
         if shot_duration is None and "stream" not in readout.homodyne.digitizer.modes:
             shot_duration = _SHOT_TAUS * float(calibration.tau.max())
         if shot_duration is not None:
@@ -116,11 +118,14 @@ class TrackingExperiment:
             whole("queue_blocks", queue_blocks),
             shot_samples,
         )
-        self._choice, self._follow_drift, self._stride = labelled(trackers), follow_drift, stride
+        self._choice = labelled(trackers)
+        self._follow_drift = follow_drift
+        self._stride = stride
         self._use(calibration)
         self._on_alarm = on_alarm or logging.getLogger(__name__).warning
         self._readout = readout
-        self._on_events, self._station = on_events, station
+        self._on_events = on_events
+        self._station = station
         self._test_levels = bool(test_levels)
         self._session: RunSession | None = None
         self._in_the_way: RunSession | None = None  # another's run, which kept the last `start` out
@@ -182,7 +187,9 @@ class TrackingExperiment:
             SettingsMismatchError: If the settings or the signals do not fit the calibration.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
-        path, readout, earlier = as_path(path).absolute(), self._readout, self._session
+        path = as_path(path).absolute()
+        readout = self._readout
+        earlier = self._session
         seconds = None if duration is None else parse_quantity(duration, "s")
         going = self._in_the_way = run_on(readout)
         try:

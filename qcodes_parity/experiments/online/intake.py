@@ -24,7 +24,9 @@ class Taken(NamedTuple):
 class Intake:
     def __init__(self, form: CodeFormat, normaliser: StreamNormaliser, pipeline: Pipeline) -> None:
         self.under_way: deque[Future[Taken]] = deque()
-        self._form, self._normaliser, self._pipeline = form, normaliser, pipeline
+        self._form = form
+        self._normaliser = normaliser
+        self._pipeline = pipeline
 
     @property
     def has_room(self) -> bool:

@@ -79,12 +79,14 @@ class RunSession:
         note: str,
         overwrite: bool,
     ) -> None:
-        self.path, self.front_end = path, readout.homodyne.front_end()
+        self.path = path
+        self.front_end = readout.homodyne.front_end()
         self.total = total = None if seconds is None else self.front_end.samples_in(seconds)
         self.pipeline = pipeline_for(trackers, calibration, options.shot_samples)
         self._cuts = cuts_for(trackers, calibration)
         normaliser = normaliser_for(calibration, self.front_end, options.shot_samples, self._cuts)
-        initial, sizes = Encoding[options.initial], (options.block_samples, options.queue_blocks)
+        initial = Encoding[options.initial]
+        sizes = (options.block_samples, options.queue_blocks)
         self.acquisition: Acquisition
         if options.shot_samples:
             length = options.shot_samples * self.front_end.decimation
@@ -97,14 +99,19 @@ class RunSession:
             self.acquisition = Acquisition(readout, initial, *sizes, total, at_once)
         self.latest: TrackedBlock | None = None
         self.error: BaseException | None = None
-        self.started, self.done = threading.Event(), threading.Event()
+        self.started = threading.Event()
+        self.done = threading.Event()
         self.started_by = threading.current_thread()
         self._thread = threading.Thread(target=self._run, name="parity tracking")
         self._hold = hold
         self.readout = readout
-        self._calibration, self._options = calibration, options
-        self._station, self._on_events, self._on_alarm = station, on_events, on_alarm
-        self._note, self._overwrite = note, overwrite
+        self._calibration = calibration
+        self._options = options
+        self._station = station
+        self._on_events = on_events
+        self._on_alarm = on_alarm
+        self._note = note
+        self._overwrite = overwrite
         self._watch = SettingsWatch(hold.owner.controls, self._note_change)
         self._changes: deque[tuple[Any, ...]] = deque()
         self._began = time.monotonic()
@@ -151,7 +158,8 @@ class RunSession:
                     reason.add_note(note)
 
     def live(self) -> LiveState | None:
-        latest, trackers = self.latest, self.pipeline.trackers
+        latest = self.latest
+        trackers = self.pipeline.trackers
         if latest is None:
             return None
         beliefs = {n: t.probabilities for n, t in trackers.items() if hasattr(t, "probabilities")}
@@ -258,9 +266,11 @@ class RunSession:
             self.pipeline.relay.close()
 
     def _take_blocks(self, writing: WriterThread) -> None:
-        intake, end = self._intake, 0
+        intake = self._intake
+        end = 0
         while intake.under_way or not self.acquisition.finished:
-            interrupted, is_idle = self._interrupted, not intake.under_way
+            interrupted = self._interrupted
+            is_idle = not intake.under_way
             is_due = not is_idle and (intake.under_way[0].done() or not intake.has_room)
             if not is_due and (blocks := self.acquisition.take(wait=is_idle and not interrupted)):
                 if blocks[0].start > end:
@@ -303,7 +313,8 @@ class RunSession:
             raise fault
 
     def _save(self, blocks: list[Block], tracked: TrackedBlock, writing: WriterThread) -> None:
-        self._next, self.latest = blocks[-1].start + len(blocks[-1].codes), tracked
+        self._next = blocks[-1].start + len(blocks[-1].codes)
+        self.latest = tracked
         raw = [block.codes for block in blocks] if self._options.save_raw else []
         writing.block(tracked, raw, getattr(blocks[0], "readouts", None))
         for alarm in tracked.alarms:

@@ -21,7 +21,8 @@ class WriterThread:
 
     def __init__(self, writer: RunWriter, changes: deque[tuple[Any, ...]]) -> None:
         """Any thread may add a row to `changes`."""
-        self._writer, self._changes = writer, changes
+        self._writer = writer
+        self._changes = changes
         self._thread = ThreadPoolExecutor(1, "parity saving")
         self._backlog: deque[Future[None]] = deque()
         self._excerpt = 0
@@ -39,7 +40,8 @@ class WriterThread:
     def close(self, status: str, cause: str, raised: bool) -> None:
         self._thread.shutdown()
         if self._error and status != "failed":
-            status, cause = "failed", f"{type(self._error).__name__}: {self._error}"
+            status = "failed"
+            cause = f"{type(self._error).__name__}: {self._error}"
         self._append_changes()
         self._writer.close(status, cause, raised=raised or self._error is not None)
         if self._error:

@@ -48,7 +48,8 @@ class ShotExperiment(ABC, Generic[Report]):
         self._choice = labelled(ALL_TRACKERS if trackers is None else trackers)
         self._use(calibration)
         self._shots = whole("shots", shots, minimum=16)
-        self._tau, self._dt = float(calibration.tau.max()), calibration.dt
+        self._tau = float(calibration.tau.max())
+        self._dt = calibration.dt
         self._kept: dict[str, list[Any]] = defaultdict(list)
 
     def run(self, path: PathLike, *, overwrite: bool = False, progress: bool = True) -> Report:
@@ -72,13 +73,15 @@ class ShotExperiment(ABC, Generic[Report]):
             SettingsMismatchError: If the settings or the signals do not fit the calibration.
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
-        readout, self._kept = self._readout, defaultdict(list)
+        readout = self._readout
+        self._kept = defaultdict(list)
         path = as_path(path).absolute()
         check_target(path, overwrite)
         if not readout.has_sequencer:
             raise ValueError(f"{self._title} needs a sequencer, to prepare and read out the qubits")
         report: Any = Summary(self._title)  # until the analysis has made the real one
-        texts, before = {}, readout.shots_played
+        texts = {}
+        before = readout.shots_played
         try:
             with readout.hold("an experiment") as hold:
                 self._calibration.require(readout)
@@ -129,7 +132,8 @@ class ShotExperiment(ABC, Generic[Report]):
         prepared = np.array([shot.prepare for shot in shots], np.uint8)
         for batch in self._readout.shot_batches(shots, repetitions):
             raw = batch.signal if self._calibration.channels[0].is_complex else batch.signal.real
-            r, starts = self._calibration.apply(raw), np.tile(prepared, len(raw))
+            r = self._calibration.apply(raw)
+            starts = np.tile(prepared, len(raw))
             self._bar.update(len(starts))
             readouts = starts if batch.readouts is None else batch.readouts.ravel()
             yield r.reshape(len(starts), -1, 2), starts, readouts

@@ -114,7 +114,8 @@ def compare_trackers(
         ValueError: If the shapes do not fit together, or the shots are too few.
     """
     shots = as_samples(finite("r", r), "(shots, n, 2)")
-    labels, starts = as_masks("final", final, len(shots)), as_masks("initial", initial, len(shots))
+    labels = as_masks("final", final, len(shots))
+    starts = as_masks("initial", initial, len(shots))
     if len(shots) < 2 * whole("folds", folds, minimum=2):
         raise ValueError(f"{len(shots)} shots are too few for {folds} folds")
     chosen = choose_trackers(ALL_TRACKERS if trackers is None else trackers, calibration)
@@ -123,7 +124,8 @@ def compare_trackers(
     # Shuffled with a fixed seed, since shots often come in a repeating order.
     for held in np.array_split(np.random.default_rng(0).permutation(len(shots)), folds):
         rest = np.setdiff1d(np.arange(len(shots)), held)
-        training, test = shots[rest], shots[held]
+        training = shots[rest]
+        test = shots[held]
         for name, tracker in chosen.items():
             tuned = tune_tracker(
                 tracker, training, labels[rest], initial=starts[rest], metric=metric
@@ -139,7 +141,9 @@ def compare_trackers(
 
 def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -> ComparisonResult:
     table: dict[str, dict[str, Cell]] = {}
-    ties, curves, count = [], [], len(wrong[best])
+    ties = []
+    curves = []
+    count = len(wrong[best])
     for index, (name, errors) in enumerate(wrong.items()):
         # Only shots on which two trackers differ say which is the better.
         excess = int(errors.sum() - wrong[best].sum())

@@ -18,7 +18,8 @@ from qcodes_parity.results import Quantity
 def bare_lifetimes(
     data: Data, groups: Sequence[ArrayLike], times: Floats
 ) -> tuple[list[Quantity], list[Curve]]:
-    lifetimes, curves = [], []
+    lifetimes = []
+    curves = []
     for q, mask in enumerate(QUBIT_FLIPS, 1):
         unchanged = np.where((data["readout"] ^ data["prepared"]) & mask, -1.0, 1.0)
         contrast, error = means(unchanged, groups)

@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout, Sequencer
 
 _USUAL_LATENCY = 500e-9
-_DURATIONS, _SETTLING_TAUS = 5, 12
+_DURATIONS = 5
+_SETTLING_TAUS = 12
 _BATCH = 4000
 
 
@@ -77,7 +78,8 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         shots: int = 1000,
     ) -> None:
         super().__init__(readout, calibration, None, shots)
-        sequencer, self._state = require_feedback(readout), as_state(state)
+        sequencer = require_feedback(readout)
+        self._state = as_state(state)
         self._latency = max(_USUAL_LATENCY, shortest_latency(sequencer))
         if latency is not None:
             self._latency = parse_quantity(latency, "s")
@@ -95,7 +97,8 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         self._choose(labelled_controllers(controllers), may_skip=not controllers)
 
     def _choose(self, chosen: Mapping[str, "str | Controller"], may_skip: bool) -> None:
-        shot, known = Shot(self._state, self._durations[-1], readout=True), self._calibration
+        shot = Shot(self._state, self._durations[-1], readout=True)
+        known = self._calibration
         for label, item in chosen.items():
             try:
                 if isinstance(item, str):
@@ -130,7 +133,8 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
 
     def _durations_of(self, controller: Controller) -> list[float]:
         """A box leaves flips uncorrected until it ends, so all shots end equally late in one."""
-        first, period = self._durations[0], controller.period
+        first = self._durations[0]
+        period = controller.period
         if 2 * period > np.diff(self._durations).min():
             return self._durations
         boxes = np.rint(np.subtract(self._durations, first) / period)
@@ -162,16 +166,15 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
             "latency": Quantity(self._latency, unit="s"),
             **{f"T1_qubit{q}": t1 for q, t1 in enumerate(bare, 1)},
         }
-        table, checks = {}, list(self._left_out)
+        table = {}
+        checks = list(self._left_out)
         contrasts: list[Curve] = []
         shares: list[Curve] = []
         for colour, label in enumerate(["none", *self.controllers]):
             table[label], problems, curves = self._judge(data, label, best, colour)
-            checks, contrasts, shares = (
-                checks + problems,
-                contrasts + curves[:2],
-                shares + curves[2:],
-            )
+            checks = checks + problems
+            contrasts = contrasts + curves[:2]
+            shares = shares + curves[2:]
         lifetimes = {n: t for n, row in table.items() if isinstance(t := row["lifetime"], Quantity)}
         if "published" in lifetimes:
             for label, row in table.items():
@@ -189,17 +192,16 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         ]
         design = self._readout.design if self._readout.has_design else None
         if budget := budget_of(self._calibration, design, self._state):
-            values, checks = values | dict(budget.values), checks + list(budget.checks)
+            values = values | dict(budget.values)
+            checks = checks + list(budget.checks)
             panels += budget.panels
         return FeedbackResult(self._title, values, checks, panels, table, row_name="controller")
 
     def _judge(
         self, data: Data, label: str, best_t1: Quantity, colour: int
     ) -> tuple[dict[str, Cell], list[Check], list[Curve]]:
-        durations, moved = (
-            data[f"duration/{label}"],
-            data[f"readout/{label}"] ^ data[f"prepared/{label}"],
-        )
+        durations = data[f"duration/{label}"]
+        moved = data[f"readout/{label}"] ^ data[f"prepared/{label}"]
         times = np.unique(durations)
         groups = [durations == time for time in times]
         score: Floats = (moved == 0) * 1.0 - (moved == 7)
@@ -207,7 +209,8 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
             decays.means(x, groups) for x in (score, abs(score))
         )
         start, rate, is_exponential = decays.decay(times, contrast, error)
-        lifetime, checks = decays.inverse(rate) if decays.is_seen(rate) else None, []
+        lifetime = decays.inverse(rate) if decays.is_seen(rate) else None
+        checks = []
         if lifetime is None:
             detail = "too slow a loss to resolve; give more shots or longer durations"
             checks.append(Check(f"lifetime {label}", False, detail, required=False))

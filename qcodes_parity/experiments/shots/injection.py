@@ -95,7 +95,8 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
             )
 
     def _judge(self, prefix: str, r: Floats, times: Floats, window: float) -> None:
-        starts, span = np.round(times / self._dt).astype(int), round(window / self._dt)
+        starts = np.round(times / self._dt).astype(int)
+        span = round(window / self._dt)
         for name, tracker in self._trackers.items():
             verdicts, waits = np.array(list(self._verdicts(tracker, r, starts, span))).T
             kept = {"verdict": verdicts.astype(np.uint8), "wait": waits * self._dt}
@@ -109,7 +110,8 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
         for shot, start in zip(r, starts, strict=True):
             tracker.reset(Encoding.III)
             events = tracker.update(shot)
-            samples, encodings = events["sample"], events["encoding"]
+            samples = events["sample"]
+            encodings = events["encoding"]
             lasting = np.diff(samples, append=math.inf) * self._dt > hold
             found = np.flatnonzero(
                 lasting & (encodings != 0) & (samples >= start) & (samples < start + span)
@@ -125,10 +127,14 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
 
     def _analyse(self, data: Data) -> InjectionResult:
         table: dict[str, dict[str, Cell]] = {}
-        delays, pairs, matrices = [], [], []
+        delays = []
+        pairs = []
+        matrices = []
         for colour, name in enumerate(self._trackers):
-            verdicts, waits = data[f"verdict/{name}"], data[f"wait/{name}"]
-            dark, exposure = data[f"dark_verdict/{name}"], data[f"dark_wait/{name}"].sum()
+            verdicts = data[f"verdict/{name}"]
+            waits = data[f"wait/{name}"]
+            dark = data[f"dark_verdict/{name}"]
+            exposure = data[f"dark_wait/{name}"].sum()
             rows = []
             for label, injected in zip(VERDICTS, _INJECTED, strict=False):
                 given = verdicts[(data["injected"] == injected) & (verdicts != _NOT_READY)]
@@ -138,7 +144,8 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
                 row: dict[str, Cell] = dict(zip(VERDICTS, shares.round(4).tolist(), strict=True))
                 table[f"{name}: {label}"] = row
                 if injected:
-                    hit, false = _INJECTED.index(injected), np.count_nonzero(dark == injected)
+                    hit = _INJECTED.index(injected)
+                    false = np.count_nonzero(dark == injected)
                     row["efficiency"] = Quantity(shares[hit], errors[hit])
                     row["delay"] = _median(
                         waits[(data["injected"] == injected) & (verdicts == injected)], self._dt

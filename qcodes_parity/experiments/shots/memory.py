@@ -96,7 +96,8 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
 
     def _herald(self) -> None:
         window = math.ceil(_HERALD_TAUS * self._tau / self._dt)
-        duration, last = (2 * window + 1) * self._dt, 2 * window * self._dt
+        duration = (2 * window + 1) * self._dt
+        last = 2 * window * self._dt
         shots = [
             Shot(Encoding.III, duration, flips, True) for flips in ((), ((last, Encoding.XXX),))
         ]
@@ -124,7 +125,8 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
         if misread.max() > 0.3:
             raise FitError("the final readout is wrong more than 30 % of the time")
         confusion = reduce(np.kron, [np.array([[1 - a, b], [a, 1 - b]]) for a, b in misread])
-        corrected, times = np.linalg.inv(confusion), np.array(self._durations)
+        corrected = np.linalg.inv(confusion)
+        times = np.array(self._durations)
         groups = [data["duration"] == time for time in times]
         bare, bare_curves = decays.bare_lifetimes(data, groups, times)
         # A T1 too long to resolve is NaN, and may well be the best.
@@ -134,10 +136,14 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
             values[f"readout_error{q}"] = Quantity(chances.mean(), math.hypot(*errors) / 2)
 
         table: dict[str, dict[str, Cell]] = {}
-        checks, curves, contrasts = [], [], []
+        checks = []
+        curves = []
+        contrasts = []
         for colour, name in enumerate(self._trackers):
-            estimates, readouts = data[f"estimate/{name}"], data["readout"]
-            right, opposite = corrected[estimates, readouts], corrected[estimates ^ 7, readouts]
+            estimates = data[f"estimate/{name}"]
+            readouts = data["readout"]
+            right = corrected[estimates, readouts]
+            opposite = corrected[estimates ^ 7, readouts]
             kept = right + opposite
             contrast, contrast_error = decays.ratios(right - opposite, kept, groups)
             start, rate, fit_is_good = decays.decay(times, contrast, contrast_error)

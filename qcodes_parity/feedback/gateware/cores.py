@@ -60,9 +60,12 @@ def odd_parities(encoding: Value) -> tuple[Value, Value]:
 
 
 def box_core(m: Module, step: Step, own: Mapping[str, Value], recheck: bool) -> Verdict:
-    filled, estimate, last = Signal(14), Signal(3), Signal(3)
+    filled = Signal(14)
+    estimate = Signal(3)
+    last = Signal(3)
     ends_half, ends_box = (staged(m, filled + 1 == own[key]) for key in ("half", "box"))
-    closing, halving = later(m, step.valid & ends_box, 1), later(m, step.valid & ends_half, 1)
+    closing = later(m, step.valid & ends_box, 1)
+    halving = later(m, step.valid & ends_half, 1)
     with m.If(step.valid):
         m.d.sync += filled.eq(Mux(ends_box, 0, filled + 1))
     tests = []
@@ -100,7 +103,9 @@ def box_core(m: Module, step: Step, own: Mapping[str, Value], recheck: bool) -> 
 
 
 def exponential_core(m: Module, step: Step, own: Mapping[str, Value], stride: Value) -> Verdict:
-    estimate, is_fresh, tests = Signal(3), Signal(init=1), []
+    estimate = Signal(3)
+    is_fresh = Signal(init=1)
+    tests = []
     updating = later(m, step.valid, 2)
     mirrored = {key: staged(m, -own[key]) for key in ("low", "high", "middle")}
     for total in step.sums:
@@ -142,12 +147,14 @@ def bayesian_core(m: Module, step: Step, own: Mapping[str, Value]) -> Verdict:
     ]
     # One step of the recurrence takes four clocks; the evidence is needed only by the third.
     beats = [staged(m, ~_less(scores[s], scores[s ^ 7])) for s in range(4)]
-    table, updating = Array(Const(int(entry), 6) for entry in SOFTENING), later(m, step.valid, 4)
+    table = Array(Const(int(entry), 6) for entry in SOFTENING)
+    updating = later(m, step.valid, 4)
     for s, score in enumerate(scores):
         costs = {4: own["cost1"], 2: own["cost2"], 1: own["cost3"]}
         a, b, c = (staged(m, scores[s ^ mask] - cost, _SCORE) for mask, cost in costs.items())
         largest = Mux(_less(a, b), Mux(_less(b, c), c, b), Mux(_less(a, c), c, a))
-        arriving, trails = staged(m, largest), ~beats[s] if s < 4 else beats[s ^ 7]
+        arriving = staged(m, largest)
+        trails = ~beats[s] if s < 4 else beats[s ^ 7]
         odd = [
             e
             for e, bit in zip(evidence, ((s >> 2 ^ s >> 1) & 1, (s >> 1 ^ s) & 1), strict=True)
@@ -178,7 +185,8 @@ def _likeliest(m: Module, scores: list[Value], margin: Value) -> tuple[Value, Va
     leads = {
         (i, j): staged(m, tops[i] - tops[j], signed(_SCORE)) for i in range(4) for j in others[i]
     }
-    wins, are_sure = [], []
+    wins = []
+    are_sure = []
     for i in range(4):
         ahead = [leads[i, j] >= 0 if i < j else leads[j, i] < 0 for j in others[i]]
         wins.append(staged(m, Cat(ahead).all()))

@@ -22,7 +22,8 @@ class ParityCore(Elaboratable):
     """`kind` is the twin's name. Its ports are those of the module `parity_tracker` around it."""
 
     def __init__(self, kind: str, registers: Mapping[str, Register]) -> None:
-        self._kind, self._registers = kind, registers
+        self._kind = kind
+        self._registers = registers
         widths = {"in_valid": 1, "in12": 32, "in23": 32, "feedback": 1}
         widths |= {"cfg_write": 1, "cfg_address": ADDRESS_BITS, "cfg_data": 32}
         widths |= {"encoding": 3, "decided": 1, "pulse": 3, "overrun": 1}
@@ -32,7 +33,8 @@ class ParityCore(Elaboratable):
         self.ports["cfg_read"] = Signal(32, name="cfg_read", reset_less=True)
 
     def elaborate(self, platform: Any) -> Module:
-        m, ports = Module(), self.ports
+        m = Module()
+        ports = self.ports
         own = self._settings(m)
         samples = [self._projected(m, own, name) for name in ("12", "23")]
         frame = Signal(2, reset_less=True)
@@ -48,7 +50,8 @@ class ParityCore(Elaboratable):
 
     def _settings(self, m: Module) -> dict[str, Value]:
         """A reset leaves them as they are."""
-        ports, own = self.ports, {}
+        ports = self.ports
+        own = {}
         for address, (name, register) in enumerate(self._registers.items()):
             shape = (signed if register.is_signed else unsigned)(register.bits)
             own[name] = Signal(shape, name=f"setting_{name}", init=register.value, reset_less=True)
@@ -65,11 +68,10 @@ class ParityCore(Elaboratable):
         weights = [own[f"r{channel}_{part}"] for part in ("i12", "q12", "i23", "q23")]
         a, b, c, d = (staged(m, x * w) for x, w in zip(codes, weights, strict=True))
         total = staged(m, staged(m, a + b) + staged(m, c + d))
-        choice, shifted = own[f"r{channel}_shift"], [total >> bits for bits in SHIFTS]
-        upper, lower = (
-            Mux(choice[0], shifted[3], shifted[2]),
-            Mux(choice[0], shifted[1], shifted[0]),
-        )
+        choice = own[f"r{channel}_shift"]
+        shifted = [total >> bits for bits in SHIFTS]
+        upper = Mux(choice[0], shifted[3], shifted[2])
+        lower = Mux(choice[0], shifted[1], shifted[0])
         scaled = staged(m, Mux(choice[1], upper, lower), signed(len(total) - SHIFTS[0]))
         return staged(
             m, clipped(staged(m, scaled + own[f"r{channel}_offset"]), MOST_SAMPLE), signed(16)
@@ -79,16 +81,20 @@ class ParityCore(Elaboratable):
         self, m: Module, own: Mapping[str, Value], valid: Value, samples: list[Value], frame: Value
     ) -> Step:
         """`frame` holds the parities that are now expected, by which the sums are inverted."""
-        filled, is_full, sums = Signal(5), Signal(), []
+        filled = Signal(5)
+        is_full = Signal()
+        sums = []
         is_last = filled + 1 >= own["stride"]
         m.d.sync += is_full.eq(valid & is_last)
         with m.If(valid):
             m.d.sync += filled.eq(Mux(is_last, 0, filled + 1))
         for k, sample in enumerate(samples):
-            running, held = Signal(signed(21), reset_less=True), Signal(signed(17), reset_less=True)
+            running = Signal(signed(21), reset_less=True)
+            held = Signal(signed(17), reset_less=True)
             with m.If(valid):
                 m.d.sync += running.eq(Mux(filled == 0, 0, running) + sample)
-            is_high, is_low = running > MOST_STEP, running < -MOST_STEP
+            is_high = running > MOST_STEP
+            is_low = running < -MOST_STEP
             rail = Mux(is_low ^ frame[k], -MOST_STEP, MOST_STEP)
             with m.If(is_full):
                 m.d.sync += held.eq(Mux(is_high | is_low, rail, Mux(frame[k], -running, running)))
@@ -98,7 +104,8 @@ class ParityCore(Elaboratable):
     def _correct(
         self, m: Module, own: Mapping[str, Value], step: Step, verdict: Verdict, frame: Value
     ) -> None:
-        ports, sent = self.ports, Signal(3)
+        ports = self.ports
+        sent = Signal(3)
         sending = verdict.valid & verdict.is_sure & ports["feedback"]
         m.d.sync += [ports["decided"].eq(verdict.valid), ports["pulse"].eq(0)]
         with m.If(verdict.valid):
@@ -108,8 +115,11 @@ class ParityCore(Elaboratable):
 
         # A ring of the parities that had been sent by each step, read when those pulses show.
         m.submodules.frames = frames = Memory(shape=2, depth=_SLOTS, init=[])
-        writer, reader = frames.write_port(), frames.read_port(domain="comb")
-        begun, ended, seen = Signal(range(_SLOTS)), Signal(range(_SLOTS)), Signal(range(_SLOTS))
+        writer = frames.write_port()
+        reader = frames.read_port(domain="comb")
+        begun = Signal(range(_SLOTS))
+        ended = Signal(range(_SLOTS))
+        seen = Signal(range(_SLOTS))
         m.d.comb += [writer.en.eq(ports["decided"]), writer.addr.eq(ended)]
         m.d.comb += [
             writer.data.eq(Cat(cores.odd_parities(sent))),

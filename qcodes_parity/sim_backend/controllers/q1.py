@@ -68,9 +68,11 @@ def _read_back(sequence: str, is_readout: bool) -> Round:
     sequencer.sync_en(True)
     sequencer.sequence(json.loads(sequence))
     sequencer.config("max_render_time", 0)
-    core, renderer = sequencer.q1core, sequencer.rt_renderer
+    core = sequencer.q1core
+    renderer = sequencer.rt_renderer
     outer = [step for step in core.instructions if step.mnemonic == "loop"][-1]
-    counter, label = int(outer.arglist[0][1:]), outer.arglist[1][1:]
+    counter = int(outer.arglist[0][1:])
+    label = outer.arglist[1][1:]
     listener = _Listener(renderer, label)
     core.skip_loops = listener
     with contextlib.redirect_stdout(io.StringIO()):
@@ -88,7 +90,8 @@ class _Listener:
     """
 
     def __init__(self, renderer: Any, label: str) -> None:
-        self._renderer, self._label = renderer, label
+        self._renderer = renderer
+        self._label = label
         self._round_ends: list[int] = []
         self._plays: list[tuple[int, tuple[int, int]]] = []
         self._changes: list[tuple[int, complex, int]] = []
@@ -104,7 +107,8 @@ class _Listener:
             if not self._changes or state != self._changes[-1][1:]:
                 self._changes.append((self._now, *state))
 
-        renderer.play, renderer._update_settings = noted_play, noted_update
+        renderer.play = noted_play
+        renderer._update_settings = noted_update
 
     @property
     def _now(self) -> int:
@@ -116,7 +120,8 @@ class _Listener:
         return label == self._label and len(self._round_ends) == _ROUNDS_RUN
 
     def first_round(self, left: int, errors: tuple[str, ...]) -> Round:
-        renderer, ends = self._renderer, self._round_ends
+        renderer = self._renderer
+        ends = self._round_ends
         first_end = ends[0] if ends else self._now
         # A loop that ends by itself makes no last jump; the program's ending takes 4 ns.
         period = (ends[1] if len(ends) > 1 else self._now - 4) - first_end if ends else 0

@@ -18,7 +18,8 @@ from qcodes_parity.sim_backend.instruments import SimulatedChip
 qblox = extra("qblox_instruments", "qblox-sim")
 
 # Where the cables go: each qubit's slot and output, and the slot of the resonators' line.
-DRIVE_OUTPUTS, READOUT_SLOT = ((2, 0), (2, 1), (4, 0)), 6
+DRIVE_OUTPUTS = ((2, 0), (2, 1), (4, 0))
+READOUT_SLOT = 6
 _BIN_LAYOUT = np.dtype(
     [("valid", "<u8"), ("path0", "<i8"), ("path1", "<i8"), ("threshold", "<u4"), ("count", "<u4")]
 )
@@ -50,7 +51,8 @@ class EmulatedCluster(qblox.Cluster):  # type: ignore[name-defined]
         self._fetching = (0, 0)
         super().__init__(name, dummy_cfg={**modules, READOUT_SLOT: kinds.CLUSTER_QRM_RF})
         own = resolve(chip, SimulatedChip)
-        self.wiring, self._external_pumps = Wiring(own.model, own.metadata["seed"]), external_pumps
+        self.wiring = Wiring(own.model, own.metadata["seed"])
+        self._external_pumps = external_pumps
         self.sounding: set[tuple[int, int]] = set()
         """The sequencers whose program did not end in silence."""
 
@@ -103,7 +105,9 @@ class EmulatedCluster(qblox.Cluster):  # type: ignore[name-defined]
 
     def _play(self, started: list[tuple[int, int]]) -> None:
         drives: list[list[Burst]] = [[], [], []]
-        tones, readouts, listening = [], [], {}
+        tones = []
+        readouts = []
+        listening = {}
         self._errors.clear()
         for slot, index in started:
             module = self.submodules[f"module{slot}"]
@@ -123,7 +127,8 @@ class EmulatedCluster(qblox.Cluster):  # type: ignore[name-defined]
                     )
                 elif slot == READOUT_SLOT:
                     for start, stop, offset in program.levels:
-                        starts, stops = program.each([start]) + late, program.each([stop]) + late
+                        starts = program.each([start]) + late
+                        stops = program.each([stop]) + late
                         if carrier > _ABOVE_THE_PARITY_LINES:
                             readouts.append(
                                 Burst(np.full(stop - start, offset), 1e9, carrier, starts)

@@ -14,7 +14,8 @@ from qcodes_parity.sim_backend.controllers.wiring import Burst, Steady, Windows,
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 
 # Where the cables go: the generator of each qubit, and those that join the analyser's line.
-DRIVE_CHANNELS, TONE_CHANNELS = (0, 1, 2), (4, 5)
+DRIVE_CHANNELS = (0, 1, 2)
+TONE_CHANNELS = (4, 5)
 _RATE = 2e9
 _INTEGRATORS = 16
 
@@ -58,8 +59,10 @@ class _Program:
     """One round of the compiled sequences, read with the engine of LabOne Q's `OutputSimulator`."""
 
     def __init__(self, compiled: Any) -> None:
-        self.compiled, scheduled = compiled, compiled.scheduled_experiment
-        self._made, self._count = scheduled.artifacts, scheduled.rt_loop_properties.shots
+        self.compiled = compiled
+        scheduled = compiled.scheduled_experiment
+        self._made = scheduled.artifacts
+        self._count = scheduled.rt_loop_properties.shots
         self._period = round(scheduled.total_execution_time / self._count * _RATE)
         parser = extra("laboneq.simulator.seqc_parser", "shfqc-sim")
         self._lead = round(self._made.initializations[0].config.lead_delay * _RATE)
@@ -111,12 +114,14 @@ class _Program:
         channel = core.awg_index
         output = next(port for port in self._ports(core).outputs if port.channel == channel)
         offset = next(o.frequency for o in self._made.oscillator_params if o.channel == channel)
-        carrier, gain = output.lo_frequency + offset, output.enable * 10 ** (output.range / 20)
+        carrier = output.lo_frequency + offset
+        gain = output.enable * 10 ** (output.range / 20)
         pulses: dict[bytes, list[int]] = {}
         spells: list[list[int]] = []
         level = 0.0
         for event in self._events(core, "PLAY_WAVE", "PLAY_HOLD"):
-            start, stop = event.start_samples, event.start_samples + event.length_samples
+            start = event.start_samples
+            stop = event.start_samples + event.length_samples
             if start == stop:
                 continue
             if event.operation.name == "PLAY_WAVE":
@@ -144,9 +149,11 @@ class _Program:
                 self._offsets.append((offset, bool(is_reset)))
 
     def _read_analyser(self, core: Any) -> None:
-        ports, events = self._ports(core), self._events(core, "START_QA")
+        ports = self._ports(core)
+        events = self._events(core, "START_QA")
         times = np.array([event.start_samples for event in events])
-        masks, self._starts = np.array([event.args[1] for event in events]), len(events)
+        masks = np.array([event.args[1] for event in events])
+        self._starts = len(events)
         port = ports.inputs[0]
         delay = round((port.port_delay or 0) * _RATE + port.scheduler_port_delay * _RATE)
         self._listening: dict[int, tuple[Windows, np.ndarray]] = {}

@@ -49,7 +49,8 @@ class Controller:
 
 
 def _drives(chip: SimulatedChip, rate: float, lines: list[tuple[Any, float]]) -> dict[str, Any]:
-    controls, pulses = chip.model.controls, chip.model.device.pulses
+    controls = chip.model.controls
+    pulses = chip.model.device.pulses
     shape: dict[str, Any] = {"duration": pulses.duration or PI_DURATION}
     if pulses.duration and pulses.shape == "square":
         shape = {"samples": np.ones(round(pulses.duration * rate)).tolist()}
@@ -99,7 +100,8 @@ def _switched_on(controller: Any, chip: SimulatedChip) -> Any:
 def _qblox(chip: SimulatedChip) -> list[Instrument]:
     from qcodes_parity.sim_backend.controllers import qblox
 
-    cluster, slot = qblox.EmulatedCluster("cluster", chip), qblox.READOUT_SLOT
+    cluster = qblox.EmulatedCluster("cluster", chip)
+    slot = qblox.READOUT_SLOT
     lines = [
         ({"slot": own, "sequencer": output, "output": output}, _near(chip, q))
         for q, (own, output) in enumerate(qblox.DRIVE_OUTPUTS)

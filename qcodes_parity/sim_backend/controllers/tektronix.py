@@ -48,15 +48,21 @@ _CHANNEL_ANSWERS = {
 class _Connection:
     """Keeps what is set, and answers with it. Files are read back as they are loaded."""
 
-    resource_name, timeout, session = "EMULATED::INSTR", 10_000, 0
+    resource_name = "EMULATED::INSTR"
+    timeout = 10_000
+    session = 0
     read_termination = write_termination = "\n"
 
     def __init__(self, model: str) -> None:
-        self.model, self.rate, self.is_running = model, _RATES[model], False
+        self.model = model
+        self.rate = _RATES[model]
+        self.is_running = False
         self.elements: list[Element] = []
         self.tracks: dict[int, int] = {}
         self.uploads = 0
-        self._file, self._setup_name, self._sequences = b"", "", [""]
+        self._file = b""
+        self._setup_name = ""
+        self._sequences = [""]
         self._values = dict(_ANSWERS)
         self.visalib = self
 
@@ -75,10 +81,12 @@ class _Connection:
         self._values[key] = value
         if key == "AWGCONTROL:SRESTORE":
             self.elements, channels, self.rate = read_awg(self._file)
-            self.tracks, self._setup_name = {c: k for k, c in enumerate(channels)}, value
+            self.tracks = {c: k for k, c in enumerate(channels)}
+            self._setup_name = value
             self._values |= {f"OUTPUT{channel}:STATE": "0" for channel in range(1, 5)}
         elif key == "MMEMORY:OPEN:SASSET:SEQUENCE":
-            self.elements, self.tracks = read_seqx(self._file), {}
+            self.elements = read_seqx(self._file)
+            self.tracks = {}
         elif found := re.fullmatch(r"SOURCE(\d):CASSET:SEQUENCE", key):
             self.tracks[int(found[1])] = int(value.rpartition(",")[2]) - 1
             self._values[f"SOURCE{found[1]}:CASSET"] = value
@@ -127,10 +135,12 @@ class _Round:
     """The steps that are played, as pulses and triggers in samples from the start."""
 
     def __init__(self, awg: _Connection) -> None:
-        self._rate, self.waits = awg.rate, awg.elements[0].waits
+        self._rate = awg.rate
+        self.waits = awg.elements[0].waits
         self.pulses: dict[int, dict[bytes, list[int]]] = {channel: {} for channel in awg.tracks}
         self.triggers: list[int] = []
-        starts, now = [], 0
+        starts = []
+        now = 0
         for element in awg.elements:
             starts.append(now)
             length = element.tracks[0].shape[1]
@@ -203,14 +213,16 @@ class AwgTriggeredDigitizer(Digitizer):
         rounds = -(-count // len(played.triggers))
         arrivals = played.each(played.triggers, rounds)[:count]
         *drives, readouts = (played.bursts(*line, rounds) for line in LINES[self._awg.model])
-        triggers, rate = arrivals - TIME_OF_FLIGHT, self.get_sample_rate()
+        triggers = arrivals - TIME_OF_FLIGHT
+        rate = self.get_sample_rate()
         # A channel that also carries pi pulses: those are far from the readout's resonators.
         readouts = [b for b in readouts if len(b.samples) / b.rate > 200e-9]
         read_at = np.concatenate([np.empty(0), *(burst.starts[:count] for burst in readouts)])
         turns = self._turns(played, arrivals)
         codes, states = self.wiring.play(triggers, samples, drives, read_at, turns)
         if len(readouts) == 1 and len(states) == count:
-            (burst,), form = readouts, self.code_format()
+            (burst,) = readouts
+            form = self.code_format()
             echo = np.pad(self.wiring.echo(burst).real, ((0, 0), (1, 1)))
             since = np.arange(samples) / rate - (read_at[0] - triggers[0])
             index = (np.rint(since * burst.rate).astype(int) + 1).clip(0, echo.shape[1] - 1)
@@ -219,7 +231,8 @@ class AwgTriggeredDigitizer(Digitizer):
         return codes
 
     def stream(self, block_samples: int, deliver: Deliver, start: Start | None = None) -> None:
-        prepare, turns = None, self.wiring.rng.random(1)
+        prepare = None
+        turns = self.wiring.rng.random(1)
         if start:
             start()
             played = self._playing(1)

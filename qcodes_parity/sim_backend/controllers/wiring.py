@@ -17,13 +17,17 @@ from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
 
 TIME_OF_FLIGHT = 160e-9
-PI_AMPLITUDE, PI_DURATION = 0.3, 40e-9
+PI_AMPLITUDE = 0.3
+PI_DURATION = 40e-9
 # Each qubit has a readout resonator of its own, measured in transmission.
 READOUT_FREQUENCIES = (6.550e9, 6.615e9, 6.687e9)
-_READOUT_KAPPA, _READOUT_CHI, _READOUT_NOISE = 4e6, 2e6, 0.002
+_READOUT_KAPPA = 4e6
+_READOUT_CHI = 2e6
+_READOUT_NOISE = 0.002
 _RING_DOWN = 1e-6
 # Tones must sound for so long before a record, and a pulse is forgotten after so long.
-_RING_UP, _MEMORY = 3e-6, 30e-6
+_RING_UP = 3e-6
+_MEMORY = 30e-6
 _TONE_FULL_SCALE = 0.0  # dBm
 
 
@@ -82,7 +86,8 @@ class Wiring:
     """
 
     def __init__(self, chip: Chip, seed: int = 0) -> None:
-        self.chip, self.played = chip, Played()
+        self.chip = chip
+        self.played = Played()
         self.rng = np.random.default_rng([seed, 0x31BE])
         pulses = chip.device.pulses
         area = duration = pulses.duration or PI_DURATION
@@ -102,7 +107,8 @@ class Wiring:
 
         `turns` holds the phase that each record's signals have.
         """
-        chip, dt = self.chip, 1 / self.chip.device.digitizer.sample_rate
+        chip = self.chip
+        dt = 1 / self.chip.device.digitizer.sample_rate
         self.played = Played(triggers, drives)
         origins = triggers + chip.device.pulses.latency
         between = np.diff(triggers).min(initial=np.inf) - samples * dt
@@ -172,9 +178,11 @@ class Wiring:
 
     def _flips(self, qubit: int, bursts: Sequence[Burst]) -> Floats:
         """The middle of each pulse that flips the qubit."""
-        device, bias = self.chip.device, self.chip.controls.bias
+        device = self.chip.device
+        bias = self.chip.controls.bias
         frequency = physics.qubit_frequencies(device, bias)[qubit]
-        rabi, times = self._rabi / physics.pi_amplitudes(device, bias)[qubit], [np.empty(0)]
+        rabi = self._rabi / physics.pi_amplitudes(device, bias)[qubit]
+        times = [np.empty(0)]
         for burst in bursts:
             turns = (burst.carrier - frequency) / burst.rate * np.arange(len(burst.samples))
             chance = _excitation(burst.samples * np.exp(2j * np.pi * turns) * rabi / burst.rate)
@@ -196,11 +204,13 @@ class Wiring:
             begins = np.maximum(tone.starts[spell], triggers - _RING_UP)
             sounding = (np.minimum(tone.stops[spell], triggers + duration) - begins).clip(min=0)
             if amplitude := tone.amplitude * sounding.mean() / (_RING_UP + duration):
-                controls.frequency[k], controls.output[k] = tone.frequency, True
+                controls.frequency[k] = tone.frequency
+                controls.output[k] = True
                 controls.power[k] = _TONE_FULL_SCALE + 20 * math.log10(amplitude)
 
     def _bins(self, windows: Windows, k: int, triggers: Floats, codes: Codes) -> Complexes:
-        rate, length = self.chip.device.digitizer.sample_rate, len(windows.weights) / windows.rate
+        rate = self.chip.device.digitizer.sample_rate
+        length = len(windows.weights) / windows.rate
         starts = windows.starts - TIME_OF_FLIGHT
         shot, time = _within(triggers, starts, 1 / rate)
         first = np.rint(time * rate).astype(int).clip(0, codes.shape[1] - 1)
@@ -248,7 +258,8 @@ def _within(origins: Floats, times: Floats, lead: float) -> tuple[NDArray[np.int
 
 def _records(windows: Windows) -> tuple[Floats, float]:
     """When, at the chip, each run of adjoining windows begins, and how long the first lasts."""
-    starts, length = windows.starts, len(windows.weights) / windows.rate
+    starts = windows.starts
+    length = len(windows.weights) / windows.rate
     firsts = np.flatnonzero(np.diff(starts, prepend=-np.inf) > length + _RING_UP)
     last = firsts[1] - 1 if len(firsts) > 1 else len(starts) - 1
     return starts[firsts] - TIME_OF_FLIGHT, float(starts[last] + length - starts[0])
@@ -257,11 +268,13 @@ def _records(windows: Windows) -> tuple[Floats, float]:
 @kernel
 def _excitation(angles: Complexes) -> float:
     """Of a qubit in its ground state, which each sample turns by a small complex angle."""
-    ground, excited = 1 + 0j, 0j
+    ground = 1 + 0j
+    excited = 0j
     for angle in angles:
         size = abs(angle)
         if size > 0:
-            cosine, sine = math.cos(size / 2), -1j * math.sin(size / 2) * angle / size
+            cosine = math.cos(size / 2)
+            sine = -1j * math.sin(size / 2) * angle / size
             ground, excited = (
                 cosine * ground - np.conj(sine) * excited,
                 cosine * excited + sine * ground,

@@ -17,7 +17,8 @@ from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.rack.scpi import Commands
 
 _SCOPE_SEGMENTS = 4096
-TIMEOUT, OVERFLOW = 579, 582
+TIMEOUT = 579
+OVERFLOW = 582
 
 
 class Capture:
@@ -49,7 +50,8 @@ class Capture:
             self._sequence = ([Shot(**shot) for shot in shots], repetitions, reset_time)
             return 1
 
-        controls, pulses = self._chip.controls, self._chip.device.pulses
+        controls = self._chip.controls
+        pulses = self._chip.device.pulses
 
         def tune(argument: str) -> int:
             qubit, frequency, amplitude = json.loads(argument)
@@ -89,7 +91,8 @@ class Capture:
 
         def arm(argument: str) -> int:
             streaming, samples, records = json.loads(argument)
-            self._buffers, self._forced = self._board_buffers(streaming, samples, records), False
+            self._buffers = self._board_buffers(streaming, samples, records)
+            self._forced = False
             rate = self._samples_in_period * self._chip.device.digitizer.intermediate_frequency
             self._filling = samples / rate if streaming else records * self._shot_period()
             return 1
@@ -117,7 +120,8 @@ class Capture:
         }
 
     def scope(self) -> Commands:
-        state, rate = self._scope, self._chip.device.digitizer.sample_rate
+        state = self._scope
+        rate = self._chip.device.digitizer.sample_rate
 
         def segments(argument: str) -> None:
             if not 1 <= int(argument) <= _SCOPE_SEGMENTS:
@@ -166,7 +170,8 @@ class Capture:
     def _segments(self, points: int, before: int) -> tuple[Floats, Floats]:
         """Records that begin about `before` samples ahead of each trigger, and just where."""
         shots, repetitions, _ = self._sequence
-        count, rate = len(shots) * repetitions, self._chip.device.digitizer.sample_rate
+        count = len(shots) * repetitions
+        rate = self._chip.device.digitizer.sample_rate
         # Whole periods of the intermediate frequency, so that it runs on into the shot.
         lead = (before // 16 + 2) * 16
         at_rest = self._chip.play([Shot(Encoding.III, lead / rate)], count, lead, 0.0)[0]

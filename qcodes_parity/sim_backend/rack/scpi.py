@@ -56,7 +56,8 @@ class ScpiServer(socketserver.ThreadingTCPServer):
         super().shutdown_request(request)
 
     def execute(self, command: str) -> bytes | None:
-        header, argument = _header(command), command.strip().partition(" ")[2]
+        header = _header(command)
+        argument = command.strip().partition(" ")[2]
         if header in ("SYST:ERR?", "SYSTEM:ERROR?"):
             return (self._errors.pop(0) if self._errors else '0,"No error"').encode()
         if header == "*CLS":

@@ -79,7 +79,8 @@ def sgs100a(controls: Controls, k: int, tone: str = "frequency") -> Commands:
 
 def n5183b(controls: Controls, k: int, tone: str = "frequency") -> Commands:
     """A Keysight N51x1 generator, whose phase is in radians from -pi to pi."""
-    own, degrees = _settings_of(controls, tone), _within(-math.pi, math.pi, math.degrees(1))
+    own = _settings_of(controls, tone)
+    degrees = _within(-math.pi, math.pi, math.degrees(1))
     return {
         "*IDN?": f"Keysight Technologies,N5183B,{serial_number()},B.01",
         "*OPT?": "520",

@@ -152,7 +152,8 @@ def _stems_as(part: set[str]) -> Stems:
         for words in (label.words, label.long_words):
             kept = [word for word in words if word not in _FILLERS]
             for n, word in enumerate(kept):
-                before, after = kept[:n], kept[n + 1 :]
+                before = kept[:n]
+                after = kept[n + 1 :]
                 if word in part:
                     whole.append((*before, *after))
                 rests = [word.removeprefix(each) for each in sorted(part)]

@@ -285,7 +285,8 @@ def _differ(variances: Floats, counts: Floats) -> bool:
 
 def _has_settled(before: Labelling, after: Labelling) -> bool:
     """Whether a round has changed the model by much less than its statistical errors."""
-    old, new = before.model, after.model
+    old = before.model
+    new = after.model
     rarer_bins = new.shares.min() * after.cleaned.size
     level_error = math.sqrt(new.variances.max() / max(rarer_bins, 1))
     return bool(

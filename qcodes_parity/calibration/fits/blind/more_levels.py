@@ -63,7 +63,8 @@ class _Fit:
 
 def find_more_levels(labelling: Labelling, count: int = 3) -> MoreLevels | None:
     """Fit `count` levels, three or four, and give them if the signal surely has as many."""
-    model, bins = labelling.model, labelling.bins
+    model = labelling.model
+    bins = labelling.bins
     # Average the noise to a quarter of half the step, as far as the spells and the shots allow.
     longest = min(model.shorter_dwell / 6, bins.values.shape[1] / 4, bins.values.size / 128)
     factor = max(int(min(16 * model.tau, longest)), 1)

@@ -68,7 +68,8 @@ def fit_outcomes(samples: Floats) -> SignalFit | None:
     """Fit `(shots, n)` samples if they are clear outcomes of a threshold; otherwise give None."""
     if np.iscomplexobj(samples):
         return None
-    low, high = float(samples.min()), float(samples.max())
+    low = float(samples.min())
+    high = float(samples.max())
     if low == high or np.any((samples != low) & (samples != high)):
         return None
     bins = BinnedSignal(samples, 1, samples.shape[1])

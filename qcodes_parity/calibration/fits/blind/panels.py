@@ -84,7 +84,8 @@ def _around_some_jumps(fit: SignalFit) -> slice:
 def _trace(
     title: str, fit: SignalFit, shown: slice, first_sample: int, dt: float, label: str
 ) -> Panel:
-    bins, model = fit.labelling.bins, fit.labelling.model
+    bins = fit.labelling.bins
+    model = fit.labelling.model
     levels = model.levels[(fit.labelling.found.posterior[..., 1] > 0.5).astype(int)]
     fitted = levels + model.baseline.in_bins(levels.shape, bins.size, bins.shot_samples)
     factor = max((shown.stop - shown.start) // _POINTS, 1)
@@ -126,7 +127,8 @@ def _dwell_times(fit: SignalFit, listing: Listing, order: NDArray[np.intp], dt: 
 
 
 def _histogram(fit: SignalFit, label: str) -> Panel:
-    bins, model = fit.labelling.bins, fit.labelling.model
+    bins = fit.labelling.bins
+    model = fit.labelling.model
     values = bins.without(model.baseline)[~np.isnan(fit.labelling.cleaned)] + fit.centre
     counts, edges = np.histogram(values, _HISTOGRAM_BINS)
     middles = (edges[:-1] + edges[1:]) / 2

@@ -141,7 +141,8 @@ def _beyond_chance(noise: Floats) -> float:
 
 
 def _evidence(labelling: Labelling) -> float:
-    model, bins = labelling.model, labelling.bins
+    model = labelling.model
+    bins = labelling.bins
     # Whitening scales the bins, and a density scales inversely.
     stretch = -bins.values.size * math.log(1 - model.predictor.sum())
     # The two levels were excused their glitches, so the noise must be too.

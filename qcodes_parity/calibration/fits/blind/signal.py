@@ -197,7 +197,8 @@ def _best_axis(samples: NDArray[Any], labelling: Labelling, rough: complex) -> c
 
 def _noise(samples: Floats, labelling: Labelling, tones: Sequence[float], most_bins: int) -> Noise:
     """From the first `most_bins` bins of the record."""
-    bins, model = labelling.bins, labelling.model
+    bins = labelling.bins
+    model = labelling.model
     labels = labelling.found.history
     # Without whitening the edges are longer, so they are found anew.
     steady = np.where(np.isnan(labelling.cleaned), np.nan, bins.without(model.baseline))

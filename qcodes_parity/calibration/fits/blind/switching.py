@@ -12,8 +12,9 @@ from qcodes_parity.calibration.fits.blind.labelling import Labelling, LevelModel
 # With no event seen, the mean number of events is below this at 95 % confidence.
 EVENTS_AT_THE_LIMIT = 3.0
 # A filter, or a bin that a jump cuts through, blurs the edges, and spells shorter than the blur are
-# lost. On 150 records of tests/support/telegraph.py with up to 3,000 jumps each, the rates were low by
-# 1.5 times the blur times the sum of the rates. What that left was within the two shares below.
+# lost. On 150 records of tests/support/telegraph.py with up to 3,000 jumps each, the rates were
+# low by 1.5 times the blur times the sum of the rates. What that left was within the two shares
+# below.
 _DEAD_TIME_OVER_BLUR = 1.5
 _DOUBT_OF_THE_CORRECTION = 0.4
 _DOUBT_OF_A_BIN = 0.06
