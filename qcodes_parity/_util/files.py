@@ -1,4 +1,9 @@
-"""Care of users' files: written whole or not at all, never over another unasked, versioned."""
+"""Writing users' files safely.
+
+A file is first written under a hidden scratch name in the same folder, and is renamed when it is
+complete. So it is there whole or not at all. It replaces another file only if the user asked for
+that, and never one that a run is still writing.
+"""
 
 import itertools
 import os
@@ -16,9 +21,11 @@ from qcodes_parity.errors import FileFormatError
 
 PathLike = str | os.PathLike[str]
 
-# On Windows a virus scanner or an indexer holds a new file for a moment.
+# Seconds to wait before each further try at renaming. On Windows, a virus scanner or an indexer
+# holds a new file for a moment.
 _RENAME_PAUSES = (0.05, 0.2, 0.5)
-# Less than any run or results file, yet enough to meet a full disk or a used-up quota.
+# The size of the trial file of `check_target`. It is less than any run or results file, yet enough
+# to meet a full disk or a used-up quota.
 _TRIAL_BYTES = 64 << 10
 
 
@@ -77,7 +84,7 @@ def new_file(path: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def note_kept(error: OSError, path: Path, kept: Path) -> None:
-    """Say in the error that kept a file from `path` where that file is instead."""
+    """Add a note to `error`: the file that could not be named `path` is safe under `kept`."""
     error.add_note(f"what was meant for {path} is kept as {kept}")
     vars(error)["kept_as"] = kept
 
@@ -94,7 +101,10 @@ def publish(scratch: Path, path: Path, overwrite: bool) -> None:
 
 
 def keep_beside(scratch: Path, path: Path) -> Path:
-    """Give a scratch file that cannot have `path` the next free name, or leave it its own."""
+    """Rename a scratch file that could not become `path` to "name-new", and return where it is.
+
+    If that fails too, the file keeps its scratch name.
+    """
     try:
         other = unused(path.with_stem(f"{path.stem}-new"))
         _rename(scratch, other, overwrite=False)
@@ -104,18 +114,24 @@ def keep_beside(scratch: Path, path: Path) -> Path:
 
 
 def find_again(descriptor: int, path: Path) -> Path:
-    """Where the open file that was called `path` is now. If it has no name left, it is copied."""
-    own = os.fstat(descriptor)
+    """The present path of an open file that was called `path`, and may have been moved since.
+
+    If the file has been deleted, its content is copied to "name-rescued", and that is returned.
+    """
+    identity = os.fstat(descriptor)
     candidates = [path]
     with suppress(OSError):  # Linux knows; on Windows an open file cannot be moved at all
         candidates.append(Path(f"/proc/self/fd/{descriptor}").readlink())
     for candidate in itertools.chain(candidates, path.parent.glob("*")):
         with suppress(OSError):
-            if os.path.samestat(own, candidate.stat()):
+            if os.path.samestat(identity, candidate.stat()):
                 return candidate
     path.parent.mkdir(parents=True, exist_ok=True)
     copy = unused(path.with_stem(f"{path.stem}-rescued"))
-    with os.fdopen(os.dup(descriptor), "rb") as source, new_file(copy, False) as scratch:
+    with (
+        os.fdopen(os.dup(descriptor), "rb") as source,
+        new_file(copy, overwrite=False) as scratch,
+    ):
         source.seek(0)
         with scratch.open("xb") as target:
             shutil.copyfileobj(source, target)
@@ -128,6 +144,7 @@ def write_text(path: Path, text: str, overwrite: bool) -> None:
 
 
 def require_version(where: object, found: object, newest: int) -> None:
+    """Refuse the file `where` unless its format version, `found`, is from 1 to `newest`."""
     if not isinstance(found, Integral) or int(found) < 1:
         raise FileFormatError(f"{where} has no valid format version")
     if int(found) > newest:
@@ -148,10 +165,12 @@ def unused(path: Path) -> Path:
 
 
 def scratch_beside(path: Path) -> Path:
+    """A hidden, random name in the same folder, since a rename is atomic only within one disk."""
     return path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
 
 
 def _check_name(path: Path, overwrite: bool) -> None:
+    """Raise if no file may be saved under this name."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give a file name")
     if not path.parent.is_dir():
@@ -163,6 +182,7 @@ def _check_name(path: Path, overwrite: bool) -> None:
 
 
 def _sync(path: Path) -> None:
+    """Wait until the file's content is on the disk."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
 
@@ -177,12 +197,17 @@ def _rename(scratch: Path, path: Path, overwrite: bool) -> None:
             if pause is None:
                 raise
             time.sleep(pause)
-    with suppress(OSError):  # so that the name outlasts a power cut; Windows has no such call
-        folder = os.open(path.parent, os.O_RDONLY)
+    _sync_folder(path.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a new name in the folder outlast a power cut. Windows has no such call."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            os.fsync(descriptor)
         finally:
-            os.close(folder)
+            os.close(descriptor)
 
 
 def _rename_once(scratch: Path, path: Path, overwrite: bool) -> None:

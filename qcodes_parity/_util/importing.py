@@ -1,4 +1,4 @@
-"""Importing a laboratory's own module, which may lie in a folder that is not on the path."""
+"""Importing what may not be installed: a laboratory's own module, or a vendor's package."""
 
 import importlib
 import sys
@@ -8,7 +8,7 @@ from typing import Any
 
 
 def import_from(folder: Path, name: str) -> ModuleType:
-    """An installed module of that name comes first."""
+    """Import the module `name` from `folder`, unless a module of that name is installed."""
     sys.path.append(str(folder))
     try:
         importlib.invalidate_caches()
@@ -18,7 +18,7 @@ def import_from(folder: Path, name: str) -> ModuleType:
 
 
 def extra(module: str, name: str) -> Any:
-    """A vendor's module, which comes with the optional extra of that `name`."""
+    """Import a vendor's `module`. If it is missing, say to install the optional extra `name`."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 
 @contextmanager
 def interrupts_deferred() -> Iterator[None]:
-    """Any number of Ctrl-Cs within the block become one at its end.
+    """Hold back Ctrl-C within the block. Any number of presses become one interrupt at its end.
 
-    If an earlier interrupt is already on its way out, they add nothing to it.
+    If the block is cleaning up after an earlier interrupt, no second one is raised.
     """
-    usual = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or usual is None:
+    usual_handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or usual_handler is None:
         yield  # Python interrupts only its main thread, and only through its own handlers
         return
     received: list[int] = []
@@ -22,7 +22,7 @@ def interrupts_deferred() -> Iterator[None]:
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, usual)
+        signal.signal(signal.SIGINT, usual_handler)
         if received and not is_being_interrupted():
             interrupt_now()
 
@@ -42,8 +42,10 @@ def is_being_interrupted() -> bool:
 
 
 def notes_of(error: BaseException) -> list[str]:
-    """What was added to `error`, or to an error that it displaced, on the way out."""
-    notes = [note for link in _with_context(error) for note in getattr(link, "__notes__", [])]
+    """The notes (see `add_note`) of `error`, and of the errors that it arose from, each once."""
+    notes: list[str] = []
+    for each in _with_context(error):
+        notes += getattr(each, "__notes__", [])
     return list(dict.fromkeys(notes))
 
 
@@ -54,6 +56,7 @@ def describe_error(error: BaseException) -> str:
 
 
 def _with_context(error: BaseException | None) -> Iterator[BaseException]:
+    """`error`, then the error that was being handled when it was raised, and so on."""
     while error is not None:
         yield error
         error = error.__context__

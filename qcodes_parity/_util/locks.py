@@ -15,8 +15,10 @@ import sys
 import weakref
 from pathlib import Path
 
+# The byte that is locked. At 8 TiB it lies beyond the end of any run.
 _FAR_BYTE = 1 << 43
 
+# Each operating system has its own `_lock`, `_unlock` and `_is_marked`.
 if sys.platform == "win32":
     import msvcrt
 
@@ -37,7 +39,8 @@ if sys.platform == "win32":
         return False
 
     def _is_marked(descriptor: int) -> bool:
-        # The far byte is tried twice, since a reader may close the file between the other two.
+        # The mark covers the far byte alone, while a reader's lock covers the next byte too. The
+        # far byte is tried again, since a reader may close the file between the first two tries.
         return (
             _is_taken(descriptor, _FAR_BYTE)
             and not _is_taken(descriptor, _FAR_BYTE + 1)
@@ -47,7 +50,11 @@ if sys.platform == "win32":
 elif sys.platform == "linux":
     import fcntl
 
-    # Unlike flock, this is not what HDF5's readers take; unlike lockf, it outlasts their closing.
+    # These are "open file description" locks (see `man fcntl`). Unlike flock, they do not clash
+    # with the locks that HDF5's readers take. Unlike lockf, they are not lost when another part of
+    # this process closes the same file.
+
+    # C's `struct flock`: the kind of lock, whence, start, length and process id, with padding.
     _FLOCK_STRUCT = "hhqqi4x"
 
     def _ask(descriptor: int, command: int, kind: int) -> tuple[int, ...]:
@@ -102,6 +109,7 @@ class LiveMark:
         self._file.close()
 
 
+# This process's marks, which a forked child must let go of.
 _marks: weakref.WeakSet[LiveMark] = weakref.WeakSet()
 
 

@@ -36,7 +36,8 @@ class overridable(property, Generic[Value]):
         if instance is None:
             return self
         attributes = vars(instance)
-        for members in (attributes, *(attributes.get(kind) for kind in _QCODES_MEMBERS)):
+        qcodes_members = [attributes.get(kind) for kind in _QCODES_MEMBERS]
+        for members in (attributes, *qcodes_members):
             if isinstance(members, dict) and self._name in members:
                 return members[self._name]
         return self._default(instance)

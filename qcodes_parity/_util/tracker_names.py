@@ -2,6 +2,7 @@
 
 from importlib.metadata import entry_points
 
+# Another package offers a tracker by listing it under this heading of its entry points.
 ENTRY_POINT_GROUP = "qcodes_parity.trackers"
 STOCK_NAMES = (
     "bayesian",
@@ -20,5 +21,6 @@ STOCK_NAMES = (
 
 
 def tracker_names() -> list[str]:
-    """The stock ones, then those that installed packages offer."""
-    return list(dict.fromkeys([*STOCK_NAMES, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]))
+    """The names of the stock trackers, then of those that installed packages offer."""
+    offered = sorted(entry_points(group=ENTRY_POINT_GROUP).names)
+    return list(dict.fromkeys([*STOCK_NAMES, *offered]))

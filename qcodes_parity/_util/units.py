@@ -1,26 +1,36 @@
-"""Quantities as people type and read them."""
+"""Quantities as people type and read them: "10 ms" to 0.01, and a value with its error to text."""
 
 import math
 import re
 from decimal import Decimal
 
+# The micro sign and the Greek mu look alike, but are two characters.
 _EXPONENTS = {"p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
+_PREFIX_WORDS = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M"}
+_UNIT_PATTERNS = {"s": r"s|secs?|seconds?", "Hz": r"hz"}
+_SECONDS_IN = {"min": 60, "minute": 60, "minutes": 60, "h": 3600, "hour": 3600, "hours": 3600}
+_NUMBER_AND_UNIT = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(\S*)\s*")
+
 _PREFIXES = {-12: "p", -9: "n", -6: "u", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 _PREFIXED_UNITS = {"s", "Hz", "V", "A"}
-_SPELLINGS = {"s": r"s|secs?|seconds?", "Hz": r"hz"}
-_WORDS = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M"}
-_LONG_TIMES = {"min": 60, "minute": 60, "minutes": 60, "h": 3600, "hour": 3600, "hours": 3600}
-_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(\S*)\s*")
+# Where the unit takes no prefix, a value with an error gets a power of ten if it is below this.
+_SMALLEST_WITHOUT_EXPONENT = 1e-3
+_MOST_DECIMALS = 12
 
 
 def unit_factor(written: str, unit: str) -> Decimal | None:
-    """How many of `unit` one `written` is, or None if that is no multiple of it."""
-    if unit == "s" and written.lower() in _LONG_TIMES:
-        return Decimal(_LONG_TIMES[written.lower()])
-    match = re.fullmatch(rf"(\w*?)(?:{_SPELLINGS.get(unit, re.escape(unit))})", written, re.I)
+    """How many of `unit` one `written` is, or None if that is no multiple of it.
+
+    For example, `unit_factor("ms", "s")` is 0.001. The factor is a `Decimal`, so that "10 ns"
+    becomes exactly the float 1e-8.
+    """
+    if unit == "s" and written.lower() in _SECONDS_IN:
+        return Decimal(_SECONDS_IN[written.lower()])
+    unit_pattern = _UNIT_PATTERNS.get(unit, re.escape(unit))
+    match = re.fullmatch(rf"(\w*?)(?:{unit_pattern})", written, re.I)
     if not match:
         return None
-    prefix = _WORDS.get(match[1].lower(), match[1])
+    prefix = _PREFIX_WORDS.get(match[1].lower(), match[1])
     # Nobody means megaseconds or millihertz here, so their case need not be trusted.
     prefix = prefix.upper().replace("K", "k") if unit == "Hz" else prefix.lower()
     return Decimal(10) ** _EXPONENTS[prefix] if prefix in _EXPONENTS else None
@@ -28,7 +38,7 @@ def unit_factor(written: str, unit: str) -> Decimal | None:
 
 def parse_quantity(value: object, unit: str) -> float:
     """A number in `unit`, from one that already is or from text such as "10 ms" or "6.3GHz"."""
-    match = _QUANTITY.fullmatch(str(value).replace("−", "-"))
+    match = _NUMBER_AND_UNIT.fullmatch(str(value).replace("−", "-"))
     factor = None
     if match:
         factor = unit_factor(match[2], unit) if match[2] else Decimal(1)
@@ -52,27 +62,52 @@ def parse_rate(value: object) -> float:
 
 
 def format_quantity(value: float, unit: str = "", error: float | None = None) -> str:
-    """Plain ASCII, with as many digits as the error supports."""
+    """Plain ASCII, such as "612 +/- 15 ns", with as many digits as the error supports.
+
+    The error is given to two significant digits. `value` and `error` are in `unit`, without prefix.
+    """
     if not math.isfinite(value):
         return f"{value} {unit}".strip()
-    known = error is not None and math.isfinite(error) and error > 0
-    size = max(abs(value), error or 0) if known else abs(value)
-    exponent = 0
-    suffix = f" {unit}".rstrip()
-    if unit in _PREFIXED_UNITS and size:
-        largest = 9 if unit == "Hz" else 0  # nobody speaks of kiloseconds
-        exponent = min(max(3 * math.floor(math.log10(size) / 3 + 1e-9), -12), largest)
-        suffix = f" {_PREFIXES[exponent]}{unit}"
-    elif known and size < 1e-3:
-        exponent = math.floor(math.log10(size))
-        suffix = f"e{exponent}{suffix}"
+    if error is None or not (math.isfinite(error) and error > 0):
+        return _without_error(value, unit)
+    return _with_error(value, unit, error)
+
+
+def _without_error(value: float, unit: str) -> str:
+    exponent = _prefix_exponent(abs(value), unit)
     scaled = value / 10.0**exponent
-    if not (error and known):
-        digits = 6 if abs(scaled) >= 1e3 else 4
-        if unit == "Hz":
-            digits = 7
-        return f"{scaled:.{digits}g}{suffix}"
-    spread = error / 10.0**exponent
-    decimals = min(max(1 - math.floor(math.log10(spread)), 0), 12)
-    pair = f"{scaled:.{decimals}f} +/- {spread:.{decimals}f}"
-    return f"({pair}){suffix}" if suffix.startswith("e") else f"{pair}{suffix}"
+    if unit == "Hz":
+        digits = 7  # a frequency in GHz is then given to a kilohertz
+    elif abs(scaled) >= 1e3:
+        digits = 6  # so that numbers below a million need no exponent
+    else:
+        digits = 4
+    return f"{scaled:.{digits}g}" + f" {_PREFIXES[exponent]}{unit}".rstrip()
+
+
+def _with_error(value: float, unit: str, error: float) -> str:
+    size = max(abs(value), error)
+    if unit not in _PREFIXED_UNITS and size < _SMALLEST_WITHOUT_EXPONENT:
+        exponent = math.floor(math.log10(size))
+        return f"({_plus_minus(value, error, exponent)})e{exponent} {unit}".rstrip()
+    exponent = _prefix_exponent(size, unit)
+    return f"{_plus_minus(value, error, exponent)} {_PREFIXES[exponent]}{unit}".rstrip()
+
+
+def _plus_minus(value: float, error: float, exponent: int) -> str:
+    """Both numbers in units of 10**exponent, down to the error's second significant digit."""
+    scaled_value = value / 10.0**exponent
+    scaled_error = error / 10.0**exponent
+    decimals = 1 - math.floor(math.log10(scaled_error))
+    decimals = min(max(decimals, 0), _MOST_DECIMALS)
+    return f"{scaled_value:.{decimals}f} +/- {scaled_error:.{decimals}f}"
+
+
+def _prefix_exponent(size: float, unit: str) -> int:
+    """The power of ten of the SI prefix that suits a number of this size; 0 for no prefix."""
+    if unit not in _PREFIXED_UNITS or not size:
+        return 0
+    # The 1e-9 keeps rounding from turning 1 us into 1000 ns.
+    exponent = 3 * math.floor(math.log10(size) / 3 + 1e-9)
+    largest = max(_PREFIXES) if unit == "Hz" else 0  # nobody speaks of kiloseconds
+    return min(max(exponent, min(_PREFIXES)), largest)

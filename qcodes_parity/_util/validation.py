@@ -1,4 +1,7 @@
-"""Argument checks, so that every entry point words a refusal the same way."""
+"""Argument checks, so that every entry point words a refusal the same way.
+
+Each check takes the argument's `name`, for the message, and returns the value in a plain form.
+"""
 
 import difflib
 import math
@@ -38,13 +41,15 @@ def one_or_each(name: str, value: ArrayLike, count: int, *, zero_ok: bool = Fals
         raise ValueError(f"{name} must be one number or {count}, got {value!r}") from None
     if values.shape not in ((1,), (count,)):
         raise ValueError(f"{name} takes one value or {count}, got shape {values.shape}")
-    if not np.all(np.isfinite(values) & (values >= 0 if zero_ok else values > 0)):
+    has_right_sign = values >= 0 if zero_ok else values > 0
+    if not np.all(np.isfinite(values) & has_right_sign):
         sign = "zero or positive" if zero_ok else "positive"
         raise ValueError(f"{name} must be {sign} and finite, got {value!r}")
     return np.broadcast_to(values, count).copy()
 
 
 def numeric(name: str, value: ArrayLike) -> NDArray[Any]:
+    """An array of integer, real or complex numbers."""
     try:
         array = np.asarray(value)
     except ValueError:
@@ -55,6 +60,7 @@ def numeric(name: str, value: ArrayLike) -> NDArray[Any]:
 
 
 def finite(name: str, value: ArrayLike) -> NDArray[Any]:
+    """An array of numbers, none of which is NaN or infinite."""
     array = numeric(name, value)
     bad = ~np.isfinite(array)
     if bad.any():
@@ -65,7 +71,7 @@ def finite(name: str, value: ArrayLike) -> NDArray[Any]:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """A refusal of `name` that suggests the nearest known one."""
+    """The message that refuses `name` as a `kind` of thing, and suggests the nearest known name."""
     choices = list(known)
     by_case = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(str(name).lower(), by_case, n=1)
