@@ -9,7 +9,8 @@ __version__ = "0.1.0"
 
 __all__ = ["Encoding", "ParityReadout", "__version__", "load_run"]
 
-# Imported on first use, so that the trackers and `--help` do not wait for QCoDeS.
+# The subpackage of each name that is imported on first use, so that the trackers and `--help` do
+# not wait for QCoDeS.
 _LAZY = {"ParityReadout": "drivers", "load_run": "storage"}
 
 

@@ -1,4 +1,8 @@
-"""The eight encodings of the three-qubit bit-flip code."""
+"""The eight encodings of the three-qubit bit-flip code.
+
+An encoding says which qubits have flipped. In XII, for example, qubit 1 has, so that the logical
+state a|000> + b|111> has become a|100> + b|011>.
+"""
 
 from enum import IntEnum
 from numbers import Integral
@@ -19,8 +23,11 @@ class Encoding(IntEnum):
     @property
     def parities(self) -> tuple[int, int]:
         """Z1Z2 and Z2Z3, with even as +1."""
-        changed = self ^ (self >> 1)
-        return 1 - (changed & 2), 1 - 2 * (changed & 1)
+        # Bit 1 is set if qubits 1 and 2 differ, and bit 0 if qubits 2 and 3 do.
+        differences = self ^ (self >> 1)
+        parity12 = -1 if differences & 0b10 else 1
+        parity23 = -1 if differences & 0b01 else 1
+        return parity12, parity23
 
 
 def as_encoding(value: int | str) -> Encoding:
@@ -32,6 +39,9 @@ def as_encoding(value: int | str) -> Encoding:
     raise ValueError(f"an encoding is a mask from 0 to 7 or a name such as 'XII', got {value!r}")
 
 
+# The masks that flip qubit 1, 2 and 3: `encoding ^ QUBIT_FLIPS[0]` has qubit 1 flipped.
 QUBIT_FLIPS = (Encoding.XII, Encoding.IXI, Encoding.IIX)
+# The two parity signals, each named after the pair of qubits that its resonator measures.
 CHANNELS = ("12", "23")
+# PARITIES[mask] is (Z1Z2, Z2Z3) in that encoding.
 PARITIES = tuple(Encoding(mask).parities for mask in range(8))

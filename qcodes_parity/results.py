@@ -1,4 +1,8 @@
-"""What fits and experiments hand back, in a form that prints, plots, converts and saves."""
+"""What fits and experiments hand back, in a form that prints, plots, converts and saves.
+
+A new kind of result derives from `Result` and writes one method, `summary`. Its text, its HTML for
+a notebook, its figure and its pandas and xarray forms are all made from that `Summary`.
+"""
 
 import html
 import math
@@ -22,6 +26,9 @@ if TYPE_CHECKING:
 
 __all__ = ["Check", "Quantity", "Result", "Summary"]
 
+# The characters in a line of the paragraph that ends a printed result.
+_ABOUT_WIDTH = 100
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -37,7 +44,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Check:
-    """A named test of a result. One that is not `required` only warns."""
+    """A named test of a result. A failed check that is not `required` only warns."""
 
     name: str
     passed: bool
@@ -58,10 +65,11 @@ class Check:
 
 
 def for_part(check: Check, part: str) -> Check:
-    """`check`, named for one resonator or qubit."""
+    """A copy of `check` whose name ends in `part`, such as a resonator's name."""
     return replace(check, name=f"{check.name}{part}")
 
 
+# One value of a summary. None stands for a value that is unknown or does not apply.
 Cell = Quantity | str | float | bool | None
 
 
@@ -104,24 +112,21 @@ class Result(ABC):
             cell = summary.values.get(name.removesuffix("_error"))
             units = {"units": cell.unit} if isinstance(cell, Quantity) else {}
             dataset[name] = ((), math.nan if value is None else value, units)
-        for p, panel in enumerate(summary.panels):
-            for c, curve in enumerate(panel.curves):
-                axis = f"panel{p}_x{c}"
-                dataset.coords[axis] = (axis, np.asarray(curve.x), {"long_name": panel.xlabel})
-                about = {"long_name": panel.ylabel, "panel": panel.title, "label": curve.label}
-                dataset[f"panel{p}_y{c}"] = (axis, np.asarray(curve.y), about)
-        for name, values in summary.data.items():
-            name = f"data_{name.replace('/', '_')}"
-            dataset[name] = ([f"{name}_axis{k}" for k in range(np.ndim(values))], values)
-        known = {name: v for name, v in flatten(summary.about).items() if v is not None}
+        for panel_number, panel in enumerate(summary.panels):
+            _add_curves(dataset, panel, f"panel{panel_number}")
+        for key, values in summary.data.items():
+            name = f"data_{key.replace('/', '_')}"
+            dims = [f"{name}_axis{axis}" for axis in range(np.ndim(values))]
+            dataset[name] = (dims, values)
+        about = flatten(summary.about)
+        known = {name: value for name, value in about.items() if value is not None}
         return dataset.assign_attrs(title=summary.title, **known)
 
     def __repr__(self) -> str:
         summary = self.summary()
         tables = [table.text() for table in _tables(summary)]
-        # A name and its value stay on one line.
-        about = textwrap.fill("; ".join(part.replace(" ", "\0") for part in _about(summary)), 100)
-        return "\n\n".join(filter(None, [summary.title, *tables, about.replace("\0", " ")]))
+        about = _wrapped(_about(summary))
+        return "\n\n".join(filter(None, [summary.title, *tables, about]))
 
     def __str__(self) -> str:
         return repr(self)
@@ -139,14 +144,14 @@ class Summary(Result):
     """Named values, a table with named rows, checks, plots, and the arrays behind them.
 
     Attributes:
-        title: What it reports on.
+        title: What the summary reports on.
         values: Single figures by name; a `Quantity` where they have an error or a unit.
         checks: What was tested of the result.
-        panels: Its plots, as data.
+        panels: The result's plots, as data.
         table: Cells by row and column.
         row_name: What a row stands for.
         data: The arrays that were measured.
-        about: The date, station, settings and shots behind it, as far as they apply.
+        about: The date, station, settings and shots behind the result, as far as they apply.
     """
 
     title: str
@@ -190,27 +195,8 @@ def draw(summary: Summary, figure: "Figure | None" = None) -> "Figure":
     return draw_panels(summary.title, summary.panels, figure)
 
 
-def _tables(summary: Summary) -> list[Table]:
-    tables = []
-    values = dict(summary.values)
-    # What was measured leads, each figure beside what the calibration makes of it.
-    if paired := [name for name in values if f"calibrated_{name}" in values]:
-        rows = [[n, _text(values.pop(n)), _text(values.pop(f"calibrated_{n}"))] for n in paired]
-        tables.append(Table(rows, ["", "found", "calibrated"]))
-    if values:
-        tables.append(Table([[name, _text(cell)] for name, cell in values.items()]))
-    texts = {name: {k: _text(c) for k, c in row.items()} for name, row in summary.table.items()}
-    tables += split_table(summary.row_name, texts)
-    if summary.checks:
-        tables.append(Table([[c.verdict, c.name, c.detail] for c in summary.checks]))
-    return tables
-
-
-def _about(summary: Summary) -> list[str]:
-    return [f"{name} {_text(cell)}" for name, cell in summary.about.items() if cell is not None]
-
-
 def flatten(cells: Mapping[str, Cell]) -> dict[str, Any]:
+    """Plain Python values without units. A `Quantity` named x gives the keys x and x_error."""
     plain: dict[str, Any] = {}
     for name, cell in cells.items():
         plain[name] = _plain(cell.value if isinstance(cell, Quantity) else cell)
@@ -220,8 +206,59 @@ def flatten(cells: Mapping[str, Cell]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    """A value that JSON can write: no numpy scalar, and None in place of NaN or infinity."""
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _add_curves(dataset: "xarray.Dataset", panel: Panel, prefix: str) -> None:
+    """Add each of a panel's curves as a variable with a coordinate of its own."""
+    for number, curve in enumerate(panel.curves):
+        axis = f"{prefix}_x{number}"
+        dataset.coords[axis] = (axis, np.asarray(curve.x), {"long_name": panel.xlabel})
+        attributes = {"long_name": panel.ylabel, "panel": panel.title, "label": curve.label}
+        dataset[f"{prefix}_y{number}"] = (axis, np.asarray(curve.y), attributes)
+
+
+def _tables(summary: Summary) -> list[Table]:
+    """The tables of a printed summary: its values, its own table, and its checks."""
+    tables = _tables_of_values(summary.values)
+    texts = {}
+    for name, row in summary.table.items():
+        texts[name] = {column: _text(cell) for column, cell in row.items()}
+    tables += split_table(summary.row_name, texts)
+    if summary.checks:
+        tables.append(Table([[each.verdict, each.name, each.detail] for each in summary.checks]))
+    return tables
+
+
+def _tables_of_values(values: Mapping[str, Cell]) -> list[Table]:
+    """First each value x that has a calibrated_x to compare with, and then all the others."""
+    others = dict(values)
+    paired_names = [name for name in values if f"calibrated_{name}" in values]
+    comparisons = []
+    for name in paired_names:
+        found = others.pop(name)
+        calibrated = others.pop(f"calibrated_{name}")
+        comparisons.append([name, _text(found), _text(calibrated)])
+
+    tables = []
+    if comparisons:
+        tables.append(Table(comparisons, ["", "found", "calibrated"]))
+    if others:
+        tables.append(Table([[name, _text(cell)] for name, cell in others.items()]))
+    return tables
+
+
+def _about(summary: Summary) -> list[str]:
+    """A phrase such as "shots 400" for each entry of `summary.about` that is known."""
+    return [f"{name} {_text(cell)}" for name, cell in summary.about.items() if cell is not None]
+
+
+def _wrapped(phrases: list[str]) -> str:
+    """One paragraph, in which a name and its value stay on the same line."""
+    unbreakable = [phrase.replace(" ", "\0") for phrase in phrases]  # textwrap breaks at spaces
+    return textwrap.fill("; ".join(unbreakable), _ABOUT_WIDTH).replace("\0", " ")
 
 
 def _text(cell: Cell) -> str:
