@@ -1,4 +1,10 @@
-"""The `qcodes-parity` command. Commands import what they need as they run, to start quickly."""
+"""The `qcodes-parity` command.
+
+Each subcommand is a function, from whose arguments and docstring Typer makes the flags and the
+help. To add one, write such a function and list it below. Its body goes inside `console`, which
+prints the results and turns an error into a message and an exit status. It imports what it needs
+only as it runs, so that `--help` does not wait for QCoDeS.
+"""
 
 from typing import Annotated
 

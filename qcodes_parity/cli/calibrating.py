@@ -1,4 +1,4 @@
-"""`calibrate` and `verify`."""
+"""The commands `calibrate`, which makes a calibration, and `verify`, which tests a saved one."""
 
 from functools import partial
 from pathlib import Path
@@ -49,8 +49,9 @@ def calibrate(
         from qcodes_parity.calibration import Calibrator
         from qcodes_parity.storage.rescue import save_or_rescue
 
-        shown.data["passed"], wanted = False, quantities(tau, "s")
-        if wanted and signals_only:
+        shown.data["passed"] = False  # what the JSON says if an error ends the command
+        wanted_tau = quantities(tau, "s")
+        if wanted_tau and signals_only:
             raise ValueError("--tau sets the pumps, which --signals-only leaves alone")
         check_target(output, overwrite)
         with open_readout(station, seed, keep_pumps_on=True) as readout:
@@ -58,16 +59,17 @@ def calibrate(
             if not (signals_only or readout.has_sequencer):
                 raise ValueError("tuning needs a sequencer; without one, use --signals-only")
             try:
-                found = (
-                    calibrator.calibrate_signals() if signals_only else calibrator.calibrate(wanted)
-                )
+                if signals_only:
+                    found = calibrator.calibrate_signals()
+                else:
+                    found = calibrator.calibrate(wanted_tau)
             except BaseException:
                 with interrupts_deferred():
-                    _keep(calibrator.steps, output, shown)
+                    _save_attempt(calibrator.steps, output, shown)
                 raise
             with interrupts_deferred():
                 try:
-                    data_file = _keep(calibrator.steps, output, shown, found)
+                    data_file = _save_attempt(calibrator.steps, output, shown, found)
                     found = found.model_copy(update={"data_file": data_file})
                 finally:  # the calibration matters more than its data
                     save_or_rescue(output, partial(found.save, overwrite=overwrite))
@@ -97,11 +99,12 @@ def verify(
 
 
 def _announce(step: "Summary") -> None:
+    """Say how a step of the calibration ended, as soon as it has."""
     if step.checks:
         say(f"{step.title}: {'done' if step.passed else 'FAILED'}")
 
 
-def _keep(
+def _save_attempt(
     steps: "list[Summary]", output: Path, shown: Console, found: "Result | None" = None
 ) -> str | None:
     """Save an attempt's data and report, and return the data file's name."""

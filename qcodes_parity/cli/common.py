@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
     from qcodes_parity.results import Result
 
+# The exit status after Ctrl-C is, by the shells' convention, 128 plus the number of SIGINT.
+_STATUS_INTERRUPTED = 130
+_STATUS_FAILED = 1
+
 TRACKERS_ON_OFFER = f"{', '.join(tracker_names())}; or your own as module:Class"
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
@@ -40,7 +44,13 @@ CalibrationFile = Annotated[
 ]
 
 
+def text_option(metavar: str, words: str) -> Any:
+    """An option that is shown in the help as `--name METAVAR  words`."""
+    return typer.Option(metavar=metavar, help=words)
+
+
 def tracker_option(default: str) -> Any:
+    """The option --tracker. `default` says in words which trackers run without it."""
     return typer.Option(
         "--tracker",
         metavar="NAME[,SETTING=VALUE]...",
@@ -61,14 +71,21 @@ Stride = Annotated[
     str | None,
     typer.Option(
         metavar="N|auto",
-        help="Samples in a step of each Bayesian tracker; auto is the most that cost no errors.",
+        help="How many samples each Bayesian tracker takes in one step. More are faster; auto "
+        "takes as many as it can without adding logical errors.",
     ),
 ]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use. [default: all]")]
 
 
 class Console:
-    """Gathers a command's results. Anything else that gets printed goes to standard error."""
+    """Gathers a command's results, to be printed at its end as text or as JSON.
+
+    Attributes:
+        data: The object that --json prints.
+        texts: The paragraphs that are printed otherwise.
+        failed: Whether the command is to end with the exit status of a failure.
+    """
 
     def __init__(self) -> None:
         self.data: dict[str, Any] = {}
@@ -76,6 +93,12 @@ class Console:
         self.failed = False
 
     def show(self, result: "Result", under: str | None = None, *, judge: bool = False) -> None:
+        """Add a result to the output.
+
+        Args:
+            under: The key for its values in the JSON object; by default they are at the top.
+            judge: Whether its checks decide the command's exit status.
+        """
         summary = result.summary()
         self.texts.append(str(summary))
         self.data |= {under: summary.to_dict()} if under else summary.to_dict()
@@ -84,6 +107,7 @@ class Console:
             self.data["passed"] = summary.passed
 
     def plot(self, path: Path | None, result: "Result", overwrite: bool) -> None:
+        """Save the result's figure, if the user gave a `path` for it."""
         if path:
             from qcodes_parity.plots import save_figure
 
@@ -100,29 +124,40 @@ class Console:
             print("\n\n".join(paragraphs), flush=True)
 
     def wrote(self, **paths: Path) -> None:
-        self.data.setdefault("files", {}).update({kind: str(p) for kind, p in paths.items()})
+        """List files in the output, each under its kind, as in `wrote(figure=path)`."""
+        files = self.data.setdefault("files", {})
+        files.update({kind: str(path) for kind, path in paths.items()})
 
 
 @contextmanager
 def console(as_json: bool) -> Iterator[Console]:
+    """Run a command's body, and then print what it has shown.
+
+    Anything else that is printed meanwhile goes to standard error. An error becomes one line and an
+    exit status, unless the environment variable QCODES_PARITY_TRACEBACK is set.
+    """
     out = Console()
     with endings_as_ctrl_c():
         try:
             with redirect_stdout(sys.stderr):  # QCoDeS drivers print when they connect
                 yield out
         except KeyboardInterrupt as error:
-            _fail(out, as_json, 130, "; ".join(["interrupted", *notes_of(error)]))
+            message = "; ".join(["interrupted", *notes_of(error)])
+            _fail(out, as_json, _STATUS_INTERRUPTED, message)
         except Exception as error:
             if os.environ.get("QCODES_PARITY_TRACEBACK"):
                 raise
+            # Refusals are worded for the user. Any other error needs its type to make sense.
             kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-            _fail(out, as_json, 1, "; ".join([f"{kind}{error}", *notes_of(error)]))
+            message = "; ".join([f"{kind}{error}", *notes_of(error)])
+            _fail(out, as_json, _STATUS_FAILED, message)
     out.print(as_json)
     if out.failed:
-        raise typer.Exit(1)
+        raise typer.Exit(_STATUS_FAILED)
 
 
 def _fail(out: Console, as_json: bool, status: int, message: str) -> NoReturn:
+    """Print the results so far and the error, and end the command."""
     out.data["error"] = message
     with suppress(OSError):  # after a hang-up there is no terminal left
         out.print(as_json)
@@ -134,14 +169,16 @@ def _fail(out: Console, as_json: bool, status: int, message: str) -> NoReturn:
 def open_readout(
     name: str, seed: int = 0, *, keep_pumps_on: bool = False
 ) -> Iterator["ParityReadout"]:
-    """The station's readout, held for the whole command."""
+    """Load the station that a STATION argument names, and lock its readout for the command."""
     from qcodes_parity.drivers import close_station, find_readout, load_station
 
     if name == "sim" or name.startswith("sim:"):
         from qcodes_parity.sim_backend import simulated_station
 
-        station = simulated_station(name[4:] or "ideal", seed)
+        _, _, device = name.partition(":")
+        station = simulated_station(device or "ideal", seed)
     else:
+        # A comma separates several files, unless it is part of one file's name.
         station = load_station(name if as_path(name).exists() else name.split(","))
     try:
         readout = find_readout(station)
@@ -152,22 +189,29 @@ def open_readout(
 
 
 def quantities(text: str | None, unit: str) -> list[float] | None:
-    """One value, or several between commas."""
+    """The values in `unit` of an option such as "600ns" or "600ns,1us"; None if it is not given."""
     return None if text is None else [parse_quantity(part, unit) for part in text.split(",")]
 
 
 def flip_rate(text: str) -> float:
-    """In flips per second. Hertz could be meant otherwise, so how it is read is said."""
+    """A rate in flips per second. For one in hertz, the user is told that no 2 pi is applied."""
     rate = parse_rate(text)
     if text.lower().endswith("hz"):
         say(f"{text} is taken as {rate:g} flips of a qubit per second, with no factor of 2 pi")
     return rate
 
 
+def flip_rates(text: str | None) -> list[float] | None:
+    """The rates of a --mu that gives one for all qubits, or one for each between commas."""
+    return None if text is None else [flip_rate(part) for part in text.split(",")]
+
+
 def say(words: str) -> None:
+    """Tell the user something at once, on standard error, where it stays out of the JSON."""
     with suppress(OSError):  # a terminal that has gone must not stop the work or its clean-up
         print(words, file=sys.stderr, flush=True)
 
 
 def show_progress() -> bool:
+    """Whether to draw progress bars, which would only clutter a log file."""
     return sys.stderr.isatty()

@@ -1,4 +1,4 @@
-"""`experiment`."""
+"""The command `experiment`, which runs one of the four experiments with prepared shots."""
 
 from enum import StrEnum
 from typing import Annotated
@@ -15,14 +15,14 @@ from qcodes_parity.cli.common import (
     console,
     open_readout,
     show_progress,
+    text_option,
     tracker_option,
 )
-from qcodes_parity.cli.reading import text_option
 from qcodes_parity.cli.tracking import Apply, calibration_for, check_names
 
 _CONTROLLERS = (
-    "For feedback; may be repeated. published, tuned, half-boxcar, bayesian, field-aware or an "
-    "fpga- tracker. [default: those five and fpga-bayesian]"
+    "A controller for the feedback experiment: published, tuned, half-boxcar, bayesian, "
+    "field-aware or an fpga- tracker. Repeat for more. [default: those five and fpga-bayesian]"
 )
 
 
@@ -39,14 +39,19 @@ def experiment(
     output: Output,
     calibration: CalibrationFile = None,
     trackers: Annotated[list[str] | None, tracker_option("one of each kind")] = None,
-    shots: Annotated[int | None, typer.Option(help="For each state and setting.")] = None,
+    shots: Annotated[
+        int | None, typer.Option(help="How many shots for each state and setting.")
+    ] = None,
     controllers: Annotated[
         list[str] | None,
         typer.Option("--controller", metavar="NAME[,KEY=VALUE]", help=_CONTROLLERS),
     ] = None,
-    state: Annotated[str | None, text_option("BITS", "For feedback. [default: 101]")] = None,
+    state: Annotated[
+        str | None, text_option("BITS", "The state that feedback keeps. [default: 101]")
+    ] = None,
     latency: Annotated[
-        str | None, text_option("TIME", "For feedback. [default: 500ns, or the least possible]")
+        str | None,
+        text_option("TIME", "The feedback's delay. [default: 500ns, or the least possible]"),
     ] = None,
     apply: Apply = True,
     seed: Seed = 0,
@@ -67,12 +72,13 @@ def experiment(
         elif controllers or state or latency:
             raise ValueError("--controller, --state and --latency are for the feedback experiment")
         check_names(trackers)
-        build = getattr(experiments, f"{kind.title()}Experiment")
+        experiment_class = getattr(experiments, f"{kind.title()}Experiment")
         with open_readout(station, seed) as readout:
             if kind is Kind.FEEDBACK:
                 require_feedback(readout)
             used = calibration_for(readout, calibration, apply)
-            chosen = build(readout, used, controllers or trackers or None, **options)
+            contestants = controllers or trackers or None
+            chosen = experiment_class(readout, used, contestants, **options)
             shown.show(chosen.run(output, overwrite=overwrite, progress=show_progress()))
         shown.wrote(results=output)
 
@@ -83,7 +89,7 @@ def _check_feedback(
     state: str | None,
     latency: str | None,
 ) -> None:
-    """Before any instrument time is spent."""
+    """Refuse wrong options of the feedback experiment before any instrument time is spent."""
     from qcodes_parity._util.units import parse_quantity
     from qcodes_parity.feedback.choosing import labelled_controllers
     from qcodes_parity.feedback.controllers import as_state

@@ -1,4 +1,4 @@
-"""`info`, `flips`, `report` and `fit-resonator`."""
+"""The commands that look at one saved file: `info`, `flips`, `report` and `fit-resonator`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,13 +24,21 @@ def info(file: File, as_json: Json = False) -> None:
 def flips(
     file: Annotated[Path, typer.Argument(metavar="RUN")],
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write them as CSV.")
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the flips as CSV.")
     ] = None,
     tracker: Annotated[
-        str | None, typer.Option(metavar="LABEL", help="Whose flips. [default: the surest]")
+        str | None,
+        typer.Option(
+            metavar="LABEL", help="The tracker whose flips to list. [default: the surest]"
+        ),
     ] = None,
-    start: Annotated[str | None, typer.Option(metavar="TIME", help="Such as 2ms.")] = None,
-    stop: Annotated[str | None, typer.Option(metavar="TIME")] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Leave out flips before this time, such as 2ms."),
+    ] = None,
+    stop: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Leave out flips after this time.")
+    ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save plots of rates and dwell times.")
     ] = None,
@@ -46,7 +54,8 @@ def flips(
         for path in (output, plot):
             if path and path.exists() and path.samefile(file):
                 raise ValueError(f"{path} is the run itself")
-        shown.show(found := run.flip_report(tracker, start=start, stop=stop))
+        found = run.flip_report(tracker, start=start, stop=stop)
+        shown.show(found)
         if output:
             name = found.source.name
             window = found.window
@@ -85,9 +94,11 @@ def fit_resonator(
         str | None, typer.Option(help="Which trace: a name such as S21 or q1, or a number.")
     ] = None,
     form: Annotated[
-        str | None, typer.Option(help="The columns, such as db-deg or real-imag.")
+        str | None, typer.Option(help="What the columns hold, such as db-deg or real-imag.")
     ] = None,
-    frequency_unit: Annotated[str | None, typer.Option(help="Such as GHz.")] = None,
+    frequency_unit: Annotated[
+        str | None, typer.Option(help="The unit of the frequencies, such as GHz.")
+    ] = None,
     decimal: Decimal = None,
     run_id: RunId = None,
     plot: Annotated[
@@ -104,7 +115,7 @@ def fit_resonator(
         from qcodes_parity import calibration
         from qcodes_parity.storage import read_sweep
 
-        sweep = read_sweep(
+        frequency, response = read_sweep(
             file,
             parameter=parameter,
             form=form,
@@ -113,6 +124,7 @@ def fit_resonator(
             run_id=run_id,
             geometry=geometry,
         )
-        kind: Any = geometry
-        shown.show(fit := calibration.fit_resonator(*sweep, geometry=kind))
+        unchecked_geometry: Any = geometry  # the fit refuses one that it does not know
+        fit = calibration.fit_resonator(frequency, response, geometry=unchecked_geometry)
+        shown.show(fit)
         shown.plot(plot, fit, overwrite)

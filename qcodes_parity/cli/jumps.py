@@ -1,4 +1,4 @@
-"""`jumps`."""
+"""The command `jumps`, which analyses a record of one two-level signal."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,8 +6,7 @@ from typing import Annotated
 import typer
 
 from qcodes_parity.cli import reading
-from qcodes_parity.cli.common import Decimal, Json, Overwrite, console
-from qcodes_parity.cli.reading import text_option
+from qcodes_parity.cli.common import Decimal, Json, Overwrite, console, text_option
 
 
 def jumps(
@@ -20,7 +19,8 @@ def jumps(
         Path | None, text_option("FILE", "Save the trace, dwell times and spectrum as a figure.")
     ] = None,
     paired: Annotated[
-        Path | None, typer.Option("--with", metavar="FILE", help="Q, if FILE holds only I.")
+        Path | None,
+        typer.Option("--with", metavar="FILE", help="The file of Q, if FILE holds only I."),
     ] = None,
     dt: reading.Dt = None,
     dataset: reading.Dataset = None,
@@ -28,7 +28,7 @@ def jumps(
     columns: Annotated[
         str | None, text_option("A[,B]", "The signal, or its two quadratures.")
     ] = None,
-    time_column: Annotated[str | None, text_option("NAME", "Or none, to ignore the times.")] = None,
+    time_column: reading.TimeColumn = None,
     time_unit: reading.TimeUnit = None,
     decimal: Decimal = None,
     run_id: reading.RunId = None,

@@ -1,4 +1,4 @@
-"""`rack`, `check` and `recover`."""
+"""The commands that deal with the instruments alone: `rack`, `check` and `recover`."""
 
 import contextlib
 import time
@@ -22,6 +22,9 @@ from qcodes_parity.cli.common import (
     say,
 )
 from qcodes_parity.cli.signals import endings_as_ctrl_c
+
+# While the rack is served, the main thread only waits for Ctrl-C, in sleeps of this many seconds.
+_IDLE_SLEEP = 0.2
 
 
 def rack(
@@ -47,12 +50,14 @@ def rack(
             with interrupts_deferred():
                 write_text(output, text, overwrite)
                 stack.callback(_remove_unless_edited, output, text)
-            shown.data["addresses"] = {name: s.address for name, s in running.servers.items()}
+            shown.data["addresses"] = {
+                name: server.address for name, server in running.servers.items()
+            }
             shown.wrote(station=output)
         with contextlib.suppress(KeyboardInterrupt):
             say(f"The rack is running. In another terminal: qcodes-parity check {output}")
             while True:
-                time.sleep(0.2)
+                time.sleep(_IDLE_SLEEP)
 
 
 def _remove_unless_edited(path: Path, text: str) -> None:

@@ -46,9 +46,12 @@ def write_logs_as_utf8() -> None:
 
 
 def _expanded(parameter: str, value: Any) -> Any:
+    """The value of one of a command's parameters, with `~` and wildcards expanded as they apply."""
     if isinstance(value, list) and all(isinstance(item, Path) for item in value):
-        paths = [as_path(item) for item in value]
-        return [file for path in paths for file in _files_matching(path) or [path]]
+        all_files = []
+        for path in map(as_path, value):
+            all_files += _files_matching(path) or [path]
+        return all_files
     if isinstance(value, Path):
         value = as_path(value)
     if parameter not in _SINGLE_INPUTS or not isinstance(value, Path | str):
@@ -69,7 +72,8 @@ def _files_matching(path: Path) -> list[Path]:
     if os.path.lexists(path):
         return []
     pattern = str(path)
-    names = _matches(pattern.replace("[", "[[]"))
+    with_literal_brackets = pattern.replace("[", "[[]")
+    names = _matches(with_literal_brackets)
     if not names:
         names = _matches(pattern)
         if len(names) == 1 and "*" not in pattern and "?" not in pattern:

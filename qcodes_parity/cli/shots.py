@@ -1,27 +1,48 @@
-"""`shots`."""
+"""The command `shots`, which calibrates from a file of shots whose prepared states are known."""
 
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from qcodes_parity._util.files import check_target
+from qcodes_parity._util.units import format_quantity
 from qcodes_parity.cli import reading
-from qcodes_parity.cli.common import Decimal, Json, Overwrite, console, flip_rate, tracker_option
-from qcodes_parity.cli.reading import text_option
+from qcodes_parity.cli.common import (
+    Decimal,
+    Json,
+    Overwrite,
+    console,
+    flip_rates,
+    text_option,
+    tracker_option,
+)
 
-_STATES = "An array in FILE, another file, or states that repeat, such as 000,111."
+if TYPE_CHECKING:
+    from qcodes_parity.calibration import Calibration
+    from qcodes_parity.results import Summary
+    from qcodes_parity.storage import Record
+
+_PREPARED_HELP = (
+    "The state in which each shot begins: an array in FILE, another file, or states that repeat, "
+    "such as 000,111."
+)
 
 
 def shots(
     file: Annotated[Path, typer.Argument(metavar="FILE")],
-    prepared: Annotated[str, text_option("STATES", f"Each shot's first. {_STATES}")] = "prepared",
+    prepared: Annotated[str, text_option("STATES", _PREPARED_HELP)] = "prepared",
     flipped: Annotated[
         str | None, text_option("STATES", "The qubits flipped in each shot.")
     ] = None,
-    final: Annotated[str | None, text_option("STATES", "Or each shot's last state.")] = None,
-    window: Annotated[str | None, text_option("FIRST:STOP", "The settled samples.")] = None,
+    final: Annotated[
+        str | None, text_option("STATES", "Each shot's last state, in place of --flipped.")
+    ] = None,
+    window: Annotated[
+        str | None, text_option("FIRST:STOP", "The samples of each shot to use, after the ring-up.")
+    ] = None,
     mu: Annotated[str | None, text_option("RATE[,RATE,RATE]", "Flips per second.")] = None,
     trackers: Annotated[list[str] | None, tracker_option("one of each kind")] = None,
     output: Annotated[
@@ -46,13 +67,10 @@ def shots(
     themselves.
     """
     with console(as_json) as shown:
-        from qcodes_parity._util.files import check_target
-        from qcodes_parity._util.units import format_quantity
         from qcodes_parity.calibration import fit_shots
         from qcodes_parity.calibration.report import step_summaries
         from qcodes_parity.experiments import compare_trackers
         from qcodes_parity.plots import write_report
-        from qcodes_parity.results import Check
         from qcodes_parity.storage import open_record
         from qcodes_parity.storage.foreign.states import has_array, read_states
 
@@ -63,53 +81,83 @@ def shots(
         if flipped and final:
             raise ValueError("give only one of --flipped and --final")
         if not (flipped or final):
-            flipped, final = (
-                n if has_array(file, n, run_id) else None for n in ("flipped", "final")
-            )
-        options: dict[str, Any] = {"dataset": dataset, "axes": axes, "columns": columns}
-        options |= {"dt": dt, "time_unit": time_unit, "decimal": decimal, "run_id": run_id}
+            flipped = "flipped" if has_array(file, "flipped", run_id) else None
+            final = "final" if has_array(file, "final", run_id) else None
+
         record = open_record(
-            [file, *paired] if paired else file, time_column=time_column, **options
+            [file, *paired] if paired else file,
+            dt=dt,
+            dataset=dataset,
+            axes=axes,
+            columns=columns,
+            time_column=time_column,
+            time_unit=time_unit,
+            decimal=decimal,
+            run_id=run_id,
         )
         if not record.is_shots:
             raise ValueError(f"{file} holds one stream; use replay, or name its axes with --axes")
         if record.dt is None:
             raise ValueError("the file does not give the time between samples; give --dt")
         raw = record.read()
-        last = None
-        first = read_states(prepared, "--prepared", file, len(raw), run_id)
+        first_states = read_states(prepared, "--prepared", file, len(raw), run_id)
+        last_states = None
         if final:
-            last = read_states(final, "--final", file, len(raw), run_id)
+            last_states = read_states(final, "--final", file, len(raw), run_id)
         elif flipped:
-            last = first ^ read_states(flipped, "--flipped", file, len(raw), run_id)
-        rates = None if mu is None else [flip_rate(part) for part in mu.split(",")]
-        found = fit_shots(raw, first, dt=record.dt, final=last, mu=rates, window=_window(window))
+            last_states = first_states ^ read_states(flipped, "--flipped", file, len(raw), run_id)
 
-        step: Any = step_summaries(found)[0].values
-        about: dict[str, Any] = {"source": file.name, "read_as": record.layout, "shots": len(raw)}
-        about |= {key: step[key] for key in ("first_sample", "stop_sample")}
-        summary = found.summary()
-        checks = list(summary.checks)
-        if record.dt_assumed:
-            detail = f"dt = {format_quantity(record.dt, 's')} is assumed: {record.dt_assumed}"
-            checks.append(Check("dt", False, detail, required=False))
-        results = [replace(summary, about=about, checks=checks)]
-        shown.show(results[0], "calibration")
+        rates = flip_rates(mu)
+        calibration = fit_shots(
+            raw, first_states, dt=record.dt, final=last_states, mu=rates, window=_window(window)
+        )
+        fit: Any = step_summaries(calibration)[0].values
+        settled = slice(fit["first_sample"], fit["stop_sample"])
+        summary = _summary_with_source(calibration, file, record, len(raw), settled)
+        shown.show(summary, "calibration")
         if output:
-            found.save(output, overwrite=overwrite)
+            calibration.save(output, overwrite=overwrite)
             shown.wrote(calibration=output)
-        if last is not None:
-            r = found.apply(raw[:, step["first_sample"] : step["stop_sample"]])
-            results.append(compare_trackers(r, last, found, trackers or None, initial=first))
-            shown.show(results[-1])
+
+        results = [summary]
+        if last_states is not None:
+            r = calibration.apply(raw[:, settled])
+            comparison = compare_trackers(
+                r, last_states, calibration, trackers or None, initial=first_states
+            )
+            shown.show(comparison)
+            results.append(comparison)
         if report:
             write_report(report, results, title=file.name, overwrite=overwrite)
             shown.wrote(report=report)
 
 
+def _summary_with_source(
+    calibration: "Calibration", file: Path, record: "Record", shots: int, settled: slice
+) -> "Summary":
+    """The calibration's summary, with how the file was read and which samples were fitted."""
+    from qcodes_parity.results import Check
+
+    about = {
+        "source": file.name,
+        "read_as": record.layout,
+        "shots": shots,
+        "first_sample": settled.start,
+        "stop_sample": settled.stop,
+    }
+    summary = calibration.summary()
+    checks = list(summary.checks)
+    if record.dt and record.dt_assumed:
+        detail = f"dt = {format_quantity(record.dt, 's')} is assumed: {record.dt_assumed}"
+        checks.append(Check("dt", False, detail, required=False))
+    return replace(summary, about=about, checks=checks)
+
+
 def _window(text: str | None) -> tuple[int, int] | None:
+    """The first sample of --window, and the one after its last."""
     if text is None:
         return None
-    if not (found := re.fullmatch(r"\s*(\d+)\s*:\s*(\d+)\s*", text)):
+    found = re.fullmatch(r"\s*(\d+)\s*:\s*(\d+)\s*", text)
+    if not found:
         raise ValueError(f"write --window in samples, like 40:188; got {text!r}")
     return int(found[1]), int(found[2])

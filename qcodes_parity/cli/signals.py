@@ -13,13 +13,16 @@ from qcodes_parity._util.interrupts import interrupt_now, is_being_interrupted
 
 # `kill`, a dropped ssh session, and Ctrl-Break on Windows.
 _ENDINGS = ("SIGTERM", "SIGHUP", "SIGBREAK")
-# Windows' events for a closed console, logging off and shutting down.
+# Windows' CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT.
 _CONSOLE_ENDINGS = (2, 5, 6)
 
 
 @contextmanager
 def endings_as_ctrl_c() -> Iterator[None]:
-    """While the first ending is being dealt with, any further one is ignored."""
+    """Within the block, any request to end the process raises `KeyboardInterrupt`.
+
+    Further requests are ignored while the program is cleaning up after the first.
+    """
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             _handle(stack, "SIGINT", _interrupt_once)
@@ -32,7 +35,11 @@ def endings_as_ctrl_c() -> Iterator[None]:
 
 @contextmanager
 def console_endings(kernel32: Any, function_type: Any) -> Iterator[None]:
-    """Windows calls the handler in a new thread, and ends the process as soon as that returns."""
+    """Interrupt the main thread when Windows closes the console, logs off or shuts down.
+
+    Windows calls the handler in a new thread, and ends the process as soon as it returns. So the
+    handler waits until the block has been left.
+    """
     finished = threading.Event()
 
     @function_type(ctypes.c_int, ctypes.c_uint)
@@ -51,10 +58,12 @@ def console_endings(kernel32: Any, function_type: Any) -> Iterator[None]:
 
 
 def _handle(stack: ExitStack, name: str, handler: Any) -> None:
+    """Install `handler` for the signal of that name, if this system has it, until `stack` ends."""
     number = getattr(signal, name, None)
     # A signal that is ignored, as under nohup, stays so.
     if number is not None and signal.getsignal(number) not in (signal.SIG_IGN, None):
-        stack.callback(signal.signal, number, signal.signal(number, handler))
+        usual_handler = signal.signal(number, handler)
+        stack.callback(signal.signal, number, usual_handler)
 
 
 def _interrupt_once(number: int, frame: object) -> None:

@@ -1,4 +1,4 @@
-"""`theory`, `montecarlo` and `figures`."""
+"""The commands that need neither instruments nor data: `theory`, `montecarlo` and `figures`."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -24,12 +24,23 @@ from qcodes_parity.cli.common import (
 if TYPE_CHECKING:
     from qcodes_parity.results import Result
 
+# A gate time of more than this many tau is taken for a number that lacks its unit. A choice: it is
+# far above any real gate, and far below a bare "400", which would be seconds.
+_LONGEST_GATE_IN_TAUS = 1e4
+
 MuTau = Annotated[float | None, typer.Option("--mu-tau", help="Flip rate times measurement time.")]
-Tau = Annotated[str | None, typer.Option(metavar="TIME", help="With --mu, in place of --mu-tau.")]
+Tau = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME", help="The measurement time. Give it with --mu, in place of --mu-tau."
+    ),
+]
 Mu = Annotated[
     str | None, typer.Option(metavar="RATE", help="Flips of each qubit per second: 2e4 or 20kHz.")
 ]
-Precision = Annotated[float, typer.Option(help="Stop at this relative standard error of gamma.")]
+Precision = Annotated[
+    float, typer.Option(help="Stop at this relative standard error of the logical error rate.")
+]
 Resume = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Keep the progress here, and resume from it.")
 ]
@@ -40,7 +51,12 @@ def theory(
     tau: Tau = None,
     mu: Mu = None,
     gate_time: Annotated[
-        str, typer.Option(metavar="TIME", help="Of two CNOTs on ancillas; in seconds with --tau.")
+        str,
+        typer.Option(
+            metavar="TIME",
+            help="The time for two CNOTs, in the scheme with ancillas. Write it like 4tau, or with "
+            "--tau like 400ns.",
+        ),
     ] = "4tau",
     as_json: Json = False,
 ) -> None:
@@ -48,16 +64,18 @@ def theory(
     with console(as_json) as shown:
         from qcodes_parity.theory.overview import overview, overview_in_seconds
 
-        product = _rate(mu_tau, tau, mu)
-        seconds = None if tau is None else parse_quantity(tau, "s")
-        gates = _in_taus(gate_time, seconds)
-        filters, further = overview(product, gates)
+        mu_times_tau = _mu_times_tau(mu_tau, tau, mu)
+        tau_in_seconds = None if tau is None else parse_quantity(tau, "s")
+        gate_in_taus = _in_taus(gate_time, tau_in_seconds)
+        filters, further_tables = overview(mu_times_tau, gate_in_taus)
         shown.show(filters)
-        for key, table in further.items():
+        for key, table in further_tables.items():
             shown.show(table, key)
-        if seconds:
-            shown.texts.clear()  # only the JSON has both
-            for key, table in overview_in_seconds(product, gates, seconds).items():
+        if tau_in_seconds:
+            # The JSON keeps the tables in units of tau too. The text has only those in seconds.
+            shown.texts.clear()
+            in_seconds = overview_in_seconds(mu_times_tau, gate_in_taus, tau_in_seconds)
+            for key, table in in_seconds.items():
                 shown.show(table, key)
 
 
@@ -71,9 +89,14 @@ def montecarlo(
     trackers: Trackers = None,
     method: Annotated[str, typer.Option(help="brute, rare, or auto.")] = "auto",
     precision: Precision = 0.04,
-    max_shots: Annotated[int | None, typer.Option(help="Stop each tracker here at last.")] = None,
+    max_shots: Annotated[
+        int | None,
+        typer.Option(help="The most shots for each tracker, even if --precision is not met."),
+    ] = None,
     tune: Annotated[bool, typer.Option("--tune", help="Find boxes and thresholds too.")] = False,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot of F(t).")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save a plot of the fidelity against time.")
+    ] = None,
     checkpoint: Resume = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -91,13 +114,15 @@ def montecarlo(
             from qcodes_parity.plots.report import check_figure_target
 
             check_figure_target(plot, overwrite)
-        model: Any = None if device else _rate(mu_tau, tau, mu)
+        model: Any
         if device:
             from qcodes_parity.sim_backend import DeviceModel
 
             if (mu_tau, tau, mu) != (None, None, None):
                 raise ValueError("a --device has its own tau and rates; give one or the other")
             model = DeviceModel(device)
+        else:
+            model = _mu_times_tau(mu_tau, tau, mu)
         options: dict[str, Any] = {
             "method": method,
             "precision": precision,
@@ -157,13 +182,14 @@ def _save_figures(figures: "Mapping[Path, Result]", overwrite: bool) -> None:
     from qcodes_parity.plots import save_figure
     from qcodes_parity.storage.rescue import save_or_rescue
 
-    with ExitStack() as saves:
+    with ExitStack() as saves:  # it runs all of its callbacks, even if one of them raises
         for path, result in figures.items():
             save = partial(save_figure, result=result, overwrite=overwrite)
             saves.callback(save_or_rescue, path, save)
 
 
-def _rate(mu_tau: float | None, tau: str | None, mu: str | None) -> float:
+def _mu_times_tau(mu_tau: float | None, tau: str | None, mu: str | None) -> float:
+    """The flips of a qubit in one measurement time, from --mu-tau or from --tau and --mu."""
     if mu_tau is not None and mu is None and tau is None:
         return mu_tau
     if mu_tau is None and tau is not None and mu is not None:
@@ -176,8 +202,9 @@ def _rate(mu_tau: float | None, tau: str | None, mu: str | None) -> float:
 
 
 def _in_taus(time: str, tau: float | None) -> float:
+    """The --gate-time in units of tau. `tau` is in seconds, if the user gave it."""
     if time.endswith("tau"):
         return parse_quantity(time, "tau")
-    if tau is None or parse_quantity(time, "s") > 1e4 * tau:
+    if tau is None or parse_quantity(time, "s") > _LONGEST_GATE_IN_TAUS * tau:
         raise ValueError(f"write --gate-time like 4tau, or with --tau like 400ns; got {time}")
     return parse_quantity(time, "s") / tau

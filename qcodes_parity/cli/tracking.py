@@ -1,4 +1,4 @@
-"""`track`."""
+"""The command `track`, which acquires both parity signals, tracks them and saves the run."""
 
 from contextlib import suppress
 from enum import StrEnum
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from qcodes_parity.drivers import ParityReadout
     from qcodes_parity.experiments import TrackingExperiment
 
+# Without --raw or --no-raw, the ADC codes are saved up to this size. A choice: a short run can then
+# be replayed, while a long one does not fill the disk unasked. The help of --raw quotes it.
 _MOST_RAW_BYTES = 100e6
 
 Apply = Annotated[
@@ -45,7 +47,9 @@ class OnGap(StrEnum):
 
 def track(
     station: StationName,
-    duration: Annotated[str, typer.Option(metavar="TIME", help="Such as 10ms or 2min.")],
+    duration: Annotated[
+        str, typer.Option(metavar="TIME", help="How long to track, such as 10ms or 2min.")
+    ],
     output: Output,
     calibration: CalibrationFile = None,
     trackers: Trackers = None,
@@ -115,9 +119,11 @@ def track(
                 shot_duration=shot,
                 stride=stride,
             )
-            replaces = output.exists()  # which happens only if a sample arrives
+            # An older file is replaced only once a sample arrives. Until then, it must not be
+            # listed as this command's output.
+            has_older_file = output.exists()
             experiment.start(seconds, output, note=note, overwrite=overwrite)
-            if not replaces:
+            if not has_older_file:
                 shown.wrote(run=output)
             try:
                 if live:
@@ -128,11 +134,13 @@ def track(
             except BaseException:
                 _show_what_was_saved(experiment, shown)
                 raise
+        # The file may have been moved during the run. If not, it is named as the user typed it.
         shown.wrote(run=output if run.path == output.absolute() else run.path)
         shown.show(run, judge=True)
 
 
 def _show_what_was_saved(experiment: "TrackingExperiment", shown: Console) -> None:
+    """After Ctrl-C or an error, end the run and report the part of it that is on the disk."""
     with suppress(Exception):  # the cause of the ending matters more
         experiment.interrupt()
         if run := experiment.saved():
@@ -150,6 +158,10 @@ def check_names(trackers: list[str] | None, stride: str | None = None) -> None:
 
 
 def calibration_for(readout: "ParityReadout", path: Path | None, apply: bool) -> "Calibration":
+    """The calibration saved at `path`; or without one, a new calibration of the signals.
+
+    With `apply`, the instruments are set as the saved calibration says, and each change is printed.
+    """
     from qcodes_parity.calibration import Calibrator, load_calibration
 
     if path is None:
