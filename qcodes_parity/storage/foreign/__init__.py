@@ -12,4 +12,13 @@ modules beside this one then decide what is what, in the same way for every form
     clock        the time between samples, from the times; `settings` has it from a setting
     frequencies  which frequencies belong to which array of a sweep
     traces       which arrays, or slices of them, make each trace of a sweep
+
+To follow a file through these steps, start at `record.open_record` or `sweep.read_sweep`.
+
+A *record* is a signal against time, either as one stream or as shots of equal length. Its *clock*
+is the column of its times. A *sweep* is a resonator's response against frequency.
+
+Most thresholds here tell one kind of data from another, such as a clock from noise. They are
+choices, unless a comment gives their source. Where the evidence is weak, the reader should refuse
+and name the flag that settles the matter, since a silent misreading is worse than a refusal.
 """

@@ -14,7 +14,8 @@ from qcodes_parity.storage.foreign.settings import Step
 if TYPE_CHECKING:
     from xarray import Variable
 
-# Samples in a piece, for an array of up to _USUAL_WIDTH columns.
+# Samples in a piece, for an array of up to _USUAL_WIDTH columns: 8 MB of floats. A wider array has
+# shorter pieces. Smaller pieces would cost more calls, and larger ones more memory.
 _PIECE = 1 << 18
 _USUAL_WIDTH = 4
 
@@ -24,7 +25,12 @@ Span = tuple[slice, slice]
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """An array as (shots, samples, columns). A stream is one shot."""
+    """An array in the shape (shots, samples, columns). A stream is one shot.
+
+    Attributes:
+        width: The number of columns: one for each channel, or two if I and Q are stored apart.
+        read: Gives the values of a span, in that shape.
+    """
 
     shots: int
     samples: int
@@ -34,33 +40,38 @@ class Grid:
     @classmethod
     def of(cls, array: "Variable", roles: dict[Any, str]) -> Self:
         """Several dimensions of shots become one, in which the last of them runs fastest."""
-        shot_dims, sample_dims, channel_dims, iq_dims = (
-            [dim for dim, role in roles.items() if role == wanted and dim in array.dims]
-            for wanted in ("shot", "sample", "channel", "iq")
-        )
-        order = [array.dims.index(d) for d in (*shot_dims, *sample_dims, *channel_dims, *iq_dims)]
+
+        def dims_of(wanted: str) -> list[Any]:
+            return [dim for dim, role in roles.items() if role == wanted and dim in array.dims]
+
+        shot_dims = dims_of("shot")
+        [sample_dim] = dims_of("sample")
+        column_dims = dims_of("channel") + dims_of("iq")
+        order = [array.dims.index(dim) for dim in (*shot_dims, sample_dim, *column_dims)]
         sizes = [array.sizes[dim] for dim in shot_dims]
-        width = math.prod(array.sizes[dim] for dim in channel_dims + iq_dims)
-        samples = array.sizes[sample_dims[0]]
+        samples = array.sizes[sample_dim]
+        width = math.prod(array.sizes[dim] for dim in column_dims)
 
         def read(span: Span) -> NDArray[Any]:
-            count = len(range(samples)[span[1]])
+            wanted_shots, wanted_samples = span
+            count = len(range(samples)[wanted_samples])
             parts = []
-            for slices in _runs_of_shots(sizes, span[0]):
-                index = dict(zip(shot_dims, slices, strict=True)) | {sample_dims[0]: span[1]}
+            for slices in _runs_of_shots(sizes, wanted_shots):
+                index = dict(zip(shot_dims, slices, strict=True)) | {sample_dim: wanted_samples}
                 parts.append(array[index].values.transpose(order).reshape(-1, count, width))
             return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
         return cls(math.prod(sizes), samples, width, read)
 
     def cut_into_shots(self, length: int) -> "Grid":
-        """For a stream that is really shots, one after another."""
+        """Read a stream as shots of `length` samples, one after another."""
         shots = self.samples // length
 
         def read(span: Span) -> NDArray[Any]:
-            start, stop, _ = span[0].indices(shots)
+            wanted_shots, wanted_samples = span
+            start, stop, _ = wanted_shots.indices(shots)
             flat = self.read((slice(0, 1), slice(start * length, stop * length)))
-            return flat.reshape(-1, length, self.width)[:, span[1]]
+            return flat.reshape(-1, length, self.width)[:, wanted_samples]
 
         return Grid(shots, length, self.width, read)
 
@@ -70,8 +81,9 @@ class Column:
     """One column of a `Grid`.
 
     Attributes:
-        is_coordinate: Whether the file gives it as an axis of the signals, and not as a signal.
-        clock: The place among the columns of the times that belong to it, if the file says.
+        index: Which of the grid's columns this is.
+        is_coordinate: Whether the file gives the column as an axis of the signals.
+        clock: The place in `Columns` of this column's times, if the file says which they are.
     """
 
     label: Label
@@ -85,10 +97,12 @@ class Column:
 class Columns:
     """The columns among which a record's signals and its clock are to be found.
 
+    A column's *place* is its index in `columns`.
+
     Attributes:
-        order: How to tell signal 12 from 23. Columns that are "given" by the user keep their
-            order. Those that are "stored" do too, unless they are named 12 and 23. Those of a
-            table are sorted if their names are "numbered".
+        order: How to tell signal 12 from 23. With "given", the user listed them in order. With
+            "stored", they keep their order unless they are named 23 and 12. With "numbered", which
+            is for text tables, they are sorted by the numbers in their names.
         step: The time between samples, if a setting gives it.
         time_unit: The unit of the times, if a setting gives it.
         tick: Seconds to a tick of the timestamps, if a setting gives it.
@@ -137,6 +151,15 @@ class Columns:
             piece[place] = parts[column.grid][..., column.index]
         return piece
 
+    def overlapping_pieces(self, place: int) -> Iterator[tuple[int, int, NDArray[Any]]]:
+        """One column, piece by piece: the piece's first shot, its first sample, and its values.
+
+        A stream's pieces overlap by one sample, so that no step between two samples is missed.
+        """
+        for shots, samples in self.spans(self.columns[place].grid.shots):
+            start = max((samples.start or 0) - 1, 0)
+            yield shots.start, start, self.read((shots, slice(start, samples.stop)), [place])[place]
+
     def first_piece(self) -> dict[int, NDArray[Any]]:
         return self.read(next(self.spans()), range(len(self.columns)))
 
@@ -147,7 +170,11 @@ class Columns:
 
 
 def _runs_of_shots(sizes: Sequence[int], shots: slice) -> Iterator[list[slice]]:
-    """The shots as blocks of an array whose dimensions of shots have these `sizes`."""
+    """Cut a range of shots into runs that can each be read with one slice for each dimension.
+
+    `sizes` are the lengths of the array's dimensions of shots. With sizes (3, 10), shots 8 to 11
+    are the runs [0, 8:10] and [1, 0:2].
+    """
     if not sizes:  # a stream, or times that all shots share
         yield []
         return

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 if TYPE_CHECKING:  # xarray is slow to import, and most commands read no foreign file
     from xarray import DataArray, Variable
 
-# The dimensions of a table. The coordinates of COLUMN are the columns' names and COLUMN_UNITS.
+# ROW and COLUMN are the dimensions of a table. Two coordinates lie along its columns: COLUMN holds
+# their names, and COLUMN_UNITS their units.
 ROW = "row"
 COLUMN = "column"
 COLUMN_UNITS = "column_units"
@@ -25,9 +26,9 @@ class Contents:
     """The arrays and settings of a file, by paths such as "group/name".
 
     Attributes:
-        arrays: Their values stay on disk until a slice is read. The attributes `units` and
-            `long_name` are those of netCDF. A dimension that the file does not name is `dim_0`,
-            `dim_1` and so on. A coordinate may be listed here as an array, too.
+        arrays: Every array of numbers, whose values stay on disk until a slice is read. The
+            attributes `units` and `long_name` are those of netCDF. A dimension that the file does
+            not name is `dim_0`, `dim_1` and so on. A coordinate may be listed as an array, too.
         settings: Numbers, short lists of numbers, and text.
     """
 
@@ -49,7 +50,13 @@ class Contents:
 
 
 def group_of(path: str) -> str:
+    """What comes before the last slash of "group/name"; empty at the top of the file."""
     return path.rpartition("/")[0]
+
+
+def name_of(path: str) -> str:
+    """What comes after the last slash of "group/name"."""
+    return path.rpartition("/")[2]
 
 
 def path_in(group: str, name: str) -> str:
@@ -62,9 +69,10 @@ def is_anonymous(dim: Any) -> bool:
 
 
 def laid_along(other: "Variable", array: "Variable", preferred: Any = None) -> "Variable | None":
-    """`other` on the dimensions of `array`, if it fits them by their names or else by its shape.
+    """Give `other`, such as a list of times, the dimensions of `array` that it fits.
 
-    A list that fits several dimensions is laid along the `preferred` one, or else the last.
+    The fit is by the dimensions' names, or else by the shape. A list that fits several dimensions
+    is laid along the `preferred` one, or else the last. Returns None if `other` does not fit.
     """
     fits_by_name = all(
         not is_anonymous(dim) and array.sizes.get(dim) == size for dim, size in other.sizes.items()
@@ -99,6 +107,8 @@ def is_orderly(array: "Variable") -> bool:
     """Whether the array could be a counter or a clock. A signal falls as often as it rises."""
     for dim in array.dims:
         line = first_line(array, dim).real
-        if 2 * np.sum(line[1:] < line[:-1]) > np.sum(line[1:] > line[:-1]):
+        falls = np.sum(line[1:] < line[:-1])
+        rises = np.sum(line[1:] > line[:-1])
+        if 2 * falls > rises:
             return False
     return True

@@ -28,11 +28,15 @@ if TYPE_CHECKING:
 
 # Words for a frequency that is counted from another. The full one is preferred, if it is there.
 _RELATIVE_WORDS = {"detuning", "detunings", "offset", "delta", "df", "dfs", "if", "intermediate"}
+# An array without names is read as a table only if it is a frequency and one or two more columns.
 _MOST_COLUMNS_OF_A_BARE_TABLE = 3
+# A longer table is over the limit of a sweep's points, and so is not read to look for settings.
 _LONGEST_LIST_TO_SCAN = 10_000_000
 
 
 class Quantity(NamedTuple):
+    """An array or a column, with its label."""
+
     label: Label
     values: "Variable"
 
@@ -42,7 +46,7 @@ class Response:
     """An array that may hold a response, or a part of one.
 
     Attributes:
-        sweep: Equal for the responses that have the same frequencies.
+        sweep: A key that is equal for the responses that have the same frequencies.
         settings: What else is listed for each point, such as the power or the repetition.
         title: A name that the file gives to the whole table.
     """
@@ -56,6 +60,7 @@ class Response:
 
 
 def find_responses(contents: Contents) -> Iterator[Response]:
+    """The responses in the file's text tables, and then those among its other arrays."""
     arrays = {}
     for name, array in contents.arrays.items():
         if COLUMN_UNITS in array.coords and array.ndim == 2:
@@ -64,20 +69,29 @@ def find_responses(contents: Contents) -> Iterator[Response]:
         elif array.size > 1:
             arrays[name] = array.squeeze()
     responses = list(_among_arrays(arrays, contents.coordinate_names()))
+    yield from responses or _in_bare_table(list(arrays.values()))
+
+
+def _in_bare_table(arrays: list["DataArray"]) -> list[Response]:
+    """The responses in an array such as (n, 3) or (3, n), whose first column is the frequency."""
     tables = [
         array
-        for array in arrays.values()
+        for array in arrays
         if array.ndim == 2 and min(array.shape) <= _MOST_COLUMNS_OF_A_BARE_TABLE
     ]
-    if not responses and len(tables) == 1:
-        dim = tables[0].dims[len(tables[0]) > _MOST_COLUMNS_OF_A_BARE_TABLE]
-        labels = axes.labels_along(Label.parse(""), tables[0], dim, "channel")
-        responses = list(_in_table("", tables[0], dim, [replace(k, place="") for k in labels]))
-    yield from responses
+    if len(tables) != 1:
+        return []
+    [table] = tables
+    dim = table.dims[0] if table.shape[0] <= _MOST_COLUMNS_OF_A_BARE_TABLE else table.dims[1]
+    labels = axes.labels_along(Label.parse(""), table, dim, "channel")
+    return list(_in_table("", table, dim, [replace(label, place="") for label in labels]))
 
 
 def _in_table(name: str, table: "DataArray", dim: Any, labels: list[Label]) -> Iterator[Response]:
-    """Each column belongs to the nearest frequencies on its left, or else to the first column."""
+    """The responses in a table whose columns lie along `dim`.
+
+    If no column is named as a frequency, the first one that is no counter is taken for it.
+    """
     arrays = [table.isel({dim: k}, drop=True) for k in range(len(labels))]
     columns = {k: Quantity(label, arrays[k].variable) for k, label in enumerate(labels)}
     repetitions = [column for column in columns.values() if _counts_repetitions(column)]
@@ -99,27 +113,26 @@ def _in_table(name: str, table: "DataArray", dim: Any, labels: list[Label]) -> I
 
 
 def _likeliest_column(response: int, frequencies: list[int], labels: list[Label]) -> int:
+    """The frequencies of a column: of those whose names fit it best, the nearest on its left."""
     by_name = _best_named(labels[response], {k: labels[k] for k in frequencies})
     return max([k for k in by_name if k < response] or by_name[:1])
 
 
 def _among_arrays(arrays: dict[str, "DataArray"], coordinates: set[str]) -> Iterator[Response]:
-    loose = {name: Quantity(Label.of(name, a), a.variable) for name, a in arrays.items()}
+    """The responses among separate arrays. `coordinates` are the paths of those that are axes."""
+    quantities = {
+        name: Quantity(Label.of(name, array), array.variable) for name, array in arrays.items()
+    }
     for name, array in arrays.items():
-        label = loose[name].label
-        if name in coordinates or label.is_frequency or _is_counter(loose[name]):
+        label = quantities[name].label
+        if name in coordinates or label.is_frequency or _is_counter(quantities[name]):
             continue
         own = {
             str(key): Quantity(Label.of(key, values), values)
             for key, values in array.coords.variables.items()
             if values.ndim
         }
-        beside = {
-            other: Quantity(quantity.label, fitted)
-            for other, quantity in loose.items()
-            if quantity.label.is_frequency or quantity.label.is_repetition
-            if (fitted := laid_along(quantity.values, array.variable)) is not None
-        }
+        beside = _axes_that_fit(array, quantities)
         repetitions = {
             quantity.label.text: quantity.values
             for other, quantity in beside.items()
@@ -135,6 +148,17 @@ def _among_arrays(arrays: dict[str, "DataArray"], coordinates: set[str]) -> Iter
             yield Response(label, array, frequency, sweep, settings, title)
 
 
+def _axes_that_fit(array: "DataArray", quantities: dict[str, Quantity]) -> dict[str, Quantity]:
+    """The file's frequencies and counts of repetitions that can be laid along the array."""
+    found = {}
+    for path, (label, values) in quantities.items():
+        if label.is_frequency or label.is_repetition:
+            fitted = laid_along(values, array.variable)
+            if fitted is not None:
+                found[path] = Quantity(label, fitted)
+    return found
+
+
 def _with_coordinates(array: "DataArray", more: dict[str, "Variable"]) -> "DataArray":
     known = {*array.coords, *array.dims}
     return array.assign_coords({key: values for key, values in more.items() if key not in known})
@@ -143,19 +167,26 @@ def _with_coordinates(array: "DataArray", more: dict[str, "Variable"]) -> "DataA
 def _frequencies_of(
     name: str, label: Label, own: dict[str, Quantity], beside: dict[str, Quantity]
 ) -> dict[str, Quantity]:
-    """The frequencies of a response. If several remain, it is ambiguous which are meant."""
+    """The frequencies of a response. If several remain, it is ambiguous which are meant.
+
+    Args:
+        name: The response's path.
+        own: The response's own coordinates.
+        beside: The file's other arrays that fit it.
+    """
     stated = _swept_frequencies(own)
     if not stated or all(_is_relative(each.label) for each in stated.values()):
         # A full frequency may stand beside the data, while the coordinate is only a detuning.
-        loose = _swept_frequencies(beside)
-        loose = {k: each for k, each in loose.items() if group_of(k) == group_of(name)} or (
-            {} if stated else loose
-        )
+        anywhere = _swept_frequencies(beside)
+        loose = {key: each for key, each in anywhere.items() if group_of(key) == group_of(name)}
+        if not loose and not stated:
+            loose = anywhere
         best = _best_named(label, {key: each.label for key, each in loose.items()})
         stated = {key: loose[key] for key in best} | stated
     if not stated and len(own) == 1:  # the only axis, if it has no unit that says otherwise
         stated = {key: each for key, each in own.items() if _could_be_frequency(each)}
     full = {key: each for key, each in stated.items() if not _is_relative(each.label)}
+    # Of lists that hold the same frequencies, the first is kept.
     distinct = {_fingerprint(each.values): key for key, each in reversed((full or stated).items())}
     return {key: stated[key] for key in reversed(distinct.values())}
 
@@ -175,7 +206,11 @@ def _could_be_frequency(axis: Quantity) -> bool:
 
 
 def _best_named(response: Label, frequencies: dict[Any, Label]) -> list[Any]:
-    """Those whose names fit best, as "q0_freq" fits "q0_phase", and "f2" fits "I2"."""
+    """The keys of the frequencies whose names fit the response's best.
+
+    The best fit is a shared stem, as between "q0_freq" and "q0_phase". The next is a shared number,
+    as between "f2" and "I2". Different numbers are worse than none.
+    """
 
     def fit(frequency: Label) -> float:
         stem = [word for word in frequency.words if word not in FREQUENCY_WORDS]
@@ -194,6 +229,7 @@ def _is_relative(label: Label) -> bool:
 
 
 def _is_counter(quantity: Quantity) -> bool:
+    """Whether the values rise under a name such as "index", or are 0, 1, 2, ... under any name."""
     label, values = quantity
     if label.is_counter or label.is_repetition:
         return is_orderly(values)
@@ -206,7 +242,7 @@ def _counts_repetitions(quantity: Quantity) -> bool:
 
 
 def _settings_among(columns: dict[int, Quantity], others: list[int], frequency: int) -> list[int]:
-    """Those of a table's columns that stay the same throughout each sweep, as a power does."""
+    """The columns among `others` that stay the same throughout each sweep, as a power does."""
     frequencies = columns[frequency].values
     if len(others) < 2 or frequencies.size > _LONGEST_LIST_TO_SCAN:
         return []
@@ -229,7 +265,7 @@ def _varies(values: "Variable") -> bool:
 
 
 def _fingerprint(values: "Variable") -> tuple[Any, ...]:
-    """Equal for two lists of the same frequencies."""
+    """A key that is equal for two lists of the same frequencies: their shape and first values."""
     return (
         values.shape,
         *(first_line(values, dim).astype(complex).tobytes() for dim in values.dims),

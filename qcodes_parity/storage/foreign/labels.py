@@ -23,19 +23,28 @@ _COUNTER_WORDS = {
     *("n", "index", "idx", "sample", "samples", "no", "nr", "number", "row", "sequence"),
     *("unnamed", "chunk", "segment", "frame", "point", "points"),
 }
+# Words that may stand in the name of a count of repetitions, as in "acq_repetition" or "shot_id".
+_WORDS_BESIDE_REPETITION = _COUNTER_WORDS | {"acq", "id", "count"}
+# Units that take no prefix. Network analysers write "U" for a linear ratio.
 _PLAIN_UNITS = {"lin", "linear", "u", "volt", "volts", "a.u.", "arb", "counts", "codes"}
 
 # Text that is longer than this is a note and no name. The patterns below would be slow on it.
 _LONGEST_NAME = 200
+# A name and its unit, as in "Time (us)", "Time [us]" or "Time (in us)".
 _BRACKETED_UNIT = re.compile(r"(.*?) ?[(\[{] ?(?:in )?([^)\]}]*?) ?[)\]}]")
+# A name and its unit, as in "Time in us", "Time / us" or "time_us".
 _TRAILING_UNIT = re.compile(r"(.+?)(?: in | ?[/,_ -] ?)([^ /,_-]+)")
+# A word ends where the case changes or digits begin: "ADCValue2" is ADC, Value and 2.
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[0-9]+")
+_IN_PHASE = re.compile(r"(?i)(?<![a-z])in[ _-]?phase")
+_DECIBEL = re.compile(r"(?<![A-Za-z])dB(?=[mV]?(?![a-z]))([mV]?)")
 _SPELLED_OUT = {"θ": " theta ", "φ": " phi ", "ϕ": " phi "}
 # Quantify calls whatever it sets x0, x1, ... and whatever it measures y0, y1, ...
 _PLACEHOLDER = re.compile(r"[xy]\d+|")
 
 
 def is_unit(text: str) -> bool:
+    """Whether `text` is a unit of time, frequency, voltage, angle or level, perhaps in brackets."""
     plain = text.strip("()[] ")
     if len(plain) > _LONGEST_NAME:
         return False
@@ -44,12 +53,13 @@ def is_unit(text: str) -> bool:
 
 
 def words_of(text: str) -> tuple[str, ...]:
-    """In lower case, with each number as a word: "Ch12_Real" gives ch, 12 and real."""
+    """The words and numbers of a name, in lower case: "Ch12_Real" gives ch, 12 and real."""
     text = text[:_LONGEST_NAME]
     for letter, word in _SPELLED_OUT.items():
         text = text.replace(letter, word)
-    text = re.sub(r"(?i)(?<![a-z])in[ _-]?phase", " inphase ", text)
-    text = re.sub(r"(?<![A-Za-z])dB(?=[mV]?(?![a-z]))([mV]?)", lambda m: f" {m[0].lower()} ", text)
+    # Each of these is one word: "in-phase" is no phase, and "dB" is not d and B.
+    text = _IN_PHASE.sub(" inphase ", text)
+    text = _DECIBEL.sub(lambda match: f" {match[0].lower()} ", text)
     return tuple(word.lower() for word in _WORD.findall(text))
 
 
@@ -59,10 +69,10 @@ class Label:
 
     Attributes:
         text: The name as it is written.
-        words: Its words and numbers, without the unit.
+        words: The name's words and numbers, without the unit.
         unit: From the name, as in "Time (us)", or from wherever else the file states it.
         long_words: The words of a longer name, if the file has one.
-        place: What tells it from others of the same name: its group, or its channel.
+        place: The group or channel, which tells apart columns of the same name.
     """
 
     text: str
@@ -73,13 +83,15 @@ class Label:
 
     @classmethod
     def parse(cls, text: str, unit: str = "") -> Self:
+        """The label of a name. A `unit` that is stated elsewhere overrides one in the name."""
         text = " ".join(text.split())[:_LONGEST_NAME]
         name = text
         match = _BRACKETED_UNIT.fullmatch(text) or _TRAILING_UNIT.fullmatch(text)
         if match and match[1] and (is_unit(match[2]) or match[1].lower() in TIME_WORDS):
             name = match[1]
             unit = unit or match[2]
-        unit = unit[:_LONGEST_NAME].partition(" since ")[0]  # netCDF writes dates in this way
+        # netCDF gives dates a unit such as "seconds since 2020-01-01".
+        unit = unit[:_LONGEST_NAME].partition(" since ")[0]
         return cls(text, words_of(name), unit.strip("()[] "))
 
     @classmethod
@@ -92,11 +104,12 @@ class Label:
         return cls(own.text, words, own.unit or long.unit, long.words, group)
 
     def at(self, place: str) -> Self:
+        """The same label, with `place` added to the end of its own."""
         return replace(self, place=f"{self.place}/{place}".strip("/"))
 
     @property
     def terms(self) -> set[str]:
-        """Everything that describes it, in lower case."""
+        """Every word, the unit and the whole name, in lower case."""
         return {*self.words, *self.long_words, self.unit.lower(), self.text.lower()}
 
     @property
@@ -111,12 +124,13 @@ class Label:
 
     @property
     def is_time(self) -> bool:
+        """Whether the name or the unit suggests a time. The values may still show otherwise."""
         is_in_seconds = unit_factor(self.unit or self.text, "s")
         return bool(TIME_WORDS & set(self.words) or is_in_seconds or self.is_only_time)
 
     @property
     def is_only_time(self) -> bool:
-        """Whether it is called time and nothing else, unlike a signal named "time_trace"."""
+        """Whether the name says time and nothing else, unlike a signal named "time_trace"."""
         return any(set(words) <= TIME_WORDS for words in (self.words, self.long_words) if words)
 
     @property
@@ -127,15 +141,14 @@ class Label:
 
     @property
     def is_counter(self) -> bool:
-        return self.text == "#" or self._has_only(_COUNTER_WORDS | REPETITION_WORDS | {"0"})
+        """Whether the name is that of a running number, such as "index" or "shot"."""
+        allowed = _COUNTER_WORDS | REPETITION_WORDS | {"0"}  # pandas writes "Unnamed: 0"
+        return self.text == "#" or (bool(self.words) and set(self.words) <= allowed)
 
     @property
     def is_repetition(self) -> bool:
-        return any(
-            set(words) & REPETITION_WORDS
-            and set(words) <= REPETITION_WORDS | _COUNTER_WORDS | {"acq", "id", "count"}
-            for words in (self.words, self.long_words)
-        )
-
-    def _has_only(self, allowed: set[str]) -> bool:
-        return bool(self.words) and set(self.words) <= allowed
+        """Whether the name is that of a count of shots or repetitions."""
+        for words in (set(self.words), set(self.long_words)):
+            if words & REPETITION_WORDS and words <= REPETITION_WORDS | _WORDS_BESIDE_REPETITION:
+                return True
+        return False

@@ -5,15 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.units import unit_factor
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.columns import Column, Columns
 from qcodes_parity.storage.foreign.labels import Label
 from qcodes_parity.storage.foreign.roles import Candidates
 
+# Times are often written with about seven digits, so two files may differ by this share of them.
+_ROUNDING_OF_TIMES = 1e-6
+
 
 def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> Columns:
-    """Files with one signal each as one table: their signals in order, and then the first clock."""
+    """Join files that hold one signal each: their signals in order, and then the first clock."""
     signals: list[Column] = []
     clocks: list[Column] = []
     for number, (table, name) in enumerate(zip(tables, names, strict=True), 1):
@@ -28,12 +32,11 @@ def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> Columns:
             label = _label_in_file(table.labels[k], name, number, len(own[0].columns))
             signals.append(replace(table.columns[k], label=label, clock=None))
         clocks += [table.columns[k] for k in candidates.clocks(own)[:1]]
-    if len({(table.shape, table.is_shots) for table in tables}) > 1:
-        shapes = [table.shape[not table.is_shots :] for table in tables]
-        raise FileFormatError(f"the files hold different numbers of samples: {shapes}")
+    _require_same_shape(tables)
     steps = [table.step for table in tables if table.step]
     if not all(step.allows(steps[0].seconds) for step in steps):
-        raise FileFormatError(f"the files give different time steps: {[s.seconds for s in steps]}")
+        seconds = [step.seconds for step in steps]
+        raise FileFormatError(f"the files give different time steps: {seconds}")
     for clock in clocks[1:]:
         _require_same_times(clocks[0], clock)
     if clocks:
@@ -43,27 +46,43 @@ def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> Columns:
 
 
 def _label_in_file(label: Label, file: str, number: int, parts: int) -> Label:
-    """The file's name is the column's long name, since "I.csv" and "Q.csv" are one signal."""
+    """The label of a column of the file with this `number`, whose signal has so many `parts`."""
     text = f"{label.text} of {file}" if label.text else file
-    if parts == 2:
+    if parts == 2:  # a place of their own keeps this file's I and Q together
         return replace(label, text=text, place=str(number))
-    return replace(
-        label, text=text, long_words=Label.parse(file.rpartition(".")[0]).words, place=""
-    )
+    # The file's name becomes the long name, so that "I.csv" and "Q.csv" are seen to be one signal.
+    without_suffix = file.rpartition(".")[0]
+    return replace(label, text=text, long_words=Label.parse(without_suffix).words, place="")
 
 
-def _require_same_times(first: Column, second: Column) -> None:
-    """Comparing the ends will do, since the steps between them are checked later."""
-    factors = [unit_factor(column.label.unit, "s") for column in (first, second)]
-    ends = []
-    for column, factor in zip((first, second), factors, strict=True):
-        spans = [(slice(0, 1), at) for at in (slice(0, 1), slice(column.grid.samples - 1, None))]
-        times = np.array([column.grid.read(span)[0, 0, column.index].real for span in spans], float)
-        ends.append(times * float(factor if factor and all(factors) else 1))
-    step = abs(ends[0][1] - ends[0][0]) / max(first.grid.samples - 1, 1)
-    if abs(ends[0] - ends[1]).max() > max(step / 2, 1e-6 * abs(ends[0]).max()):
+def _require_same_shape(tables: Sequence[Columns]) -> None:
+    shapes = [table.shape if table.is_shots else table.shape[1:] for table in tables]
+    if len(set(shapes)) > 1:
+        raise FileFormatError(f"the files hold different numbers of samples: {shapes}")
+
+
+def _require_same_times(clock: Column, other: Column) -> None:
+    """Compare the ends of two clocks. That will do, since the steps between are checked later."""
+    ends = _first_and_last(clock)
+    other_ends = _first_and_last(other)
+    factor = unit_factor(clock.label.unit, "s")
+    other_factor = unit_factor(other.label.unit, "s")
+    if factor and other_factor:
+        ends = ends * float(factor)
+        other_ends = other_ends * float(other_factor)
+    step = abs(ends[1] - ends[0]) / max(clock.grid.samples - 1, 1)
+    if abs(ends - other_ends).max() > max(step / 2, _ROUNDING_OF_TIMES * abs(ends).max()):
         raise FileFormatError(
             f"the files' times differ, so they are not of one record: they run from "
-            f"{ends[0][0]:.10g} to {ends[0][1]:.10g}, and from {ends[1][0]:.10g} to "
-            f"{ends[1][1]:.10g}"
+            f"{ends[0]:.10g} to {ends[1]:.10g}, and from {other_ends[0]:.10g} to "
+            f"{other_ends[1]:.10g}"
         )
+
+
+def _first_and_last(clock: Column) -> Floats:
+    """The times at both ends of the stream, or of the first shot."""
+    times = []
+    for sample in (0, clock.grid.samples - 1):
+        piece = clock.grid.read((slice(0, 1), slice(sample, sample + 1)))
+        times.append(piece[0, 0, clock.index].real)
+    return np.array(times, float)

@@ -2,7 +2,10 @@
 
 Records and sweeps both ask here. Two columns belong together if their names differ only in the
 words for a part, as "q1_I" and "q1_Q" do, or "S21 (dB)" and "S21 (deg)". What is left of the names
-is the signal's stem.
+is the signal's *stem*.
+
+A *form* says how the parts are stored. It is "real-imag", or the magnitude's scale and the phase's
+unit, as in "db-deg" and "lin-rad", or a scale alone for a magnitude without a phase.
 """
 
 from collections import defaultdict
@@ -24,8 +27,12 @@ _MAGNITUDE = {"mag", "magn", "magnitude", "amp", "amps", "ampl", "amplitude", "g
 _MAGNITUDE |= {"mags", "magnitudes", "amplitudes"} | _LOGARITHMIC | _LINEAR
 _PHASE = {"phase", "phases", "pha", "phs", "angle", "ang", "arg", "phi", "theta"}
 _PHASE |= DEGREES | RADIANS
+# Words that only number an instrument's outputs, as in "CH1" and Quantify's "y0".
 _OUTPUT = {"ch", "channel", "out", "output", "y"}
+# Words that may stand in one part's name and not in the other's.
 _FILLERS = {"iq", "part", "component", "unwrapped"}
+# Phases in radians span one turn, and a little more if they were rounded.
+_LARGEST_SPAN_IN_RADIANS = 2 * np.pi + 0.02
 
 Words = tuple[str, ...]
 Kind = Literal["single", "cartesian", "polar"]
@@ -47,7 +54,7 @@ def signals_among(labels: Mapping[int, Label], complex_columns: Collection[int])
     """
     signals = [Parts((k,), stem=stem_of(labels[k])) for k in labels if k in complex_columns]
     free = {k: label for k, label in labels.items() if k not in complex_columns}
-    signals += _take_pairs(free, "cartesian", _stems_as(_REAL), _stems_as(_IMAGINARY))
+    signals += _take_pairs(free, "cartesian", _stems_as_real, _stems_as_imaginary)
     for k in _repeated_in_polar_form(free, signals, labels):
         del free[k]
     signals += _take_pairs(free, "polar", _stems_as_magnitude, _stems_as_phase)
@@ -68,6 +75,7 @@ def stem_of(label: Label) -> Words:
 
 
 def without_quadrature(label: Label) -> Words:
+    """The name without its words for real and imaginary parts."""
     return tuple(word for word in label.words if word not in _REAL | _IMAGINARY)
 
 
@@ -78,8 +86,10 @@ def is_magnitude(label: Label) -> bool:
 def is_phase(label: Label) -> bool:
     if label.unit.lower() in DECIBELS:
         return False
-    is_named = _PHASE & {*label.words, label.unit.lower(), label.text.lower()}
-    return bool(is_named or (_PHASE & set(label.long_words) and not _MAGNITUDE & label.terms))
+    if _PHASE & {*label.words, label.unit.lower(), label.text.lower()}:
+        return True
+    # A long name may mention both parts, so it counts only if nothing speaks of a magnitude.
+    return bool(_PHASE & set(label.long_words)) and not _MAGNITUDE & label.terms
 
 
 def magnitude_scale(label: Label, values: NDArray[Any]) -> str | None:
@@ -105,7 +115,7 @@ def phase_unit(label: Label, values: NDArray[Any]) -> str | None:
     wrap = abs(np.diff(values)).max(initial=0)
     if is_phase(label) and wrap > 180:
         return "deg"
-    if is_phase(label) and wrap > np.pi and np.ptp(values) < 2 * np.pi + 0.02:
+    if is_phase(label) and wrap > np.pi and np.ptp(values) < _LARGEST_SPAN_IN_RADIANS:
         return "rad"
     return None
 
@@ -128,40 +138,52 @@ def likeliest_form(signal: Parts, labels: Sequence[Label], values: Mapping[int, 
 def combined(form: str, parts: Sequence[NDArray[Any]], labels: Sequence[Label]) -> NDArray[Any]:
     """The signal that `parts` make in a `form` such as "real-imag", "db-deg" or "lin"."""
     if form == "real-imag":
+        # One part may be in V and the other in mV.
         real_unit, imaginary_unit = (unit_factor(label.unit, "V") for label in labels)
         ratio = float(imaginary_unit / real_unit) if real_unit and imaginary_unit else 1
         return parts[0] + 1j * ratio * parts[1]
     magnitude = 10 ** (parts[0] / 20) if form.startswith("db") else parts[0]
     if len(parts) == 1:
         return magnitude
-    return magnitude * np.exp(1j * (np.radians(parts[1]) if form.endswith("deg") else parts[1]))
+    phase = np.radians(parts[1]) if form.endswith("deg") else parts[1]
+    return magnitude * np.exp(1j * phase)
 
 
+# Gives the stems that a column would have, if it were a certain part of a signal.
 Stems = Callable[[Label], list[Words]]
 
 
-def _stems_as(part: set[str]) -> Stems:
-    """A name can be read in several ways: in "q1_Q", either q might be the part.
+def _stems_as_real(label: Label) -> list[Words]:
+    return _stems_without(_REAL, label)
 
-    The part may also be joined to a word, as in "Vx" and "avgi".
+
+def _stems_as_imaginary(label: Label) -> list[Words]:
+    return _stems_without(_IMAGINARY, label)
+
+
+def _stems_without(part_words: set[str], label: Label) -> list[Words]:
+    """Each way of taking one of `part_words` out of the name, with the likeliest ways first.
+
+    There can be several: in "q1_Q", either q might be the part. The part may also be joined to
+    another word, as in "Vx" and "avgi".
     """
-
-    def stems(label: Label) -> list[Words]:
-        whole = []
-        joined = []
-        for words in (label.words, label.long_words):
-            kept = [word for word in words if word not in _FILLERS]
-            for n, word in enumerate(kept):
-                before = kept[:n]
-                after = kept[n + 1 :]
-                if word in part:
-                    whole.append((*before, *after))
-                rests = [word.removeprefix(each) for each in sorted(part)]
-                rests += [word.removesuffix(each) for each in sorted(part)]
-                joined += [(*before, rest, *after) for rest in rests if rest not in ("", word)]
-        return [] if label.unit.lower() in DEGREES | RADIANS | DECIBELS else whole + joined
-
-    return stems
+    if label.unit.lower() in DEGREES | RADIANS | DECIBELS:
+        return []
+    without_a_word = []
+    without_an_affix = []
+    for words in (label.words, label.long_words):
+        kept = [word for word in words if word not in _FILLERS]
+        for n, word in enumerate(kept):
+            before = kept[:n]
+            after = kept[n + 1 :]
+            if word in part_words:
+                without_a_word.append((*before, *after))
+            rests = [word.removeprefix(each) for each in sorted(part_words)]
+            rests += [word.removesuffix(each) for each in sorted(part_words)]
+            for rest in rests:
+                if rest not in ("", word):
+                    without_an_affix.append((*before, rest, *after))
+    return without_a_word + without_an_affix
 
 
 def _stems_as_magnitude(label: Label) -> list[Words]:
@@ -194,6 +216,7 @@ def _take_pairs(
 def _repeated_in_polar_form(
     free: dict[int, Label], signals: list[Parts], labels: Mapping[int, Label]
 ) -> list[int]:
+    """The free columns that are only the magnitude or phase of one of the `signals`."""
     known = {(labels[signal.columns[0]].place, signal.stem) for signal in signals}
     return [
         k
@@ -210,18 +233,22 @@ def _take_neighbours(free: dict[int, Label]) -> list[Parts]:
         neighbours.append((columns[1], columns[0]))
     pairs = []
     for first, second in neighbours:
-        if first in free and second in free and (kind := _kind_of(free[first], free[second])):
+        if first not in free or second not in free:
+            continue
+        kind = _kind_of(free[first], free[second])
+        if kind:
             pairs.append(Parts((first, second), kind, stem_of(free[first])))
             del free[first], free[second]
     return pairs
 
 
 def _are_both_parities(first: Label, second: Label) -> bool:
-    """Each parity may be read in another quadrature, and be labelled so."""
+    """Whether the names say 12 and 23. "I12" and "Q23" are two signals, each in one quadrature."""
     return {first.parity, second.parity} == {"12", "23"}
 
 
 def _kind_of(first: Label, second: Label) -> Kind | None:
+    """The kind of signal that two neighbouring columns make; None if they make none."""
     if first.place != second.place or _are_both_parities(first, second):
         return None
     are_numbered_apart = first.numbers and second.numbers and first.numbers != second.numbers
@@ -230,6 +257,7 @@ def _kind_of(first: Label, second: Label) -> Kind | None:
         are_outputs = all(word.isdigit() or word in _OUTPUT for word in first.words + second.words)
         has_evidence = is_magnitude(first) or second.unit.lower() in DEGREES | RADIANS
         return "polar" if has_evidence and (are_outputs or not are_numbered_apart) else None
+    # The letters x and y are too common to count, where the rest of the names differs.
     is_real = (_REAL - {"x"}) & set(first.words)
     is_imaginary = (_IMAGINARY - {"y"}) & set(second.words) and not _REAL & set(second.words)
     return "cartesian" if is_real and is_imaginary and not are_numbered_apart else None

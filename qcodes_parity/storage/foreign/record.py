@@ -1,8 +1,12 @@
-"""Two parity signals, or one signal, from any supported file."""
+"""Opening a record of two parity signals, or of one signal, from any supported file.
+
+The file's `Contents` become labelled `Columns` (see `selection`). Among those, the signals and the
+clock are found (`roles`), and the clock gives the time between samples (`clock`).
+"""
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,6 +24,7 @@ from qcodes_parity.storage.foreign.roles import Candidates
 from qcodes_parity.storage.foreign.selection import record_columns
 
 Names = str | Sequence[str] | None
+# What the layout calls the two columns of a complex signal in each form. {} is the signal's name.
 _NAMES_OF_PARTS = {
     "real-imag": ("I{}", "Q{}"),
     "db-deg": ("magnitude{} in dB", "phase{} in degrees"),
@@ -27,6 +32,20 @@ _NAMES_OF_PARTS = {
     "lin-deg": ("magnitude{}", "phase{} in degrees"),
     "lin-rad": ("magnitude{}", "phase{} in radians"),
 }
+
+
+@dataclass(frozen=True)
+class _Options:
+    """The options of `open_record`, as the user gave them."""
+
+    dt: float | str | None
+    dataset: Names
+    axes: Names
+    columns: Names
+    time_column: str | None
+    time_unit: str | None
+    decimal: str | None
+    run_id: int | None
 
 
 class _Samples:
@@ -47,19 +66,17 @@ class _Samples:
         self._name = name
         candidates = Candidates(table)
         ignores_times = time is not None and time.lower() == "none"
-        clock = None if time is None or ignores_times else candidates.find(time)
-        self._signals = self._find_signals(candidates, candidates.chosen(columns), clock)
+        given_clock = None if time is None or ignores_times else candidates.find(time)
+        self._signals = self._find_signals(candidates, candidates.chosen(columns), given_clock)
         self._forms = [
             likeliest_form(signal, table.labels, candidates.first) for signal in self._signals
         ]
-        clocks = [] if clock is None else [clock]
+
+        clocks = [] if given_clock is None else [given_clock]
         if time is None:
             clocks = candidates.clocks(self._signals)
-            if (
-                not clocks
-                and not table.is_shots
-                and (counter := candidates.shot_counter()) is not None
-            ):
+            counter = None if clocks or table.is_shots else candidates.shot_counter()
+            if counter is not None:
                 table = cut_where_counter_changes(table, counter)
         timing = read_timing(table, clocks, time_unit, dt)
         self._table = timing.table
@@ -105,15 +122,18 @@ class _Samples:
     def _find_signals(
         self, candidates: Candidates, chosen: list[int], time: int | None
     ) -> list[Parts]:
+        """The columns of each signal. `chosen` and `time` are those that the user named."""
         raise NotImplementedError
 
     def _values(self, signal: Parts, form: str, piece: dict[int, NDArray[Any]]) -> NDArray[Any]:
+        """One signal's samples in a piece, as real or complex floats."""
         parts = [piece[k].astype(np.result_type(piece[k], float)) for k in signal.columns]
         if not form:
             return parts[0]
         return combined(form, parts, [self._table.labels[k] for k in signal.columns])
 
     def _described(self, candidates: Candidates) -> str:
+        """The layout in words, such as "a stream; 12 = CH1, 23 = CH2"."""
         taken = []
         for name, signal, form in zip(self._SIGNAL_NAMES, self._signals, self._forms, strict=True):
             roles = [role.format(name) for role in _NAMES_OF_PARTS.get(form, [name or "signal"])]
@@ -130,7 +150,7 @@ class Record(_Samples):
     Attributes:
         dt: Seconds between samples; None if neither the file nor the caller gave it.
         is_complex: Whether the samples are I + iQ.
-        is_shots: Whether it holds shots rather than one stream.
+        is_shots: Whether the record holds shots rather than one stream.
         layout: In words, what was taken for what.
         dt_assumed: In words, what was assumed to get `dt`; or empty.
     """
@@ -191,8 +211,8 @@ def open_record(
         axes: That array's axes in order, from "shot", "sample", "channel" and "iq". Several may
             count shots.
         columns: Signals 12 and 23, or I12, Q12, I23 and Q23; by name, or counted from 1.
-        time_column: Likewise, or "none" to ignore the times.
-        time_unit: Such as "us".
+        time_column: The column of times, by name or counted from 1; or "none" to ignore the times.
+        time_unit: The unit of the times, such as "us".
         decimal: A text file's decimal mark.
         run_id: The run in a QCoDeS database.
 
@@ -202,9 +222,8 @@ def open_record(
     Raises:
         FileFormatError: If the file is damaged or ambiguous, or holds only one signal.
     """
-    return _open(
-        Record, source, dt, dataset, axes, columns, time_column, time_unit, decimal, run_id
-    )
+    options = _Options(dt, dataset, axes, columns, time_column, time_unit, decimal, run_id)
+    return _open(Record, source, options)
 
 
 def open_signal(
@@ -223,60 +242,56 @@ def open_signal(
 
     `columns` names the signal, or its two quadratures. Two files in a list are its I and Q.
     """
-    return _open(
-        Signal, source, dt, dataset, axes, columns, time_column, time_unit, decimal, run_id
-    )
+    options = _Options(dt, dataset, axes, columns, time_column, time_unit, decimal, run_id)
+    return _open(Signal, source, options)
 
 
-def _open(
-    kind: type[Opened],
-    source: Any,
-    dt: float | str | None,
-    dataset: Names,
-    axes: Names,
-    columns: Names,
-    time_column: str | None,
-    time_unit: str | None,
-    decimal: str | None,
-    run_id: int | None,
-) -> Opened:
-    from qcodes_parity.storage.foreign.formats import contents_of  # xarray is slow to import
-
-    step = None if dt is None else positive("dt", parse_quantity(dt, "s"))
-    if time_unit is not None and not unit_factor(time_unit, "s"):
-        raise ValueError(unknown("time unit", time_unit, ("s", "ms", "us", "ns", "ps")))
-    is_listed = isinstance(source, list | tuple) and source and all(map(_is_path, source))
-    parts = list(source) if is_listed else [source]
-    names = [str(part) if _is_path(part) else "the record" for part in parts]
+def _open(kind: type[Opened], source: Any, options: _Options) -> Opened:
+    """Open a `Record` or a `Signal`, and see that any refusal names the file."""
+    dt = None if options.dt is None else positive("dt", parse_quantity(options.dt, "s"))
+    if options.time_unit is not None and not unit_factor(options.time_unit, "s"):
+        raise ValueError(unknown("time unit", options.time_unit, ("s", "ms", "us", "ns", "ps")))
+    is_list_of_files = isinstance(source, list | tuple) and source and all(map(_is_path, source))
+    sources = list(source) if is_list_of_files else [source]
+    names = [str(each) if _is_path(each) else "the record" for each in sources]
     name = " and ".join(names)
-    wanted = _listed(columns)
     try:
-        tables = [
-            record_columns(
-                contents_of(part, decimal=decimal, run_id=run_id),
-                dataset=_listed(dataset),
-                given_axes=_listed(axes),
-                wanted_columns=wanted,
-                dt=step,
-            )
-            for part in parts
-        ]
-        # An object's coordinates come along unasked, so they are no reason to refuse it.
-        table = replace(tables[0], needs_time_unit=_is_path(parts[0]))
-        is_one_table = len(tables) == 1 and table.order == "numbered"
-        if is_one_table and set(_listed(dataset)) <= {label.text for label in table.labels}:
-            wanted = wanted or _listed(dataset)  # a table's arrays are its columns
+        tables = [_columns_of(each, options, dt) for each in sources]
         if len(tables) > 1:
             table = side_by_side(tables, [Path(each).name for each in names])
-            wanted = wanted or _in_order_of_files(table, len(tables), kind)
-        return kind(name, table, wanted, time_column, time_unit, step)
+            implied_columns = _in_order_of_files(table, len(tables), kind)
+        else:
+            # An object's coordinates come along unasked, so they are no reason to refuse it.
+            table = replace(tables[0], needs_time_unit=_is_path(sources[0]))
+            implied_columns = _datasets_as_columns(table, _listed(options.dataset))
+        columns = _listed(options.columns) or implied_columns
+        return kind(name, table, columns, options.time_column, options.time_unit, dt)
     except FileFormatError as error:
         is_named = any(each in str(error) for each in names)
         raise FileFormatError(str(error) if is_named else f"{name}: {error}") from None
 
 
+def _columns_of(source: Any, options: _Options, dt: float | None) -> Columns:
+    from qcodes_parity.storage.foreign.formats import contents_of  # xarray is slow to import
+
+    return record_columns(
+        contents_of(source, decimal=options.decimal, run_id=options.run_id),
+        dataset=_listed(options.dataset),
+        given_axes=_listed(options.axes),
+        wanted_columns=_listed(options.columns),
+        dt=dt,
+    )
+
+
+def _datasets_as_columns(table: Columns, dataset: list[str]) -> list[str]:
+    """A text table has no separate arrays, so there --dataset may name columns."""
+    is_text_table = table.order == "numbered"
+    are_columns = set(dataset) <= {label.text for label in table.labels}
+    return dataset if is_text_table and are_columns else []
+
+
 def _in_order_of_files(table: Columns, files: int, kind: type[_Samples]) -> list[str]:
-    """With twice as many files as signals, the files are I and Q in turn."""
+    """The --columns that twice as many files as signals imply: the files are I and Q in turn."""
     signals = 1 if kind is Signal else 2
     columns = sum(not column.is_coordinate for column in table.columns)
     return [f"#{n}" for n in range(1, files + 1)] if files == columns == 2 * signals else []
@@ -287,5 +302,6 @@ def _is_path(source: Any) -> bool:
 
 
 def _listed(names: Names) -> list[str]:
+    """The names in a list, or in text with commas between them."""
     parts = names.split(",") if isinstance(names, str) else names or ()
     return [str(part).strip() for part in parts]

@@ -1,4 +1,8 @@
-"""Which of a record's columns are its signals, and which is its clock."""
+"""Which of a record's columns are its signals, and which is its clock.
+
+Columns are referred to by their place in `Columns`. In the arguments, `chosen` are the places that
+the user gave with --columns, and `time` is the place given with --time-column.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +23,12 @@ _AUXILIARY_WORDS = {"aux", "auxin", "temperature", "bandwidth"} | FREQUENCY_WORD
 # With fewer steps than these, noise might rise, or never fall, by chance.
 _FEWEST_STEPS_OF_A_CLOCK = 4
 _FEWEST_STEPS_OF_A_CONSTANT = 16
+# A column that mostly rises is a clock if less than this share of its steps are falls.
+_MOST_FALLS_OF_A_CLOCK = 0.01
+# A clock of short shots falls more often. It is known by its even steps instead: more than the
+# given share of them lie within the tolerance of the usual rise.
+_SHARE_OF_EVEN_STEPS = 0.7
+_EVEN_STEP_TOLERANCE = 0.01
 
 
 class Candidates:
@@ -30,19 +40,27 @@ class Candidates:
         self.first = table.first_piece()
 
     def find(self, wanted: str) -> int:
-        """By name, or counted from 1. "#2" can only be a count, and "CH2" finds the name "2"."""
+        """The place of the column that the user means by a name, or by a count from 1.
+
+        "#2" can only be a count, and "CH2" also finds a column whose name is "2".
+        """
         count = wanted.lstrip("#")
         if count.isdecimal() and 1 <= int(count) <= len(self.labels):
             return int(count) - 1
         words = Label.parse(wanted).words
-        tests = (
-            lambda label: wanted.lower() in (label.text.lower(), f"ch{label.text}"),
-            lambda label: f"/{label.place}/{label.text}".endswith(f"/{wanted.strip('/')}"),
-            lambda label: bool(words) and words in (label.words, label.long_words),
-        )
-        for test in tests:
-            found = [k for k, label in enumerate(self.labels) if test(label)]
-            if len(found) == 1 or len({self.labels[k] for k in found}) == 1:
+
+        def has_name(label: Label) -> bool:
+            return wanted.lower() in (label.text.lower(), f"ch{label.text}")
+
+        def has_path(label: Label) -> bool:
+            return f"/{label.place}/{label.text}".endswith(f"/{wanted.strip('/')}")
+
+        def has_words(label: Label) -> bool:
+            return bool(words) and words in (label.words, label.long_words)
+
+        for matches in (has_name, has_path, has_words):
+            found = [k for k, label in enumerate(self.labels) if matches(label)]
+            if len({self.labels[k] for k in found}) == 1:
                 return found[0]
         raise FileFormatError(unknown("column", wanted, map(self.name, range(len(self.labels)))))
 
@@ -55,10 +73,14 @@ class Candidates:
         return label.text or f"column {place + 1}"
 
     def chosen(self, wanted: Sequence[str]) -> list[int]:
-        """Those of --columns. An oscilloscope's channels 1 and 2 need not be its first columns."""
+        """The places of the columns that --columns names.
+
+        A number may be a count or a name: an oscilloscope's channels "1" and "2" need not be its
+        first two columns. If it could be either, it is refused.
+        """
         chosen = [place for name in wanted for place in self._columns_called(name)]
         texts = [label.text for label in self.labels]
-        is_counted = texts == [str(k) for k in range(len(texts))]  # as pandas does
+        is_counted = texts == [str(k) for k in range(len(texts))]  # pandas' 0, 1, 2 are no names
         if wanted and set(wanted) <= set(texts) and not is_counted:
             named = [texts.index(name) for name in wanted]
             if named != chosen and not any(map(self._is_clock, chosen)):
@@ -134,10 +156,15 @@ class Candidates:
         ] or signals
 
     def clocks(self, signals: Sequence[Parts]) -> list[int]:
-        """The times that the file gives to the signals, or else the likeliest clock, or nothing."""
+        """The places of the signals' clocks; empty if there is none.
+
+        These are the times that the file gives to each signal. Otherwise there is one clock: a
+        column that is named as a time, or else a column that rises steadily.
+        """
         used = [k for signal in signals for k in signal.columns]
         own = [self.table.columns[k].clock for k in used]
-        if clocks := [clock for clock in dict.fromkeys(own) if clock is not None]:
+        clocks = [clock for clock in dict.fromkeys(own) if clock is not None]
+        if clocks:
             return clocks
         free = [k for k in range(len(self.labels)) if k not in used]
         named = [k for k in free if self._is_named_clock(k)]
@@ -146,8 +173,9 @@ class Candidates:
                 f"it is ambiguous which of {self._listed(named)} is the time; give --time-column"
             )
         rising = [k for k in free if not self.table.columns[k].is_coordinate and self._rises(k)]
-        unnamed = [k for k in rising if not self.labels[k].is_counter]
-        return [*named, *unnamed[-1:], *rising][:1]
+        # Of several rising columns, the first is more likely to number the rows.
+        not_counters = [k for k in rising if not self.labels[k].is_counter]
+        return named[:1] or not_counters[-1:] or rising[:1]
 
     def shot_counter(self) -> int | None:
         """A column such as "shot" or "repetition", whose number stays for several samples."""
@@ -169,13 +197,16 @@ class Candidates:
             return found[0].columns
 
     def _in_order(self, signals: list[Parts]) -> list[Parts]:
-        labels = [self._label(signal) for signal in signals]
-        is_reversed = [label.parity for label in labels] == ["23", "12"]
-        if self.table.order == "numbered" and labels[0].numbers and labels[1].numbers:
-            is_reversed = labels[0].numbers > labels[1].numbers
+        """Two signals in the order 12, 23, by the rule that `Columns.order` names."""
+        if self.table.order == "given":
+            return signals
+        first, second = map(self._label, signals)
+        is_reversed = (first.parity, second.parity) == ("23", "12")
+        if self.table.order == "numbered" and first.numbers and second.numbers:
+            is_reversed = first.numbers > second.numbers
         elif self.table.order == "numbered" and all(map(_is_lettered, signals)):
             is_reversed = signals[0].stem > signals[1].stem
-        return signals[::-1] if is_reversed and self.table.order != "given" else signals
+        return signals[::-1] if is_reversed else signals
 
     def _no_signal(self) -> FileFormatError:
         return FileFormatError(
@@ -198,22 +229,25 @@ class Candidates:
         )
 
     def _may_be_signal(self, place: int, time: int | None) -> bool:
-        """Beside other columns, one that never falls is a constant or counts chunks."""
+        """Whether the column is no clock, coordinate, counter or constant."""
         label = self.labels[place]
         if place == time or self.table.columns[place].is_coordinate or self._is_clock(place):
             return False
         if self.first[place].dtype == bool or label.parity:  # a qubit that stays put is constant
             return True
-        others = sum(
-            not column.is_coordinate or column.label.is_time for column in self.table.columns
-        )
-        return not ((others > 2 or label.is_counter) and self._never_falls(place))
+        # A column that never falls is a constant, or counts chunks. But where there are only two
+        # columns, it is kept as a signal unless it is named as a counter.
+        count = sum(not each.is_coordinate or each.label.is_time for each in self.table.columns)
+        return not ((count > 2 or label.is_counter) and self._never_falls(place))
 
     def _is_clock(self, place: int) -> bool:
         return self._is_named_clock(place) or self._rises(place)
 
     def _is_named_clock(self, place: int) -> bool:
-        """A signal may be called "time_trace", or be a conductance in nS; but then it is noisy."""
+        """Whether the column is named as a time, and behaves like one.
+
+        A signal may be called "time_trace", or be a conductance in nS; but then it is noisy.
+        """
         label = self.labels[place]
         if not label.is_time or label.is_only_time:
             return label.is_time
@@ -222,21 +256,26 @@ class Candidates:
         return is_too_short or bool(2 * np.sum(steps < 0) <= np.sum(steps > 0))
 
     def _rises(self, place: int) -> bool:
-        """Noise falls about as often as it rises. A clock falls only where it starts again."""
+        """Whether the values rise like a clock's, whatever the column is called.
+
+        Noise falls about as often as it rises. A clock falls only where it starts again.
+        """
         steps = self._steps(place)
         rises = steps[steps > 0]
         if steps.size < _FEWEST_STEPS_OF_A_CLOCK or 2 * rises.size <= steps.size:
             return False
-        if np.mean(steps < 0) < 0.01:
+        if np.mean(steps < 0) < _MOST_FALLS_OF_A_CLOCK:
             return True
-        is_even = abs(steps - np.median(rises)) < 0.01 * np.median(rises)
-        return steps.size >= _FEWEST_STEPS_OF_A_CONSTANT and bool(np.mean(is_even) > 0.7)
+        usual = np.median(rises)
+        share_even = np.mean(abs(steps - usual) < _EVEN_STEP_TOLERANCE * usual)
+        return steps.size >= _FEWEST_STEPS_OF_A_CONSTANT and bool(share_even > _SHARE_OF_EVEN_STEPS)
 
     def _never_falls(self, place: int) -> bool:
         steps = self._steps(place)
         return steps.size >= _FEWEST_STEPS_OF_A_CONSTANT and not np.any(steps < 0)
 
     def _steps(self, place: int) -> NDArray[Any]:
+        """The differences between successive samples, within each shot of the first piece."""
         with np.errstate(invalid="ignore", over="ignore"):
             return np.diff(self.first[place].real.astype(float))
 
@@ -244,6 +283,7 @@ class Candidates:
         return np.iscomplexobj(self.first[place])
 
     def _is_named_only(self, place: int, allowed: set[str]) -> bool:
+        """Whether the name has only `allowed` words, apart from numbers, "in" and "input"."""
         words = {word for word in self.labels[place].words if not word.isdigit()} - {"in", "input"}
         return bool(words) and words <= allowed
 
@@ -257,10 +297,11 @@ class Candidates:
         return self._listed(range(len(self.labels)))
 
     def _or_dataset(self) -> str:
+        """Words for a message that offer --dataset too, if the columns are of several arrays."""
         arrays = {column.grid for column in self.table.columns if not column.is_coordinate}
         return " (or --dataset)" if len(arrays) > 1 else ""
 
 
 def _is_lettered(signal: Parts) -> bool:
-    """As "I_a" and "Q_a" are, whose letter numbers them."""
+    """Whether a letter stands in place of the signal's number, as in "I_a" and "Q_a"."""
     return signal.kind == "cartesian" and any(len(word) == 1 for word in signal.stem)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from qcodes_parity.storage.foreign.contents import (
     is_anonymous,
     is_orderly,
     laid_along,
+    name_of,
     varying_dims,
 )
 from qcodes_parity.storage.foreign.labels import Label
@@ -29,15 +30,18 @@ from qcodes_parity.storage.foreign.settings import stated_step, stated_tick, sta
 if TYPE_CHECKING:
     from xarray import DataArray, Variable
 
+# A shot is always read whole, so it must fit into memory.
 MAX_SHOT_BYTES = 4 << 30
 _BYTES_OF_A_COMPLEX_SAMPLE = 16
 # An array with less than this share of the largest one's values is taken for a label or a setting.
 _SMALLEST_SHARE = 0.25
-_LONGEST_CHANNEL_AXIS = 5
+# --axes can make a table's columns shots only if it has more than this. Fewer are channels.
 _MOST_UNNAMED_CHANNELS = 8
+_MOST_PATHS_IN_A_MESSAGE = 9
 _IQ_NAMES = ("I12", "Q12", "I23", "Q23")
 
 Arrays = dict[str, "DataArray"]
+# Coordinates, each with its label.
 Described = list[tuple[Label, "Variable"]]
 
 
@@ -49,9 +53,13 @@ def record_columns(
     wanted_columns: Sequence[str],
     dt: float | None,
 ) -> Columns:
-    """The arguments are the user's --dataset, --axes, --columns and --dt."""
+    """Choose the record's arrays, find what their axes count, and lay them out as columns.
+
+    The keyword arguments are the user's --dataset, --axes, --columns and --dt.
+    """
     arrays = {name: array.squeeze() for name, array in contents.arrays.items()}
-    names = [] if list(arrays) == [""] else [_find_array(arrays, name) for name in dataset]
+    has_no_names = list(arrays) == [""]  # as a text table or an .npy file has none
+    names = [] if has_no_names else [_find_array(arrays, name) for name in dataset]
     names = names or _signal_arrays(contents, arrays, wanted_columns, bool(given_axes))
     _require_one_shape(arrays, names)
     step = stated_step(contents.settings, names)
@@ -62,14 +70,20 @@ def record_columns(
     elif given_axes:
         roles = axes.given_roles(stored, given_axes)
     else:
-        times = _times_of(names[0], arrays, sample_dim=None)
+        times = _times_of(names[0], arrays)
         is_one_channel = len(names) > 1 and not _are_one_signal(arrays, names)
         known_dt = dt or (step.seconds if step else None)
         roles = axes.found_roles(arrays[names[0]], times, known_dt, is_one_channel)
+
+    order: Literal["given", "stored", "numbered"] = "stored"
+    if is_table:
+        order = "numbered"
+    elif len(names) == len(dataset) > 1:
+        order = "given"
     return Columns(
         _columns(arrays, names, roles),
         is_shots="shot" in roles.values(),
-        order="numbered" if is_table else "given" if len(names) == len(dataset) > 1 else "stored",
+        order=order,
         step=step,
         time_unit=stated_time_unit(contents.settings, names[0]),
         tick=stated_tick(contents.settings),
@@ -77,11 +91,14 @@ def record_columns(
 
 
 def _find_array(arrays: Arrays, wanted: str) -> str:
-    """By its path, or by the end of its path if only one array has that."""
+    """The path of the array that --dataset names. The end of a path will do, if it is unique."""
     wanted = wanted.strip("/")
-    found = [wanted] if wanted in arrays else [n for n in arrays if n.endswith(f"/{wanted}")]
+    if wanted in arrays:
+        return wanted
+    found = [path for path in arrays if path.endswith(f"/{wanted}")]
     if len(found) > 1:
-        raise FileFormatError(f"--dataset {wanted} is ambiguous; it may be {', '.join(found[:9])}")
+        listed = ", ".join(found[:_MOST_PATHS_IN_A_MESSAGE])
+        raise FileFormatError(f"--dataset {wanted} is ambiguous; it may be {listed}")
     if not found:
         raise FileFormatError(unknown("dataset", wanted, arrays))
     return found[0]
@@ -90,7 +107,7 @@ def _find_array(arrays: Arrays, wanted: str) -> str:
 def _signal_arrays(
     contents: Contents, arrays: Arrays, wanted_columns: Sequence[str], has_given_axes: bool
 ) -> list[str]:
-    """The largest array, or the largest ones if they are alike."""
+    """The arrays that hold the signals: the largest, or the largest ones if they are alike."""
     if len(arrays) == 1:
         return list(arrays)
     coordinates = contents.coordinate_names()
@@ -107,7 +124,8 @@ def _signal_arrays(
     are_alike = all(_are_alike(arrays[name], arrays[names[0]]) for name in names)
     if are_alike and 0 < len(names) <= axes.MOST_CHANNELS:
         first = arrays[names[0]]
-        short = [dim for dim, size in first.sizes.items() if size <= _LONGEST_CHANNEL_AXIS]
+        # Several arrays that each have a short, unnamed axis may each be a whole record.
+        short = [dim for dim, size in first.sizes.items() if size <= axes.LONGEST_SHORT_AXIS]
         are_axes_clear = has_given_axes or not any(map(is_anonymous, short))
         if len(names) == 1 or are_axes_clear or _are_one_signal(arrays, names):
             return names
@@ -126,12 +144,13 @@ def _is_an_axis(name: str, array: "DataArray") -> bool:
 
 
 def _place_in_order(path: str) -> tuple[Any, ...]:
-    """By the numbers in the name, or else alphabetically, since HDF5 keeps no order."""
-    label = Label.parse(path.rpartition("/")[2])
+    """The key that sorts arrays, since HDF5 keeps no order: by their numbers, or else by name."""
+    label = Label.parse(name_of(path))
     return (0, label.numbers) if label.numbers else (1, without_quadrature(label))
 
 
 def _are_one_signal(arrays: Arrays, names: Sequence[str]) -> bool:
+    """Whether the arrays are the two parts of one complex signal, such as I and Q."""
     labels = {k: Label.of(name, arrays[name]) for k, name in enumerate(names)}
     signals = signals_among(labels, ())
     return len(signals) == 1 and len(signals[0].columns) == 2
@@ -146,7 +165,7 @@ def _require_one_shape(arrays: Arrays, names: Sequence[str]) -> None:
 
 
 def _are_alike(array: "DataArray", other: "DataArray") -> bool:
-    """Of one shape, or with the same named dimensions in another order."""
+    """Whether two arrays have one shape, or the same named dimensions in another order."""
     return array.shape == other.shape or _has_dims_of(array, other)
 
 
@@ -175,83 +194,91 @@ def _coordinates_of(name: str, arrays: Arrays, sample_dim: Any) -> Described:
         if coordinate.ndim and coordinate.dtype.kind in "iuf"
     ]
     known = {label.text for label, _ in found}
-    for other in sorted(arrays, key=lambda other: group_of(other) != group_of(name)):
+    own_group_first = sorted(arrays, key=lambda other: group_of(other) != group_of(name))
+    for other in own_group_first:
         label = Label.of(other, arrays[other])
-        could_be = arrays[other].ndim and (label.is_time or label.is_repetition)
-        if could_be and other != name and label.text not in known:
+        could_be_axis = arrays[other].ndim and (label.is_time or label.is_repetition)
+        if could_be_axis and other != name and label.text not in known:
             fitted = laid_along(arrays[other].variable, array.variable, sample_dim)
             if fitted is not None and _is_an_axis(other, arrays[other]):
                 found.append((label, fitted))
     return found
 
 
-def _times_of(name: str, arrays: Arrays, sample_dim: Any) -> Described:
-    return [each for each in _coordinates_of(name, arrays, sample_dim) if each[0].is_time]
+def _times_of(name: str, arrays: Arrays) -> Described:
+    """The array's coordinates that are times, before it is known which axis counts samples."""
+    coordinates = _coordinates_of(name, arrays, sample_dim=None)
+    return [(label, values) for label, values in coordinates if label.is_time]
 
 
 def _columns(arrays: Arrays, names: Sequence[str], roles: axes.Roles) -> list[Column]:
     """The signals' columns in order, then their clocks, then their other coordinates."""
     first = arrays[names[0]]
-    signals: list[tuple[Column, Label | None]] = []
+    signals: list[tuple[Column, Label | None]] = []  # each with the label of its clock
     coordinates: dict[Label, Column] = {}
     for name in names:
         array = arrays[name]
-        own_roles = roles
-        if not _has_dims_of(array, first) and array.dims != first.dims:
-            own_roles = {own: roles[dim] for own, dim in zip(array.dims, first.dims, strict=True)}
-        own = _coordinate_columns(name, arrays, own_roles)
-        clock = next((column.label for column in own if column.label.is_time), None)
-        for column in own:
+        own_roles = _roles_like(array, first, roles)
+        own_coordinates = _coordinate_columns(name, arrays, own_roles)
+        clock = next((column.label for column in own_coordinates if column.label.is_time), None)
+        for column in own_coordinates:
             coordinates.setdefault(column.label, column)
-        grid = _checked(Grid.of(array.variable, own_roles), array, own_roles)
+        grid = Grid.of(array.variable, own_roles)
+        _require_within_limits(grid, array, own_roles)
         labels = _labels_of_columns(name, array, own_roles, is_alone=len(names) == 1)
-        signals += [(Column(label, grid, n), clock) for n, label in enumerate(labels)]
+        signals += [(Column(label, grid, index), clock) for index, label in enumerate(labels)]
+
     ordered = sorted(coordinates, key=lambda label: not label.is_time)
-    places = {label: len(signals) + n for n, label in enumerate(ordered)}
-    columns = [replace(column, clock=places.get(clock)) for column, clock in signals]  # type: ignore[arg-type]
+    places: dict[Label | None, int] = {label: len(signals) + n for n, label in enumerate(ordered)}
+    columns = [replace(column, clock=places.get(clock)) for column, clock in signals]
     if "iq" in roles.values() and len(columns) == len(_IQ_NAMES):
         columns = list(map(_with_usual_name, columns, _IQ_NAMES))
     return columns + [coordinates[label] for label in ordered]
 
 
+def _roles_like(array: "DataArray", first: "DataArray", roles: axes.Roles) -> axes.Roles:
+    """The `roles` of the first array's dimensions, for another array: by name, or else in order."""
+    if _has_dims_of(array, first) or array.dims == first.dims:
+        return roles
+    return {own: roles[dim] for own, dim in zip(array.dims, first.dims, strict=True)}
+
+
 def _with_usual_name(column: Column, name: str) -> Column:
+    """Rename a column that is called just I or Q, so that messages can tell the two I's apart."""
     is_unnamed = column.label.text in ("I", "Q")
     return replace(column, label=replace(column.label, text=name)) if is_unnamed else column
 
 
 def _coordinate_columns(name: str, arrays: Arrays, roles: axes.Roles) -> list[Column]:
-    """Those coordinates that change from sample to sample."""
+    """A column for each of the array's coordinates that changes from sample to sample."""
     sample_dim = next(dim for dim, role in roles.items() if role == "sample")
     shot_dims = [dim for dim, role in roles.items() if role == "shot"]
     columns = []
     for label, values in _coordinates_of(name, arrays, sample_dim):
         if sample_dim in varying_dims(values):
-            kept = [sample_dim, *(shot_dims if set(shot_dims) <= set(values.dims) else ())]
+            is_given_for_each_shot = set(shot_dims) <= set(values.dims)
+            kept = [sample_dim, *shot_dims] if is_given_for_each_shot else [sample_dim]
             values = values[{dim: 0 for dim in values.dims if dim not in kept}]
             columns.append(Column(label, Grid.of(values, roles), is_coordinate=True))
     return columns
 
 
-def _checked(grid: Grid, array: "DataArray", roles: axes.Roles) -> Grid:
+def _require_within_limits(grid: Grid, array: "DataArray", roles: axes.Roles) -> None:
     shot_bytes = _BYTES_OF_A_COMPLEX_SAMPLE * grid.width * grid.samples
     if grid.width > axes.MOST_CHANNELS or (grid.shots > 1 and shot_bytes > MAX_SHOT_BYTES):
         in_order = ", ".join(roles[dim] for dim in array.dims)
         raise FileFormatError(f"shape {array.shape} as {in_order} is over the limits; check --axes")
-    return grid
 
 
 def _labels_of_columns(
     name: str, array: "DataArray", roles: axes.Roles, is_alone: bool
 ) -> list[Label]:
+    """A label for each column of the array's `Grid`: each channel, and within it I and Q."""
     labels = [Label.of(name, array)]
     dims = {role: dim for dim, role in roles.items() if role in ("channel", "iq")}
     if is_alone and dims:  # the array's name does not tell its columns apart
         labels = [Label("", (), labels[0].unit)]
     for role in ("channel", "iq"):
         if role in dims:
-            labels = [
-                label
-                for base in labels
-                for label in axes.labels_along(base, array, dims[role], role)
-            ]
+            labels = axes.labels_along_each(labels, array, dims[role], role)
     return labels

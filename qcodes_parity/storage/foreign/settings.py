@@ -10,7 +10,7 @@ import numpy as np
 
 from qcodes_parity._util.units import unit_factor
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.contents import group_of, path_in
+from qcodes_parity.storage.foreign.contents import group_of, name_of, path_in
 from qcodes_parity.storage.foreign.labels import Label, words_of
 
 # The names are matched in lower case, without spaces or punctuation.
@@ -21,11 +21,13 @@ _STEP = re.compile(
 _RATE = re.compile(r"fs|sampl(e|ing)(rate|frequency|freq)")
 _TIME_UNIT = re.compile(r"(t|time|h|x|horizontal)units?")
 _CLOCK_RATE = "clockbase"  # LabOne's timestamps count the ticks of a clock with this rate
+# The end of a unit such as MS/s, GSa/s or ksps.
 _SAMPLES_A_SECOND = re.compile(r"(sa|s|samples)(/s|ps)(?=[)\] ]*$)", re.I)
 _QUANTITY = re.compile(r"\s*([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*(\S*)\s*")
+# Longer text is cut to this many characters, so that the patterns stay fast.
 _LONGEST_SETTING = 100
 
-# Two statements of one step may be rounded differently.
+# Two statements of one step may be rounded differently, and so differ by this share.
 STEP_TOLERANCE = 1e-3
 
 
@@ -54,7 +56,7 @@ def names_a_step(name: str) -> bool:
 
 
 def names_a_unit(name: str) -> bool:
-    """As "dt_unit" and "Horizontal Units" do."""
+    """Whether the setting gives a unit, as "dt_unit" and "Horizontal Units" do."""
     return "".join(words_of(name)).endswith(("unit", "units"))
 
 
@@ -65,11 +67,10 @@ def is_of_interest(name: str) -> bool:
 
 def stated_step(settings: Mapping[str, Any], signals: Sequence[str]) -> Step | None:
     """The step that is stated on the `signals` or their group, or else anywhere in the file."""
-    stated = {
-        path: steps
-        for path in settings
-        if names_a_step(_name_of(path)) and (steps := _steps_of(settings, path))
+    all_steps = {
+        path: _steps_of(settings, path) for path in settings if names_a_step(name_of(path))
     }
+    stated = {path: steps for path, steps in all_steps.items() if steps}
     chosen = _nearest(list(stated), signals)
     steps = [step for path in chosen for step in stated[path]]
     steps.sort(key=lambda step: (not step.has_unit, step.seconds))
@@ -84,12 +85,12 @@ def stated_unit(settings: Mapping[str, Any], path: str) -> str:
     for key in (f"{path}_unit", f"{path}_units"):
         if isinstance(settings.get(key), str):
             return str(settings[key])
-    wanted = re.escape("".join(words_of(_name_of(path)))) + "units?"
+    wanted = re.escape("".join(words_of(name_of(path)))) + "units?"
     return _text_named(settings, re.compile(wanted), path)
 
 
 def stated_time_unit(settings: Mapping[str, Any], path: str) -> str:
-    """As `stated_unit`, but a setting such as "HUnit" or "time_unit" counts too."""
+    """The `stated_unit` of `path`, or else that of a general setting such as "time_unit"."""
     general = _text_named(settings, _TIME_UNIT, path)
     return stated_unit(settings, path) or (general if unit_factor(general, "s") else "")
 
@@ -97,15 +98,15 @@ def stated_time_unit(settings: Mapping[str, Any], path: str) -> str:
 def stated_tick(settings: Mapping[str, Any]) -> float | None:
     """Seconds to a tick of the timestamps, if the file gives the rate of their clock."""
     for path, value in settings.items():
-        if _key(_name_of(path)) == _CLOCK_RATE:
+        if _key(name_of(path)) == _CLOCK_RATE:
             for rate, _ in _quantities(value):
                 return 1 / rate
     return None
 
 
 def _steps_of(settings: Mapping[str, Any], path: str) -> list[Step]:
-    """One for each value, since a setting may have a value for each channel."""
-    label = setting_label(_name_of(path))
+    """The steps that the setting at `path` states. It may have a value for each channel."""
+    label = setting_label(name_of(path))
     is_rate = bool(_RATE.fullmatch(_key(label.text)))
     elsewhere = stated_unit(settings, path) if is_rate else stated_time_unit(settings, path)
     steps = []
@@ -130,27 +131,26 @@ def _quantities(setting: Any) -> list[tuple[float, str]]:
 
 
 def _text_named(settings: Mapping[str, Any], pattern: re.Pattern[str], path: str) -> str:
-    """The text of such a setting that stands beside `path` or above it."""
+    """The text of a setting whose name fits `pattern`, in the group of `path` or above it."""
     for key, value in settings.items():
         is_near = isinstance(value, str) and _applies_to(key, path)
-        if is_near and pattern.fullmatch("".join(words_of(_name_of(key)))):
+        if is_near and pattern.fullmatch("".join(words_of(name_of(key)))):
             return str(value[:_LONGEST_SETTING])
     return ""
 
 
 def _nearest(paths: list[str], signals: Sequence[str]) -> list[str]:
+    """Of the settings at `paths`: those in a signal's groups, else those at the top, else all."""
     own = [path for path in paths if any(_applies_to(path, signal) for signal in signals)]
     nested = [path for path in own if group_of(path)]
     return nested or own or paths
 
 
 def _applies_to(setting: str, path: str) -> bool:
+    """Whether the setting belongs to the array at `path`, or to a group that holds the array."""
     return f"{path}/".startswith(path_in(group_of(setting), ""))
 
 
-def _name_of(path: str) -> str:
-    return path.rpartition("/")[2]
-
-
 def _key(name: str) -> str:
+    """A setting's name in lower case, without its unit, spaces or punctuation."""
     return "".join(setting_label(name).words)

@@ -1,6 +1,7 @@
 """Resonator sweeps, as network analysers and measurement programs save them."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from qcodes_parity.storage.foreign.quadratures import combined, magnitude_scale,
 from qcodes_parity.storage.foreign.traces import Trace, find_traces, s_parameter_in
 
 FORMS = ("real-imag", "db-deg", "db-rad", "lin-deg", "lin-rad", "db", "lin")
+# Frequencies without a unit are in hertz from here up, since as kilohertz they would be 100 GHz.
 _LOWEST_UNITLESS_HERTZ = 1e8
 _MOST_TRACES_IN_A_MESSAGE = 20
 
@@ -40,7 +42,7 @@ def read_sweep(
         parameter: Which trace, by its name or counted from 1; by default the only one, or S21.
         form: What the columns after the frequency hold, if the header does not say: "real-imag",
             "db-deg", "db-rad", "lin-deg", "lin-rad", "db" or "lin".
-        frequency_unit: Such as "GHz", if the header does not say.
+        frequency_unit: The unit of the frequencies, such as "GHz", if the header does not say.
         decimal: The decimal mark, if it is ambiguous.
         run_id: The run in a QCoDeS database.
         geometry: With "reflection", the default trace is S11.
@@ -65,52 +67,66 @@ def read_sweep(
     except FileFormatError as error:
         is_named = str(path) in str(error)
         raise FileFormatError(str(error) if is_named else f"{path}: {error}") from None
-    if len(parts) == 1 and np.iscomplexobj(parts[0]):
-        response = parts[0]
-    else:
-        form = form or _form(trace, parts)
-        if form not in FORMS:
-            raise FileFormatError(
-                f"{path}: what the columns hold is ambiguous; give --form, one of "
-                f"{', '.join(FORMS)}"
-            )
-        if len(parts) != 1 + ("-" in form):
-            raise FileFormatError(
-                f"{path} has {len(parts)} columns after the frequency, unlike {form}"
-            )
-        with np.errstate(over="ignore", invalid="ignore"):  # the fit refuses what is not finite
-            response = combined(form, parts, trace.labels)
+    response = _response(path, trace, parts, form)
     return _averaged(frequency, response) if trace.is_repeated else (frequency, response)
 
 
+def _response(
+    path: Path, trace: Trace, parts: list[NDArray[Any]], form: str | None
+) -> NDArray[Any]:
+    """Combine the trace's parts in the user's `form`, or else in the form that the file implies."""
+    if len(parts) == 1 and np.iscomplexobj(parts[0]):
+        return parts[0]
+    form = form or _form(trace, parts)
+    if form not in FORMS:
+        raise FileFormatError(
+            f"{path}: what the columns hold is ambiguous; give --form, one of {', '.join(FORMS)}"
+        )
+    if len(parts) != len(form.split("-")):
+        raise FileFormatError(f"{path} has {len(parts)} columns after the frequency, unlike {form}")
+    with np.errstate(over="ignore", invalid="ignore"):  # the fit refuses what is not finite
+        return combined(form, parts, trace.labels)
+
+
 def _chosen(traces: list[Trace], asked: str | None, usual: str) -> Trace:
-    """By name or number; by default the only trace, the `usual` one, or the only response."""
+    """The trace that is `asked` for by name or number.
+
+    By default it is the one with the `usual` name, or else the only one that is a response.
+    """
     if asked and asked.isdecimal() and 1 <= int(asked) <= len(traces):
         return traces[int(asked) - 1]
-    plain = [trace for trace in traces if not trace.is_from_a_map] or traces
-    if not asked:
-        found = _named(plain, usual) or plain
-    elif not (found := _named(traces, asked)) and len(plain) == 1:
-        # The only trace may be called S21, say, if it has no other name of that kind.
-        aliases = " ".join(plain[0].aliases)
-        is_generic = asked.isdecimal() or s_parameter_in(asked) or not aliases
-        found = plain if is_generic and not s_parameter_in(aliases) else []
+    single_sweeps = [trace for trace in traces if not trace.is_from_a_map] or traces
+    if asked:
+        found = _named(traces, asked)
+        if not found and len(single_sweeps) == 1 and _may_be_called(single_sweeps[0], asked):
+            found = single_sweeps
+    else:
+        found = _named(single_sweeps, usual) or single_sweeps
     found = [trace for trace in found if trace.is_recognised] or found
     if len(found) == 1:
         return found[0]
+
     names = [trace.name or str(n) for n, trace in enumerate(traces, 1)]
     if not found:
         raise FileFormatError(unknown("parameter", asked, names[:_MOST_TRACES_IN_A_MESSAGE]))
     listed = ", ".join(names[:_MOST_TRACES_IN_A_MESSAGE])
-    more = f" and {rest} more" if (rest := len(names) - _MOST_TRACES_IN_A_MESSAGE) > 0 else ""
+    unlisted = len(names) - _MOST_TRACES_IN_A_MESSAGE
+    more = f" and {unlisted} more" if unlisted > 0 else ""
     raise FileFormatError(
         f"it holds several tables or traces: {listed}{more}; choose one with --parameter, by its "
         "name or counted from 1"
     )
 
 
+def _may_be_called(trace: Trace, asked: str) -> bool:
+    """Whether a file's only trace answers to a name like S21. It must have no other such name."""
+    aliases = " ".join(trace.aliases)
+    is_generic = asked.isdecimal() or s_parameter_in(asked) or not aliases
+    return bool(is_generic) and not s_parameter_in(aliases)
+
+
 def _named(traces: list[Trace], asked: str) -> list[Trace]:
-    """By the exact name, else ignoring case and punctuation, else by some of the name's words."""
+    """The traces of that name: exactly, or else but for case and punctuation, or else in part."""
 
     def plain(name: str) -> str:
         return re.sub(r"[\W_]", "", name).lower()
@@ -126,11 +142,13 @@ def _named(traces: list[Trace], asked: str) -> list[Trace]:
 
 
 def _hertz_per_unit(trace: Trace, frequency: Floats, given: str | None) -> float:
+    """The user's unit comes before the file's, except in formats that fix the unit."""
     stated = trace.frequency.label.unit
     unit = stated if trace.frequency.values.attrs.get("is_exact") else given or stated
     if not unit and np.nanmin(frequency) >= _LOWEST_UNITLESS_HERTZ:
         unit = "Hz"
-    if not (factor := unit_factor(unit, "Hz")):
+    factor = unit_factor(unit, "Hz")
+    if not factor:
         raise FileFormatError("the frequency's unit is ambiguous; give --frequency-unit")
     return float(factor)
 

@@ -9,15 +9,21 @@ from pathlib import Path
 from qcodes_parity._util.text import text_encoding
 from qcodes_parity.errors import FileFormatError
 
+# The longest line, in characters. A whole signal may stand in one line, which is held in memory.
 MAX_LINE = 64 << 20
+# In the order in which they are tried. Commas and spaces come last, since they also occur in cells.
 DELIMITERS = ("\t", ";", "|", ",", " ")
+# The characters that are read at a time.
 _CHUNK = 1 << 20
 _LONGEST_NUMBER = 400  # a float with all its digits, and no exponent
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are damage and not comments.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#{3,}[,;\t])|%|!|//|```")
+# Digits with any marks for decimals and thousands, and an exponent that may be Fortran's D.
 _NUMBER = re.compile(
     r"[+-]?(\d[\d.,'’ ]*|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A
 )
+# Turns typographic minus signs into "-". Drops byte-order marks, zero-width spaces and Ctrl-Z, with
+# which DOS programs end a file.
 _PLAIN = str.maketrans("−–", "--", "\ufeff\u200b\x1a")
 _TWO_DECIMAL_COMMAS = re.compile(r"\d,\d{1,30} +[+-]?\d{1,30},\d")
 
@@ -28,7 +34,7 @@ Chunk = tuple[int, list[str]]
 def chunks_of(path: Path) -> Iterator[Chunk]:
     """The file's lines, about a megabyte at a time."""
     number = 0
-    unfinished = [""]
+    unfinished = [""]  # the pieces of a line whose end has not been read yet
     with path.open(encoding=text_encoding(path), errors="replace") as file:
         while text := file.read(_CHUNK):
             if not text.isascii() or "\x1a" in text:
@@ -57,7 +63,7 @@ def parts_of_line(line: str, delimiter: str) -> Iterator[list[str]]:
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
-    """Without quotes, padding, and the empty cells at the line's end."""
+    """The cells of a line, without quotes, padding, and the empty cells at the line's end."""
     if delimiter == " ":
         cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
     elif '"' in line:
@@ -83,7 +89,7 @@ def is_number(cell: str) -> bool:
 
 
 def has_spaced_decimal_commas(line: str) -> bool:
-    """As in "1,5 2,5", where the commas must not be taken for delimiters."""
+    """Whether the line is like "1,5 2,5", where the commas must not be taken for delimiters."""
     return bool(_TWO_DECIMAL_COMMAS.search(line))
 
 
@@ -92,7 +98,8 @@ def number_in(cell: str, decimal: str) -> float:
     if not is_number(cell):
         raise ValueError(cell)
     thousands = "," if decimal == "." else "."
-    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{thousands}'’ ]\d{{3}})+(\{decimal}\d*)?", cell):
+    grouped_in_threes = rf"[+-]?[1-9]\d{{0,2}}([{thousands}'’ ]\d{{3}})+(\{decimal}\d*)?"
+    if re.fullmatch(grouped_in_threes, cell):
         cell = re.sub(rf"[^\d+\-{decimal}]", "", cell)
     elif decimal == "," and "." in cell:
         raise ValueError(cell)
@@ -100,9 +107,11 @@ def number_in(cell: str, decimal: str) -> float:
 
 
 def _quoted_cells(line: str, delimiter: str) -> list[str]:
-    """The csv module limits the length of a cell, and that limit is shared by the whole process."""
+    """The cells of a line that has quotes, within which the delimiter may stand."""
+    # The csv module limits the length of a cell. That limit is shared by the whole process, so it
+    # is left alone. A cell so long is a note, of which the start will do.
     longest = csv.field_size_limit() // 4
-    if len(line) > longest:  # such a cell is a note, of which the start will do
+    if len(line) > longest:
         line = re.sub(r'"[^"]*"', lambda quoted: quoted[0][:-1][:longest] + '"', line)
     try:
         return next(

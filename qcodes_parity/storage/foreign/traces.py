@@ -1,4 +1,9 @@
-"""The traces of a sweep: which arrays hold a response, and which frequencies belong to each."""
+"""The traces of a sweep, each of which is one response against frequency.
+
+`frequencies` finds the arrays that hold responses. Here an array that is a *map*, such as S21
+against frequency and power, is cut into one slice for each power. Slices that are the two parts of
+one complex response are then joined into a trace.
+"""
 
 import itertools
 import math
@@ -6,7 +11,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,17 +19,17 @@ from numpy.typing import NDArray
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign import axes
-from qcodes_parity.storage.foreign.contents import is_anonymous, varying_dims
+from qcodes_parity.storage.foreign.contents import Contents, is_anonymous, varying_dims
 from qcodes_parity.storage.foreign.frequencies import Quantity, Response, find_responses
 from qcodes_parity.storage.foreign.labels import Label
 from qcodes_parity.storage.foreign.quadratures import Kind, Parts, is_magnitude, signals_among
 
-if TYPE_CHECKING:
-    from qcodes_parity.storage.foreign.contents import Contents
-
+# A sweep is read whole, so these limits keep a wrong file from filling the memory.
 MAX_POINTS = 10_000_000
 MAX_TRACES = 2000
+# A setting is stepped between sweeps only if each of its values has this many points, on average.
 _FEWEST_POINTS_OF_A_SWEEP = 5
+# As in "S21", "Trc1_S21" and "S[2,1]".
 _S_PARAMETER = re.compile(r"(?<![a-z])S\[?(\d),?(\d)\]?(?!\d)", re.I)
 
 
@@ -33,8 +38,11 @@ class _Slice:
     """A response at one value of each setting that was stepped, such as the power.
 
     Attributes:
-        where: The points at those values, if the file lists all points one after another.
-        sweep: Equal for the slices that have the same frequencies.
+        sweep: A key that is equal for the slices that have the same frequencies.
+        title: A name that the file gives to the whole table.
+        is_repeated: Whether the frequencies are measured several times, to be averaged.
+        is_from_a_map: Whether the slice was cut from an array of several dimensions.
+        where: Which points belong to the slice, if the file lists all points one after another.
     """
 
     response: Quantity
@@ -51,8 +59,9 @@ class Trace:
     """One response against frequency, in one or two parts.
 
     Attributes:
-        aliases: Other names that it answers to.
-        is_recognised: Whether its names or its type say that it is a response.
+        aliases: Other names by which --parameter finds the trace.
+        is_recognised: Whether names or complex values show that this is a response, and not some
+            other quantity that was logged during the sweep.
     """
 
     name: str
@@ -96,14 +105,15 @@ class Trace:
 
 
 def s_parameter_in(text: str) -> str:
+    """The S-parameter that `text` names, written like "S21"; or empty."""
     found = _S_PARAMETER.search(text)
     return f"S{found[1]}{found[2]}" if found else ""
 
 
-def find_traces(contents: "Contents", has_two_parts: bool) -> list[Trace]:
-    """In the file's order, but with those that are slices of a map last.
+def find_traces(contents: Contents, has_two_parts: bool) -> list[Trace]:
+    """The file's traces in its own order, but with those that are slices of a map last.
 
-    `has_two_parts` is whether the user's --form says so.
+    `has_two_parts` is whether the user's --form names two parts, as "db-deg" does.
     """
     sweeps: dict[tuple[Any, ...], list[_Slice]] = {}
     slices = itertools.chain.from_iterable(map(_slices_of, find_responses(contents)))
@@ -126,21 +136,21 @@ def _slices_of(response: Response) -> Iterator[_Slice]:
     frequency = response.frequency
     dims = varying_dims(frequency.values) or list(frequency.values.dims)
     repeated = [dim for dim in array.dims if array.ndim > 1 and axes.is_repetition(array, dim)]
-    swept = max([dim for dim in dims if dim not in repeated] or dims, key=array.sizes.__getitem__)
+    not_repeated = [dim for dim in dims if dim not in repeated]
+    swept = max(not_repeated or dims, key=lambda dim: array.sizes[dim])
     stepped = [dim for dim in array.dims if dim != swept and dim not in repeated]
     if math.prod(array.sizes[dim] for dim in stepped) > MAX_TRACES:
         return  # these are single shots, or a map that is no set of sweeps
     labels = [response.label]
     for dim in stepped:
-        role = axes.stated_role(array, dim)
-        labels = [each for base in labels for each in axes.labels_along(base, array, dim, role)]
+        labels = axes.labels_along_each(labels, array, dim, axes.stated_role(array, dim))
     places = np.ndindex(*(array.sizes[dim] for dim in stepped))
     for label, place in zip(labels, places, strict=True):
         index = dict(zip(stepped, place, strict=True))
+        # Each slice may have frequencies of its own, as each qubit's resonator does.
         own_index = {dim: n for dim, n in index.items() if dim in dims}
-        own_frequency = frequency.values[
-            {d: n for d, n in index.items() if d in frequency.values.dims}
-        ]
+        frequency_index = {dim: n for dim, n in index.items() if dim in frequency.values.dims}
+        own_frequency = frequency.values[frequency_index]
         if len(stepped) == 1 and is_anonymous(stepped[0]) and len(labels) == 2:
             label = replace(label, place=response.label.place)  # they may be the parts of one trace
         whole = _Slice(
@@ -155,30 +165,49 @@ def _slices_of(response: Response) -> Iterator[_Slice]:
 
 
 def _slices_of_a_list(whole: _Slice, settings: Sequence[Quantity]) -> Iterator[_Slice]:
-    """QCoDeS, Quantify and labcore list all points of a map in a row, each with its settings."""
+    """Cut a list of points into one slice for each combination of the settings that are stepped.
+
+    QCoDeS, Quantify and labcore list all points of a map in a row, each with its settings.
+    """
     whole = replace(whole, is_repeated=any(each.label.is_repetition for each in settings))
     if whole.response.values.size > MAX_POINTS:
         raise FileFormatError(f"it is over the limit of {MAX_POINTS} points")
-    stepped = []
-    for label, values in settings:
-        if not (label.is_repetition or label.is_time or label.is_counter):
-            column = values.values
-            distinct = [value for value in dict.fromkeys(column.tolist()) if value == value]
-            if 1 < len(distinct) <= len(column) / _FEWEST_POINTS_OF_A_SWEEP:
-                stepped.append([(label.text, value, column) for value in distinct])
+    stepped = [values for values in map(_stepped_values, settings) if values]
     if math.prod(map(len, stepped)) > MAX_TRACES:
         raise FileFormatError(f"it is over the limit of {MAX_TRACES} traces")
     if not stepped:
         yield whole
-    for choice in itertools.product(*stepped) if stepped else ():
-        where = np.all([column == value for _, value, column in choice], axis=0)
-        place = " ".join(
-            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value, _ in choice
-        )
+        return
+    for combination in itertools.product(*stepped):
+        where = np.all([each.column == each.value for each in combination], axis=0)
+        place = " ".join(each.text for each in combination)
         if where.any():
             response = Quantity(whole.response.label.at(place), whole.response.values)
             yield replace(whole, response=response, sweep=(*whole.sweep, place), where=where)
+
+
+class _SteppedValue(NamedTuple):
+    """One value of a setting, with a text such as "power=-20" and the setting at every point."""
+
+    text: str
+    value: Any
+    column: NDArray[Any]
+
+
+def _stepped_values(setting: Quantity) -> list[_SteppedValue]:
+    """The values that a setting takes, if it is stepped from sweep to sweep; otherwise none."""
+    label = setting.label
+    if label.is_repetition or label.is_time or label.is_counter:
+        return []
+    column = setting.values.values
+    distinct = [value for value in dict.fromkeys(column.tolist()) if value == value]  # not NaN
+    if not 1 < len(distinct) <= len(column) / _FEWEST_POINTS_OF_A_SWEEP:
+        return []
+    values = []
+    for value in distinct:
+        written = f"{value:g}" if isinstance(value, float) else str(value)
+        values.append(_SteppedValue(f"{label.text}={written}", value, column))
+    return values
 
 
 def _traces_among(slices: list[_Slice], has_two_parts: bool) -> Iterator[Trace]:
@@ -209,7 +238,7 @@ def _traces_among(slices: list[_Slice], has_two_parts: bool) -> Iterator[Trace]:
 
 
 def _may_be_one(first: Label, second: Label, has_two_parts: bool) -> bool:
-    """Two columns whose names do not say what they are, so that --form has to."""
+    """Whether two columns may be the parts of one trace, though only --form can say which parts."""
     parameters = {s_parameter_in(label.text) for label in (first, second)} - {""}
     are_two_traces = is_magnitude(first) and is_magnitude(second) and not has_two_parts
     return len(parameters) <= 1 and first.place == second.place and not are_two_traces

@@ -1,4 +1,8 @@
-"""One reader for each format. Each gives the `Contents` of a file, and decides nothing."""
+"""One reader for each format. Each gives the `Contents` of a file, and decides nothing.
+
+To add a format, write a module here whose reader returns `Contents` (`labelled` helps to build
+them), and recognise its files in `_read_binary` or `_text_contents`.
+"""
 
 import os
 from pathlib import Path
@@ -24,6 +28,7 @@ from qcodes_parity.storage.foreign.settings import stated_unit
 from qcodes_parity.storage.foreign.text import chunks_of
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".ddh5", ".nc", ".db")
+# The first bytes of formats that are not read, and what to tell the user.
 _ADVICE = {
     b"\x80": "is a pickle, which is never loaded; save the arrays with numpy.save",
     b"PK": "is a workbook; save the sheet as CSV",
@@ -66,9 +71,10 @@ def binary_contents(path: Path, run_id: int | None = None) -> Contents | None:
 
 def _read_binary(path: Path, run_id: int | None) -> Contents | None:
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(16)  # enough for each of the marks below
     if start.startswith(b"\x93NUMPY"):
         return numpy_files.read_npy(path)
+    # An .npz file is a zip archive, but so is a workbook.
     if start.startswith(b"PK") and path.suffix.lower() not in (".xlsx", ".ods"):
         return numpy_files.read_npz(path)
     if start.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
@@ -90,7 +96,8 @@ def _read_binary(path: Path, run_id: int | None) -> Contents | None:
 def _text_contents(path: Path, decimal: str | None, is_sweep: bool) -> Contents:
     if decimal not in (None, ".", ","):
         raise ValueError(f"the decimal mark is '.' or ',', got {decimal!r}")
-    head = next(chunks_of(path))[1][:_LINES_TO_RECOGNISE]
+    _, first_lines = next(chunks_of(path))
+    head = first_lines[:_LINES_TO_RECOGNISE]
     if any(map(labview.is_first_line, head)):
         return labview.read_lvm(path, decimal)
     if any(map(labone.is_header_of_fields, head)):

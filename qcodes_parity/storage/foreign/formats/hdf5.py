@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage._hdf5 import open_hdf5
-from qcodes_parity.storage.foreign.contents import Contents, group_of, path_in
+from qcodes_parity.storage.foreign.contents import Contents, group_of, name_of, path_in
 from qcodes_parity.storage.foreign.formats.labelled import (
     MOST_VALUES_OF_A_SETTING,
+    PACKING_ATTRIBUTES,
     as_text,
     assembled,
     description_in,
@@ -29,9 +30,11 @@ from qcodes_parity.storage.foreign.formats.labelled import (
     unpacked,
 )
 
+# HDF5 stores a complex number as a pair of fields, which programs name in these ways.
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+# Longer text is a note, and not a setting such as a unit.
 _LONGEST_MATLAB_TEXT = 100
+# Cells refer to their members, so in a damaged file they could go round in a circle.
 _DEEPEST_MATLAB_CELL = 20
 
 
@@ -59,6 +62,7 @@ class _Survey:
             self._add(name, node, depth=0)
 
     def _add(self, name: str, node: Any, depth: int) -> None:
+        """Take in a group or a dataset, which lies within `depth` of MATLAB's cell arrays."""
         self.settings |= settings_in(node.attrs, name)
         if not isinstance(node, h5py.Dataset) or node.shape is None:
             return
@@ -91,12 +95,13 @@ class _Survey:
 
 
 def _variable(path: Path, node: h5py.Dataset, field: str | None = None) -> xr.Variable:
+    """A dataset, or one `field` of a compound dataset, as an array that is read on demand."""
     stored_name = node.name
     stored_type = node.dtype[field] if field else node.dtype
     is_complex_pair = stored_type.names in _COMPLEX_FIELDS
     is_text = h5py.check_string_dtype(stored_type) is not None
     order = -1 if "MATLAB_class" in node.attrs else 1  # MATLAB stores its axes in reverse
-    packing = {key: node.attrs[key] for key in _PACKING if key in node.attrs}
+    packing = {key: node.attrs[key] for key in PACKING_ATTRIBUTES if key in node.attrs}
 
     def read(index: tuple[slice, ...]) -> NDArray[Any]:
         with open_hdf5(path) as file:
@@ -109,34 +114,42 @@ def _variable(path: Path, node: h5py.Dataset, field: str | None = None) -> xr.Va
             part = part[real] + 1j * part[imaginary]
         return unpacked(part.T if order < 0 else part, packing)
 
-    return on_disk(
-        node.shape[::order],
-        complex if is_complex_pair else object if is_text else stored_type,
-        read,
-        _dimension_names(node)[::order],
-        **description_in(node.attrs),
-    )
+    dtype = object if is_text else stored_type
+    if is_complex_pair:
+        dtype = complex
+    dims = _dimension_names(node)[::order]
+    return on_disk(node.shape[::order], dtype, read, dims, **description_in(node.attrs))
 
 
 def _dimension_names(node: h5py.Dataset) -> list[str]:
-    """From HDF5's dimension scales, on which netCDF 4 is built, its labels, or an attribute."""
+    """The name of each of a dataset's dimensions, which is empty if the file gives none.
+
+    The names come from HDF5's dimension scales, on which netCDF 4 is built, or from its dimension
+    labels, or else from an attribute that lists them.
+    """
     if node.is_scale and node.ndim == 1:
-        return [node.name.rpartition("/")[2]]
+        return [name_of(node.name)]
     names = [dimension.label for dimension in node.dims]
     # A copy of a file's datasets may still refer to scales that were left behind.
     with contextlib.suppress(ValueError, KeyError, RuntimeError, OSError):
         for axis, dimension in enumerate(node.dims if "DIMENSION_LIST" in node.attrs else ()):
-            if scales := [scale.name for scale in dimension.values() if scale.name]:
-                names[axis] = scales[0].rpartition("/")[2]
-    for key in ("dims", "dimensions", "axes") if node.ndim > 1 and not any(names) else ():
-        listed = _names_in(node.attrs.get(key, ()))
-        if len(listed) == node.ndim and all(map(partial(_is_axis_of, node), listed, node.shape)):
-            return listed
+            scales = [scale.name for scale in dimension.values() if scale.name]
+            if scales:
+                names[axis] = name_of(scales[0])
+    if node.ndim > 1 and not any(names):
+        for key in ("dims", "dimensions", "axes"):
+            listed = _names_in(node.attrs.get(key, ()))
+            fits = map(partial(_is_axis_of, node), listed, node.shape)
+            if len(listed) == node.ndim and all(fits):
+                return listed
     return names
 
 
 def _is_axis_of(node: h5py.Dataset, name: str, length: int) -> bool:
-    """labcore's "axes" name whole grids, in an order that need not be that of the dimensions."""
+    """Whether `name` can be a dimension of this length, going by any dataset of that name.
+
+    labcore's "axes" name whole grids, in an order that need not be that of the dimensions.
+    """
     return getattr(node.parent.get(name), "shape", (length,)) == (length,)
 
 
@@ -148,7 +161,7 @@ def _names_in(attribute: Any) -> list[str]:
 
 
 def _coordinates_named_by(node: h5py.Dataset) -> list[str]:
-    """netCDF lists them in the attribute "coordinates", and labcore and plottr in "axes"."""
+    """The coordinates in netCDF's attribute "coordinates", or in labcore's and plottr's "axes"."""
     names = as_text(node.attrs.get("coordinates", "")).split()
     return names + _names_in(node.attrs.get("axes", ()))
 
@@ -157,9 +170,11 @@ def _share_dimensions_with_axes(survey: _Survey) -> None:
     """Lay a plain list along the dimension that has its name, or else alone has its length."""
     for name, axes in survey.coordinates.items():
         variable = survey.variables.get(name)
-        for axis in [*map(str, variable.dims), *axes] if variable is not None else ():
+        if variable is None:
+            continue
+        for axis in [*map(str, variable.dims), *axes]:
             coordinate = survey.variables.get(path_in(group_of(name), axis))
-            if variable is None or coordinate is None or coordinate.dims != ("dim_0",):
+            if coordinate is None or coordinate.dims != ("dim_0",):
                 continue
             dims = [str(dim) for dim, size in variable.sizes.items() if size == coordinate.size]
             if axis in dims or len(dims) == 1:
@@ -167,7 +182,11 @@ def _share_dimensions_with_axes(survey: _Survey) -> None:
 
 
 def _unpack_labber_traces(survey: _Survey) -> None:
-    """Labber keeps traces as (sample, real and imaginary, trace), and their grid beside them."""
+    """Turn Labber's traces into arrays of (sample, record), with their step or their frequencies.
+
+    Labber keeps them as (sample, real and imaginary, trace). Beside them, NAME_t0dt holds the start
+    and the step of each trace's axis, and NAME_N its length.
+    """
     variables = survey.variables
     names = [
         name for name in variables if f"{name}_t0dt" in variables and variables[name].ndim == 3
@@ -183,14 +202,13 @@ def _unpack_labber_traces(survey: _Survey) -> None:
         length = min(int(lengths.max()), stored.shape[0])
         start, step = grids[0].tolist()
         variables[name] = _labber_trace(stored, length)
-        if (
-            step < 1
-        ):  # Labber uses SI units, and steps a time by less than 1 but a frequency by more
+        # Labber uses SI units, so a step below 1 is a time, and a larger one is a frequency.
+        if step < 1:
             survey.settings[f"{name}/dt"] = f"{step!r} s"
         else:
             grid = start + step * np.arange(length)
             variables[f"{name} frequency"] = in_memory(grid, ["sample"], units="Hz", is_exact=True)
-            survey.coordinates[name] = [f"{name} frequency".rpartition("/")[2]]
+            survey.coordinates[name] = [name_of(f"{name} frequency")]
     if names:
         variables.pop("Traces/Time stamp", None)  # of each trace, and not of its samples
 

@@ -11,13 +11,18 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.contents import Contents, group_of, path_in
+from qcodes_parity.storage.foreign.contents import Contents, group_of, name_of, path_in
 from qcodes_parity.storage.foreign.settings import is_of_interest
 
+# Each of a file's arrays is looked at, so this limit bounds the time that opening it takes.
 MAX_ARRAYS = 10_000
 # A setting may have a value for each channel. Anything longer is an array.
 MOST_VALUES_OF_A_SETTING = 8
 
+# The attributes by which netCDF packs numbers. `unpacked` applies them.
+PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+# The names under which programs store the two attributes of `Contents`.
 _SPELLINGS = {"units": ("units", "unit", "unit_string"), "long_name": ("long_name", "label")}
 
 # Reads the part of an array that one slice for each axis selects.
@@ -40,6 +45,7 @@ class _OnDisk(BackendArray):
         return self
 
     def _read_basic(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        """Index with slices and integers, though the reader takes only slices."""
         slices = tuple(k if isinstance(k, slice) else slice(k, k + 1) for k in key)
         kept = tuple(slice(None) if isinstance(k, slice) else 0 for k in key)
         return np.asarray(np.asarray(self._read(slices))[kept])
@@ -64,7 +70,7 @@ def on_disk(
 
 
 def in_memory(values: NDArray[Any], dims: Sequence[str] = (), **attrs: Any) -> xr.Variable:
-    """The values are not copied, however often xarray copies the array."""
+    """An array of values that are in memory. They are not copied when xarray copies the array."""
     return on_disk(values.shape, values.dtype, values.__getitem__, dims, **attrs)
 
 
@@ -82,7 +88,7 @@ def in_seconds(variable: xr.Variable) -> xr.Variable:
 
 
 def labelled(variable: xr.Variable, coordinates: Mapping[str, xr.Variable] = {}) -> xr.DataArray:
-    """Attach those `coordinates` that fit. They get no index, which would load them whole."""
+    """The array with those `coordinates` that fit. They get no index, which would load them."""
     fitting = {
         name: coordinate
         for name, coordinate in coordinates.items()
@@ -99,28 +105,31 @@ def assembled(
     """Sort a file's variables into arrays and settings, and give each array its coordinates.
 
     Args:
-        variables: By path. One that has the name of a dimension is that dimension's coordinate.
-        settings: Those that the file keeps apart from its variables, as attributes.
+        variables: Every variable by its path. One named after a dimension is its coordinate.
+        settings: The settings that the file keeps apart from its variables, as attributes.
         coordinates: For a variable's path, the names of its further coordinates, in its group.
     """
     variables = {path: in_seconds(variable) for path, variable in variables.items()}
     arrays = {}
     found = dict(settings)
     for path, variable in variables.items():
-        if variable.size <= MOST_VALUES_OF_A_SETTING and is_of_interest(path.rpartition("/")[2]):
+        if variable.size <= MOST_VALUES_OF_A_SETTING and is_of_interest(name_of(path)):
             found[path] = as_setting(variable.values)
             if unit := variable.attrs.get("units"):
                 found[f"{path}_unit"] = unit
         elif variable.dtype.kind in "biufc":
             names = [*map(str, variable.dims), *coordinates.get(path, ())]
-            paths = {name: path_in(group_of(path), name) for name in names}
-            own = {n: variables[p] for n, p in paths.items() if p in variables and p != path}
+            own = {}
+            for name in names:
+                sibling = path_in(group_of(path), name)
+                if sibling in variables and sibling != path:
+                    own[name] = variables[sibling]
             arrays[path] = labelled(variable, own)
     return Contents(arrays, found)
 
 
 def as_setting(value: Any) -> Any:
-    """Text as a string, and numbers as an array."""
+    """A setting's value: an array of numbers, a string, or a list of strings that differ."""
     values = np.ravel(value)
     if values.dtype.kind in "biufc":
         return values
@@ -158,15 +167,16 @@ def settings_in(attrs: Mapping[Any, Any], path: str) -> dict[str, Any]:
 
 def unpacked(values: NDArray[Any], attrs: Mapping[str, Any]) -> NDArray[Any]:
     """Apply netCDF's conventions: a scale and an offset, and a value that marks a missing one."""
-    numbers = {
-        key: value[0]
-        for key in ("scale_factor", "add_offset", "_FillValue", "missing_value")
-        if (value := np.ravel(attrs.get(key, ()))).size and value.dtype.kind in "iuf"
-    }
+    numbers = {}
+    for key in PACKING_ATTRIBUTES:
+        stated = np.ravel(attrs.get(key, ()))
+        if stated.size and stated.dtype.kind in "iuf":
+            numbers[key] = stated[0]
     for key in ("_FillValue", "missing_value"):
-        # Zero is too likely to be a sample as well.
-        if numbers.get(key, 0) != 0 and (missing := values == numbers[key]).any():
-            values = np.where(missing, np.nan, values)
+        if numbers.get(key, 0) != 0:  # zero is too likely to be a sample as well
+            is_missing = values == numbers[key]
+            if is_missing.any():
+                values = np.where(is_missing, np.nan, values)
     scale = numbers.get("scale_factor", 1)
     offset = numbers.get("add_offset", 0)
     return values if (scale, offset) == (1, 0) else values * scale + offset

@@ -8,7 +8,7 @@ import numpy as np
 
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.contents import Contents, group_of, path_in
+from qcodes_parity.storage.foreign.contents import Contents, group_of, name_of, path_in
 from qcodes_parity.storage.foreign.formats.labelled import assembled, in_memory, refuse_too_many
 from qcodes_parity.storage.foreign.text import (
     cells_of,
@@ -18,6 +18,7 @@ from qcodes_parity.storage.foreign.text import (
     number_in,
 )
 
+# The line "chunk;timestamp;size;fieldname", with any delimiter, which is the pattern's group.
 _HEADER = re.compile(r'"?chunk"?([;,\t|])[ "]*timestamp"?\1[ "]*size"?\1[ "]*fieldname', re.I)
 # LabOne states no units, but its manual fixes them.
 _UNITS = {"frequency": "Hz", "x": "V", "y": "V", "r": "V", "phase": "rad"}
@@ -30,7 +31,7 @@ def is_header_of_fields(line: str) -> bool:
 
 
 def read_fields(path: Path, decimal: str | None) -> Contents:
-    """The sweeper's CSV has one row for each field of each sweep, which it calls a chunk."""
+    """Read the sweeper's CSV, which has a row for each field of each sweep (a "chunk")."""
     sweeps: dict[str, dict[str, Floats]] = {}
     for chunk, field, values in _rows(path, decimal):
         sweeps.setdefault(chunk, {})[field] = values
@@ -48,12 +49,13 @@ def read_fields(path: Path, decimal: str | None) -> Contents:
 def add_units(contents: Contents) -> None:
     """Give a demodulator's fields their units, in LabOne's HDF5 and MATLAB files."""
     for path, array in contents.arrays.items():
-        field = path.rpartition("/")[2]
+        field = name_of(path)
         if "demods" in group_of(path).split("/") and not array.attrs.get("units"):
             array.attrs["units"] = _UNITS.get(field, "")
 
 
 def _rows(path: Path, decimal: str | None) -> Iterator[tuple[str, str, Floats]]:
+    """The chunk, the field's name and the values of each row."""
     delimiter = None
     for first, lines in chunks_of(path):
         for number, line in enumerate(lines, first + 1):

@@ -1,4 +1,8 @@
-"""LabVIEW's measurement files (.lvm): a table whose header may be repeated for each segment."""
+"""LabVIEW's measurement files (.lvm): a table whose header may be repeated for each segment.
+
+A segment's header gives its start (X0 and Time), its step (Delta_X) and its units. Its last line
+names the columns, of which those called X_Value hold the times.
+"""
 
 import contextlib
 import re
@@ -17,10 +21,12 @@ from qcodes_parity.storage.foreign.text import Chunk, cells_of, chunks_of, is_bl
 
 _DELIMITER = re.compile(r"[\t;,|]| +")
 _ROW_OF_NUMBERS = re.compile(r"[\t;,]?[+-]?\d[\d.,eE+-]*([\t;,]|$)")
+# How the first line of a segment's header may begin.
 _SEGMENT_OPENERS = ("Channels", "Notes", "Test_", "UUT_")
 # Segments follow on without a pause if each starts within this share of its length of where the
 # last one ended. Delta_X may be rounded to three digits.
 _PAUSE_TOLERANCE = 0.005
+_SECONDS_IN_A_DAY = 86_400
 
 
 @dataclass
@@ -31,11 +37,13 @@ class _Segment:
     rows: int = 0
 
     def numbers(self, name: str) -> list[float]:
+        """Each channel's value in the row of that name; none if the row is not numbers."""
         with contextlib.suppress(ValueError):
             return [float(cell.replace(",", ".")) for cell in self.header.get(name, [])]
         return []
 
     def time_of_day(self) -> float:
+        """The seconds from midnight to the segment's start; NaN if the header does not say."""
         with contextlib.suppress(ValueError, KeyError, IndexError):
             hours, minutes, seconds = self.header["Time"][0].replace(",", ".").split(":")
             return 3600 * float(hours) + 60 * float(minutes) + float(seconds)
@@ -47,13 +55,15 @@ def is_first_line(line: str) -> bool:
 
 
 def read_lvm(path: Path, decimal: str | None) -> Contents:
+    """The file's table: one stream if its segments follow on without a pause, or else shots."""
     segments: list[_Segment] = []
     table = TextTable(path, lambda: _without_headers(path, segments), decimal, least_columns=1)
     rows = spooled(table)
     first = segments[0]
     steps = [step for segment in segments for step in segment.numbers("Delta_X")]
-    is_timed = first.header.get("X_Dimension", ["Time"])[:1] == ["Time"]
-    is_timed = is_timed and set(steps) - {1.0} != set()  # 1 is LabVIEW's default for "unknown"
+    is_against_time = first.header.get("X_Dimension", ["Time"])[:1] == ["Time"]
+    has_step = any(step != 1.0 for step in steps)  # 1 is LabVIEW's default for "unknown"
+    is_timed = is_against_time and has_step
     labels = _with_units(table.labels, first, is_timed)
     settings = {"dt": [f"{step!r} s" for step in dict.fromkeys(steps)]} if is_timed else {}
     if len(segments) == 1 or not is_timed:
@@ -98,11 +108,14 @@ def _without_headers(path: Path, segments: list[_Segment]) -> Iterator[Chunk]:
 
 
 def _with_units(labels: list[Label], segment: _Segment, is_timed: bool) -> list[Label]:
+    """The columns' labels, with the units that the segment's header gives them."""
     units = segment.header.get("Y_Unit_Label", [])
     signals = [label for label in labels if label.text != "X_Value"]
     each_unit = iter(units if len(units) == len(signals) else [])
     is_swept = segment.header.get("X_Dimension", [])[:1] == ["Frequency"]
-    x_unit = "s" if is_timed else "Hz" if is_swept else ""
+    x_unit = "Hz" if is_swept else ""
+    if is_timed:
+        x_unit = "s"
     return [
         Label.parse(label.text, x_unit if label.text == "X_Value" else next(each_unit, label.unit))
         for label in labels
@@ -110,13 +123,14 @@ def _with_units(labels: list[Label], segment: _Segment, is_timed: bool) -> list[
 
 
 def _has_pauses(segments: list[_Segment], step: float) -> bool:
-    """X0 holds each segment's start if times are relative. If they are absolute, it is always 0."""
+    """Whether any segment starts at another time than that at which the last one ended."""
+    # X0 holds each segment's start if times are relative. If they are absolute, it is always 0.
     starts = [next(iter(segment.numbers("X0")), 0.0) for segment in segments]
     if len(set(starts)) == 1:
         starts = [segment.time_of_day() for segment in segments]
     for segment, (start, next_start) in zip(segments, pairwise(starts), strict=False):
         length = segment.rows * step
-        elapsed = (next_start - start) % 86_400  # the time of day begins again at midnight
+        elapsed = (next_start - start) % _SECONDS_IN_A_DAY  # midnight may lie between them
         if not abs(elapsed - length) <= step / 2 + _PAUSE_TOLERANCE * length:
             return True
     return False

@@ -19,9 +19,11 @@ from qcodes_parity.storage.foreign.formats.labelled import (
     refuse_too_many,
 )
 
+# The most memory that a file's arrays may take, counting 8 bytes for each number.
 MAX_WHOLE_BYTES = 4 << 30
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _ARRAY_CLASSES = ("double", "single", "logical", "char", *_INTEGERS)
+# What scipy's reader raises for a damaged file.
 _DAMAGE = (MatReadError, ValueError, OSError, TypeError, KeyError, IndexError, zlib.error)
 
 
@@ -37,7 +39,8 @@ def read_mat(path: Path) -> Contents:
 
 
 def _variables(path: Path) -> dict[str, xr.Variable]:
-    listed = whosmat(path)
+    """The file's plain arrays, and then the members of its structs and short cell arrays."""
+    listed = whosmat(path)  # the name, shape and class of each variable, without its values
     refuse_too_many(listed, path)
     plain = [(name, shape, kind) for name, shape, kind in listed if kind in _ARRAY_CLASSES]
     if sum(8 * math.prod(shape) for _, shape, _ in plain) > MAX_WHOLE_BYTES:

@@ -39,7 +39,7 @@ def read_netcdf3(path: Path) -> Contents:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[netcdf_file]:
-    """The file is mapped into memory, so no view of its data may outlive the block."""
+    """Open the file. It is mapped into memory, so no view of its data may outlive the block."""
     with path.open("rb") as stream:
         try:
             file = _NetcdfFile(stream, mmap=True)
@@ -51,7 +51,7 @@ def _opened(path: Path) -> Iterator[netcdf_file]:
 
 class _NetcdfFile(netcdf_file):
     def __del__(self) -> None:
-        """scipy would close a file that it failed to parse here, and warn of its own views."""
+        """Do nothing. scipy would close a file that it failed to parse, and warn of its views."""
 
 
 def _attributes_of(owner: Any) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from qcodes_parity.storage.foreign.labels import Label
 from qcodes_parity.storage.foreign.quadratures import combined
 from qcodes_parity.storage.foreign.traces import MAX_POINTS
 
+# CITI's names for the forms of `quadratures`.
 _CITI_FORMS = {"RI": "real-imag", "MAGANGLE": "lin-deg", "DBANGLE": "db-deg"}
 
 
@@ -39,12 +40,18 @@ def read_touchstone(path: Path) -> Contents:
             raise ValueError("it holds no points")
     except Exception as error:  # its parser raises whatever a damaged line leads to
         raise FileFormatError(f"{path} is truncated or not Touchstone: {error}") from None
-    ports = np.ndindex(s.shape[1:])
-    return Contents({f"S{a + 1}{b + 1}": _trace(frequency, s[:, a, b]) for a, b in ports})
+    traces = {}
+    for receiver, source in np.ndindex(s.shape[1:]):
+        traces[f"S{receiver + 1}{source + 1}"] = _trace(frequency, s[:, receiver, source])
+    return Contents(traces)
 
 
 def read_citi(path: Path) -> Contents:
-    """scikit-rf reads only those files that hold a whole matrix, and list each frequency."""
+    """Read each package of a CITI file, which is what follows a line that says CITIFILE.
+
+    scikit-rf is not used, since it reads only files that hold a whole matrix and list each
+    frequency.
+    """
     arrays = {}
     packages = re.split(r"^CITIFILE\b", read_text(path), flags=re.M)[1:]
     try:
@@ -61,6 +68,11 @@ def read_citi(path: Path) -> Contents:
 
 
 def _citi_traces(package: str) -> dict[str, xr.DataArray]:
+    """The traces of one package, by name.
+
+    The frequencies are listed one by one, or as lines "SEG start stop count". Each line "DATA name
+    form" declares a trace, and the traces' blocks of numbers follow in the same order.
+    """
     if len(re.findall(r"^VAR ", package, re.M)) != 1:
         raise ValueError("it must sweep the frequency and nothing else")
     segments = re.findall(r"^SEG +(\S+) +(\S+) +(\d+)", package, re.M)
@@ -95,5 +107,6 @@ def _blocks(package: str, prefix: str) -> list[NDArray[np.float64]]:
 
 
 def _trace(frequency: NDArray[Any], values: NDArray[Any]) -> xr.DataArray:
+    # With `is_exact`, the unit holds even against the user's --frequency-unit.
     grid = in_memory(frequency, ["frequency"], units="Hz", is_exact=True)
     return labelled(in_memory(values, ["frequency"]), {"frequency": grid})

@@ -20,11 +20,14 @@ from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.contents import Contents
 from qcodes_parity.storage.foreign.formats.labelled import assembled, on_disk, refuse_too_many
 
+# The most room that a member of an .npz file may take in the folder of scratch files.
 MAX_UNPACKED_BYTES = 64 << 30
 
 
 @dataclass(frozen=True)
 class _Header:
+    """What an .npy file says of its array, whose values begin `offset` bytes into the file."""
+
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     order: Literal["C", "F"]
@@ -79,14 +82,14 @@ def _read_header(file: IO[bytes], path: Path) -> _Header:
 
 
 def _mapped(name: str, locate: Callable[[], Path], header: _Header) -> dict[str, xr.Variable]:
-    """The array, or each field of a structured array."""
+    """The array, or each field of a structured array, by name. `locate` gives its .npy file."""
     shape = header.shape
 
     def variable(field: str | None) -> xr.Variable:
         dtype = header.dtype[field] if field else header.dtype
 
         def read(index: tuple[slice, ...]) -> NDArray[Any]:
-            if header.file_size == header.offset:
+            if header.file_size == header.offset:  # an empty array cannot be mapped
                 return np.zeros(shape, dtype)[index]
             # Mapped anew for each piece, or every page once touched would stay resident.
             mapped = np.memmap(
@@ -110,6 +113,7 @@ class _Unpacked:
         self._copy: Path | None = None
 
     def locate(self) -> Path:
+        """The path of the scratch file."""
         if self._copy is None:
             room = min(MAX_UNPACKED_BYTES, shutil.disk_usage(tempfile.gettempdir()).free)
             if self._member.file_size > room:

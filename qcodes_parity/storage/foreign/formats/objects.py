@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def read_object(source: Any) -> Contents:
-    if hasattr(source, "get_parameter_data"):
+    if hasattr(source, "get_parameter_data"):  # a QCoDeS dataset, known without importing QCoDeS
         return _read_run(source)
     if isinstance(source, pd.DataFrame | pd.Series):
         source = _from_pandas(source)
@@ -39,6 +39,7 @@ def read_object(source: Any) -> Contents:
 
 
 def read_database(path: Path, run_id: int | None) -> Contents:
+    """One run of a QCoDeS database. `run_id` may be left out if there is only one."""
     from qcodes.dataset import connect, load_by_id
 
     try:
@@ -60,7 +61,7 @@ def read_database(path: Path, run_id: int | None) -> Contents:
 
 
 def _read_run(run: "DataSetProtocol") -> Contents:
-    """Each measured parameter keeps its own setpoints, since their values may differ."""
+    """A QCoDeS run. Each measured parameter keeps its own setpoints, whose values may differ."""
     specs = {spec.name: spec for spec in run.description.interdeps.paramspecs}
     contents = Contents({})
     for measured, tree in run.get_parameter_data().items():
@@ -101,7 +102,7 @@ def _with_plain_labels(variable: xr.Variable) -> xr.Variable:
 
 
 def _from_pandas(data: pd.DataFrame | pd.Series) -> xr.DataArray:
-    """The columns are channels in their own order. A named index, or one of times, comes along."""
+    """A frame as an array whose channels are its columns. A named or timed index comes along."""
     frame = pd.DataFrame(data)
     if not all(isinstance(name, str) for name in frame.columns):
         array = xr.DataArray(frame.to_numpy())

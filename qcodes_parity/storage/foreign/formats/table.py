@@ -39,10 +39,15 @@ from qcodes_parity.storage.foreign.text import (
 
 # A table that is wider than this has a signal or a shot in each row.
 _MOST_COLUMNS = 64
+# If such a table has more unnamed rows than this, they are not taken for channels.
 _MOST_SIGNALS_IN_ROWS = 8
 _MOST_TABLES = 1000
+# Fewer rows of numbers than this are part of a header, and no table of their own.
 _FEWEST_ROWS_OF_A_TABLE = 6
+# The characters of a line that are searched for numbers, to tell a row from a heading.
+_START_OF_A_LINE = 200
 _SCRATCH_KEPT_IN_MEMORY = 16 << 20
+# A line that closes a table, such as "END" or "!END_OF_DATA".
 _END = re.compile(r"\W*END(\b|_)[^\d]*", re.I)
 _NUMBERS_IN_A_LINE = re.compile(r"(?<![\w.])[+-]?\.?\d[\w.+-]*")
 
@@ -56,8 +61,9 @@ def read_table(path: Path, decimal: str | None) -> Contents:
 def read_stacked_tables(path: Path, decimal: str | None) -> Contents:
     """Each table of a file, such as the traces that a network analyser writes under one another."""
     arrays = {}
-    for number, span in enumerate(_table_spans(path), 1):
-        table = TextTable(path, partial(_chunks_between, path, *span), decimal, least_columns=2)
+    for number, (start, stop) in enumerate(_table_spans(path), 1):
+        chunks = partial(_chunks_between, path, start, stop)
+        table = TextTable(path, chunks, decimal, least_columns=2)
         arrays[str(number)] = _array_of(table).assign_attrs(title=table.layout.title)
     return Contents(arrays)
 
@@ -66,6 +72,12 @@ class TextTable:
     """Finds the layout from the first lines, then streams the rows.
 
     A row that cannot be read is an error, and is never skipped.
+
+    Args:
+        path: The file, for messages.
+        chunks: Gives the table's lines from the start, each time that it is called.
+        decimal: The decimal mark, if the user gave it.
+        least_columns: The fewest columns of numbers that count as a table.
     """
 
     def __init__(
@@ -84,14 +96,11 @@ class TextTable:
         self.labels = self.layout.labels
 
     def blocks(self) -> Iterator[Floats]:
-        """`(rows, columns)` arrays."""
-        ended_at = None
+        """The table's numbers, as arrays of shape `(rows, columns)`."""
+        ended_at = None  # the number of the line that says END
         for number, lines in self._body():
             if ended_at is None:
-                closing = (
-                    n for n, line in enumerate(lines) if "N" in line and _END.fullmatch(line)
-                )
-                end = next(closing, None)
+                end = _closing_line(lines)
                 yield self._parse(lines[:end], number)
                 if end is None:
                     continue
@@ -122,6 +131,7 @@ class TextTable:
         return FileFormatError(f"{self._path} {words}")
 
     def _body(self) -> Iterator[Chunk]:
+        """The lines from the table's first row on."""
         for number, lines in self._chunks():
             skip = max(self.layout.first_line - number, 0)
             yield number + skip, lines[skip:]
@@ -142,13 +152,19 @@ class TextTable:
         return values
 
     def _parse(self, lines: list[str], first: int) -> Floats:
+        """The numbers in some lines, before which come `first` lines of the file."""
         with contextlib.suppress(ValueError):  # the careful way finds the line, or copes with it
             return self._parse_plain([line for line in lines if line])
+        return self._parse_carefully(lines, first)
+
+    def _parse_carefully(self, lines: list[str], first: int) -> Floats:
+        """Parse cell by cell, passing over comments and repeated headers."""
         columns = self.layout.columns
         decimal = self.layout.decimal
         rows = []
         for number, line in enumerate(lines, first + 1):
-            if is_comment(line) or not (cells := cells_of(line, self.layout.delimiter)):
+            cells = [] if is_comment(line) else cells_of(line, self.layout.delimiter)
+            if not cells:
                 continue
             if cells in self.layout.header and any(label.is_time for label in self.labels):
                 continue  # the times tell whether what follows is another shot
@@ -174,17 +190,23 @@ class TextTable:
         return False
 
     def _parse_plain(self, lines: list[str]) -> Floats:
-        """Many times faster, for lines that hold nothing but finite numbers."""
+        """Parse with numpy, which is many times faster, lines that hold only finite numbers.
+
+        Raises `ValueError` for anything else. A line that numpy might pass over, or misread, is
+        replaced by "?" to make sure of that.
+        """
         columns = self.layout.columns
         delimiter = None if self.layout.delimiter == " " else self.layout.delimiter
         if self.layout.decimal == ",":
             if delimiter == "," or any("." in line for line in lines):
                 raise ValueError("not plain")
             lines = [line.replace(",", ".") for line in lines]
-        if delimiter and columns[0]:  # the empty cells under settings
-            blank = delimiter * columns[0]
-            lines = [line[len(blank) :] or "?" if line.startswith(blank) else "?" for line in lines]
-        if not any(line.strip() for line in lines) or np.ptp(columns) >= len(columns):
+        if delimiter and columns[0]:  # the rows start with empty cells, which stand under settings
+            indent = delimiter * columns[0]
+            lines = [line[len(indent) :] if line.startswith(indent) else "" for line in lines]
+            lines = [line or "?" for line in lines]
+        has_gaps = np.ptp(columns) >= len(columns)  # text stands between the columns of numbers
+        if not any(line.strip() for line in lines) or has_gaps:
             raise ValueError("not plain")
         if columns[0] and not delimiter:
             raise ValueError("not plain")
@@ -211,7 +233,10 @@ class Rows:
         self.count += len(block)
 
     def read(self, start: int, stop: int, columns: slice = slice(None)) -> Floats:
-        """A row may be very long, so of a single row only the `columns` are read."""
+        """Some `columns` of the rows from `start` to `stop`.
+
+        A row may be very long, so of a single row only those columns are fetched from the file.
+        """
         first = start * self.width
         if stop - start == 1:
             left, right, step = columns.indices(self.width)
@@ -228,6 +253,7 @@ class Rows:
 
 
 def spooled(table: TextTable) -> Rows:
+    """Parse the whole table into a scratch file."""
     rows = Rows(len(table.labels))
     for block in table.blocks():
         rows.append(block)
@@ -239,9 +265,12 @@ def as_array(rows: Rows, labels: Sequence[Label], shots: int = 1) -> xr.DataArra
     length = rows.count // shots
 
     def read(index: tuple[slice, ...]) -> NDArray[Any]:
-        start, stop, step = index[1].indices(length)
-        offsets = range(0, rows.count, max(length, 1))[index[0]]
-        return np.array([rows.read(n + start, n + stop, index[2])[::step] for n in offsets])
+        wanted_shots, wanted_rows, wanted_columns = index
+        start, stop, step = wanted_rows.indices(length)
+        first_rows = range(0, rows.count, max(length, 1))[wanted_shots]
+        return np.array(
+            [rows.read(first + start, first + stop, wanted_columns)[::step] for first in first_rows]
+        )
 
     variable = on_disk((shots, length, rows.width), float, read, ("shot", ROW, COLUMN))
     return labelled(variable[0] if shots == 1 else variable, _column_coordinates(labels))
@@ -286,13 +315,22 @@ def _column_coordinates(labels: Sequence[Label]) -> dict[str, xr.Variable]:
     }
 
 
+def _closing_line(lines: list[str]) -> int | None:
+    """The index of the first line that says END, if there is one."""
+    for index, line in enumerate(lines):
+        if "N" in line and _END.fullmatch(line):  # the first test is much the faster
+            return index
+    return None
+
+
 def _table_spans(path: Path) -> list[tuple[int, float]]:
     """For each table, the span of its lines. A new one begins with words, after rows of numbers."""
     starts = [0]
     rows = 0
     for first, lines in chunks_of(path):
         for number, line in enumerate(lines, first):
-            if len(_NUMBERS_IN_A_LINE.findall(line[:200])) >= 2 and not is_comment(line):
+            numbers = _NUMBERS_IN_A_LINE.findall(line[:_START_OF_A_LINE])
+            if len(numbers) >= 2 and not is_comment(line):
                 rows += 1
             elif rows >= _FEWEST_ROWS_OF_A_TABLE and _starts_a_table(line):
                 starts.append(number)
@@ -313,5 +351,6 @@ def _chunks_between(path: Path, start: int, stop: float) -> Iterator[Chunk]:
 
 
 def _starts_a_table(line: str) -> bool:
+    """Whether the line begins with a word of three letters or more, and is no comment or END."""
     is_aside = _END.fullmatch(line) or is_comment(line)
     return bool(re.match(r"[\s\"!#]*[^\W\d]{3}", line)) and not is_aside

@@ -1,4 +1,8 @@
-"""What the lines above a table say: the names and units of its columns, and its settings."""
+"""What the lines above a table say: the names and units of its columns, and its settings.
+
+Throughout, `columns` says which cells of a row hold the table's numbers, and `above` are the lines
+above the table's first row.
+"""
 
 import contextlib
 import re
@@ -17,9 +21,13 @@ from qcodes_parity.storage.foreign.text import (
 )
 
 HEADER_ROWS = 3  # names and units stand this close above the data, not counting settings
+# Longer text is cut to this many characters, and longer rows to this many cells, to stay fast.
 LONGEST_SETTING = 200
 _MOST_SETTINGS_IN_A_ROW = 100
+# Rigol's header, for one, has "Start" and "Increment" beyond its columns of data.
+_MOST_SPARE_HEADINGS = 2
 
+# What the name of an unknown setting looks like, such as "Vertical Offset".
 _SEVERAL_WORDS = re.compile(r"[^\W\d_]{2,}([ _][^\W\d_]+)+\W*|dt\b.*")
 # Words in the names of an instrument's settings. A row that starts with one holds no samples.
 _SETTING_WORDS = {
@@ -27,18 +35,23 @@ _SETTING_WORDS = {
     *("size", "samples", "points", "length", "number", "delay", "bandwidth", "resolution"),
     *("rate", "interval", "increment", "origin", "channel", "channels"),
 }
+# The first cells of rows that give each channel's name or unit, without spaces and in lower case.
 _ROW_OF_NAMES = re.compile(r"(trace|channel|signal)?(names?|labels?)|channels?|source")
 _ROW_OF_UNITS = re.compile(r"(v|y|vertical)?units?(label)?")
+# A number, and the unit that may follow it, as in "1e-8 s".
 VALUE_AND_UNIT = re.compile(r"([+-]?[\d.,]{0,40}\d\.?(?:[eE][+-]?\d+)?) ?([^\s:;,]*)\W*")
 
 
 @dataclass(frozen=True)
 class Line:
+    """A line of the file. Its `number` is counted from 0."""
+
     number: int
     text: str
     cells: list[str]
 
     def at(self, columns: Sequence[int]) -> list[str]:
+        """The cells in these places, which are empty beyond the line's end."""
         return [self.cells[c] if c < len(self.cells) else "" for c in columns]
 
 
@@ -55,10 +68,15 @@ def _names_a_setting(cell: str) -> bool:
 
 
 def labels_in(above: list[Line], delimiter: str, columns: list[int], width: int) -> list[Label]:
-    """From the lines just above the data: names, perhaps with a row of units under them."""
+    """The columns' labels, from a row of names that may have a row of units under it.
+
+    The last few lines are tried from the bottom up. `width` counts the cells in a row of data.
+    """
     names = _row_called(_ROW_OF_NAMES, above, columns)
     units = _row_called(_ROW_OF_UNITS, above, columns)
-    # Where the rows of samples start with an empty cell, the rows above say what each of them is.
+    # A header may have a few cells more than the data, such as "Comment". Where spaces part the
+    # cells it may not, since any sentence would then pass for a header.
+    most_cells = width if delimiter == " " else width + _MOST_SPARE_HEADINGS
     candidates = [line for line in above if not _is_setting_row(line, columns)]
     for line in reversed(candidates[-HEADER_ROWS:]):
         row = _header_cells(line, delimiter)
@@ -72,8 +90,8 @@ def labels_in(above: list[Line], delimiter: str, columns: list[int], width: int)
         elif not any(units) and _are_units(cells):
             units = [cell if is_unit(cell) else "" for cell in cells]
         elif any(names) and columns[0] > 0 and not is_comment(line.text):
-            break
-        elif columns[-1] < len(row) <= width + (0 if delimiter == " " else 2):
+            break  # a row such as "TraceName,CH1,CH2" has named the columns already
+        elif columns[-1] < len(row) <= most_cells:
             return list(map(Label.parse, cells, units))
     return list(map(Label.parse, names, units))
 
@@ -88,13 +106,14 @@ def _row_called(name: re.Pattern[str], above: list[Line], columns: list[int]) ->
 
 
 def _is_setting_row(line: Line, columns: list[int]) -> bool:
-    """As "Scale,0.5,0.5" is, which may stand between the header and the data."""
+    """Whether the line is like "Scale,0.5,0.5", which may stand between header and data."""
     values = [cell for cell in line.at(columns) if is_number(cell)]
     are_channels = all(re.fullmatch(r"[1-8]|12|23", cell) for cell in values)
     return not are_channels and (is_data(line, columns) or _names_a_setting(line.cells[0]))
 
 
 def _header_cells(line: Line, delimiter: str) -> list[str]:
+    """The cells of a line that may be the header, without the mark that makes it a comment."""
     text = line.text
     if is_comment(text):
         text = re.sub(r"^[#%!/]+(?![,;\t])", "", text.lstrip())
@@ -104,7 +123,7 @@ def _header_cells(line: Line, delimiter: str) -> list[str]:
 
 
 def _are_units(cells: list[str]) -> bool:
-    """Under the name of a counter there may be a word such as "Sequence"."""
+    """Whether the cells are a row of units. Under a counter there may be a word like "Sequence"."""
     others = [cell for cell in cells if not is_unit(cell) and cell not in "-"]
     if len(others) == 1 and any(map(is_unit, cells)):
         return Label.parse(others[0]).is_counter
@@ -116,7 +135,8 @@ def settings_among(
 ) -> dict[str, Any]:
     """The first setting that gives the step, and those that give units.
 
-    A value stands in the cell of its name, in the next cell, or in the cell below.
+    A value stands in the cell of its name, in the next cell, or in the cell below. The first
+    `rows_above` of the `rows` are above the table.
     """
     settings: dict[str, Any] = {}
     has_step = False
@@ -143,20 +163,21 @@ def settings_among(
 
 
 def _quantities(cells: list[str], name: str, decimal: str) -> list[str]:
-    """Those cells that hold a number, as "1e-8 s": with a decimal point, and the name's unit."""
+    """The numbers among the cells, each written like "1e-08 s", with its own unit or the name's."""
     found = []
     for cell in cells:
         match = VALUE_AND_UNIT.fullmatch(cell[:LONGEST_SETTING].strip())
         if match and (not match[2] or is_unit(setting_label(f"x ({match[2]})").unit)):
             with contextlib.suppress(ValueError):
                 # An instrument may write its settings with a point, whatever the table has.
-                has_point = re.fullmatch(r"[^,]*[eE][^,]*", match[1])
-                number = float(match[1]) if has_point else number_in(match[1], decimal)
+                is_scientific = re.fullmatch(r"[^,]*[eE][^,]*", match[1])
+                number = float(match[1]) if is_scientific else number_in(match[1], decimal)
                 found.append(f"{number!r} {match[2] or setting_label(name).unit}")
     return found
 
 
 def title_in(above: list[Line]) -> str:
+    """The name of a network analyser's trace, from a line such as "BEGIN CH1_DATA"; or empty."""
     for line in reversed(above):
         if line.cells and re.match(r"\W{0,5}(trace|begin)", line.cells[0], re.I):
             return re.sub(r"^\W{0,5}BEGIN\s+", "", line.cells[-1])[:LONGEST_SETTING]
