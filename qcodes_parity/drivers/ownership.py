@@ -109,16 +109,20 @@ class ChainOwner:
         finally:
             hold.__exit__(None, None, None)
 
+    def make_pump_safe(self, output: str, found: dict[str, float]) -> None:
+        """Put the pump with this `output` key in its safe state, given how it was `found`."""
+        if output in self._pumps_to_switch_off(found):
+            self.controls[output].parameter.set(False)
+
     def make_safe(self, found: dict[str, float]) -> dict[str, str]:
         """Put each pump in its safe state, given how it was `found`. Returns what went wrong."""
-        keys = self._pumps_to_switch_off(found)
-        switch_off = {key: partial(self.controls[key].parameter.set, False) for key in keys}
+        attempts = {key: partial(self.make_pump_safe, key, found) for key in _PUMP_OUTPUTS}
         # A pump that does not answer gets its second try only after the other has had its first.
-        failed = [key for key in keys if _failure_of(switch_off[key])]
+        failed = [key for key in _PUMP_OUTPUTS if _failure_of(attempts[key])]
         return {
             key: f"{_role(key)} could not be made safe: {failure}"
             for key in failed
-            if (failure := _failure_of(switch_off[key]))
+            if (failure := _failure_of(attempts[key]))
         }
 
     def close(self) -> None:

@@ -135,9 +135,8 @@ class PumpModule(InstrumentModule):
         parameter(self._binding.power).validate(power)
 
     def make_safe(self) -> None:
-        """Go to the stated safe state."""
-        if self._binding.safe_state == "off":
-            self.output.set(False)
+        """Switch the pump off, unless its `safe_state` is "unchanged". A failure is raised."""
+        self._owner.make_pump_safe(f"{self.short_name}.output", found={})
 
     @property
     def _per_degree(self) -> float:
