@@ -176,6 +176,8 @@ class PumpModule(InstrumentModule):
                 return reading
             time.sleep(_REREADING_PAUSE)
             reading = self.parameters[name].get()
+        if distance(name, reading, wanted) <= tolerance:
+            return reading
         unit = getattr(self, name).unit
         raise SettingNotTakenError(
             f"{self._source(name).full_name} was set to {wanted:.10g} {unit} but reads "

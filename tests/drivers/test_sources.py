@@ -223,6 +223,14 @@ def test_a_pump_that_rounds_is_recorded_as_it_is_and_kept_below_its_limit(readou
     assert not pump.output()
 
 
+def test_a_pump_that_takes_its_setting_only_by_the_last_reading(readout):
+    readings = iter([-20, -20, -20, -25])
+    power = Parameter("power", get_cmd=lambda: next(readings), set_cmd=lambda _: None)
+    pump = rebuilt(readout, pump12={"power": power}).pump12
+    pump.power(-25)
+    assert pump.power.cache.get() == -25
+
+
 def test_a_negative_phase_in_radians(rack, bench):
     generator = KeysightN5183B("generator", rack.servers["n5183b_12"].address, **VISA)
     role = {"phase": generator.phase_offset, "phase_unit": "radians"}
