@@ -139,13 +139,13 @@ class FluxModule(InstrumentModule):
             self._owner.require_distinct()
             try:
                 with self._ramping:
-                    self._owner.moved_by_others.pop(key, None)
+                    self._owner.sources.moved_by_others.pop(key, None)
                     self._ramper.accept_changes_by_this_program()
                     start = self._ramper.starting_point()
                     self._owner.before_setting(key, lambda: start)
                     return self._ramper.ramp(start, float(_as_written(bias)[0]))
             except MovedByOthersError as error:
-                self._owner.moved_by_others[key] = str(error)
+                self._owner.sources.moved_by_others[key] = str(error)
                 raise
             finally:
                 self.ramp_time += time.monotonic() - began

@@ -1,71 +1,80 @@
-"""Who is using the readout chain, and putting it back when they have finished.
+"""Who is using the readout chain, and when it must be put back.
 
-Runs, shot experiments, calibration, the meter and the commands all take a `Hold` before they switch
-anything. No other code cleans up the sources. While there is a hold, or a source is being set, the
+The *chain* is all the instruments behind one `ParityReadout`: its flux sources, pumps, local
+oscillators, digitizer and sequencer. A *hold* is the sole use of the chain for one piece of work.
+Runs, shot experiments, calibration, the meter and the commands all take a hold before they switch
+anything. Each chain has one *owner*, the object that grants the holds and refuses everyone else.
+
+A source tells the owner before it moves, and the hold remembers the old value. If the work fails,
+the hold has `clean_up.py` put everything back. While there is a hold, or a source is being set, the
 instruments are claimed against other programs too: `sharing/` does that.
 """
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from typing import Literal, Self
 
 from qcodes_parity._util.interrupts import interrupts_deferred
-from qcodes_parity.drivers.controls import Control, require_distinct
+from qcodes_parity.drivers.clean_up import PUMP_OUTPUTS, CleanUp, Sources
+from qcodes_parity.drivers.controls import require_distinct
 from qcodes_parity.drivers.sharing.identity import Identity
 from qcodes_parity.drivers.sharing.tenure import Tenure
 from qcodes_parity.errors import AcquisitionError
 
+# How a run is asked to end: as by its `stop` method, or as by Ctrl-C.
 Ending = Literal["stop", "interrupt"]
 
-_PUMP_OUTPUTS = ("pump12.output", "pump23.output")
-# Bad input, as against a failing instrument. Before anything was switched, it changes nothing.
+# Errors that mean bad input, as against a failing instrument. If one of these comes before anything
+# was switched, the chain is left exactly as it is.
 _REFUSALS = (ValueError, FileExistsError, FileNotFoundError, IsADirectoryError, PermissionError)
-_MOST_PASSES = 50
+# How often a clean-up is taken up again after it was itself cut short. A choice: enough to outlast
+# repeated Ctrl-Cs, but finite, so that an error which recurs cannot hang the program.
+_MOST_CLEAN_UP_PASSES = 50
 
 
 class ChainOwner:
-    """One for each readout. Its holds form a stack, since a command may calibrate and then run.
+    """Grants the holds on one readout's chain, and claims its instruments while they are in use.
 
     Args:
-        name: That of the readout.
-        instruments: Gives all that the readout uses.
+        name: The readout's name, for messages.
+        instruments: Returns the identities of all the instruments that the readout uses.
 
     Attributes:
-        controls: Every setting of the sources, by key.
-        may_stay_on: The outputs of the pumps whose safe state is "unchanged".
-        before_pumping: What makes the rest of the chain ready for the pumps.
-        on_letting_go: What to call when others may use the instruments again.
-        doubts: By role, what is allowed but unwise in how it is set up.
-        moved_by_others: By key, what each ramp said that found its source moved. The clean-up
-            leaves those alone, since two programs that pull at one source would make it jump.
-        unrestored: By key, the values to which a clean-up failed to put settings back.
-        tenure: The claim on the instruments.
+        sources: The sources' settings, with what a clean-up must know about them.
+        controls: Every setting of the sources, by key. Each role's module adds its own.
+        before_pumping: Functions that make the rest of the chain ready for the pumps.
+        on_letting_go: Functions to call when others may use the instruments again.
+        doubts: By role, what is allowed but unwise in how that role is set up.
+        holds: The present holds, the outermost first. They nest, since a command that holds the
+            chain may calibrate and then run.
+        lock: Guards `holds`, and the taking and releasing of the claim.
+        tenure: Keeps the claim on the instruments, which shuts out other programs.
     """
 
     def __init__(self, name: str, instruments: Callable[[], list[Identity]]) -> None:
         self.name = name
-        self.controls: dict[str, Control] = {}
-        self.may_stay_on: set[str] = set()
+        self.sources = Sources()
+        self.controls = self.sources.controls
         self.before_pumping: list[Callable[[], None]] = []
         self.on_letting_go: list[Callable[[], None]] = []
         self.doubts: dict[str, list[str]] = {}
-        self.moved_by_others: dict[str, str] = {}
-        self.unrestored: dict[str, float] = {}
         self.holds: list[Hold] = []
         self.lock = threading.RLock()
         self.tenure = Tenure(self.controls, instruments, self._refusal_of_another_readout)
         self._moving_threads: list[threading.Thread] = []
 
     def require_distinct(self) -> None:
+        """Raise `ValueError` if two settings are bound to the same parameter of a source."""
         require_distinct({key: control.source for key, control in self.controls.items()})
 
     @contextmanager
     def moving(self, key: str, *, is_urgent: bool = False) -> Iterator[None]:
-        """Sources are set within this, so that even with no hold they are not another program's.
+        """Claim the instruments while the setting `key` is changed, with or without a hold.
 
-        An urgent change goes ahead even if the folder of claims cannot be used.
+        A change that succeeds replaces any value to which that setting was still to go back. An
+        urgent change, which is switching a pump off, goes ahead even if the folder of claims cannot
+        be used.
         """
         thread = threading.current_thread()
         try:
@@ -79,51 +88,42 @@ class ChainOwner:
             if not is_urgent:
                 self.tenure.warn_of_leftovers()
             yield
-            self.unrestored.pop(key, None)
-            if (hold := self._hold_of_this_thread()) is None:
+            self.sources.unrestored.pop(key, None)
+            hold = self._hold_of_this_thread()
+            if hold is None:
                 self.tenure.settle([key])
-            elif key not in _PUMP_OUTPUTS:  # a hold switches those only for its own work
+            elif key not in PUMP_OUTPUTS:  # a hold switches the pumps only for its own work
                 hold.choose([key])
         finally:
             with self.lock:
-                with suppress(ValueError):  # Ctrl-C came before it was added
+                with suppress(ValueError):  # Ctrl-C came before the thread was added
                     self._moving_threads.remove(thread)
                 self.let_go_if_idle()
 
     def before_setting(self, key: str, read: Callable[[], float]) -> None:
-        """Sources call this before they move, so that a failure can move them back."""
+        """Sources call this before they move, so that a failure can move them back.
+
+        `read` gives the present value. It is called only if a hold does not know that yet.
+        """
         if hold := self._hold_of_this_thread():
             hold.remember(key, read)
 
-    def on_failure(self, key: str, undo: Callable[[], Callable[[], None]]) -> None:
-        """For what is no setting of a source. `undo()` gives what would bring back the present."""
+    def on_failure(self, name: str, make_undo: Callable[[], Callable[[], None]]) -> None:
+        """As `before_setting`, for a change that is no setting of a source.
+
+        `make_undo` returns a function that brings back the present state.
+        """
         if hold := self._hold_of_this_thread():
-            hold.remember_undo(key, undo)
+            hold.remember_undo(name, make_undo)
 
     @contextmanager
     def reserved(self, purpose: str) -> Iterator["Hold"]:
-        """Keep others out during work that switches nothing, and so has nothing to put back."""
+        """A hold that only keeps others out: an error within it causes no clean-up."""
         hold = Hold(self, purpose).__enter__()
         try:
             yield hold
         finally:
             hold.__exit__(None, None, None)
-
-    def make_pump_safe(self, output: str, found: dict[str, float]) -> None:
-        """Put the pump with this `output` key in its safe state, given how it was `found`."""
-        if output in self._pumps_to_switch_off(found):
-            self.controls[output].parameter.set(False)
-
-    def make_safe(self, found: dict[str, float]) -> dict[str, str]:
-        """Put each pump in its safe state, given how it was `found`. Returns what went wrong."""
-        attempts = {key: partial(self.make_pump_safe, key, found) for key in _PUMP_OUTPUTS}
-        # A pump that does not answer gets its second try only after the other has had its first.
-        failed = [key for key in _PUMP_OUTPUTS if _failure_of(attempts[key])]
-        return {
-            key: f"{_role(key)} could not be made safe: {failure}"
-            for key in failed
-            if (failure := _failure_of(attempts[key]))
-        }
 
     def close(self) -> None:
         """Stop any run and let others in. What an unfinished hold has moved stays on record."""
@@ -136,52 +136,58 @@ class ChainOwner:
         """The value that each setting would be given if all holds were to fail now."""
         found: dict[str, float] = {}
         for hold in list(self.holds):
-            found = hold._found | found
-        settings = {key: value for key, value in found.items() if key not in _PUMP_OUTPUTS}
-        switched = [key for key in self._pumps_to_switch_off(found) if key in found]
-        return self.unrestored | settings | dict.fromkeys(switched, False)
+            found = hold._clean_up.found | found  # an outer hold has the older value
+        settings = {key: value for key, value in found.items() if key not in PUMP_OUTPUTS}
+        switched = [key for key in self.sources.pumps_to_switch_off(found) if key in found]
+        return self.sources.unrestored | settings | dict.fromkeys(switched, False)
 
     def let_go_if_idle(self) -> None:
-        """Let others in, unless a hold or a move is under way. The caller has `lock`."""
+        """Let others in, unless a hold or a move is under way. The caller must have `lock`."""
         if self.holds or self._moving_threads:
             return
-        self.tenure.end(self.unrestored)
-        self.unrestored.clear()
-        self.moved_by_others.clear()
-        for forget in self.on_letting_go:
-            forget()
+        self.tenure.end(self.sources.unrestored)
+        self.sources.unrestored.clear()
+        self.sources.moved_by_others.clear()
+        for notify in self.on_letting_go:
+            notify()
 
     def refusal(self) -> str | None:
-        """What to tell the present thread, if another thread or a run has the chain."""
-        for hold in self.holds[-1:]:
-            if hold.thread is not threading.current_thread() and not hold._shared:
-                return f"{self.name} is in the middle of {hold.purpose}; stop that first"
+        """What to tell the present thread if another thread or a run has the chain; else None."""
+        hold = self._innermost_hold()
+        if hold and hold.thread is not threading.current_thread() and not hold._shared:
+            return f"{self.name} is in the middle of {hold.purpose}; stop that first"
         return None
 
-    def _pumps_to_switch_off(self, found: dict[str, float]) -> list[str]:
-        return [k for k in _PUMP_OUTPUTS if k not in self.may_stay_on or not found.get(k, True)]
-
     def _refusal_of_another_readout(self) -> str | None:
+        """What to tell a second readout of this process that wants the same instruments."""
         if refusal := self.refusal():
             return f"another readout is using these instruments: {refusal}"
         if not self.holds and set(self._moving_threads) - {threading.current_thread()}:
             return f"another readout is using these instruments: {self.name} is setting a source"
         return None
 
+    def _innermost_hold(self) -> "Hold | None":
+        last = self.holds[-1:]  # in one step, since another thread may be releasing it
+        return last[0] if last else None
+
     def _hold_of_this_thread(self) -> "Hold | None":
-        own = (hold for hold in self.holds[-1:] if hold.thread is threading.current_thread())
-        return next(own, None)
+        hold = self._innermost_hold()
+        return hold if hold and hold.thread is threading.current_thread() else None
 
 
 class Hold:
     """Sole use of the chain, as a context manager. `ParityReadout.hold` says what it promises.
 
     Args:
-        owner: That of the readout.
-        purpose: Named to anyone who is kept out.
+        owner: The owner of the readout's chain.
+        purpose: The work, as it is named to anyone who is kept out.
         keep_pumps_on: Whether pumps that were switched on stay on after a success.
         shared: Whether other threads may work within this hold.
-        harmless: Errors after which the pumps are switched on again, if they were found so.
+        harmless: Errors after which the pumps are switched on again, if they were found on.
+
+    Attributes:
+        thread: The thread that may use the chain; None once a run has taken the hold over.
+        run: The function that ends that run; None if there is no run.
     """
 
     def __init__(
@@ -201,11 +207,8 @@ class Hold:
         self._shared = shared
         self._harmless = harmless
         self._taken_by = threading.current_thread()
-        self._found: dict[str, float] = {}
+        self._clean_up = CleanUp(owner.sources)
         self._chosen: set[str] = set()
-        self._undo: dict[str, Callable[[], None]] = {}
-        self._problems: dict[str, str] = {}
-        self._failed = self._pumps_safe = False
 
     def __enter__(self) -> Self:
         owner = self.owner
@@ -229,174 +232,132 @@ class Hold:
                 self.release()
 
     def switch_pumps_on(self) -> None:
-        """Switch on whichever pump is off, with any local oscillator beside it."""
+        """Bring any local oscillators into place, and switch on whichever pump is off."""
         for make_ready in self.owner.before_pumping:
             make_ready()
-        outputs = {key: self.owner.controls[key].parameter for key in _PUMP_OUTPUTS}
-        now = {key: output.get() for key, output in outputs.items()}
-        self._found = now | self._found
+        outputs = {key: self.owner.controls[key].parameter for key in PUMP_OUTPUTS}
+        is_on = {key: output.get() for key, output in outputs.items()}
+        self._clean_up.found = is_on | self._clean_up.found
         self._write_down()
         for key, output in outputs.items():
-            if not now[key]:
+            if not is_on[key]:
                 output.set(True)
 
     def hand_over(self, end_run: Callable[[Ending], None]) -> None:
-        """From now on a run's own thread calls `put_back` and `release`.
+        """Give this hold to a run, whose own thread will call `put_back` and `release`.
 
-        `end_run` returns only once the run has done so.
+        `end_run` ends the run, and must return only once the run has called both.
         """
         self.thread = None
         self.run = end_run
 
     def remember(self, key: str, read: Callable[[], float]) -> None:
-        if key not in self._found and not self._failed:
-            self._found[key] = read()
+        """Keep the value that a setting has before this hold first changes it."""
+        if key not in self._clean_up.found and not self._clean_up.has_begun:
+            self._clean_up.found[key] = read()
             self._write_down()
 
     def choose(self, keys: Iterable[str]) -> None:
-        """If this hold succeeds, these settings are as wanted, whatever earlier programs left."""
+        """Mark settings as deliberately set, so that a success makes `recover` leave them alone."""
         self._chosen.update(keys)
 
     def remember_undo(self, key: str, undo: Callable[[], Callable[[], None]]) -> None:
-        if key not in self._undo and not self._failed:
-            self._undo[key] = undo()
+        """Keep the function that `undo` returns, unless there is one under this key already."""
+        if key not in self._clean_up.undo and not self._clean_up.has_begun:
+            self._clean_up.undo[key] = undo()
 
     def release(self) -> None:
-        """Let others in. After a success, the enclosing hold takes over what there is to undo."""
+        """Let others in. After a success, an enclosing hold takes over what there is to undo."""
         with self.owner.lock:
             holds = self.owner.holds
             if self not in holds:
                 return
-            place = holds.index(self)
-            if place and not self._failed:
-                holds[place - 1]._found = self._found | holds[place - 1]._found
-                holds[place - 1]._undo = self._undo | holds[place - 1]._undo
-                holds[place - 1]._chosen |= self._chosen
-            elif not self._failed:
+            depth = holds.index(self)
+            if self._clean_up.has_begun:
+                # Settings remain only if the clean-up was interrupted too often to reach them.
+                for key in self._clean_up.keys_to_restore():
+                    self.owner.sources.unrestored[key] = self._clean_up.found[key]
+            elif depth > 0:
+                holds[depth - 1]._take_over_from(self)
+            else:
                 self.owner.tenure.settle(self._chosen)
-            else:  # only a clean-up that was interrupted too often has not come to all of them
-                self.owner.unrestored |= {key: self._found[key] for key in self._moved()}
             holds.remove(self)
             self.owner.let_go_if_idle()
 
     def put_back(self, error: BaseException | None) -> None:
-        """End as `error`, or None, calls for. What is left undone is noted on the error.
+        """Leave the chain as it should be after `error`, or after a success if that is None.
 
-        Raises whatever goes wrong on top of `error`, but only once the work is finished.
+        Whatever could not be put back is added to the error as a note. A further error or Ctrl-C
+        that comes meanwhile is raised, but only once the clean-up is finished.
         """
-        later: BaseException | None = None
-        for _ in range(_MOST_PASSES):
+        further_error: BaseException | None = None
+        for _ in range(_MOST_CLEAN_UP_PASSES):
             try:
-                self._put_back(later or error)  # each pass goes on from where the last one broke
+                # Each pass goes on from where the last one was cut short.
+                self._put_back(further_error or error)
                 break
             except BaseException as raised:
-                later = raised
+                further_error = raised
         else:
-            self._problems["all"] = "putting the chain back was interrupted too often to finish"
-        if ending := later or error:
-            for problem in self._problems.values():
-                ending.add_note(problem)
-        if later:
-            raise later
+            problem = "putting the chain back was interrupted too often to finish"
+            self._clean_up.problems["all"] = problem
+        if last_error := further_error or error:
+            for problem in self._clean_up.problems.values():
+                last_error.add_note(problem)
+        if further_error:
+            raise further_error
+
+    def _take_over_from(self, inner: "Hold") -> None:
+        """Where both holds know a setting, this one has the older value, which is kept."""
+        self._clean_up.found = inner._clean_up.found | self._clean_up.found
+        self._clean_up.undo = inner._clean_up.undo | self._clean_up.undo
+        self._chosen |= inner._chosen
 
     def _write_down(self) -> None:
-        """Before anything moves, so that the next program knows of it if this one is killed."""
+        """Record what is to be put back before it moves, in case this program is killed."""
         with self.owner.lock:
             self.owner.tenure.write_down(self.owner.to_put_back())
 
     def _put_back(self, error: BaseException | None) -> None:
+        clean_up = self._clean_up
         with interrupts_deferred():
             if self._leave_to_later_holder(error):
                 return
             if error is None:
-                self._switch_back_off()
-                self.choose(_PUMP_OUTPUTS if self._keep_pumps_on else ())
+                if self._keep_pumps_on:
+                    self.choose(PUMP_OUTPUTS)
+                else:
+                    clean_up.switch_pumps_back_off()
                 return
-            if not self._found and not self._failed and isinstance(error, _REFUSALS):
+            nothing_was_changed = not clean_up.found and not clean_up.has_begun
+            if nothing_was_changed and isinstance(error, _REFUSALS):
                 return
-            self._failed = True
-            if not self._pumps_safe:
-                left_on = self.owner.make_safe(self._found)
-                self._problems |= left_on
-                self.owner.unrestored |= dict.fromkeys(left_on, False)
-                self._pumps_safe = True
-            for key in self._moved():
-                self._restore(key)
-            for key, undo in list(self._undo.items()):
-                if _failure_of(undo) and (failure := _failure_of(undo)):
-                    self._problems[key] = f"{key} could not be put back: {failure}"
-                del self._undo[key]
+            clean_up.put_everything_back()
+        # A Ctrl-C that was put off is raised here, before a harmless error switches the pumps on.
         with interrupts_deferred():
-            self._switch_back_on(error)
+            clean_up.switch_pumps_back_on(isinstance(error, self._harmless))
 
     def _leave_to_later_holder(self, error: BaseException | None) -> bool:
-        """Whether a run or another thread is still using the pumps, and so must be left to them."""
+        """Whether a hold that began within this one is still going on, and so needs the pumps.
+
+        If so, that hold is told how the pumps were found, and this one puts nothing back. A run
+        that this hold's own thread started does not outlast an error: it is interrupted first.
+        """
         for later in reversed(self._later_holds()):
             if error and later.run and later._taken_by is self._taken_by:
                 later.run("interrupt")
-            elif later.thread is self._taken_by:  # Ctrl-C struck just as that one began or ended
+            elif later.thread is self._taken_by:  # Ctrl-C struck just as that hold began or ended
                 later.release()
         with self.owner.lock:
             heirs = self._later_holds()
             if heirs:
-                outputs = [key for key in _PUMP_OUTPUTS if key in self._found]
-                heirs[0]._found |= {key: self._found[key] for key in outputs}
-                self._found = {}
+                found = self._clean_up.found
+                heirs[0]._clean_up.found |= {
+                    key: found[key] for key in PUMP_OUTPUTS if key in found
+                }
+                self._clean_up.found = {}
         return bool(heirs)
 
     def _later_holds(self) -> list["Hold"]:
         with self.owner.lock:
             return self.owner.holds[self.owner.holds.index(self) + 1 :]
-
-    def _moved(self) -> list[str]:
-        """The keys of the settings to restore: "flux..." sorts before "pump..."."""
-        return sorted(key for key in self._found if key not in _PUMP_OUTPUTS)
-
-    def _restore(self, key: str) -> None:
-        control = self.owner.controls[key]
-        value = self._found[key]
-        problem = f"{key} could not be put back to {value:.10g} {control.parameter.unit}"
-        nearest = min(max(value, control.limits[0]), control.limits[1])
-
-        def restore() -> None:
-            if moved := self.owner.moved_by_others.get(key):
-                raise AcquisitionError(moved)
-            control.parameter.set(nearest)
-
-        if f"{_role(key)}.output" in self._problems:  # it would only time out again
-            self._problems[key] = problem
-            self.owner.unrestored[key] = value
-        elif _failure_of(restore) and (failure := _failure_of(restore)):
-            self._problems[key] = f"{problem}: {failure}"
-            self.owner.unrestored[key] = nearest
-        elif not control.same(nearest, value):
-            self._problems[key] = f"{problem}, outside its limits, and is at {nearest:.10g}"
-        del self._found[key]
-
-    def _switch_back_off(self) -> None:
-        for key in _PUMP_OUTPUTS:
-            if not self._keep_pumps_on and not self._found.get(key, True):
-                self.owner.controls[key].parameter.set(False)
-
-    def _switch_back_on(self, error: BaseException) -> None:
-        for key in _PUMP_OUTPUTS:
-            is_restored = not any(_role(other) == _role(key) for other in self._problems)
-            is_harmless = isinstance(error, self._harmless) and not self._problems
-            may_be_on = is_harmless or (is_restored and key in self.owner.may_stay_on)
-            if may_be_on and self._found.get(key):
-                self._pumps_safe = False  # should an interrupt come after all
-                output = self.owner.controls[key].parameter
-                if failure := _failure_of(partial(output.set, True)):
-                    self._problems[key] = f"{_role(key)} could not be left on: {failure}"
-
-
-def _role(key: str) -> str:
-    return key.partition(".")[0]
-
-
-def _failure_of(action: Callable[[], None]) -> str | None:
-    try:
-        action()
-    except Exception as error:  # one dead instrument must not keep the others from being restored
-        return str(error) or type(error).__name__
-    return None

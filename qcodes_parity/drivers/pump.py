@@ -101,7 +101,7 @@ class PumpModule(InstrumentModule):
                 owner.controls[f"{name}.{setting}"] = control
         owner.controls[f"{name}.output"] = Control(self.output, binding.output, binding.means_on)
         if binding.safe_state == "unchanged":
-            owner.may_stay_on.add(f"{name}.output")
+            owner.sources.may_stay_on.add(f"{name}.output")
         owner.before_pumping.append(self.align_oscillator)
 
     @property
@@ -136,7 +136,7 @@ class PumpModule(InstrumentModule):
 
     def make_safe(self) -> None:
         """Switch the pump off, unless its `safe_state` is "unchanged". A failure is raised."""
-        self._owner.make_pump_safe(f"{self.short_name}.output", found={})
+        self._owner.sources.make_pump_safe(f"{self.short_name}.output", found={})
 
     @property
     def _per_degree(self) -> float:

@@ -421,7 +421,7 @@ class ParityReadout(Instrument):
             A sentence for each pump with which that failed; normally none.
         """
         with interrupts_deferred():
-            return list(self._owner.make_safe({}).values())
+            return list(self._owner.sources.make_safe(found={}).values())
 
     @contextmanager
     def pumping(self) -> Iterator[None]:

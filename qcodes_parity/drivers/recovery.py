@@ -32,7 +32,7 @@ def _put_back(control: Control, leftover: Leftover) -> Check:
     is_switch = leftover.key.endswith(".output")
     wanted = leftover.way_back.value
     # A bias that was found outside its limits goes back to the nearest, as in any clean-up.
-    nearest = min(max(wanted, control.limits[0]), control.limits[1])
+    nearest = control.nearest_allowed(wanted)
     try:
         control.parameter.set(False if is_switch else nearest)
     except Exception as error:
