@@ -1,16 +1,22 @@
-"""`ParityReadout`: the whole readout chain as one QCoDeS instrument."""
+"""`ParityReadout`: the whole readout chain as one QCoDeS instrument.
+
+This class is the front that the rest of the package and a laboratory's scripts use. The work is
+done behind it: `roles.py` checks its arguments, `acquiring.py` plays shots and streams,
+`chain_settings.py` compares and restores settings, and `ownership.py` grants the holds.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 
 from qcodes_parity import __version__
-from qcodes_parity._model.codes import Block, Codes
+from qcodes_parity._model.calibration import CalibrationData
+from qcodes_parity._model.codes import Codes
 from qcodes_parity._model.conditions import date_text, setting_cells
 from qcodes_parity._model.qubit_curve import QubitCurve
 from qcodes_parity._model.shots import Shot, ShotData
@@ -18,39 +24,33 @@ from qcodes_parity._util.config import parse_settings
 from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity._util.validation import whole
-from qcodes_parity.drivers.abilities import shots_that_fit
+from qcodes_parity.drivers import acquiring, chain_settings
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.code_checks import refuse_clipping
-from qcodes_parity.drivers.connection import LinkDroppedError, call, despite_drops, exchange
+from qcodes_parity.drivers.connection import call, despite_drops, exchange
 from qcodes_parity.drivers.equipment import Equipment
 from qcodes_parity.drivers.flux import FluxModule
 from qcodes_parity.drivers.following import PulseFollower
 from qcodes_parity.drivers.homodyne import HomodyneModule
-from qcodes_parity.drivers.interfaces import Deliver, Sequencer, announce_trigger_period
+from qcodes_parity.drivers.interfaces import Deliver, Sequencer
 from qcodes_parity.drivers.oscillator import OscillatorBinding, OscillatorModule
 from qcodes_parity.drivers.ownership import ChainOwner, Hold
-from qcodes_parity.drivers.playing import Playing, ReadsOutInRecords
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
 from qcodes_parity.drivers.recovery import recover
 from qcodes_parity.drivers.roles import ResonatorDesign, Roles
 from qcodes_parity.encoding import Encoding, as_encoding
-from qcodes_parity.errors import AcquisitionError, SettingsMismatchError
+from qcodes_parity.feedback import Controller, FeedbackData
 from qcodes_parity.results import Cell, Summary
-
-if TYPE_CHECKING:
-    from qcodes_parity._model.calibration import CalibrationData
-    from qcodes_parity.feedback import Controller, FeedbackData
-
-_SAMPLES_AT_ONCE = 2_000_000
-_STREAM_SHOT = 1e-6
-_DIGITIZER_SETTINGS = ("homodyne.sample_rate", "homodyne.volts_per_code")
 
 
 class ParityReadout(Instrument):
     """Binds the roles of a parity readout to instruments that a laboratory already has.
 
-    Making one changes no output. Instruments and parameters are given as objects or by name; the
-    keys of each role are listed in docs/rack.md.
+    A role is one job in the measurement, such as biasing qubit 1. A pump is the tone that measures
+    a parity resonator, and has nothing to do with a parametric amplifier's pump.
+
+    Making a readout changes no output. Instruments and parameters are given as objects or by name;
+    the keys of each role are listed in docs/rack.md.
 
     Args:
         name: The instrument's name. An earlier `ParityReadout` of that name is closed.
@@ -91,7 +91,7 @@ class ParityReadout(Instrument):
         qubit3: QubitCurve | Mapping[str, Any] | None = None,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
-        self._roles = roles = parse_settings(
+        roles = parse_settings(
             Roles,
             {
                 "flux1": flux1,
@@ -109,10 +109,12 @@ class ParityReadout(Instrument):
             },
             name,
         )
+        self._roles = roles
         close_namesake(name, ParityReadout)
         super().__init__(name, **kwargs)
         self._equipment = Equipment(roles)
-        self._owner = owner = ChainOwner(name, self._equipment.identities)
+        owner = ChainOwner(name, self._equipment.identities)
+        self._owner = owner
         self.flux1 = self.add_submodule("flux1", FluxModule(self, "flux1", roles.flux1, owner))
         self.flux3 = self.add_submodule("flux3", FluxModule(self, "flux3", roles.flux3, owner))
         self.pump12 = self._add_pump("12", roles.pump12, roles.oscillator12)
@@ -129,8 +131,10 @@ class ParityReadout(Instrument):
             lambda: [flux.bias.get() for flux in self.fluxes],
         )
         """Keeps the sequencer's pi pulses on the tunable qubits."""
-        curves = {key for key in ("qubit1", "qubit3") if getattr(roles, key)}
-        self.metadata.update(roles.model_dump(include={"resonator12", "resonator23", *curves}))
+        given_curves = {key for key in ("qubit1", "qubit3") if getattr(roles, key)}
+        self.metadata.update(
+            roles.model_dump(include={"resonator12", "resonator23", *given_curves})
+        )
         self.station_name = name
         """What reports call this chain; `load_station` makes it the name of the file."""
         self.shots_played = 0
@@ -142,7 +146,7 @@ class ParityReadout(Instrument):
         return {"vendor": "qcodes-parity", "model": model, "serial": None, "firmware": __version__}
 
     def snapshot_base(self, *args: Any, **kwargs: Any) -> dict[Any, Any]:
-        """As in QCoDeS. A Station calls this as it adds the readout, which so gets to know it."""
+        """As in QCoDeS. A Station calls this as it adds the readout, which then remembers it."""
         self._equipment.note_default_station(self)
         return super().snapshot_base(*args, **kwargs)
 
@@ -153,12 +157,12 @@ class ParityReadout(Instrument):
 
     @overridable
     def takes_shots(self) -> bool:
-        """Whether they can be recorded too, which needs a digitizer that takes records."""
+        """Whether shots can be played and recorded, which needs a digitizer that takes records."""
         return self.has_sequencer and "records" in self.homodyne.digitizer.modes
 
     @property
     def sequencer(self) -> Sequencer:
-        """The instrument that holds this role."""
+        """The instrument that plays the shots."""
         if not self.has_sequencer:
             raise ValueError(f"{self.name} has no sequencer, so it cannot prepare states")
         return resolve(self._roles.sequencer, Sequencer)  # type: ignore[type-abstract]
@@ -197,15 +201,13 @@ class ParityReadout(Instrument):
         front_end = self.homodyne.front_end()
         if not shots:
             raise ValueError("give at least one shot")
-        records = max(_SAMPLES_AT_ONCE // front_end.samples_in(shots[0].duration), 1)
-        capacity = self.homodyne.digitizer.max_records or len(shots) * repetitions
-        most = max(min(records, capacity) // len(shots), 1)
-        _require_alike(shots)
-        # A list that is longer than either instrument's memory is played in parts.
-        size = min(capacity, call(self.sequencer, partial(shots_that_fit, self.sequencer, shots)))
-        parts = [shots[first : first + size] for first in range(0, len(shots), size)]
-        for done in range(0, repetitions, most):
-            count = min(most, repetitions - done)
+        records_in_memory = acquiring.records_in_a_batch(front_end, shots[0])
+        max_records = self.homodyne.digitizer.max_records or len(shots) * repetitions
+        repetitions_in_a_batch = max(min(records_in_memory, max_records) // len(shots), 1)
+        acquiring.require_alike(shots)
+        parts = acquiring.split_to_fit(shots, self.sequencer, max_records)
+        for done in range(0, repetitions, repetitions_in_a_batch):
+            count = min(repetitions_in_a_batch, repetitions - done)
             signals = []
             readouts = []
             for part in parts:
@@ -219,19 +221,19 @@ class ParityReadout(Instrument):
     def shot_codes(
         self, shots: Sequence[Shot], repetitions: int
     ) -> tuple[Codes, NDArray[np.uint8]]:
-        """Play shots as `run_shots` does, in one batch, and give the digitizer's codes unjudged.
+        """Play shots as `run_shots` does, but in one batch, and return the digitizer's raw codes.
 
         Returns:
-            `(repetitions * shots, samples, 2, quadratures)` codes, clipped or not; and a mask for
-            each shot if they are read out.
+            `(repetitions * shots, samples, 2, quadratures)` codes, which are not checked for
+            clipping; and each shot's final readout as a mask, if the shots are read out.
         """
-        _require_alike(shots)
+        acquiring.require_alike(shots)
         with self._owner.reserved("taking shots"):
             return self._take(shots, repetitions)
 
     def run_feedback(
-        self, shot: Shot, repetitions: int, controller: "Controller", calibration: "CalibrationData"
-    ) -> "FeedbackData":
+        self, shot: Shot, repetitions: int, controller: Controller, calibration: CalibrationData
+    ) -> FeedbackData:
         """Have the sequencer play the shot under feedback, with the pumps as they are.
 
         Returns:
@@ -246,28 +248,29 @@ class ParityReadout(Instrument):
         with self._owner.reserved("taking shots"):
             self.pulses.follow()
             play = partial(sequencer.play_feedback, shot, repetitions, controller, calibration)
-            found = call(sequencer, play)
-        if (
-            np.shape(found.readouts) != (repetitions,)
-            or not np.isin(found.readouts, range(8)).all()
-        ):
-            raise AcquisitionError(f"{sequencer.name} must give {repetitions} readouts from 0 to 7")
+            outcome = call(sequencer, play)
+        acquiring.require_readouts(sequencer, outcome.readouts, repetitions)
         self.shots_played += repetitions
         self.shot_time += repetitions * (shot.duration + sequencer.reset_time.get())
-        return found
+        return outcome
 
     def stream_shots(
         self, shot: Shot, batch: int, total: int | None, deliver: Callable[[Codes, Any], bool]
     ) -> None:
-        """Play one shot `total` times, or until `deliver` returns False. A run does this.
+        """Play one shot `total` times, or until `deliver` returns False, as a run in shots does.
 
-        `deliver` takes what `shot_codes` gives, for up to `batch` shots at a time.
+        `deliver` takes the codes and the readouts that `shot_codes` would return, for up to `batch`
+        shots at a time. A `total` of None sets no limit.
         """
         batch = min(batch, self.homodyne.digitizer.max_records or batch)
         done = 0
-        while (count := batch if total is None else min(batch, total - done)) > 0:
+        while True:
+            count = batch if total is None else min(batch, total - done)
+            if count <= 0:
+                return
             done += count
-            if not deliver(*self._take([shot], count)):
+            codes, readouts = self._take([shot], count)
+            if not deliver(codes, readouts):
                 return
 
     def stream(
@@ -290,25 +293,9 @@ class ParityReadout(Instrument):
         if not self.has_sequencer:
             with exchange(digitizer):
                 return digitizer.stream(block_samples, deliver, None)
-        shot = Shot(as_encoding(prepare), _STREAM_SHOT)
-        has_begun = False
-
-        def note_and_deliver(block: Block) -> bool:
-            nonlocal has_begun
-            has_begun = True
-            return deliver(block)
-
-        def prepare_and_stream() -> None:
-            with Playing(self.sequencer, [shot], 1) as play, exchange(digitizer):
-                digitizer.stream(block_samples, note_and_deliver, play.start)
-
+        shot = Shot(as_encoding(prepare), acquiring.STREAM_SHOT_DURATION)
         self.pulses.follow()
-        try:
-            prepare_and_stream()
-        except LinkDroppedError:
-            if has_begun:  # a second stream would not join on to the first
-                raise
-            prepare_and_stream()
+        acquiring.stream_after_shot(self.sequencer, shot, digitizer, block_samples, deliver)
 
     def settings(self) -> dict[str, float]:
         """A fresh reading of all that a calibration depends on.
@@ -317,26 +304,11 @@ class ParityReadout(Instrument):
             Values by keys such as "flux1.bias" (V or A), "pump12.frequency" (Hz), "pump12.power"
             (dBm), "pump12.phase" (degrees) and "homodyne.sample_rate" (Hz).
         """
-        front_end = self.homodyne.front_end()
-        values = {
-            key: control.parameter.get()
-            for key, control in self._owner.controls.items()
-            if not key.endswith((".output", ".oscillator"))
-        }
-        return values | {
-            "homodyne.sample_rate": front_end.sample_rate,
-            "homodyne.volts_per_code": front_end.codes.volts_per_code,
-            "homodyne.intermediate_frequency": front_end.intermediate_frequency,
-            "homodyne.decimation": front_end.decimation,
-        }
+        return chain_settings.read_settings(self._owner.controls, self.homodyne)
 
     def conditions(self, shots: int | None = None) -> dict[str, Cell]:
         """The date, the station and the settings as last read, for a report. It asks no source."""
-        known = {
-            key: value
-            for key, control in self._owner.controls.items()
-            if (value := control.parameter.cache.get(get_if_invalid=False)) is not None
-        }
+        known = chain_settings.cached_settings(self._owner.controls)
         settings = setting_cells(known, [flux.bias.unit for flux in self.fluxes])
         return {"created": date_text(), "station": self.station_name, "shots": shots, **settings}
 
@@ -344,7 +316,7 @@ class ParityReadout(Instrument):
         """Raise `SettingsMismatchError` unless both flux sources are on and `settings` in force."""
         for flux in self.fluxes:
             flux.require_on()
-        self._compare(self.settings(), settings)
+        chain_settings.require_same(self._owner.controls, self.settings(), settings)
 
     def restore(self, settings: Mapping[str, float]) -> None:
         """Return to earlier `settings`. Nothing moves unless all of them can be reached.
@@ -356,19 +328,9 @@ class ParityReadout(Instrument):
             AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
         """
         with self.hold("restoring its settings") as hold:
-            now = self.settings()
-            fixed = {k: v for k, v in settings.items() if k in _DIGITIZER_SETTINGS or k not in now}
-            self._compare(now, fixed)
-            moves = {k: v for k, v in settings.items() if k not in fixed and v != now[k]}
-            for key, value in moves.items():
-                module, name = self._locate(key)
-                if name == "bias":
-                    module.check(value)
-                elif name in ("power", "frequency"):
-                    getattr(module, f"check_{name}")(value)
-            for key, value in moves.items():
-                module, name = self._locate(key)
-                module.parameters[name].set(int(value) if name == "decimation" else value)
+            present = self.settings()
+            changes = chain_settings.changes_to_reach(self._owner.controls, present, settings)
+            chain_settings.make_changes(self.submodules, changes)
             for pump in self.pumps:
                 pump.align_oscillator()
             hold.choose([*settings, "pump12.oscillator", "pump23.oscillator"])
@@ -376,8 +338,8 @@ class ParityReadout(Instrument):
     def recover(self) -> Summary:
         """Put back what a program left when it was killed, or could not clean up.
 
-        Its pumps are switched off, and then its biases are ramped back from fresh readings. The
-        program may have been any on this computer that used these sources.
+        The pumps that it left on are switched off, and then the biases are ramped back from fresh
+        readings. The program may have been any on this computer that used these sources.
 
         Returns:
             A check for each setting, which fails if that could not be put back.
@@ -431,83 +393,47 @@ class ParityReadout(Instrument):
             yield
 
     def close(self) -> None:
+        # The attribute is missing if the constructor failed, or if the readout is closed already.
         if owner := self.__dict__.get("_owner"):
             owner.close()
         super().close()
 
     def _add_pump(
-        self, channel: str, binding: PumpBinding, beside: OscillatorBinding | None
+        self, channel: str, binding: PumpBinding, oscillator_binding: OscillatorBinding | None
     ) -> PumpModule:
         oscillator = None
         name = f"pump{channel}"
-        if beside is not None:
+        if oscillator_binding is not None:
             oscillator = OscillatorModule(
-                self, channel, beside, self._owner, lambda: self.homodyne.intermediate_frequency()
+                self,
+                channel,
+                oscillator_binding,
+                self._owner,
+                lambda: self.homodyne.intermediate_frequency(),
             )
             self.add_submodule(oscillator.short_name, oscillator)
         return self.add_submodule(name, PumpModule(self, name, binding, self._owner, oscillator))
 
     def _take(self, shots: Sequence[Shot], repetitions: int) -> tuple[Codes, NDArray[np.uint8]]:
-        """One batch of shots. If a link drops meanwhile, the whole batch is played again."""
+        """Take one batch of shots. If a link drops meanwhile, the whole batch is played again."""
         self.pulses.follow()
         return despite_drops(partial(self._take_once, shots, repetitions))
 
     def _take_once(
         self, shots: Sequence[Shot], repetitions: int
     ) -> tuple[Codes, NDArray[np.uint8]]:
-        sequencer = self.sequencer
+        recorded = acquiring.record_shots(self.sequencer, self.homodyne, shots, repetitions)
         count = repetitions * len(shots)
-        duration = shots[0].duration
-        with Playing(sequencer, shots, repetitions) as play:
-            period = duration + sequencer.reset_time.get()
-            announce_trigger_period(self.homodyne.digitizer, period)
-            if shots[0].readout and isinstance(sequencer, ReadsOutInRecords):
-                front_end = self.homodyne.front_end()
-                more = sequencer.readout_samples(front_end)
-                longer = (front_end.samples_in(duration) + more) / front_end.sample_rate
-                codes = self.homodyne.record_codes(count, longer, play.start)
-                masks = np.ravel(sequencer.readouts_in(codes[:, -more:], front_end))
-                codes = np.ascontiguousarray(codes[:, :-more])
-            else:
-                codes = self.homodyne.record_codes(count, duration, play.start)
-                masks = np.ravel(play.readouts() if shots[0].readout else [])
-        expected = count if shots[0].readout else 0
-        if masks.size != expected or not np.isin(masks, range(8)).all():
-            raise AcquisitionError(f"{sequencer.name} must give {count} readouts from 0 to 7")
         self.shots_played += count
-        self.shot_time += count * period
-        return codes, masks.astype(np.uint8)
-
-    def _locate(self, key: str) -> tuple[Any, str]:
-        module, _, name = key.partition(".")
-        return self.submodules[module], name
-
-    def _compare(self, now: Mapping[str, float], settings: Mapping[str, float]) -> None:
-        differences = []
-        for key, value in settings.items():
-            if key not in now:
-                differences.append(f"{key} is absent, calibrated at {value:.10g}")
-            elif not self._same(key, now[key], value):
-                differences.append(f"{key} is {now[key]:.10g}, calibrated at {value:.10g}")
-        if differences:
-            raise SettingsMismatchError(f"the calibration does not fit: {'; '.join(differences)}")
-
-    def _same(self, key: str, now: float, then: float) -> bool:
-        if control := self._owner.controls.get(key):
-            return control.same(now, then)
-        return abs(now - then) <= 1e-6 * abs(then)
+        self.shot_time += count * recorded.period
+        return recorded.codes, recorded.readouts
 
 
 def owner_of(readout: ParityReadout) -> ChainOwner:
-    """For this package's own use. As a member of the class it would be public for ever."""
+    """The owner of the readout's chain. As a member of the class, it would be public for ever."""
     return readout._owner  # noqa: SLF001  # of this module's own class
 
 
 def equipment_of(readout: ParityReadout) -> Equipment:
-    """For this package's own use, as `owner_of` is."""
+    """The instruments that the readout uses. Like `owner_of`, this is for the package alone."""
     return readout._equipment  # noqa: SLF001  # of this module's own class
-
-
-def _require_alike(shots: Sequence[Shot]) -> None:
-    if len({(shot.duration, shot.readout) for shot in shots}) != 1:
-        raise ValueError("the shots of one list must agree in duration and readout")
