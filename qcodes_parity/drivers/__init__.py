@@ -1,4 +1,9 @@
-"""QCoDeS instruments for the parity readout chain."""
+"""QCoDeS instruments for the parity readout chain.
+
+Start with `readout.py`, whose `ParityReadout` is the whole chain as one instrument. `roles.py`
+explains how it is bound to a laboratory's own instruments, and `ownership.py` who may use them. A
+driver for a new digitizer or sequencer implements a class of `interfaces.py`.
+"""
 
 from qcodes_parity._model.codes import Block, CodeFormat
 from qcodes_parity._model.qubit_curve import QubitCurve

@@ -25,11 +25,16 @@ def _parameter_or_name(value: Any) -> Any:
     raise ValueError(f"expected a QCoDeS parameter or a name like 'source.voltage', got {value!r}")
 
 
+# A key of a role that takes a QCoDeS parameter, or the name of one.
 ParameterRef = Annotated[Any, AfterValidator(_parameter_or_name)]
 
 
 def resolve(reference: Any, kind: type[Kind]) -> Kind:
-    """The object itself, or the one at a path such as "dac.channels[0].voltage"."""
+    """The object at a path such as "dac.channels[0].voltage", or `reference` if it is no text.
+
+    Raises:
+        ValueError: If there is nothing at that path, or the object is not of this `kind`.
+    """
     target: Any = reference
     if isinstance(reference, str):
         name, *path = re.findall(r"[^.\[\]]+", reference) or [""]
@@ -50,6 +55,7 @@ def resolve(reference: Any, kind: type[Kind]) -> Kind:
 
 
 def parameter(reference: Any) -> ParameterBase:
+    """The QCoDeS parameter that `reference` is, or names."""
     return resolve(reference, ParameterBase)
 
 
@@ -62,29 +68,37 @@ def scalings(source: ParameterBase) -> list[tuple[float, float]]:
 
 
 def hertz_in_unit(reference: Any) -> float:
-    """Of a frequency parameter, which may count in MHz or GHz."""
-    return float(unit_factor(getattr(parameter(reference), "unit", "") or "Hz", "Hz") or 1)
+    """The hertz in one unit of a frequency parameter: 1e6 if it counts in MHz, 1 if unknown."""
+    unit = getattr(parameter(reference), "unit", "") or "Hz"
+    return float(unit_factor(unit, "Hz") or 1)
 
 
 def close_namesake(name: str, kind: type[Instrument]) -> None:
     """Let a notebook cell run twice, by closing the instrument that its first run made."""
-    if Instrument.exist(name) and isinstance(old := Instrument.find_instrument(name), kind):
-        old.close()
+    if Instrument.exist(name):
+        namesake = Instrument.find_instrument(name)
+        if isinstance(namesake, kind):
+            namesake.close()
 
 
 class SwitchedBinding(Settings):
-    """A source with an output switch, whose two values differ from driver to driver."""
+    """The keys for a source's output switch.
+
+    Drivers differ in the switch's two values, and `bool("off")` is true. So a role states them.
+    """
 
     output: ParameterRef | None = None
     on_value: Any = True
     off_value: Any = False
 
     def is_on(self) -> bool:
+        """Read the switch. A source whose role names no switch counts as on."""
         if self.output is None:
             return True
         return self.means_on(connection.read(parameter(self.output)))
 
     def means_on(self, state: Any) -> bool:
+        """Whether this value of the source's switch stands for on."""
         if state not in (self.on_value, self.off_value):
             raise ValueError(
                 f"{self.output} reads {state!r}, which is neither on_value ({self.on_value!r}) "
@@ -94,5 +108,7 @@ class SwitchedBinding(Settings):
 
     def describe(self) -> dict[str, Any]:
         """The keys as plain values, for the snapshot."""
-        parameters = {key: v.full_name for key, v in self if isinstance(v, ParameterBase)}
+        parameters = {
+            key: value.full_name for key, value in self if isinstance(value, ParameterBase)
+        }
         return self.model_dump(exclude=set(parameters)) | parameters

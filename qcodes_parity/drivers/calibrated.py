@@ -28,7 +28,7 @@ def require_calibrated(calibration: CalibrationData, readout: ParityReadout) -> 
 
 
 def require_bias_units(calibration: CalibrationData, readout: ParityReadout) -> None:
-    """Raise `SettingsMismatchError` if its volts would be taken for amperes, or the reverse."""
+    """Raise `SettingsMismatchError` if a bias in volts would be set in amperes, or the reverse."""
     for index, flux in enumerate(readout.fluxes):
         key = f"{flux.short_name}.bias"
         unit = _bias_unit(calibration, index)
@@ -41,10 +41,14 @@ def require_bias_units(calibration: CalibrationData, readout: ParityReadout) -> 
 
 
 def _bias_unit(calibration: CalibrationData, index: int) -> str:
-    """That of flux 1 or 3, for an `index` of 0 or 1; empty if the calibration does not tell.
+    """The unit in which flux 1 (`index` 0) or flux 3 (1) was calibrated; empty if unknown.
 
     A file of version 1 has no `bias_units`, but the steps that tuned a bias give it with its unit.
     """
-    tuned = [step.values.get(f"bias{2 * index + 1}") for step in calibration.steps]
-    units = [calibration.bias_units[index], *(x.unit for x in tuned if isinstance(x, Quantity))]
-    return next(filter(None, units), "")
+    if calibration.bias_units[index]:
+        return calibration.bias_units[index]
+    for step in calibration.steps:
+        tuned_bias = step.values.get(("bias1", "bias3")[index])
+        if isinstance(tuned_bias, Quantity) and tuned_bias.unit:
+            return tuned_bias.unit
+    return ""

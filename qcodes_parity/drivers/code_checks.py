@@ -12,8 +12,12 @@ from qcodes_parity._signal.samples import for_a_kernel
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import AcquisitionError, ClippingError
 
-# Gaussian noise cut at this fraction shrinks the levels by about as much.
+# The share of a channel's codes that may lie on the ends of the range. Clipping this share of
+# Gaussian noise shrinks the signal's levels by about the same share, 0.2 %.
 MAX_CLIPPED_FRACTION = 2e-3
+# The limit is raised by this number over the count of all codes, so that a few stray codes in a
+# short record are not taken for clipping.
+_STRAY_CODES = 10
 
 
 def check_codes(form: CodeFormat, codes: Codes) -> None:
@@ -26,6 +30,7 @@ def check_codes(form: CodeFormat, codes: Codes) -> None:
 
 
 def none_clipped(form: CodeFormat, blocks: Sequence[Codes]) -> bool:
+    """Whether no code in any block lies on an end of the range. This is faster than counting."""
     rows = [np.ascontiguousarray(codes).reshape(-1) for codes in blocks]
     return bool(_lie_between(for_a_kernel(rows), form.low, form.high))
 
@@ -45,8 +50,9 @@ def refuse_clipping(form: CodeFormat, codes: Codes) -> None:
 
 
 def refuse_clipped_fraction(form: CodeFormat, fractions: Floats, count: int) -> None:
+    """As `refuse_clipping`, given each channel's clipped share and the `count` of all codes."""
     for channel, fraction in zip(CHANNELS, fractions, strict=True):
-        if fraction > MAX_CLIPPED_FRACTION + 10 / max(count, 1):
+        if fraction > MAX_CLIPPED_FRACTION + _STRAY_CODES / max(count, 1):
             raise ClippingError(
                 f"the digitizer is clipping: {fraction:.1%} of channel {channel}'s codes sit "
                 f"at {form.low} or {form.high}; widen its range or lower the gain"
@@ -68,6 +74,7 @@ def _lie_between(pieces: tuple[Codes, ...], low: int, high: int) -> bool:
 
 @kernel
 def _count_clipped(rows: Codes, low: int, high: int) -> Floats:
+    """For each channel, how many of the `(samples, 2, quadratures)` codes are clipped."""
     counts = np.zeros(2)
     for channel in range(2):
         for quadrature in range(rows.shape[2]):

@@ -1,8 +1,9 @@
 """Keeping an instrument's answers in step with the questions, and its link open.
 
 After a time-out or Ctrl-C the missing answer may still arrive, and every later query then gets the
-answer to the one before. The laboratory's own code shares the connection and may break it unseen,
-so a reading that matters is preceded by a question whose answer is known: the instrument's name.
+answer to the one before. The laboratory's own code shares the connection and may put it out of step
+unseen. So before a reading that matters, the connection is *confirmed*: the instrument is asked a
+question whose answer is known, its name.
 
 Many instruments also close a link that has been idle. The exchange that finds this out raises
 `LinkDroppedError`, and the next one opens the link again. Whatever was written just before may be
@@ -26,10 +27,13 @@ from qcodes.parameters import DelegateParameter, ParameterBase
 from qcodes_parity.drivers import links
 from qcodes_parity.errors import AcquisitionError
 
-# An instrument that has just answered, and is then silent for this long, has no more to say.
+# An instrument that is silent for so many seconds is taken to have no more answers waiting. A
+# choice: shorter may miss a late answer, and longer delays the mending of every connection.
 _QUIET = 0.2
+# The most seconds spent on discarding answers, so that an endless talker cannot hang the program.
 _LONGEST_DRAIN = 30.0
-_ATTEMPTS = 3
+# How often to discard answers and ask for the name again, before the instrument is given up.
+_IDENTITY_ATTEMPTS = 3
 # Seconds before each new try after a drop. An instrument that takes only one connection may need a
 # moment to let go of the old one.
 _PAUSES_AFTER_A_DROP = (0.0, 0.1, 0.5)
@@ -48,7 +52,8 @@ class _Connection:
     Attributes:
         broken: Whether an exchange has failed, so that a late answer may be on its way.
         dropped: Whether the link must be opened again.
-        mending: Whether either is being put right just now.
+        mending: Whether the link is being cleared or reopened just now. A driver's own queries may
+            pass through `exchange` meanwhile, and must not begin that again.
         identity: The vendor, model and any serial number that the instrument once gave.
     """
 
@@ -60,6 +65,8 @@ class _Connection:
 
 
 class _ThisThread(threading.local):
+    """`will_repeat` says whether the thread is already within `despite_drops`."""
+
     will_repeat = False
 
 
@@ -75,7 +82,7 @@ def innermost(source: ParameterBase) -> ParameterBase:
 
 
 def read(source: ParameterBase, *, confirmed: bool = True) -> Any:
-    """Get a parameter; unless the connection was just confirmed, confirm it first."""
+    """Get a parameter. Pass `confirmed=False` only if the connection has just been confirmed."""
     instrument = _instrument_of(source)
     with _connection(instrument).lock:
         return call(instrument, source.get, confirmed=confirmed)
@@ -93,7 +100,10 @@ def write(source: ParameterBase, value: Any) -> None:
 
 
 def call(instrument: Any, action: Callable[[], Answer], *, confirmed: bool = False) -> Answer:
-    """One exchange with `instrument` that is safe to repeat if the link drops."""
+    """Do `action`, an exchange with `instrument` that is safe to repeat if the link drops.
+
+    With `confirmed`, the connection is confirmed first.
+    """
 
     def attempt() -> Answer:
         with exchange(instrument, confirmed=confirmed):
@@ -146,7 +156,11 @@ def distrust(source: ParameterBase) -> None:
 
 @contextlib.contextmanager
 def exchange(instrument: Any, *, confirmed: bool = False) -> Iterator[None]:
-    """Talk to `instrument`, first mending what an earlier exchange broke."""
+    """A `with` block in which to talk to `instrument`.
+
+    On entry, a connection that an earlier exchange broke is mended. With `confirmed`, even one that
+    seems sound is confirmed. An error within the block marks the connection as broken.
+    """
     connection = _connection(instrument)
     with _marked_if_broken(instrument):
         if not connection.mending:
@@ -159,6 +173,7 @@ def exchange(instrument: Any, *, confirmed: bool = False) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _marked_if_broken(instrument: Any) -> Iterator[None]:
+    """Note any failure within the block, and raise `LinkDroppedError` if the link is gone."""
     try:
         yield
     except BaseException as error:
@@ -184,6 +199,7 @@ def _connection(instrument: Any) -> _Connection:
 
 
 def _bring_in_step(instrument: Any, connection: _Connection) -> None:
+    """Make sure that the next answer will belong to the next question."""
     connection.identity = connection.identity or _known_identity(instrument)
     try:
         connection.mending = True
@@ -191,9 +207,11 @@ def _bring_in_step(instrument: Any, connection: _Connection) -> None:
             _reopen(instrument, connection)
         elif connection.identity is not None:
             _confirm_or_reopen(instrument, connection, connection.identity)
-        elif connection.broken:  # with no question to test by, wait out the whole time-out
+        elif connection.broken:
+            # No question has a known answer, so wait out the whole time-out for a late one. A dead
+            # link then cannot be told from a quiet one, so it is replaced where that is possible.
             _discard_answers(instrument, quiet=_LONGEST_DRAIN)
-            if links.can_reopen(instrument):  # nor can a dead link be told from a quiet one
+            if links.can_reopen(instrument):
                 _reopen(instrument, connection)
         connection.broken = False
     finally:
@@ -212,6 +230,7 @@ def _confirm_or_reopen(instrument: Any, connection: _Connection, identity: tuple
 
 
 def _reopen(instrument: Any, connection: _Connection) -> None:
+    """Open a new link, and make sure that the same instrument is at its other end."""
     connection.dropped = True  # until the new link is there
     try:
         links.reopen(instrument)
@@ -231,12 +250,13 @@ def _reopen(instrument: Any, connection: _Connection) -> None:
 
 
 def _confirm_identity(instrument: Any, identity: tuple[str, ...], broken: bool) -> None:
+    """Discard late answers until the instrument gives its known name, or raise."""
     if broken:
         _discard_answers(instrument, _QUIET)
     # After a break, even the right name may be the late answer to an earlier try.
     if _answers_as(instrument, identity) and not broken:
         return
-    for _ in range(_ATTEMPTS):
+    for _ in range(_IDENTITY_ATTEMPTS):
         _discard_answers(instrument, _QUIET)
         if _answers_as(instrument, identity):
             return
@@ -247,7 +267,10 @@ def _confirm_identity(instrument: Any, identity: tuple[str, ...], broken: bool) 
 
 
 def _known_identity(instrument: Any) -> tuple[str, ...] | None:
-    """Vendor, model and serial number, if it has given them before. Not all take the question."""
+    """The vendor, model and serial number that the instrument has given before, if any.
+
+    It is not asked now, since not every instrument understands "*IDN?".
+    """
     if not isinstance(instrument, VisaInstrument | IPInstrument):
         return None
     known = instrument.IDN.cache.get(get_if_invalid=False)
@@ -258,7 +281,8 @@ def _known_identity(instrument: Any) -> tuple[str, ...] | None:
 
 def _answers_as(instrument: Any, identity: tuple[str, ...]) -> bool:
     try:
-        if type(instrument).get_idn is Instrument.get_idn:  # which would hide a time-out
+        # QCoDeS' own `get_idn` swallows errors, and so would hide a time-out.
+        if type(instrument).get_idn is Instrument.get_idn:
             answer = instrument.ask("*IDN?")
         else:
             answer = " ".join(str(part) for part in instrument.get_idn().values())
@@ -268,6 +292,7 @@ def _answers_as(instrument: Any, identity: tuple[str, ...]) -> bool:
 
 
 def _discard_answers(instrument: Any, quiet: float) -> None:
+    """Get rid of any answers that are waiting, in the way that this kind of link allows."""
     if isinstance(instrument, IPInstrument):
         links.reopen(instrument)
     elif isinstance(instrument, VisaInstrument) and _has_no_device_clear(instrument):
@@ -277,20 +302,22 @@ def _discard_answers(instrument: Any, quiet: float) -> None:
 
 
 def _has_no_device_clear(instrument: VisaInstrument) -> bool:
+    """Whether VISA's "device clear" cannot reach the instrument, as on a bare socket."""
     handle = instrument.visa_handle
     is_bare_line = isinstance(handle, SerialInstrument) or handle.resource_name.endswith("SOCKET")
     return is_bare_line or instrument.visabackend == "sim"
 
 
 def _read_until_quiet(handle: Any, quiet: float) -> None:
-    usual = handle.timeout
+    """Read and discard until nothing has come for `quiet` seconds, or for the usual time-out."""
+    usual_timeout = handle.timeout  # in milliseconds
     deadline = time.monotonic() + _LONGEST_DRAIN
     try:
-        handle.timeout = min(usual, quiet * 1e3)
+        handle.timeout = min(usual_timeout, quiet * 1e3)
         while handle.read_raw() and time.monotonic() < deadline:
             pass
     except VisaIOError as error:
         if error.error_code != StatusCode.error_timeout:
             raise
     finally:
-        handle.timeout = usual
+        handle.timeout = usual_timeout

@@ -20,10 +20,12 @@ from qcodes_parity.drivers.sharing.identity import (
 
 
 class Equipment:
-    """Names are looked up anew each time, and those that are not open yet are passed over.
+    """Finds the instruments behind a readout's roles, for claims and for snapshots.
+
+    Names are looked up anew each time, and instruments that are not open yet are passed over.
 
     QCoDeS lets go of an instrument, and closes it, once no variable and no Station has it. A new
-    `Station()` would so take away the instruments of the last one, which is therefore kept here.
+    `Station()` would thus take away the instruments of the last one, which is therefore kept here.
     """
 
     def __init__(self, roles: Roles) -> None:
@@ -32,20 +34,28 @@ class Equipment:
         self._stations: list[Station] = []
 
     def identities(self) -> list[Identity]:
-        """What to claim. The switches of flux sources and oscillators are only read."""
-        is_set = [key for key in self._sources if key.startswith("pump") or "output" not in key]
-        identities = [identify_source(source) for source in self._open_sources(is_set)]
-        identities += [identify_instrument(each) for each in self._open_adapters()]
+        """The instruments and channels that the readout must claim."""
+        # The switches of flux sources and oscillators are only read, so they need no claim.
+        settable = [key for key in self._sources if key.startswith("pump") or "output" not in key]
+        identities = [identify_source(source) for source in self._open_sources(settable)]
+        identities += [identify_instrument(adapter) for adapter in self._open_adapters()]
         return list(dict.fromkeys(identities))
 
     def instruments(self) -> list[Instrument]:
-        sources = self._open_sources(list(self._sources))
-        behind = [each.underlying_instrument for own in sources for each in (own, innermost(own))]
-        found = [each for each in behind if isinstance(each, Instrument)]
-        return list(dict.fromkeys([*found, *self._open_adapters()]))
+        """Every open instrument that the readout uses, each once."""
+        instruments = []
+        for source in self._open_sources(list(self._sources)):
+            # A delegate may belong to another instrument than the parameter behind it.
+            for instrument in (
+                source.underlying_instrument,
+                innermost(source).underlying_instrument,
+            ):
+                if isinstance(instrument, Instrument):
+                    instruments.append(instrument)
+        return list(dict.fromkeys([*instruments, *self._open_adapters()]))
 
     def stations_holding(self, readout: Instrument) -> list[Station]:
-        """The default one first if it is among them, and then the newest."""
+        """The known Stations that contain `readout`: the default one first, then the newest."""
         known = dict.fromkeys([Station.default, *reversed(self._stations)])
         return [each for each in known if each and readout in each.components.values()]
 

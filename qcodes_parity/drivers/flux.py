@@ -2,11 +2,11 @@
 
 import threading
 import time
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qcodes import validators
+from qcodes.dataset import LinSweep
 from qcodes.instrument import InstrumentBase, InstrumentModule
 from qcodes.instrument_drivers.yokogawa import YokogawaGS200
 from qcodes.parameters import Parameter, ParameterBase
@@ -23,12 +23,17 @@ from qcodes_parity.drivers.ramp import Ramper
 from qcodes_parity.drivers.read_back import ReadBackParameter
 from qcodes_parity.errors import SettingsMismatchError
 
-if TYPE_CHECKING:
-    from qcodes.dataset import LinSweep
-
-_SETTLE_TIMEOUT = 5.0  # seconds
-# One step of the coarsest source in common use: 16 bits over +/-10 V.
+# The seconds that a source may take to slew to a level, or to give steady readings. A choice:
+# longer would suit slower sources, but delay the report of one that is stuck.
+_SETTLE_TIMEOUT = 5.0
+# Unless a `resolution` is given, that of a coarse source is assumed: 16 bits over +/-10 V.
 _COARSE_RESOLUTION = 20 / 2**16
+# Narrow limits suggest a finer source, on which so coarse a step would hide a real change. So the
+# assumed resolution is at most this share of the limits' span.
+_COARSEST_SHARE_OF_SPAN = 2e-3
+# Even a fine source gets this share of the span as its tolerance. A choice: less would take noise
+# in the readings for a move, and more would overlook a real one.
+_FINEST_SHARE_OF_SPAN = 1e-4
 
 
 class FluxModule(InstrumentModule):
@@ -56,7 +61,7 @@ class FluxModule(InstrumentModule):
             read=self._read,
             move=self._ramp,
         )
-        """Setting it ramps there from a fresh reading."""
+        """The bias in volts or amperes. Setting it ramps there from a fresh reading."""
         self.output: Parameter = self.add_parameter("output", get_cmd=binding.is_on, set_cmd=False)
         """Whether the source is on."""
         owner.controls[f"{name}.bias"] = Control(
@@ -75,16 +80,15 @@ class FluxModule(InstrumentModule):
 
     @property
     def tolerance(self) -> float:
-        """Readings this close count as the same bias."""
+        """Two readings this close, in volts or amperes, count as the same bias."""
         span = self._binding.span
-        # Narrow limits suggest a finer source, on which a coarse step would hide a real change.
-        resolution = self._binding.resolution or min(_COARSE_RESOLUTION, 2e-3 * span)
-        return max(1e-4 * span, resolution)
+        assumed = min(_COARSE_RESOLUTION, _COARSEST_SHARE_OF_SPAN * span)
+        return max(_FINEST_SHARE_OF_SPAN * span, self._binding.resolution or assumed)
 
     def check(self, biases: ArrayLike) -> None:
         """Raise, without moving, unless the limits and the source allow every one of `biases`."""
         values = _as_written(biases)
-        (low, high) = self.limits
+        low, high = self.limits
         for value in (float(values.min()), float(values.max())):
             if not low <= value <= high:
                 raise ValueError(
@@ -93,7 +97,7 @@ class FluxModule(InstrumentModule):
                 )
             self.bias.validate(value)
             parameter(self._binding.level).validate(value / self._source_unit)
-            _check_range(parameter(self._binding.level), value / self._source_unit)
+            _check_gs200_range(parameter(self._binding.level), value / self._source_unit)
 
     def require_on(self) -> None:
         """Raise `SettingsMismatchError` if the source's output is off, whatever level it reads."""
@@ -102,24 +106,23 @@ class FluxModule(InstrumentModule):
                 f"the source of {self.short_name} is off; ramp it to zero and switch it on by hand"
             )
 
-    def sweep(self, start: float, stop: float, points: int, delay: float = 0.0) -> "LinSweep":
+    def sweep(self, start: float, stop: float, points: int, delay: float = 0.0) -> LinSweep:
         """A sweep for `dond` that has been checked from end to end."""
-        from qcodes.dataset import LinSweep
-
         self.check([start, stop])
         return LinSweep(self.bias, start, stop, points, delay)
 
     @property
     def _source_unit(self) -> float:
-        """In volts or amperes."""
+        """The volts or amperes in one unit of the source's parameter, such as 1e-3 for mV."""
         source = parameter(self._binding.level)
-        own = self._binding.unit
-        unit = getattr(source, "unit", "") or own
-        factor = unit_factor("A" if unit == "I" else unit, own)  # the GS200 calls amperes "I"
+        own_unit = self._binding.unit
+        unit = getattr(source, "unit", "") or own_unit
+        # QCoDeS' driver of the Yokogawa GS200 gives the unit of its current as "I".
+        factor = unit_factor("A" if unit == "I" else unit, own_unit)
         if factor is None:
             raise ValueError(
                 f"{self.short_name}: {source.full_name} is in {unit}, but the limits and ramp "
-                f"are in {own}; set `unit`"
+                f"are in {own_unit}; set `unit`"
             )
         return float(factor)
 
@@ -152,20 +155,26 @@ class FluxModule(InstrumentModule):
 
 
 def _as_written(biases: ArrayLike) -> Floats:
-    """As float64. Going through text keeps a float32 of 0.8 from lying beyond a limit of 0.8."""
+    """The biases as a flat float64 array, with the decimal values that they print as.
+
+    Going through text keeps a float32 of 0.8 from lying beyond a limit of 0.8.
+    """
     return np.ravel(finite("bias", biases)).astype(str).astype(float)
 
 
-def _check_range(source: ParameterBase, value: float) -> None:
-    """The GS200's driver has no validator, and refuses a level only when a ramp reaches it."""
+def _check_gs200_range(source: ParameterBase, value: float) -> None:
+    """Refuse a level beyond the present range of a Yokogawa GS200.
+
+    QCoDeS' driver has no validator for this, and would refuse only once a ramp got there.
+    """
     instrument = connection.innermost(source).instrument
     if not isinstance(instrument, YokogawaGS200) or instrument.auto_range.get():
         return
     for scale, offset in scalings(source):
         value = value * scale + offset
-    reach = connection.read(instrument.range)
-    if abs(value) > reach:
+    present_range = connection.read(instrument.range)
+    if abs(value) > present_range:
         raise ValueError(
-            f"{value:g} is beyond the present range of {instrument.name}, +/-{reach:g}; choose a "
-            "wider range on the source, or narrower limits"
+            f"{value:g} is beyond the present range of {instrument.name}, +/-{present_range:g}; "
+            "choose a wider range on the source, or narrower limits"
         )

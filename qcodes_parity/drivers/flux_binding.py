@@ -1,7 +1,11 @@
-"""What a `ParityReadout` is told of a flux source, with the slips that people make in it."""
+"""The keys of a flux role, and the checks that catch a number which has lost its unit.
+
+A *bare* number is one that is written without a unit, and so counts in volts or amperes. Where the
+other values are in millivolts, `step: 5` would mean 5 V, and would remove the ramp altogether.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,9 +20,10 @@ _BIAS_KEYS = ("limits", "step", "rate", "resolution")
 _STEP_THAT_IS_NO_RAMP = 0.5
 # Half of that is still no ramp to speak of: a lost unit, as in `step: 0.5` for 0.5 mV, may give it.
 _DOUBTFUL_STEP = 0.25
-# Seconds to cross the limits. A source takes some milliseconds for each command, so it could not
-# ramp in the first, whereas ramps that protect a SQUID take longer than the second.
+# Seconds for a ramp from one limit to the other. A source takes some milliseconds for each command,
+# so it could not ramp this fast.
 _IMPOSSIBLE_CROSSING = 0.02
+# A ramp that is meant to protect a SQUID takes longer than this, so a faster one gets a warning.
 _DOUBTFUL_CROSSING = 1.0
 # A lost "milli" makes one limit a thousand times the other. Nobody chooses them this lopsided.
 _LOPSIDED_LIMITS = 100
@@ -57,14 +62,16 @@ class FluxBinding(SwitchedBinding):
     @pydantic.model_validator(mode="wrap")
     @classmethod
     def _from_written_units(cls, data: Any, validate: Any) -> Self:
-        """From text such as "5 mV" or "2 mA/s", and from bare numbers in a `unit` such as mV."""
+        """Convert text such as "2 mA/s", and bare numbers in a `unit` such as mV, to V or A."""
         if not isinstance(data, Mapping):
             return validate(data)
         given = {key: data[key] for key in _BIAS_KEYS if data.get(key) is not None}
-        bare_unit = str(data.get("unit") or ("A" if re.search(r"A\b", str(given)) else "V"))
+        mentions_amperes = re.search(r"A\b", str(given))
+        bare_unit = str(data.get("unit") or ("A" if mentions_amperes else "V"))
         unit = bare_unit[-1]
-        if unit not in "VA" or (factor := unit_factor(bare_unit, unit)) is None:
-            return validate(data)
+        factor = unit_factor(bare_unit, unit) if unit in "VA" else None
+        if factor is None:
+            return validate(data)  # which refuses the unit
 
         def converted(value: Any) -> Any:
             if isinstance(value, list | tuple | np.ndarray):
@@ -89,7 +96,7 @@ class FluxBinding(SwitchedBinding):
         written = [*given["limits"], *(given[key] for key in given if key != "limits")]
         if not any(_has_unit(value) for value in written):
             return
-        prefixed = [unit for value in written if (unit := _prefixed_unit(value))]
+        prefixed = [unit for unit in map(_prefixed_unit, written) if unit]
         likely_unit = prefixed[0] if prefixed else f"m{self.unit}"
         limits = f"limits that span {format_quantity(self.span, self.unit)}"
 
@@ -99,14 +106,7 @@ class FluxBinding(SwitchedBinding):
                 if size > _STEP_THAT_IS_NO_RAMP * self.span:
                     raise _lost_unit(key, size, self.unit, likely_unit, f"too wide for {limits}")
 
-        for own, other in ((0, 1), (1, 0)):
-            is_lopsided = abs(self.limits[own]) > _LOPSIDED_LIMITS * abs(self.limits[other]) > 0
-            other_unit = _prefixed_unit(given["limits"][other])
-            # In [1 mV, 0.8] the bare limit is a fair number of volts, and may be meant.
-            is_opposite = self.limits[0] < 0 < self.limits[1]
-            if is_lopsided and is_opposite and other_unit and not _has_unit(given["limits"][own]):
-                why = "far beyond the other limit"
-                raise _lost_unit("limit", self.limits[own], self.unit, other_unit, why)
+        self._judge_bare_limit(given["limits"])
 
         if prefixed and not _has_unit(given["rate"]):
             crossing = self.span / self.rate
@@ -114,6 +114,18 @@ class FluxBinding(SwitchedBinding):
                 why = f"too fast for {limits}"
                 raise _lost_unit("rate", self.rate, f"{self.unit}/s", f"{likely_unit}/s", why)
             self._has_doubtful_rate = crossing < _DOUBTFUL_CROSSING
+
+    def _judge_bare_limit(self, written: Sequence[Any]) -> None:
+        """Refuse limits such as [-800 mV, 800], of which one has plainly lost its unit."""
+        # In [1 mV, 0.8] the bare limit is a fair number of volts, and may be meant.
+        if not self.limits[0] < 0 < self.limits[1]:
+            return
+        for suspect, other in ((0, 1), (1, 0)):
+            is_lopsided = abs(self.limits[suspect]) > _LOPSIDED_LIMITS * abs(self.limits[other])
+            other_unit = _prefixed_unit(written[other])
+            if is_lopsided and other_unit and not _has_unit(written[suspect]):
+                why = "far beyond the other limit"
+                raise _lost_unit("limit", self.limits[suspect], self.unit, other_unit, why)
 
 
 def _has_unit(value: Any) -> bool:

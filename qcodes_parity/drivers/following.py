@@ -12,13 +12,19 @@ from qcodes_parity.drivers.ownership import ChainOwner
 
 Curves = tuple[QubitCurve | None, QubitCurve | None]
 
+# The sequencer's numbers for the qubits that flux can tune.
+_TUNABLE_QUBITS = (1, 3)
+
 
 class PulseFollower:
-    """Pairs hold one entry for each of qubits 1 and 3, as `k` = 0 and 1.
+    """Retunes the sequencer's pi pulses from each tunable qubit's curve of frequency against bias.
+
+    Every pair here has an entry for qubit 1 and one for qubit 3. The argument `k` is an index into
+    such a pair: 0 for qubit 1, and 1 for qubit 3.
 
     Attributes:
         given: The laboratory's own curves, which take precedence.
-        measured: Those of the last calibration that was made or used.
+        measured: The curves of the last calibration that was made or used.
     """
 
     def __init__(
@@ -33,16 +39,19 @@ class PulseFollower:
         self._owner = owner
         self._sequencer = sequencer
         self._biases = biases
+        # The sequencer and the tuning that `follow` last gave it; None after any other tuning.
         self._followed: list[object] = [None, None]
         self._aside: int | None = None
 
     def use(self, curves: Curves) -> None:
-        """Follow these from now on; None leaves a qubit as it is."""
+        """Follow these measured curves from now on. A qubit with None keeps the curve it has."""
         self.measured = [new or old for new, old in zip(curves, self.measured, strict=True)]
 
     def follow(self) -> None:
         """Retune if a bias or a curve has changed. A finer tuning by hand lasts until then."""
-        curves = [own or found for own, found in zip(self.given, self.measured, strict=True)]
+        curves = [
+            given or measured for given, measured in zip(self.given, self.measured, strict=True)
+        ]
         if not any(curves):
             return
         sequencer = self._sequencer()
@@ -57,30 +66,33 @@ class PulseFollower:
         for k, curve in enumerate(curves):
             if curve is None or k == self._aside:
                 continue
-            frequency, amplitude = wanted = curve.at(biases[k], biases[1 - k])
+            wanted = curve.at(biases[k], biases[1 - k])
             if self._followed[k] != (sequencer, wanted):
-                self.tune(k, frequency, amplitude or self.tuning(k)[1])
+                frequency, amplitude = wanted
+                if not amplitude:  # the curve has none, so the pulse keeps its own
+                    _, amplitude = self.tuning(k)
+                self.tune(k, frequency, amplitude)
                 self._followed[k] = (sequencer, wanted)
 
     def tuning(self, k: int) -> tuple[float, float]:
         """The pulse's present frequency and amplitude."""
         sequencer = self._sequencer()
-        frequency, amplitude = call(sequencer, partial(sequencer.qubit_tuning, 2 * k + 1))
+        frequency, amplitude = call(sequencer, partial(sequencer.qubit_tuning, _TUNABLE_QUBITS[k]))
         return float(frequency), float(amplitude)
 
     def tune(self, k: int, frequency: float, amplitude: float) -> None:
-        """If the hold in which this is called fails, the pulse goes back."""
-        self._owner.on_failure(f"the pulse of qubit {2 * k + 1}", partial(self._way_back, k))
+        """Set the pulse's frequency and amplitude. They go back if the enclosing hold fails."""
+        self._undo_on_failure(k)
         self._tune(k, frequency, amplitude)
 
     def replace_curve(self, k: int, curve: QubitCurve | None) -> None:
-        """Likewise for a measured curve; None stops following."""
-        self._owner.on_failure(f"the pulse of qubit {2 * k + 1}", partial(self._way_back, k))
+        """Replace or, with None, drop a measured curve. It returns if the enclosing hold fails."""
+        self._undo_on_failure(k)
         self.measured[k] = curve
 
     @contextmanager
     def set_aside(self, k: int) -> Iterator[None]:
-        """Within this the qubit is not followed, and afterwards its pulse is as it was."""
+        """Stop following one qubit for a `with` block, and then restore its pulse and its curve."""
         go_back = self._way_back(k)
         self._aside = k
         try:
@@ -92,14 +104,20 @@ class PulseFollower:
     def _tune(self, k: int, frequency: float, amplitude: float) -> None:
         self._followed[k] = None
         sequencer = self._sequencer()
-        tune = partial(sequencer.tune_qubit, 2 * k + 1, float(frequency), float(amplitude))
+        tune = partial(sequencer.tune_qubit, _TUNABLE_QUBITS[k], float(frequency), float(amplitude))
         call(sequencer, tune)
 
+    def _undo_on_failure(self, k: int) -> None:
+        name = f"the pulse of qubit {_TUNABLE_QUBITS[k]}"
+        self._owner.on_failure(name, partial(self._way_back, k))
+
     def _way_back(self, k: int) -> Callable[[], None]:
-        curve, tuning = self.measured[k], self.tuning(k)
+        """A function that brings back the qubit's present measured curve and pulse."""
+        curve = self.measured[k]
+        frequency, amplitude = self.tuning(k)
 
         def go_back() -> None:
             self.measured[k] = curve
-            self._tune(k, *tuning)
+            self._tune(k, frequency, amplitude)
 
         return go_back

@@ -26,11 +26,17 @@ from qcodes_parity.drivers.interfaces import Digitizer, Start
 from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.errors import AcquisitionError
 
+# The samples in each block of a capture. A choice: smaller blocks cost more calls, and larger ones
+# acquire more beyond the capture's end.
 _BLOCK_SAMPLES = 1 << 16
-_MOST_KEPT_CODES = 1 << 24  # samples; longer captures are mixed down as they come
+# A capture of up to this many samples is kept as codes, which is 128 MiB of 16-bit I and Q. A
+# longer one is mixed down as it comes, which saves memory but must keep up with the digitizer.
+_MOST_KEPT_CODES = 1 << 24
 
 
 class HomodyneBinding(Settings):
+    """The keys of the homodyne role. `digitizer` is a `Digitizer`, or the name of one."""
+
     digitizer: Any
     intermediate_frequency: Hertz = 0.0
     decimation: PositiveInt = 1
@@ -80,11 +86,11 @@ class HomodyneModule(InstrumentModule):
 
     @property
     def digitizer(self) -> Digitizer:
-        """The instrument that holds this role."""
+        """The instrument that records both parity signals."""
         return resolve(self._digitizer, Digitizer)  # type: ignore[type-abstract]
 
     def front_end(self) -> FrontEnd:
-        """The present settings, freshly read."""
+        """The digitizer's format and rate, freshly read, with the settings for mixing down."""
         digitizer = self.digitizer
         form = call(digitizer, digitizer.code_format)
         rate = float(call(digitizer, digitizer.sample_rate.get))
@@ -96,29 +102,37 @@ class HomodyneModule(InstrumentModule):
         """`duration` seconds of the stream with no gap, as `(n, 2)` I + iQ in codes."""
         front_end = self.front_end()
         wanted = front_end.samples_in(duration)
+        if wanted > _MOST_KEPT_CODES:
+            return self._capture_while_mixing(front_end, wanted)
+        # Mixing down afterwards cannot make the digitizer overflow.
+        codes = self.capture_codes(duration)
+        refuse_clipping(front_end.codes, codes)
+        return front_end.baseband(codes)
+
+    def _capture_while_mixing(self, front_end: FrontEnd, wanted: int) -> Complexes:
         form = front_end.codes
-        if wanted <= _MOST_KEPT_CODES:  # mixing afterwards cannot make the digitizer overflow
-            codes = self.capture_codes(duration)
-            refuse_clipping(form, codes)
-            return front_end.baseband(codes)
         signal = np.empty((wanted // front_end.decimation, 2), complex)
-        whole_samples, clipped = WholeSamples(front_end), np.zeros(2)
+        whole_samples = WholeSamples(front_end)
+        clipped_samples = np.zeros(2)
 
         def mix_down(block: Block) -> None:
-            clipped[:] += clipped_fraction(form, block.codes) * len(block.codes)
+            clipped_samples[:] += clipped_fraction(form, block.codes) * len(block.codes)
             first, codes = whole_samples.feed(block)
             part = front_end.baseband(codes, first)
             signal[first : first + len(part)] = part
 
-        at_the_rail = np.full((front_end.decimation, 2, form.quadratures), form.high, form.dtype)
-        clipped_fraction(form, at_the_rail)  # these compile, before samples start to pile up
-        front_end.baseband(at_the_rail)
+        # Have numba compile the kernels now, before samples start to pile up. Only clipped codes
+        # reach the kernel that counts them.
+        all_clipped = np.full((front_end.decimation, 2, form.quadratures), form.high, form.dtype)
+        clipped_fraction(form, all_clipped)
+        front_end.baseband(all_clipped)
+
         self._stream(front_end, wanted, mix_down)
-        refuse_clipped_fraction(form, clipped / wanted, wanted * 2 * form.quadratures)
+        refuse_clipped_fraction(form, clipped_samples / wanted, wanted * 2 * form.quadratures)
         return signal
 
     def capture_codes(self, duration: float) -> Codes:
-        """The codes behind `capture`, clipped or not."""
+        """As `capture`, but raw `(samples, 2, quadratures)` codes, not checked for clipping."""
         front_end = self.front_end()
         wanted = front_end.samples_in(duration)
         codes = np.empty((wanted, 2, front_end.codes.quadratures), front_end.codes.dtype)

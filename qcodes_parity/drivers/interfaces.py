@@ -2,30 +2,32 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 from qcodes import validators
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 from qcodes.parameters import Parameter
 
+from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._model.codes import Block, CodeFormat, Codes
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity._util.units import parse_quantity
+from qcodes_parity.feedback import Controller, FeedbackData
 
-if TYPE_CHECKING:
-    from qcodes_parity._model.calibration import CalibrationData
-    from qcodes_parity.feedback import Controller, FeedbackData
-
+# Takes one block of a stream, and returns whether the stream is to go on.
 Deliver = Callable[[Block], bool]
+# Starts the sequencer. A digitizer calls it once it is armed.
 Start = Callable[[], None]
 
-# These are younger than the first release, so a laboratory's driver may use their names.
+# The first release lacked these methods, so a laboratory's driver may use their names otherwise.
 _OPTIONAL_METHODS = ("most_shots", "tune_qubit", "qubit_tuning", "play_feedback")
 
 
 class _Adapter(Instrument, ABC):
+    """What digitizers and sequencers share. Most wrap a vendor's driver, and have no link."""
+
     def get_idn(self) -> dict[str, str | None]:
         return {"vendor": None, "model": type(self).__name__, "serial": None, "firmware": None}
 
@@ -71,7 +73,7 @@ class Digitizer(_Adapter):
     def trigger_period(self) -> float:
         """Seconds between the triggers of the next `records`, as the readout has announced them.
 
-        It is meant for a time-out. A driver's own member of this name is left alone.
+        Use this to choose a time-out. A driver's own member of this name is left alone.
         """
         return self._announced_trigger_period
 
@@ -79,7 +81,9 @@ class Digitizer(_Adapter):
     def modes(self) -> frozenset[str]:
         """Which of "stream" and "records" this digitizer offers."""
         names = ("stream", "records")
-        return frozenset(n for n in names if getattr(type(self), n) is not getattr(Digitizer, n))
+        return frozenset(
+            name for name in names if getattr(type(self), name) is not getattr(Digitizer, name)
+        )
 
     def stream(self, block_samples: int, deliver: Deliver, start: Start | None = None) -> None:
         """Call `deliver` with blocks of about `block_samples` until it returns False or raises.
@@ -92,7 +96,10 @@ class Digitizer(_Adapter):
         raise ValueError(f"the digitizer {self.name} takes triggered records but cannot stream")
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
-        """Arm, call `start`, and return `(count, samples, 2, quadratures)` codes, one a trigger."""
+        """Arm, call `start`, and return one record for each of `count` triggers.
+
+        The codes have the shape `(count, samples, 2, quadratures)`.
+        """
         raise ValueError(f"the digitizer {self.name} streams but takes no triggered records")
 
 
@@ -102,7 +109,7 @@ def announce_trigger_period(digitizer: Digitizer, seconds: float) -> None:
 
 
 def time_for_triggers(digitizer: Digitizer, count: int) -> float:
-    """The seconds that a stock digitizer should allow for so many triggers."""
+    """The seconds that one of this package's digitizers should allow for `count` triggers."""
     period = digitizer._announced_trigger_period  # noqa: SLF001  # of this module's own class
     if isinstance(digitizer.trigger_period, int | float):  # a subclass may have made it a parameter
         period = max(period, digitizer.trigger_period)
@@ -181,13 +188,13 @@ class Sequencer(_Adapter):
 
     @overridable
     def shortest_latency(self) -> float:
-        """The least seconds from a sample's end until the pulse that it causes shows."""
+        """The shortest feedback delay, in seconds from a sample's end until its pulse shows."""
         return 0.0
 
     def play_feedback(
-        self, shot: Shot, repetitions: int, controller: "Controller", calibration: "CalibrationData"
-    ) -> "FeedbackData":
-        """Play the shot so often, with `controller` correcting it, and wait for the end.
+        self, shot: Shot, repetitions: int, controller: Controller, calibration: CalibrationData
+    ) -> FeedbackData:
+        """Play the shot `repetitions` times, corrected by `controller`, and wait for the end.
 
         Optional. The instrument itself normalises the signals by `calibration`, and keeps to the
         controller's `latency`. For a controller that it cannot run, it raises `ValueError`; with no

@@ -14,17 +14,24 @@ from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.read_back import ReadBackParameter
 from qcodes_parity.errors import SettingsMismatchError
 
-# In Hz. Any real difference turns the signal; this much allows for a reading that is rounded.
-_SAME = 0.6
+# In Hz. Any real error in the oscillator's frequency makes the signal's phase turn, so this allows
+# only for a reading that is rounded to whole hertz.
+_TOLERANCE = 0.6
 
 
 class OscillatorBinding(SwitchedBinding):
+    """The keys of an oscillator role. `side` says on which side of its pump the oscillator lies."""
+
     frequency: ParameterRef
     side: Literal["below", "above"] = "below"
 
 
 class OscillatorModule(InstrumentModule):
-    """Its power and its output are the laboratory's to set, since they must suit the mixer."""
+    """The local oscillator with which one pump's signal is mixed down.
+
+    Only its frequency is set. Its power and its output are left to the laboratory, since they must
+    suit the mixer.
+    """
 
     def __init__(
         self,
@@ -38,7 +45,8 @@ class OscillatorModule(InstrumentModule):
         self._binding = binding
         self._owner = owner
         self._intermediate_frequency = intermediate_frequency
-        self._key = f"pump{channel}.oscillator"  # so that it is put back after its pump
+        # A clean-up goes through the keys in sorted order, so this follows the pump's frequency.
+        self._key = f"pump{channel}.oscillator"
         self.frequency: Parameter = self.add_parameter(
             "frequency",
             ReadBackParameter,
@@ -48,9 +56,9 @@ class OscillatorModule(InstrumentModule):
             read=self._read,
             move=self._write,
         )
-        """It moves whenever its pump does."""
+        """The oscillator's frequency, which moves whenever the pump's does."""
         owner.controls[self._key] = Control(
-            self.frequency, binding.frequency, self._in_hertz, _SAME
+            self.frequency, binding.frequency, self._in_hertz, _TOLERANCE
         )
 
     def check_beside(self, pump_frequency: float) -> None:
@@ -68,12 +76,13 @@ class OscillatorModule(InstrumentModule):
             )
 
     def follow(self, pump_frequency: float) -> None:
-        """Retune only if need be, since a source may take a new phase each time."""
+        """Move beside the pump, unless there already: retuning may give a source a new phase."""
         wanted = self._beside(pump_frequency)
-        if abs(self.frequency.get() - wanted) > _SAME:
+        if abs(self.frequency.get() - wanted) > _TOLERANCE:
             self.frequency.set(wanted)
 
     def _beside(self, pump_frequency: float) -> float:
+        """The frequency that the oscillator must have for this frequency of the pump."""
         offset = self._intermediate_frequency()
         return pump_frequency + (offset if self._binding.side == "above" else -offset)
 
@@ -94,7 +103,7 @@ class OscillatorModule(InstrumentModule):
             self._owner.require_distinct()
             self._owner.before_setting(self._key, self._read)
             reading = connection.despite_drops(write_and_read)
-            if abs(reading - frequency) > _SAME:
+            if abs(reading - frequency) > _TOLERANCE:
                 raise SettingNotTakenError(
                     f"{source.full_name} was set to {frequency:.12g} Hz but reads "
                     f"{reading:.12g} Hz, so the signal would turn; choose a pump frequency and an "

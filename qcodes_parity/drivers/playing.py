@@ -16,7 +16,10 @@ from qcodes_parity.drivers.interfaces import Sequencer
 
 
 class ReadsOutInRecords(ABC):
-    """A sequencer that cannot listen. Its final readout shows in the digitizer's longer records."""
+    """A sequencer that has no input of its own, such as an AWG.
+
+    It plays the tones of the final readout, and the digitizer records them after each shot's end.
+    """
 
     @abstractmethod
     def readout_samples(self, front_end: FrontEnd) -> int:
@@ -24,7 +27,7 @@ class ReadsOutInRecords(ABC):
 
     @abstractmethod
     def readouts_in(self, codes: Codes, front_end: FrontEnd) -> ArrayLike:
-        """Each shot's mask, from those samples."""
+        """Each shot's final readout as a mask, from the `codes` of those further samples."""
 
 
 class Playing:
@@ -50,7 +53,7 @@ class Playing:
             raise
 
     def start(self) -> None:
-        """Not repeated by itself after a dropped link, since the shots might then play twice."""
+        """Start the sequencer. This is not repeated after a dropped link: it might play twice."""
         with exchange(self._sequencer):
             self._sequencer.start()
 
@@ -61,11 +64,13 @@ class Playing:
         after_long_silence(partial(call, self._sequencer, self._sequencer.stop))
 
     def _stop_after(self, error: BaseException) -> None:
+        """Stop the sequencer while `error` is on its way out, and add any failure as a note."""
         try:
             with interrupts_deferred():
                 try:
                     self._stop()
-                except LinkDroppedError:  # whoever repeats after a drop will not, after `error`
+                except LinkDroppedError:
+                    # An enclosing `despite_drops` sees only `error`, and would not try this again.
                     self._stop()
         except Exception as failure:  # `error` is the cause, and must not be hidden by this
             error.add_note(f"{self._sequencer.name} could not be stopped: {failure}")

@@ -1,4 +1,8 @@
-"""The microwave source that pumps one parity resonator."""
+"""The microwave source of one parity tone.
+
+In this package a *pump* is the continuous tone that drives a parity resonator, and whose reflection
+or transmission is measured. It is not the pump of a parametric amplifier.
+"""
 
 import contextlib
 import math
@@ -19,14 +23,19 @@ from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.read_back import ReadBackParameter
 from qcodes_parity.errors import AcquisitionError
 
-# Two readings this close count as the same setting: well below any effect.
-_SAME = {"frequency": 100.0, "power": 0.02, "phase": 0.2}
+# Two readings this close, in Hz, dB and degrees, count as the same setting. A choice: wide enough
+# for a source that rounds its answers, and far too little to change the signal noticeably.
+_TOLERANCES = {"frequency": 100.0, "power": 0.02, "phase": 0.2}
+# A source that does not show a new setting at once is read so many more times, with this pause in
+# seconds before each. A choice: more would suit slower sources, but delay the report of a refusal.
 _REREADINGS = 3
 _REREADING_PAUSE = 0.05
+# In dB. A reading may exceed `max_power` by this much, which is only floating-point rounding.
+_POWER_ROUNDING = 1e-6
 
 
 class PumpResolution(Settings):
-    """The source's own steps. The defaults are those of the coarsest in common use."""
+    """The source's own steps in Hz, dB and degrees. The defaults allow for a coarse source."""
 
     frequency: Frequency = 1e3
     power: Positive = 0.5
@@ -34,6 +43,8 @@ class PumpResolution(Settings):
 
 
 class PumpBinding(SwitchedBinding):
+    """The keys of a pump role. docs/rack.md lists them."""
+
     frequency: ParameterRef
     power: ParameterRef
     output: ParameterRef
@@ -45,7 +56,11 @@ class PumpBinding(SwitchedBinding):
 
 
 class PumpModule(InstrumentModule):
-    """One pump, which is never switched on or set above `max_power`."""
+    """The source of one parity tone, which is never switched on or set above `max_power`.
+
+    Its parameters are in Hz, dBm and degrees, whatever units the source counts in. Each setting is
+    read back, and one that the source has not taken raises `AcquisitionError`.
+    """
 
     def __init__(
         self,
@@ -94,8 +109,9 @@ class PumpModule(InstrumentModule):
                 move=self._set_phase,
             )
             """The phase against the local oscillator; present only if the source has one."""
-        for setting, tolerance in _SAME.items():
-            if (source := getattr(binding, setting)) is not None:
+        for setting, tolerance in _TOLERANCES.items():
+            source = getattr(binding, setting)
+            if source is not None:
                 convert = partial(self._in_own_units, setting)
                 control = Control(getattr(self, setting), source, convert, tolerance)
                 owner.controls[f"{name}.{setting}"] = control
@@ -106,13 +122,13 @@ class PumpModule(InstrumentModule):
 
     @property
     def max_power(self) -> float:
-        """The limit, in dBm."""
+        """The highest power allowed at the source, in dBm."""
         return self._binding.max_power
 
     def check_frequency(self, frequency: float) -> None:
         """Raise, without changing anything, unless the source can give `frequency`."""
         self.frequency.validate(frequency)
-        self._source("frequency").validate(frequency / self._hertz)
+        self._source("frequency").validate(frequency / self._hertz_per_source_unit)
         if self._oscillator:
             self._oscillator.check_beside(frequency)
 
@@ -120,7 +136,7 @@ class PumpModule(InstrumentModule):
         """Bring the local oscillator, if there is one, to where the pump now needs it.
 
         Raises:
-            SettingsMismatchError: If its source is off.
+            SettingsMismatchError: If the oscillator's source is off.
         """
         if self._oscillator:
             self._oscillator.require_on()
@@ -139,26 +155,30 @@ class PumpModule(InstrumentModule):
         self._owner.sources.make_pump_safe(f"{self.short_name}.output", found={})
 
     @property
-    def _per_degree(self) -> float:
+    def _source_units_per_degree(self) -> float:
         return math.pi / 180 if self._binding.phase_unit == "radians" else 1.0
 
     @property
-    def _hertz(self) -> float:
+    def _hertz_per_source_unit(self) -> float:
         return hertz_in_unit(self._binding.frequency)
 
     def _source(self, name: str) -> ParameterBase:
         return parameter(getattr(self._binding, name))
 
     def _in_own_units(self, name: str, value: float) -> float:
+        """Convert a value of the source's parameter to Hz, dBm or degrees from 0 to 360."""
         if name == "frequency":
-            return round(float(value) * self._hertz, 3)
-        return float(value) / self._per_degree % 360 if name == "phase" else float(value)
+            # Rounding to 1 mHz removes the floating-point error of converting from MHz or GHz.
+            return round(float(value) * self._hertz_per_source_unit, 3)
+        if name == "phase":
+            return float(value) / self._source_units_per_degree % 360
+        return float(value)
 
     def _read(self, name: str, confirmed: bool = True) -> float:
         return self._in_own_units(name, connection.read(self._source(name), confirmed=confirmed))
 
     def _write(self, name: str, value: float) -> float:
-        """Set the source, in its own units, and return what it has taken, in ours."""
+        """Set a `value` in the source's units, and return the reading in Hz, dBm or degrees."""
         key = f"{self.short_name}.{name}"
         with self._owner.moving(key):
             self._owner.require_distinct()
@@ -187,10 +207,11 @@ class PumpModule(InstrumentModule):
 
     def _set_frequency(self, frequency: float) -> float:
         if self._oscillator is None:
-            return self._write("frequency", frequency / self._hertz)
+            return self._write("frequency", frequency / self._hertz_per_source_unit)
         self._oscillator.check_beside(frequency)
-        with self._owner.moving(f"{self.short_name}.frequency"):  # nobody may come between the two
-            reading = self._write("frequency", frequency / self._hertz)
+        # One claim covers both moves, so that no other program comes between them.
+        with self._owner.moving(f"{self.short_name}.frequency"):
+            reading = self._write("frequency", frequency / self._hertz_per_source_unit)
             self._oscillator.follow(reading)
         return reading
 
@@ -199,13 +220,13 @@ class PumpModule(InstrumentModule):
         try:
             reading = self._write("power", power)
         except SettingNotTakenError:
-            self._refuse_excess(self.power.get())
+            self._switch_off_if_too_strong(self.power.get())
             raise
-        self._refuse_excess(reading)
+        self._switch_off_if_too_strong(reading)
         return reading
 
-    def _refuse_excess(self, power: float) -> None:
-        if not power <= self.max_power + 1e-6:
+    def _switch_off_if_too_strong(self, power: float) -> None:
+        if not power <= self.max_power + _POWER_ROUNDING:
             self.output.set(False)
             raise SettingNotTakenError(
                 f"{self.short_name} reads {power:g} dBm, above max_power, {self.max_power:g} dBm, "
@@ -226,7 +247,8 @@ class PumpModule(InstrumentModule):
             self.check_power(self.power.get())
             connection.write(switch, binding.on_value)
         else:
-            # Nothing may stand between the request and the command; it is checked afterwards.
+            # No failure may keep the command to switch off from being sent, and it must not wait
+            # for a broken connection to be mended. Whether it arrived is checked afterwards.
             with contextlib.suppress(Exception):
                 remember()
             with contextlib.suppress(Exception):
@@ -238,22 +260,27 @@ class PumpModule(InstrumentModule):
             raise AcquisitionError(f"{binding.output} did not switch {'on' if on else 'off'}")
 
     def _set_phase(self, degrees: float) -> float:
-        """Some sources count from 0 to 360 and others from -180 to 180, and not all say which."""
+        """Set the phase in whichever form the source takes.
+
+        Some sources count from 0 to 360 degrees and others from -180 to 180, and not all have a
+        validator that says which. So the likelier form is tried first, and then the other.
+        """
         unsigned = float(degrees) % 360
         signed = unsigned - 360 if unsigned > 180 else unsigned
-        signed_first = degrees < 0 or self._binding.phase_unit == "radians"
-        forms = dict.fromkeys((signed, unsigned) if signed_first else (unsigned, signed))
-        *earlier, last = [form * self._per_degree for form in forms]
-        for value in earlier:
-            if self._may_take("phase", value):
-                try:
-                    return self._write("phase", value)
-                except SettingNotTakenError:
-                    if not self._may_take("phase", last):
-                        raise
-        return self._write("phase", last)
+        prefers_signed = degrees < 0 or self._binding.phase_unit == "radians"
+        likelier, other = (signed, unsigned) if prefers_signed else (unsigned, signed)
+        first_try = likelier * self._source_units_per_degree
+        last_try = other * self._source_units_per_degree
+        if unsigned > 180 and self._may_take("phase", first_try):  # up to 180, the forms agree
+            try:
+                return self._write("phase", first_try)
+            except SettingNotTakenError:
+                if not self._may_take("phase", last_try):
+                    raise
+        return self._write("phase", last_try)
 
     def _may_take(self, name: str, value: float) -> bool:
+        """Whether the validators of the source's own parameter allow `value`."""
         try:
             self._source(name).validate(value)
         except ValueError:

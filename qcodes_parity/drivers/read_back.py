@@ -7,13 +7,20 @@ from qcodes.parameters import Parameter
 
 
 class ReadBackParameter(Parameter):
-    """`read` asks the source; `move` sets it and returns the value that it then reports."""
+    """A QCoDeS parameter whose cache, and so its snapshot, holds the source's own reading.
+
+    Args:
+        name: The parameter's name.
+        read: Asks the source for its value.
+        move: Sets the source, and returns the value that the source then reports.
+    """
 
     def __init__(
         self, name: str, *, read: Callable[[], Any], move: Callable[[Any], Any], **kwargs: Any
     ) -> None:
         self._read = read
         self._move = move
+        # What `move` has just returned. The next `get` gives this instead of asking the source.
         self._reached: Any = None
         super().__init__(name, **kwargs)
         # QCoDeS ends each `set` by caching the request, so the correction must come after it.

@@ -1,4 +1,9 @@
-"""What a `ParityReadout` is told of the instruments and the chip."""
+"""What a `ParityReadout` is told of the instruments and the chip.
+
+A *role* is one job in the measurement, such as `flux1` or `pump12`. The readout has no driver of
+its own for a source. Each role has a *binding* instead, which names the parameters of the
+laboratory's instruments that do the job, and the limits within which they may be set.
+"""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -14,7 +19,18 @@ from qcodes_parity.drivers.pump import PumpBinding
 
 
 class ResonatorDesign(Settings):
-    """Where calibration starts from: the values that the chip was designed for."""
+    """Where calibration starts from: the values that one parity resonator was designed for.
+
+    Attributes:
+        frequency: The centre of the search for the resonator, in Hz.
+        kappa: Its linewidth, in Hz.
+        chi: The dispersive shift of each of its qubits, in Hz and of either sign.
+        geometry: How the resonator is coupled to its feed line.
+        span: The whole width of the search, in Hz.
+        tau: The measurement time, in seconds, for which the pump's power is to be set.
+        efficiency: The quantum efficiency of the detection.
+        zz: The static ZZ shift of its two qubits, in Hz.
+    """
 
     frequency: ChipFrequency
     kappa: ChipFrequency
@@ -27,6 +43,8 @@ class ResonatorDesign(Settings):
 
 
 class Roles(Settings):
+    """The arguments of `ParityReadout`, checked. That class describes them."""
+
     flux1: FluxBinding
     flux3: FluxBinding
     pump12: PumpBinding
@@ -41,18 +59,21 @@ class Roles(Settings):
     qubit3: QubitCurve | None = None
 
     def sources(self) -> dict[str, Any]:
-        """Each parameter that a role names, by keys such as "flux1.level"."""
+        """Each parameter of a source that a role names, by keys such as "flux1.level"."""
         sources = {}
         for role in ("flux1", "flux3", "pump12", "pump23", "oscillator12", "oscillator23"):
-            for key in ("level", "frequency", "power", "phase", "output"):
-                if (source := getattr(getattr(self, role), key, None)) is not None:
-                    sources[f"{role}.{key}"] = source
+            binding = getattr(self, role)
+            for name in ("level", "frequency", "power", "phase", "output"):
+                source = getattr(binding, name, None)
+                if source is not None:
+                    sources[f"{role}.{name}"] = source
         return sources
 
     @model_validator(mode="after")
     def _each_its_own_parameter(self) -> Self:
         sources = self.sources()
-        if "oscillator12.output" in sources:  # only read, and one switch may serve both
+        # The oscillators' outputs are only read, and one switch may serve both.
+        if "oscillator12.output" in sources:
             sources.pop("oscillator23.output", None)
         require_distinct(sources)
         return self

@@ -14,8 +14,9 @@ from qcodes_parity.drivers.readout import ParityReadout, equipment_of
 
 
 def snapshot_json(readout: ParityReadout, station: Station | None = None) -> str:
-    """That of the station which holds `readout`, from the caches; read its settings first.
+    """The snapshot of the Station that holds `readout`, as JSON.
 
+    The values come from QCoDeS' caches, so the caller should read the settings first.
     Unless a `station` is given, no instrument is left out that the readout uses or that has shared
     a Station with it, whichever Station is now the default.
 
@@ -29,25 +30,30 @@ def snapshot_json(readout: ParityReadout, station: Station | None = None) -> str
         station = stations[0] if stations else None
         others = [readout, *equipment.instruments()]
         others += [part for each in stations for part in each.components.values()]
-    own = list(station.components.values()) if station else []
+    in_the_station = list(station.components.values()) if station else []
     missing = {
-        part.name: _part(part)
+        part.name: _snapshot_of_part(part)
         for part in others
-        if isinstance(part, Instrument) and Instrument.is_valid(part) and part not in own
+        if isinstance(part, Instrument) and Instrument.is_valid(part) and part not in in_the_station
     }
-    snapshot = _of_station(station) if station else {"instruments": {}}
+    snapshot = _snapshot_of_station(station) if station else {"instruments": {}}
     snapshot["instruments"] = missing | snapshot["instruments"]
     return _as_json(snapshot)
 
 
-def _of_station(station: Station) -> dict[str, Any]:
+def _snapshot_of_station(station: Station) -> dict[str, Any]:
+    """The Station's own snapshot or, if that fails, one that is put together part by part."""
     try:
         return json.loads(_as_json(station.snapshot(update=False)))
     except Exception:
-        return {"instruments": {name: _part(part) for name, part in station.components.items()}}
+        return {
+            "instruments": {
+                name: _snapshot_of_part(part) for name, part in station.components.items()
+            }
+        }
 
 
-def _part(part: Any) -> Any:
+def _snapshot_of_part(part: Any) -> Any:
     try:
         return json.loads(_as_json(part.snapshot(update=False)))
     except Exception as error:
@@ -59,7 +65,10 @@ def _as_json(snapshot: Any) -> str:
 
 
 def _with_plain_keys(value: Any) -> Any:
-    """JSON takes no numpy number or tuple as a key, and QCoDeS' encoder is not asked about keys."""
+    """`value` with every key, however deep, made one that JSON takes.
+
+    JSON refuses a numpy number or a tuple as a key, and QCoDeS' encoder is not asked about keys.
+    """
     if isinstance(value, Mapping):
         return {_plain_key(key): _with_plain_keys(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

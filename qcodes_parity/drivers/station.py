@@ -31,6 +31,8 @@ _log = logging.getLogger(__name__)
 
 
 class _Entry(Settings):
+    """The keys that QCoDeS allows for one instrument of a Station file."""
+
     type: str
     address: str | None = None
     port: int | None = None
@@ -45,8 +47,14 @@ class _StationFile(Settings):
 
 
 @dataclass(frozen=True)
-class _Found:
-    """One instrument's entry, checked and as it was written, and the file that has it."""
+class _Listing:
+    """One instrument as a Station file lists it.
+
+    Attributes:
+        entry: Its keys, checked.
+        written: Its keys as they were written, which QCoDeS is given.
+        path: The file.
+    """
 
     entry: _Entry
     written: dict[str, Any]
@@ -58,9 +66,9 @@ def load_station(
 ) -> Station:
     """Open the instruments of one or more Station YAML files, in their order.
 
-    One that the readout does not need, and that cannot be opened, is left out with a warning in the
-    log. Instruments of the same names that are still open are closed first, so a notebook cell can
-    run twice. Drivers and device files that lie beside a file are found.
+    An instrument that the readout does not need, and that cannot be opened, is left out with a
+    warning in the log. Instruments of the same names that are still open are closed first, so a
+    notebook cell can run twice. Drivers and device files that lie beside a file are found.
 
     An instrument that another program on this computer is using is not connected to, since that
     alone may clear or reset it. What a killed program left on the sources is logged as a warning.
@@ -81,37 +89,34 @@ def load_station(
     """
     given = [path, *more] if isinstance(path, str | os.PathLike) else [*path, *more]
     paths = [as_path(each).resolve() for each in given]
-    found = _read(paths)
-    needed = _needed(found)
-    wanted = [name for name in found if name in needed or not only_needed]
+    listings = _read(paths)
+    needed = _needed(listings)
+    wanted = [name for name in listings if name in needed or not only_needed]
+
+    # Whatever can be refused is refused before anything is closed or connected to.
     for name in list(wanted):
-        with _tolerated(name, name not in needed, wanted):
-            driver = _driver(found[name].entry.type, found[name].path)
-            _check_arguments(driver, found[name].entry.init or {}, f"{found[name].path}: {name}")
+        with _dropped_if_spare(name, needed, wanted):
+            listing = listings[name]
+            driver = _driver(listing.entry.type, listing.path)
+            _check_arguments(driver, listing.entry.init or {}, f"{listing.path}: {name}")
     for name in list(wanted):
-        with _tolerated(name, name not in needed, wanted):
-            _require_free(name, found[name], in_this_process_too=False)
-    for name in sorted(wanted, key=lambda name: not _is_readout(found[name])):
+        with _dropped_if_spare(name, needed, wanted):
+            _require_free(name, listings[name], in_this_process_too=False)
+
+    # A readout is closed first, so that its run ends while the other instruments are still open.
+    for name in sorted(wanted, key=lambda name: not _is_readout(listings[name])):
         if Instrument.exist(name):
             Instrument.find_instrument(name).close()
-    text = io.StringIO()
-    YAML().dump({"instruments": {name: each.written for name, each in found.items()}}, text)
-    station = _LoadedStation()
-    station.load_config(text.getvalue())
+
+    station = _empty_station(listings)
+    station_name = ", ".join(each.name for each in paths)
     for name in list(wanted):
         try:
-            with _tolerated(name, name not in needed, wanted):
-                # Again, since connecting to those before it may have taken many seconds.
-                _require_free(name, found[name], in_this_process_too=True)
-                instrument = station.load_instrument(name, update_snapshot=False)
-                links.send_without_delay(instrument)
-                if address := _address(found[name].entry):
-                    note_address(instrument, address)
-                if isinstance(instrument, ParityReadout):
-                    instrument.station_name = ", ".join(each.name for each in paths)
+            with _dropped_if_spare(name, needed, wanted):
+                _open(station, name, listings[name], station_name)
         except BaseException as error:
             close_station(station)
-            error.add_note(f"while opening {name} from {found[name].path}")
+            error.add_note(f"while opening {name} from {listings[name].path}")
             raise
     for part in station.components.values():
         if isinstance(part, ParityReadout):
@@ -143,30 +148,54 @@ def close_station(station: Station) -> None:
 
 
 class _LoadedStation(Station):
+    """A Station that keeps the configuration that it was given as text."""
+
     def load_config_files(self, *filenames: str) -> None:
         """QCoDeS rereads its default file for each instrument, which would displace ours."""
         if filenames:
             super().load_config_files(*filenames)
 
 
-def _read(paths: list[Path]) -> dict[str, _Found]:
-    found: dict[str, _Found] = {}
+def _read(paths: list[Path]) -> dict[str, _Listing]:
+    """The instruments of all the files, by name."""
+    listings: dict[str, _Listing] = {}
     for path in paths:
         config = read_yaml(path)
         for name, entry in parse_settings(_StationFile, config, str(path)).instruments.items():
-            if name in found:
-                raise FileFormatError(f"{name} is in both {found[name].path} and {path}")
+            if name in listings:
+                raise FileFormatError(f"{name} is in both {listings[name].path} and {path}")
             written = config["instruments"][name]
             for key, value in (entry.init or {}).items():
-                # QCoDeS looks for a pyvisa_sim_file within a package, and never on the disk.
+                # Another YAML file is looked for beside this one. The exception is a
+                # pyvisa_sim_file, which QCoDeS looks for within a package.
                 if key != "pyvisa_sim_file" and str(value).endswith((".yaml", ".yml")):
                     written["init"][key] = str(path.parent / as_path(value))
-            found[name] = _Found(entry, written, path)
-    return found
+            listings[name] = _Listing(entry, written, path)
+    return listings
+
+
+def _empty_station(listings: dict[str, _Listing]) -> Station:
+    """A Station that knows how to open each instrument, but has opened none."""
+    text = io.StringIO()
+    YAML().dump({"instruments": {name: each.written for name, each in listings.items()}}, text)
+    station = _LoadedStation()
+    station.load_config(text.getvalue())
+    return station
+
+
+def _open(station: Station, name: str, listing: _Listing, station_name: str) -> None:
+    # This is asked again, since connecting to the earlier instruments may have taken many seconds.
+    _require_free(name, listing, in_this_process_too=True)
+    instrument = station.load_instrument(name, update_snapshot=False)
+    links.send_without_delay(instrument)
+    if address := _address(listing.entry):
+        note_address(instrument, address)
+    if isinstance(instrument, ParityReadout):
+        instrument.station_name = station_name
 
 
 def _address(entry: _Entry) -> str | None:
-    """As a VISA address if it can be told; None if there is none, or it is pyvisa-sim's."""
+    """The instrument's address, in VISA's form if it has a port; None if absent or simulated."""
     init = entry.init or {}
     address = entry.address or init.get("address")
     port = entry.port or init.get("port")
@@ -175,15 +204,15 @@ def _address(entry: _Entry) -> str | None:
     return f"TCPIP::{address}::{port}::SOCKET" if port else str(address)
 
 
-def _require_free(name: str, found: _Found, *, in_this_process_too: bool) -> None:
+def _require_free(name: str, listing: _Listing, *, in_this_process_too: bool) -> None:
     """Raise `AcquisitionError` if connecting to this instrument could disturb its present user."""
-    address = _address(found.entry)
+    address = _address(listing.entry)
     if address is None:
         return
-    driver = _driver(found.entry.type, found.path).__name__
+    driver = _driver(listing.entry.type, listing.path).__name__
     wanted = Identity(name=name, driver=driver, addresses=tuple(normal_forms(address)))
-    entries = [*found.entry.parameters.values(), *found.entry.add_parameters.values()]
-    sets_values = any(isinstance(keys, dict) and "initial_value" in keys for keys in entries)
+    parameters = [*listing.entry.parameters.values(), *listing.entry.add_parameters.values()]
+    sets_values = any(isinstance(keys, dict) and "initial_value" in keys for keys in parameters)
     may_share = keeps_programs_apart(address) and not sets_values
 
     def conflict(own: Identity, held: Identity) -> bool:
@@ -194,42 +223,53 @@ def _require_free(name: str, found: _Found, *, in_this_process_too: bool) -> Non
     require_unclaimed([wanted], conflict, in_this_process_too=in_this_process_too)
 
 
-def _is_readout(found: _Found) -> bool:
-    return found.entry.type.endswith("ParityReadout") or "homodyne" in (found.entry.init or {})
+def _is_readout(listing: _Listing) -> bool:
+    """A laboratory's subclass may have any name, and is known by its `homodyne` role."""
+    entry = listing.entry
+    return entry.type.endswith("ParityReadout") or "homodyne" in (entry.init or {})
 
 
-def _needed(found: dict[str, _Found]) -> set[str]:
-    """The readout, and all that it names or that those name in turn. Without a readout, all."""
-    waiting = [name for name, each in found.items() if _is_readout(each)] or list(found)
+def _needed(listings: dict[str, _Listing]) -> set[str]:
+    """The names of the readout and of every instrument that it names, directly or through others.
+
+    Without a readout, all instruments are needed.
+    """
+    waiting = [name for name, each in listings.items() if _is_readout(each)] or list(listings)
     needed = set(waiting)
     while waiting:
-        words = re.findall(
-            r'"(\w+)[".\[]', json.dumps(_values_of(found[waiting.pop()].entry.init), default=str)
-        )
-        waiting += set(words) & set(found) - needed
+        mentioned = _names_in(listings[waiting.pop()].entry.init)
+        waiting += (mentioned & set(listings)) - needed
         needed.update(waiting)
     return needed
 
 
+def _names_in(arguments: dict[str, Any] | None) -> set[str]:
+    """Each text's first word that may name an instrument, as in "dac" or "dac.ch01.voltage"."""
+    values = json.dumps(_values_of(arguments), default=str)
+    return set(re.findall(r'"(\w+)[".\[]', values))
+
+
 def _values_of(item: Any) -> Any:
-    """Without the keys, since a role may be called as some instrument is."""
+    """Nested values without their keys, since a role may have the same name as an instrument."""
     if isinstance(item, dict):
         item = list(item.values())
     return [_values_of(part) for part in item] if isinstance(item, list) else item
 
 
 @contextmanager
-def _tolerated(name: str, is_spare: bool, wanted: list[str]) -> Iterator[None]:
+def _dropped_if_spare(name: str, needed: set[str], wanted: list[str]) -> Iterator[None]:
+    """If the block fails for an instrument that is not needed, warn and take it out of `wanted`."""
     try:
         yield
     except Exception as error:
-        if not is_spare:
+        if name in needed:
             raise
         wanted.remove(name)
         _log.warning("%s is left out, since the readout does not need it: %s", name, error)
 
 
 def _driver(dotted: str, path: Path) -> type:
+    """Import the class that an entry's `type` names. Its module may lie beside the file `path`."""
     module_name, _, class_name = dotted.rpartition(".")
     try:
         module = import_from(path.parent, module_name)
@@ -250,7 +290,8 @@ def _check_arguments(driver: type, init: dict[str, Any], where: str) -> None:
         if argument.kind is argument.VAR_KEYWORD:
             if argument.annotation is Any:  # they are passed on, to be checked there
                 return
-            known += [k for kind in get_args(argument.annotation) for k in kind.__annotations__]
+            for typed_dict in get_args(argument.annotation):  # as in `Unpack[InstrumentBaseKWArgs]`
+                known += typed_dict.__annotations__
         elif name != "self":
             known.append(name)
             is_given = name in init or name in ("name", "address", "port")

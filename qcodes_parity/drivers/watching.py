@@ -1,7 +1,7 @@
 """Noticing a bias or pump that is changed while a run goes on.
 
-The run asks the sources nothing in between, since the laboratory's own code may be talking to them.
-It listens to their QCoDeS parameters instead, and reads them all again at its end.
+A run asks the sources nothing while it acquires, since the laboratory's own code may be talking to
+them. It listens to their QCoDeS parameters instead, and reads them all again at its end.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,18 +25,20 @@ class SettingsWatch:
         self._controls = controls
         self._on_change = on_change
         self._values: dict[str, float] = {}
-        self._displaced: list[tuple[ParameterBase, Any]] = []
+        self._earlier_callbacks: list[tuple[ParameterBase, Any]] = []
 
     def start(self) -> None:
+        """Read each setting, and have QCoDeS call back whenever its source's parameter is set."""
         for key, control in self._controls.items():
             source = innermost(parameter(control.source))
-            self._displaced.append((source, source.on_set_callback))
+            self._earlier_callbacks.append((source, source.on_set_callback))
             source.on_set_callback = partial(self._was_set, key, source.on_set_callback)
             self._values[key] = float(control.parameter.get())
 
     def stop(self) -> None:
-        while self._displaced:
-            source, callback = self._displaced.pop()
+        """Give each parameter back the callback that it had before."""
+        while self._earlier_callbacks:
+            source, callback = self._earlier_callbacks.pop()
             source.on_set_callback = callback
 
     def compare(self, *, outputs: bool = True) -> None:
@@ -46,12 +48,13 @@ class SettingsWatch:
                 reading = after_long_silence(self._controls[key].parameter.get)
                 self._note(key, float(reading), at_end=True)
 
-    def _was_set(self, key: str, displaced: Any, source: ParameterBase, value: Any) -> None:
+    def _was_set(self, key: str, earlier_callback: Any, source: ParameterBase, value: Any) -> None:
         control = self._controls[key]
         if key in self._values:
             cached = parameter(control.source).cache.get(get_if_invalid=False)
             self._note(key, float(control.convert(cached)), at_end=False)
-        if callback := displaced or type(source).global_on_set_callback:
+        # Call whatever QCoDeS would have called if this watch had not taken its place.
+        if callback := earlier_callback or type(source).global_on_set_callback:
             callback(source, value)
 
     def _note(self, key: str, value: float, at_end: bool) -> None:
