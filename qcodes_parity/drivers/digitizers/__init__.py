@@ -1,1 +1,1 @@
-"""The interface of a digitizer, and a file for each vendor's."""
+"""One driver for each vendor's digitizer. All implement `interfaces.Digitizer`."""

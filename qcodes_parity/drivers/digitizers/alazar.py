@@ -18,10 +18,18 @@ from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start, time_for_triggers
 from qcodes_parity.errors import AcquisitionError
 
+# The largest signed 32-bit count of buffers, with which an acquisition in effect never ends.
 _ENDLESS = 0x7FFFFFFF
+# From QCoDeS' driver of the ATS9360: the least `samples_per_record`, and the number of which that
+# must be a multiple. The latter serves for a board whose driver gives no `samples_divisor`.
 _MIN_RECORD = 256
+_USUAL_SAMPLES_DIVISOR = 128
+# QCoDeS' `AlazarTechATS.acquire` recommends buffers below 8 MB.
 _MAX_BUFFER_BYTES = 8 << 20
+# The buffers that the board can fill ahead of us. A choice: more ride out a longer pause of the
+# computer, and take more memory.
 _BUFFERS = 32
+# By the error codes of AlazarTech's library, as QCoDeS lists them in `AlazarTech/constants.py`.
 _CAUSES = {
     "582": "overflowed: its buffers were not emptied in time",
     "579": "timed out waiting for data; is the trigger connected?",
@@ -59,15 +67,18 @@ class AlazarDigitizer(Digitizer):
         timeout: float | str = 10.0,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
-        options = {"layout": layout, "quadratures": quadratures, "timeout": timeout}
-        self._options = parse_settings(
-            _Options, {**options, "external_trigger": external_trigger}, name
-        )
+        options = {
+            "layout": layout,
+            "quadratures": quadratures,
+            "timeout": timeout,
+            "external_trigger": external_trigger,
+        }
+        self._options = parse_settings(_Options, options, name)
         close_namesake(name, AlazarDigitizer)
         super().__init__(name, **kwargs)
         self.metadata.update(self._options.model_dump())
         self._card = card
-        self._bits = 0
+        self._bits = 0  # of a sample; `code_format` asks the board once
 
     @property
     def card(self) -> AlazarTechATS:
@@ -75,7 +86,8 @@ class AlazarDigitizer(Digitizer):
         return resolve(self._card, AlazarTechATS)
 
     def get_sample_rate(self) -> float:
-        if self.card.parameters["sample_rate"].get() == "UNDEFINED" == self._external_rate():
+        internal_rate = self.card.parameters["sample_rate"].get()
+        if internal_rate == "UNDEFINED" and self._external_rate() == "UNDEFINED":
             raise ValueError(f"set the sample_rate of {self.card.name}")
         return float(self.card.get_sample_rate())
 
@@ -86,7 +98,9 @@ class AlazarDigitizer(Digitizer):
         ranges = {self.card.parameters[f"channel_range{index}"].get() for index in inputs}
         if len(ranges) > 1:
             raise ValueError(f"give all inputs of {self.card.name} one range, not {sorted(ranges)}")
-        return CodeFormat(-half, half - 1, ranges.pop() / (half - 0.5), self._options.quadratures)
+        # Zero volts lies between the two middle codes, and the outermost codes are at +/-range.
+        volts_per_code = ranges.pop() / (half - 0.5)
+        return CodeFormat(-half, half - 1, volts_per_code, self._options.quadratures)
 
     def stream(self, block_samples: int, deliver: Deliver, start: Start | None = None) -> None:
         size = self._length(min(block_samples, _MAX_BUFFER_BYTES // self._sample_bytes()))
@@ -98,22 +112,35 @@ class AlazarDigitizer(Digitizer):
         if start is None and not self._options.external_trigger:
             start = self._force_trigger
         with contextlib.suppress(_Enough):
-            filling = size / self.get_sample_rate()
-            self._acquire("TS", size * _ENDLESS, 1, _ENDLESS, filling, _Handler(take, start))
+            self._acquire(
+                "TS",
+                samples_per_record=size * _ENDLESS,  # in this mode, the length of the whole stream
+                records_per_buffer=1,
+                buffers=_ENDLESS,
+                seconds_per_buffer=size / self.get_sample_rate(),
+                handler=_Handler(take, start),
+            )
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
-        length, form = self._length(samples), self.code_format()
-        most = max(_MAX_BUFFER_BYTES // (length * self._sample_bytes()), 1)
+        length = self._length(samples)
+        form = self.code_format()
+        most_per_buffer = max(_MAX_BUFFER_BYTES // (length * self._sample_bytes()), 1)
         # A buffer is handed over only when full, so the records must divide evenly.
-        each = next(n for n in range(min(most, count), 0, -1) if count % n == 0)
+        per_buffer = next(n for n in range(min(most_per_buffer, count), 0, -1) if count % n == 0)
         codes = np.empty((count, samples, 2, form.quadratures), form.dtype)
 
         def take(buffer: NDArray[Any], number: int) -> None:
-            records = self._codes(buffer).reshape(each, length, 2, -1)
-            codes[number * each : (number + 1) * each] = records[:, :samples]
+            records = self._codes(buffer).reshape(per_buffer, length, 2, -1)
+            codes[number * per_buffer : (number + 1) * per_buffer] = records[:, :samples]
 
-        filling = time_for_triggers(self, each)
-        self._acquire("NPT", length, each, count // each, filling, _Handler(take, start))
+        self._acquire(
+            "NPT",
+            samples_per_record=length,
+            records_per_buffer=per_buffer,
+            buffers=count // per_buffer,
+            seconds_per_buffer=time_for_triggers(self, per_buffer),
+            handler=_Handler(take, start),
+        )
         return codes
 
     def _external_rate(self) -> Any:
@@ -124,14 +151,19 @@ class AlazarDigitizer(Digitizer):
         self.card.api.force_trigger(self.card._handle)  # noqa: SLF001  # no public way
 
     def _sample_bytes(self) -> int:
+        """The bytes in one sample of all the inputs together."""
         return 2 * self.code_format().quadratures * math.ceil(self._bits / 8)
 
     def _length(self, samples: int) -> int:
-        divisor = getattr(self.card, "samples_divisor", 128)
+        """The shortest record that the board allows and that holds so many samples."""
+        divisor = getattr(self.card, "samples_divisor", _USUAL_SAMPLES_DIVISOR)
         return math.ceil(max(samples, _MIN_RECORD) / divisor) * divisor
 
     def _codes(self, buffer: NDArray[Any]) -> Codes:
-        """Signed and right-aligned, in new memory, since the buffer goes back to the board."""
+        """Turn the board's unsigned, left-aligned words into signed `(n, 2, quadratures)` codes.
+
+        The codes are in new memory, since the buffer goes back to the board.
+        """
         codes = (buffer >> (8 * buffer.itemsize - self._bits)).astype(np.uint16, copy=False)
         codes -= np.uint16(1 << (self._bits - 1))
         inputs = 2 * self._options.quadratures
@@ -140,7 +172,14 @@ class AlazarDigitizer(Digitizer):
         return codes.view(np.int16).reshape(-1, 2, self._options.quadratures)
 
     def _acquire(
-        self, mode: str, length: int, each: int, buffers: int, filling: float, handler: "_Handler"
+        self,
+        mode: str,
+        *,
+        samples_per_record: int,
+        records_per_buffer: int,
+        buffers: int,
+        seconds_per_buffer: float,
+        handler: "_Handler",
     ) -> None:
         card = self.card
         if not all(getattr(p, "synced_to_card", True) for p in card.parameters.values()):
@@ -150,13 +189,13 @@ class AlazarDigitizer(Digitizer):
         try:
             card.acquire(
                 mode=mode,
-                samples_per_record=length,
-                records_per_buffer=each,
+                samples_per_record=samples_per_record,
+                records_per_buffer=records_per_buffer,
                 buffers_per_acquisition=buffers,
                 channel_selection="ABCD"[: 2 * self._options.quadratures],
                 enable_record_headers="DISABLED",
                 allocated_buffers=min(buffers, _BUFFERS),
-                buffer_timeout=math.ceil((filling + self._options.timeout) * 1e3),
+                buffer_timeout=math.ceil((seconds_per_buffer + self._options.timeout) * 1e3),
                 acquisition_controller=handler,  # type: ignore[arg-type]
             )
         except RuntimeError as error:
@@ -174,6 +213,8 @@ class _Enough(Exception):
 
 
 class _Handler(AcquisitionInterface[None]):
+    """The stock driver calls this once the board is armed, and then with each full buffer."""
+
     def __init__(self, take: Callable[[NDArray[Any], int], None], start: Start | None) -> None:
         self._take = take
         self._start = start
@@ -190,7 +231,10 @@ class _Handler(AcquisitionInterface[None]):
 
 
 class _OwnedBuffer:
-    """Off Windows, the stock driver's buffer frees its memory and keeps the address."""
+    """A buffer whose memory belongs to numpy, for systems other than Windows.
+
+    There, the stock driver's `Buffer` frees its memory but keeps the address, which crashes Python.
+    """
 
     def __init__(self, card: AlazarTechATS, sample_type: Any, size_bytes: int) -> None:
         self.buffer = np.zeros(size_bytes // ctypes.sizeof(sample_type), sample_type)

@@ -1,7 +1,8 @@
 """A Keysight Infiniium oscilloscope's segmented memory, over SCPI.
 
-The commands are those of the stock QCoDeS `KeysightInfiniium` driver and, for segments, of the
-Infiniium programmer's reference as public drivers use it.
+The commands are those of QCoDeS' `KeysightInfiniium` driver and, for segments, those of
+Blackchirp's public driver of the DSOx92004A. The format of the data is from the Infiniium 9000
+programmer's reference.
 """
 
 import contextlib
@@ -20,20 +21,30 @@ from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.drivers.interfaces import Digitizer, Start, time_for_triggers
 from qcodes_parity.errors import AcquisitionError
 
-# Words above this are not voltages: 31232 marks a hole in the data.
+# The 16-bit word at the edge of the screen, taken as the clipping level. Words above it are not
+# voltages: in the programmer's reference, 31232 marks a hole in the data.
 RAIL = 30720
 # Samples taken before and after each record, from which it is interpolated onto its trigger.
 _MARGIN = 12
+# The interpolation uses so many samples on each side, which leaves two of the margin for the
+# trigger's own offset. A choice: a longer filter is more exact near half the sample rate, but
+# slower.
+_FILTER_REACH = _MARGIN - 2
+_POLL = 0.002  # seconds between queries of a status register
+_READ_CHUNK_BYTES = 1 << 20
 _SET_UP = (
-    ":ACQ:MODE SEGM",
-    ":ACQ:INT OFF",
-    ":TRIG:SWE TRIG",
-    ":TIM:REF LEFT",
-    ":WAV:FORM WORD",
-    ":WAV:BYT LSBF",
-    ":WAV:STR OFF",
-    ":WAV:SEGM:ALL ON",
+    ":ACQ:MODE SEGM",  # one segment of memory for each trigger
+    ":ACQ:INT OFF",  # true samples, without the oscilloscope's own interpolation
+    ":TRIG:SWE TRIG",  # never trigger automatically
+    ":TIM:REF LEFT",  # the horizontal position is that of the first sample
+    ":WAV:FORM WORD",  # 16 bits a sample,
+    ":WAV:BYT LSBF",  # with the low byte first
+    ":WAV:STR OFF",  # data come as a block of definite length
+    ":WAV:SEGM:ALL ON",  # all segments in one transfer
 )
+# Event registers, which are cleared by being read.
+_IS_ARMED = ":AER?"
+_IS_DONE = ":ADER?"
 
 
 class InfiniiumDigitizer(Digitizer, VisaInstrument):
@@ -64,7 +75,7 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
         close_namesake(name, InfiniiumDigitizer)
         super().__init__(name, address=address, **kwargs)  # type: ignore[call-arg, misc]
         self.write(":SYST:HEAD OFF")
-        self.IDN.get()  # by this answer a broken connection is later brought back in step
+        self.IDN.get()  # `connection.py` needs this answer to mend a broken connection
 
     get_idn = VisaInstrument.get_idn
 
@@ -91,17 +102,18 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
             f":ACQ:POIN {points}",
         )
         self.write(";".join(["*CLS", ":STOP", *_SET_UP, *sizes, f":ACQ:SEGM:COUN {count}"]))
-        if int((error := self.ask(":SYST:ERR?")).split(",")[0]):
+        error = self.ask(":SYST:ERR?")
+        if int(error.split(",")[0]):
             raise AcquisitionError(f"{self.name} refused {count} records of {points}: {error}")
         if self.get_sample_rate() != rate:
             raise AcquisitionError(f"{self.name} changed its sample rate to fit the records")
-        for register in (":AER?", ":ADER?"):
+        for register in (_IS_ARMED, _IS_DONE):
             self.ask(register)  # reading clears it
         self.write(":SING")
         try:
-            self._wait_for(":AER?", "to arm")
+            self._wait_for(_IS_ARMED, "to arm")
             start()
-            self._wait_for(":ADER?", f"for {count} triggers", time_for_triggers(self, count))
+            self._wait_for(_IS_DONE, f"for {count} triggers", time_for_triggers(self, count))
         except BaseException:
             with contextlib.suppress(Exception):  # the first error is the cause
                 self.write(":STOP")
@@ -110,25 +122,23 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
         return np.stack(traces, axis=-1).clip(-RAIL, RAIL).reshape(count, samples, 2, -1)
 
     def _wait_for(self, register: str, what: str, due: float = 0.0) -> None:
+        """Poll an event register until it is set, which should take no more than `due` seconds."""
         deadline = time.monotonic() + due + (self.timeout.get() or self.default_timeout)
         while not int(self.ask(register)):
             if time.monotonic() > deadline:
                 raise AcquisitionError(f"{self.name} timed out waiting {what}")
-            time.sleep(0.002)
+            time.sleep(_POLL)
 
     def _trace(self, channel: int, count: int, samples: int, rate: float) -> Codes:
+        """Fetch one input's records, as `(count, samples)` codes that begin at their triggers."""
         # The sample clock runs free, so each segment has its own time origin.
         origins = self.ask(f":WAV:SOUR CHAN{channel};:WAV:SEGM:XLIS? RELX").strip('"\n')
         if origins.startswith("#"):  # some models send this text as a definite-length block
             origins = origins[2 + int(origins[1]) :]
-        triggers = -np.array(origins.split(","), float) * rate
-        with exchange(self), self._binary_answers():
-            self.visa_handle.write(":WAV:DATA?")
-            digits = int(self.visa_handle.read_bytes(2)[1:])
-            size = int(self.visa_handle.read_bytes(digits))
-            words = np.frombuffer(self.visa_handle.read_bytes(size + 1, 1 << 20), "<i2", size // 2)
+        triggers = -np.array(origins.split(","), float) * rate  # as indices into the segments
+        words = self._fetch_words()
         points = len(words) // count
-        reach = _MARGIN - 2
+        reach = _FILTER_REACH
         has_room = reach <= triggers.min() and triggers.max() + samples + reach <= points
         if len(words) % count or len(triggers) != count or not has_room:
             raise AcquisitionError(
@@ -136,6 +146,19 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
                 f"point {triggers[0]:.1f}; that does not hold {count} records of {samples}"
             )
         return _from_trigger(words.reshape(count, points), triggers, samples, reach)
+
+    def _fetch_words(self) -> Codes:
+        """Read all segments of the chosen input, one after another.
+
+        They come as a definite-length block of IEEE 488.2: "#", one digit that says how many digits
+        follow, the number of bytes in those digits, the bytes, and a line end.
+        """
+        with exchange(self), self._binary_answers():
+            self.visa_handle.write(":WAV:DATA?")
+            digits = int(self.visa_handle.read_bytes(2)[1:])
+            size = int(self.visa_handle.read_bytes(digits))
+            data = self.visa_handle.read_bytes(size + 1, _READ_CHUNK_BYTES)
+            return np.frombuffer(data, "<i2", size // 2)
 
     @contextlib.contextmanager
     def _binary_answers(self) -> Iterator[None]:
@@ -151,16 +174,22 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
 def _from_trigger(segments: Codes, triggers: Floats, samples: int, reach: int) -> Codes:
     """Resample each segment so that its trigger, at a fractional index, becomes sample 0.
 
-    At an intermediate frequency, a fraction of a sample is a large turn of the signal's phase.
+    At an intermediate frequency, a fraction of a sample is a large turn of the signal's phase. The
+    filter is a sinc under a Hann window, with `reach` taps on each side.
     """
     nearest = np.rint(triggers).astype(int)
     around = nearest[:, None] + np.arange(-reach, samples + reach)
     words = np.take_along_axis(segments, around, axis=1)
+
     distances = np.arange(-reach, reach + 1) - (triggers - nearest)[:, None]
-    taps = np.sinc(distances) * np.cos(np.pi * distances / (2 * reach + 2)) ** 2
+    window = np.cos(np.pi * distances / (2 * reach + 2)) ** 2
+    taps = np.sinc(distances) * window
+    taps = taps / taps.sum(axis=1, keepdims=True)  # so that a constant stays as it is
     shifted = np.zeros((len(segments), samples))
-    for k, tap in enumerate((taps / taps.sum(axis=1, keepdims=True)).T):
-        shifted += tap[:, None] * words[:, k : k + samples]
-    own = words[:, reach : reach + samples]
-    is_clipped = abs(own.astype(int)) >= RAIL  # which must stay on the rail, to be seen
-    return np.where(is_clipped, own, np.rint(shifted).clip(-RAIL, RAIL)).astype(np.int16)
+    for offset, tap in enumerate(taps.T):
+        shifted += tap[:, None] * words[:, offset : offset + samples]
+
+    # A clipped sample must stay on the rail, or the check for clipping would miss it.
+    unshifted = words[:, reach : reach + samples]
+    is_clipped = abs(unshifted.astype(int)) >= RAIL
+    return np.where(is_clipped, unshifted, np.rint(shifted).clip(-RAIL, RAIL)).astype(np.int16)
