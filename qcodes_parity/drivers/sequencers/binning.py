@@ -1,9 +1,13 @@
-"""Controllers that make the parity tones themselves, and integrate what comes back in bins."""
+"""Controllers that make the parity tones themselves, and integrate what comes back in bins.
+
+A *bin* is a window of time over which the instrument demodulates and averages a tone. Each bin
+becomes one sample of a record.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from qcodes import validators
@@ -28,12 +32,22 @@ from qcodes_parity.errors import AcquisitionError
 
 Given = TypeVar("Given", bound=LinesWithTones)
 
+# The instruments give means as floats. They are rounded to signed codes of 24 bits, in which this
+# is the input's full scale.
 FULL_CODE = 1 << 23
-_POWER_RANGE = 60.0  # dB; further down, one step of the amplitude is over 0.25 dB
+# How many dB below full scale a tone may be. There a 16-bit amplitude is down to 33 steps, so that
+# one step is 0.26 dB.
+_POWER_RANGE = 60.0
+# Idle steps of the clock before the tones go on, and at the end of each shot. They leave the
+# instrument time for the instructions that come between two shots.
+_MARGIN_STEPS = 8
 
 
 class ToneModule(InstrumentModule):
-    """Stands where a microwave source would. The tone sounds only while shots are played."""
+    """A parity tone with the parameters of a microwave source, so that a pump role can bind to it.
+
+    The parameters only keep their values. The tone sounds while shots are played, and not between.
+    """
 
     def __init__(self, parent: InstrumentBase, name: str, tone: Tone, reach: float) -> None:
         super().__init__(parent, name)
@@ -44,7 +58,7 @@ class ToneModule(InstrumentModule):
             set_cmd=None,
             initial_value=tone.frequency,
         )
-        """Of the tone, and of its demodulation."""
+        """The frequency of the tone, and of its demodulation."""
         self.power: Parameter = self.add_parameter(
             "power",
             unit="dBm",
@@ -52,21 +66,35 @@ class ToneModule(InstrumentModule):
             set_cmd=None,
             initial_value=tone.power,
         )
-        """At the output."""
+        """The tone's power at the instrument's output."""
         self.output: Parameter = self.add_parameter(
             "output", vals=validators.Bool(), set_cmd=None, initial_value=False
         )
-        """Whether it is played."""
+        """Whether the tone sounds during shots."""
+
+
+class ToneSetting(NamedTuple):
+    """A parity tone's frequency in Hz, and its amplitude as a share of full scale; 0 if off."""
+
+    frequency: float
+    amplitude: float
 
 
 @dataclass(frozen=True)
 class Job:
-    """One program. `tones` holds each parity tone's frequency and amplitude."""
+    """What one program of the instrument is to play.
+
+    Attributes:
+        schedule: The timing of its list of shots.
+        bins: The number of bins in each record.
+        repetitions: How often the list is played.
+        tones: The settings of tones 12 and 23.
+    """
 
     schedule: Schedule
     bins: int
     repetitions: int
-    tones: tuple[tuple[float, float], ...]
+    tones: tuple[ToneSetting, ...]
 
     @property
     def shots(self) -> int:
@@ -82,9 +110,10 @@ class BinningController(PulseController[Given], Digitizer):
 
     real_time = False
     _clock: ClassVar[Clock]
-    _reach: ClassVar[float]
+    _reach: ClassVar[float]  # the most Hz by which a line may lie from its oscillator
 
     def _add_tones(self) -> None:
+        """Finish the construction. A subclass calls this last, once its `_check` can work."""
         self._loaded: tuple[Sequence[Shot], int] | None = None
         self._is_started = False
         self._readouts = np.empty(0, np.uint8)
@@ -105,7 +134,8 @@ class BinningController(PulseController[Given], Digitizer):
         self._is_started = False
         lines = self._lines()
         repetitions = whole("repetitions", repetitions)
-        self._plan(lines, shots, max(round(shots[0].duration / lines.bin), 1) if shots else 1)
+        bins = max(round(shots[0].duration / lines.bin), 1) if shots else 1
+        self._plan(lines, shots, bins)  # only to refuse now what `records` could not play
         self._loaded = (tuple(shots), repetitions)
 
     def start(self) -> None:
@@ -127,7 +157,7 @@ class BinningController(PulseController[Given], Digitizer):
                 f"{self.name} records only its own shots, and none were started; give it the "
                 "role of the sequencer too"
             )
-        (shots, repetitions) = self._loaded
+        shots, repetitions = self._loaded
         lines = self._lines()
         if count != len(shots) * repetitions:
             raise AcquisitionError(
@@ -135,28 +165,32 @@ class BinningController(PulseController[Given], Digitizer):
             )
         schedule, tones = self._plan(lines, shots, samples)
         signal = np.empty((repetitions, len(shots), samples, 2), complex)
-        final = np.zeros((repetitions, len(shots), 3), complex)
-        for rounds, part in self._parts(lines, schedule, samples, repetitions):
+        readout_signal = np.zeros((repetitions, len(shots), 3), complex)
+        for rounds, part in self._programs(lines, schedule, samples, repetitions):
             job = Job(
-                schedule.part(part.start, part.stop), samples, rounds.stop - rounds.start, tones
+                schedule=schedule.part(part.start, part.stop),
+                bins=samples,
+                repetitions=rounds.stop - rounds.start,
+                tones=tones,
             )
-            signal[rounds, part], means = self._play(lines, job)
-            if means is not None:
-                final[rounds, part] = means
+            bin_means, readout_means = self._play(lines, job)
+            signal[rounds, part] = bin_means
+            if readout_means is not None:
+                readout_signal[rounds, part] = readout_means
         self._readouts = np.empty(0, np.uint8)
         if schedule.readout is not None and lines.readout is not None:
-            self.readout_signal = final.reshape(count, 3)
+            self.readout_signal = readout_signal.reshape(count, 3)
             self._readouts = lines.readout.masks(self.readout_signal)
         codes = np.rint(signal.view(float) * FULL_CODE).clip(-FULL_CODE, FULL_CODE - 1)
         return codes.astype(np.int32).reshape(count, samples, 2, 2)
 
     @abstractmethod
     def _play(self, lines: Given, job: Job) -> tuple[Complexes, Complexes | None]:
-        """Run it to its end, leaving the outputs silent whatever happens.
+        """Play the job to its end, leaving the outputs silent whatever happens.
 
         Returns:
-            The means, as shares of full scale: `(repetitions, shots, bins, 2)`, and of any final
-            readout `(repetitions, shots, 3)`.
+            The mean I + iQ of each bin, `(repetitions, shots, bins, 2)`, and of any final readout,
+            `(repetitions, shots, 3)`. Both are shares of full scale.
         """
 
     @abstractmethod
@@ -165,27 +199,32 @@ class BinningController(PulseController[Given], Digitizer):
 
     @abstractmethod
     def _most_bins(self, lines: Given) -> int:
-        """In one record."""
+        """The greatest number of bins in one record."""
 
     @abstractmethod
-    def _full_scale_volts(self) -> float: ...
+    def _full_scale_volts(self) -> float:
+        """The voltage at the input that gives a mean of 1."""
 
     def _check(self, lines: Given) -> None:
-        named = {f"qubit {q}": drive for q, drive in enumerate(lines.drives, 1)}
-        for what, line in (named | {"tone12": lines.tone12, "tone23": lines.tone23}).items():
-            require_reach(what, line.frequency, line, self._reach)
+        for qubit, drive in enumerate(lines.drives, 1):
+            require_reach(f"qubit {qubit}", drive.frequency, drive, self._reach)
+        for name, tone in (("tone12", lines.tone12), ("tone23", lines.tone23)):
+            require_reach(name, tone.frequency, tone, self._reach)
         if lines.readout:
-            for q, tone in enumerate(lines.readout.tones, 1):
-                require_reach(f"qubit {q}'s readout", tone.frequency, lines.readout, self._reach)
+            for qubit, readout_tone in enumerate(lines.readout.tones, 1):
+                name = f"qubit {qubit}'s readout"
+                require_reach(name, readout_tone.frequency, lines.readout, self._reach)
         on_grid("the bin", lines.bin, self._clock.rate, self._clock.step)
 
     def _check_tones(self, lines: Given, amplitudes: Sequence[float]) -> None:
-        """Likewise, for the parity tones as they are now set."""
+        """Raise `LimitError` if the parity tones cannot be played at these amplitudes."""
 
     def _plan(
         self, lines: Given, shots: Sequence[Shot], bins: int
-    ) -> tuple[Schedule, tuple[tuple[float, float], ...]]:
-        if bins > (most := self._most_bins(lines)):
+    ) -> tuple[Schedule, tuple[ToneSetting, ...]]:
+        """The shots' timing and the tones' present settings. Raises `LimitError` if need be."""
+        most = self._most_bins(lines)
+        if bins > most:
             raise LimitError(
                 f"a record of {bins} bins is too long for {self.name}: the limit is {most} bins, "
                 f"or {most * lines.bin * 1e3:.3g} ms"
@@ -194,28 +233,35 @@ class BinningController(PulseController[Given], Digitizer):
         for module, tone in zip((self.tone12, self.tone23), lines.tones, strict=True):
             require_reach(module.short_name, module.frequency.get(), tone, self._reach)
             amplitude = 10 ** ((module.power.get() - tone.full_scale) / 20)
-            tones.append((module.frequency.get(), amplitude if module.output.get() else 0.0))
-        self._check_tones(lines, [amplitude for _, amplitude in tones])
+            tones.append(
+                ToneSetting(module.frequency.get(), amplitude if module.output.get() else 0.0)
+            )
+        self._check_tones(lines, [tone.amplitude for tone in tones])
         clock = self._clock
-        margin = 8 * self._clock.step
+        margin = _MARGIN_STEPS * clock.step
         before = max(self.reset_time.get(), lines.tone_lead + margin / clock.rate)
         record = bins * round(lines.bin * clock.rate)
         schedule = schedule_shots(shots, lines, clock, record, before=before, after=margin)
-        self._lists(lines, schedule, bins, 0, len(shots))  # refuses a shot that fits no program
+        # Splitting the list refuses a shot that fits no program.
+        self._split_list(lines, schedule, bins, 0, len(shots))
         return schedule, tuple(tones)
 
-    def _parts(
+    def _programs(
         self, lines: Given, schedule: Schedule, bins: int, repetitions: int
     ) -> Iterator[tuple[slice, slice]]:
-        """For each program, its repetitions and its shots."""
-        for part, room in self._lists(lines, schedule, bins, 0, len(schedule.pulses)):
+        """Share the work among programs: for each, which repetitions of which shots it plays."""
+        for part, room in self._split_list(lines, schedule, bins, 0, len(schedule.pulses)):
             for done in range(0, repetitions, room):
                 yield slice(done, min(done + room, repetitions)), part
 
-    def _lists(
+    def _split_list(
         self, lines: Given, schedule: Schedule, bins: int, first: int, stop: int
     ) -> list[tuple[slice, int]]:
-        """Halve the list until each piece fits."""
+        """Halve the shots from `first` to `stop` until each part fits one program.
+
+        Returns:
+            Each part, with the number of its repetitions that one program holds.
+        """
         if room := self._room(lines, schedule.part(first, stop), bins):
             return [(slice(first, stop), room)]
         if stop - first == 1:
@@ -225,5 +271,6 @@ class BinningController(PulseController[Given], Digitizer):
                 "program memory"
             )
         middle = (first + stop) // 2
-        halves = ((first, middle), (middle, stop))
-        return [piece for half in halves for piece in self._lists(lines, schedule, bins, *half)]
+        first_half = self._split_list(lines, schedule, bins, first, middle)
+        second_half = self._split_list(lines, schedule, bins, middle, stop)
+        return first_half + second_half

@@ -18,9 +18,11 @@ Given = TypeVar("Given", bound=Lines)
 
 
 class PulseController(Sequencer, Generic[Given]):
-    """Numbers that are given as parameters are read afresh for each list of shots, and never set.
+    """A sequencer that builds its pulses from the laboratory's own description of its lines.
 
-    A pulse's tuning stands until the laboratory changes its own frequency or amplitude.
+    Numbers that are given as parameters are read afresh for each list of shots, and never set. What
+    `tune_qubit` sets is kept here instead, and stands until the laboratory changes its own
+    frequency or amplitude for that qubit.
 
     Attributes:
         readout_signal: The last final readouts as `(shots, 3)` mean I + iQ, from which to choose
@@ -39,8 +41,8 @@ class PulseController(Sequencer, Generic[Given]):
         super().__init__(name, reset_time, **kwargs)
         self._model = model
         self._given = dict(given)
-        self._values: Any = None
-        self._tunings: dict[str, dict[str, float]] = {}
+        self._values: Any = None  # what the parameters in `given` said when last read
+        self._tunings: dict[str, dict[str, float]] = {}  # by "qubit1", and then by "frequency"
         self.readout_signal: Complexes = np.empty((0, 3), complex)
 
     @overridable
@@ -66,6 +68,7 @@ class PulseController(Sequencer, Generic[Given]):
         return present_values(self._given)
 
     def _lines(self) -> Given:
+        """The lines as they are now, with the tunings. Changed numbers are checked first."""
         values = self._present_values()
         if values != self._values:
             lines = parse_settings(self._model, values, self.name)
@@ -86,5 +89,6 @@ def _key_of(qubit: int) -> str:
 
 
 def _tuned(lines: Given, tunings: Mapping[str, Mapping[str, float]]) -> Given:
+    """A copy of `lines` in which the tunings replace the drives' frequencies and amplitudes."""
     drives = {key: getattr(lines, key).model_copy(update=new) for key, new in tunings.items()}
     return lines.model_copy(update=drives)

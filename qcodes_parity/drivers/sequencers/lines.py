@@ -1,8 +1,12 @@
-"""A laboratory's own numbers for its lines: pi pulses, parity tones and the final readout."""
+"""A laboratory's own numbers for its lines: pi pulses, parity tones and the final readout.
+
+A *line* is one signal that a controller sends to the chip, with the port that it leaves by.
+docs/controllers.md describes each key.
+"""
 
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from collections.abc import Hashable, Mapping
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,18 +24,26 @@ from qcodes_parity._util.config import (
 )
 from qcodes_parity.drivers.binding import parameter
 
+# Such as "q1.clock_freqs.f01" or "dac.channels[0].voltage".
 _PARAMETER_NAME = re.compile(r"[A-Za-z_]\w*(\.\w+|\[\d+\])+")
-_OFF_THE_GRID = 1e-3  # of a step
+# A time may miss an instrument's grid by this share of a step, which allows for rounding.
+_OFF_THE_GRID = 1e-3
 
+# An amplitude, as a share of an output's full scale.
 Share = Annotated[Number, Field(ge=-1, le=1)]
 
 
 class LimitError(ValueError):
-    """The instrument cannot do that. Nothing has been played."""
+    """What was asked is beyond the instrument's limits. Nothing has been played."""
 
 
 class Line(Settings):
-    """`port` is the instrument's own. `oscillator` is the frequency that the line is mixed with."""
+    """What every line has.
+
+    Attributes:
+        port: Where it leaves the instrument, in keys that each driver defines for itself.
+        oscillator: The frequency in Hz with which it is mixed up; 0 if it is not mixed.
+    """
 
     port: Any
     oscillator: Annotated[Hertz, Field(ge=0)]
@@ -57,7 +69,7 @@ class Drive(Line):
         return self
 
     def shape(self, rate: float) -> Complexes:
-        """I + iQ at amplitude 1, which multiplies exp(+2 pi i f t)."""
+        """The envelope I + iQ at amplitude 1, sampled at `rate`. It multiplies exp(+2 pi i f t)."""
         if self.samples:
             return np.array([complex(*np.ravel(sample)) for sample in self.samples])
         assert self.duration is not None
@@ -65,11 +77,18 @@ class Drive(Line):
         times = (np.arange(count) - (count - 1) / 2) / rate
         sigma = self.sigma or self.duration / 4
         gaussian = np.exp(-0.5 * (times / sigma) ** 2)
+        # DRAG makes Q = drag * dI/dt, and a Gaussian has dI/dt = -I * t / sigma**2.
         return gaussian * (1 - 1j * self.drag * times / sigma**2)
 
 
 class Tone(Line):
-    """A parity tone. `full_scale` is its power at amplitude 1; the rest is where it starts."""
+    """A parity tone that the controller makes itself.
+
+    Attributes:
+        full_scale: Its power at amplitude 1, in dBm.
+        frequency: Its frequency in Hz, until that is set to another.
+        power: Its power in dBm, until that is set to another.
+    """
 
     full_scale: Dbm
     frequency: ChipFrequency
@@ -77,6 +96,11 @@ class Tone(Line):
 
 
 class ReadoutTone(Settings):
+    """One qubit's tone in the final readout.
+
+    The qubit reads 1 if the mean signal, turned by `rotation` degrees, has an I above `threshold`.
+    """
+
     frequency: ChipFrequency
     amplitude: Share
     rotation: Number = 0.0
@@ -97,13 +121,15 @@ class FinalReadout(Line):
         return self.qubit1, self.qubit2, self.qubit3
 
     def masks(self, means: Complexes) -> np.ndarray:
-        """From each qubit's mean I + iQ, along the last axis."""
+        """Threshold the three qubits' `(..., 3)` mean I + iQ to masks, with qubit 1 = 0b100."""
         turned = means * np.exp(1j * np.radians([tone.rotation for tone in self.tones]))
         excited = turned.real > [tone.threshold for tone in self.tones]
-        return (excited @ [4, 2, 1]).astype(np.uint8)
+        return (excited @ [0b100, 0b010, 0b001]).astype(np.uint8)
 
 
 class Lines(Settings):
+    """The lines of any controller. `acquisition_delay` is the time from an output to the input."""
+
     qubit1: Drive
     qubit2: Drive
     qubit3: Drive
@@ -116,6 +142,8 @@ class Lines(Settings):
 
 
 class LinesWithTones(Lines):
+    """The lines of a controller that also makes the parity tones, and integrates them in bins."""
+
     tone12: Tone
     tone23: Tone
     tone_lead: Seconds
@@ -127,13 +155,13 @@ class LinesWithTones(Lines):
 
 
 def present_values(given: Any) -> Any:
-    """`given`, with what each QCoDeS parameter, parameter's name or function in it now says."""
+    """A plain copy of `given`, with each parameter, parameter's name or function read afresh."""
     if isinstance(given, str) and _PARAMETER_NAME.fullmatch(given):
         given = parameter(given)
     if callable(given):
         unit = getattr(given, "unit", "")
         given = given()
-        if re.fullmatch(r"[kMG]Hz|[mnuµ]s", unit):
+        if re.fullmatch(r"[kMG]Hz|[mnuµ]s", unit):  # a bare number would be taken for Hz or s
             given = f"{given} {unit}"
     if isinstance(given, Mapping):
         return {key: present_values(value) for key, value in given.items()}
@@ -145,7 +173,7 @@ def present_values(given: Any) -> Any:
 
 
 def on_grid(what: str, seconds: float, rate: float, step: int = 1) -> int:
-    """In samples, which must be a multiple of `step`."""
+    """Convert a time to samples, and raise `LimitError` unless those are a multiple of `step`."""
     steps = seconds * rate / step
     if abs(steps - round(steps)) > _OFF_THE_GRID:
         raise LimitError(
@@ -156,6 +184,7 @@ def on_grid(what: str, seconds: float, rate: float, step: int = 1) -> int:
 
 
 def require_reach(what: str, frequency: float, line: Line, reach: float) -> None:
+    """Raise `LimitError` if `frequency` is more than `reach` Hz from the line's oscillator."""
     if not abs(frequency - line.oscillator) <= reach:
         raise LimitError(
             f"{what}, at {frequency / 1e6:.6g} MHz, is beyond the limit of {reach / 1e6:g} MHz "
@@ -163,12 +192,21 @@ def require_reach(what: str, frequency: float, line: Line, reach: float) -> None
         )
 
 
-def require_headroom(peaks: list[tuple[Any, str, float]]) -> None:
-    """Each row holds an output, what is played on it, and its greatest amplitude."""
-    for output in {output for output, _, _ in peaks}:
-        own = {what: peak for where, what, peak in peaks if where == output}
-        if sum(own.values()) > 1 + 1e-9:
+class Peak(NamedTuple):
+    """The greatest amplitude of one signal. Signals with equal `output` may sound together."""
+
+    output: Hashable
+    name: str
+    amplitude: float
+
+
+def require_headroom(peaks: list[Peak]) -> None:
+    """Raise `LimitError` if the signals of any output could add up to more than its full scale."""
+    for output in {peak.output for peak in peaks}:
+        amplitudes = {peak.name: peak.amplitude for peak in peaks if peak.output == output}
+        total = sum(amplitudes.values())
+        if total > 1 + 1e-9:  # allowing for rounding
             raise LimitError(
-                f"{' and '.join(own)} would take {sum(own.values()):.3g} of one output's full "
+                f"{' and '.join(amplitudes)} would take {total:.3g} of one output's full "
                 "scale, over the limit of 1"
             )

@@ -1,4 +1,8 @@
-"""Running programs on some of a Qblox cluster's sequencers, and on no others."""
+"""Running programs on some of a Qblox cluster's sequencers, and on no others.
+
+Here a *sequencer* is Qblox's word: one of the processors in a module, each of which plays one
+program. A QCM only has outputs, whereas a QRM has an input too.
+"""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -16,26 +20,41 @@ from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.sequencers.lines import LimitError, Line
 from qcodes_parity.errors import AcquisitionError
 
-_POLL = 0.002
+_POLL = 0.002  # seconds between queries of a sequencer's status
+# A job may take twice its own length and so many seconds more. A choice: ample for the network's
+# delays, and short enough that sequencers which wait for ever are soon reported.
 _PATIENCE = 5.0
 
 
 class Port(Settings):
+    """A module's slot, a sequencer in it, and its output: on a baseband module, an IQ pair."""
+
     slot: PositiveInt
     sequencer: NonNegativeInt
     output: NonNegativeInt = 0
 
 
 class ReadoutPort(Settings):
+    """The final readout takes one sequencer for each qubit, all in the same module."""
+
     slot: PositiveInt
     sequencers: tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt]
 
 
 @dataclass(frozen=True)
 class Task:
-    """One sequencer's share of a job. With `bins`, it integrates so many of that `length`.
+    """One sequencer's share of a job.
 
-    `program` takes the marker that closes the output's switch.
+    Attributes:
+        port: The sequencer and its output.
+        line: The line that it plays, which gives the oscillator's frequency.
+        frequency: The frequency in Hz that is to reach the chip.
+        program: Returns the Q1ASM, given the marker bits that let an RF module's output through.
+        shape: The pulse's envelope I + iQ, with a peak of 1; None for a steady tone.
+        gain: The amplitude with which `shape` is played.
+        bins: The number of bins that it stores; 0 if it does not listen.
+        length: The nanoseconds for which each bin integrates.
+        is_fetched: Whether the bins are wanted on the computer.
     """
 
     port: Port
@@ -50,7 +69,11 @@ class Task:
 
 
 def run_tasks(cluster: Instrument, tasks: Sequence[Task], seconds: float) -> list[Complexes]:
-    """The means that each gives, of those whose bins are fetched. They should take `seconds`."""
+    """Run the tasks in step, which should take `seconds`.
+
+    Returns:
+        For each task whose bins are fetched, their mean I + iQ as shares of full scale.
+    """
     pairs = [(module_of(cluster, task), task) for task in tasks]
     with ExitStack() as endings:
         for module, task in pairs:
@@ -67,6 +90,7 @@ def run_tasks(cluster: Instrument, tasks: Sequence[Task], seconds: float) -> lis
 
 
 def module_of(cluster: Instrument, task: Task) -> Any:
+    """The module in the task's slot. Raises `LimitError` if that cannot do the task."""
     port = task.port
     module: Any = cluster.submodules.get(f"module{port.slot}")
     if module is None or not module.present():
@@ -83,19 +107,26 @@ def module_of(cluster: Instrument, task: Task) -> Any:
     return module
 
 
-def _put(owner: Any, settings: Mapping[str, Any]) -> None:
-    """Only what differs is sent, since a calibration plays thousands of like programs."""
+def _set_changed(part: Any, settings: Mapping[str, Any]) -> None:
+    """Set the parameters of a module or a sequencer that differ from their cached values.
+
+    A calibration plays thousands of programs, of which most differ in little.
+    """
     for name, value in settings.items():
-        if owner.parameters[name].cache.get(get_if_invalid=False) != value:
-            owner.parameters[name].set(value)
+        if part.parameters[name].cache.get(get_if_invalid=False) != value:
+            part.parameters[name].set(value)
 
 
 def _connections(module: Any, output: int | None) -> dict[str, str]:
+    """The settings that connect a sequencer to this output alone, or with None to nothing."""
     count = sum(name.startswith("connect_out") for name in module.sequencers[0].parameters)
-    paths = {output: "IQ"} if module.is_rf_type else {}
-    if output is not None and not module.is_rf_type:
+    if output is None:
+        paths = {}
+    elif module.is_rf_type:
+        paths = {output: "IQ"}
+    else:
         paths = {2 * output: "I", 2 * output + 1: "Q"}
-    return {f"connect_out{k}": paths.get(k, "off") for k in range(count)}
+    return {f"connect_out{index}": paths.get(index, "off") for index in range(count)}
 
 
 def _set_up(module: Any, task: Task) -> None:
@@ -103,43 +134,63 @@ def _set_up(module: Any, task: Task) -> None:
     marker = 0
     if module.is_rf_type:
         path = f"out{output}" if module.is_qcm_type else "out0_in0"
-        _put(module, {f"{path}_lo_freq": task.line.oscillator, f"{path}_lo_en": True})
+        _set_changed(module, {f"{path}_lo_freq": task.line.oscillator, f"{path}_lo_en": True})
+        # Marker bits work the outputs' switches: bit 0 or 1 on a QCM-RF, and bit 1 on a QRM-RF.
         marker = 1 << output if module.is_qcm_type else 0b10
-    shape = np.zeros(0, complex) if task.shape is None else task.shape
-    parts = {"I": shape.real, "Q": shape.imag} if len(shape) else {}
-    sequence = {
-        "program": task.program(marker),
-        "waveforms": {
-            n: {"index": k, "data": x.tolist()} for k, (n, x) in enumerate(parts.items())
-        },
-        "weights": {},
-        "acquisitions": {"bins": {"index": 0, "num_bins": task.bins}} if task.bins else {},
-    }
-    settings: dict[str, Any] = {"sync_en": True, "marker_ovr_en": False, "mod_en_awg": True}
-    settings |= {"nco_freq": task.frequency - task.line.oscillator, "nco_phase_offs": 0.0}
-    for k in (0, 1):
-        settings |= {f"gain_awg_path{k}": task.gain, f"offset_awg_path{k}": 0.0}
-        settings[f"cont_mode_en_awg_path{k}"] = False
-    settings |= _connections(module, output)
-    if task.bins:
-        inputs = {"connect_acq_I": "in0", "connect_acq_Q": "in1"}
-        settings |= {"connect_acq": "in0"} if module.is_rf_type else inputs
-        settings |= {"demod_en_acq": True, "integration_length_acq": task.length}
-    _put(module.sequencers[task.port.sequencer], {**settings, "sequence": sequence})
+    sequence = _sequence(task, marker)
+    settings = _sequencer_settings(module, task) | {"sequence": sequence}
+    _set_changed(module.sequencers[task.port.sequencer], settings)
     if task.bins:  # or the new results would be averaged with the last
         module.delete_acquisition_data(task.port.sequencer, all=True)
 
 
+def _sequence(task: Task, marker: int) -> dict[str, Any]:
+    """The program with its waveforms and bins, in the form that `qblox-instruments` takes."""
+    waveforms = {}
+    if task.shape is not None:
+        waveforms["I"] = {"index": 0, "data": task.shape.real.tolist()}
+        waveforms["Q"] = {"index": 1, "data": task.shape.imag.tolist()}
+    return {
+        "program": task.program(marker),
+        "waveforms": waveforms,
+        "weights": {},
+        "acquisitions": {"bins": {"index": 0, "num_bins": task.bins}} if task.bins else {},
+    }
+
+
+def _sequencer_settings(module: Any, task: Task) -> dict[str, Any]:
+    settings: dict[str, Any] = {
+        "sync_en": True,
+        "marker_ovr_en": False,
+        "mod_en_awg": True,
+        "nco_freq": task.frequency - task.line.oscillator,
+        "nco_phase_offs": 0.0,
+    }
+    for path in (0, 1):  # I and Q
+        settings[f"gain_awg_path{path}"] = task.gain
+        settings[f"offset_awg_path{path}"] = 0.0
+        settings[f"cont_mode_en_awg_path{path}"] = False
+    settings |= _connections(module, task.port.output)
+    if task.bins:
+        if module.is_rf_type:
+            settings["connect_acq"] = "in0"
+        else:
+            settings |= {"connect_acq_I": "in0", "connect_acq_Q": "in1"}
+        settings |= {"demod_en_acq": True, "integration_length_acq": task.length}
+    return settings
+
+
 def _wait_for(module: Any, task: Task, deadline: float) -> None:
+    """Wait until the task's sequencer has stopped, and has stored any bins."""
     index = task.port.sequencer
     name = f"sequencer {task.port.sequencer} of slot {task.port.slot}"
     while True:
         status = module.get_sequencer_status(index)
         if status.err_flags:
-            raise AcquisitionError(f"{name} reports {', '.join(f.name for f in status.err_flags)}")
-        if status.state.name == "STOPPED" and (
-            not task.bins or module.get_acquisition_status(index)
-        ):
+            errors = ", ".join(flag.name for flag in status.err_flags)
+            raise AcquisitionError(f"{name} reports {errors}")
+        has_stopped = status.state.name == "STOPPED"
+        if has_stopped and (not task.bins or module.get_acquisition_status(index)):
             return
         if time.monotonic() > deadline:
             raise AcquisitionError(
@@ -150,9 +201,9 @@ def _wait_for(module: Any, task: Task, deadline: float) -> None:
 
 
 def _fetch(module: Any, task: Task) -> Complexes:
-    bins = module.get_acquisitions(task.port.sequencer, as_numpy=True)["bins"]["acquisition"][
-        "bins"
-    ]
+    """The mean I + iQ of each bin. The cluster itself gives sums over the bin's nanoseconds."""
+    acquisitions = module.get_acquisitions(task.port.sequencer, as_numpy=True)
+    bins = acquisitions["bins"]["acquisition"]["bins"]
     if len(bins["avg_cnt"]) != task.bins or np.any(bins["avg_cnt"] != 1):
         raise AcquisitionError(
             f"sequencer {task.port.sequencer} of slot {task.port.slot} filled "
@@ -162,7 +213,11 @@ def _fetch(module: Any, task: Task) -> Complexes:
 
 
 class _Ending:
-    """Takes a sequencer out of the cluster's party line, and silences one that was cut short."""
+    """What an `ExitStack` does for each sequencer at the end of a job.
+
+    `sync_en` is switched off, or the laboratory's own sequencers would wait for this one. After an
+    error, the sequencer is also stopped and disconnected from the outputs.
+    """
 
     def __init__(self, module: Any, port: Port) -> None:
         self._module = module
@@ -181,6 +236,6 @@ class _Ending:
                 # A tone that was on stays on when its program is stopped.
                 for name, value in (_connections(module, None) | {"sync_en": False}).items():
                     sequencer.parameters[name].set(value)
-                sequencer.sequence.cache.set("")
+                sequencer.sequence.cache.set("")  # so that the next job sends its program anew
         except Exception as failure:
             error.add_note(f"sequencer {index} of slot {self._port.slot} may sound: {failure}")

@@ -12,26 +12,35 @@ from qcodes_parity.encoding import QUBIT_FLIPS
 
 @dataclass(frozen=True)
 class Clock:
-    """Pulses start on any sample. A trigger keeps to a `step`, and a shot lasts whole `frame`s."""
+    """An instrument's time grid. Pulses may start on any sample.
+
+    Attributes:
+        rate: Samples per second.
+        step: The trigger and the final readout begin at multiples of so many samples.
+        frame: The length of a whole shot is a multiple of so many samples, as well as of `step`.
+    """
 
     rate: float
     step: int
     frame: int = 1
 
     def at_least(self, samples: float) -> int:
+        """Round up to whole steps, but not for an excess that is only floating-point error."""
         return math.ceil(samples / self.step - 1e-6) * self.step
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A shot is a reset, the preparation, a record from `trigger` on, and any final readout.
+    """The timing of a list of shots, in samples from the start of each shot.
 
-    A preparing pulse ends at the trigger, and a flip's pulse begins at the flip's time. Times count
-    from the start of the shot.
+    A shot is a reset, the preparation, a record, and any final readout. A preparing pulse ends at
+    the trigger, and a flip's pulse begins at the flip's time.
 
     Attributes:
-        record: Its length.
-        readout: When its tones begin, or None.
+        period: The length of one whole shot.
+        trigger: When the record begins.
+        record: The length of the record.
+        readout: When the final readout's tones begin; None if there is no final readout.
         pulses: For each shot and each qubit, when its pi pulses begin.
     """
 
@@ -42,7 +51,7 @@ class Schedule:
     pulses: tuple[tuple[tuple[int, ...], ...], ...]
 
     def starts(self, qubit: int) -> list[int]:
-        """Of one qubit's pulses, 0 to 2, from the start of the whole list."""
+        """When each pulse of one qubit, counted from 0, begins after the start of the list."""
         return [
             index * self.period + start
             for index, shot in enumerate(self.pulses)
@@ -50,6 +59,7 @@ class Schedule:
         ]
 
     def part(self, first: int, stop: int) -> "Schedule":
+        """The schedule of the shots from `first` up to, but without, `stop`."""
         return Schedule(
             self.period, self.trigger, self.record, self.readout, self.pulses[first:stop]
         )
@@ -58,13 +68,26 @@ class Schedule:
 def schedule_shots(
     shots: Sequence[Shot], lines: Lines, clock: Clock, record: int, *, before: float, after: int
 ) -> Schedule:
-    """Each shot waits `before` seconds at least, and ends with `after` idle samples."""
+    """Work out the timing of a list of shots.
+
+    Args:
+        shots: The shots, which must agree in duration and readout.
+        lines: The laboratory's pulses and delays.
+        clock: The instrument's time grid.
+        record: The length of each record, in samples.
+        before: The least wait before each trigger, in seconds.
+        after: The least number of idle samples at the end of each shot.
+
+    Raises:
+        LimitError: If a time is off the grid, or two pulses of one qubit overlap.
+    """
     if len({(shot.duration, shot.readout) for shot in shots}) != 1:
         raise ValueError("give one or more shots, which agree in duration and readout")
     lengths = [len(drive.shape(clock.rate)) for drive in lines.drives]
     delays = [on_grid("a drive's delay", drive.delay, clock.rate) for drive in lines.drives]
-    trigger = clock.at_least(max(before * clock.rate, max(lengths) - min(delays) + clock.step))
-    # A flip in the record's last moment is over by then.
+    room_to_prepare = max(lengths) - min(delays) + clock.step
+    trigger = clock.at_least(max(before * clock.rate, room_to_prepare))
+    # After the record comes room for the pulse of a flip in its very last moment.
     end = trigger + record + clock.at_least(max(lengths) + max(*delays, 0))
     readout = None
     if shots[0].readout:
@@ -75,21 +98,21 @@ def schedule_shots(
     frame = math.lcm(clock.step, clock.frame)
     period = math.ceil((end + lines.acquisition_delay * clock.rate + after) / frame) * frame
 
-    def starts(shot: Shot, q: int) -> tuple[int, ...]:
-        found = [-lengths[q]] if shot.prepare & QUBIT_FLIPS[q] else []
-        found += [
+    def pulse_starts(shot: Shot, qubit: int) -> tuple[int, ...]:
+        from_trigger = [-lengths[qubit]] if shot.prepare & QUBIT_FLIPS[qubit] else []
+        from_trigger += [
             on_grid("the time of a flip", time, clock.rate)
             for time, mask in shot.flips
-            if mask & QUBIT_FLIPS[q]
+            if mask & QUBIT_FLIPS[qubit]
         ]
-        for first, second in itertools.pairwise(found):
-            if second - first < lengths[q]:
+        for first, second in itertools.pairwise(from_trigger):
+            if second - first < lengths[qubit]:
                 raise LimitError(
-                    f"two pulses of qubit {q + 1} overlap: they are "
+                    f"two pulses of qubit {qubit + 1} overlap: they are "
                     f"{(second - first) / clock.rate * 1e9:.4g} ns apart, below the limit of "
-                    f"{lengths[q] / clock.rate * 1e9:.4g} ns that one lasts"
+                    f"{lengths[qubit] / clock.rate * 1e9:.4g} ns that one lasts"
                 )
-        return tuple(trigger + delays[q] + start for start in found)
+        return tuple(trigger + delays[qubit] + start for start in from_trigger)
 
-    pulses = tuple(tuple(starts(shot, q) for q in range(3)) for shot in shots)
+    pulses = tuple(tuple(pulse_starts(shot, qubit) for qubit in range(3)) for shot in shots)
     return Schedule(period, trigger, record, readout, pulses)

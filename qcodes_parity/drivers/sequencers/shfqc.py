@@ -1,7 +1,7 @@
 """A Zurich Instruments SHFQC as sequencer, digitizer and pumps, through LabOne Q."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from qcodes.instrument import InstrumentBaseKWArgs
@@ -11,18 +11,37 @@ from qcodes_parity._util.importing import extra
 from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.sequencers import shfqc_experiment as program
 from qcodes_parity.drivers.sequencers.binning import BinningController, Job
-from qcodes_parity.drivers.sequencers.lines import LimitError, on_grid, require_headroom
+from qcodes_parity.drivers.sequencers.lines import LimitError, Peak, on_grid, require_headroom
 from qcodes_parity.drivers.sequencers.schedule import Schedule
 from qcodes_parity.drivers.sequencers.shfqc_experiment import CLOCK, ShfqcLines
 from qcodes_parity.errors import AcquisitionError
 
-_SHORTEST_BIN, _LONGEST_BIN = 64, 4096  # samples
+# In samples: twice the shortest waveform that LabOne Q plays on the analyser.
+_SHORTEST_BIN = 64
+# From LabOne Q's `controller/devices/qachannel.py`, in order: MAX_INTEGRATION_WEIGHT_LENGTH in
+# samples, MAX_RESULT_VECTOR_LENGTH, and DELAY_NODE_GRANULARITY_SAMPLES.
+_LONGEST_BIN = 4096
 _RESULTS = 1 << 19
-# The compiler unrolls every bin of a list, and a sequencer holds 16,384 instructions.
+_DELAY_STEP = 4
+# The most that goes into one program. The compiler unrolls every bin of a list, and a sequencer
+# holds 16,384 instructions. These are choices: lower ones would need more compilations.
 _BINS_IN_A_LIST = 1 << 16
 _SHOTS_IN_A_LIST = 512
 _PULSES_IN_A_LIST = 2000
+# LabOne Q wants oscillators on this grid in Hz (`device_shf_base.py`), and knows these ranges of an
+# output in dBm (`sgchannel.py`).
 _CENTRE_STEP = 200e6
+_OUTPUT_RANGES = range(-30, 11, 5)
+# For `require_headroom`, in which the drives' outputs go by their qubits' numbers, 1 to 3.
+_ANALYSER_OUTPUT = 0
+
+
+class _Compiled(NamedTuple):
+    """LabOne Q's compiled experiment, and what it was made from."""
+
+    lines: ShfqcLines
+    job: Job
+    experiment: Any
 
 
 class ShfqcController(BinningController[ShfqcLines]):
@@ -35,8 +54,8 @@ class ShfqcController(BinningController[ShfqcLines]):
     Args:
         name: The instrument's name.
         serial: Such as "dev12000".
-        host: Of the LabOne data server.
-        server_port: Its port.
+        host: The computer on which the LabOne data server runs.
+        server_port: That server's port.
         options: The device's options, as LabOne Q writes them.
         qubit1: Its pi pulse, and a `port` of `channel` (0 to 5) and `range` (dBm); `qubit2` and
             `qubit3` likewise.
@@ -80,15 +99,24 @@ class ShfqcController(BinningController[ShfqcLines]):
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         self._laboneq = extra("laboneq.simple", "shfqc")
-        given = {"qubit1": qubit1, "qubit2": qubit2, "qubit3": qubit3, "readout": readout}
-        given |= {"tone12": tone12, "tone23": tone23, "tone_lead": tone_lead, "bin": bin}
-        given |= {"bin_gap": bin_gap, "input_range": input_range}
-        given["acquisition_delay"] = acquisition_delay
+        given = {
+            "qubit1": qubit1,
+            "qubit2": qubit2,
+            "qubit3": qubit3,
+            "readout": readout,
+            "tone12": tone12,
+            "tone23": tone23,
+            "tone_lead": tone_lead,
+            "bin": bin,
+            "bin_gap": bin_gap,
+            "input_range": input_range,
+            "acquisition_delay": acquisition_delay,
+        }
         super().__init__(name, ShfqcLines, given, reset_time, **kwargs)
         self._device = program.Device(serial, host, server_port, options)
         self._session: Any = None
-        self._channels: dict[str, int] = {}
-        self._compiled: tuple[Any, Any] = (None, None)
+        self._channels: dict[str, int] = {}  # by line, as the session was told them
+        self._compiled: _Compiled | None = None
         self._add_tones()
 
     def close(self) -> None:
@@ -102,14 +130,16 @@ class ShfqcController(BinningController[ShfqcLines]):
         return session
 
     def _full_scale_volts(self) -> float:
-        return float(np.sqrt(0.1 * 10 ** (self._lines().input_range / 10)))  # peak, into 50 ohm
+        milliwatts = 10 ** (self._lines().input_range / 10)
+        # The peak voltage is sqrt(2 R P), and 2 * 50 ohm * 1 mW is 0.1 V**2.
+        return float(np.sqrt(0.1 * milliwatts))
 
     def _most_bins(self, lines: ShfqcLines) -> int:
         return _BINS_IN_A_LIST
 
     def _room(self, lines: ShfqcLines, schedule: Schedule, bins: int) -> int:
         shots = len(schedule.pulses)
-        pulses = max(len(schedule.starts(q)) for q in range(3))
+        pulses = max(len(schedule.starts(qubit)) for qubit in range(3))
         if shots * bins > _BINS_IN_A_LIST or shots > _SHOTS_IN_A_LIST or pulses > _PULSES_IN_A_LIST:
             return 0
         pieces = 0 if schedule.readout is None else lines.readout_pieces
@@ -126,47 +156,34 @@ class ShfqcController(BinningController[ShfqcLines]):
                 f"{_SHORTEST_BIN / rate * 1e9:g} ns, plus its gap, and "
                 f"{_LONGEST_BIN / rate * 1e9:g} ns"
             )
-        on_grid("the acquisition's delay", lines.acquisition_delay, rate, 4)
+        on_grid("the acquisition's delay", lines.acquisition_delay, rate, _DELAY_STEP)
         on_grid("the tones' lead", lines.tone_lead, rate, CLOCK.step)
+        # Each drive has an output to itself, whereas the readout's tones share the analyser's.
         peaks = [
-            (q, f"qubit{q}", abs(drive.amplitude) * abs(drive.shape(rate)).max())
-            for q, drive in enumerate(lines.drives, 1)
+            Peak(qubit, f"qubit{qubit}", abs(drive.amplitude) * abs(drive.shape(rate)).max())
+            for qubit, drive in enumerate(lines.drives, 1)
         ]
-        analysed = [lines.tone12, lines.tone23, *([lines.readout] if lines.readout else [])]
+        analysed_oscillators = {lines.tone12.oscillator, lines.tone23.oscillator}
         if lines.readout:
+            analysed_oscillators.add(lines.readout.oscillator)
             on_grid("the readout's duration, in whole bins", lines.readout.duration, rate, length)
             if lines.readout_pieces > program.MOST_READOUT_PIECES:
                 raise LimitError(
                     f"the readout lasts {lines.readout_pieces} bins, over the limit of "
                     f"{program.MOST_READOUT_PIECES}"
                 )
-            tones = enumerate(lines.readout.tones, 1)
-            peaks += [(0, f"readout{q}", abs(tone.amplitude)) for q, tone in tones]
+            for qubit, tone in enumerate(lines.readout.tones, 1):
+                peaks.append(Peak(_ANALYSER_OUTPUT, f"readout{qubit}", abs(tone.amplitude)))
         require_headroom(peaks)
-        if len({line.oscillator for line in analysed}) > 1:
+        if len(analysed_oscillators) > 1:
             raise LimitError("the tones and the readout must all have the analyser's oscillator")
         _check_generators(lines)
 
     def _play(self, lines: ShfqcLines, job: Job) -> tuple[Complexes, Complexes | None]:
-        channels = {name: port.channel for name, (port, _) in lines.generators.items()}
-        if self._session is None or channels != self._channels:
-            if self._session is not None:
-                self._session.disconnect()
-            self._session = None
-            self._compiled = (None, None)
-            setup = program.device_setup(self._laboneq, self._device, channels)
-            self._session = self._connect(setup)
-            self._channels = channels
-        session = self._session
-        if self._compiled[0] != (lines, job):
-            experiment = program.experiment(self._laboneq, session.device_setup, lines, job)
-            try:
-                compiled = session.compile(experiment, compiler_settings={"LOG_REPORT": False})
-            except extra("laboneq.core.exceptions", "shfqc").LabOneQException as error:
-                raise LimitError(f"LabOne Q refuses these shots: {error}") from None
-            self._compiled = ((lines, job), compiled)
+        self._ensure_session(lines)
+        experiment = self._compile(lines, job)
         try:
-            results = session.run(self._compiled[1])
+            results = self._session.run(experiment)
             if results.execution_errors:
                 raise AcquisitionError(f"{self.name} reports {results.execution_errors[0][-1]}")
             return program.means(results, lines, job)
@@ -174,8 +191,34 @@ class ShfqcController(BinningController[ShfqcLines]):
             self._silence(error)
             raise
 
+    def _ensure_session(self, lines: ShfqcLines) -> None:
+        """Connect, unless there is already a session in which each line has its present channel."""
+        channels = {name: port.channel for name, (port, _) in lines.generators.items()}
+        if self._session is not None and channels == self._channels:
+            return
+        if self._session is not None:
+            self._session.disconnect()
+        self._session = None
+        self._compiled = None
+        setup = program.device_setup(self._laboneq, self._device, channels)
+        self._session = self._connect(setup)
+        self._channels = channels
+
+    def _compile(self, lines: ShfqcLines, job: Job) -> Any:
+        """The job as a compiled experiment. Compiling is slow, so the last one is kept."""
+        last = self._compiled
+        if last is not None and (last.lines, last.job) == (lines, job):
+            return last.experiment
+        experiment = program.experiment(self._laboneq, self._session.device_setup, lines, job)
+        try:
+            compiled = self._session.compile(experiment, compiler_settings={"LOG_REPORT": False})
+        except extra("laboneq.core.exceptions", "shfqc").LabOneQException as error:
+            raise LimitError(f"LabOne Q refuses these shots: {error}") from None
+        self._compiled = _Compiled(lines, job, compiled)
+        return compiled
+
     def _silence(self, error: BaseException) -> None:
-        """A program that was cut short may go on by itself."""
+        """Switch the outputs off after `error`, since a program that was cut short may go on."""
         try:
             with interrupts_deferred():
                 signals = program.outputs(self._session.device_setup)
@@ -185,15 +228,17 @@ class ShfqcController(BinningController[ShfqcLines]):
 
 
 def _check_generators(lines: ShfqcLines) -> None:
-    users: dict[int, str] = {}
-    centres: dict[int, float] = {}
-    for what, (port, line) in lines.generators.items():
-        if (other := users.setdefault(port.channel, what)) != what:
-            raise LimitError(f"{other} and {what} need a channel each, but share {port.channel}")
-        if centres.setdefault(port.channel // 2, line.oscillator) != line.oscillator:
-            pair = port.channel // 2 * 2
-            raise LimitError(f"channels {pair} and {pair + 1} share one oscillator; see {what}")
+    """Refuse channels, oscillators and ranges that the signal generators cannot have."""
+    first_user: dict[int, str] = {}
+    oscillators: dict[int, float] = {}
+    for name, (port, line) in lines.generators.items():
+        other = first_user.setdefault(port.channel, name)
+        if other != name:
+            raise LimitError(f"{other} and {name} need a channel each, but share {port.channel}")
+        pair = port.channel // 2 * 2
+        if oscillators.setdefault(pair, line.oscillator) != line.oscillator:
+            raise LimitError(f"channels {pair} and {pair + 1} share one oscillator; see {name}")
         if line.oscillator % _CENTRE_STEP:
-            raise LimitError(f"the oscillator of {what} is off the grid of 200 MHz")
-        if port.range not in range(-30, 11, 5):
-            raise LimitError(f"the range of {what} must be -30 to 10 dBm, in steps of 5")
+            raise LimitError(f"the oscillator of {name} is off the grid of 200 MHz")
+        if port.range not in _OUTPUT_RANGES:
+            raise LimitError(f"the range of {name} must be -30 to 10 dBm, in steps of 5")

@@ -26,13 +26,18 @@ from qcodes_parity.drivers.sequencers.lines import (
     LimitError,
     Line,
     Lines,
+    Peak,
     on_grid,
     require_headroom,
     require_reach,
 )
 from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule, schedule_shots
 
-_REACH = 0.45  # of the sample rate
+# How far a line may lie from its oscillator, as a share of the sample rate. A choice: a tenth below
+# the Nyquist limit of 0.5, where a tone would meet its own image.
+_REACH = 0.45
+# The seconds for which the marker is high. A choice: long enough for a digitizer's trigger input,
+# and short beside a shot.
 _TRIGGER_LENGTH = 100e-9
 
 
@@ -48,6 +53,8 @@ class _Port(Settings):
 
 
 class _ReadoutPort(_Port):
+    """The final readout's port also names the digitizer's channel on which it comes back."""
+
     input: Literal["12", "23", 12, 23] = "12"
 
 
@@ -57,6 +64,8 @@ class _Marker(Settings):
 
 
 class AwgLines(Lines):
+    """The lines, with the keys for triggering. `TektronixSequencer` describes those."""
+
     trigger: _Marker
     trigger_grid: Duration
     wait_for_trigger: bool
@@ -65,9 +74,9 @@ class AwgLines(Lines):
 class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
     """An AWG5014 or AWG70000 that plays the shots and triggers the digitizer.
 
-    It keeps the AWG's sample rate and levels as they are. A list that is repeated goes round until
-    it is stopped. Any number may be a QCoDeS parameter, or the name of one. docs/controllers.md
-    lists the keys.
+    The AWG's sample rate and levels stay as they are. A list that is repeated goes round until it
+    is stopped. Any number may be a QCoDeS parameter, or the name of one. docs/controllers.md lists
+    the keys.
 
     Args:
         name: The instrument's name.
@@ -103,24 +112,34 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         reset_time: float | str = 250e-6,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
-        given = {"qubit1": qubit1, "qubit2": qubit2, "qubit3": qubit3, "readout": readout}
-        given |= {"trigger": trigger, "trigger_grid": trigger_grid}
-        given |= {"wait_for_trigger": wait_for_trigger, "acquisition_delay": acquisition_delay}  # type: ignore[dict-item]
+        given = {
+            "qubit1": qubit1,
+            "qubit2": qubit2,
+            "qubit3": qubit3,
+            "readout": readout,
+            "trigger": trigger,
+            "trigger_grid": trigger_grid,
+            "wait_for_trigger": wait_for_trigger,
+            "acquisition_delay": acquisition_delay,
+        }
         super().__init__(name, AwgLines, given, reset_time, **kwargs)
         self._driver = awg
-        self._uploaded = ""
-        self._gap = 0.0  # from the end of the loaded shots' records to their readout
-        parse_settings(AwgLines, self._present_values(), name)  # the AWG may not be open yet
+        self._uploaded = ""  # the digest of the sequence that was last uploaded in full
+        self._gap = 0.0  # seconds from the end of the loaded shots' records to their readout
+        # Only the keys are checked now. The limits must wait, since the AWG may not be open yet.
+        parse_settings(AwgLines, self._present_values(), name)
 
     def most_shots(self, shots: Sequence[Shot]) -> int:
         awg = self._awg()
         lines = self._lines()
-        count = len(shots)
         schedule = self._schedule(awg, lines, shots)
-        while count > 1 and not all(
-            _fits(awg, self._steps(awg, lines, schedule.part(first, first + count)))
-            for first in range(0, len(shots), count)
-        ):
+
+        def all_parts_fit(size: int) -> bool:
+            parts = (schedule.part(first, first + size) for first in range(0, len(shots), size))
+            return all(_fits(awg, self._steps(awg, lines, part)) for part in parts)
+
+        count = len(shots)
+        while count > 1 and not all_parts_fit(count):
             count = math.ceil(count / 2)
         return count
 
@@ -146,36 +165,48 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
                 awg.upload(sequence)
                 self._uploaded = sequence.digest
             for number in channels:
-                if not (state := awg.channels[number].state).get():
-                    state.set(1)
+                output = awg.channels[number].state
+                if not output.get():
+                    output.set(1)
         if schedule.readout is not None:
             self._gap = (schedule.readout - schedule.trigger - schedule.record) / awg.rate
 
     def start(self) -> None:
-        with exchange((awg := self._awg()).driver):
+        awg = self._awg()
+        with exchange(awg.driver):
             awg.run()
 
     def stop(self) -> None:
-        with exchange(driver := self._awg().driver):
+        driver = self._awg().driver
+        with exchange(driver):
             driver.stop()
 
     def readout_samples(self, front_end: FrontEnd) -> int:
         line = self._lines().readout
         assert line is not None
         _require_apart(line, front_end)
-        return math.ceil((self._gap + line.duration) / front_end.dt - 1e-6) * front_end.decimation
+        # Round up, but not for an excess that is only floating-point error.
+        baseband_samples = math.ceil((self._gap + line.duration) / front_end.dt - 1e-6)
+        return baseband_samples * front_end.decimation
 
     def readouts_in(self, codes: Codes, front_end: FrontEnd) -> np.ndarray:
         line = self._lines().readout
         assert line is not None
         port = parse_settings(_ReadoutPort, line.port, "readout.port")
+        channel = 1 if str(port.input) == "23" else 0
         times = np.arange(codes.shape[1]) / front_end.sample_rate - self._gap
+        # The picosecond keeps rounding from deciding about a sample that lies on an edge.
         inside = (times > -1e-12) & (times < line.duration - 1e-12)
-        parts = codes[:, inside, int(str(port.input) == "23")].astype(float)
-        signal = parts @ [1, 1j] if parts.shape[-1] == 2 else 2 * parts[..., 0]
+        quadratures = codes[:, inside, channel].astype(float)
+        # A real signal has only half of its amplitude at the positive frequency.
+        is_complex = quadratures.shape[-1] == 2
+        signal = quadratures @ [1, 1j] if is_complex else 2 * quadratures[..., 0]
+
+        # Demodulate at each qubit's tone, and express the means as shares of full scale.
         offsets = [tone.frequency - line.oscillator for tone in line.tones]
         weights = np.exp(-2j * np.pi * np.outer(times[inside], offsets))
-        self.readout_signal = signal @ weights / (inside.sum() * -front_end.codes.low)
+        full_scale = -front_end.codes.low
+        self.readout_signal = signal @ weights / (inside.sum() * full_scale)
         return line.masks(self.readout_signal)
 
     def _awg(self) -> Awg:
@@ -183,24 +214,31 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
 
     def _check(self, lines: AwgLines) -> None:
         awg = self._awg()
-        peaks = []
         with exchange(awg.driver):
             rate = awg.rate
         on_grid("the triggers' grid", lines.trigger_grid, rate)
-        played = [
-            (f"qubit{q}", drive, drive.frequency, drive.amplitude * abs(drive.shape(rate)).max())
-            for q, drive in enumerate(lines.drives, 1)
-        ]
-        if line := lines.readout:
-            on_grid("the readout's duration", line.duration, rate)
-            tones = enumerate(line.tones, 1)
-            played += [(f"readout{q}", line, t.frequency, t.amplitude) for q, t in tones]  # type: ignore[misc]
-        for what, own, frequency, peak in played:
-            require_reach(what, frequency, own, _REACH * rate)
-            # The readout comes after all pi pulses, so it may share their channel in full.
-            peaks += [((c, own is lines.readout), what, abs(peak)) for c in _port(own).channels]
+
+        # The name, line, frequency and greatest amplitude of everything that is played.
+        signals: list[tuple[str, Line, float, float]] = []
+        for qubit, drive in enumerate(lines.drives, 1):
+            amplitude = drive.amplitude * abs(drive.shape(rate)).max()
+            signals.append((f"qubit{qubit}", drive, drive.frequency, amplitude))
+        if lines.readout:
+            on_grid("the readout's duration", lines.readout.duration, rate)
+            for qubit, tone in enumerate(lines.readout.tones, 1):
+                signals.append((f"readout{qubit}", lines.readout, tone.frequency, tone.amplitude))
+
+        peaks = []
+        for name, line, frequency, amplitude in signals:
+            require_reach(name, frequency, line, _REACH * rate)
+            # The readout comes after all pi pulses, so it may have the full scale of their channel.
+            is_readout = line is lines.readout
+            for channel in _port(line).channels:
+                peaks.append(Peak((channel, is_readout), name, abs(amplitude)))
         require_headroom(peaks)
-        if (highest := max(_channels(lines))) > len(awg.channels):
+
+        highest = max(_channels(lines))
+        if highest > len(awg.channels):
             raise LimitError(
                 f"there is no channel {highest}: {awg.driver.name} has a limit of "
                 f"{len(awg.channels)}"
@@ -209,39 +247,52 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
     def _schedule(self, awg: Awg, lines: AwgLines, shots: Sequence[Shot]) -> Schedule:
         rate = awg.rate
         step = math.lcm(round(lines.trigger_grid * rate), awg.limits.granularity)
+        # A record is rounded up to whole samples. Before a final readout it must be exact.
         record = math.ceil(shots[0].duration * rate - 1e-3) if shots else 0
         if shots and shots[0].readout:
             record = on_grid("the duration of a shot", shots[0].duration, rate)
+        # The trigger must end within the shot, and `as_steps` needs silence after it.
         after = round(_TRIGGER_LENGTH * rate) + 2 * awg.limits.shortest
         return schedule_shots(
             shots, lines, Clock(rate, step), record, before=self.reset_time.get(), after=after
         )
 
     def _steps(self, awg: Awg, lines: AwgLines, schedule: Schedule) -> list[Step]:
-        rate, channels = awg.rate, _channels(lines)
+        """The steps of the whole list of shots, as `AwgSequence` wants them."""
+        rate = awg.rate
+        channels = _channels(lines)
+        length = len(schedule.pulses) * schedule.period
+        shot_starts = range(0, length, schedule.period)
         pieces: list[Piece] = []
-        shots = range(0, len(schedule.pulses) * schedule.period, schedule.period)
 
         def add(line: Line, wave: Complexes, starts: Sequence[int]) -> None:
+            # A port with one channel plays only I.
             for channel, part in zip(_port(line).channels, (wave.real, wave.imag), strict=False):
                 pieces.extend(Piece(start, channels.index(channel), part) for start in starts)
 
         def carrier(line: Line, frequency: float, samples: int) -> Complexes:
             return np.exp(2j * np.pi * (frequency - line.oscillator) / rate * np.arange(samples))
 
-        for q, drive in enumerate(lines.drives):
+        for qubit, drive in enumerate(lines.drives):
             shape = drive.amplitude * drive.shape(rate)
-            add(drive, shape * carrier(drive, drive.frequency, len(shape)), schedule.starts(q))
-        if schedule.readout is not None and (line := lines.readout):
-            samples = round(line.duration * rate)
-            tones = [t.amplitude * carrier(line, t.frequency, samples) for t in line.tones]
-            add(line, np.sum(tones, axis=0), [shot + schedule.readout for shot in shots])
+            add(drive, shape * carrier(drive, drive.frequency, len(shape)), schedule.starts(qubit))
+
+        readout = lines.readout
+        if schedule.readout is not None and readout:
+            samples = round(readout.duration * rate)
+            tones = [
+                tone.amplitude * carrier(readout, tone.frequency, samples) for tone in readout.tones
+            ]
+            add(readout, np.sum(tones, axis=0), [start + schedule.readout for start in shot_starts])
+
+        marker_track = len(channels)
         marker = np.ones(round(_TRIGGER_LENGTH * rate))
         trigger = schedule.trigger + round(lines.acquisition_delay * rate)
-        pieces += [Piece(shot + trigger, len(channels), marker) for shot in shots]
-        tracks = len(channels) + 1
-        first = Step(np.zeros((tracks, awg.limits.shortest)), 1)
-        return [first, *as_steps(pieces, tracks, shots.stop, awg.limits)]
+        pieces += [Piece(start + trigger, marker_track, marker) for start in shot_starts]
+
+        tracks = marker_track + 1
+        waiting_step = Step(np.zeros((tracks, awg.limits.shortest)), 1)
+        return [waiting_step, *as_steps(pieces, tracks, length, awg.limits)]
 
 
 def _port(line: Line) -> _Port:
@@ -251,8 +302,12 @@ def _port(line: Line) -> _Port:
 
 
 def _channels(lines: AwgLines) -> list[int]:
-    used = [*lines.drives, *([lines.readout] if lines.readout else [])]
-    return sorted({lines.trigger.channel, *(c for line in used for c in _port(line).channels)})
+    """The numbers of all the AWG's channels that are used, in order."""
+    channels = {lines.trigger.channel}
+    for line in (*lines.drives, lines.readout):
+        if line is not None:
+            channels.update(_port(line).channels)
+    return sorted(channels)
 
 
 def _fits(awg: Awg, steps: Sequence[Step]) -> bool:
@@ -261,17 +316,23 @@ def _fits(awg: Awg, steps: Sequence[Step]) -> bool:
 
 
 def _require_apart(line: FinalReadout, front_end: FrontEnd) -> None:
-    """Tones may lie beyond half the digitizer's rate, so long as none falls on another."""
-    rate = front_end.sample_rate
+    """Refuse readout tones that the digitizer could not tell from each other, or from the rest.
+
+    A tone may lie beyond half the digitizer's rate, so long as its alias falls on nothing else.
+    """
+    # A square window has its second null there, and beyond it lets through at most 13 %.
     least = 2 / line.duration
-    tones = {f"readout{q}": t.frequency - line.oscillator for q, t in enumerate(line.tones, 1)}
+    tones = {
+        f"readout{qubit}": tone.frequency - line.oscillator
+        for qubit, tone in enumerate(line.tones, 1)
+    }
     others = tones | {"the parity signal": front_end.intermediate_frequency, "the offset": 0.0}
+    # A real signal has an image of each frequency, with the opposite sign.
     signs = (1,) if front_end.codes.quadratures == 2 else (1, -1)
-    for (name, own), (other, theirs), sign in itertools.product(
-        tones.items(), others.items(), signs
-    ):
-        apart = abs(math.remainder(own - sign * theirs, rate))
-        if apart < least * (1 - 1e-9) and (name, sign) != (other, 1):
+    for name, other, sign in itertools.product(tones, others, signs):
+        is_itself = name == other and sign == 1
+        apart = abs(math.remainder(tones[name] - sign * others[other], front_end.sample_rate))
+        if apart < least * (1 - 1e-9) and not is_itself:
             raise LimitError(
                 f"as the digitizer samples them, {name} lies {apart / 1e6:.3g} MHz from "
                 f"{'its own image' if name == other else other}, below the limit of "
