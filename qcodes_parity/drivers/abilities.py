@@ -1,8 +1,8 @@
 """What a sequencer can do beyond playing shots.
 
-The optional members of `Sequencer` are younger than some laboratories' drivers, which may use the
-same names for something else. The package therefore asks through these functions. They take a
-member for ours only if it can be called in the way that `Sequencer` describes.
+The first release lacked some of the optional members of `Sequencer`, so a laboratory's driver may
+use the same names for something else. The package therefore asks through these functions. They
+trust a member only if it can be called in the way that `Sequencer` describes.
 """
 
 import inspect
@@ -66,7 +66,7 @@ def _defines(sequencer: Sequencer, method: str) -> bool:
         return False
     if getattr(own, "__func__", None) is stock:
         return False
-    _, *arguments = inspect.signature(stock).parameters
+    _self, *arguments = inspect.signature(stock).parameters
     try:
         inspect.signature(own).bind(*arguments)
     except TypeError:

@@ -31,7 +31,8 @@ _SESSION_SETTINGS = (
     ResourceAttribute.tcpip_keepalive,
 )
 
-# Both by VISA handle. They must outlast an attempt that closes the old session and gets no new one.
+# A VISA handle's address and settings are kept here, since they must outlast an attempt that closes
+# the old session and gets no new one.
 _addresses: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 _settings_to_give_back: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
@@ -54,7 +55,10 @@ def address_of(instrument: Any) -> str | None:
 
 
 def can_reopen(instrument: Any) -> bool:
-    """A serial port is never reopened, since that resets some instruments. GPIB has no need."""
+    """Whether the link is over the network or USB.
+
+    A serial port is never reopened, since that resets some instruments. A GPIB link does not drop.
+    """
     return (address_of(instrument) or "").upper().startswith(("TCPIP", "USB"))
 
 
@@ -133,7 +137,10 @@ def _socket_of(instrument: Any) -> socket.socket | None:
 
 
 def _is_closed_by_peer(own_socket: socket.socket | None) -> bool:
-    """pyvisa-py takes a closed socket for a silent one, and would wait out its whole time-out."""
+    """Whether the instrument has closed the socket, which is then readable but gives no data.
+
+    pyvisa-py takes a closed socket for a silent one, and would wait out its whole time-out.
+    """
     if own_socket is None:
         return False
     try:

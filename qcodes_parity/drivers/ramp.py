@@ -21,7 +21,10 @@ from qcodes_parity.errors import AcquisitionError
 
 # Late answers can agree with each other, so a ramp starts only from this many equal readings.
 _AGREEING_READINGS = 3
-_SLEW_POLL = 0.01  # seconds
+# A source may well wake up outside the limits, but such a reading is more likely to be the late
+# answer to another question. So it takes more readings to be believed.
+_AGREEING_READINGS_OUTSIDE_LIMITS = 3 * _AGREEING_READINGS
+_SLEW_POLL = 0.01  # seconds between readings of a source that is still slewing
 
 
 class Ramper:
@@ -29,8 +32,8 @@ class Ramper:
 
     Args:
         name: The role's name, for messages.
-        binding: The role.
-        source_unit: Gives the size of the source parameter's own unit.
+        binding: The role's keys: the source, its limits, its step and its rate.
+        source_unit: Returns the volts or amperes in one unit of the source's parameter.
         tolerance: Readings this close count as the same bias.
         settle_timeout: The seconds which a reading may take to settle.
     """
@@ -51,6 +54,7 @@ class Ramper:
         # The lowest and highest level at which the source can be, unless someone else has moved it.
         # They differ while a step is under way, and after one that was cut short.
         self._left_between: tuple[float, float] | None = None
+        # What the source's QCoDeS cache held after this object last used it.
         self._last_cached: Any = None
 
     def forget_position(self) -> None:
@@ -58,11 +62,15 @@ class Ramper:
         self._left_between = None
 
     def accept_changes_by_this_program(self) -> None:
-        """A script may use the source's own parameter between ramps, which shows in its cache."""
+        """Forget the position if a script has used the source's own parameter since we last did.
+
+        That shows in the parameter's cache, whereas a move by another program does not.
+        """
         if self._source.cache.get(get_if_invalid=False) != self._last_cached:
             self.forget_position()
 
     def read(self, confirmed: bool = True) -> float:
+        """One reading of the bias. `connection.read` explains `confirmed`."""
         source = self._source
         unit = self._source_unit()
         with self._own_use_of(source):
@@ -82,7 +90,8 @@ class Ramper:
         """Go from the `starting_point` to `target`, and return the last reading."""
         # On the way it does not matter if a coarse source misses a level by a little.
         slack_on_the_way = max(self._tolerance, self._binding.step / 4)
-        reading = position = start
+        reading = start
+        position = start
         levels = self._levels(start, target)
         while levels:
             level = levels.popleft()
@@ -91,7 +100,8 @@ class Ramper:
             slack = slack_on_the_way if levels else self._tolerance
             reading = connection.despite_drops(partial(self._take_step, level, slack))
             position = level
-            if abs(reading - level) > self._tolerance:  # the next step must not make up for that
+            if abs(reading - level) > self._tolerance:
+                # Plan afresh from where the source is, or the next step could be too large.
                 position = reading
                 levels = self._levels(reading, target)
         return reading
@@ -102,15 +112,19 @@ class Ramper:
 
     @property
     def _rounding(self) -> float:
-        """The source may make a step this much larger than it was asked to."""
+        """How much larger the source's own rounding may make a step than was asked for."""
         return min(self._tolerance, self._binding.step / 4)
 
     def _levels(self, start: float, target: float) -> deque[float]:
+        """Evenly spaced levels up to `target`, so close that even rounded none exceeds `step`."""
         steps = math.ceil(abs(target - start) / (self._binding.step - self._rounding))
         return deque(np.linspace(start, target, steps + 1)[1:].tolist())
 
     def _take_step(self, level: float, slack: float) -> float:
-        """Safe to repeat after a dropped link, whether or not the first write arrived."""
+        """Write one level, and return the reading once that is within `slack` of it.
+
+        This is safe to repeat after a dropped link, whether or not the first write arrived.
+        """
         source = self._source
 
         def look_first() -> None:
@@ -124,18 +138,21 @@ class Ramper:
         return reading
 
     def _wait_for(self, level: float, slack: float) -> float:
-        """Some sources acknowledge a setting while they are still slewing to it."""
+        """Read until the source is at `level`: some acknowledge a setting while still slewing."""
         deadline = time.monotonic() + self._settle_timeout
-        while abs((reading := self._unmoved_reading(slack)) - level) > slack:
+        reading = self._unmoved_reading(slack)
+        while abs(reading - level) > slack:
             if time.monotonic() > deadline:
                 raise AcquisitionError(
                     f"{self._source.full_name} was set to {level:g} but stays at {reading:g}; if "
                     f"it can come no closer, give {self._name} a `resolution`"
                 )
             time.sleep(_SLEW_POLL)
+            reading = self._unmoved_reading(slack)
         return reading
 
     def _unmoved_reading(self, slack: float) -> float:
+        """Read the source, and raise `MovedByOthersError` if it is not where it was left."""
         reading = self.read(confirmed=False)
         if not self._is_where_it_was_left(reading, slack):
             reading = self._trusted_reading()  # one odd reading may be noise, or a late answer
@@ -162,6 +179,10 @@ class Ramper:
         raise MovedByOthersError(cause)
 
     def _trusted_reading(self) -> float:
+        """Read until several readings in a row agree, and return the last.
+
+        At the first odd reading, the connection is cleared of any late answers.
+        """
         low, high = self._binding.limits
         deadline = time.monotonic() + self._settle_timeout
         doubted = False
@@ -174,8 +195,8 @@ class Ramper:
             if not (is_steady and is_inside) and not doubted:
                 connection.distrust(self._source)
                 doubted = True
-            # A source may well wake up outside the limits, but that takes more convincing.
-            if len(agreeing) >= (_AGREEING_READINGS if is_inside else 3 * _AGREEING_READINGS):
+            needed = _AGREEING_READINGS if is_inside else _AGREEING_READINGS_OUTSIDE_LIMITS
+            if len(agreeing) >= needed:
                 return reading
             if not is_steady and time.monotonic() > deadline:
                 raise AcquisitionError(
@@ -185,6 +206,7 @@ class Ramper:
 
     @contextmanager
     def _own_use_of(self, source: ParameterBase) -> Iterator[None]:
+        """Note what this block leaves in the source's cache, to tell it from a script's own use."""
         try:
             yield
         finally:
@@ -204,6 +226,7 @@ def _just_before_the_write(source: ParameterBase, action: Callable[[], None]) ->
         yield
         return
 
+    # For one command, an attribute of the instance hides the driver's own `write` method.
     def act_and_write(command: str) -> None:
         del vars(instrument)["write"]
         action()

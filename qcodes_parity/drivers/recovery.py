@@ -9,24 +9,27 @@ from qcodes_parity.results import Check, Summary
 
 
 def recover(owner: ChainOwner) -> Summary:
-    """Finish the clean-up in its own order: the pumps off, then the biases, then the rest.
+    """Put back all leftovers in the order of a clean-up: the pumps off, the biases, the rest.
 
-    Each setting is put back by itself, so that a dead instrument keeps no other from it. One that
-    fails or is interrupted stays on record.
+    Each setting is put back by itself, so that one dead instrument does not stop the others from
+    being restored. A setting that fails, or is interrupted, stays on record.
     """
     with owner.reserved("a recovery") as hold:
         leftovers = owner.tenure.leftovers()
+        # After the switches, "flux" sorts before "pump".
         leftovers.sort(key=lambda each: (not each.key.endswith(".output"), each.key))
         checks = []
         for leftover in leftovers:
-            checks.append(_put_back(owner.controls[leftover.key], leftover))
-            if checks[-1].passed:
+            check = _put_back(owner.controls[leftover.key], leftover)
+            checks.append(check)
+            if check.passed:
                 hold.choose([leftover.key])
     nothing_left = Check("left_behind", True, "no program has left anything to put back")
     return Summary("Recovery", checks=checks or [nothing_left])
 
 
 def _put_back(control: Control, leftover: Leftover) -> Check:
+    """Put one setting back, and return a check that says how that went."""
     if not leftover.is_comparable:
         return Check(leftover.key, False, leftover.describe())
     is_switch = leftover.key.endswith(".output")

@@ -11,7 +11,10 @@ _MAIN_ENTRANCES = ("inst0", "hislip0", "5024", "5025")
 
 
 def normal_forms(address: str) -> list[str]:
-    """Texts of which any two addresses of one instrument share at least one.
+    """The address in one or more standard spellings.
+
+    Two addresses are of one instrument if they have any of these in common. A host has several: its
+    name, and each of its IP addresses.
 
     Example:
         >>> normal_forms("gpib::07") == normal_forms("GPIB0::7::INSTR")
@@ -39,11 +42,15 @@ def keeps_programs_apart(address: str) -> bool:
     Over GPIB, USB, a serial line or VXI-11, the instrument may have one queue of answers for all.
     """
     network = _host_and_entrance(address)
-    return network is not None and (network[1].isdigit() or network[1].startswith("hislip"))
+    if network is None:
+        return False
+    _, entrance = network
+    is_raw_socket = entrance.isdigit()
+    return is_raw_socket or entrance.startswith("hislip")
 
 
 def _host_and_entrance(address: str) -> tuple[str, str] | None:
-    """The host of a network address, and its port or device name."""
+    """The host of a network address, and its entrance: a port, or a device name like "inst0"."""
     pattern = r"TCPIP\d*::(\[[^]]+\]|[^:]+)(?:::(.+?))??(?:::INSTR|::SOCKET)?"
     found = re.fullmatch(pattern, address.strip(), re.I)
     if not found:
@@ -66,7 +73,7 @@ def _numeric_hosts(host: str) -> tuple[str, ...]:
 
 
 def _plain(part: str) -> str:
-    """In lower case, and as a plain decimal if it is a number."""
+    """One part of an address in lower case, and as a plain decimal if it is a number."""
     part = part.strip().lower()
     if re.fullmatch(r"0x[0-9a-f]+", part):
         return str(int(part, 16))

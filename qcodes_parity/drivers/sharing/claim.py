@@ -1,4 +1,8 @@
-"""A readout's claim on its instruments, which keeps out other readouts and other programs."""
+"""A readout's claim on its instruments, which keeps out other readouts and other programs.
+
+Readouts of one process find each other's claims in a list. Other programs find them as locked
+records in a common folder.
+"""
 
 import contextlib
 import logging
@@ -20,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 
 class _ThisProcess:
-    """Its claims. A forked child has none of its parent's."""
+    """The claims that this process holds. A forked child has none of its parent's."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
@@ -28,8 +32,15 @@ class _ThisProcess:
 
 
 _this_process = _ThisProcess()
+
+
+def _forget_claims_in_forked_child() -> None:
+    _this_process.lock = threading.RLock()  # the thread that held the old one may not exist here
+    _this_process.claims = []
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: vars(_this_process).update(vars(_ThisProcess())))
+    os.register_at_fork(after_in_child=_forget_claims_in_forked_child)
 
 
 @dataclass(frozen=True)
@@ -43,16 +54,19 @@ class Abandoned:
 
 
 class Claim:
-    """Simulated instruments are claimed only within this process, and leave no record.
+    """The sole use of some instruments, from `take` until `release`.
+
+    Simulated instruments are claimed only within this process, and leave no record.
 
     Args:
         instruments: What to claim.
-        purpose: Named to whoever is kept out.
-        in_the_way: Asked by another readout of this process. Gives what to tell it, or None if
-            the thread that asks may use the instruments all the same.
+        purpose: The work, as it is named to whoever is kept out.
+        in_the_way: Called when another readout of this process wants the instruments. Returns what
+            to tell that readout, or None if its thread may use them all the same.
 
     Attributes:
         abandoned: What earlier programs had left when this claim was taken, the oldest first.
+        path: The record's file; None if all the instruments are simulated.
     """
 
     def __init__(
@@ -64,7 +78,7 @@ class Claim:
         self.path: Path | None = None
         self._purpose = purpose
         self._record: Record | None = None
-        self._descriptor: int | None = None
+        self._descriptor: int | None = None  # of the record's lock file, while that is locked
 
     @property
     def is_held(self) -> bool:
@@ -80,7 +94,7 @@ class Claim:
         return self._record.put_back if self._record else {}
 
     def take(self) -> None:
-        """Raise `AcquisitionError`, naming the holder, if any of the instruments is in use."""
+        """Claim the instruments. If one is in use, raise `AcquisitionError`, naming its holder."""
         real = [identity for identity in self.instruments if identity.is_real]
         with _this_process.lock:
             _refuse_within_this_process(self.instruments, Identity.overlaps)
@@ -135,13 +149,17 @@ class Claim:
         self._descriptor = None
 
 
+# Says whether a wanted instrument, the first argument, is barred by a held one, the second.
 Conflict = Callable[[Identity, Identity], bool]
 
 
 def require_unclaimed(
     instruments: list[Identity], conflict: Conflict, *, in_this_process_too: bool
 ) -> None:
-    """Raise as `Claim.take` does, but claim nothing. `conflict` takes the wanted and the held."""
+    """Raise `AcquisitionError` as `Claim.take` does, but claim nothing.
+
+    Other readouts of this process count only with `in_this_process_too`.
+    """
     with _this_process.lock:
         if in_this_process_too:
             _refuse_within_this_process(instruments, conflict)
@@ -156,8 +174,12 @@ def list_abandoned() -> list[Abandoned]:
 
 
 def _look_without_claiming(instruments: list[Identity], conflict: Conflict) -> list[Abandoned]:
-    """A folder that cannot be used stops a claim, but must not stop a station from loading."""
-    if not (folder := rack_folder()).is_dir():
+    """As `_refuse_or_list_abandoned`, but a folder that cannot be used gives only a warning.
+
+    Such a folder stops a claim, but must not stop a station from loading.
+    """
+    folder = rack_folder()
+    if not folder.is_dir():
         return []
     try:
         with turn_in(folder):
@@ -185,27 +207,34 @@ def strike_out(settled: Collection[Abandoned]) -> None:
 def _conflicts(
     wanted: Iterable[Identity], held: Collection[Identity], conflict: Conflict
 ) -> Iterator[Identity]:
+    """The wanted instruments that are barred by any of the held ones."""
     return (own for own in wanted if any(conflict(own, other) for other in held))
 
 
 def _refuse_within_this_process(instruments: list[Identity], conflict: Conflict) -> None:
     for claim in _this_process.claims:
-        if any(_conflicts(instruments, claim.instruments, conflict)) and (
-            refusal := claim.in_the_way()
-        ):
-            raise AcquisitionError(refusal)
+        if any(_conflicts(instruments, claim.instruments, conflict)):
+            refusal = claim.in_the_way()
+            if refusal:
+                raise AcquisitionError(refusal)
 
 
 def _refuse_or_list_abandoned(
     folder: Path, instruments: list[Identity], conflict: Conflict
 ) -> list[Abandoned]:
-    own = [claim.path for claim in _this_process.claims if claim.path]
+    """Raise if another program has any of the instruments, and else list all that was abandoned.
+
+    The caller must have its turn in the folder.
+    """
+    own_records = [claim.path for claim in _this_process.claims if claim.path]
     abandoned = []
-    for path, record, is_held in records.survey(folder, own):
+    for path, record, is_held in records.survey(folder, own_records):
         holder = record.holder
         if not is_held:
             abandoned += [Abandoned(path, key, holder, way) for key, way in record.put_back.items()]
-        elif taken := {each.name for each in _conflicts(instruments, record.instruments, conflict)}:
+            continue
+        taken = {each.name for each in _conflicts(instruments, record.instruments, conflict)}
+        if taken:
             raise AcquisitionError(
                 f"the rack is in use by {holder}, which has had {', '.join(sorted(taken))} since "
                 f"{holder.local_time} for {holder.purpose}; wait for that to end, or stop it there"

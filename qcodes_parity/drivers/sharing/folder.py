@@ -15,10 +15,12 @@ from pathlib import Path
 
 from qcodes_parity._util.files import as_path
 
+# The environment variable that names another folder.
 VARIABLE = "QCODES_PARITY_RACK_FOLDER"
 # Programs take their turn for milliseconds, so one that takes this many seconds has been suspended.
 _LONGEST_TURN = 10.0
-_RETRY_PAUSE = 0.002
+_RETRY_PAUSE = 0.002  # seconds between tries for a turn
+# Windows' fixed identifier of the group "Users", whose name depends on the language.
 _ALL_WINDOWS_USERS = "*S-1-5-32-545"
 
 if sys.platform == "win32":
@@ -36,6 +38,7 @@ if sys.platform == "win32":
         return Path(os.environ.get("PROGRAMDATA", "C:/ProgramData"), "qcodes-parity")
 
     def _open_to_all_users(folder: Path) -> None:
+        # M lets them modify, and (OI)(CI) passes that on to the files and folders within.
         grant = ["icacls", str(folder), "/grant", f"{_ALL_WINDOWS_USERS}:(OI)(CI)M"]
         subprocess.run(grant, stdin=subprocess.DEVNULL, capture_output=True, check=False)
 
@@ -60,7 +63,7 @@ else:
 
 
 class _Turns:
-    """The operating system's lock keeps processes apart, and this one the threads of each."""
+    """The operating system's lock keeps only processes apart, so threads need a lock as well."""
 
     among_threads = threading.Lock()
 
@@ -80,7 +83,10 @@ def rack_folder() -> Path:
 
 @contextlib.contextmanager
 def turn_in(folder: Path) -> Iterator[None]:
-    """Sole use of the folder, which is made if need be. All reading and writing is done in this."""
+    """Take a turn: the sole use of the folder, which is made if need be.
+
+    Records are read and written only during a turn.
+    """
     try:
         with _Turns.among_threads:
             _make(folder)
@@ -98,7 +104,7 @@ def turn_in(folder: Path) -> Iterator[None]:
 
 
 def lock(path: Path) -> int | None:
-    """Lock a file until `unlock` is given the descriptor; None if another process has the lock."""
+    """Lock a file, and return the descriptor for `unlock`; None if another process has the lock."""
     if not path.exists():
         with contextlib.suppress(FileExistsError):
             path.touch(exist_ok=False)

@@ -23,7 +23,7 @@ class Identity(pydantic.BaseModel, frozen=True):
         name: What its program calls it. This is only for messages.
         driver: The name of its driver's class.
         addresses: The normal forms of its address.
-        serial: Its model and serial number, if it has told them.
+        serial: Its model and serial number, if it has idn them.
         channel: The part that is used, if other programs may use other parts.
         python_object: Tells instruments apart within one process, where they have nothing else.
     """
@@ -41,11 +41,13 @@ class Identity(pydantic.BaseModel, frozen=True):
         return bool(self.addresses or self.serial)
 
     def is_same_instrument(self, other: "Identity") -> bool:
+        """Whether both are one physical instrument, whatever their channels."""
         if self.python_object is not None and self.python_object == other.python_object:
             return True
         if self.serial and self.serial == other.serial:
             return True
-        # Two drivers may report one serial number in different ways, but one driver will not.
+        # If one driver reports two serial numbers, the instrument at that address was exchanged.
+        # Two different drivers may merely write the same number in different ways.
         was_exchanged = self.serial and other.serial and self.driver == other.driver
         return not was_exchanged and bool(set(self.addresses) & set(other.addresses))
 
@@ -80,7 +82,7 @@ def identify_source(source: ParameterBase) -> Identity:
 
 
 def identify_instrument(instrument: Any) -> Identity:
-    """A whole instrument.
+    """The identity of a whole instrument, such as a digitizer.
 
     Without an address its serial number is not used, since simulated boards all share one.
     """
@@ -95,7 +97,7 @@ def identify_instrument(instrument: Any) -> Identity:
 
 
 def instruments_behind(adapter: Instrument) -> Iterator[Instrument]:
-    """Those that a digitizer or sequencer keeps as attributes, as objects or by name."""
+    """The instruments that a digitizer or sequencer keeps as attributes, as objects or by name."""
     for value in list(vars(adapter).values()):
         if isinstance(value, str) and Instrument.exist(value):
             value = Instrument.find_instrument(value)
@@ -104,7 +106,7 @@ def instruments_behind(adapter: Instrument) -> Iterator[Instrument]:
 
 
 def path_within_instrument(source: ParameterBase) -> str:
-    """Such as "ch01.dc_constant_V", whatever the instrument itself is called."""
+    """A parameter's name without its instrument's, such as "ch01.dc_constant_V"."""
     parts = innermost(source).name_parts
     return ".".join(parts[1:] or parts)
 
@@ -114,19 +116,25 @@ def _address_of(instrument: Any) -> str | None:
 
 
 def _serial_of(instrument: Any) -> str | None:
-    """As the instrument last gave it. It is not asked, since another program may be using it."""
+    """The model and serial number that the instrument last gave, if it has given any.
+
+    It is not asked now, since another program may be using it.
+    """
     is_simulated = isinstance(instrument, VisaInstrument) and not links.address_of(instrument)
     if is_simulated or "IDN" not in instrument.parameters:
         return None
-    told = instrument.IDN.cache.get(get_if_invalid=False)
+    idn = instrument.IDN.cache.get(get_if_invalid=False)
     # Instruments that have no serial number answer "0", "NA" or the like.
-    if not isinstance(told, dict) or not re.search("[1-9]", str(told.get("serial"))):
+    if not isinstance(idn, dict) or not re.search("[1-9]", str(idn.get("serial"))):
         return None
-    return " ".join(str(told.get(part)).strip().lower() for part in ("model", "serial"))
+    return " ".join(str(idn.get(part)).strip().lower() for part in ("model", "serial"))
 
 
 def _channel_of(source: ParameterBase) -> str | None:
-    """By the numbers in a path such as "ch01.voltage" or "dac3", or else by its channel's name."""
+    """Which channel of its instrument a parameter sets; None if that cannot be told.
+
+    This is the number in a path such as "ch01.voltage" or "dac3", or else the channel's name.
+    """
     if numbers := re.findall(r"\d+", path_within_instrument(source)):
         return ".".join(str(int(number)) for number in numbers)
     if isinstance(source.instrument, InstrumentChannel):

@@ -23,8 +23,8 @@ class Leftover:
 
     Attributes:
         key: Such as "flux1.bias", by this readout's roles.
-        entries: What the records say of it. After several failures the first is the oldest, and
-            so has the value from before all of them.
+        entries: What the records say of it, the oldest first. After several failures, that one has
+            the value from before all of them.
         is_comparable: Whether this readout counts the setting in the same unit and scale.
         reading: Its present value; None if that is unknown.
     """
@@ -39,6 +39,7 @@ class Leftover:
         return self.entries[0].way_back
 
     def describe(self) -> str:
+        """A clause for the user: where the setting is, where it belongs, and who left it so."""
         holder = self.entries[0].holder
         unit = self.way_back.unit
         blame = f"{holder}, which took the rack at {holder.local_time} for {holder.purpose},"
@@ -70,11 +71,13 @@ def way_back(control: Control, value: float) -> WayBack:
 
 
 def concerning(controls: Mapping[str, Control], abandoned: Collection[Abandoned]) -> list[Leftover]:
-    """Those of the `abandoned` settings that are among `controls`. No instrument is asked."""
+    """The `abandoned` settings that are among this readout's `controls`. No instrument is asked."""
+    if not abandoned:
+        return []
     leftovers = []
-    for key, control in controls.items() if abandoned else ():
+    for key, control in controls.items():
         try:
-            own = way_back(control, 0.0)
+            own = way_back(control, 0.0)  # only to compare the source and its scale
         except ValueError:  # its instrument is not open
             continue
         entries = tuple(each for each in abandoned if _is_same_setting(own, each.way_back))
@@ -95,8 +98,8 @@ def still_out_of_place(
         reading = None
         with contextlib.suppress(Exception):  # a dead source must not hide what was left on it
             reading = float(control.parameter.get())
-        is_known = reading is not None and leftover.is_comparable
-        if is_known and control.same(reading or 0.0, leftover.way_back.value):
+        wanted = leftover.way_back.value
+        if reading is not None and leftover.is_comparable and control.same(reading, wanted):
             strike_out(leftover.entries)
         else:
             remaining.append(replace(leftover, reading=reading))

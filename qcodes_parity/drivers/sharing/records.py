@@ -19,12 +19,15 @@ from qcodes_parity._util.files import write_text
 from qcodes_parity.drivers.sharing.folder import is_locked_by_another_process
 from qcodes_parity.drivers.sharing.identity import Identity
 
+# In characters. The command line is quoted in messages, which a longer one would swamp.
 _LONGEST_COMMAND_LINE = 160
 
 _log = logging.getLogger(__name__)
 
 
 class Holder(pydantic.BaseModel, frozen=True):
+    """The program that has a claim, as it is described to whoever is kept out."""
+
     program: str
     user: str
     process: int
@@ -57,7 +60,7 @@ class WayBack(pydantic.BaseModel, frozen=True):
         parameter: The path of its parameter within it.
         scaling: Any scales and offsets between that parameter and `value`.
         value: In the readout's own units; 0 for a pump that is to be off.
-        unit: That of `value`.
+        unit: The unit of `value`.
     """
 
     instrument: Identity
@@ -68,7 +71,10 @@ class WayBack(pydantic.BaseModel, frozen=True):
 
 
 class Record(pydantic.BaseModel):
-    """Keys that it does not know are ignored, so that a later release still keeps this one out."""
+    """The contents of one record's file.
+
+    Unknown keys are ignored, so that the records of a later release can still be read and obeyed.
+    """
 
     format_version: int = 1
     holder: Holder
@@ -81,8 +87,9 @@ def lock_file(path: Path) -> Path:
 
 
 def write_record(path: Path, record: Record) -> None:
-    """In the caller's turn. Only what is to be put back need outlast a power cut."""
+    """Write or replace a record. The caller must have its turn in the folder."""
     text = record.model_dump_json(indent=1)
+    # Only what is to be put back must outlast a power cut, so a new, empty record is not synced.
     if record.put_back or path.exists():
         write_text(path, text, overwrite=True)
     else:
@@ -92,6 +99,7 @@ def write_record(path: Path, record: Record) -> None:
 
 
 def read_record(path: Path) -> Record | None:
+    """The record in this file; None if that is missing or unreadable."""
     try:
         return Record.model_validate_json(path.read_bytes())
     except (OSError, pydantic.ValidationError):
@@ -100,16 +108,19 @@ def read_record(path: Path) -> Record | None:
 
 def remove_record(path: Path) -> None:
     for each in (path, lock_file(path)):
-        with contextlib.suppress(OSError):  # unlocked, it does no harm
+        with contextlib.suppress(OSError):  # a file that stays does no harm once unlocked
             each.unlink()
 
 
 def survey(folder: Path, own: Collection[Path]) -> Iterator[tuple[Path, Record, bool]]:
-    """In the caller's turn: each record but its `own`, and whether its program still holds it.
+    """Yield the path of each other program's record, the record, and whether it is still held.
 
-    The records of programs that have gone and left nothing to put back are removed on the way.
+    The caller must have its turn in the folder. Its `own` records are passed over, since trying
+    their locks would release them. The records of programs that have gone and left nothing to put
+    back are removed on the way.
     """
-    for path in sorted({each.with_suffix(".json") for each in folder.glob("claim-*")} - set(own)):
+    paths = {each.with_suffix(".json") for each in folder.glob("claim-*")}
+    for path in sorted(paths - set(own)):
         is_held = is_locked_by_another_process(lock_file(path))
         record = read_record(path)
         if record is not None and (is_held or record.put_back):
@@ -121,6 +132,7 @@ def survey(folder: Path, own: Collection[Path]) -> Iterator[tuple[Path, Record, 
 
 
 def _program() -> str:
+    """This program as its user would know it: a notebook's name, or else the command line."""
     if "ipykernel" in Path(sys.argv[0] if sys.argv else "").name:
         return f"Jupyter notebook {os.environ.get('JPY_SESSION_NAME', '')}".strip()
     script, *arguments = sys.argv or [""]

@@ -1,4 +1,8 @@
-"""One readout's dealings with the rest of the computer, from taking the rack to letting it go."""
+"""One readout's dealings with the rest of the computer, from taking the rack to letting it go.
+
+A readout has one `Tenure` for its whole life. That takes a new claim each time the readout begins
+to use its instruments, and releases it when the readout falls idle.
+"""
 
 import logging
 from collections.abc import Callable, Collection, Mapping
@@ -25,9 +29,9 @@ class Tenure:
 
     Args:
         controls: The readout's settings, by key.
-        instruments: Gives all that the readout uses. It is asked anew for each claim, since a
-            notebook may have replaced an instrument.
-        in_the_way: As for `Claim`.
+        instruments: Returns the identities of all the instruments that the readout uses. It is
+            asked anew for each claim, since a notebook may have replaced an instrument.
+        in_the_way: What to tell another readout of this process, as `Claim` describes.
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class Tenure:
                 self._unreported = self.claim.abandoned
 
     def write_down(self, put_back: Mapping[str, float]) -> None:
+        """Record on the disk, by key, the values to which settings are to be put back."""
         if self.claim is not None and self.claim.has_record:
             self.claim.write_down(self._ways_back(put_back))
 
@@ -79,7 +84,10 @@ class Tenure:
         return self._out_of_place(self._abandoned())
 
     def warn_of_leftovers(self, *, look_again: bool = False) -> None:
-        """Log what was found on claiming the rack, or is there now. Each is reported only once."""
+        """Log the leftovers that were found on claiming the rack, unless they have been logged.
+
+        With `look_again`, the records are read afresh, which needs no claim.
+        """
         abandoned = self._abandoned() if look_again else self._unreported
         self._unreported = []
         if self._reported.issuperset(abandoned):
@@ -98,12 +106,12 @@ class Tenure:
         return leftovers.still_out_of_place(self._controls, concerned)
 
     def _ways_back(self, values: Mapping[str, float]) -> dict[str, WayBack]:
-        """An instrument may have been closed since; then what was written down of it stands."""
+        """The entries for a record. Simulated sources get none, since no other program has them."""
         ways_back = {}
         for key, value in values.items():
             try:
                 ways_back[key] = leftovers.way_back(self._controls[key], value)
-            except ValueError:
+            except ValueError:  # its instrument has been closed, so the earlier entry stands
                 if self.claim is not None and key in self.claim.written:
                     ways_back[key] = self.claim.written[key]
         return {key: way for key, way in ways_back.items() if way.instrument.is_real}
