@@ -1,47 +1,67 @@
-"""What a tracker's lasting flips say of the qubits: rates, dwell times and bursts."""
+"""What a tracker's lasting flips say of the qubits: rates, dwell times, coincidences and bursts."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammaincinv
 
+from qcodes_parity._analysis.bursts import BURST_DTYPE, find_bursts
+from qcodes_parity._analysis.expected_flips import (
+    TINY,
+    fano_factors,
+    flip_rate_errors,
+    flip_rates_in_shots,
+    rates_up_and_down,
+)
 from qcodes_parity._analysis.flips import Flips
 from qcodes_parity._analysis.timeline import Window
 from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.units import format_quantity
 from qcodes_parity._util.validation import unknown
-from qcodes_parity.encoding import Encoding
 from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 from qcodes_parity.theory import predict
 from qcodes_parity.theory.formulas import FILTERS
-from qcodes_parity.trackers.events import Events
 
-if TYPE_CHECKING:
-    import pandas
-    import xarray
+# The kinds of tracker whose flips are most to be trusted, best first. All others come after them.
+_SUREST_FIRST = ("resonator", "bayesian", "wonham", "smoothed")
 
-    from qcodes_parity._model.calibration import CalibrationData
-
-_BEST_FIRST = ("resonator", "bayesian", "wonham", "smoothed")
-_QUBITS = (1, 2, 3)
+# The rates are plotted in bins of about 20 flips for each qubit, and in no more than a plot can
+# show.
+_FLIPS_IN_A_RATE_BIN = 60
 _MOST_RATE_BINS = 60
-_FLIPS_IN_A_BIN = 60
-_DWELL_BINS = 20
-_BURST_SIZES = (8, 16, 32, 64, 128, 256)
-_FALSE_BURSTS = 0.01  # expected in a run of independent qubits, however long
+
+# The histograms of waits have logarithmic bins. They reach from the hold to this many of the
+# slowest qubit's mean waits between flips, beyond which hardly any can lie, and span at least 4
+# holds.
+_WAIT_BINS = 20
+_LONGEST_WAIT_IN_MEAN_WAITS = 30
+_LONGEST_WAIT_IN_HOLDS_AT_LEAST = 4
+
+# `frame_trusted_for` is the time after which the chance of a logical error has reached about this.
 _TRUSTED_LOSS = 0.1
-_NAMES = np.array([member.name for member in Encoding])
-BURST_DTYPE = np.dtype([("start", "<i8"), ("stop", "<i8"), ("flips", "<i8"), ("qubits", "u1")])
+# The range of mu tau for which the paper's formulas are evaluated. They assume mu tau << 1.
+_MU_TAU_RANGE = (1e-12, 0.2)
+
+# Colours 0 to 2 are those of the qubits.
+_BURST_COLOUR = 3
+_COINCIDENCE_COLOUR = 4
 
 
 @dataclass(frozen=True)
 class FlipSource:
-    """One tracker's flips. `hold` is in samples, and `box` in seconds if it has one."""
+    """The tracker that some flips come from.
+
+    Attributes:
+        name: The tracker's label.
+        kind: The kind of tracker, such as "boxcar".
+        hold: For how many samples new parities had to last to count as a flip.
+        count: How many flips there are.
+        box: The seconds between the tracker's decisions, if it has a box.
+    """
 
     name: str
     kind: str
@@ -51,30 +71,39 @@ class FlipSource:
 
 
 class ShotLayout(NamedTuple):
-    """Of samples that are shots end to end: each one's length, and the state that it begins in."""
+    """For a run made of shots: each shot's length in samples, and the encoding that it prepares."""
 
     samples: int
     initial: int
 
 
-def leading(kinds: Mapping[str, str], asked: str | None = None) -> str:
-    """The label of the tracker that was asked for, or else of the one whose flips are surest."""
+def surest_tracker(kinds: Mapping[str, str], asked: str | None = None) -> str:
+    """The label that was `asked` for, or else that of the tracker whose flips are most reliable.
+
+    `kinds` gives each tracker's kind by its label.
+    """
     if asked is not None and asked not in kinds:
         raise ValueError(unknown("tracker", asked, kinds))
-    rank = {kind: place for place, kind in enumerate(_BEST_FIRST)}
+    rank = {kind: place for place, kind in enumerate(_SUREST_FIRST)}
     return asked or min(kinds, key=lambda name: rank.get(kinds[name], len(rank)))
 
 
 class FlipReport(Result):
-    """Goes once through the flips of a `window`, which may come in pieces, in bounded memory.
+    """The statistics of one tracker's flips within a window of time.
+
+    The flips are read once and only histograms are kept, so a run of any length fits in memory.
 
     Args:
-        source: Whose they are.
-        pieces: The flips, in order.
-        window: What they cover.
-        calibration: What they are set against.
-        gaps: Rows of the first sample lost and the first after that, for each gap.
-        shots: If the samples are shots.
+        source: The tracker that found the flips.
+        pieces: The flips, in order, in any number of arrays.
+        window: The samples that the flips cover.
+        calibration: Supplies the expected rates.
+        gaps: A row for each gap, with its first sample and the first sample after it.
+        shots: The shots' length and prepared state, if the samples are shots end to end.
+
+    Attributes:
+        edges: The borders of the time bins of `rates`, in samples.
+        bursts: `start` and `stop` in samples, number of `flips` and mask of `qubits` of each burst.
     """
 
     def __init__(
@@ -82,7 +111,7 @@ class FlipReport(Result):
         source: FlipSource,
         pieces: Iterable[Flips],
         window: Window,
-        calibration: "CalibrationData",
+        calibration: CalibrationData,
         gaps: NDArray[np.int64] | None = None,
         shots: ShotLayout | None = None,
     ) -> None:
@@ -91,269 +120,222 @@ class FlipReport(Result):
         self._calibration = calibration
         self._shots = shots
         samples = max(window.stop - window.start, 1)
-        bins = int(np.clip(source.count // _FLIPS_IN_A_BIN, 1, min(_MOST_RATE_BINS, samples)))
+
+        most_bins = min(_MOST_RATE_BINS, samples)
+        bins = int(np.clip(source.count // _FLIPS_IN_A_RATE_BIN, 1, most_bins))
         self.edges = window.start + np.linspace(0, samples, bins + 1).round()
-        lost = np.zeros((0, 2)) if gaps is None else gaps.reshape(-1, 2)
-        unseen = [np.diff(lost.clip(max=edge), axis=1).sum() for edge in self.edges]
-        if shots:  # a flip in a shot's last moments has no time to last
-            count, rest = np.divmod(self.edges, shots.samples)
-            late = min(source.hold - 1, shots.samples)
-            unseen = count * late + (rest - shots.samples + late).clip(min=0)
-        self._seconds = np.diff(self.edges - unseen) * window.dt * (window.stop > window.start)
+        self._live_seconds = self._live_seconds_in_bins(gaps)
         self._counts = np.zeros((3, bins))
-        slowest = max(calibration.flip_rates.min(), 1 / (samples * window.dt))
-        longest = max(min(samples, 30 / (slowest * window.dt)), 4 * source.hold)
-        self._waits = np.geomspace(source.hold, longest, _DWELL_BINS + 1)
-        self._dwells = np.zeros((3, _DWELL_BINS))
-        self._followers = np.zeros(_DWELL_BINS)
-        found = [np.empty(0, BURST_DTYPE)]
+
+        self._wait_edges = self._wait_bin_edges(samples)
+        self._dwell_counts = np.zeros((3, _WAIT_BINS))
+        self._coincidence_counts = np.zeros(_WAIT_BINS)
+
+        # In shots that prepare any qubit in 1, each shot's first decays would pass for a burst.
+        seeks_bursts = not (shots and shots.initial)
+        bursts = [np.empty(0, BURST_DTYPE)]
         for flips in pieces:
-            self._count(flips)
-            if not (shots and shots.initial):  # or each shot's first decays would pass for one
-                found.append(_bursts(flips, source.count / samples, source.count))
-        self.bursts = np.concatenate(found)
+            self._add_to_histograms(flips)
+            if seeks_bursts:
+                bursts.append(find_bursts(flips, source.count / samples, source.count))
+        self.bursts = np.concatenate(bursts)
 
     @property
     def rates(self) -> tuple[Floats, Floats]:
-        """Per second, as `(qubit, time bin)`, and their standard errors. NaN within a gap."""
-        seconds = np.where(self._seconds > 0, self._seconds, np.nan)
-        return self._counts / seconds, self._error(self._counts) / seconds
+        """Flips per second, as `(qubit, time bin)`, and their standard errors. NaN within a gap."""
+        seconds = np.where(self._live_seconds > 0, self._live_seconds, np.nan)
+        return self._counts / seconds, self._count_errors(self._counts) / seconds
 
     def summary(self) -> Summary:
         return Summary("Flips", self.values(), self.checks(), self.panels())
 
     def values(self) -> dict[str, Cell]:
-        values: dict[str, Cell] = {}
-        seconds = self._seconds.sum()
+        """The summary's figures, which those of a run and of a replay begin with."""
+        seconds = self._live_seconds.sum()
         totals = self._counts.sum(axis=1, keepdims=True)
+        errors = self._count_errors(totals)
         expected = self._expected_rates()
-        errors = self._error(totals)[:, 0]
-        for q, rate_error in zip(_QUBITS, _calibrated_errors(self._calibration), strict=True):
-            found = (
-                Quantity(totals[q - 1, 0] / seconds, errors[q - 1] / seconds, "/s")
-                if seconds
-                else None
-            )
-            values[f"flip_rate{q}"] = found
-            values[f"calibrated_flip_rate{q}"] = Quantity(expected[q - 1], rate_error, "/s")
+        expected_errors = flip_rate_errors(self._calibration)
+
+        values: dict[str, Cell] = {}
+        for k in range(3):
+            found = None
+            if seconds:
+                found = Quantity(totals[k, 0] / seconds, errors[k, 0] / seconds, "/s")
+            values[f"flip_rate{k + 1}"] = found
+            values[f"calibrated_flip_rate{k + 1}"] = Quantity(expected[k], expected_errors[k], "/s")
+
         duration = (self.window.stop - self.window.start) * self.window.dt
-        gamma = self._gamma()
+        trusted_for = _TRUSTED_LOSS / self._logical_error_rate()
         return values | {
             "flips_by": self.source.name,
             "shortest_spell": Quantity(self.source.hold * self.window.dt, unit="s"),
             "bursts": len(self.bursts),
             "duration": Quantity(duration, unit="s"),
-            "frame_trusted_for": Quantity(float(f"{_TRUSTED_LOSS / gamma:.2g}"), unit="s"),
+            "frame_trusted_for": Quantity(float(f"{trusted_for:.2g}"), unit="s"),  # it is rough
         }
 
     def checks(self) -> list[Check]:
+        """A warning of bursts, if there are any."""
         if not len(self.bursts):
             return []
         largest = self.bursts[self.bursts["flips"].argmax()]
         dt = self.window.dt
-        length = largest["stop"] - largest["start"]
-        time = largest["start"]
+        length = format_quantity((largest["stop"] - largest["start"]) * dt, "s")
+        time = format_quantity(largest["start"] * dt, "s")
         detail = (
             f"{len(self.bursts)} burst(s) that chance does not explain; the largest has "
-            f"{largest['flips']} flips within {format_quantity(length * dt, 's')}, at "
-            f"{format_quantity(time * dt, 's')}"
+            f"{largest['flips']} flips within {length}, at {time}"
         )
         return [Check("no_bursts", False, detail, required=False)]
 
     def rate_panel(self) -> Panel:
+        """A plot of each qubit's flips per millisecond against time, with any bursts marked."""
         window = self.window
-        (rates, errors) = self.rates
+        rates, errors = self.rates
         times = window.times((self.edges[1:] + self.edges[:-1]) / 2)
+        ends = window.times([window.start, window.stop])
         curves = []
         for k, expected in enumerate(self._expected_rates() / 1e3):
-            curves.append(
-                Curve(f"qubit {k + 1}", times, rates[k] / 1e3, "points", errors[k] / 1e3, k)
-            )
-            ends = window.times([window.start, window.stop])
-            curves.append(
-                Curve("calibrated" if k == 2 else "", ends, [expected] * 2, "dashed", colour=k)
-            )
+            curves += [
+                Curve(f"qubit {k + 1}", times, rates[k] / 1e3, "points", errors[k] / 1e3, k),
+                Curve(_calibrated_label(k), ends, [expected] * 2, "dashed", colour=k),
+            ]
         if len(self.bursts):
-            top = np.full(len(self.bursts), 1.1 * np.nanmax(rates + errors) / 1e3)
-            curves.append(
-                Curve("burst", window.times(self.bursts["start"]), top, "limits", colour=3)
-            )
+            above_all = np.full(len(self.bursts), 1.1 * np.nanmax(rates + errors) / 1e3)
+            starts = window.times(self.bursts["start"])
+            curves.append(Curve("burst", starts, above_all, "limits", colour=_BURST_COLOUR))
         title = window.titled(f"Lasting flips, by {self.source.name}")
         return Panel(title, window.label, "flips per ms", curves, wide=True)
 
     def panels(self) -> list[Panel]:
-        calibration = self._calibration
-        waits = self._waits * self.window.dt
-        middles, totals = np.sqrt(waits[1:] * waits[:-1]) * 1e6, self._counts.sum(axis=1)
+        """Plots of the rates, the dwell times and the coincidences."""
+        return [self.rate_panel(), self._dwell_panel(), self._coincidence_panel()]
 
-        def shares(rate: float) -> Floats:
-            share = -np.diff(np.exp(-rate * waits))
-            if self._shots:  # only a wait that ends within its shot is seen
-                share *= (1 - middles * 1e-6 / (self._shots.samples * self.window.dt)).clip(min=0)
-            return share
+    def _live_seconds_in_bins(self, gaps: NDArray[np.int64] | None) -> Floats:
+        """For how long in each time bin a flip could have been seen."""
+        # Either way, `unseen` counts the samples before each edge in which none could.
+        if self._shots:
+            # A flip in a shot's last moments has no time to last.
+            shot_samples = self._shots.samples
+            too_late = min(self.source.hold - 1, shot_samples)
+            whole_shots, rest = np.divmod(self.edges, shot_samples)
+            unseen = whole_shots * too_late + (rest - shot_samples + too_late).clip(min=0)
+        else:
+            lost = np.zeros((0, 2)) if gaps is None else gaps.reshape(-1, 2)
+            unseen = [np.diff(lost.clip(max=edge), axis=1).sum() for edge in self.edges]
+        has_samples = self.window.stop > self.window.start
+        return np.diff(self.edges - unseen) * self.window.dt * has_samples
 
-        dwells = []
-        for k in range(3):
-            up, down = (
-                (rates or calibration.mu)[k]
-                for rates in (calibration.rate_up, calibration.rate_down)
-            )
-            expected = totals[k] * (shares(up) + shares(down)) / 2
-            dwells.append(Curve(f"qubit {k + 1}", middles, self._dwells[k], "points", colour=k))
-            dwells.append(Curve("calibrated" if k == 2 else "", middles, expected, colour=k))
-        rates = totals / max(self._seconds.sum(), 1e-300)
-        by_chance = sum(totals[k] * shares(self._others(rates, k)) for k in range(3))
-        followers = [
-            Curve("found", middles, self._followers, "points", np.sqrt(self._followers), 4),
-            Curve("independent qubits", middles, by_chance, colour=4),
-        ]
-        return [
-            self.rate_panel(),
-            Panel("Dwell times", "time between a qubit's flips (µs)", "count", dwells, log="x"),
-            Panel(
-                "Coincidences", "time until another qubit flips (µs)", "count", followers, log="x"
-            ),
-        ]
+    def _wait_bin_edges(self, samples: int) -> Floats:
+        """The borders of the histograms of waits, in samples, for a window of so many `samples`."""
+        dt = self.window.dt
+        hold = self.source.hold
+        slowest_rate = max(self._calibration.flip_rates.min(), 1 / (samples * dt))
+        longest = min(samples, _LONGEST_WAIT_IN_MEAN_WAITS / (slowest_rate * dt))
+        longest = max(longest, _LONGEST_WAIT_IN_HOLDS_AT_LEAST * hold)
+        return np.geomspace(hold, longest, _WAIT_BINS + 1)
 
-    def _expected_rates(self) -> Floats:
-        """In shots, the qubits begin where they were prepared, and only then settle."""
-        known = self._calibration
-        if not self._shots:
-            return known.flip_rates
-        up = np.array(known.rate_up or known.mu)
-        down = np.array(known.rate_down or known.mu)
-        total = np.maximum(up + down, 1e-300)
-        excess = (self._shots.initial >> np.array([2, 1, 0]) & 1) - up / total
-        settling = total * self._shots.samples * self.window.dt
-        return known.flip_rates - (down - up) * excess * np.expm1(-settling) / settling
-
-    def _within_shots(self, starts: NDArray[np.int64], waits: NDArray[np.int64]) -> Any:
-        if not self._shots:
-            return waits
-        return waits[starts % self._shots.samples + waits < self._shots.samples]
-
-    def _others(self, rates: Floats, k: int) -> float:
-        """How often the other qubits begin to flip; a cold qubit's flips come in pairs."""
-        return float(np.delete(rates / self._pairing()[:, 0], k).sum())
-
-    def _count(self, flips: Flips) -> None:
+    def _add_to_histograms(self, flips: Flips) -> None:
         samples = flips["sample"]
         for k in range(3):
             is_own = flips["qubit"] == k + 1
             own = samples[is_own]
             others = samples[~is_own]
             self._counts[k] += np.histogram(own, self.edges)[0]
-            self._dwells[k] += np.histogram(
-                self._within_shots(own[:-1], np.diff(own)), self._waits
-            )[0]
-            following = np.searchsorted(others, own)
-            has_one = following < len(others)
-            waits = self._within_shots(own[has_one], others[following[has_one]] - own[has_one])
-            self._followers += np.histogram(waits, self._waits)[0]
+            self._dwell_counts[k] += self._histogram_of_waits(own[:-1], own[1:])
 
-    def _pairing(self) -> Floats:
-        """A count's variance over its mean: 1 for equal rates, and 2 if flips come in pairs."""
-        known = self._calibration
-        up = np.array(known.rate_up or known.mu)
-        down = np.array(known.rate_down or known.mu)
-        return (1 + ((down - up) / np.maximum(up + down, 1e-300)) ** 2)[:, None]
+            next_other = np.searchsorted(others, own)
+            has_next = next_other < len(others)
+            self._coincidence_counts += self._histogram_of_waits(
+                own[has_next], others[next_other[has_next]]
+            )
 
-    def _error(self, counts: Floats) -> Floats:
-        return np.sqrt(self._pairing() * np.maximum(counts, 1))
+    def _histogram_of_waits(
+        self, starts: NDArray[np.int64], ends: NDArray[np.int64]
+    ) -> NDArray[np.intp]:
+        """Count the waits between these samples. One that reaches into another shot is left out."""
+        waits = ends - starts
+        if self._shots:
+            waits = waits[starts % self._shots.samples + waits < self._shots.samples]
+        return np.histogram(waits, self._wait_edges)[0]
 
-    def _gamma(self) -> float:
-        """The paper's logical error rate; the Bayesian one for a tracker that has no formula."""
+    def _dwell_panel(self) -> Panel:
+        """The times between one qubit's flips. Half are spent in 0, and half in 1."""
+        middles = self._wait_middles_in_us()
+        totals = self._counts.sum(axis=1)
+        up, down = rates_up_and_down(self._calibration)
+        curves = []
+        for k in range(3):
+            expected = totals[k] * (self._wait_shares(up[k]) + self._wait_shares(down[k])) / 2
+            curves += [
+                Curve(f"qubit {k + 1}", middles, self._dwell_counts[k], "points", colour=k),
+                Curve(_calibrated_label(k), middles, expected, colour=k),
+            ]
+        return Panel("Dwell times", "time between a qubit's flips (µs)", "count", curves, log="x")
+
+    def _coincidence_panel(self) -> Panel:
+        """The times from a flip to the next of another qubit. A common cause makes short ones."""
+        middles = self._wait_middles_in_us()
+        totals = self._counts.sum(axis=1)
+        rates = totals / max(self._live_seconds.sum(), TINY)
+        # Where flips come in pairs, a wait is ended by the first of a pair, which is half as
+        # common.
+        onset_rates = rates / fano_factors(self._calibration)
+        by_chance = np.zeros(_WAIT_BINS)
+        for k in range(3):
+            rate_of_others = float(np.delete(onset_rates, k).sum())
+            by_chance += totals[k] * self._wait_shares(rate_of_others)
+
+        found = self._coincidence_counts
+        curves = [
+            Curve("found", middles, found, "points", np.sqrt(found), _COINCIDENCE_COLOUR),
+            Curve("independent qubits", middles, by_chance, colour=_COINCIDENCE_COLOUR),
+        ]
+        return Panel(
+            "Coincidences", "time until another qubit flips (µs)", "count", curves, log="x"
+        )
+
+    def _wait_middles_in_us(self) -> Floats:
+        edges = self._wait_edges * self.window.dt
+        return np.sqrt(edges[1:] * edges[:-1]) * 1e6
+
+    def _wait_shares(self, rate: float) -> Floats:
+        """The share of exponential waits, at this rate per second, that is seen in each bin."""
+        edges = self._wait_edges * self.window.dt
+        shares = -np.diff(np.exp(-rate * edges))
+        if self._shots:  # only a wait that ends within its shot is seen
+            shot_duration = self._shots.samples * self.window.dt
+            shares *= (1 - self._wait_middles_in_us() * 1e-6 / shot_duration).clip(min=0)
+        return shares
+
+    def _expected_rates(self) -> Floats:
+        """Each qubit's flips per second, according to the calibration."""
+        if not self._shots:
+            return self._calibration.flip_rates
+        return flip_rates_in_shots(
+            self._calibration, self._shots.initial, self._shots.samples, self.window.dt
+        )
+
+    def _count_errors(self, counts: Floats) -> Floats:
+        """The standard errors of `(qubit, bin)` counts of flips. An empty bin counts as one."""
+        return np.sqrt(fano_factors(self._calibration)[:, None] * np.maximum(counts, 1))
+
+    def _logical_error_rate(self) -> float:
+        """The paper's Gamma per second, at the calibrated flip rate or the found one if higher.
+
+        A tracker for which the paper has no formula gets that of the Bayesian filter.
+        """
         source = self.source
         tau = float(self._calibration.tau.max())
-        rate = max(
-            self._calibration.flip_rates.mean(), source.count / 3 / max(self._seconds.sum(), tau)
-        )
-        mu_tau = float(np.clip(rate * tau, 1e-12, 0.2))
+        found_rate = source.count / 3 / max(self._live_seconds.sum(), tau)
+        rate = max(self._calibration.flip_rates.mean(), found_rate)
+        mu_tau = float(np.clip(rate * tau, *_MU_TAU_RANGE))
         if source.kind in FILTERS and source.box:
             return predict(source.kind, mu_tau, box_over_tau=source.box / tau).gamma_tau / tau
         return predict("bayesian", mu_tau).gamma_tau / tau
 
 
-def flips_frame(flips: Flips, dt: float) -> "pandas.DataFrame":
-    import pandas
-
-    return pandas.DataFrame(
-        {
-            "time": flips["sample"] * dt,
-            "qubit": flips["qubit"].astype(int),
-            "confidence": flips["confidence"].astype(float),
-            "sample": flips["sample"],
-            "encoding": _NAMES[flips["encoding"]],
-        }
-    )
-
-
-def bursts_frame(bursts: NDArray[np.void], dt: float) -> "pandas.DataFrame":
-    import pandas
-
-    qubits = [tuple(q for q in _QUBITS if mask & 8 >> q) for mask in bursts["qubits"].tolist()]
-    columns = {"time": bursts["start"] * dt, "duration": (bursts["stop"] - bursts["start"]) * dt}
-    return pandas.DataFrame(columns | {"flips": bursts["flips"], "qubits": qubits})
-
-
-def with_tracking(
-    dataset: "xarray.Dataset", flips: Mapping[str, Flips], events: Mapping[str, Events], dt: float
-) -> "xarray.Dataset":
-    """Every tracker's flips along `flip`, and its events along `event`."""
-    added: dict[str, Any] = {}
-    for axis, tables in (("flip", flips), ("event", events)):
-        if not tables:
-            continue
-        rows = np.concatenate(list(tables.values()))
-        added[f"{axis}_tracker"] = (
-            axis,
-            np.repeat(list(tables), [len(t) for t in tables.values()]),
-        )
-        added[f"{axis}_time"] = (axis, rows["sample"] * dt, {"units": "s"})
-        added |= {f"{axis}_{name}": (axis, rows[name]) for name in rows.dtype.names or ()}
-    return dataset.assign(added)
-
-
-def _calibrated_errors(calibration: "CalibrationData") -> list[float | None]:
-    """Those of `flip_rates`, which follow the rates up where the two differ."""
-    quoted = {name: cell for step in calibration.steps for name, cell in step.values.items()}
-    errors = []
-    for k, mu_error in enumerate(calibration.mu_error):
-        up = quoted.get(f"up{k + 1}")
-        down = quoted.get(f"down{k + 1}")
-        if calibration.rate_up and isinstance(up, Quantity) and isinstance(down, Quantity):
-            parts = (down.value**2 * (up.error or 0), up.value**2 * (down.error or 0))
-            errors.append(2 * math.hypot(*parts) / (up.value + down.value) ** 2)
-        else:
-            errors.append(0.0 if calibration.rate_up else mu_error)
-    return [error or None for error in errors]
-
-
-def _bursts(flips: Flips, rate: float, total: int) -> NDArray[np.void]:
-    """Stretches in which flips of two qubits or more crowd beyond chance. `rate` is per sample."""
-    samples = flips["sample"]
-    depth = np.zeros(len(flips) + 1, np.int32)
-    for size in _BURST_SIZES:
-        if len(flips) < size:
-            break
-        # At worst flips come in pairs, and three of these end spells that began earlier.
-        chance = _FALSE_BURSTS / (total * len(_BURST_SIZES))
-        shortest = gammaincinv((size - 3) / 2, chance) * 2 / rate
-        starts = np.flatnonzero(samples[size - 1 :] - samples[: 1 - size] < shortest)
-        depth[starts] += 1
-        depth[starts + size - 1] -= 1
-    joined = np.diff(np.cumsum(depth) > 0, prepend=False).nonzero()[0].reshape(-1, 2)
-    rows = []
-    for first, last in joined.tolist():
-        first, last = _densest(samples, first, last, rate)
-        qubits = np.bitwise_or.reduce(8 >> flips["qubit"][first : last + 1])
-        if np.bitwise_count(qubits) > 1:
-            rows.append((samples[first], samples[last], last - first + 1, qubits))
-    return np.array(rows, BURST_DTYPE)
-
-
-def _densest(samples: NDArray[np.int64], first: int, last: int, rate: float) -> tuple[int, int]:
-    """The part with the most flips beyond twice the usual rate, since its edges take in others."""
-    excess = np.arange(last - first + 1) - 2 * rate * (samples[first : last + 1] - samples[first])
-    end = int(np.argmax(excess - np.minimum.accumulate(excess)))
-    return first + int(np.argmin(excess[: end + 1])), first + end
+def _calibrated_label(k: int) -> str:
+    """The legend names the three qubits' calibrated curves once, after the last qubit."""
+    return "calibrated" if k == 2 else ""

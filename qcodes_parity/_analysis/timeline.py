@@ -1,7 +1,8 @@
-"""Plots of a stretch of signal with what the trackers made of it."""
+"""Windows of time, and plots of the signals and of the trackers' estimates within one."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,13 +11,19 @@ from qcodes_parity._figures.panels import Curve, Panel, Style
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.units import format_quantity, parse_quantity
 from qcodes_parity.encoding import CHANNELS, PARITIES, Encoding
-from qcodes_parity.results import Check
 from qcodes_parity.trackers.events import Events
 
 _ENCODINGS = [member.name for member in Encoding]
+# Signals are plotted as running means over this many tau. The noise of such a mean is 1 / sqrt(8),
+# or 0.35, beside levels at +1 and -1. A longer mean would blur brief spells away.
 _SMOOTHING_TAUS = 8
+# About how many points a plotted signal has, unless that would leave samples out of every mean.
 _POINTS = 2000
+# The trackers' curves are spread over this much of the step between two encodings. Otherwise the
+# last one drawn would hide the rest.
+_SPREAD_OF_TRACKERS = 0.4
 
+# A time in seconds or as text such as "2 ms"; None stands for the beginning or the end.
 Time = float | str | None
 
 
@@ -30,19 +37,33 @@ def timeline_panels(
     first: int = 0,
     whole: int | None = None,
 ) -> list[Panel]:
-    """`r` begins at sample `first`, where each tracker's estimate is `initial`.
+    """Plots of both signals and of each tracker's estimate.
 
-    If it is only a part of `whole` samples, the titles say so.
+    Args:
+        r: The normalised `(n, 2)` signals.
+        dt: The seconds between samples.
+        tau: Sets how much the signals are smoothed; None for not at all.
+        events: Each tracker's events, by its label.
+        initial: Each tracker's estimate before the first sample of `r`.
+        truth: The true changes of encoding, if they are known.
+        first: The index of the first sample of `r`.
+        whole: The samples in the whole record. If `r` is only a part of it, the titles say so.
     """
     window = Window(first, first + len(r), dt, whole)
-    size = smoothing(tau, dt, len(r))
-    panels = signal_panels(window, *smoothed(r, size, first), size, truth)
+    averaged = smoothing_samples(tau, dt, len(r))
+    middles, means = smoothed(r, averaged, first)
+    panels = signal_panels(window, middles, means, averaged, truth)
     return [*panels, encoding_panel(window, events, initial, truth)]
+
+
+class _TimeUnit(NamedTuple):
+    seconds: float
+    symbol: str
 
 
 @dataclass(frozen=True)
 class Window:
-    """From sample `start` to before `stop`, of `whole`. Its times count from its start."""
+    """The samples from `start` to before `stop`, in a record of `whole` samples of `dt` seconds."""
 
     start: int
     stop: int
@@ -51,7 +72,7 @@ class Window:
 
     @classmethod
     def between(cls, start: Time, stop: Time, dt: float, whole: int) -> "Window":
-        """From times in seconds or as text. None is that end, as is a `stop` beyond it."""
+        """The window between two times. A `stop` beyond the record's end is taken as that end."""
         first = 0 if start is None else round(parse_quantity(start, "s") / dt)
         last = whole if stop is None else min(round(parse_quantity(stop, "s") / dt), whole)
         if (start, stop) != (None, None) and not 0 <= first < last:
@@ -63,60 +84,74 @@ class Window:
 
     @property
     def label(self) -> str:
+        """The label of an axis of `times`."""
         since = f" from {self.start * self.dt:.9g} s" if self.start else ""
-        return f"time ({self._unit[1]}){since}"
+        return f"time ({self._unit.symbol}){since}"
 
     def titled(self, title: str) -> str:
+        """A plot's title, with a remark if the window is only a part of the record."""
         if self.whole is None or self.stop - self.start >= self.whole:
             return title
-        shown, whole = (
-            format_quantity(n * self.dt, "s") for n in (self.stop - self.start, self.whole)
-        )
+        shown = format_quantity((self.stop - self.start) * self.dt, "s")
+        whole = format_quantity(self.whole * self.dt, "s")
         return f"{title}: an excerpt, {shown} of {whole}".replace(" us", " µs")
 
     def times(self, samples: ArrayLike) -> Floats:
-        return np.subtract(samples, self.start) * self.dt / self._unit[0]
+        """The times of samples from the window's start, in the unit that `label` names."""
+        return np.subtract(samples, self.start) * self.dt / self._unit.seconds
 
     def steps(self, changes: Events, before: int) -> tuple[Floats, NDArray[np.int64]]:
+        """The times and encodings of a step plot across the window, which starts at `before`."""
         changes = changes[(changes["sample"] >= self.start) & (changes["sample"] < self.stop)]
-        values = np.array([before, *changes["encoding"]], np.int64)
-        return self.times(np.r_[self.start, changes["sample"], self.stop]), np.r_[
-            values, values[-1]
-        ]
+        encodings = np.array([before, *changes["encoding"]], np.int64)
+        times = self.times(np.r_[self.start, changes["sample"], self.stop])
+        return times, np.r_[encodings, encodings[-1]]
 
     @property
-    def _unit(self) -> tuple[float, str]:
-        length = (self.stop - self.start) * self.dt
-        return (1.0, "s") if length > 5 else (1e-3, "ms") if length > 5e-3 else (1e-6, "µs")
+    def _unit(self) -> _TimeUnit:
+        """The largest unit of which the window lasts more than five."""
+        seconds = (self.stop - self.start) * self.dt
+        if seconds > 5:
+            return _TimeUnit(1.0, "s")
+        if seconds > 5e-3:
+            return _TimeUnit(1e-3, "ms")
+        return _TimeUnit(1e-6, "µs")
 
 
-def smoothing(tau: float | None, dt: float, samples: int) -> int:
-    """Over how many samples to average a signal for the eye."""
+def smoothing_samples(tau: float | None, dt: float, samples: int) -> int:
+    """Over how many samples to average a signal for the eye: at most a quarter of those shown."""
     return int(np.clip(_SMOOTHING_TAUS * (tau or 0) / dt, 1, max(samples // 4, 1)))
 
 
 def smoothed(r: Floats, size: int, first: int) -> tuple[Floats, Floats]:
-    """The middles of windows of `size` samples, and the `(n, 2)` means over them."""
+    """Running means over `size` samples of `r`, which begins at sample `first`.
+
+    Returns:
+        The sample at the middle of each mean, and the `(n, 2)` means.
+    """
     sums = np.cumsum(np.concatenate([np.zeros((1, 2)), r]), axis=0)
-    ends = np.arange(size, len(r) + 1, max(min(len(r) // _POINTS, size), 1))
-    return np.asarray(first + ends - size / 2, float), (sums[ends] - sums[ends - size]) / size
+    step = max(min(len(r) // _POINTS, size), 1)
+    ends = np.arange(size, len(r) + 1, step)
+    middles = np.asarray(first + ends - size / 2, float)
+    return middles, (sums[ends] - sums[ends - size]) / size
 
 
 def signal_panels(
     window: Window,
-    samples: Floats,
+    middles: Floats,
     means: Floats,
     size: int,
     truth: Events | None = None,
     style: Style = "line",
 ) -> list[Panel]:
+    """A plot for each channel, of means over `size` samples as `smoothed` gives them."""
+    label = f"mean over {size * window.dt * 1e6:.3g} µs"
     panels = []
     for k, name in enumerate(CHANNELS):
-        label = f"mean over {size * window.dt * 1e6:.3g} µs"
-        curves = [Curve(label, window.times(samples), means[:, k], style)]
+        curves = [Curve(label, window.times(middles), means[:, k], style)]
         if truth is not None:
-            x, y = window.steps(truth, Encoding.III)
-            curves.append(Curve("true parity", x, np.array(PARITIES)[y, k], "truth"))
+            times, encodings = window.steps(truth, Encoding.III)
+            curves.append(Curve("true parity", times, np.array(PARITIES)[encodings, k], "truth"))
         title = window.titled(f"Parity signal {name}")
         panels.append(Panel(title, window.label, "r", curves, wide=True))
     return panels
@@ -129,26 +164,10 @@ def encoding_panel(
     truth: Events | None = None,
     title: str = "Encoding",
 ) -> Panel:
+    """A plot of each tracker's estimate, which is `initial` at the window's start."""
     curves = [] if truth is None else [Curve("truth", *window.steps(truth, Encoding.III), "truth")]
     for index, (name, changes) in enumerate(events.items()):
-        apart = 0.4 * ((index + 0.5) / len(events) - 0.5)  # or the last drawn would hide the rest
-        x, y = window.steps(changes, initial[name])
-        curves.append(Curve(name, x, y, "steps", colour=index, offset=apart))
+        offset = _SPREAD_OF_TRACKERS * ((index + 0.5) / len(events) - 0.5)
+        times, encodings = window.steps(changes, initial[name])
+        curves.append(Curve(name, times, encodings, "steps", colour=index, offset=offset))
     return Panel(window.titled(title), window.label, "", curves, yticks=_ENCODINGS, wide=True)
-
-
-def describe_alarm(alarm: np.void, dt: float) -> str:
-    sample, channel, _, value = alarm.tolist()
-    cause = {
-        b"scatter": f"it scatters {value:.2g} times as much as tau implies",
-        b"turned": f"it has turned by {value:.1f} rad or more; are all the clocks locked?",
-        b"dark": f"it has shown no pump for {value * dt * 1e3:.2g} ms; is the pump dead?",
-        b"inverted": f"it reads odd {value:.0%} of the time; has a source relocked 180 deg away?",
-    }.get(alarm["kind"], f"its levels have moved by {value:.2f} in r")
-    time = format_quantity(sample * dt, "s")
-    return f"at {time} channel {CHANNELS[channel]} stopped fitting the calibration: {cause}"
-
-
-def alarm_check(alarms: NDArray[np.void], dt: float) -> Check:
-    detail = f"{len(alarms)} alarm(s); {describe_alarm(alarms[0], dt)}" if len(alarms) else "none"
-    return Check("no_alarms", not len(alarms), detail, required=False)

@@ -1,12 +1,12 @@
 """A run that is made of shots: each one's last estimates beside its final readout."""
 
-import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity.encoding import Encoding
+from qcodes_parity._analysis.shares import binomial_share
+from qcodes_parity._analysis.tables import ENCODING_NAMES
 from qcodes_parity.results import Cell, Quantity
 from qcodes_parity.trackers.events import Masks
 from qcodes_parity.trackers.tuning import is_error
@@ -14,11 +14,12 @@ from qcodes_parity.trackers.tuning import is_error
 if TYPE_CHECKING:
     import pandas
 
-_NAMES = np.array([member.name for member in Encoding])
-
 
 def against_readouts(estimates: Masks, readouts: Masks) -> dict[str, Cell]:
-    """Shares of the shots, with no correction for the readout's own errors."""
+    """The shares of shots whose estimate equals the readout, and is a logical error against it.
+
+    Neither is corrected for the readout's own errors.
+    """
     if not len(readouts):
         return {}
     differences = estimates ^ readouts
@@ -32,14 +33,17 @@ def against_readouts(estimates: Masks, readouts: Masks) -> dict[str, Cell]:
 def shots_frame(
     estimates: Mapping[str, Masks], readouts: Masks, duration: float, count: int
 ) -> "pandas.DataFrame":
+    """The table of `Run.shots`, for `count` shots that last `duration` seconds each."""
     import pandas
 
     columns = {"time": np.arange(count) * duration}
-    columns |= {"readout": _NAMES[readouts]} if len(readouts) else {}
-    named = {f"estimate: {name}": _NAMES[masks] for name, masks in estimates.items()}
-    return pandas.DataFrame(columns | named)
+    if len(readouts):
+        columns["readout"] = ENCODING_NAMES[readouts]
+    for name, masks in estimates.items():
+        columns[f"estimate: {name}"] = ENCODING_NAMES[masks]
+    return pandas.DataFrame(columns)
 
 
 def _share(hits: int, count: int) -> Quantity:
-    eased = (hits + 0.5) / (count + 1)  # so that a share of 0 or 1 has an error too
-    return Quantity(hits / count, math.sqrt(eased * (1 - eased) / count))
+    share, error = binomial_share(hits, count)
+    return Quantity(float(share), float(error))

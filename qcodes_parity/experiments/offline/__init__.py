@@ -1,1 +1,1 @@
-"""Tracking samples that were saved."""
+"""Tracking samples that were saved: `replay` for two parities, and `jumps` for one signal."""

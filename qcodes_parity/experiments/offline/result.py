@@ -6,16 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._analysis.flip_report import (
-    FlipReport,
-    FlipSource,
-    ShotLayout,
-    bursts_frame,
-    flips_frame,
-    leading,
-    with_tracking,
-)
+from qcodes_parity._analysis.flip_report import FlipReport, FlipSource, ShotLayout, surest_tracker
 from qcodes_parity._analysis.flips import Flips
+from qcodes_parity._analysis.tables import bursts_frame, flips_frame, with_tracking
 from qcodes_parity._analysis.timeline import Time, Window
 from qcodes_parity._figures.panels import Panel
 from qcodes_parity._model.conditions import setting_cells
@@ -36,15 +29,19 @@ class Replay(Result):
     """What trackers found in saved samples. The mappings are keyed by tracker.
 
     Attributes:
-        calibration: The one that was used; `origin` is "given", "run", "fitted" or "normalised".
-        events: Of a stream; empty if `on_events` took them.
+        samples: How many samples of `dt` were spanned.
+        calibration: The calibration that was used.
+        origin: Where that came from: "given", "run", "fitted" or "normalised".
+        layout: How a record from another tool was read.
+        events: A stream's events; empty if `on_events` took them.
         counts: How many events there were in a stream.
         final_encodings: A stream's last estimate.
-        shot_encodings: Each shot's last estimate, for a record of shots.
+        shot_encodings: Each shot's last estimate, if the samples are shots.
         lasting: A stream's lasting flips, as arrays; `flips` gives them as a table.
-        gaps: Rows of the first sample lost and the first after that.
-        source: The name of what was replayed.
-        shot_layout: Of a run that is made of shots; `readouts` holds their final ones, if any.
+        gaps: A row for each gap, with its first sample and the first sample after it.
+        source: The name of the file that was replayed.
+        shot_layout: The shots' length and prepared state, for a run that is made of shots.
+        readouts: The final readouts of such a run, if it has any.
     """
 
     samples: int
@@ -69,30 +66,32 @@ class Replay(Result):
         """A stream's flips that lasted, with the arguments of `Run.flips`.
 
         Returns:
-            A row for each: `time` in seconds, `qubit`, `confidence`, `sample` and `encoding`.
+            A row for each flip: `time` in seconds, `qubit`, `confidence`, `sample` and `encoding`.
 
         Raises:
             ValueError: If there is no such tracker, or the record held shots.
         """
-        return flips_frame(self._chosen(tracker, start, stop)[1], self.calibration.dt)
+        _, flips, _ = self._flips_in_window(tracker, start, stop)
+        return flips_frame(flips, self.calibration.dt)
 
     def bursts(self, tracker: str | None = None) -> "pandas.DataFrame":
-        """As `Run.bursts`.
+        """Where flips of several qubits crowd together far beyond chance, as in `Run.bursts`.
 
         Returns:
-            A row for each: `time` and `duration` in seconds, how many `flips`, and which `qubits`.
+            A row for each burst: `time` and `duration` in seconds, the number of `flips`, and the
+            `qubits` that flipped.
         """
         return bursts_frame(self.flip_report(tracker).bursts, self.calibration.dt)
 
     def flip_report(
         self, tracker: str | None = None, *, start: Time = None, stop: Time = None
     ) -> FlipReport:
-        """As `Run.flip_report`.
+        """The statistics of a stream's flips, with the arguments of `Run.flip_report`.
 
         Returns:
             Rates, dwell times and bursts, beside what the calibration expects.
         """
-        source, flips, window = self._chosen(tracker, start, stop)
+        source, flips, window = self._flips_in_window(tracker, start, stop)
         return FlipReport(source, [flips], window, self.calibration, self.gaps, self.shot_layout)
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -103,50 +102,67 @@ class Replay(Result):
             dataset["shot_encoding"] = (("tracker", "shot"), list(self.shot_encodings.values()))
         return dataset
 
-    def _chosen(
-        self, tracker: str | None, start: Time, stop: Time
-    ) -> tuple[FlipSource, Flips, Window]:
-        if not self.lasting:
-            raise ValueError("flips are listed for a stream; for shots, see `shot_encodings`")
-        name = leading({name: source.kind for name, (source, _) in self.lasting.items()}, tracker)
-        (source, flips) = self.lasting[name]
-        dt = self.calibration.dt
-        window = Window.between(start, stop, dt, self.samples)
-        flips = flips[slice(*np.searchsorted(flips["sample"], [window.start, window.stop]))]
-        return replace(source, count=len(flips)), flips, window
-
     def summary(self) -> Summary:
         values: dict[str, Cell] = {}
         checks = list(self.checks)
         panels = list(self.panels)
         if self.lasting and self.samples:
             report = self.flip_report()
-            values = report.values()
-            checks = checks + report.checks()
+            values |= report.values()
+            checks += report.checks()
             panels += report.panels()
-        values["samples"] = self.samples
-        values |= {f"flips: {name}": source.count for name, (source, _) in self.lasting.items()}
-        table: dict[str, dict[str, Cell]] = {
-            name: {"final_encoding": self.final_encodings[name].name, "events": count}
-            for name, count in self.counts.items()
-        }
-        for name, finals in self.shot_encodings.items():
-            values["shots"] = len(finals)
-            if len(self.readouts):
-                table[name] |= against_readouts(finals, self.readouts)
-            else:
-                table[name] = {e.name: int(np.count_nonzero(finals == e)) for e in Encoding}
-        values |= {"read_as": self.layout} if self.layout else {}
-        known = self.calibration.summary().values
-        values |= {"calibration": self.origin}
-        values |= {key: known[key] for key in ("dt", "tau12", "tau23")}
-        values |= {key: cell for key, cell in known.items() if key.startswith("mu")}
+        values |= self._own_values()
+
         if not self.samples:
             checks.append(Check("has_samples", False, "there was no sample to track"))
         if self.origin == "fitted":
             detail = "none was given, so one was fitted from the record, trusting its initial state"
             checks.append(Check("calibration", False, detail, required=False))
             checks += [check for check in self.calibration.checks if not check.passed]
+
         about: dict[str, Cell] = {"source": self.source, "station": self.calibration.station}
         about |= setting_cells(self.calibration.settings, self.calibration.bias_units)
-        return Summary("Replay", values, checks, panels, table, about=about)
+        return Summary("Replay", values, checks, panels, self._tracker_table(), about=about)
+
+    def _own_values(self) -> dict[str, Cell]:
+        """The summary's values that do not come from the flip report."""
+        values: dict[str, Cell] = {"samples": self.samples}
+        for name, (source, _) in self.lasting.items():
+            values[f"flips: {name}"] = source.count
+        for finals in self.shot_encodings.values():
+            values["shots"] = len(finals)
+        if self.layout:
+            values["read_as"] = self.layout
+        values["calibration"] = self.origin
+        calibrated = self.calibration.summary().values
+        values |= {key: calibrated[key] for key in ("dt", "tau12", "tau23")}
+        values |= {key: cell for key, cell in calibrated.items() if key.startswith("mu")}
+        return values
+
+    def _tracker_table(self) -> dict[str, dict[str, Cell]]:
+        """A row for each tracker. Of shots without readouts, it counts the last estimates."""
+        table: dict[str, dict[str, Cell]] = {
+            name: {"final_encoding": self.final_encodings[name].name, "events": count}
+            for name, count in self.counts.items()
+        }
+        for name, finals in self.shot_encodings.items():
+            if len(self.readouts):
+                table[name] |= against_readouts(finals, self.readouts)
+            else:
+                table[name] = {
+                    encoding.name: int(np.count_nonzero(finals == encoding))
+                    for encoding in Encoding
+                }
+        return table
+
+    def _flips_in_window(
+        self, tracker: str | None, start: Time, stop: Time
+    ) -> tuple[FlipSource, Flips, Window]:
+        if not self.lasting:
+            raise ValueError("flips are listed for a stream; for shots, see `shot_encodings`")
+        kinds = {name: source.kind for name, (source, _) in self.lasting.items()}
+        source, flips = self.lasting[surest_tracker(kinds, tracker)]
+        window = Window.between(start, stop, self.calibration.dt, self.samples)
+        first_row, end_row = np.searchsorted(flips["sample"], [window.start, window.stop])
+        flips = flips[first_row:end_row]
+        return replace(source, count=len(flips)), flips, window

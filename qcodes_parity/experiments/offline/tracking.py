@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from qcodes_parity._analysis.alarms import alarm_check
 from qcodes_parity._analysis.flip_report import FlipSource
 from qcodes_parity._analysis.flips import FLIP_DTYPE, FlipFinder, Flips, hold_samples
-from qcodes_parity._analysis.timeline import alarm_check, timeline_panels
+from qcodes_parity._analysis.timeline import timeline_panels
 from qcodes_parity._figures.panels import Panel
 from qcodes_parity._signal.level_watch import ALARM_DTYPE
 from qcodes_parity._signal.normalising import Normalised
@@ -24,30 +25,90 @@ from qcodes_parity.trackers import Smoother, Tracker, final_estimates
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
 
 OnEvents = Callable[[str, Events], None]
+# The label under which the smoother is listed beside the trackers.
+_SMOOTHED = "smoothed"
 
 
 def track_shots(
     blocks: Iterable[Normalised], trackers: Mapping[str, Tracker], calibration: Calibration
 ) -> Replay:
+    """Each tracker's last estimate in every shot, of blocks whose `r` is `(shots, n, 2)`."""
     finals: dict[str, list[Masks]] = {name: [] for name in trackers}
-    samples = length = 0
-    for r in (block.r for block in blocks):
-        samples = samples + r.size // 2
-        length = r.shape[1]
+    samples = 0
+    shot_samples = 0
+    for block in blocks:
+        shots, shot_samples, _ = block.r.shape
+        samples += shots * shot_samples
         for name, tracker in trackers.items():
-            finals[name].append(final_estimates(tracker, r))
+            finals[name].append(final_estimates(tracker, block.r))
+
     checks = []
     for name, tracker in trackers.items():
-        if round(tracker.decision_period / tracker.dt) > length:
-            box, shot = (
-                format_quantity(t, "s") for t in (tracker.decision_period, length * tracker.dt)
-            )
+        if round(tracker.decision_period / tracker.dt) > shot_samples:
+            box = format_quantity(tracker.decision_period, "s")
+            shot = format_quantity(shot_samples * tracker.dt, "s")
             detail = (
                 f"it decides once in {box}, and so never within shots of {shot}; shorten its box"
             )
             checks.append(Check(f"box {name}", False, detail))
     encodings = {name: np.concatenate(parts) for name, parts in finals.items()}
     return Replay(samples, calibration, shot_encodings=encodings, checks=checks)
+
+
+class _Tally:
+    """What one tracker, or the smoother, has found so far.
+
+    Attributes:
+        events: The pieces of its events; none are kept if `on_events` takes them.
+        digest: A hash of all its events, by which they can be compared without being kept.
+    """
+
+    def __init__(self, name: str, initial: Encoding, on_events: OnEvents | None) -> None:
+        self._name = name
+        self._on_events = on_events
+        self.count = 0
+        self.final = initial
+        self.digest = hashlib.sha256()
+        self.events = [np.empty(0, EVENT_DTYPE)]
+        self.flips = [np.empty(0, FLIP_DTYPE)]
+
+    def add_events(self, events: Events) -> None:
+        if not len(events):
+            return
+        self.count += len(events)
+        self.final = Encoding(events["encoding"][-1])
+        self.digest.update(events.tobytes())
+        if self._on_events:
+            self._on_events(self._name, events)
+        else:
+            self.events.append(events)
+
+    def add_flips(self, flips: Flips) -> None:
+        if len(flips):
+            self.flips.append(flips)
+
+
+class _Smoothing:
+    """Runs the smoother beside the pipeline, and finds the flips among its events."""
+
+    def __init__(self, smoother: Smoother, tally: _Tally, calibration: Calibration) -> None:
+        self._smoother = smoother
+        self._tally = tally
+        self._finder = FlipFinder(hold_samples(None, calibration), tally.final)
+
+    def feed(self, lost: int, block: TrackedBlock) -> None:
+        self._add(self._smoother.skip(lost))
+        self._add(self._smoother.update(block.r))
+
+    def finish(self, end: int) -> None:
+        self._add(self._smoother.finish())
+        self._tally.add_flips(self._finder.feed(np.empty(0, EVENT_DTYPE), end))
+
+    def _add(self, events: Events) -> None:
+        if len(events):
+            # The smoother lags behind the samples, so only its last event says how far it has come.
+            self._tally.add_flips(self._finder.feed(events, int(events["sample"][-1])))
+            self._tally.add_events(events)
 
 
 def track_stream(
@@ -58,87 +119,84 @@ def track_stream(
     on_events: OnEvents | None,
     shot_samples: int | None = None,
 ) -> tuple[Replay, dict[str, bytes]]:
-    """With `shot_samples`, the stream is a run's shots, end to end."""
+    """Track a stream through the same pipeline as a run. With `shot_samples`, it is a run's shots.
+
+    Returns:
+        What was found, and the SHA-256 of each tracker's events.
+    """
     pipeline = pipeline_for(trackers, calibration, shot_samples)
+    tallies = {name: _Tally(name, tracker.initial, on_events) for name, tracker in trackers.items()}
+    smoothing = None
+    if smoother:
+        first_tracker = next(iter(trackers.values()))
+        tallies[_SMOOTHED] = _Tally(_SMOOTHED, first_tracker.initial, on_events)
+        smoothing = _Smoothing(smoother, tallies[_SMOOTHED], calibration)
+
     alarms = np.empty(0, ALARM_DTYPE)
     estimates: dict[str, list[Masks]] = {}
-    finals = {name: tracker.initial for name, tracker in trackers.items()}
-    finals |= {"smoothed": next(iter(finals.values()))} if smoother else {}
-    counts, digests = dict.fromkeys(finals, 0), {name: hashlib.sha256() for name in finals}
-    kept = {name: [np.empty(0, EVENT_DTYPE)] for name in finals if not on_events}
-    flips = {name: [np.empty(0, FLIP_DTYPE)] for name in finals}
-    smoothed = FlipFinder(hold_samples(None, calibration), next(iter(finals.values())))
     gaps = []
-    shown = None
+    opening: TrackedBlock | None = None
     end = 0
-
-    def take(name: str, events: Events) -> None:
-        if not len(events):
-            return
-        counts[name] += len(events)
-        finals[name] = Encoding(events["encoding"][-1])
-        digests[name].update(events.tobytes())
-        if name not in trackers:  # the smoother's events come late, so only they tell the time
-            flips[name].append(smoothed.feed(events, int(events["sample"][-1])))
-        if on_events:
-            on_events(name, events)
-        else:
-            kept[name].append(events)
-
-    for tracked in pipeline.feed_all(blocks):
-        first = tracked.first
-        if first > end:
-            gaps.append((end, first))
-        if smoother:
-            take("smoothed", smoother.skip(first - end))
-            take("smoothed", smoother.update(tracked.r))
-        end = tracked.end
-        alarms = np.concatenate([alarms, tracked.alarms])
-        for name, events in tracked.events.items():
-            take(name, events)
-            if len(tracked.flips[name]):
-                flips[name].append(tracked.flips[name])
-        for name, masks in tracked.estimates.items():
+    for block in pipeline.feed_all(blocks):
+        if block.first > end:
+            gaps.append((end, block.first))
+        if smoothing:
+            smoothing.feed(block.first - end, block)
+        end = block.end
+        alarms = np.concatenate([alarms, block.alarms])
+        for name, events in block.events.items():
+            tallies[name].add_events(events)
+            tallies[name].add_flips(block.flips[name])
+        for name, masks in block.estimates.items():
             estimates.setdefault(name, []).append(masks)
-        if shown is None and end > first:
-            excerpt = tracked.samples.between(0, EXCERPT_SAMPLES).copy()
-            shown = replace(tracked, samples=Samples(excerpt))
-    if smoother:
-        take("smoothed", smoother.finish())
-        flips["smoothed"].append(smoothed.feed(np.empty(0, EVENT_DTYPE), pipeline.samples))
-    lasting = {
-        name: _with_source(name, trackers.get(name), np.concatenate(parts), calibration)
-        for name, parts in flips.items()
-    }
+        if opening is None and len(block.samples):
+            excerpt = block.samples.between(0, EXCERPT_SAMPLES).copy()
+            opening = replace(block, samples=Samples(excerpt))
+    if smoothing:
+        smoothing.finish(pipeline.samples)
+
+    kept_events = {}
+    lasting = {}
+    for name, tally in tallies.items():
+        if not on_events:
+            kept_events[name] = np.concatenate(tally.events)
+        flips = np.concatenate(tally.flips)
+        lasting[name] = (_flip_source(name, trackers.get(name), len(flips), calibration), flips)
     result = Replay(
         pipeline.samples,
         calibration,
-        events={name: np.concatenate(parts) for name, parts in kept.items()},
-        counts=counts,
-        final_encodings=finals,
+        events=kept_events,
+        counts={name: tally.count for name, tally in tallies.items()},
+        final_encodings={name: tally.final for name, tally in tallies.items()},
         shot_encodings={name: np.concatenate(parts) for name, parts in estimates.items()},
         checks=[alarm_check(alarms, calibration.dt)] if len(alarms) else [],
-        panels=_start_panels(shown, calibration, pipeline.samples) if shown else [],
+        panels=_opening_panels(opening, calibration, pipeline.samples) if opening else [],
         lasting=lasting,
         gaps=np.array(gaps, np.int64).reshape(-1, 2),
     )
-    return result, {name: digest.digest() for name, digest in digests.items()}
+    return result, {name: tally.digest.digest() for name, tally in tallies.items()}
 
 
-def _with_source(
-    name: str, tracker: Tracker | None, flips: Flips, calibration: Calibration
-) -> tuple[FlipSource, Flips]:
-    """The smoother is no tracker."""
-    kind = name
+def _flip_source(
+    name: str, tracker: Tracker | None, count: int, calibration: Calibration
+) -> FlipSource:
+    """The description of `count` flips by a tracker or, if that is None, by the smoother."""
     hold = hold_samples(tracker, calibration)
-    if tracker is not None:
-        kind = tracker.settings["tracker"] if tracker.name == "drift" else tracker.name
-    return FlipSource(
-        name, kind, hold, len(flips), tracker.decision_period if tracker else None
-    ), flips
+    if tracker is None:
+        return FlipSource(name, name, hold, count)
+    # A tracker that follows drift counts as the kind that it wraps.
+    kind = tracker.settings["tracker"] if tracker.name == "drift" else tracker.name
+    return FlipSource(name, kind, hold, count, tracker.decision_period)
 
 
-def _start_panels(block: TrackedBlock, calibration: Calibration, whole: int) -> list[Panel]:
-    dt = calibration.dt
-    tau = calibration.tau.max()
-    return timeline_panels(block.r, dt, tau, block.events, block.before, None, block.first, whole)
+def _opening_panels(block: TrackedBlock, calibration: Calibration, whole: int) -> list[Panel]:
+    """Plots of the first samples of a stream that has `whole` samples in all."""
+    return timeline_panels(
+        block.r,
+        calibration.dt,
+        calibration.tau.max(),
+        block.events,
+        block.before,
+        first=block.first,
+        whole=whole,
+    )

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from qcodes_parity._analysis.timeline import describe_alarm
+from qcodes_parity._analysis.alarms import describe_alarm
 from qcodes_parity._model.codes import Block
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._signal.normalising import StreamNormaliser, normaliser_for
