@@ -1,4 +1,8 @@
-"""Acquire, normalise, track, save."""
+"""Measurements with a calibrated readout, and the same analysis of saved samples.
+
+`TrackingExperiment` tracks a stream as it is acquired, and `replay` tracks one that was saved. The
+memory, injection, comparison and feedback experiments are made of prepared shots.
+"""
 
 from qcodes_parity.experiments.checking import check_station
 from qcodes_parity.experiments.meter import ParityMeter

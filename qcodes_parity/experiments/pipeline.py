@@ -1,4 +1,7 @@
-"""Samples to events: the one path that both a live run and a replay take."""
+"""From normalised samples to events, flips and alarms: the path that runs and replays share.
+
+Because both go through this code, a replay of a run's raw codes finds exactly the run's events.
+"""
 
 import copy
 import itertools
@@ -26,15 +29,32 @@ from qcodes_parity.trackers.base import cut_of, update_with
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
 from qcodes_parity.trackers.judging import blind_estimates
 
-_ECHO_TAUS = 15_000  # the level watch takes up to so long to notice
+# A fault that shows at once in I and Q reaches the level watch later, since that follows the levels
+# with a time constant of 5,000 tau. An alarm within three such times is taken for the same fault.
+_ECHO_TAUS = 15_000
+
+# The relay's stages before those of the trackers: normalising, and the level watch.
+_STAGES_BEFORE_TRACKERS = 2
+
+# The most samples to track in one call. Large pieces make the interpreter's overhead negligible.
+# They are halved when every sample must be normalised, to bound memory and delay.
+_MOST_SAMPLES_AS_SUMS = 1 << 21
+_MOST_SAMPLES_NORMALISED = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
 class TrackedBlock:
-    """One block's samples from index `first`, with each estimate before it and its changes.
+    """One block's samples and what was found in them. The dicts are keyed by tracker.
 
-    `flips` holds those that have lasted long enough by its end, which may have begun before it.
-    If it is made of shots, `estimates` holds the last of each.
+    Attributes:
+        first: The index of the block's first sample, counted from the start of the stream.
+        samples: The normalised samples, which are computed only as far as they are read.
+        before: The estimate before the first sample.
+        events: The changes of estimate within the block.
+        alarms: Where a signal stopped fitting the calibration.
+        flips: The flips that had lasted long enough by the block's end. They may have begun in an
+            earlier block.
+        estimates: If the block is made of shots, the last estimate of each.
     """
 
     first: int
@@ -47,43 +67,64 @@ class TrackedBlock:
 
     @property
     def r(self) -> Floats:
+        """The normalised signals, as `(n, 2)`."""
         return self.samples.r
 
     @property
     def end(self) -> int:
+        """The index of the first sample after the block."""
         return self.first + len(self.samples)
 
 
 def cuts_for(trackers: Mapping[str, Tracker], calibration: Calibration) -> list[Cut]:
-    """The sums that spare a pipeline from reading each sample."""
-    cuts = [LevelWatch(calibration.dt, calibration.tau).cut, *map(cut_of, trackers.values())]
+    """The bins over which the level watch and these trackers sum the signal.
+
+    A normaliser that is given them takes those sums straight from the ADC codes, which is much
+    quicker than normalising each sample first.
+    """
+    watch = LevelWatch(calibration.dt, calibration.tau)
+    cuts = [watch.cut, *map(cut_of, trackers.values())]
     return [cut for cut in cuts if cut]
 
 
 class Pipeline:
-    """Feeds fresh copies of the trackers, tells them of any gap, and watches the levels."""
+    """Feeds one stream to fresh copies of the trackers, tells them of gaps, and watches the levels.
+
+    A replay calls `feed_all`. A run cannot wait in an iterator, so it takes the two steps itself:
+    it begins `track` as a job of `relay`, and passes each result, in order, to `finish`.
+
+    Attributes:
+        counts: Each tracker's events in the finished blocks.
+        flip_counts: Each tracker's lasting flips in the finished blocks.
+        samples: The end of the last finished block.
+    """
 
     def __init__(self, trackers: Mapping[str, Tracker], calibration: Calibration) -> None:
         self.trackers = copy.deepcopy(dict(trackers))
         for tracker in self.trackers.values():
             tracker.reset()
+        self._finders = {
+            name: FlipFinder.for_tracker(tracker, calibration) for name, tracker in trackers.items()
+        }
+
         self.counts = dict.fromkeys(trackers, 0)
         self.flip_counts = dict.fromkeys(trackers, 0)
         self.samples = 0
-        self._finders = {n: FlipFinder.for_tracker(t, calibration) for n, t in trackers.items()}
+
         self._watch = LevelWatch(calibration.dt, calibration.tau)
-        self._levels = self._watch.start()
+        self._watch_state = self._watch.start()
         self._echo_samples = _ECHO_TAUS * calibration.tau.max() / calibration.dt
-        self._explained_until = [-1.0, -1.0]
-        self._end = 0
-        self.relay = Relay(len(trackers) + 2)
+        self._explained_until = [-1.0, -1.0]  # a sample for each channel; see `_without_echoes`
+
+        self._normalised_until = 0
+        self.relay = Relay(_STAGES_BEFORE_TRACKERS + len(trackers))
 
     def feed_all(self, blocks: Iterable[Normalised]) -> Generator[TrackedBlock, None, None]:
-        """In order, with a few under way at a time. The pipeline takes no more afterwards."""
+        """Track a whole stream and yield its blocks in order. The pipeline is closed afterwards."""
         under_way: deque[Future[TrackedBlock]] = deque()
         try:
             for block in blocks:
-                under_way.append(self.relay.begin(partial(self._track_ready, block)))
+                under_way.append(self.relay.begin(partial(self._track_normalised, block)))
                 if len(under_way) > THREADS:
                     yield self.finish(under_way.popleft().result())
             while under_way:
@@ -92,42 +133,55 @@ class Pipeline:
             self.relay.close()
 
     def reads_only(self, cuts: Collection[Cut]) -> bool:
-        """Whether these sums spare it from reading each sample."""
-        return all(cut in cuts for cut in (self._watch.cut, *map(cut_of, self.trackers.values())))
+        """Whether sums over these bins are all that the level watch and the trackers read."""
+        needed = (self._watch.cut, *map(cut_of, self.trackers.values()))
+        return all(cut in cuts for cut in needed)
 
     def samples_at_once(self, cuts: Collection[Cut]) -> int:
-        """Enough to make Python's share small; fewer where r takes memory, and may take long."""
-        return 1 << 21 if self.reads_only(cuts) else 1 << 20
+        """The most samples to track in one call, if they come with the sums over `cuts`."""
+        return _MOST_SAMPLES_AS_SUMS if self.reads_only(cuts) else _MOST_SAMPLES_NORMALISED
 
     def track(self, normalise: Callable[[], Normalised], turns: Turns) -> TrackedBlock:
-        """A job for `relay`, whose result then goes to `finish`."""
+        """Take one block through all stages, in a thread of `relay`.
+
+        Args:
+            normalise: Gives the block. A normaliser keeps state, so it too is called in turn.
+            turns: From `relay`. It keeps this block behind the one before.
+        """
         with turns.next_stage():
-            first, samples, raised = normalise()
-            lost = max(first - self._end, 0)
-            self._end = first + len(samples)
+            first, samples, iq_alarms = normalise()
+            lost = max(first - self._normalised_until, 0)
+            self._normalised_until = first + len(samples)
+
         if not self.reads_only(samples.binned):
-            samples.make_all()  # between turns, so that it holds up no other block
+            samples.make_all()  # between two stages, where it holds up no other block
+
         with turns.next_stage():
-            alarms = self._all_alarms(first, self._level_alarms(lost, samples), raised)
-        block = TrackedBlock(first, samples, {}, {}, alarms)
+            level_alarms = self._level_alarms(lost, samples)
+            alarms = self._merged_alarms(first, level_alarms, iq_alarms)
+
+        block = TrackedBlock(first, samples, before={}, events={}, alarms=alarms)
         for name, tracker in self.trackers.items():
             with turns.next_stage():
                 block.before[name] = tracker.encoding
-                self._follow(name, lost, block)
+                self._run_tracker(name, lost, block)
         return block
 
     def finish(self, block: TrackedBlock) -> TrackedBlock:
+        """Add a tracked block to the totals, and return it."""
         self.samples = block.end
-        self.counts = {name: n + len(block.events[name]) for name, n in self.counts.items()}
+        # New dicts take the place of the old, so that a live view never reads one half updated.
+        self.counts = {name: count + len(block.events[name]) for name, count in self.counts.items()}
         self.flip_counts = {
-            name: n + len(block.flips[name]) for name, n in self.flip_counts.items()
+            name: count + len(block.flips[name]) for name, count in self.flip_counts.items()
         }
         return block
 
-    def _track_ready(self, block: Normalised, turns: Turns) -> TrackedBlock:
+    def _track_normalised(self, block: Normalised, turns: Turns) -> TrackedBlock:
         return self.track(lambda: block, turns)
 
-    def _follow(self, name: str, lost: int, block: TrackedBlock) -> None:
+    def _run_tracker(self, name: str, lost: int, block: TrackedBlock) -> None:
+        """Fill in one tracker's part of `block`, which comes after a gap of `lost` samples."""
         tracker = self.trackers[name]
         if lost:
             tracker.skip(lost)
@@ -136,20 +190,25 @@ class Pipeline:
 
     def _level_alarms(self, lost: int, samples: Samples) -> Alarms:
         if lost:
-            self._watch.skip(self._levels)
+            self._watch.skip(self._watch_state)
         if self._watch.cut in samples.binned:
-            return self._watch.judge(samples.binned[self._watch.cut], self._levels)
-        return self._watch.feed(samples.r, self._levels)
+            return self._watch.judge(samples.binned[self._watch.cut], self._watch_state)
+        return self._watch.feed(samples.r, self._watch_state)
 
-    def _all_alarms(self, first: int, alarms: Alarms, raised: Alarms | None) -> Alarms:
-        """`raised` holds those that were found before normalising, counted from `first`."""
-        if raised is not None and len(raised):
-            alarms = np.sort(np.concatenate([alarms, raised]), order=["sample", "channel"])
+    def _merged_alarms(self, first: int, level_alarms: Alarms, iq_alarms: Alarms | None) -> Alarms:
+        """The level watch's alarms and those that the normaliser found in I and Q, in order.
+
+        Both come with their samples counted from `first`, and leave counted from the stream's
+        start.
+        """
+        alarms = level_alarms
+        if iq_alarms is not None and len(iq_alarms):
+            alarms = np.sort(np.concatenate([level_alarms, iq_alarms]), order=["sample", "channel"])
         alarms["sample"] += first
         return self._without_echoes(alarms)
 
     def _without_echoes(self, alarms: Alarms) -> Alarms:
-        """Once I and Q have shown the cause, that the levels no longer fit is no news."""
+        """Drop the level alarms that follow an alarm from I and Q, which has named the cause."""
         is_news = np.ones(len(alarms), bool)
         for row, (sample, channel, kind, _) in enumerate(alarms.tolist()):
             if kind.decode() in LEVEL_KINDS:
@@ -160,50 +219,60 @@ class Pipeline:
 
 
 class ShotPipeline(Pipeline):
-    """For blocks of whole shots, end to end. Every tracker starts afresh in each."""
+    """A pipeline for blocks of whole shots, end to end. The trackers start afresh in each."""
 
     def __init__(
-        self, trackers: Mapping[str, Tracker], calibration: Calibration, samples: int
+        self, trackers: Mapping[str, Tracker], calibration: Calibration, shot_samples: int
     ) -> None:
         super().__init__(trackers, calibration)
-        self._length = samples
+        self._shot_samples = shot_samples
         for name, tracker in trackers.items():
             if tracker.name == "drift":
                 raise ValueError(f"{name} cannot follow drift, since it starts afresh in each shot")
-            if round(tracker.decision_period / tracker.dt) > samples:
+            if round(tracker.decision_period / tracker.dt) > shot_samples:
+                period = format_quantity(tracker.decision_period, "s")
+                shot = format_quantity(shot_samples * tracker.dt, "s")
                 raise ValueError(
-                    f"{name} decides once in {format_quantity(tracker.decision_period, 's')}, and "
-                    f"so never within shots of {format_quantity(samples * tracker.dt, 's')}"
+                    f"{name} decides once in {period}, and so never within shots of {shot}"
                 )
 
-    def _follow(self, name: str, lost: int, block: TrackedBlock) -> None:
+    def _run_tracker(self, name: str, lost: int, block: TrackedBlock) -> None:
         tracker = self.trackers[name]
-        shots = block.r.reshape(-1, self._length, 2)
-        block.events[name], block.flips[name] = self._each_shot(name, block.first, shots)
+        shots = block.r.reshape(-1, self._shot_samples, 2)
+        block.events[name], block.flips[name] = self._track_each_shot(name, block.first, shots)
+        # These estimates are scored against the readouts, so they must not know the logical state.
         block.estimates[name] = blind_estimates(tracker, shots, tracker.initial)
 
-    def _each_shot(self, name: str, first: int, shots: Floats) -> tuple[Events, Flips]:
-        """Going back to the prepared state is an event, but no flip."""
+    def _track_each_shot(self, name: str, first: int, shots: Floats) -> tuple[Events, Flips]:
+        """The events and flips of `(shots, n, 2)` records, which begin at sample `first`.
+
+        The return to the prepared state at a shot's start is listed as an event, so that the events
+        give the estimate at every sample. It is not a flip.
+        """
         tracker = self.trackers[name]
         finder = self._finders[name]
         events = [np.empty(0, EVENT_DTYPE)]
         flips = [np.empty(0, FLIP_DTYPE)]
-        for start, shot in zip(itertools.count(first, self._length), shots, strict=False):
-            last = tracker.encoding
+        for start, shot in zip(itertools.count(first, self._shot_samples), shots, strict=False):
+            estimate_before = tracker.encoding
             tracker.reset()
-            found = tracker.update(shot)
-            found["sample"] += start
+            shot_events = tracker.update(shot)
+            shot_events["sample"] += start
+
             finder.restart(tracker.initial, start)
-            flips.append(finder.feed(found, start + self._length, Samples(shot)))
-            if last != tracker.initial and not (len(found) and found["sample"][0] == start):
+            flips.append(finder.feed(shot_events, start + self._shot_samples, Samples(shot)))
+
+            begins_with_an_event = len(shot_events) and shot_events["sample"][0] == start
+            if estimate_before != tracker.initial and not begins_with_an_event:
                 events.append(np.array([(start, tracker.initial)], EVENT_DTYPE))
-            events.append(found)
+            events.append(shot_events)
         return np.concatenate(events), np.concatenate(flips)
 
 
 def pipeline_for(
     trackers: Mapping[str, Tracker], calibration: Calibration, shot_samples: int | None
 ) -> Pipeline:
+    """The pipeline for shots of `shot_samples` each or, if that is None, for one stream."""
     if shot_samples:
         return ShotPipeline(trackers, calibration, shot_samples)
     return Pipeline(trackers, calibration)

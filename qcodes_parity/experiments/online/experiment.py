@@ -1,21 +1,27 @@
-"""Tracking a stream online, into a run file."""
+"""`TrackingExperiment`, through which a user starts, watches and ends a run.
+
+This module checks the arguments and the chain. The run itself is a `RunSession`.
+"""
 
 import logging
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
+from qcodes.station import Station
 from tqdm.auto import tqdm
 
+from qcodes_parity._signal.demodulation import FrontEnd
 from qcodes_parity._util.files import PathLike, as_path, check_target
 from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity._util.units import parse_quantity
 from qcodes_parity._util.validation import unknown, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.routines.last_look import confirmed
-from qcodes_parity.encoding import Encoding, as_encoding
+from qcodes_parity.drivers import ParityReadout
+from qcodes_parity.encoding import CHANNELS, Encoding, as_encoding
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.experiments.online.acquisition import POLL, default_block
+from qcodes_parity.experiments.online.acquisition import POLL_SECONDS, default_block
 from qcodes_parity.experiments.online.live import LiveState
 from qcodes_parity.experiments.online.session import RunOptions, RunSession, run_on
 from qcodes_parity.storage import Run, load_run
@@ -29,13 +35,13 @@ from qcodes_parity.trackers.choosing import (
 )
 from qcodes_parity.trackers.events import Events
 
-if TYPE_CHECKING:
-    from qcodes.station import Station
-
-    from qcodes_parity.drivers import ParityReadout
-
-_SHOT_TAUS = 200
-_SAMPLES_IN_SHOTS = 1 << 22
+# The default length of a shot, in units of tau, for a digitizer that cannot stream. A choice: flips
+# at the very end of a shot are missed, which matters more in short ones, but long records may not
+# fit into the digitizer's memory.
+_DEFAULT_SHOT_TAUS = 200
+# The default number of the digitizer's samples in a batch of shots. It is larger than a stream's
+# block, since the instruments are armed anew for each batch.
+_SAMPLES_IN_A_BATCH_OF_SHOTS = 1 << 22
 
 
 class TrackingExperiment:
@@ -44,16 +50,17 @@ class TrackingExperiment:
     After any error, or Ctrl-C, acquisition stops, the pumps go to their safe state, the file is
     closed with the cause, and the error is raised. The experiment can then run again.
 
-    A digitizer that cannot stream is tracked shot after shot. Each prepares `initial`, and ends
-    with a final readout if the sequencer has one. The run's time is then that of its records alone.
+    A digitizer that cannot stream is tracked shot after shot. Each shot prepares `initial`, and
+    ends with a final readout if the sequencer has one. The run's time is then that of its records
+    alone, without the waits between them.
 
     Args:
         readout: The chain, set as the calibration needs (see `Calibration.apply_to`).
         calibration: Normalises the signals and supplies the trackers' settings.
         trackers: Names as for `Calibration.tracker`, `Tracker` classes or objects; in a list, or by
             a label of your own in a dict. By default the paper's four. Each run uses fresh copies.
-        initial: The state that a sequencer prepares, and that trackers start in. An object keeps
-            a start of its own other than III.
+        initial: The state that a sequencer prepares, and that trackers start in. A `Tracker` object
+            that was made to start in another state than III keeps that start.
         save_raw: Whether to keep the digitizer's codes, so that the run can be replayed.
         on_events: Called as `on_events(name, events)`, from the tracking thread.
         follow_drift: Whether the trackers follow slow drift of the levels.
@@ -62,14 +69,15 @@ class TrackingExperiment:
         on_gap: Whether lost samples "stop" the run, or it is to "continue".
         block_samples: The digitizer's samples in a block; smaller ones give events sooner.
         queue_blocks: How many blocks may wait to be tracked.
-        station: Whose snapshot to save; by default the one that holds `readout`.
+        station: The station whose snapshot is saved; by default the one that holds `readout`.
         test_levels: Whether each run first tests the signs and levels with 450 prepared shots,
             where the chain can take them. Signals that have merely turned or changed in size are
             measured anew, `on_alarm` is told, and the run uses and saves the new levels.
         shot_duration: Track in shots of this length, in seconds or as text. By default a digitizer
             that can stream does, and any other takes shots of 200 tau.
-        stride: Samples in a step of each Bayesian tracker, or "auto" for the most that cost no
-            logical errors. By default each keeps its own, which is 1 unless it was given one.
+        stride: How many samples each Bayesian tracker takes in one step, or "auto" for the most
+            that add no logical errors. By default a tracker keeps its own stride, which is 1 unless
+            it was given one.
 
     Example:
         >>> from qcodes_parity.sim_backend import DeviceModel, simulated_station
@@ -82,7 +90,7 @@ class TrackingExperiment:
 
     def __init__(
         self,
-        readout: "ParityReadout",
+        readout: ParityReadout,
         calibration: Calibration,
         trackers: TrackerChoice = None,
         *,
@@ -94,7 +102,7 @@ class TrackingExperiment:
         on_gap: Literal["stop", "continue"] = "stop",
         block_samples: int | None = None,
         queue_blocks: int = 128,
-        station: "Station | None" = None,
+        station: Station | None = None,
         test_levels: bool = True,
         shot_duration: float | str | None = None,
         stride: int | str | None = None,
@@ -102,21 +110,18 @@ class TrackingExperiment:
         if on_gap not in ("stop", "continue"):
             raise ValueError(unknown("on_gap", on_gap, ("stop", "continue")))
         front_end = readout.homodyne.front_end()
-        shot_samples = None
-        if shot_duration is None and "stream" not in readout.homodyne.digitizer.modes:
-            shot_duration = _SHOT_TAUS * float(calibration.tau.max())
-        if shot_duration is not None:
-            shot_samples = front_end.samples_in(parse_quantity(shot_duration, "s"))
-            shot_samples //= front_end.decimation
-        if block_samples is None:
-            block_samples = _SAMPLES_IN_SHOTS if shot_samples else default_block(front_end)
+        shot_samples = _shot_samples(readout, front_end, calibration, shot_duration)
+        if block_samples is None and shot_samples:
+            block_samples = _SAMPLES_IN_A_BATCH_OF_SHOTS
+        elif block_samples is None:
+            block_samples = default_block(front_end)
         self._options = RunOptions(
-            as_encoding(initial).name,
-            bool(save_raw),
-            on_gap,
-            whole("block_samples", block_samples),
-            whole("queue_blocks", queue_blocks),
-            shot_samples,
+            initial=as_encoding(initial).name,
+            save_raw=bool(save_raw),
+            on_gap=on_gap,
+            block_samples=whole("block_samples", block_samples),
+            queue_blocks=whole("queue_blocks", queue_blocks),
+            shot_samples=shot_samples,
         )
         self._choice = labelled(trackers)
         self._follow_drift = follow_drift
@@ -128,7 +133,8 @@ class TrackingExperiment:
         self._station = station
         self._test_levels = bool(test_levels)
         self._session: RunSession | None = None
-        self._in_the_way: RunSession | None = None  # another's run, which kept the last `start` out
+        # The run that was going on this readout when `start` was last called, and so kept it out.
+        self._blocking_session: RunSession | None = None
 
     @property
     def running(self) -> bool:
@@ -167,7 +173,7 @@ class TrackingExperiment:
             self.start(duration, path, note=note, overwrite=overwrite)
             return self.wait(progress=progress)
         except BaseException as error:
-            self._interrupt_unless(earlier, error)
+            self._interrupt_new_run(earlier, error)
             raise
 
     def start(
@@ -180,7 +186,7 @@ class TrackingExperiment:
     ) -> None:
         """Begin a run in the background, with the arguments of `run`.
 
-        With no duration it lasts until `stop`.
+        With no duration the run lasts until `stop`.
 
         Raises:
             FileExistsError: If the file exists and `overwrite` is not set, or a run is writing it.
@@ -191,12 +197,13 @@ class TrackingExperiment:
         readout = self._readout
         earlier = self._session
         seconds = None if duration is None else parse_quantity(duration, "s")
-        going = self._in_the_way = run_on(readout)
+        blocking = run_on(readout)
+        self._blocking_session = blocking
         try:
             check_target(path, overwrite)
         except FileExistsError as error:
-            if going is not None:
-                error.add_note(f"a run is still writing {going.path}; `stop()` ends it")
+            if blocking is not None:
+                error.add_note(f"a run is still writing {blocking.path}; `stop()` ends it")
             raise
         require_samples(readout, in_shots=bool(self._options.shot_samples))
         if seconds is not None:
@@ -207,9 +214,7 @@ class TrackingExperiment:
                 readout.pulses.use(self._calibration.qubit_curves)
                 if self._test_levels and readout.takes_shots:
                     hold.switch_pumps_on()
-                    renewed = confirmed(readout, self._calibration, self._on_alarm)
-                    if renewed is not self._calibration:
-                        self._use(renewed)
+                    self._confirm_levels()
                 session = RunSession(
                     readout,
                     hold,
@@ -224,13 +229,14 @@ class TrackingExperiment:
                     note=note,
                     overwrite=overwrite,
                 )
+                # A Ctrl-C between these two lines would leave a session that never ends.
                 with interrupts_deferred():
                     self._session = session
                     session.start()
-            while not session.started.wait(POLL):
+            while not session.started.wait(POLL_SECONDS):
                 pass
         except BaseException as error:
-            self._interrupt_unless(earlier, error)
+            self._interrupt_new_run(earlier, error)
             raise
         if session.done.is_set() and session.error:
             raise session.error
@@ -239,9 +245,9 @@ class TrackingExperiment:
         """Wait for the run's end and return it, or raise what ended it."""
         session = self._current()
         try:
-            total = session.total and session.total // session.front_end.decimation
+            total = session.total_samples and session.total_samples // session.front_end.decimation
             with tqdm(total=total, unit=" samples", unit_scale=True, disable=not progress) as bar:
-                while not session.done.wait(POLL):  # short waits let Ctrl-C in on Windows too
+                while not session.done.wait(POLL_SECONDS):
                     bar.update(session.pipeline.samples - bar.n)
                 bar.update(session.pipeline.samples - bar.n)
         except BaseException as error:
@@ -252,11 +258,12 @@ class TrackingExperiment:
         return load_run(session.path)
 
     def stop(self) -> Run | None:
-        """End the run now and return it; from within `on_events`, only ask for that.
+        """End the run now and return it. From within `on_events`, only ask for the end.
 
         A notebook cell that is run twice replaces the experiment that started a run. So if this
-        one has started none, or was last refused because of a run, it ends that of its readout.
-        `wait`, `interrupt` and `saved` do likewise.
+        experiment has started no run, or its last start was refused because a run was going, it
+        ends the run that is going on its readout. `wait`, `interrupt` and `saved` act on that run
+        too.
         """
         session = self._current()
         session.end("stop")
@@ -276,17 +283,26 @@ class TrackingExperiment:
         return self._session.live() if self._session else None
 
     def _use(self, calibration: Calibration) -> None:
-        chosen = choose_trackers(self._choice, calibration, self._options.initial)
+        """Adopt a calibration, and build the trackers from it."""
+        initial = self._options.initial
+        chosen = choose_trackers(self._choice, calibration, initial)
         self._trackers = strided(chosen, self._stride, self._choice)
         for name, tracker in self._trackers.items():
-            if tracker.initial == Encoding.III != Encoding[self._options.initial]:
-                self._trackers[name] = started_in(tracker, self._options.initial)
+            # A tracker object that starts in III is taken to have been given no start of its own.
+            if tracker.initial == Encoding.III and Encoding[initial] != Encoding.III:
+                self._trackers[name] = started_in(tracker, initial)
         if self._follow_drift:
             self._trackers = following_drift(self._trackers, calibration)
         self._calibration = calibration
 
-    def _interrupt_unless(self, earlier: RunSession | None, error: BaseException) -> None:
-        """End a run that this thread has just started, since its caller will not get it."""
+    def _confirm_levels(self) -> None:
+        """Test the signs and levels with prepared shots, and adopt new ones if they have moved."""
+        renewed = confirmed(self._readout, self._calibration, self._on_alarm)
+        if renewed is not self._calibration:
+            self._use(renewed)
+
+    def _interrupt_new_run(self, earlier: RunSession | None, error: BaseException) -> None:
+        """End any run that this thread has started since `earlier`, as its caller gets `error`."""
         session = self._session
         if session is None or session is earlier:
             return
@@ -294,15 +310,31 @@ class TrackingExperiment:
             session.interrupt(error)
 
     def _current(self) -> RunSession:
+        """The run that `wait`, `stop`, `interrupt` and `saved` act on, as `stop` explains."""
         if self._session is None:
-            self._in_the_way = run_on(self._readout) or self._in_the_way
-        session = self._in_the_way or self._session
+            self._blocking_session = run_on(self._readout) or self._blocking_session
+        session = self._blocking_session or self._session
         if session is None:
             raise AcquisitionError("no run has been started")
         return session
 
 
-def require_samples(readout: "ParityReadout", *, in_shots: bool) -> None:
+def _shot_samples(
+    readout: ParityReadout,
+    front_end: FrontEnd,
+    calibration: Calibration,
+    shot_duration: float | str | None,
+) -> int | None:
+    """The samples of `dt` in each shot, or None if the run is to be one stream."""
+    if shot_duration is None:
+        if "stream" in readout.homodyne.digitizer.modes:
+            return None
+        shot_duration = _DEFAULT_SHOT_TAUS * float(calibration.tau.max())
+    return front_end.samples_in(parse_quantity(shot_duration, "s")) // front_end.decimation
+
+
+def require_samples(readout: ParityReadout, *, in_shots: bool) -> None:
+    """Raise `ValueError` unless the chain can supply a run's samples, as shots or as a stream."""
     modes = readout.homodyne.digitizer.modes
     if in_shots and "records" not in modes:
         raise ValueError("this digitizer only streams, and takes no records of shots")
@@ -311,8 +343,8 @@ def require_samples(readout: "ParityReadout", *, in_shots: bool) -> None:
         raise ValueError(f"{cause} need a sequencer to trigger them")
 
 
-def raw_bytes(readout: "ParityReadout", seconds: float) -> int:
-    """The disk space that the codes of so long a run would take."""
+def raw_bytes(readout: ParityReadout, seconds: float) -> int:
+    """The disk space that the raw codes of a run of so many `seconds` would take."""
     front_end = readout.homodyne.front_end()
-    codes = front_end.samples_in(seconds) * 2 * front_end.codes.quadratures
+    codes = front_end.samples_in(seconds) * len(CHANNELS) * front_end.codes.quadratures
     return codes * front_end.codes.dtype.itemsize

@@ -1,4 +1,4 @@
-"""A run's blocks of codes, on their way through the checks and the pipeline."""
+"""Checking a run's blocks of ADC codes and tracking them, in the pipeline's two threads."""
 
 from collections import deque
 from collections.abc import Callable
@@ -14,7 +14,13 @@ from qcodes_parity.experiments.relay import THREADS, Turns
 
 
 class Taken(NamedTuple):
-    """The blocks that were sound, with what was found in them; and the fault of the next."""
+    """The outcome of one job. A fault is returned, not raised, so that what came before is saved.
+
+    Attributes:
+        blocks: The blocks up to the first that was malformed or clipped.
+        tracked: What was found in those blocks; None if there are none.
+        fault: What was wrong with the next block, if anything.
+    """
 
     blocks: list[Block]
     tracked: TrackedBlock | None
@@ -22,32 +28,47 @@ class Taken(NamedTuple):
 
 
 class Intake:
-    def __init__(self, form: CodeFormat, normaliser: StreamNormaliser, pipeline: Pipeline) -> None:
+    """Begins a job for each batch of blocks.
+
+    Attributes:
+        under_way: The jobs whose outcome has not been collected, oldest first.
+    """
+
+    def __init__(
+        self, code_format: CodeFormat, normaliser: StreamNormaliser, pipeline: Pipeline
+    ) -> None:
         self.under_way: deque[Future[Taken]] = deque()
-        self._form = form
+        self._code_format = code_format
         self._normaliser = normaliser
         self._pipeline = pipeline
 
     @property
     def has_room(self) -> bool:
+        """Whether to begin another job. One may wait for a thread, so that no thread goes idle."""
         return len(self.under_way) <= THREADS
 
     def begin(self, blocks: list[Block]) -> None:
-        """They follow on from each other, and are tracked as one to spread Python's share thin."""
-        self.under_way.append(self._pipeline.relay.begin(lambda turns: self._take(blocks, turns)))
+        """Begin to track blocks with no gap between them as one piece, which saves overhead."""
+        job = partial(self._check_and_track, blocks)
+        self.under_way.append(self._pipeline.relay.begin(job))
 
-    def _take(self, blocks: list[Block], turns: Turns) -> Taken:
-        sound, fault = _up_to_a_fault(blocks, partial(check_codes, self._form))
-        if sound and not none_clipped(self._form, [block.codes for block in sound]):
-            sound, clipping = _up_to_a_fault(sound, partial(refuse_clipping, self._form))
+    def _check_and_track(self, blocks: list[Block], turns: Turns) -> Taken:
+        code_format = self._code_format
+        sound, fault = _up_to_a_fault(blocks, partial(check_codes, code_format))
+        # One quick pass shows that most batches have no clipped code. Only the rest are counted.
+        if sound and not none_clipped(code_format, [block.codes for block in sound]):
+            sound, clipping = _up_to_a_fault(sound, partial(refuse_clipping, code_format))
             fault = clipping or fault
+        if not sound:
+            return Taken(sound, None, fault)
         normalise = partial(self._normaliser.feed, *sound)
-        return Taken(sound, self._pipeline.track(normalise, turns) if sound else None, fault)
+        return Taken(sound, self._pipeline.track(normalise, turns), fault)
 
 
 def _up_to_a_fault(
     blocks: list[Block], check: Callable[[Codes], None]
 ) -> tuple[list[Block], Exception | None]:
+    """The blocks before the first that `check` refuses, and its error."""
     for count, block in enumerate(blocks):
         try:
             check(block.codes)

@@ -10,16 +10,21 @@ from qcodes_parity.experiments.pipeline import TrackedBlock
 
 @dataclass(frozen=True, eq=False)
 class LiveState:
-    """One look at a run. The mappings are keyed by tracker.
+    """How a run stands at one moment. The mappings are keyed by tracker.
 
     Attributes:
-        confidence: The largest posterior probability, for the trackers that have one. It settles at
-            one half once the complement has become as likely.
-        syndrome_confidence: That of the likeliest parities, which stays high while all is well.
-        flip_counts: Lasting flips so far.
-        counts: Events so far.
-        buffer_fill: How full the queue is, from 0 to 1.
+        running: Whether the run is still going.
+        calibration: The calibration that the run uses.
+        encodings: The present estimate.
+        confidence: The largest posterior probability, for the trackers that have probabilities. An
+            encoding and its complement give the same signals, so in a long run it settles at 1/2.
+        counts: The number of events so far.
+        buffer_fill: How full the queue behind the digitizer is, from 0 to 1.
+        lost_samples: How many of the digitizer's samples have been lost in gaps.
         block: The block that was tracked last.
+        syndrome_confidence: The probability of the likeliest parities, which stays high while all
+            is well.
+        flip_counts: The number of lasting flips so far.
     """
 
     running: bool

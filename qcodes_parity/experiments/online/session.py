@@ -1,4 +1,7 @@
-"""The work of one run, from switching the pumps on to closing the file."""
+"""The work of one run, from switching the pumps on to closing the file.
+
+`RunSession._run` is the outline of a run, and `RunSession._take_blocks` is its main loop.
+"""
 
 import gc
 import math
@@ -9,9 +12,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Literal
 
 import numpy as np
+from qcodes.station import Station
 
 from qcodes_parity._analysis.alarms import describe_alarm
 from qcodes_parity._model.codes import Block
@@ -19,31 +23,39 @@ from qcodes_parity._model.shots import Shot
 from qcodes_parity._signal.normalising import StreamNormaliser, normaliser_for
 from qcodes_parity._util.interrupts import describe_error, interrupts_deferred, notes_of
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.abilities import can_read_out
 from qcodes_parity.drivers.code_checks import clipped_fraction
+from qcodes_parity.drivers.ownership import Ending, Hold
 from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.drivers.watching import SettingsWatch
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
-from qcodes_parity.experiments.online.acquisition import POLL, Acquisition, ShotAcquisition
+from qcodes_parity.experiments.online.acquisition import (
+    POLL_SECONDS,
+    Acquisition,
+    ShotAcquisition,
+    end_of,
+)
 from qcodes_parity.experiments.online.intake import Intake
 from qcodes_parity.experiments.online.live import LiveState
-from qcodes_parity.experiments.online.writer_thread import WriterThread
+from qcodes_parity.experiments.online.writer_thread import SettingChange, WriterThread
 from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, cuts_for, pipeline_for
 from qcodes_parity.storage.run_layout import RunHeader
 from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import Events
 
-if TYPE_CHECKING:
-    from qcodes.station import Station
-
-    from qcodes_parity.drivers import ParityReadout
-    from qcodes_parity.drivers.ownership import Ending, Hold
-
 
 @dataclass(frozen=True)
 class RunOptions:
+    """The options of `TrackingExperiment` that a run file keeps, under these names, in `settings`.
+
+    Attributes:
+        initial: The name of the prepared encoding.
+        shot_samples: The samples of `dt` in each shot; None for a stream.
+    """
+
     initial: str
     save_raw: bool
     on_gap: Literal["stop", "continue"]
@@ -52,26 +64,40 @@ class RunOptions:
     shot_samples: int | None = None
 
 
-_going: list["RunSession"] = []
+_running_sessions: list["RunSession"] = []
 
 
-def run_on(readout: "ParityReadout") -> "RunSession | None":
+def run_on(readout: ParityReadout) -> "RunSession | None":
     """The run that is now going on `readout`, whichever experiment started it."""
-    return next((session for session in list(_going) if session.readout is readout), None)
+    sessions = list(_running_sessions)  # a copy, since a run's own thread removes it from the list
+    return next((session for session in sessions if session.readout is readout), None)
 
 
 class RunSession:
-    """Runs in a thread of its own, so that Ctrl-C never lands in the middle of a write."""
+    """One run, which goes on in the thread "parity tracking" so that Ctrl-C cannot break into it.
+
+    Other threads call `start`, `end`, `interrupt` and `live`. The arguments are those of
+    `TrackingExperiment` and its `start`, with the `hold` that gives the run sole use of the chain.
+
+    Attributes:
+        path: The run file. If the file had to take another name, this follows once it is closed.
+        total_samples: How many of the digitizer's samples to acquire; None for an endless run.
+        latest: The block that was tracked last.
+        error: The first thing that went wrong. Later errors are added to it as notes.
+        started: Set once acquisition has begun, or the run has ended without it.
+        done: Set once the file is closed and the chain released.
+        started_by: The thread that made this session.
+    """
 
     def __init__(
         self,
-        readout: "ParityReadout",
-        hold: "Hold",
+        readout: ParityReadout,
+        hold: Hold,
         calibration: Calibration,
         trackers: Mapping[str, Tracker],
         options: RunOptions,
         *,
-        station: "Station | None",
+        station: Station | None,
         on_events: Callable[[str, Events], None] | None,
         on_alarm: Callable[[str], None],
         seconds: float | None,
@@ -79,78 +105,86 @@ class RunSession:
         note: str,
         overwrite: bool,
     ) -> None:
-        self.path = path
+        self.readout = readout
+        self._hold = hold
+        self._calibration = calibration
+        self._options = options
+        self._on_events = on_events
+        self._on_alarm = on_alarm
+
+        # The way of a block: acquisition, then the intake with its normaliser and pipeline.
         self.front_end = readout.homodyne.front_end()
-        self.total = total = None if seconds is None else self.front_end.samples_in(seconds)
+        self.total_samples = self._samples_to_acquire(seconds)
         self.pipeline = pipeline_for(trackers, calibration, options.shot_samples)
         self._cuts = cuts_for(trackers, calibration)
         normaliser = normaliser_for(calibration, self.front_end, options.shot_samples, self._cuts)
-        initial = Encoding[options.initial]
-        sizes = (options.block_samples, options.queue_blocks)
-        self.acquisition: Acquisition
-        if options.shot_samples:
-            length = options.shot_samples * self.front_end.decimation
-            self.total = total and math.ceil(total / length) * length
-            duration = options.shot_samples * self.front_end.dt
-            shot = Shot(initial, duration, readout=can_read_out(readout.sequencer))
-            self.acquisition = ShotAcquisition(readout, shot, *sizes, self.total)
-        else:
-            at_once = self.pipeline.samples_at_once(normaliser.cuts)
-            self.acquisition = Acquisition(readout, initial, *sizes, total, at_once)
+        self.acquisition = self._make_acquisition(normaliser)
+        self._intake = Intake(self.front_end.codes, normaliser, self.pipeline)
+
+        # The file, which the run's own thread opens.
+        self.path = path
+        self._station = station
+        self._note = note
+        self._overwrite = overwrite
+        self._writer_thread: WriterThread | None = None
+
+        # Changes of a bias or pump during the run.
+        self._settings_watch = SettingsWatch(hold.owner.controls, self._note_change)
+        self._changes: deque[SettingChange] = deque()
+        self._began = time.monotonic()
+
+        # Progress. Both counts are of the digitizer's samples.
         self.latest: TrackedBlock | None = None
+        self._tracked_until = 0
+        self._lost_samples = 0
+
         self.error: BaseException | None = None
+        self._interrupted = False
         self.started = threading.Event()
         self.done = threading.Event()
         self.started_by = threading.current_thread()
         self._thread = threading.Thread(target=self._run, name="parity tracking")
-        self._hold = hold
-        self.readout = readout
-        self._calibration = calibration
-        self._options = options
-        self._station = station
-        self._on_events = on_events
-        self._on_alarm = on_alarm
-        self._note = note
-        self._overwrite = overwrite
-        self._watch = SettingsWatch(hold.owner.controls, self._note_change)
-        self._changes: deque[tuple[Any, ...]] = deque()
-        self._began = time.monotonic()
-        self._intake = Intake(self.front_end.codes, normaliser, self.pipeline)
-        self._interrupted = False
-        self._writing: WriterThread | None = None
-        self._next = self._lost = 0
 
     def start(self) -> None:
+        """Start the run's thread, which from now on is the one to put the chain back."""
         self._hold.hand_over(self.end)
-        _going.append(self)
+        _running_sessions.append(self)
         try:
             self._thread.start()
-        except RuntimeError:  # no thread is to be had
-            _going.remove(self)
+        except RuntimeError:  # the system can start no more threads
+            _running_sessions.remove(self)
             self._hold.release()
             self.done.set()
             raise
 
-    def end(self, request: "Ending") -> None:
-        """Stop acquiring, and wait until what was taken is saved. An interrupt is final."""
+    def end(self, request: Ending) -> None:
+        """Stop acquiring, and wait until the blocks that were acquired are saved.
+
+        An "interrupt" also sends the pumps to their safe state, and a Ctrl-C cannot cut its wait
+        short. A Ctrl-C during the wait for a "stop" turns that into an interrupt.
+        """
         if request == "interrupt":
             self._interrupted = True
         self.acquisition.stop()
         if threading.current_thread() is self._thread:
-            return
+            return  # called from a callback, where waiting would never end
         if request == "interrupt":
             with interrupts_deferred():
                 self.done.wait()
             return
         try:
-            while not self.done.wait(POLL):
+            while not self.done.wait(POLL_SECONDS):
                 pass
         except KeyboardInterrupt as error:
             self.interrupt(error)
             raise
 
     def interrupt(self, reason: BaseException) -> None:
-        """End the run because of `reason`, which learns of anything that was left unsafe."""
+        """End the run because the caller is about to raise `reason`.
+
+        The user will see `reason` and not the run's own error, so the notes on that error, such as
+        a pump that could not be switched off, are copied to it.
+        """
         self.end("interrupt")
         if self.error is not None and self.error is not reason:
             for note in notes_of(self.error):
@@ -158,48 +192,97 @@ class RunSession:
                     reason.add_note(note)
 
     def live(self) -> LiveState | None:
+        """How the run stands; None until it has tracked a block."""
         latest = self.latest
-        trackers = self.pipeline.trackers
         if latest is None:
             return None
-        beliefs = {n: t.probabilities for n, t in trackers.items() if hasattr(t, "probabilities")}
+        trackers = self.pipeline.trackers
+        posteriors = {
+            name: tracker.probabilities
+            for name, tracker in trackers.items()
+            if hasattr(tracker, "probabilities")
+        }
         return LiveState(
             running=not self.done.is_set(),
             calibration=self._calibration,
             encodings={name: tracker.encoding for name, tracker in trackers.items()},
-            confidence={name: float(p.max()) for name, p in beliefs.items()},
-            syndrome_confidence={name: float((p + p[::-1]).max()) for name, p in beliefs.items()},
+            confidence={name: float(p.max()) for name, p in posteriors.items()},
+            # Reversing the eight probabilities puts each encoding's complement in its place.
+            syndrome_confidence={
+                name: float((p + p[::-1]).max()) for name, p in posteriors.items()
+            },
             flip_counts=dict(self.pipeline.flip_counts),
             counts=dict(self.pipeline.counts),
             buffer_fill=self.acquisition.fill,
-            lost_samples=self._lost,
+            lost_samples=self._lost_samples,
             block=latest,
         )
 
+    def _samples_to_acquire(self, seconds: float | None) -> int | None:
+        """The digitizer's samples in `seconds`, rounded up to whole shots in a run of shots."""
+        if seconds is None:
+            return None
+        samples = self.front_end.samples_in(seconds)
+        if not self._options.shot_samples:
+            return samples
+        samples_in_a_shot = self._options.shot_samples * self.front_end.decimation
+        return math.ceil(samples / samples_in_a_shot) * samples_in_a_shot
+
+    def _make_acquisition(self, normaliser: StreamNormaliser) -> Acquisition:
+        readout = self.readout
+        options = self._options
+        initial = Encoding[options.initial]
+        if options.shot_samples:
+            duration = options.shot_samples * self.front_end.dt
+            shot = Shot(initial, duration, readout=can_read_out(readout.sequencer))
+            return ShotAcquisition(
+                readout, shot, options.block_samples, options.queue_blocks, self.total_samples
+            )
+        return Acquisition(
+            readout,
+            initial,
+            options.block_samples,
+            options.queue_blocks,
+            self.total_samples,
+            self.pipeline.samples_at_once(normaliser.cuts),
+        )
+
+    # Everything below runs in the thread "parity tracking", except where it says otherwise.
+
     def _run(self) -> None:
+        """Track, and then take every step of the ending, whichever of them fail.
+
+        The pumps are made safe before any step that may wait long for a digitizer that hangs. The
+        file is closed last, so that it records whatever went wrong.
+        """
         try:
             self._attempt(self._track)
             self.acquisition.stop()
-            self._watch.stop()
+            self._settings_watch.stop()
+
+            # The sources are read again to find changes that were made at a front panel. After a
+            # fault that has to wait until the pumps are safe, and their outputs then say nothing.
             ran_well = self.error is None and not self._interrupted
             if ran_well:
-                self._attempt(self._watch.compare)
-            self._attempt(self._put_back)  # before any wait for the digitizer to stop
-            if self._writing and not ran_well:
-                self._attempt(partial(self._watch.compare, outputs=False))
+                self._attempt(self._settings_watch.compare)
+            self._attempt(self._put_back)
+            if self._writer_thread and not ran_well:
+                self._attempt(partial(self._settings_watch.compare, outputs=False))
+
             self._attempt(self.acquisition.join)
             ended_well = self.error is None
             self._attempt(self._close_file)
+            # The chain was put back as after a success, which the run has turned out not to be.
             if ended_well and (self.error or self._interrupted):
                 self._attempt(self._put_back)
         finally:
-            _going.remove(self)
+            _running_sessions.remove(self)
             self._attempt(self._hold.release)
             self.done.set()
             self.started.set()
 
     def _attempt(self, step: Callable[[], None]) -> None:
-        """The first error is the run's; the later steps of its ending are still taken."""
+        """Take a step and keep what it raises: as the run's error, or as a note on the first."""
         try:
             step()
         except BaseException as error:
@@ -208,38 +291,41 @@ class RunSession:
             elif error is not self.error:
                 self.error.add_note(describe_error(error))
 
-    def _put_back(self) -> None:
-        if self._interrupted and self.error is None:
-            self.error = KeyboardInterrupt()
-        self._hold.put_back(self.error)
-
-    def _close_file(self) -> None:
-        if self._writing:
-            try:
-                self._writing.close(*self._outcome(), raised=self.error is not None)
-            finally:
-                self.path = self._writer.path
-
-    def _note_change(self, setting: str, before: float, after: float, at_end: bool) -> None:
-        sample = self.acquisition.delivered // self.front_end.decimation
-        elapsed = max(time.monotonic() - self._began, 0)
-        self._changes.append((elapsed, sample, setting, before, after, at_end))
-
-    def _outcome(self) -> tuple[str, str]:
-        if self.error is not None:
-            status = "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed"
-            return status, describe_error(self.error)
-        if not self._next:
-            return "interrupted", "stopped before any sample arrived"
-        if self.total is not None and self._next < self.total:
-            return "interrupted", "stopped on request"
-        return "complete", ""
-
     def _track(self) -> None:
         self._warm_up()
         self._hold.switch_pumps_on()
-        self._watch.start()
-        header = RunHeader(
+        self._settings_watch.start()
+        self._writer = RunWriter(self.path, self._header(), self._overwrite)
+        self._writer_thread = WriterThread(self._writer, self._changes)
+        if self.readout.homodyne.digitizer.real_time:
+            # A full collection halts all threads for 0.1 s or more, so none should fall due soon.
+            gc.collect()
+        self._began = time.monotonic()
+        self.acquisition.start()
+        self.started.set()
+        try:
+            self._take_blocks(self._writer_thread)
+        finally:
+            self.pipeline.relay.close()
+
+    def _warm_up(self) -> None:
+        """Compile or load every kernel before samples start to pile up.
+
+        The made-up block is clipped and follows a gap, so that it takes the rare paths too.
+        """
+        code_format = self.front_end.codes
+        decimation = self.front_end.decimation
+        shape = (2 * decimation, 2, code_format.quadratures)
+        codes = np.full(shape, code_format.high, code_format.dtype)
+        clipped_fraction(code_format, codes)
+        normaliser = StreamNormaliser(self._calibration, self.front_end, self._cuts)
+        after_a_gap = normaliser.feed(Block(decimation, codes))
+        after_a_gap.samples.between(0, 1)
+        spare_pipeline = Pipeline(self.pipeline.trackers, self._calibration)
+        list(spare_pipeline.feed_all([after_a_gap]))
+
+    def _header(self) -> RunHeader:
+        return RunHeader(
             self.front_end,
             self._calibration,
             self.pipeline.trackers,
@@ -253,72 +339,93 @@ class RunSession:
             save_raw=self._options.save_raw,
             note=self._note,
         )
-        self._writer = RunWriter(self.path, header, self._overwrite)
-        self._writing = writing = WriterThread(self._writer, self._changes)
-        if self.readout.homodyne.digitizer.real_time:
-            gc.collect()  # or one may fall due in the run, and halt all threads for 0.1 s or more
-        self._began = time.monotonic()
-        self.acquisition.start()
-        self.started.set()
-        try:
-            self._take_blocks(writing)
-        finally:
-            self.pipeline.relay.close()
 
-    def _take_blocks(self, writing: WriterThread) -> None:
+    def _take_blocks(self, writer_thread: WriterThread) -> None:
+        """Begin a job for the blocks in the queue, or finish the oldest job, until none is left."""
         intake = self._intake
-        end = 0
+        taken_until = 0
         while intake.under_way or not self.acquisition.finished:
+            # This is read before the queue is, so that blocks from before an interrupt are saved.
             interrupted = self._interrupted
             is_idle = not intake.under_way
-            is_due = not is_idle and (intake.under_way[0].done() or not intake.has_room)
-            if not is_due and (blocks := self.acquisition.take(wait=is_idle and not interrupted)):
-                if blocks[0].start > end:
-                    while intake.under_way:
-                        self._finish_block(writing)
-                    self._note_gap(blocks[0].start - end, writing)
+            must_finish_first = not is_idle and (intake.under_way[0].done() or not intake.has_room)
+            blocks = []
+            if not must_finish_first:
+                blocks = self.acquisition.take(wait=is_idle and not interrupted)
+
+            if blocks:
+                if blocks[0].start > taken_until:
+                    while intake.under_way:  # all that came before a gap is saved before it
+                        self._finish_oldest_job(writer_thread)
+                    self._note_gap(blocks[0].start - taken_until, writer_thread)
                 intake.begin(blocks)
-                end = blocks[-1].start + len(blocks[-1].codes)
+                taken_until = end_of(blocks[-1])
             elif not is_idle:
-                self._finish_block(writing)
-            elif interrupted:  # without waiting for a digitizer that may hang
-                break
+                self._finish_oldest_job(writer_thread)
+            elif interrupted:
+                break  # without waiting for the end of the stream, since the digitizer may hang
             else:
-                writing.idle()
+                writer_thread.commit_while_idle()
 
-    def _warm_up(self) -> None:
-        """Compile or load every kernel before samples start to pile up."""
-        form = self.front_end.codes
-        codes = np.full((2 * self.front_end.decimation, 2, form.quadratures), form.high, form.dtype)
-        clipped_fraction(form, codes)
-        normaliser = StreamNormaliser(self._calibration, self.front_end, self._cuts)
-        after_a_gap = normaliser.feed(Block(self.front_end.decimation, codes))
-        after_a_gap.samples.between(0, 1)
-        list(Pipeline(self.pipeline.trackers, self._calibration).feed_all([after_a_gap]))
-
-    def _note_gap(self, lost: int, writing: WriterThread) -> None:
-        writing.gap(self._next, lost)
-        self._lost += lost
-        if self._options.on_gap == "stop":
-            raise AcquisitionError(
-                f"a gap: {lost} samples were lost from sample {self._next}, by the digitizer "
-                "or because this computer fell behind; lower the rate, or continue on gaps"
-            )
-
-    def _finish_block(self, writing: WriterThread) -> None:
+    def _finish_oldest_job(self, writer_thread: WriterThread) -> None:
         blocks, tracked, fault = self._intake.under_way.popleft().result()
         if tracked:
-            self._save(blocks, self.pipeline.finish(tracked), writing)
+            self._save_and_report(blocks, self.pipeline.finish(tracked), writer_thread)
         if fault:
             raise fault
 
-    def _save(self, blocks: list[Block], tracked: TrackedBlock, writing: WriterThread) -> None:
-        self._next = blocks[-1].start + len(blocks[-1].codes)
+    def _save_and_report(
+        self, blocks: list[Block], tracked: TrackedBlock, writer_thread: WriterThread
+    ) -> None:
+        """Queue a block for writing, and only then call the user's callbacks, which may raise."""
+        self._tracked_until = end_of(blocks[-1])
         self.latest = tracked
         raw = [block.codes for block in blocks] if self._options.save_raw else []
-        writing.block(tracked, raw, getattr(blocks[0], "readouts", None))
+        readouts = getattr(blocks[0], "readouts", None)  # blocks of shots come one at a time
+        writer_thread.save_block(tracked, raw, readouts)
+
         for alarm in tracked.alarms:
             self._on_alarm(describe_alarm(alarm, self.front_end.dt))
         for name, events in tracked.events.items():
             if self._on_events and len(events):
-                self._on_events(name, events.copy())
+                self._on_events(name, events.copy())  # the original has yet to be written
+
+    def _note_gap(self, lost: int, writer_thread: WriterThread) -> None:
+        writer_thread.save_gap(self._tracked_until, lost)
+        self._lost_samples += lost
+        if self._options.on_gap == "stop":
+            raise AcquisitionError(
+                f"a gap: {lost} samples were lost from sample {self._tracked_until}, by the "
+                "digitizer or because this computer fell behind; lower the rate, or continue on "
+                "gaps"
+            )
+
+    def _note_change(self, setting: str, before: float, after: float, at_end: bool) -> None:
+        """The settings watch calls this from whichever thread changed the setting."""
+        sample = self.acquisition.delivered // self.front_end.decimation
+        elapsed = max(time.monotonic() - self._began, 0)
+        self._changes.append(SettingChange(elapsed, sample, setting, before, after, at_end))
+
+    def _put_back(self) -> None:
+        """Leave the sources as the run's outcome calls for. An interrupt counts as an error."""
+        if self._interrupted and self.error is None:
+            self.error = KeyboardInterrupt()
+        self._hold.put_back(self.error)
+
+    def _close_file(self) -> None:
+        if self._writer_thread:
+            try:
+                status, cause = self._status_and_cause()
+                self._writer_thread.close(status, cause, raised=self.error is not None)
+            finally:
+                self.path = self._writer.path
+
+    def _status_and_cause(self) -> tuple[str, str]:
+        if self.error is not None:
+            status = "interrupted" if isinstance(self.error, KeyboardInterrupt) else "failed"
+            return status, describe_error(self.error)
+        if not self._tracked_until:
+            return "interrupted", "stopped before any sample arrived"
+        if self.total_samples is not None and self._tracked_until < self.total_samples:
+            return "interrupted", "stopped on request"
+        return "complete", ""

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,31 +13,55 @@ from qcodes_parity.storage.run_layout import CHANGE_DTYPE, EXCERPT_SAMPLES, GAP_
 from qcodes_parity.storage.run_writer import RunWriter
 from qcodes_parity.trackers.events import Masks
 
-_BACKLOG = 4
+# How many writes may be queued before the caller waits for the oldest. A choice: more would bridge
+# a longer stall of the disk, but each keeps its block's samples in memory.
+_MOST_QUEUED_WRITES = 4
+
+
+class SettingChange(NamedTuple):
+    """A bias or pump setting that changed during a run, as a row of `CHANGE_DTYPE`."""
+
+    time: float
+    sample: int
+    setting: str
+    before: float
+    after: float
+    found_at_end: bool
 
 
 class WriterThread:
-    """A write that fails raises from a later call; the writes queued behind it are dropped."""
+    """Passes a run's results to its `RunWriter`, in order, in the thread "parity saving".
 
-    def __init__(self, writer: RunWriter, changes: deque[tuple[Any, ...]]) -> None:
-        """Any thread may add a row to `changes`."""
+    The error of a write that fails is raised by a later call, and the writes that were queued
+    behind it are dropped.
+
+    Args:
+        writer: The open run file.
+        changes: The changes of setting that are yet to be written. Any thread may append to it.
+    """
+
+    def __init__(self, writer: RunWriter, changes: deque[SettingChange]) -> None:
         self._writer = writer
         self._changes = changes
         self._thread = ThreadPoolExecutor(1, "parity saving")
-        self._backlog: deque[Future[None]] = deque()
-        self._excerpt = 0
+        self._queued: deque[Future[None]] = deque()
+        self._excerpt_end = 0
         self._error: BaseException | None = None
 
-    def gap(self, start: int, length: int) -> None:
+    def save_gap(self, start: int, length: int) -> None:
+        """Queue the record of lost samples. Both numbers count the digitizer's samples."""
         self._submit(self._writer.append, "gaps", np.array([(start, length)], GAP_DTYPE))
 
-    def block(self, tracked: TrackedBlock, raw: list[Codes], readouts: Masks | None = None) -> None:
-        self._submit(self._write, tracked, raw, readouts)
+    def save_block(self, tracked: TrackedBlock, raw: list[Codes], readouts: Masks | None) -> None:
+        """Queue a block's results, with any `raw` codes to keep and any final `readouts`."""
+        self._submit(self._write_block, tracked, raw, readouts)
 
-    def idle(self) -> None:
+    def commit_while_idle(self) -> None:
+        """Let a commit that has fallen due begin although no block is coming."""
         self._submit(self._commit_if_due)
 
     def close(self, status: str, cause: str, raised: bool) -> None:
+        """Wait for the queued writes, and close the file as `RunWriter.close` describes."""
         self._thread.shutdown()
         if self._error and status != "failed":
             status = "failed"
@@ -55,23 +79,20 @@ class WriterThread:
             except BaseException as error:
                 self._error = error
 
-        self._backlog.append(self._thread.submit(unless_failed))
-        if len(self._backlog) > _BACKLOG:
-            self._backlog.popleft().result()
+        self._queued.append(self._thread.submit(unless_failed))
+        if len(self._queued) > _MOST_QUEUED_WRITES:
+            self._queued.popleft().result()
         if self._error:
             raise self._error
 
-    def _write(self, tracked: TrackedBlock, raw: list[Codes], readouts: Masks | None) -> None:
+    def _write_block(self, tracked: TrackedBlock, raw: list[Codes], readouts: Masks | None) -> None:
         writer = self._writer
         raw = [codes for codes in raw if len(codes)]
         if len(tracked.samples) or raw:
             writer.claim_name()
         for codes in raw:
             writer.append("raw", codes)
-        if tracked.first == self._excerpt < EXCERPT_SAMPLES:
-            excerpt = tracked.samples.between(0, EXCERPT_SAMPLES - tracked.first)
-            writer.append("excerpt", excerpt.astype(np.float32))
-            self._excerpt = tracked.end
+        self._extend_excerpt(tracked)
         writer.append("alarms", tracked.alarms)
         for name, events in tracked.events.items():
             writer.append(f"events/{name}", events)
@@ -82,6 +103,14 @@ class WriterThread:
             writer.append("readouts", readouts)
         writer.samples = tracked.end
         self._commit_if_due()
+
+    def _extend_excerpt(self, tracked: TrackedBlock) -> None:
+        """Keep the run's first normalised samples for plots, up to any gap."""
+        follows_on = tracked.first == self._excerpt_end
+        if follows_on and self._excerpt_end < EXCERPT_SAMPLES:
+            r = tracked.samples.between(0, EXCERPT_SAMPLES - tracked.first)
+            self._writer.append("excerpt", r.astype(np.float32))
+            self._excerpt_end = tracked.end
 
     def _commit_if_due(self) -> None:
         self._append_changes()
