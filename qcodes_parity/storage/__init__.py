@@ -1,4 +1,4 @@
-"""Run files, and the files that other tools write."""
+"""Run files, results files, the QCoDeS database, and the files that other tools write."""
 
 from qcodes_parity.storage.database import register_run
 from qcodes_parity.storage.foreign.record import Record, open_record

@@ -21,8 +21,10 @@ from qcodes_parity.errors import FileFormatError
 
 RUN_FORMAT = "qcodes-parity run"
 RESULTS_FORMAT = "qcodes-parity results"
+# The format versions that this release writes, which are the newest that it reads.
 VERSIONS = {RUN_FORMAT: 3, RESULTS_FORMAT: 2}
-_PATIENCE = 10.0
+# For how long to go on trying to read a file that is changing, before it is called damaged.
+_RETRY_SECONDS = 10.0
 # HDF5 keeps texts in "global heaps". A heap begins with these bytes and its size, and each entry in
 # it with its number and size. Entry 0 is the free space at the end.
 _TEXT_HEAP = b"GCOL\x01\0\0\0"
@@ -50,10 +52,12 @@ class _GuardedSource(io.FileIO):
         count = super().readinto(buffer)
         content = memoryview(buffer).cast("B")[:count]
         if content[: len(_TEXT_HEAP)] == _TEXT_HEAP and count >= _HEAP_ENTRY.size:
-            self._check_heap(self.tell() - count, _HEAP_ENTRY.unpack_from(content)[1])
+            _, heap_size = _HEAP_ENTRY.unpack_from(content)  # a heap begins as its entries do
+            self._check_heap(self.tell() - count, heap_size)
         return count
 
     def _check_heap(self, start: int, size: int) -> None:
+        """Step through a heap's entries as HDF5 will, and raise where it would get stuck."""
         position_before = self.tell()
         offset = _HEAP_ENTRY.size
         while offset + _HEAP_ENTRY.size <= size:
@@ -62,8 +66,10 @@ class _GuardedSource(io.FileIO):
             number, length = _HEAP_ENTRY.unpack(entry)
             if number == 0 and length == 0:
                 raise OSError("one of its texts is only partly there")
-            padded_length = (length + 7) // 8 * 8
-            offset += length if number == 0 else _HEAP_ENTRY.size + padded_length
+            if number == 0:  # the length of the free space includes its own heading
+                offset += length
+            else:  # a text is padded to a multiple of 8 bytes
+                offset += _HEAP_ENTRY.size + (length + 7) // 8 * 8
         self.seek(position_before)
 
 
@@ -82,7 +88,7 @@ def create_hdf5(path: Path, **options: Any) -> Iterator[h5py.File]:
 
 @contextmanager
 def open_hdf5(path: Path, expected: str | None = None) -> Iterator[h5py.File]:
-    """Open a file for reading. For one that a run may be writing, use `read_live`."""
+    """Open a file of the `expected` format for reading. If it may be growing, use `read_live`."""
     with _GuardedSource(path) as source, _opened(source, path, expected) as file:
         yield file
 
@@ -90,8 +96,8 @@ def open_hdf5(path: Path, expected: str | None = None) -> Iterator[h5py.File]:
 def read_live(
     path: Path, read: Callable[[h5py.File], Content], expected: str | None = None
 ) -> Content:
-    """Apply `read` to a file that a run may be writing, and try again if that got in the way."""
-    deadline = time.monotonic() + _PATIENCE
+    """Apply `read` to a file that a run may be writing, and try again if a write spoilt it."""
+    deadline = time.monotonic() + _RETRY_SECONDS
     while True:
         before = _stamp(path)
         try:
@@ -110,6 +116,7 @@ def format_of(path: Path) -> str | None:
 
 @contextmanager
 def _opened(source: BinaryIO, path: Path, expected: str | None) -> Iterator[h5py.File]:
+    """Open `source` as HDF5, and turn whatever goes wrong in reading it into `FileFormatError`."""
     try:
         file = h5py.File(source, "r")
     except OSError as error:
@@ -132,6 +139,7 @@ def _opened(source: BinaryIO, path: Path, expected: str | None) -> Iterator[h5py
 
 
 def _stamp(path: Path) -> tuple[int, int]:
+    """The size and the time of the last write, by which a change of the file shows."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns
 
@@ -141,4 +149,5 @@ def file_format(file: h5py.File) -> str:
 
 
 def text(value: Any) -> str:
+    """A text from h5py, which gives some as bytes and others as str."""
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)

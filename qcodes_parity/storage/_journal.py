@@ -1,10 +1,18 @@
 """A file for HDF5 to write through, whose copy on disk is always a whole, earlier state.
 
-HDF5 updates its index in place and in no safe order, and cannot recover from a failed write. Here
-new space is written at once, where no reader looks yet. Changes to old space are held until
-`commit`, which orders them so that the file is valid after each one. It syncs between its stages,
-so that the disk keeps that order through a power cut. A failed write is kept in memory too, and
-HDF5 never learns of it.
+HDF5 updates its index in place and in no safe order, and cannot recover from a failed write. So a
+kill or a full disk could leave a file that does not open. Here HDF5's writes are of two kinds:
+
+- A write to new space, beyond the end of the last commit, goes to the disk at once. Nothing in the
+  file points there yet, so no reader can see it.
+- A write to old space is held in memory until the next commit. That applies the held writes in the
+  order of `_Stage`, in which the file is valid after each one. It syncs between the stages, so that
+  the disk keeps that order through a power cut.
+
+A write that fails is held in memory too. HDF5 reads back what it wrote, and never learns of the
+failure, which is raised by the next commit instead.
+
+The bytes that are recognised here are those of the HDF5 file format's oldest layout.
 """
 
 import contextlib
@@ -14,31 +22,62 @@ import os
 import sys
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from enum import IntEnum
 from pathlib import Path
+from typing import NamedTuple
 
 from qcodes_parity._util.locks import LiveMark
 
+# How the parts of an HDF5 file begin: the superblock of version 0, a node of the B-tree that
+# indexes a table's chunks, and a "global heap", in which texts are kept.
+_OLDEST_SUPERBLOCK = b"\x89HDF\r\n\x1a\n\x00"
 _INDEX_NODE = b"TREE"
 _TEXT_HEAP = b"GCOL"
-# The name of the attribute that vouches for all the rest, as a header holds it.
+# The byte of an index node that holds its level in the tree. Leaves are at level 0.
+_LEVEL_BYTE = 5
+# The name of the attribute `samples`, as the root group's header holds it.
 _SAMPLE_COUNT = b"samples\0"
-_OLDEST_SUPERBLOCK = b"\x89HDF\r\n\x1a\n\x00"
-# Disk space claimed ahead, so that a run's last status can be written on a full disk.
-_SPARE = 16 << 10
-_MOST_CACHED = 128 << 20
 
-Write = tuple[int, bytes]
+# Disk space claimed ahead, so that a run's last status can be written on a full disk.
+_SPARE_BYTES = 16 << 10
+# So many bytes at each end of the file may stay in the operating system's page cache.
+_BYTES_LEFT_CACHED = 128 << 20
+
+
+class _Write(NamedTuple):
+    offset: int
+    data: bytes
+
+
+class _Stage(IntEnum):
+    """The order of a commit's writes."""
+
+    # The superblock holds the file's length, beyond which a reader accepts no address.
+    SUPERBLOCK = 0
+    # Index nodes go from the root down. A node that has been split then loses half of its entries
+    # only after its parent has come to point at the new node that took them.
+    INDEX = 1
+    # New rows within a chunk that was begun earlier, and texts.
+    DATA = 2
+    # The tables' headers hold their shapes, and so bring the new rows into view.
+    HEADERS = 3
+    # The attribute `samples` says how much of the run is there, and so vouches for all the rest.
+    SAMPLE_COUNT = 4
 
 
 class JournalledFile(io.RawIOBase):
-    """Opens an HDF5 file of the oldest layout, in which all objects exist already.
+    """Opens an HDF5 file of the oldest layout, in which all groups and datasets exist already.
 
-    The file is never opened by name again, so it may be renamed, replaced or deleted meanwhile.
+    The file is never opened by name again, so it may be renamed, replaced or deleted meanwhile. One
+    thread at a time may use this object. It has a thread of its own, "parity commits".
+
+    Attributes:
+        error: Why a write has failed, if one has. Nothing more is then written until `roll_back`.
     """
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("r+b", buffering=0)
-        # Commits go on in the background, and need a position of their own.
+        # Commits go on in the background, and need a file position of their own.
         self._commit_file = path.open("r+b", buffering=0)
         self._mark = LiveMark(path)
         self._committer = ThreadPoolExecutor(1, "parity commits")
@@ -64,23 +103,27 @@ class JournalledFile(io.RawIOBase):
 
     def roll_back(self) -> None:
         """Forget all that has not reached the disk, before HDF5 opens the file anew."""
-        self._size = self._committed = self._headers_end = os.fstat(self.fileno()).st_size
+        self._size = os.fstat(self.fileno()).st_size
+        self._new_space_start = self._size
+        self._headers_end = self._size  # all headers exist already, so none can lie beyond
         self._position = 0
-        self._held: list[Write] = []
-        self._committing: list[Write] = []
+        self._held: list[_Write] = []  # for the next commit
+        self._committing: list[_Write] = []  # of the last commit, which may still be under way
         self.error: OSError | None = None
 
     def fileno(self) -> int:
         return self._file.fileno()
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def tell(self) -> int:
         return self._position
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        """Read from the disk, with zeros beyond its end, and lay the held writes over that."""
         view = memoryview(buffer).cast("B")
         start = self._position
         self._file.seek(start)
@@ -96,13 +139,16 @@ class JournalledFile(io.RawIOBase):
 
     def write(self, buffer: memoryview) -> int:  # type: ignore[override]
         view = memoryview(buffer).cast("B")
-        if self._position < self._committed or not self._put_new(self._position, view):
-            self._held.append((self._position, bytes(view)))
+        is_new_space = self._position >= self._new_space_start
+        is_written = is_new_space and self._write_new_space(self._position, view)
+        if not is_written:
+            self._held.append(_Write(self._position, bytes(view)))
         self._position += len(view)
         self._size = max(self._size, self._position)
         return len(view)
 
     def truncate(self, size: int | None = None) -> int:
+        """Only note the size. `commit_last` cuts the file on the disk to it."""
         self._size = self._position if size is None else size
         return self._size
 
@@ -115,25 +161,31 @@ class JournalledFile(io.RawIOBase):
 
     def begin_commit(self) -> None:
         """As `commit`, but syncing in the background while new space goes on being written."""
-        stages = self._take_stages(_SPARE)
+        stages = self._take_stages(_SPARE_BYTES)
         self._commit_began = time.monotonic()
         self._commit = self._committer.submit(self._apply, stages)
 
     def commit(self) -> None:
         """Make all that HDF5 has flushed the file's state on disk, or raise and keep the last."""
-        self._apply(self._take_stages(_SPARE))
+        self._apply(self._take_stages(_SPARE_BYTES))
         if self.error:
             raise self.error
 
     def commit_last(self) -> None:
-        """As `commit`, for a change of attributes, and giving back the space claimed ahead."""
-        self._apply([[write] for stage in self._take_stages(0) for write in stage])
+        """Commit a change of attributes, and give back the space that was claimed ahead.
+
+        A header that gets a new attribute may be written in several pieces, within one stage. So
+        here every write is synced by itself.
+        """
+        stages = self._take_stages(spare_bytes=0)
+        self._apply([[write] for stage in stages for write in stage])
         if self.error:
             raise self.error
         self._file.truncate(self._size)
         os.fsync(self.fileno())
 
     def close(self) -> None:
+        # Python also closes an object whose `__init__` failed before it had opened everything.
         if not self.closed and hasattr(self, "_committer"):
             self._committer.shutdown()
             self._mark.remove()
@@ -141,34 +193,42 @@ class JournalledFile(io.RawIOBase):
             self._file.close()
         super().close()
 
-    def _take_stages(self, spare: int) -> list[list[Write]]:
+    def _take_stages(self, spare_bytes: int) -> list[list[_Write]]:
+        """Wait for the last commit, and sort the held writes into the stages of the next."""
         if self._commit is not None:
             self._commit.result()
+
+        # The file must be as long as its superblock is about to say.
         length = os.fstat(self.fileno()).st_size
-        wanted = self._size + spare
+        wanted = self._size + spare_bytes
         if wanted > length:
-            self._put_new(length, memoryview(bytes(wanted - length)))
+            self._write_new_space(length, memoryview(bytes(wanted - length)))
         if self.error:
             raise self.error
+
         # Of several writes to one place only the last may count, so each is read back as it is now.
-        places = {(offset, len(data)) for offset, data in self._held}
-        writes = [(offset, self.current(offset, size)) for offset, size in places]
-        writes.sort(key=lambda write: (self._stage(write), -write[0]))
-        self._committing, self._held, self._committed = writes, [], self._size
-        return [list(stage) for _, stage in itertools.groupby(writes, self._stage)]
+        places = {(write.offset, len(write.data)) for write in self._held}
+        writes = [_Write(offset, self.current(offset, size)) for offset, size in places]
+        writes.sort(key=lambda write: (self._rank(write), -write.offset))
+        self._committing = writes
+        self._held = []
+        self._new_space_start = self._size
+        return [list(stage) for _, stage in itertools.groupby(writes, self._rank)]
 
-    def _stage(self, write: Write) -> tuple[int, int]:
-        """The file's length, index nodes from the root down, data, shapes, the sample count."""
-        offset, data = write
-        if offset == 0:
-            return 0, 0
-        if data.startswith(_INDEX_NODE):
-            return 1, -data[5]
-        if offset >= self._headers_end or data.startswith(_TEXT_HEAP):
-            return 2, 0
-        return (4, 0) if _SAMPLE_COUNT in data else (3, 0)
+    def _rank(self, write: _Write) -> tuple[_Stage, int]:
+        """A write's place in a commit. Each level of the index is a stage of its own."""
+        if write.offset == 0:
+            return _Stage.SUPERBLOCK, 0
+        if write.data.startswith(_INDEX_NODE):
+            return _Stage.INDEX, -write.data[_LEVEL_BYTE]
+        if write.offset >= self._headers_end or write.data.startswith(_TEXT_HEAP):
+            return _Stage.DATA, 0
+        if _SAMPLE_COUNT in write.data:
+            return _Stage.SAMPLE_COUNT, 0
+        return _Stage.HEADERS, 0
 
-    def _apply(self, stages: list[list[Write]]) -> None:
+    def _apply(self, stages: list[list[_Write]]) -> None:
+        """Write the stages to the disk. The first sync is for the new space that they point to."""
         try:
             for stage in stages:
                 os.fsync(self._commit_file.fileno())
@@ -180,13 +240,14 @@ class JournalledFile(io.RawIOBase):
         self._free_cache()
 
     def _free_cache(self) -> None:
-        """Or a long run would fill the computer's memory with pages that no one reads again."""
-        length = self._committed - 2 * _MOST_CACHED
+        """Drop the file's middle from the page cache, which a long run would otherwise fill."""
+        length = self._new_space_start - 2 * _BYTES_LEFT_CACHED
         if length > 0 and sys.platform == "linux":
             with contextlib.suppress(OSError):
-                os.posix_fadvise(self.fileno(), _MOST_CACHED, length, os.POSIX_FADV_DONTNEED)
+                os.posix_fadvise(self.fileno(), _BYTES_LEFT_CACHED, length, os.POSIX_FADV_DONTNEED)
 
-    def _put_new(self, offset: int, view: memoryview) -> bool:
+    def _write_new_space(self, offset: int, view: memoryview) -> bool:
+        """Write straight to the disk, unless that has failed before. Returns whether it worked."""
         try:
             if not self.error:
                 _write_all(self._file, offset, view)
@@ -197,5 +258,6 @@ class JournalledFile(io.RawIOBase):
 
 def _write_all(file: io.FileIO, offset: int, view: memoryview) -> None:
     file.seek(offset)
-    while view:
-        view = view[file.write(view) :]
+    while view:  # an unbuffered write may take only a part
+        written = file.write(view)
+        view = view[written:]

@@ -1,6 +1,7 @@
-"""What any file of this package holds, whichever kind it is."""
+"""Opening a run, a calibration or a results file without knowing which of them it is."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 from qcodes_parity.calibration import Calibration, load_calibration
@@ -26,7 +27,11 @@ def own_results(path: Path) -> list[Result]:
 
 
 def whole_contents(path: Path) -> tuple[list[Result], dict[str, str]]:
-    """`own_results` with those that the file only carries or points to, and its texts by title."""
+    """Everything for a file's report: its results, and its texts by their titles.
+
+    Beside `own_results`, these are the calibration that a run or an experiment used, and the steps
+    of a calibration.
+    """
     results = own_results(path)
     first = results[0] if results else None
     if isinstance(first, Run):
@@ -36,13 +41,21 @@ def whole_contents(path: Path) -> tuple[list[Result], dict[str, str]]:
         }
         return [first, first.calibration], texts
     if isinstance(first, Calibration):
-        data = path.with_name(Path(first.data_file or "absent").name)
-        steps = load_results(data, data=False) if data.is_file() else step_summaries(first)
-        return [first, *steps], {"Settings": _indented(first.settings)}
-    texts = read_attachments(path)
-    if "calibration" in texts:
-        results.append(Calibration.from_json(texts.pop("calibration"), str(path)))
-    return results, {"Station snapshot" if k == "snapshot" else k: v for k, v in texts.items()}
+        return [first, *_steps_of(first, path)], {"Settings": _indented(first.settings)}
+
+    attachments = read_attachments(path)
+    if "calibration" in attachments:
+        results.append(Calibration.from_json(attachments.pop("calibration"), str(path)))
+    titles = {"snapshot": "Station snapshot"}
+    return results, {titles.get(name, name): text for name, text in attachments.items()}
+
+
+def _steps_of(calibration: Calibration, path: Path) -> Sequence[Result]:
+    """The steps with their plots, if their results file lies beside `path`; else without."""
+    data_file = path.with_name(Path(calibration.data_file or "absent").name)
+    if data_file.is_file():
+        return load_results(data_file, data=False)
+    return step_summaries(calibration)
 
 
 def _indented(value: object) -> str:

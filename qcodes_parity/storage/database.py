@@ -1,7 +1,7 @@
 """A run's entry in the QCoDeS database. The stream itself does not belong in SQLite."""
 
 import json
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,17 @@ if TYPE_CHECKING:
     from qcodes.dataset import DataSetProtocol
     from qcodes.dataset.experiment_container import Experiment
 
+# This bounds a run's share of the database. The run file has all the flips.
 _MOST_FLIPS = 1_000_000
+
+
+class _Series(NamedTuple):
+    """One parameter of the dataset, with the name of the axis of time that it depends on."""
+
+    axis: str
+    label: str
+    unit: str
+    values: Floats
 
 
 def register_run(run: Run, experiment: "Experiment | None" = None) -> "DataSetProtocol":
@@ -24,25 +34,29 @@ def register_run(run: Run, experiment: "Experiment | None" = None) -> "DataSetPr
 
     Returns:
         The dataset. `flip_rate1` to `flip_rate3` are against `flip_rate_time`, and `flip_qubit` and
-        `flip_confidence` list the first million flips against `flip_time`; all are the surest
-        tracker's. Each tracker's events per second are against `time`.
+        `flip_confidence` list the first million flips against `flip_time`; all are those of
+        the most reliable tracker. Each tracker's events per second are against `time`.
     """
     from qcodes.dataset import Measurement
     from qcodes.station import Station
 
     # An empty station, since the snapshot that counts is the one from the run's start.
     measurement = Measurement(experiment, Station(default=False), name=run.path.stem)
-    axes, series = _series(run)
+    axes, parameters = _axes_and_parameters(run)
     for name in axes:
-        measurement.register_custom_parameter(name, "Time", "s", paramtype=_kind(name))
-    for name, (axis, label, unit, _) in series.items():
+        measurement.register_custom_parameter(name, "Time", "s", paramtype=_paramtype(name))
+    for name, series in parameters.items():
         measurement.register_custom_parameter(
-            name, label, unit, setpoints=[axis], paramtype=_kind(axis)
+            name,
+            series.label,
+            series.unit,
+            setpoints=[series.axis],
+            paramtype=_paramtype(series.axis),
         )
     with measurement.run() as saver:
-        for name, (axis, _, _, values) in series.items():
-            if len(values):
-                saver.add_result((axis, axes[axis]), (name, values))
+        for name, series in parameters.items():
+            if len(series.values):
+                saver.add_result((series.axis, axes[series.axis]), (name, series.values))
         dataset = saver.dataset
         dataset.add_snapshot(json.dumps({"station": run.snapshot}), overwrite=True)
         dataset.add_metadata("parity_run_file", str(run.path))
@@ -50,37 +64,45 @@ def register_run(run: Run, experiment: "Experiment | None" = None) -> "DataSetPr
     return dataset
 
 
-def _series(run: Run) -> tuple[dict[str, Floats], dict[str, tuple[str, str, str, Floats]]]:
-    """The axes of time, and for each parameter its axis, label, unit and values."""
-    curves = run.event_rates().curves
+def _axes_and_parameters(run: Run) -> tuple[dict[str, Floats], dict[str, _Series]]:
+    """The axes of time in seconds, and the parameters that depend on them, each by its name."""
+    event_curves = run.event_rates().curves  # these are in ms and per ms
     report = run.flip_report()
-    flips = np.empty(0, FLIP_DTYPE)
-    flips = next(run.flip_pieces(report.source.name), flips)[:_MOST_FLIPS]
+    first_piece = next(run.flip_pieces(report.source.name), np.empty(0, FLIP_DTYPE))
+    flips = first_piece[:_MOST_FLIPS]
     axes = {
-        "time": np.divide(curves[0].x, 1e3),
+        "time": np.divide(event_curves[0].x, 1e3),
         "flip_rate_time": (report.edges[1:] + report.edges[:-1]) / 2 * run.dt,
         "flip_time": flips["sample"] * run.dt,
     }
-    series = {}
-    for name, curve in zip(_unique_names([curve.label for curve in curves]), curves, strict=True):
-        series[name] = ("time", f"Event rate, {curve.label}", "1/s", np.multiply(curve.y, 1e3))
-    for q, rates in enumerate(report.rates[0], 1):
-        series[f"flip_rate{q}"] = ("flip_rate_time", f"Flip rate, qubit {q}", "1/s", rates)
-    for key in ("qubit", "confidence"):
-        series[f"flip_{key}"] = ("flip_time", f"Flips: {key}", "", flips[key].astype(float))
-    return axes, series
+
+    parameters = {}
+    names = _event_rate_names([curve.label for curve in event_curves])
+    for name, curve in zip(names, event_curves, strict=True):
+        label = f"Event rate, {curve.label}"
+        parameters[name] = _Series("time", label, "1/s", np.multiply(curve.y, 1e3))
+    flip_rates, _ = report.rates
+    for qubit, rates in enumerate(flip_rates, 1):
+        label = f"Flip rate, qubit {qubit}"
+        parameters[f"flip_rate{qubit}"] = _Series("flip_rate_time", label, "1/s", rates)
+    for column in ("qubit", "confidence"):
+        values = flips[column].astype(float)
+        parameters[f"flip_{column}"] = _Series("flip_time", f"Flips: {column}", "", values)
+    return axes, parameters
 
 
-def _kind(axis: str) -> str:
-    """A row for each flip would make the database slow."""
+def _paramtype(axis: str) -> str:
+    """How QCoDeS is to store values. Flips go in as one array, since a row for each is slow."""
     return "array" if axis == "flip_time" else "numeric"
 
 
-def _unique_names(labels: list[str]) -> list[str]:
-    """As identifiers that differ in more than their case, which SQLite ignores."""
+def _event_rate_names(labels: list[str]) -> list[str]:
+    """An identifier for each label. They differ in more than case, which SQLite ignores."""
     names: list[str] = []
     for label in labels:
-        name = stem = "event_rate_" + "".join(c if f"_{c}".isidentifier() else "_" for c in label)
+        characters = [c if f"_{c}".isidentifier() else "_" for c in label]
+        stem = "event_rate_" + "".join(characters)
+        name = stem
         number = 1
         while name.lower() in [taken.lower() for taken in names]:
             number += 1

@@ -11,6 +11,8 @@ from qcodes_parity.trackers.events import Events, Masks
 
 
 class EventsCsv:
+    """An open CSV file. Its column `index` is the sample of an event, or the number of a shot."""
+
     def __init__(self, file: TextIO) -> None:
         self._file = file
         file.write("tracker,index,encoding\n")
@@ -29,5 +31,6 @@ class EventsCsv:
 
 @contextmanager
 def events_csv(path: Path, overwrite: bool) -> Iterator[EventsCsv]:
+    """A file to add rows to, which gets the name `path` only if the `with` block succeeds."""
     with new_file(path, overwrite) as scratch, scratch.open("w", encoding="utf-8") as file:
         yield EventsCsv(file)

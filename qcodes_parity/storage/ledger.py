@@ -44,8 +44,10 @@ class Commit:
     """The state of a run file after one commit.
 
     Attributes:
+        samples: How many samples the rows cover.
+        is_final: Whether the run had ended.
         rows: The length of each table.
-        last_counts: For each table, the count of the rows behind its last full segment.
+        last_counts: For each table, how many values are not zero after its last full segment.
     """
 
     samples: int
@@ -54,6 +56,7 @@ class Commit:
     last_counts: dict[str, int]
 
     def to_row(self) -> Rows:
+        """This commit as a row of the ledger's `commits`."""
         return _with_crc(
             [self.samples, self.is_final, *self.rows.values(), *self.last_counts.values()]
         )
@@ -78,6 +81,7 @@ class LedgerWriter:
         self._segment_rows = {name: int(file[name].attrs[SEGMENT_ROWS]) for name in tables}
         self._rows = dict.fromkeys(tables, 0)
         self._last_counts = dict.fromkeys(tables, 0)
+        # The counts of the segments that have filled up since the last commit.
         self._full_counts: dict[str, list[int]] = {name: [] for name in tables}
 
     def count(self, table: str, rows: Rows) -> None:
@@ -114,7 +118,7 @@ def last_commit(file: h5py.File) -> Commit | None:
     tables = _tables(file)
     rows = file[COMMITS][-_COMMITS_TO_TRY:]
     commits = [Commit.from_row(row, tables) for row in rows if _has_right_crc(row)]
-    if len(rows) < _COMMITS_TO_TRY:
+    if len(rows) < _COMMITS_TO_TRY:  # the state before the first commit has no row
         commits.insert(0, Commit.of_new_file(tables))
     commits = [commit for commit in commits if _has_rows_of(file, commit)]
     if not commits:
@@ -138,16 +142,16 @@ def read_rows(file: h5py.File, commit: Commit | None, table: str, rows: range) -
     if rows.step == 1:
         return _read_checked(file, commit, table, rows.start, rows.stop)
     rows_at_once = _SEGMENTS_AT_ONCE * int(dataset.attrs[SEGMENT_ROWS]) // rows.step + 1
-    parts = (rows[first : first + rows_at_once] for first in range(0, len(rows), rows_at_once))
-    return np.concatenate(
-        [
-            _read_checked(file, commit, table, part[0], part[-1] + 1)[:: rows.step].copy()
-            for part in parts
-        ]
-    )
+    parts = []
+    for first in range(0, len(rows), rows_at_once):
+        wanted = rows[first : first + rows_at_once]
+        content = _read_checked(file, commit, table, wanted[0], wanted[-1] + 1)
+        parts.append(content[:: rows.step].copy())  # a view would keep all of `content` in memory
+    return np.concatenate(parts)
 
 
 def _read_checked(file: h5py.File, commit: Commit, table: str, start: int, stop: int) -> Rows:
+    """Read the whole segments that hold rows `start` to before `stop`, check them, and cut them."""
     dataset = file[table]
     length = commit.rows[table]
     segment_rows = int(dataset.attrs[SEGMENT_ROWS])
@@ -164,7 +168,9 @@ def _read_checked(file: h5py.File, commit: Commit, table: str, start: int, stop:
         _count_nonzero(content[row : row + segment_rows])
         for row in range(0, len(content), segment_rows)
     ]
-    if not len(segments) == len(expected) == len(found) or np.any(np.less(found, expected)):
+    has_every_count = len(segments) == len(expected) == len(found)
+    # Tearing can only lower a count, so a higher one comes from a change that was made on purpose.
+    if not has_every_count or np.any(np.less(found, expected)):
         raise TornFileError(f"values are missing from {table}, in or near rows {start} to {stop}")
     return content[start - first_row : stop - first_row]
 
@@ -179,6 +185,7 @@ def _is_counted(file: h5py.File, commit: Commit, table: str) -> bool:
 
 
 def _has_rows_of(file: h5py.File, commit: Commit) -> bool:
+    """Whether every table, and its list of counts, is at least as long as `commit` says."""
     for table, length in commit.rows.items():
         if _is_counted(file, commit, table):
             dataset = file[table]
@@ -195,6 +202,7 @@ def _count_nonzero(rows: Rows) -> int:
 
 
 def _with_crc(numbers: Iterable[int]) -> Rows:
+    """A row of the ledger: the numbers, and then their CRC-32."""
     row = np.array([*numbers, 0], "<i8")
     row[-1] = zlib.crc32(row[:-1].tobytes())
     return row

@@ -23,7 +23,10 @@ def save_or_rescue(path: Path, save: Callable[[Path], object]) -> None:
 
 
 def rescue(error: OSError, path: Path, save: Callable[[Path], object]) -> Path | None:
-    """Save under another name what `error` kept from `path`, and add a note to the error.
+    """Call `save` on other paths until one works, and say where in a note on `error`.
+
+    `error` is the failure to write `path`. If it says that the content has been kept under another
+    name already, nothing more is saved.
 
     Returns:
         Where the content is now, or None if no place would take it.

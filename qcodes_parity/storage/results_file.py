@@ -16,6 +16,7 @@ from qcodes_parity._util.files import PathLike, as_path, new_file
 from qcodes_parity.results import Check, Quantity, Result, Summary
 from qcodes_parity.storage._hdf5 import RESULTS_FORMAT, VERSIONS, create_hdf5, open_hdf5, text
 
+# The dataclasses that a report is made of, by the name that the JSON gives as their "@type".
 _TYPES = {kind.__name__: kind for kind in (Check, Curve, Panel, Quantity, Summary)}
 
 
@@ -39,9 +40,9 @@ def save_results(
             created=datetime.now(UTC).isoformat(timespec="seconds"),
         )
         file.update(attachments or {})
-        steps = file.create_group("results")
+        reports = file.create_group("results")
         for index, result in enumerate(results):
-            group = steps.create_group(str(index))
+            group = reports.create_group(str(index))
             summary = result.summary()
             group.attrs["title"] = summary.title
             group["report"] = json.dumps(_encode(summary, group, ""))
@@ -57,17 +58,22 @@ def load_results(path: PathLike, *, data: bool = True) -> list[Summary]:
         FileFormatError: If the file holds no results, is damaged, or is newer than this release.
     """
     with open_hdf5(as_path(path), RESULTS_FORMAT) as file:
-        groups = (file["results"][str(index)] for index in range(len(file["results"])))
         summaries = []
-        for group in groups:
+        for index in range(len(file["results"])):
+            group = file["results"][str(index)]
             report = json.loads(group["report"][()])
             report.setdefault("about", {"created": text(file.attrs["created"])})  # for version 1
-            summaries.append(_decode(report if data else {**report, "data": {}}, group))
+            if not data:
+                report["data"] = {}
+            summaries.append(_decode(report, group))
         return summaries
 
 
 def _encode(value: Any, group: h5py.Group, place: str) -> Any:
-    """JSON, in which each array is the name of a dataset."""
+    """A value as plain data for JSON. Its arrays are written to `group`, and named in their stead.
+
+    `place` is the path from the report to this value, such as "panels/0/", and names those arrays.
+    """
     for name, kind in _TYPES.items():
         if isinstance(value, kind):  # a typed result is saved as the `Summary` that it is
             parts = {field.name: getattr(value, field.name) for field in fields(kind)}
@@ -77,12 +83,14 @@ def _encode(value: Any, group: h5py.Group, place: str) -> Any:
     if isinstance(value, list | tuple):
         return [_encode(item, group, f"{place}{index}/") for index, item in enumerate(value)]
     if isinstance(value, np.ndarray):
-        group[place[:-1]] = value
-        return {"@array": place[:-1]}
+        dataset = place.removesuffix("/")
+        group[dataset] = value
+        return {"@array": dataset}
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _decode(value: Any, group: h5py.Group) -> Any:
+    """The inverse of `_encode`."""
     if isinstance(value, list):
         return [_decode(item, group) for item in value]
     if not isinstance(value, dict):

@@ -1,12 +1,16 @@
-"""What a new run file holds before its first sample."""
+"""Making a new run file, with all its attributes and with its tables still empty.
+
+Everything is made before the first sample, since the journal through which a run is written can
+make only the growth of existing tables safe. `docs/file-formats.md` describes the contents.
+"""
 
 import json
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -24,7 +28,10 @@ from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.events import EVENT_DTYPE
 from qcodes_parity.trackers.registry import class_name
 
+# The `cause` that a file has until its run ends and writes the real one.
 UNFINISHED = "the writing process is still running, or was killed"
+# Every run keeps this many of its first normalised samples, so that it can be plotted without raw
+# codes. They take 160 kB.
 EXCERPT_SAMPLES = 20_000
 GAP_DTYPE = np.dtype([("start", "<i8"), ("length", "<i8")])
 CHANGE_DTYPE = np.dtype(
@@ -37,14 +44,31 @@ CHANGE_DTYPE = np.dtype(
         ("found_at_end", "?"),
     ]
 )
-# The journal knows this layout's index nodes and headers, whatever HDF5 or h5py come to prefer.
+# HDF5's `libver`. The journal recognises the index nodes and headers of this layout by their bytes,
+# so it is asked for by name, whatever HDF5 or h5py may come to prefer.
 OLDEST_LAYOUT = ("earliest", "v108")
+
+# A table grows a chunk at a time, and the ledger checks it in segments of the same length. Larger
+# chunks make for a smaller index, but a chunk is the least that a table takes on the disk, and that
+# a checked read must fetch. So the faster a table grows, the larger are its chunks.
 _RAW_CHUNK_BYTES = 1 << 20
+_FLIPS_IN_A_CHUNK = 2048
+_EVENTS_IN_A_CHUNK = 4096
+_SHOTS_IN_A_CHUNK = 8192
+_EXCERPT_SAMPLES_IN_A_CHUNK = 2000
+_RARE_ROWS_IN_A_CHUNK = 64  # gaps, alarms and changes of setting
+_COUNTS_IN_A_CHUNK = 512
+_COMMITS_IN_A_CHUNK = 64
 
 
 @dataclass(frozen=True, eq=False)
 class RunHeader:
-    """All that is known of a run as it begins."""
+    """All that is known of a run as it begins.
+
+    Attributes:
+        settings: What `Run.settings` will give, apart from the front end and the trackers' labels.
+        snapshot: The QCoDeS snapshot, as JSON.
+    """
 
     front_end: FrontEnd
     calibration: Calibration
@@ -55,7 +79,17 @@ class RunHeader:
     note: str
 
 
+class _Table(NamedTuple):
+    """A dataset that grows along its first axis. `chunk` is the shape of one of its chunks."""
+
+    name: str
+    dtype: Any
+    chunk: tuple[int, ...]
+    attributes: Mapping[str, Any]
+
+
 def create_run_file(path: Path, header: RunHeader) -> None:
+    """Write a file that reads as an interrupted run of no samples."""
     with create_hdf5(path, libver=OLDEST_LAYOUT, track_order=False) as file:
         _describe(file, header)
         _add_tables(file, header)
@@ -86,70 +120,83 @@ def _describe(file: h5py.File, header: RunHeader) -> None:
 
 
 def _add_tables(file: h5py.File, header: RunHeader) -> None:
-    names: list[str] = []
-
-    def table(name: str, dtype: Any, chunk: tuple[int, ...], **about: Any) -> None:
-        _add_empty_dataset(file, name, dtype, chunk, {**about, SEGMENT_ROWS: chunk[0]})
-        names.append(name)
-
     events = file.create_group("events", track_order=False)
     events.attrs["encodings"] = [member.name for member in Encoding]
     file.create_group("flips", track_order=False)
-    for name, tracker in header.trackers.items():
-        table(
-            f"flips/{name}",
-            FLIP_DTYPE,
-            (2048,),
-            description="the changes of estimate that lasted for `hold` samples, one qubit a row",
-            units="samples of dt; qubits 1 to 3; bit mask; probability",
-            hold=hold_samples(tracker, header.calibration),
-        )
-        table(
-            f"events/{name}",
-            EVENT_DTYPE,
-            (4096,),
-            description="the sample at which the estimate changed, and the new estimate",
-            units="samples of dt; bit mask with qubit 1 = 4",
-            tracker=tracker.name,
-            tracker_class=class_name(type(tracker)),
-            settings=json.dumps(tracker.settings, default=not_plain),
-        )
+    tables = list(_tracker_tables(header))
     if header.settings.get("shot_samples"):
-        masks = {"units": "bit mask with qubit 1 = 4"}
-        table("readouts", np.uint8, (8192,), description="each shot's final readout", **masks)
         file.create_group("estimates", track_order=False)
-        for name in header.trackers:
-            about = "each shot's last estimate, made without knowing the logical state"
-            table(f"estimates/{name}", np.uint8, (8192,), description=about, **masks)
-    table("gaps", GAP_DTYPE, (64,), description="samples that were lost", units="raw samples")
-    table("alarms", ALARM_DTYPE, (64,), description="where the signal left its calibration")
-    table(
-        "changes",
-        CHANGE_DTYPE,
-        (64,),
-        description="biases and pump settings that were changed during the run",
-        units="seconds by the computer's clock; samples of dt; those of the setting",
-    )
-    table(
-        "excerpt",
-        np.float32,
-        (2000, 2),
-        description="the run's first normalised samples: (sample, channel)",
-        units="r; even parity = +1",
-    )
+        tables += _shot_tables(header)
+    tables += _common_tables()
     if header.save_raw:
-        form = header.front_end.codes
-        rows = _RAW_CHUNK_BYTES // (2 * form.quadratures * form.dtype.itemsize)
-        table(
-            "raw",
-            form.dtype,
-            (rows, 2, form.quadratures),
-            description="(sample, channel, quadrature), with the gaps left out",
-            units="codes",
-            volts_per_code=form.volts_per_code,
-            sample_rate=header.front_end.sample_rate,
-        )
-    _add_ledger(file, names)
+        tables.append(_raw_table(header.front_end))
+
+    for table in tables:
+        attributes = {**table.attributes, SEGMENT_ROWS: table.chunk[0]}
+        _add_empty_dataset(file, table.name, table.dtype, table.chunk, attributes)
+    _add_ledger(file, [table.name for table in tables])
+
+
+def _tracker_tables(header: RunHeader) -> Iterator[_Table]:
+    for name, tracker in header.trackers.items():
+        about_flips = {
+            "description": (
+                "the changes of estimate that lasted for `hold` samples, one qubit a row"
+            ),
+            "units": "samples of dt; qubits 1 to 3; bit mask; probability",
+            "hold": hold_samples(tracker, header.calibration),
+        }
+        yield _Table(f"flips/{name}", FLIP_DTYPE, (_FLIPS_IN_A_CHUNK,), about_flips)
+        about_events = {
+            "description": "the sample at which the estimate changed, and the new estimate",
+            "units": "samples of dt; bit mask with qubit 1 = 4",
+            "tracker": tracker.name,
+            "tracker_class": class_name(type(tracker)),
+            "settings": json.dumps(tracker.settings, default=not_plain),
+        }
+        yield _Table(f"events/{name}", EVENT_DTYPE, (_EVENTS_IN_A_CHUNK,), about_events)
+
+
+def _shot_tables(header: RunHeader) -> Iterator[_Table]:
+    units = "bit mask with qubit 1 = 4"
+    about_readouts = {"description": "each shot's final readout", "units": units}
+    yield _Table("readouts", np.uint8, (_SHOTS_IN_A_CHUNK,), about_readouts)
+    about_estimates = {
+        "description": "each shot's last estimate, made without knowing the logical state",
+        "units": units,
+    }
+    for name in header.trackers:
+        yield _Table(f"estimates/{name}", np.uint8, (_SHOTS_IN_A_CHUNK,), about_estimates)
+
+
+def _common_tables() -> Iterator[_Table]:
+    about_gaps = {"description": "samples that were lost", "units": "raw samples"}
+    yield _Table("gaps", GAP_DTYPE, (_RARE_ROWS_IN_A_CHUNK,), about_gaps)
+    about_alarms = {"description": "where the signal left its calibration"}
+    yield _Table("alarms", ALARM_DTYPE, (_RARE_ROWS_IN_A_CHUNK,), about_alarms)
+    about_changes = {
+        "description": "biases and pump settings that were changed during the run",
+        "units": "seconds by the computer's clock; samples of dt; those of the setting",
+    }
+    yield _Table("changes", CHANGE_DTYPE, (_RARE_ROWS_IN_A_CHUNK,), about_changes)
+    about_excerpt = {
+        "description": "the run's first normalised samples: (sample, channel)",
+        "units": "r; even parity = +1",
+    }
+    yield _Table("excerpt", np.float32, (_EXCERPT_SAMPLES_IN_A_CHUNK, 2), about_excerpt)
+
+
+def _raw_table(front_end: FrontEnd) -> _Table:
+    code_format = front_end.codes
+    bytes_in_a_sample = 2 * code_format.quadratures * code_format.dtype.itemsize
+    chunk = (_RAW_CHUNK_BYTES // bytes_in_a_sample, 2, code_format.quadratures)
+    about = {
+        "description": "(sample, channel, quadrature), with the gaps left out",
+        "units": "codes",
+        "volts_per_code": code_format.volts_per_code,
+        "sample_rate": front_end.sample_rate,
+    }
+    return _Table("raw", code_format.dtype, chunk, about)
 
 
 def _add_ledger(file: h5py.File, tables: list[str]) -> None:
@@ -158,31 +205,33 @@ def _add_ledger(file: h5py.File, tables: list[str]) -> None:
     for group in sorted(groups):
         file.create_group(str(group), track_order=False)
     for name in tables:
-        _add_empty_dataset(file, f"{COUNTS}/{name}", "<i8", (512, 2), {})
+        # Each row is a count and its CRC.
+        _add_empty_dataset(file, f"{COUNTS}/{name}", "<i8", (_COUNTS_IN_A_CHUNK, 2), {})
     columns = len(Commit.of_new_file(tables).to_row())
     about = {
         "description": "what each commit wrote, by which a torn copy of this file is recognised",
         "tables": tables,
     }
-    _add_empty_dataset(file, COMMITS, "<i8", (64, columns), about)
+    _add_empty_dataset(file, COMMITS, "<i8", (_COMMITS_IN_A_CHUNK, columns), about)
 
 
 def _add_empty_dataset(
     file: h5py.File, name: str, dtype: Any, chunk: tuple[int, ...], about: Mapping[str, Any]
 ) -> None:
-    row = chunk[1:]
+    row_shape = chunk[1:]
     dataset = file.create_dataset(
         name,
-        (1, *row),
+        (1, *row_shape),
         dtype,
-        maxshape=(None, *row),
+        maxshape=(None, *row_shape),
         chunks=chunk,
         fill_time="never",
         track_order=False,
     )
     dataset.attrs.update(about)
-    # HDF5 makes an index with the first row, and notes it apart from the shape. A kill between
-    # the two would leave rows that read as zeros, so the index is made now.
+    # HDF5 makes a table's index when the first row is written, and records it in another write than
+    # the new shape. A kill between the two would leave rows that read as zeros. So one row is
+    # written and taken away again now, which leaves the index in place.
     dataset[...] = np.zeros(dataset.shape, dtype)
     file.flush()
     dataset.resize(0, axis=0)

@@ -9,6 +9,7 @@ from qcodes_parity.errors import MissingTrackerError
 from qcodes_parity.trackers import Tracker, make_tracker
 from qcodes_parity.trackers.registry import STOCK, class_name, names_from_a_file
 
+# The key under which a file holds the `repr` of a setting that JSON cannot express.
 _NOT_PLAIN = "@not_plain"
 
 
@@ -17,11 +18,11 @@ class SavedTracker:
     """One tracker of a run.
 
     Attributes:
-        kind: Its `name`, which a subclass may share with its parent.
-        settings: Its constructor's arguments.
-        events: How many it found.
+        kind: The tracker's `name`, which a subclass may share with its parent.
+        settings: The arguments of its constructor.
+        events: How many events it found.
         final_encoding: Its last estimate.
-        class_name: The class that ran: a stock name, or "module:Class".
+        class_name: The class that ran: the name of a built-in tracker, or "module:Class".
     """
 
     kind: str
@@ -32,11 +33,14 @@ class SavedTracker:
 
     @property
     def inner_kind(self) -> str:
-        """`kind`; for one that follows drift, that of the tracker within."""
+        """`kind`, or for a tracker that follows drift, the kind of the tracker that it wraps."""
         return str(self.settings["tracker"]) if self.class_name == "drift" else self.kind
 
     def build(self) -> Tracker:
-        """The same tracker, at its start. No module is imported because the file names it.
+        """The same tracker, in its initial state.
+
+        A file must not choose what code runs, so its class has to be defined here already, or be
+        installed as a tracker.
 
         Raises:
             MissingTrackerError: If its class is not defined here, or it was given an object that a
@@ -61,5 +65,5 @@ class SavedTracker:
 
 
 def not_plain(value: object) -> dict[str, str]:
-    """What a file holds in place of a setting that is no JSON."""
+    """What a file holds in place of a setting that JSON cannot express."""
     return {_NOT_PLAIN: repr(value)}
