@@ -6,19 +6,21 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from tqdm.auto import tqdm
 
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.files import PathLike, as_path, check_target
 from qcodes_parity._util.interrupts import interrupts_deferred, notes_of
-from qcodes_parity._util.validation import whole
+from qcodes_parity._util.validation import finite, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.routines.last_look import confirmed
+from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.snapshot import snapshot_json
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import save_results
@@ -26,20 +28,34 @@ from qcodes_parity.storage.rescue import save_or_rescue
 from qcodes_parity.trackers.choosing import TrackerChoice, choose_trackers, labelled
 from qcodes_parity.trackers.events import Masks
 
-if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout
-
 ALL_TRACKERS = ("resonator", "bayesian", "exponential", "boxcar", "half-boxcar", "double-threshold")
+# The arrays that an experiment keeps, by name. Most have a value for each shot.
 Data = dict[str, NDArray[Any]]
 Report = TypeVar("Report", bound=Summary)
 
 
+class Batch(NamedTuple):
+    """Some shots that have been played.
+
+    Attributes:
+        r: Their normalised `(shots, n, 2)` records.
+        prepared: The encoding that each was meant to begin in.
+        readouts: Each one's final readout; for shots without one, the same as `prepared`.
+    """
+
+    r: Floats
+    prepared: Masks
+    readouts: Masks
+
+
 class ShotExperiment(ABC, Generic[Report]):
+    """A subclass defines `_title`, `_acquire` and `_analyse`, and `run` does the rest."""
+
     _title: str
 
     def __init__(
         self,
-        readout: "ParityReadout",
+        readout: ParityReadout,
         calibration: Calibration,
         trackers: TrackerChoice,
         shots: int,
@@ -80,18 +96,19 @@ class ShotExperiment(ABC, Generic[Report]):
         if not readout.has_sequencer:
             raise ValueError(f"{self._title} needs a sequencer, to prepare and read out the qubits")
         report: Any = Summary(self._title)  # until the analysis has made the real one
-        texts = {}
-        before = readout.shots_played
+        texts: dict[str, str] = {}
+        shots_before = readout.shots_played
         try:
             with readout.hold("an experiment") as hold:
                 self._calibration.require(readout)
                 snapshot = snapshot_json(readout)
                 texts = {"calibration": self._calibration.to_json(), "snapshot": snapshot}
                 hold.switch_pumps_on()
-                if (renewed := confirmed(readout, self._calibration)) is not self._calibration:
+                renewed = confirmed(readout, self._calibration)
+                if renewed is not self._calibration:
                     self._use(renewed)
                     texts["calibration"] = renewed.to_json()
-                before = readout.shots_played
+                shots_before = readout.shots_played  # the test of the levels does not count
                 with tqdm(unit=" shots", disable=not progress) as self._bar:
                     self._acquire()
             report = self._analyse(self._data())
@@ -101,20 +118,17 @@ class ShotExperiment(ABC, Generic[Report]):
             raise
         finally:
             with interrupts_deferred():
-                about = readout.conditions(readout.shots_played - before)
+                about = readout.conditions(readout.shots_played - shots_before)
                 report = replace(report, data=self._data(), about=about)
-                save = partial(
-                    save_results, results=[report], attachments=texts, overwrite=overwrite
-                )
-                if report.data:
-                    save_or_rescue(path, save)
-                elif texts and not path.exists():
-                    save(path)
+                _save(path, report, texts, overwrite)
         return report
 
     def _use(self, calibration: Calibration) -> None:
+        """Adopt a calibration, and build from it trackers that do not know the logical state."""
         chosen = choose_trackers(self._choice, calibration)
-        self._trackers = {name: copy.deepcopy(t.blinded()) for name, t in chosen.items()}
+        self._trackers = {
+            name: copy.deepcopy(tracker.blinded()) for name, tracker in chosen.items()
+        }
         self._calibration = calibration
 
     @abstractmethod
@@ -125,31 +139,47 @@ class ShotExperiment(ABC, Generic[Report]):
     def _analyse(self, data: Data) -> Report:
         """The report, from the kept arrays alone."""
 
-    def _play(
-        self, shots: Sequence[Shot], repetitions: int
-    ) -> Iterator[tuple[Floats, Masks, Masks]]:
-        """Batches of normalised records, with what each prepared and read out."""
-        prepared = np.array([shot.prepare for shot in shots], np.uint8)
-        for batch in self._readout.shot_batches(shots, repetitions):
-            raw = batch.signal if self._calibration.channels[0].is_complex else batch.signal.real
+    def _play(self, shots: Sequence[Shot], repetitions: int) -> Iterator[Batch]:
+        """Play the list of shots so many times. Each batch holds the whole list, over and over."""
+        prepared_once = np.array([shot.prepare for shot in shots], np.uint8)
+        for played in self._readout.shot_batches(shots, repetitions):
+            raw = played.signal if self._calibration.channels[0].is_complex else played.signal.real
             r = self._calibration.apply(raw)
-            starts = np.tile(prepared, len(raw))
-            self._bar.update(len(starts))
-            readouts = starts if batch.readouts is None else batch.readouts.ravel()
-            yield r.reshape(len(starts), -1, 2), starts, readouts
+            prepared = np.tile(prepared_once, len(raw))
+            self._bar.update(len(prepared))
+            readouts = prepared if played.readouts is None else played.readouts.ravel()
+            yield Batch(r.reshape(len(prepared), -1, 2), prepared, readouts)
 
     def _keep(self, arrays: dict[str, Any]) -> None:
+        """Append to the arrays of these names in the report's `data`."""
         for name, values in arrays.items():
             self._kept[name].append(values)
 
     def _data(self) -> Data:
         return {name: np.concatenate(parts) for name, parts in self._kept.items()}
 
-    def _whole_samples(self, time: float) -> float:
-        return max(round(time / self._dt), 1) * self._dt
+    def _whole_samples(self, seconds: float) -> float:
+        """A time rounded to a whole number of samples, at least one; still in seconds."""
+        return max(round(seconds / self._dt), 1) * self._dt
+
+    def _checked_durations(self, durations: ArrayLike) -> list[float]:
+        """The durations rounded and in order. A fit of two parameters needs at least three."""
+        times = np.ravel(finite("durations", durations))
+        rounded = sorted({self._whole_samples(time) for time in times})
+        if len(rounded) < 3 or times.min() <= 0:
+            raise ValueError("durations must hold three or more different positive times")
+        return rounded
 
 
-def share(hits: Any, count: Any) -> tuple[Any, Any]:
-    """A binomial share and its standard error, which is not zero even at 0 or 1."""
-    eased = (hits + 0.5) / (count + 1)
-    return hits / np.maximum(count, 1), np.sqrt(eased * (1 - eased) / np.maximum(count, 1))
+def _save(path: Path, report: Summary, texts: dict[str, str], overwrite: bool) -> None:
+    """Save a report, however its experiment ended.
+
+    Measured data are rescued if `path` fails. A report without any only records why the experiment
+    failed, which is not worth replacing a file for. If the chain was refused at once, there are not
+    even `texts`, and nothing is written.
+    """
+    save = partial(save_results, results=[report], attachments=texts, overwrite=overwrite)
+    if report.data:
+        save_or_rescue(path, save)
+    elif texts and not path.exists():
+        save(path)

@@ -1,19 +1,20 @@
-"""All trackers on the same records, and which to choose."""
+"""Running all trackers on the same records, to find which one to use and with what settings."""
 
 import json
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qcodes_parity._analysis.shares import binomial_share
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._util.validation import finite, positive, whole
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.experiments.shots.base import ALL_TRACKERS, Data, ShotExperiment, share
+from qcodes_parity.experiments.shots.base import ALL_TRACKERS, Data, ShotExperiment
 from qcodes_parity.experiments.shots.results import ComparisonResult
 from qcodes_parity.results import Cell, Check, Quantity
 from qcodes_parity.trackers import Tracker, tune_tracker
@@ -23,10 +24,12 @@ from qcodes_parity.trackers.judging import blind_estimates
 from qcodes_parity.trackers.spec import spec_text
 from qcodes_parity.trackers.tuning import Metric, is_error
 
-if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout
-
+# By default a shot lasts for a qubit's mean time between flips, but for at most 1,000 tau.
+_LEAST_MU_TAU = 1e-3
+# The records are kept as two float32 values for each sample, so this many take 400 MB.
 _MAX_KEPT_SAMPLES = 50_000_000
+# A tracker ties with the best unless it makes more errors by this many standard deviations.
+_TIE_SIGMAS = 2
 
 
 class ComparisonExperiment(ShotExperiment[ComparisonResult]):
@@ -38,15 +41,15 @@ class ComparisonExperiment(ShotExperiment[ComparisonResult]):
         readout: The chain, with a sequencer that offers a final readout.
         calibration: Normalises the signals and supplies the trackers' first settings.
         trackers: As for `TrackingExperiment`; by default one of each kind.
-        duration: Of a shot, in seconds; by default one mean flip time, up to 1,000 tau.
-        shots: For each state.
+        duration: The length of a shot in seconds; by default 1 / mu, up to 1,000 tau.
+        shots: How many to take for each state.
     """
 
     _title = "Tracker comparison"
 
     def __init__(
         self,
-        readout: "ParityReadout",
+        readout: ParityReadout,
         calibration: Calibration,
         trackers: TrackerChoice = None,
         *,
@@ -56,10 +59,11 @@ class ComparisonExperiment(ShotExperiment[ComparisonResult]):
         super().__init__(readout, calibration, trackers, shots)
         for tracker in self._trackers.values():
             tracker.with_settings()  # tuning will need this, so let it fail before any shot
-        usual = 1 / max(float(np.mean(calibration.mu)), 1e-3 / self._tau)
-        self._duration = self._whole_samples(
-            usual if duration is None else positive("duration", duration)
-        )
+        if duration is None:
+            duration = 1 / max(float(np.mean(calibration.mu)), _LEAST_MU_TAU / self._tau)
+        else:
+            duration = positive("duration", duration)
+        self._duration = self._whole_samples(duration)
         if 2 * self._shots * self._duration / self._dt > _MAX_KEPT_SAMPLES:
             raise ValueError(
                 f"the records are kept in memory: stay below {_MAX_KEPT_SAMPLES:.0e} samples"
@@ -105,7 +109,8 @@ def compare_trackers(
         trackers: As for `TrackingExperiment`; by default one of each kind.
         initial: Each shot's first encoding, or one for all.
         metric: As for `tune_tracker`.
-        folds: Each of so many parts of the shots is scored with settings tuned on the rest.
+        folds: The shots are split into so many parts, and each part is scored with settings that
+            were tuned on the others.
 
     Returns:
         The scores, and the best tracker with settings tuned on all the shots.
@@ -119,27 +124,36 @@ def compare_trackers(
     if len(shots) < 2 * whole("folds", folds, minimum=2):
         raise ValueError(f"{len(shots)} shots are too few for {folds} folds")
     chosen = choose_trackers(ALL_TRACKERS if trackers is None else trackers, calibration)
-    chosen = {name: tracker.blinded() for name, tracker in chosen.items()}  # as they are scored
+    # The trackers are scored without knowing the logical state, so they are tuned in that form too.
+    chosen = {name: tracker.blinded() for name, tracker in chosen.items()}
+
     wrong = {name: np.empty(len(shots), bool) for name in chosen}
     # Shuffled with a fixed seed, since shots often come in a repeating order.
-    for held in np.array_split(np.random.default_rng(0).permutation(len(shots)), folds):
-        rest = np.setdiff1d(np.arange(len(shots)), held)
-        training = shots[rest]
-        test = shots[held]
+    shuffled = np.random.default_rng(0).permutation(len(shots))
+    for test in np.array_split(shuffled, folds):
+        training = np.setdiff1d(np.arange(len(shots)), test)
+        training_shots = shots[training]
+        test_shots = shots[test]
         for name, tracker in chosen.items():
             tuned = tune_tracker(
-                tracker, training, labels[rest], initial=starts[rest], metric=metric
+                tracker, training_shots, labels[training], initial=starts[training], metric=metric
             )
-            wrong[name][held] = is_error(
-                blind_estimates(tuned, test, starts[held]) ^ labels[held], metric
-            )
+            estimates = blind_estimates(tuned, test_shots, starts[test])
+            wrong[name][test] = is_error(estimates ^ labels[test], metric)
+
     best = min(wrong, key=lambda name: wrong[name].sum())
-    return ranking(
-        wrong, best, tune_tracker(chosen[best], shots, labels, initial=starts, metric=metric)
-    )
+    tuned_on_all = tune_tracker(chosen[best], shots, labels, initial=starts, metric=metric)
+    return ranking(wrong, best, tuned_on_all)
 
 
 def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -> ComparisonResult:
+    """The report of a comparison.
+
+    Args:
+        wrong: For each tracker, whether it erred in each shot.
+        best: The label of the tracker with the fewest errors.
+        tuned: That tracker, tuned on all the shots.
+    """
     table: dict[str, dict[str, Cell]] = {}
     ties = []
     curves = []
@@ -148,13 +162,13 @@ def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -
         # Only shots on which two trackers differ say which is the better.
         excess = int(errors.sum() - wrong[best].sum())
         spread = math.sqrt(np.sum(errors != wrong[best]))
-        rate, error = share(errors.sum(), count)
+        rate, error = binomial_share(errors.sum(), count)
         table[name] = {
             "errors": int(errors.sum()),
             "error_rate": Quantity(rate, error),
             "more_than_best": Quantity(excess, spread) if name != best else None,
         }
-        if name != best and excess <= 2 * spread:
+        if name != best and excess <= _TIE_SIGMAS * spread:
             ties.append(name)
         curves.append(Curve("", [index], [rate], "points", [error]))
     detail = f"these shots cannot tell {best} from {', '.join(ties)}" if ties else f"{best} leads"

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +12,20 @@ from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.units import parse_quantity
-from qcodes_parity._util.validation import finite
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.phase_budget import budget_of
+from qcodes_parity.drivers import ParityReadout, Sequencer
 from qcodes_parity.drivers.abilities import can_give_feedback, shortest_latency
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.experiments.shots import decays
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment
+from qcodes_parity.experiments.shots.decays import (
+    CURVE_POINTS,
+    Decay,
+    fit_bare_qubits,
+    fit_decay,
+    means,
+    quotient,
+)
 from qcodes_parity.experiments.shots.results import FeedbackResult
 from qcodes_parity.feedback import Controller, make_controller
 from qcodes_parity.feedback.choosing import ControllerChoice, labelled_controllers
@@ -26,20 +33,46 @@ from qcodes_parity.feedback.controllers import as_state
 from qcodes_parity.feedback.tuning import telling_duration
 from qcodes_parity.results import Cell, Check, Quantity
 
-if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout, Sequencer
-
+# The label of the shots without feedback.
+_NO_FEEDBACK = "none"
+# The same default as that of `feedback.make_controller`.
 _USUAL_LATENCY = 500e-9
-_DURATIONS = 5
+
+_DEFAULT_DURATIONS = 5
+# The shortest default duration with feedback, in units of tau. At first the controllers lag behind
+# the flips, and the decay is exponential only once that lag has settled.
 _SETTLING_TAUS = 12
-_BATCH = 4000
+
+# The most shots in one call of the sequencer. A choice: each call has its overhead, but the
+# progress bar moves, and data are kept, only between calls.
+_SHOTS_IN_A_BATCH = 4000
+
+
+class _ControllerFit(NamedTuple):
+    """How the code space fared under one controller. The arrays have a value for each of `times`.
+
+    Attributes:
+        contrast: The share of shots that end as they were prepared, less the share that end in the
+            complement. `decay` is fitted to this.
+        inside: The share of shots that end in either of those two states.
+        pulse_rate: The corrections per second.
+    """
+
+    times: Floats
+    contrast: Floats
+    contrast_error: Floats
+    inside: Floats
+    inside_error: Floats
+    decay: Decay
+    pulse_rate: Quantity
 
 
 class FeedbackExperiment(ShotExperiment[FeedbackResult]):
     """Prepares both states of a code space, lets a controller correct them, and reads them out.
 
-    The share of shots in their first state, less the share in its complement, is fitted to
-    B exp(-t / lifetime). The controller "none" is no feedback, and gives the bare T1 too.
+    A code space is a pair of complementary states, such as 101 and 010. The share of shots that end
+    in their first state, less the share in its complement, is fitted to B exp(-t / lifetime). The
+    label "none" stands for shots without feedback, which also give each qubit's bare T1.
 
     Args:
         readout: The chain, with a sequencer that offers feedback and a final readout.
@@ -47,10 +80,11 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         controllers: Names as for `feedback.make_controller`; or names and `Controller` objects by
             labels of your own in a dict. By default those of the usual six that can run.
         state: Either state of the code space, as three bits or a name such as "XIX".
-        latency: From a sample's end until its pulse shows, in seconds or as text. By default
-            500 ns, or the sequencer's `shortest_latency` if that is longer.
+        latency: The time from the end of the sample that calls for a pulse until that pulse shows
+            in the signal, in seconds or as text. By default 500 ns, or the sequencer's
+            `shortest_latency` if that is longer.
         durations: Three or more, in seconds; by default five, up to about the lifetime.
-        shots: For each controller, state and duration.
+        shots: How many to take for each controller, state and duration.
 
     Raises:
         ValueError: If the sequencer offers no feedback, or cannot run a controller that was named.
@@ -68,7 +102,7 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
 
     def __init__(
         self,
-        readout: "ParityReadout",
+        readout: ParityReadout,
         calibration: Calibration,
         controllers: ControllerChoice = None,
         *,
@@ -83,56 +117,74 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         self._latency = max(_USUAL_LATENCY, shortest_latency(sequencer))
         if latency is not None:
             self._latency = parse_quantity(latency, "s")
-        self._durations = self._spread(telling_duration(calibration), _SETTLING_TAUS * self._tau)
-        bare = min(1 / max(float(np.mean(calibration.mu)), 1e-300) / 1.5, 4 * self._durations[-1])
-        self._bare_durations = self._spread(bare, bare / 10)
+
+        self._durations = self._spread(_SETTLING_TAUS * self._tau, telling_duration(calibration))
+        # Without feedback the shots last up to 4/3 of T1, which is 1 / (2 mu), unless that is far
+        # longer than those with feedback.
+        mean_flip_time = 1 / max(float(np.mean(calibration.mu)), 1e-300)
+        longest_bare = min(mean_flip_time / 1.5, 4 * self._durations[-1])
+        self._bare_durations = self._spread(longest_bare / 10, longest_bare)
         if durations is not None:
-            times = np.ravel(finite("durations", durations))
-            self._durations = self._bare_durations = sorted(set(map(self._whole_samples, times)))
-            if len(self._durations) < 3 or times.min() <= 0:
-                raise ValueError("durations must hold three or more different positive times")
+            self._durations = self._checked_durations(durations)
+            self._bare_durations = self._durations
+
         self.controllers: dict[str, Controller] = {}
-        """Those that will run, as they were set and tuned."""
+        """The controllers that will run, by label, with the settings that they were given."""
         self._left_out: list[Check] = []
         self._choose(labelled_controllers(controllers), may_skip=not controllers)
 
-    def _choose(self, chosen: Mapping[str, "str | Controller"], may_skip: bool) -> None:
+    def _choose(self, chosen: Mapping[str, str | Controller], may_skip: bool) -> None:
+        """Build the controllers, and play no shots with each to see whether the sequencer takes it.
+
+        With `may_skip`, one that it refuses only gives a warning. The published controller is never
+        skipped, since all the others are compared with it.
+        """
         shot = Shot(self._state, self._durations[-1], readout=True)
-        known = self._calibration
-        for label, item in chosen.items():
+        calibration = self._calibration
+        for label, controller in chosen.items():
             try:
-                if isinstance(item, str):
-                    item = make_controller(item, known, self._latency, self._state)
-                self._readout.sequencer.play_feedback(shot, 0, item, known)
+                if isinstance(controller, str):
+                    controller = make_controller(
+                        controller, calibration, self._latency, self._state
+                    )
+                self._readout.sequencer.play_feedback(shot, 0, controller, calibration)
             except ValueError as error:
                 if not may_skip or label == "published":
                     raise
-                self._left_out.append(Check(f"controller {label}", False, str(error), False))
+                self._left_out.append(
+                    Check(f"controller {label}", False, str(error), required=False)
+                )
             else:
-                self.controllers[label] = item
+                self.controllers[label] = controller
 
-    def _spread(self, longest: float, shortest: float) -> list[float]:
-        times = np.linspace(min(shortest, longest / 3), longest, _DURATIONS)
+    def _spread(self, shortest: float, longest: float) -> list[float]:
+        """Evenly spaced durations, which span at least a factor of three."""
+        times = np.linspace(min(shortest, longest / 3), longest, _DEFAULT_DURATIONS)
         return sorted(set(map(self._whole_samples, times)))
 
     def _use(self, calibration: Calibration) -> None:
+        """Adopt a calibration. This experiment has no trackers to build from it."""
         self._calibration = calibration
 
     def _acquire(self) -> None:
-        states = (self._state, Encoding(self._state ^ 7))
+        states = (self._state, Encoding(self._state ^ 0b111))
         for duration in self._bare_durations:
             shots = [Shot(state, duration, readout=True) for state in states]
-            for _, prepared, readouts in self._play(shots, self._shots):
-                self._keep_shots("none", duration, prepared, readouts)
+            for batch in self._play(shots, self._shots):
+                self._keep_shots(_NO_FEEDBACK, duration, batch.prepared, batch.readouts)
         # Controllers take turns, so that a slow drift meets them all alike.
         for index in range(len(self._durations)):
             for state in states:
                 for label, controller in self.controllers.items():
                     duration = self._durations_of(controller)[index]
-                    self._correct(label, controller, Shot(state, duration, readout=True))
+                    self._play_with_feedback(label, controller, Shot(state, duration, readout=True))
 
     def _durations_of(self, controller: Controller) -> list[float]:
-        """A box leaves flips uncorrected until it ends, so all shots end equally late in one."""
+        """The durations, moved so that they lie a whole number of the controller's boxes apart.
+
+        A box leaves flips uncorrected until it ends, so all shots should end equally late in one.
+        If a box is so long that two durations might fall together, they stay as they are.
+        """
         first = self._durations[0]
         period = controller.period
         if 2 * period > np.diff(self._durations).min():
@@ -140,101 +192,131 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         boxes = np.rint(np.subtract(self._durations, first) / period)
         return [self._whole_samples(time) for time in first + boxes * period]
 
-    def _correct(self, label: str, controller: Controller, shot: Shot) -> None:
-        for done in range(0, self._shots, _BATCH):
-            count = min(_BATCH, self._shots - done)
-            found = self._readout.run_feedback(shot, count, controller, self._calibration)
-            self._keep_shots(label, shot.duration, np.full(count, shot.prepare), found.readouts)
-            self._keep({f"pulses/{label}": found.pulses[None]})
+    def _play_with_feedback(self, label: str, controller: Controller, shot: Shot) -> None:
+        for done in range(0, self._shots, _SHOTS_IN_A_BATCH):
+            count = min(_SHOTS_IN_A_BATCH, self._shots - done)
+            played = self._readout.run_feedback(shot, count, controller, self._calibration)
+            self._keep_shots(label, shot.duration, np.full(count, shot.prepare), played.readouts)
+            self._keep({f"pulses/{label}": played.pulses[None]})  # a row for each batch
             self._bar.update(count)
 
     def _keep_shots(
-        self, label: str, duration: float, prepared: ArrayLike, read: ArrayLike
+        self, label: str, duration: float, prepared: ArrayLike, readouts: ArrayLike
     ) -> None:
-        rows = {"prepared": np.asarray(prepared, np.uint8), "readout": read}
-        rows["duration"] = np.full(np.shape(read), duration)
-        self._keep({f"{key}/{label}": values for key, values in rows.items()})
+        self._keep(
+            {
+                f"prepared/{label}": np.asarray(prepared, np.uint8),
+                f"readout/{label}": readouts,
+                f"duration/{label}": np.full(np.shape(readouts), duration),
+            }
+        )
 
     def _analyse(self, data: Data) -> FeedbackResult:
-        bare_data = {key: data[f"{key}/none"] for key in ("prepared", "readout")}
         times = np.array(self._bare_durations)
-        groups = [data["duration/none"] == time for time in times]
-        bare, bare_curves = decays.bare_lifetimes(bare_data, groups, times)
-        best = bare[int(np.argmax([lifetime.value for lifetime in bare]))]
-        values: dict[str, Cell] = {
-            "code_space": f"{self._state:03b} and {self._state ^ 7:03b}",
-            "latency": Quantity(self._latency, unit="s"),
-            **{f"T1_qubit{q}": t1 for q, t1 in enumerate(bare, 1)},
-        }
-        table = {}
+        groups = [data[f"duration/{_NO_FEEDBACK}"] == time for time in times]
+        prepared = data[f"prepared/{_NO_FEEDBACK}"]
+        bare = fit_bare_qubits(prepared, data[f"readout/{_NO_FEEDBACK}"], groups, times)
+        fits = {label: _fit_controller(data, label) for label in [_NO_FEEDBACK, *self.controllers]}
+
+        values = self._values(fits, bare.values())
         checks = list(self._left_out)
-        contrasts: list[Curve] = []
-        shares: list[Curve] = []
-        for colour, label in enumerate(["none", *self.controllers]):
-            table[label], problems, curves = self._judge(data, label, best, colour)
-            checks = checks + problems
-            contrasts = contrasts + curves[:2]
-            shares = shares + curves[2:]
-        lifetimes = {n: t for n, row in table.items() if isinstance(t := row["lifetime"], Quantity)}
-        if "published" in lifetimes:
-            for label, row in table.items():
-                if label != "published" and label in lifetimes:
-                    row["over_published"] = decays.quotient(
-                        lifetimes[label], lifetimes["published"]
-                    )
-        values["best"] = max(lifetimes, key=lambda name: lifetimes[name].value, default=None)
-        if tuned := self.controllers.get("tuned"):
-            own = {k: v for k, v in tuned.settings.items() if k not in ("dt", "latency")}
-            values["tuned_settings"] = json.dumps(own)
-        panels = [
-            Panel("First state less its complement", "time (µs)", "share", contrasts + bare_curves),
-            Panel("Shots that end in the code space", "time (µs)", "share", shares),
-        ]
+        for label, fit in fits.items():
+            checks += _warnings(label, fit.decay)
+        panels = _panels(fits, bare.curves)
+
+        # A longer lifetime says nothing of phase, so what the readout costs in phase is added.
         design = self._readout.design if self._readout.has_design else None
         if budget := budget_of(self._calibration, design, self._state):
-            values = values | dict(budget.values)
-            checks = checks + list(budget.checks)
+            values |= budget.values
+            checks += budget.checks
             panels += budget.panels
+        table = _table(fits, bare.best)
         return FeedbackResult(self._title, values, checks, panels, table, row_name="controller")
 
-    def _judge(
-        self, data: Data, label: str, best_t1: Quantity, colour: int
-    ) -> tuple[dict[str, Cell], list[Check], list[Curve]]:
-        durations = data[f"duration/{label}"]
-        moved = data[f"readout/{label}"] ^ data[f"prepared/{label}"]
-        times = np.unique(durations)
-        groups = [durations == time for time in times]
-        score: Floats = (moved == 0) * 1.0 - (moved == 7)
-        (contrast, error), (inside, inside_error) = (
-            decays.means(x, groups) for x in (score, abs(score))
-        )
-        start, rate, is_exponential = decays.decay(times, contrast, error)
-        lifetime = decays.inverse(rate) if decays.is_seen(rate) else None
-        checks = []
-        if lifetime is None:
-            detail = "too slow a loss to resolve; give more shots or longer durations"
-            checks.append(Check(f"lifetime {label}", False, detail, required=False))
-        elif not is_exponential and label != "none":  # which is a sum of several
-            checks.append(Check(f"fit {label}", False, "the loss is not exponential", False))
-        pulses = int(data[f"pulses/{label}"].sum()) if label != "none" else 0
+    def _values(
+        self, fits: Mapping[str, _ControllerFit], bare_t1: Mapping[str, Quantity]
+    ) -> dict[str, Cell]:
+        resolved = {
+            label: fit.decay.lifetime.value for label, fit in fits.items() if fit.decay.lifetime
+        }
+        values: dict[str, Cell] = {
+            "code_space": f"{self._state:03b} and {self._state ^ 0b111:03b}",
+            "latency": Quantity(self._latency, unit="s"),
+            **bare_t1,
+            "best": max(resolved, key=lambda label: resolved[label], default=None),
+        }
+        if tuned := self.controllers.get("tuned"):
+            settings = {
+                key: value for key, value in tuned.settings.items() if key not in ("dt", "latency")
+            }
+            values["tuned_settings"] = json.dumps(settings)
+        return values
+
+
+def _fit_controller(data: Data, label: str) -> _ControllerFit:
+    durations = data[f"duration/{label}"]
+    times = np.unique(durations)
+    groups = [durations == time for time in times]
+
+    # A shot scores +1 if it ends as it was prepared, -1 in the complement, and 0 anywhere else.
+    flipped = data[f"readout/{label}"] ^ data[f"prepared/{label}"]
+    scores: Floats = (flipped == 0) * 1.0 - (flipped == 0b111)
+    contrast, contrast_error = means(scores, groups)
+    inside, inside_error = means(abs(scores), groups)
+    decay = fit_decay(times, contrast, contrast_error)
+
+    pulses = 0 if label == _NO_FEEDBACK else int(data[f"pulses/{label}"].sum())
+    seconds = durations.sum()
+    # The variance is taken as twice the count, as it is for pulses that come in pairs.
+    pulse_rate = Quantity(pulses / seconds, math.sqrt(2 * pulses) / seconds, "/s")
+    return _ControllerFit(times, contrast, contrast_error, inside, inside_error, decay, pulse_rate)
+
+
+def _table(fits: Mapping[str, _ControllerFit], best_t1: Quantity) -> dict[str, dict[str, Cell]]:
+    published = fits["published"].decay.lifetime if "published" in fits else None
+    table = {}
+    for label, fit in fits.items():
+        lifetime = fit.decay.lifetime
         row: dict[str, Cell] = {
             "lifetime": lifetime,
-            "over_best_qubit": lifetime and decays.quotient(lifetime, best_t1),
-            "in_code_space": Quantity(inside[-1], inside_error[-1]),
-            "pulse_rate": Quantity(
-                pulses / durations.sum(), math.sqrt(2 * pulses) / durations.sum(), "/s"
-            ),
+            "over_best_qubit": lifetime and quotient(lifetime, best_t1),
+            "in_code_space": Quantity(fit.inside[-1], fit.inside_error[-1]),
+            "pulse_rate": fit.pulse_rate,
         }
-        fine = np.linspace(times[0], times[-1], 100)
-        curves = [
-            Curve(label, times * 1e6, contrast, "points", error, colour),
-            Curve("", fine * 1e6, start * np.exp(-rate.value * fine), colour=colour),
-            Curve(label, times * 1e6, inside, "line", inside_error, colour),
+        if lifetime and published and label != "published":
+            row["over_published"] = quotient(lifetime, published)
+        table[label] = row
+    return table
+
+
+def _warnings(label: str, decay: Decay) -> list[Check]:
+    if decay.lifetime is None:
+        detail = "too slow a loss to resolve; give more shots or longer durations"
+        return [Check(f"lifetime {label}", False, detail, required=False)]
+    # Without feedback, the loss is known to be a sum of several exponentials.
+    if not decay.is_exponential and label != _NO_FEEDBACK:
+        return [Check(f"fit {label}", False, "the loss is not exponential", required=False)]
+    return []
+
+
+def _panels(fits: Mapping[str, _ControllerFit], bare_curves: list[Curve]) -> list[Panel]:
+    contrasts = []
+    insides = []
+    for colour, (label, fit) in enumerate(fits.items()):
+        fine_times = np.linspace(fit.times[0], fit.times[-1], CURVE_POINTS)
+        contrasts += [
+            Curve(label, fit.times * 1e6, fit.contrast, "points", fit.contrast_error, colour),
+            Curve("", fine_times * 1e6, fit.decay.at(fine_times), colour=colour),
         ]
-        return row, checks, curves
+        insides.append(Curve(label, fit.times * 1e6, fit.inside, "line", fit.inside_error, colour))
+    return [
+        Panel("First state less its complement", "time (µs)", "share", contrasts + bare_curves),
+        Panel("Shots that end in the code space", "time (µs)", "share", insides),
+    ]
 
 
-def require_feedback(readout: "ParityReadout") -> "Sequencer":
+def require_feedback(readout: ParityReadout) -> Sequencer:
+    """The readout's sequencer. Raises `ValueError` if it has none that can close the loop."""
     if not readout.has_sequencer:
         raise ValueError("active correction needs a sequencer, to prepare and read out the qubits")
     if not can_give_feedback(readout.sequencer):

@@ -2,39 +2,63 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
+from qcodes_parity._analysis.shares import binomial_share
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
-from qcodes_parity.experiments.shots.base import Data, ShotExperiment, share
-from qcodes_parity.experiments.shots.results import VERDICTS, InjectionResult
+from qcodes_parity.experiments.shots.base import Data, ShotExperiment
+from qcodes_parity.experiments.shots.results import INJECTIONS, VERDICTS, InjectionResult
 from qcodes_parity.results import Cell, Quantity
 from qcodes_parity.trackers import Tracker, encodings_at
 from qcodes_parity.trackers.choosing import TrackerChoice
+from qcodes_parity.trackers.events import Masks
 from qcodes_parity.trackers.judging import blind_estimates
 from qcodes_parity.trackers.tuning import is_error
 
-if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout
-
+# The masks that are injected, in the order of `INJECTIONS`. A verdict is such a mask too.
 _INJECTED = (Encoding.III, *QUBIT_FLIPS)
+# The verdict of a shot whose estimate was not III when the flip came, because the preparation
+# failed or a qubit had flipped by itself. Such shots are left out.
 _NOT_READY = 255
-_TIMINGS = 8
+
+# The times of a shot are choices: longer ones suit slower trackers, but let more natural flips in.
+# Before a flip, the trackers get this long to settle, or one box if that is longer.
+_LEAD_TAUS = 10
+# After it, they get this long for a verdict. It spans several boxes, since the half-boxcar
+# corrects one box only at the end of the next.
+_WINDOW_TAUS = 20
+_WINDOW_BOXES = 3.5
+# Dark counts are looked for during this long in each shot.
 _DARK_TAUS = 200
+# The gap between two flips goes from zero to this long, or one box, in so many steps.
+_LONGEST_GAP_TAUS = 8
 _GAPS = 9
+# Flips come at this many times, spread over a box, so that they meet all parts of its cycle.
+_TIMINGS = 8
+
+_DELAY_CURVE_POINTS = 200
+
+
+class _Verdict(NamedTuple):
+    """The mask that a tracker said had flipped, and the samples for which that was waited."""
+
+    mask: int
+    wait: int
 
 
 class InjectionExperiment(ShotExperiment[InjectionResult]):
     """Injects single flips, no flip, and pairs of flips into 000.
 
-    A verdict is a tracker's first change of estimate that it keeps: at once for the trackers that
-    commit, for 2 tau for the Bayesian ones, and beyond its second look for the half-boxcar.
+    A tracker's verdict is its first change of estimate that lasts: for 2 tau in a Bayesian tracker,
+    beyond its second look in the half-boxcar, and for any time at all in the others.
+
     - Efficiency: the share of injected flips whose verdict names that qubit.
     - Delay: the median time from the flip to that verdict.
     - Dark counts: verdicts per second with nothing injected. They include natural excitations.
@@ -44,14 +68,14 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
         readout: The chain, with a sequencer that offers a final readout.
         calibration: Normalises the signals and supplies the trackers' settings.
         trackers: As for `TrackingExperiment`; by default one of each kind.
-        shots: For each kind of injection.
+        shots: How many to take for each kind of injection.
     """
 
     _title = "Injected errors"
 
     def __init__(
         self,
-        readout: "ParityReadout",
+        readout: ParityReadout,
         calibration: Calibration,
         trackers: TrackerChoice = None,
         *,
@@ -59,125 +83,109 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
     ) -> None:
         super().__init__(readout, calibration, trackers, shots)
         box = max(tracker.decision_period for tracker in self._trackers.values())
-        self._lead = self._whole_samples(max(10 * self._tau, box) + max(calibration.latency, 0))
-        self._window = self._whole_samples(max(20 * self._tau, 3.5 * box))
-        # Spread over a box, so that no filter always meets the flip at one point of its cycle.
+        # With a positive latency, a pulse shows that much earlier in the record than it is played.
+        shows_early_by = max(calibration.latency, 0)
+        self._lead = self._whole_samples(max(_LEAD_TAUS * self._tau, box) + shows_early_by)
+        self._window = self._whole_samples(max(_WINDOW_TAUS * self._tau, _WINDOW_BOXES * box))
         offsets = np.arange(_TIMINGS) / _TIMINGS * max(box, self._tau)
-        self._times = [self._whole_samples(self._lead + offset) for offset in offsets]
-        self._gaps = np.round(np.linspace(0, max(8 * self._tau, box), _GAPS) / self._dt) * self._dt
+        self._flip_times = [self._whole_samples(self._lead + offset) for offset in offsets]
+        gaps = np.linspace(0, max(_LONGEST_GAP_TAUS * self._tau, box), _GAPS)
+        self._gaps = np.round(gaps / self._dt) * self._dt
 
     def _acquire(self) -> None:
-        cases = list(itertools.product(self._times, _INJECTED))
-        late = max(-self._calibration.latency, 0)
-        duration = self._whole_samples(self._times[-1] + self._window + late)
-        shots = [Shot(Encoding.III, duration, ((time, mask),)) for time, mask in cases]
-        for r, _, _ in self._play(shots, math.ceil(self._shots / _TIMINGS)):
-            times, masks = np.resize(cases, (len(r), 2)).T
-            self._keep({"injected": masks.astype(np.uint8)})
-            self._judge("", r, times - self._calibration.latency, self._window)
-        dark = self._whole_samples(max(_DARK_TAUS * self._tau, self._window))
-        for r, _, _ in self._play(
-            [Shot(Encoding.III, self._lead + dark + self._window)], self._shots
-        ):
-            self._judge("dark_", r, np.full(len(r), self._lead), dark)
-        pairs = itertools.product(self._times, itertools.permutations(QUBIT_FLIPS, 2), self._gaps)
-        duration += self._gaps[-1]
-        shots = [
-            Shot(Encoding.III, duration, ((t, a), (t + gap, b)), True) for t, (a, b), gap in pairs
-        ]
-        for r, prepared, readouts in self._play(shots, math.ceil(self._shots / (6 * _TIMINGS * 2))):
-            found = {
-                f"pair_estimate/{n}": blind_estimates(t, r, prepared)
-                for n, t in self._trackers.items()
-            }
-            self._keep(
-                {"pair_gap": np.resize(self._gaps, len(r)), "pair_readout": readouts, **found}
-            )
+        shows_late_by = max(-self._calibration.latency, 0)
+        duration = self._whole_samples(self._flip_times[-1] + self._window + shows_late_by)
+        self._acquire_single_flips(duration)
+        self._acquire_dark_counts()
+        self._acquire_pairs(duration + self._gaps[-1])
 
-    def _judge(self, prefix: str, r: Floats, times: Floats, window: float) -> None:
+    def _acquire_single_flips(self, duration: float) -> None:
+        cases = list(itertools.product(self._flip_times, _INJECTED))
+        shots = [Shot(Encoding.III, duration, ((time, mask),)) for time, mask in cases]
+        for batch in self._play(shots, math.ceil(self._shots / _TIMINGS)):
+            times, masks = np.resize(cases, (len(batch.r), 2)).T
+            self._keep({"injected": masks.astype(np.uint8)})
+            self._keep_verdicts("", batch.r, times - self._calibration.latency, self._window)
+
+    def _acquire_dark_counts(self) -> None:
+        watched = self._whole_samples(max(_DARK_TAUS * self._tau, self._window))
+        # The record goes on for another window, to show whether a late change of estimate lasts.
+        shot = Shot(Encoding.III, self._lead + watched + self._window)
+        for batch in self._play([shot], self._shots):
+            self._keep_verdicts("dark_", batch.r, np.full(len(batch.r), self._lead), watched)
+
+    def _acquire_pairs(self, duration: float) -> None:
+        """Flip two different qubits, a gap apart. Each gap gets half of `shots`."""
+        orders = list(itertools.permutations(QUBIT_FLIPS, 2))
+        shots = [
+            Shot(Encoding.III, duration, ((time, first), (time + gap, second)), readout=True)
+            for time, (first, second), gap in itertools.product(
+                self._flip_times, orders, self._gaps
+            )
+        ]
+        repetitions = math.ceil(self._shots / (2 * len(orders) * _TIMINGS))
+        for r, prepared, readouts in self._play(shots, repetitions):
+            estimates = {
+                f"pair_estimate/{name}": blind_estimates(tracker, r, prepared)
+                for name, tracker in self._trackers.items()
+            }
+            gaps = np.resize(self._gaps, len(r))  # the gap changes fastest in the list of shots
+            self._keep({"pair_gap": gaps, "pair_readout": readouts, **estimates})
+
+    def _keep_verdicts(self, prefix: str, r: Floats, times: Floats, window: float) -> None:
+        """Keep each tracker's verdict in each shot, within `window` seconds of its `times`."""
         starts = np.round(times / self._dt).astype(int)
         span = round(window / self._dt)
         for name, tracker in self._trackers.items():
-            verdicts, waits = np.array(list(self._verdicts(tracker, r, starts, span))).T
-            kept = {"verdict": verdicts.astype(np.uint8), "wait": waits * self._dt}
-            self._keep({f"{prefix}{key}/{name}": values for key, values in kept.items()})
-
-    def _verdicts(
-        self, tracker: Tracker, r: Floats, starts: Floats, span: int
-    ) -> Iterator[tuple[int, int]]:
-        """Each shot's verdict, and the samples waited for it; `span` if none came."""
-        hold = tracker.verdict_hold(self._tau)
-        for shot, start in zip(r, starts, strict=True):
-            tracker.reset(Encoding.III)
-            events = tracker.update(shot)
-            samples = events["sample"]
-            encodings = events["encoding"]
-            lasting = np.diff(samples, append=math.inf) * self._dt > hold
-            found = np.flatnonzero(
-                lasting & (encodings != 0) & (samples >= start) & (samples < start + span)
+            hold = tracker.verdict_hold(self._tau)
+            verdicts = [
+                self._verdict(tracker, hold, shot, start, span)
+                for shot, start in zip(r, starts, strict=True)
+            ]
+            masks, waits = np.array(verdicts).T
+            self._keep(
+                {
+                    f"{prefix}verdict/{name}": masks.astype(np.uint8),
+                    f"{prefix}wait/{name}": waits * self._dt,
+                }
             )
-            if encodings_at(events, start - 1) != Encoding.III:
-                yield _NOT_READY, 0  # a failed preparation, or an earlier flip
-            else:
-                yield (
-                    (encodings[found[0]], samples[found[0]] + 1 - start)
-                    if len(found)
-                    else (0, span)
-                )
+
+    def _verdict(self, tracker: Tracker, hold: float, r: Floats, start: int, span: int) -> _Verdict:
+        """The first estimate other than III that comes within `span` samples and lasts `hold`."""
+        tracker.reset(Encoding.III)
+        events = tracker.update(r)
+        if encodings_at(events, start - 1) != Encoding.III:
+            return _Verdict(_NOT_READY, 0)
+        samples = events["sample"]
+        encodings = events["encoding"]
+        lasts = np.diff(samples, append=math.inf) * self._dt > hold
+        is_in_time = (samples >= start) & (samples < start + span)
+        found = np.flatnonzero(lasts & is_in_time & (encodings != Encoding.III))
+        if not len(found):
+            return _Verdict(Encoding.III, span)
+        return _Verdict(encodings[found[0]], samples[found[0]] + 1 - start)
 
     def _analyse(self, data: Data) -> InjectionResult:
         table: dict[str, dict[str, Cell]] = {}
-        delays = []
-        pairs = []
-        matrices = []
+        delay_curves = []
+        pair_curves = []
+        confusion_panels = []
         for colour, name in enumerate(self._trackers):
-            verdicts = data[f"verdict/{name}"]
-            waits = data[f"wait/{name}"]
-            dark = data[f"dark_verdict/{name}"]
-            exposure = data[f"dark_wait/{name}"].sum()
-            rows = []
-            for label, injected in zip(VERDICTS, _INJECTED, strict=False):
-                given = verdicts[(data["injected"] == injected) & (verdicts != _NOT_READY)]
-                counts = [np.count_nonzero(given == verdict) for verdict in _INJECTED]
-                shares, errors = share(np.array([*counts, len(given) - sum(counts)]), len(given))
-                rows.append(shares)
-                row: dict[str, Cell] = dict(zip(VERDICTS, shares.round(4).tolist(), strict=True))
-                table[f"{name}: {label}"] = row
-                if injected:
-                    hit = _INJECTED.index(injected)
-                    false = np.count_nonzero(dark == injected)
-                    row["efficiency"] = Quantity(shares[hit], errors[hit])
-                    row["delay"] = _median(
-                        waits[(data["injected"] == injected) & (verdicts == injected)], self._dt
-                    )
-                    row["dark_counts"] = Quantity(
-                        false / exposure, math.sqrt(false + 1) / exposure, "/s"
-                    )
-            image = (np.arange(5), np.arange(4), np.array(rows))
-            matrices.append(
-                Panel(
-                    f"Confusion: {name}",
-                    "verdict",
-                    "injected",
-                    image=image,
-                    xticks=VERDICTS,
-                    yticks=VERDICTS[:4],
-                )
+            shares, errors = _confusion(data["injected"], data[f"verdict/{name}"])
+            table |= self._table_rows(data, name, shares, errors)
+            confusion_panels.append(_confusion_panel(name, shares))
+            delay_curves.append(self._delay_curve(data, name, colour))
+
+            chances, chance_errors = self._logical_errors_by_gap(data, name)
+            table[f"{name}: none"]["dead_time"] = _dead_time(self._gaps, chances, chance_errors)
+            pair_curves.append(
+                Curve(name, self._gaps * 1e6, chances, "line", chance_errors, colour)
             )
-            counted = (data["injected"] != 0) & (verdicts != _NOT_READY)
-            times = np.linspace(0, self._window, 200)
-            caught = np.sort(waits[counted & (verdicts == data["injected"])])
-            found = np.searchsorted(caught, times) / max(counted.sum(), 1)
-            delays.append(Curve(name, times * 1e6, found, colour=colour))
-            failed = is_error(data[f"pair_estimate/{name}"] ^ data["pair_readout"], "logical")
-            at_gap = data["pair_gap"] == self._gaps[:, None]
-            chance, error = share((at_gap & failed).sum(axis=1), at_gap.sum(axis=1))
-            pairs.append(Curve(name, self._gaps * 1e6, chance, "line", error, colour))
-            table[f"{name}: none"]["dead_time"] = _half_way(self._gaps, chance, error)
+
         panels = [
-            Panel("Single flips found", "time after the flip (µs)", "share", delays),
-            Panel("Two flips in a row", "gap (µs)", "share with a logical error", pairs),
-            *matrices,
+            Panel("Single flips found", "time after the flip (µs)", "share", delay_curves),
+            Panel("Two flips in a row", "gap (µs)", "share with a logical error", pair_curves),
+            *confusion_panels,
         ]
         rates = self._calibration.rate_up or self._calibration.mu
         values = {f"excitation{q}": Quantity(rate, unit="/s") for q, rate in enumerate(rates, 1)}
@@ -185,8 +193,62 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
             self._title, values, panels=panels, table=table, row_name="injection"
         )
 
+    def _table_rows(
+        self, data: Data, name: str, shares: Floats, errors: Floats
+    ) -> dict[str, dict[str, Cell]]:
+        """One tracker's row for each injection, given its confusion matrix with the errors."""
+        verdicts = data[f"verdict/{name}"]
+        exposure = data[f"dark_wait/{name}"].sum()  # a shot is watched only until its first verdict
+        rows = {}
+        for k, mask in enumerate(_INJECTED):
+            row: dict[str, Cell] = dict(zip(VERDICTS, shares[k].round(4).tolist(), strict=True))
+            if mask != Encoding.III:
+                is_found = (data["injected"] == mask) & (verdicts == mask)
+                dark_counts = np.count_nonzero(data[f"dark_verdict/{name}"] == mask)
+                row["efficiency"] = Quantity(shares[k, k], errors[k, k])
+                row["delay"] = _median(data[f"wait/{name}"][is_found], self._dt)
+                # The 1 gives a count of zero an error too.
+                row["dark_counts"] = Quantity(
+                    dark_counts / exposure, math.sqrt(dark_counts + 1) / exposure, "/s"
+                )
+            rows[f"{name}: {INJECTIONS[k]}"] = row
+        return rows
+
+    def _delay_curve(self, data: Data, name: str, colour: int) -> Curve:
+        """The share of single flips that have had the right verdict, against the time since."""
+        verdicts = data[f"verdict/{name}"]
+        is_counted = (data["injected"] != Encoding.III) & (verdicts != _NOT_READY)
+        delays = np.sort(data[f"wait/{name}"][is_counted & (verdicts == data["injected"])])
+        times = np.linspace(0, self._window, _DELAY_CURVE_POINTS)
+        share_found = np.searchsorted(delays, times) / max(is_counted.sum(), 1)
+        return Curve(name, times * 1e6, share_found, colour=colour)
+
+    def _logical_errors_by_gap(self, data: Data, name: str) -> tuple[Floats, Floats]:
+        """The share of pairs at each gap that end in a logical error, and its standard error."""
+        has_failed = is_error(data[f"pair_estimate/{name}"] ^ data["pair_readout"], "logical")
+        is_at_gap = data["pair_gap"] == self._gaps[:, None]
+        return binomial_share((is_at_gap & has_failed).sum(axis=1), is_at_gap.sum(axis=1))
+
+
+def _confusion(injected: Masks, verdicts: Masks) -> tuple[Floats, Floats]:
+    """The share of each verdict, as `(INJECTIONS, VERDICTS)`, and its standard error."""
+    counts = np.zeros((len(INJECTIONS), len(VERDICTS)), np.int64)
+    for row, mask in zip(counts, _INJECTED, strict=True):
+        given = verdicts[(injected == mask) & (verdicts != _NOT_READY)]
+        row[:-1] = [np.count_nonzero(given == verdict) for verdict in _INJECTED]
+        row[-1] = len(given) - row[:-1].sum()
+    return binomial_share(counts, counts.sum(axis=1, keepdims=True))
+
+
+def _confusion_panel(name: str, shares: Floats) -> Panel:
+    image = (np.arange(len(VERDICTS)), np.arange(len(INJECTIONS)), shares)
+    return Panel(
+        f"Confusion: {name}", "verdict", "injected", image=image, xticks=VERDICTS, yticks=INJECTIONS
+    )
+
 
 def _median(times: Floats, dt: float) -> Quantity | None:
+    """The median with its standard error; None for too few times to give one."""
     if len(times) < 4:
         return None
     # The median's rank is uncertain by half the root of the count.
@@ -194,10 +256,11 @@ def _median(times: Floats, dt: float) -> Quantity | None:
     return Quantity(middle, max(high - low, dt) / 2, "s")  # the times are whole samples
 
 
-def _half_way(gaps: Floats, chance: Floats, error: Floats) -> Quantity | None:
-    below = np.flatnonzero(chance < 0.5)
+def _dead_time(gaps: Floats, chances: Floats, errors: Floats) -> Quantity | None:
+    """The gap at which the chance of a logical error first falls through 1/2, by interpolation."""
+    below = np.flatnonzero(chances < 0.5)
     if not len(below) or below[0] == 0:
         return None
     k = below[0]
-    slope = (chance[k - 1] - chance[k]) / (gaps[k] - gaps[k - 1])
-    return Quantity(gaps[k] - (0.5 - chance[k]) / slope, error[k] / slope, "s")
+    slope = (chances[k - 1] - chances[k]) / (gaps[k] - gaps[k - 1])
+    return Quantity(gaps[k] - (0.5 - chances[k]) / slope, errors[k] / slope, "s")

@@ -9,16 +9,18 @@ import numpy as np
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.results import Quantity, Summary
 
-VERDICTS = ("none", "qubit1", "qubit2", "qubit3", "other")
+# What the injection experiment flips, and what a tracker may say has flipped.
+INJECTIONS = ("none", "qubit1", "qubit2", "qubit3")
+VERDICTS = (*INJECTIONS, "other")
 _QUBITS = (1, 2, 3)
 
 
 class _TypedSummary(Summary):
-    """The figures are read from `values` and `table`, which alone are saved."""
+    """A summary with properties for its figures. They only read `values` and `table`, as saved."""
 
     @classmethod
     def of(cls, summary: Summary) -> Self:
-        """This view of a report, such as one that `storage.load_results` gave."""
+        """Give the typed figures back to a plain report, as from `storage.load_results`."""
         return cls(**{field.name: getattr(summary, field.name) for field in fields(Summary)})
 
     def _value(self, name: str) -> Any:
@@ -71,7 +73,7 @@ class FlipResponse:
     Attributes:
         efficiency: The share of injected flips whose verdict names this qubit.
         delay: The median seconds from the flip to that verdict; None if too few came.
-        dark_counts: Such verdicts per second with nothing injected.
+        dark_counts: The verdicts per second that name this qubit when nothing is injected.
     """
 
     efficiency: Quantity
@@ -84,11 +86,11 @@ class TrackerResponse:
     """How one tracker answers injected flips.
 
     Attributes:
-        qubits: For qubits 1 to 3.
+        qubits: The response to each of qubits 1 to 3.
         dead_time: The seconds between two flips at which half the shots end in a logical error;
             None if that lies outside the gaps that were tried.
-        confusion: `(4, 5)` shares. Rows: no flip, then qubits 1 to 3 injected. Columns: the same as
-            verdicts, then any other.
+        confusion: The share of each verdict, as `(4, 5)`. The rows are the injections: no flip,
+            then qubits 1 to 3. The columns are the verdicts: the same four, then any other.
     """
 
     qubits: dict[int, FlipResponse]
@@ -102,11 +104,12 @@ class InjectionResult(_TypedSummary):
     @property
     def trackers(self) -> dict[str, TrackerResponse]:
         """Each tracker's figures, by its label."""
+        # The table has a row "LABEL: INJECTION" for each tracker and injection.
         labels = dict.fromkeys(key.rpartition(": ")[0] for key in self.table)
         return {label: self._response(label) for label in labels}
 
     def _response(self, label: str) -> TrackerResponse:
-        rows = [self._row(f"{label}: {injected}") for injected in VERDICTS[:4]]
+        rows = [self._row(f"{label}: {injected}") for injected in INJECTIONS]
         qubits = {
             q: FlipResponse(rows[q]["efficiency"], rows[q]["delay"], rows[q]["dark_counts"])
             for q in _QUBITS
@@ -120,9 +123,9 @@ class TrackerScore:
     """How often one tracker erred on shots that it was not tuned on.
 
     Attributes:
-        errors: The number of such shots.
-        error_rate: Their share.
-        more_than_best: The errors beyond the best tracker's; None for that one.
+        errors: The number of shots in which it erred.
+        error_rate: Their share of all shots.
+        more_than_best: How many more errors it made than the best tracker; None for the best.
     """
 
     errors: int
@@ -145,12 +148,12 @@ class ComparisonResult(_TypedSummary):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """That tracker's constructor's arguments, tuned on all the shots."""
+        """The arguments of the recommended tracker's constructor, tuned on all the shots."""
         return json.loads(self._value("settings"))
 
     @property
     def tracker(self) -> str:
-        """That tracker with those settings, as text for `--tracker` or any `trackers` argument."""
+        """The recommended tracker with its settings, as text for `--tracker` or `trackers`."""
         return self._value("tracker")
 
 
@@ -159,7 +162,7 @@ class FeedbackResult(_TypedSummary):
 
     @property
     def lifetimes(self) -> dict[str, Quantity | None]:
-        """The code space's under each controller, in seconds; None if too long to resolve."""
+        """The code space's lifetime in seconds under each controller; None if too long to tell."""
         return {name: self._row(name)["lifetime"] for name in self.table}
 
     @property
