@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from qcodes import validators
@@ -18,16 +18,20 @@ from qcodes_parity.calibration.routines.bench import ALL, GROUND, Bench, Step
 from qcodes_parity.drivers import ParityReadout, Shot
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.errors import FitError
+from qcodes_parity.experiments.online.experiment import TrackingExperiment
 from qcodes_parity.trackers.choosing import choose_trackers, labelled
 from qcodes_parity.trackers.judging import blind_estimates
 
-if TYPE_CHECKING:
-    from qcodes_parity.experiments.online.experiment import TrackingExperiment
-
+# The seconds between two looks at a watched run.
 _WATCH_INTERVAL = 0.2
+# For so many seconds after a reading, the other figures from the same shots may still be read. A
+# choice: long enough for `dond` to get the parameters of one point, but not to serve stale values.
+_SHARED_FOR_SECONDS = 0.2
 
 
 class _AnyTracker(validators.Validator[Any]):
+    """Accepts whatever names a tracker: a text, a class or an object."""
+
     _valid_values = ("bayesian",)
 
     def validate(self, value: Any, context: str = "") -> None:
@@ -37,12 +41,13 @@ class _AnyTracker(validators.Validator[Any]):
 class ParityMeter(Instrument):
     """Measures a readout at whatever its settings now are, so that they can be swept.
 
-    Getting a figure acquires; figures that come from the same shots share them. Where the fit
+    Getting a parameter takes new shots, unless the last one to be got has just measured it as well:
+    both values of tau come with every figure, and the three flip rates come together. Where the fit
     fails, as it will off resonance, the figure is NaN and the cause is logged.
 
     Args:
         name: The instrument's name. An earlier `ParityMeter` of that name is closed.
-        readout: The chain, or its name. It needs a sequencer.
+        readout: The chain, or its name. The chain must have a sequencer.
         calibration: Supplies the flip rates that the tracker assumes, and a first guess of tau.
     """
 
@@ -57,13 +62,15 @@ class ParityMeter(Instrument):
         super().__init__(name, **kwargs)
         self._readout = readout
         self._calibration = calibration
+        # The figures of the last measurement that have not been read, and when they still apply.
         self._unread: dict[str, float] = {}
-        self._conditions: object = None
+        self._unread_conditions: object = None
+        self._unread_expiry = 0.0
         self._watching = threading.Event()
         self.shots: Parameter = self.add_parameter(
             "shots", vals=validators.Ints(min_value=16), set_cmd=None, initial_value=500
         )
-        """Shots of each state for tau and the fidelity."""
+        """How many shots of each state to take for tau and the fidelity."""
         self.duration: Parameter = self.add_parameter(
             "duration",
             unit="s",
@@ -87,9 +94,9 @@ class ParityMeter(Instrument):
         self.flip_rate3: Parameter = self._figure("flip_rate3", "1/s", self._rates)
         """The mean of qubit 3's rates up and down."""
         self.fidelity: Parameter = self._figure("fidelity", "", self._fidelity)
-        """How often the tracker ends as the final readout does, from 000 and 111; uncorrected.
+        """The share of shots from 000 and 111 whose last estimate equals their final readout.
 
-        It is not told which of the two was prepared.
+        The tracker is not told which of the two was prepared. Readout errors are not corrected for.
         """
         self.encoding: Parameter = self._figure("encoding", "", self._encoding)
         """The estimate, as a mask, at the end of one shot from 000; or that of a watched run."""
@@ -101,17 +108,19 @@ class ParityMeter(Instrument):
     def get_idn(self) -> dict[str, str | None]:
         return {"vendor": "qcodes-parity", "model": "ParityMeter", "serial": None, "firmware": None}
 
-    def watch(self, experiment: "TrackingExperiment") -> None:
+    def watch(self, experiment: TrackingExperiment) -> None:
         """Keep `encoding` and `event_rate` of the run's first tracker current, for `Monitor`."""
-        self._watching.clear()
-        self._watching = watching = threading.Event()
+        self._watching.clear()  # which ends any earlier watch, since each has an event of its own
+        watching = threading.Event()
+        self._watching = watching
         watching.set()
         encoding = self.encoding.cache
         event_rate = self.event_rate.cache
 
         def follow() -> None:
             while watching.is_set():
-                if (state := experiment.live()) and state.time:
+                state = experiment.live()
+                if state and state.time:
                     first = next(iter(state.encodings))
                     encoding.set(int(state.encodings[first]))
                     event_rate.set(state.counts[first] / state.time)
@@ -120,11 +129,13 @@ class ParityMeter(Instrument):
         threading.Thread(target=follow, name=f"{self.name} watch", daemon=True).start()
 
     def close(self) -> None:
+        # QCoDeS also closes an instrument whose `__init__` failed before it set this attribute.
         if watching := self.__dict__.get("_watching"):
             watching.clear()
         super().close()
 
     def _figure(self, name: str, unit: str, measure: Callable[[Bench], None] | None) -> Parameter:
+        """Add a parameter for a figure. `measure` takes whatever it needs beyond tau."""
         return self.add_parameter(
             name,
             label=name.replace("_", " "),
@@ -139,11 +150,11 @@ class ParityMeter(Instrument):
         with readout.hold(f"measuring {name}") as hold:
             for flux in readout.fluxes:
                 flux.require_on()
-            now = (readout.settings(), self.shots(), self.duration(), self.tracker())
+            conditions = (readout.settings(), self.shots(), self.duration(), self.tracker())
             # What another figure left unread serves only the same point of a sweep.
-            if now != self._conditions or time.monotonic() > self._unread.get("expiry", 0):
+            if conditions != self._unread_conditions or time.monotonic() > self._unread_expiry:
                 self._unread = {}
-                self._conditions = now
+                self._unread_conditions = conditions
             if name in self._unread:
                 return float(self._unread.pop(name))
             hold.switch_pumps_on()
@@ -151,11 +162,12 @@ class ParityMeter(Instrument):
             try:
                 signals.measure(bench, Step(name), self.shots())
                 self._unread = {"tau12": bench.tau[0], "tau23": bench.tau[1]}
+                self._unread_expiry = 0.0  # should the rest raise, these are not to be shared
                 if measure:
                     measure(bench)
             except FitError as error:
                 self.log.warning("%s could not be measured: %s", name, error)
-        self._unread["expiry"] = time.monotonic() + _WATCH_INTERVAL
+        self._unread_expiry = time.monotonic() + _SHARED_FOR_SECONDS
         return float(self._unread.pop(name, math.nan))
 
     def _rates(self, bench: Bench) -> None:
@@ -176,6 +188,7 @@ class ParityMeter(Instrument):
         self._unread["encoding"] = self._track(bench, signal, [GROUND])[0]
 
     def _track(self, bench: Bench, signal: np.ndarray, initial: list[int]) -> np.ndarray:
+        """Each shot's last estimate, by the levels and tau that have just been measured."""
         now = bench.renewed(self._calibration)
         r = now.apply(signal if now.channels[0].is_complex else signal.real)
         r = r.reshape(len(initial), -1, 2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qcodes_parity.calibration.fits.blind.listing import JumpList, Listing
 from qcodes_parity.calibration.fits.blind.panels import Spells, signal_panels, spells_of
@@ -14,11 +15,21 @@ from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 if TYPE_CHECKING:
     import pandas
 
-_FEW_JUMPS = 10
 _DIRECTIONS = ("up", "down")
-# Dwell times scatter as much as their mean if a rate is steady. A check warns outside these.
-_REGULAR_SCATTER = 0.35
+# With fewer jumps than this, a rate is uncertain by more than a third.
+_FEW_JUMPS = 10
+
+# If a rate is steady, dwell times are exponential, and their standard deviation equals their mean.
+# A check warns if that ratio, called the scatter, lies outside these limits. They are wide, because
+# brief spells are missed or rounded up to a sample.
+_LEAST_SCATTER = 0.35
 _MOST_SCATTER = 1.25
+# The scatter of n such times is itself uncertain by 1 / sqrt(n). The upper limit is raised by this
+# many of those standard errors.
+_SCATTER_SIGMAS = 2.5
+# The ends of a shot cut long spells off, so the scatter is judged only if the mean spell is no more
+# than this share of a shot.
+_LONGEST_SPELL_IN_SHOTS = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,7 +37,8 @@ class Jumps(Result):
     """The jumps of one signal between two levels. Each `_error` is one standard error.
 
     Attributes:
-        tau: In seconds. With the levels at +1 and -1, a mean over a time T has variance tau / T.
+        tau: The measurement time in seconds. With the levels scaled to +1 and -1, the signal's mean
+            over a time T has the variance tau / T.
         rate_up: The rate per second of leaving the level on which the signal spends most time.
         rate_down: The rate of returning to it. If either kind of jump was never seen, its rate is
             an upper limit at 95 % confidence, its error is NaN, and a check says so.
@@ -45,8 +57,8 @@ class Jumps(Result):
         """The list of jumps. It lacks the spells that noise hides, which the rates allow for.
 
         Returns:
-            A row for each: `time` in seconds, `direction` ("up" or "down"), `confidence` that the
-            spells on both sides are real, and `sample`. Shots have a column `shot` first, and
+            A row for each jump: `time` in seconds, `direction` ("up" or "down"), `confidence` that
+            the spells on both sides are real, and `sample`. Shots have a column `shot` first, and
             their times count from each shot's start.
         """
         import pandas
@@ -60,26 +72,61 @@ class Jumps(Result):
 def jumps_result(
     part: FittedPart, listing: Listing, dt: float, unit: str, layout: str, source: str | None
 ) -> Jumps:
+    """Put a fit and its list of jumps into SI units, with the checks and plots of a summary.
+
+    Args:
+        part: The fit, whose rates and times are counted in samples.
+        listing: The jumps of the whole record.
+        dt: The seconds between samples.
+        unit: The signal's unit.
+        layout: How the file was read.
+        source: The file's name.
+    """
     fit = part.fit
-    switching = part.fit.switching
-    order = np.argsort(-switching.time)  # the usual level first
+    order = np.argsort(-fit.switching.time)  # the numbers of the two levels, the usual one first
+    usual, other = order
     spells = spells_of(listing)
-    checks = [_count_check(len(listing.jumps)), *part.checks]
-    errors = switching.errors
+
     values: dict[str, Cell] = {"tau": Quantity(fit.tau * dt, fit.tau_error * dt, "s")}
+    checks = [_count_check(len(listing.jumps)), *part.checks]
+    rates = fit.switching.rates / dt
+    errors = fit.switching.errors  # per sample
     for direction, level in zip(_DIRECTIONS, order, strict=True):
-        name = f"rate_{direction}"
-        if switching.is_limit[level]:
+        is_limit = fit.switching.is_limit[level]
+        if is_limit:
             errors[level] = math.nan
-            checks.append(_limit_check(direction, switching.rates[level] / dt))
+            checks.append(_limit_check(direction, rates[level]))
         elif (scatter := _unusual_scatter(spells, level, listing)) is not None:
             errors[level] *= max(scatter, 1)
             checks.append(_dwell_check(direction, scatter))
-        values[name] = Quantity(switching.rates[level] / dt, errors[level] / dt, "/s")
-        if switching.is_limit[level]:
-            values[f"{name}_is_upper_limit"] = True
+        values[f"rate_{direction}"] = Quantity(rates[level], errors[level] / dt, "/s")
+        if is_limit:
+            values[f"rate_{direction}_is_upper_limit"] = True
+    values |= _record_values(part, listing, order, dt, unit)
+    values["read_as"] = layout
 
-    values["jumps"] = len(listing.jumps)
+    panels = signal_panels(part, listing, order, dt, unit)
+    table = _rates_by_bin_size(part, order, dt)
+    summary = Summary("Jumps", values, checks, panels, table, "bin_size", about={"source": source})
+    return Jumps(
+        tau=fit.tau * dt,
+        tau_error=fit.tau_error * dt,
+        rate_up=float(rates[usual]),
+        rate_up_error=float(errors[usual] / dt),
+        rate_down=float(rates[other]),
+        rate_down_error=float(errors[other] / dt),
+        _columns=_columns(listing.jumps, usual, part.ring_up, listing.shots > 1, dt),
+        _summary=summary,
+    )
+
+
+def _record_values(
+    part: FittedPart, listing: Listing, order: NDArray[np.intp], dt: float, unit: str
+) -> dict[str, Cell]:
+    """The summary's values beside tau and the rates."""
+    fit = part.fit
+    switching = fit.switching
+    values: dict[str, Cell] = {"jumps": len(listing.jumps)}
     for name, level in zip(("usual_level", "other_level"), order, strict=True):
         values[name] = Quantity(fit.levels[level], switching.level_errors[level], unit)
     if fit.is_complex:
@@ -90,33 +137,28 @@ def jumps_result(
     values["duration"] = Quantity(listing.samples * dt, unit="s")
     if listing.shots > 1:
         values["shots"] = listing.shots
-    values["read_as"] = layout
+    return values
 
-    table = {
-        str(each.size): {
-            f"rate_{direction}": Quantity(each.rates[level] / dt, each.errors[level] / dt, "/s")
+
+def _rates_by_bin_size(
+    part: FittedPart, order: NDArray[np.intp], dt: float
+) -> dict[str, dict[str, Cell]]:
+    """The rates that the fitted part gives in bins of several lengths. True ones do not change."""
+    table: dict[str, dict[str, Cell]] = {}
+    for averaging in part.fit.averagings:
+        rates = averaging.rates / dt
+        errors = averaging.errors / dt
+        table[str(averaging.size)] = {
+            f"rate_{direction}": Quantity(rates[level], errors[level], "/s")
             for direction, level in zip(_DIRECTIONS, order, strict=True)
         }
-        for each in fit.averagings
-    }
-    panels = signal_panels(part, listing, order, dt, unit)
-    summary = Summary("Jumps", values, checks, panels, table, "bin_size", about={"source": source})
-    up, down = order
-    return Jumps(
-        tau=fit.tau * dt,
-        tau_error=fit.tau_error * dt,
-        rate_up=float(switching.rates[up] / dt),
-        rate_up_error=float(errors[up] / dt),
-        rate_down=float(switching.rates[down] / dt),
-        rate_down_error=float(errors[down] / dt),
-        _columns=_columns(listing.jumps, up, part.ring_up, listing.shots > 1, dt),
-        _summary=summary,
-    )
+    return table
 
 
 def _columns(
     jumps: JumpList, usual: int, ring_up: int, is_shots: bool, dt: float
 ) -> dict[str, np.ndarray]:
+    """The columns of `Jumps.times`. The fit left out the first `ring_up` samples of each shot."""
     samples = jumps["sample"] + ring_up
     columns = {"shot": jumps["shot"]} if is_shots else {}
     return columns | {
@@ -142,12 +184,13 @@ def _limit_check(direction: str, limit: float) -> Check:
 def _unusual_scatter(spells: Spells, level: int, listing: Listing) -> float | None:
     """The standard deviation of a level's dwell times over their mean, if that is surely not 1."""
     lengths = spells.lengths[spells.levels == level]
-    if len(lengths) < _FEW_JUMPS or lengths.mean() > 0.05 * listing.samples / listing.shots:
-        return None  # the ends of the shots cut the long spells off
+    longest_mean = _LONGEST_SPELL_IN_SHOTS * listing.samples / listing.shots
+    if len(lengths) < _FEW_JUMPS or lengths.mean() > longest_mean:
+        return None
     scatter = float(lengths.std() / lengths.mean())
-    # Brief spells are missed or rounded up to a sample, so only gross regularity is remarked on.
-    is_regular = scatter < _REGULAR_SCATTER and lengths.min() > 2
-    is_uneven = scatter > _MOST_SCATTER * math.exp(2.5 / math.sqrt(len(lengths)))
+    # Spells of a sample or two look alike only because they are rounded to whole samples.
+    is_regular = scatter < _LEAST_SCATTER and lengths.min() > 2
+    is_uneven = scatter > _MOST_SCATTER * math.exp(_SCATTER_SIGMAS / math.sqrt(len(lengths)))
     return scatter if is_regular or is_uneven else None
 
 

@@ -21,6 +21,10 @@ from qcodes_parity.storage.foreign.record import Signal, open_signal
 
 # A record is fitted and followed in parts of this many samples, which takes about 1 GB.
 PART_SAMPLES = 1 << 22
+# A part is cut off only if at least a quarter as much again follows, so that the last is not short.
+_WAITING_BEFORE_A_CUT = 1.25
+# A record whose first parts show no jumps is refused after so many. A choice: more would find rarer
+# jumps, but each takes a whole fit, which a record without any would wait for in vain.
 _MOST_PARTS_TRIED = 8
 
 
@@ -53,7 +57,8 @@ def jumps(source: PathLike | Any, **reading: Any) -> Jumps:
     is_file = isinstance(source, str | os.PathLike)
     if is_file and is_run_file(as_path(source)):
         raise FileFormatError(f"{source} is a run of two parities; use `flips` or `replay` on it")
-    record = open_signal(source, **{k: v for k, v in reading.items() if v is not None})
+    reading = {key: value for key, value in reading.items() if value is not None}
+    record = open_signal(source, **reading)
     if record.dt is None:
         raise ValueError("the file does not give the time between samples; give --dt, such as 10ns")
     advice = "check the signal, or record for longer"
@@ -66,11 +71,14 @@ def jumps(source: PathLike | Any, **reading: Any) -> Jumps:
     if is_whole:
         found = fit.labelling.found
         listed = list_jumps(part.signal, fit.labelling.model, fit.size, found.posterior)
-        listing = Listing(listed, found.moves.sum(axis=0), len(part.signal), part.signal.size)
+        moves = found.moves.sum(axis=0)
+        listing = Listing(listed, moves, shots=len(part.signal), samples=part.signal.size)
     else:
+        # The levels and tau stay those of one part. The jumps and rates come from the whole record.
         signals = map(part.prepared, _parts(record, fit.size))
         listing = follow(fit, signals, not record.is_shots)
-        part = replace(part, fit=replace(fit, switching=fit.switching.with_counts(listing.moves)))
+        switching = fit.switching.with_counts(listing.moves)
+        part = replace(part, fit=replace(fit, switching=switching))
 
     if record.dt_assumed:
         detail = f"dt = {format_quantity(record.dt, 's')} is assumed: {record.dt_assumed}"
@@ -80,8 +88,8 @@ def jumps(source: PathLike | Any, **reading: Any) -> Jumps:
 
 
 def _first_part_that_jumps(record: Signal, words: SignalWords) -> tuple[FittedPart, bool]:
-    """That part's fit, and whether the part is the whole record."""
-    parts = _parts(record, 1)
+    """The fit of the first part that shows jumps, and whether that part is the whole record."""
+    parts = _parts(record, bin_size=1)
     refusals: list[FitError] = []
     first_sample = 0
     for raw in parts:
@@ -93,7 +101,8 @@ def _first_part_that_jumps(record: Signal, words: SignalWords) -> tuple[FittedPa
             if len(refusals) == _MOST_PARTS_TRIED:
                 break
         else:
-            return part, not refusals and next(parts, None) is None
+            is_whole = not refusals and next(parts, None) is None
+            return part, is_whole
     if len(refusals) > 1:
         refusals[0].add_note(
             f"that is its first part, and the next {len(refusals) - 1} were refused too; if its "
@@ -103,15 +112,16 @@ def _first_part_that_jumps(record: Signal, words: SignalWords) -> tuple[FittedPa
 
 
 def _parts(record: Signal, bin_size: int) -> Iterator[NDArray[Any]]:
-    """The record as `(shots, n)` arrays. A stream's are cut between bins, and none is short."""
+    """The record in parts of `(shots, n)` samples. A stream is cut between bins of `bin_size`."""
     waiting: list[NDArray[Any]] = []
     for block in record.blocks():
         waiting.append(block)
-        while sum(each.size for each in waiting) >= 1.25 * PART_SAMPLES:
+        while sum(each.size for each in waiting) >= _WAITING_BEFORE_A_CUT * PART_SAMPLES:
             joined = np.concatenate(waiting)
-            rows = PART_SAMPLES // bin_size * bin_size
             if record.is_shots:
                 rows = max(PART_SAMPLES // joined.shape[1], 1)
+            else:
+                rows = PART_SAMPLES // bin_size * bin_size
             yield np.atleast_2d(joined[:rows])
             waiting = [joined[rows:]]
     if sum(each.size for each in waiting):
