@@ -1,4 +1,15 @@
-"""A simulated chip, and instruments attached to it."""
+"""A simulated chip, and instruments attached to it. docs/simulator.md describes the model.
+
+To follow a signal, read the modules in this order:
+
+- `device` holds a device's parameters, and `presets` the ready-made devices.
+- `physics` turns parameters and settings into frequencies, dispersive shifts and steady fields.
+- `chip` plays pulses and draws the qubits' jumps; `chain` turns their states into ADC codes.
+- `instruments` and `station` put the chip behind QCoDeS instruments.
+
+`truth` and `scoring` judge results against the chip's true values. `controllers` and `rack` put
+the chip behind the drivers of real instruments.
+"""
 
 from qcodes_parity.sim_backend.instruments import (
     SimulatedChip,

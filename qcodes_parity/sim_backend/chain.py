@@ -1,6 +1,15 @@
-"""From the resonators' fields to codes: cables, sources, amplifiers and the converter."""
+"""The readout chain, from the qubits' states to ADC codes.
+
+For each channel, the resonator's field a (in root photons) becomes
+
+    codes = gain * carrier * lowpass(a - bypass + crosstalk + spurs + noise) + offset.
+
+The carrier turns at the intermediate frequency, and the low-pass filter is the amplifier's.
+"""
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,17 +20,52 @@ from qcodes_parity.sim_backend import _kernels, physics
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.device import Device
 
+# The converter's range is plus and minus this, as is an ATS9360's. It only labels the codes.
 _FULL_SCALE_VOLTS = 0.4
+# Shots are simulated in batches of about this many samples. A choice: larger batches need more
+# memory, and smaller ones more calls. Changing it changes the noise that a seed gives.
 _SAMPLES_AT_ONCE = 1 << 16
 
 
+class Amplifier(NamedTuple):
+    """One channel's amplifier, as it acts on each sample.
+
+    Attributes:
+        memory: The share of its output that remains after one sample.
+        noise_size: The standard deviation of each quadrature at its input, in root photons.
+    """
+
+    memory: float
+    noise_size: float
+
+
+@dataclass(frozen=True, eq=False)
+class ChainState:
+    """What the chain carries from one sample to the next. Both are `(2 channels, shots)`.
+
+    Attributes:
+        fields: The resonators' fields.
+        outputs: The amplifiers' outputs, before the gain.
+    """
+
+    fields: Complexes
+    outputs: Complexes
+
+
 class Chain:
-    """The chain of one device under one set of controls. Arrays hold a value for each channel.
+    """The chain of one device under one set of controls.
 
     Args:
         device: The chip and its electronics.
         controls: The present settings.
-        drift_phases: `(2, 4)`, where each channel's gain, phase, I and Q are in their drift.
+        drift_phases: `(2 channels, 4)` phases in radians, at time 0, of the drifts of the gain, the
+            phase and the offsets on I and Q.
+
+    Attributes:
+        bypass: For each channel, the directly reflected pump, expressed as a resonator field. It
+            is half the resonant field in reflection, and zero in transmission.
+        steady: The `(2 channels, 64 states)` steady fields.
+        crosstalk: For each channel, the complex share of the other's codes that is added to it.
     """
 
     def __init__(self, device: Device, controls: physics.Controls, drift_phases: Floats) -> None:
@@ -31,28 +75,36 @@ class Chain:
         self._dt = 1 / device.digitizer.sample_rate
         reflects = np.array([r.geometry == "reflection" for r in device.resonators])
         self.bypass = reflects * physics.resonant_fields(device, controls) / 2
-        """The pump that a reflection adds to the resonator's output, as a field."""
         self.steady = physics.steady_fields(device, controls)
         self.crosstalk = np.array(
             [r.crosstalk * np.exp(1j * r.crosstalk_phase) for r in device.resonators]
         )
 
     def gain(self, channel: int, times: Floats) -> tuple[Complexes, Complexes]:
-        """Codes for each unit of field, and the offset in codes, at the given times."""
+        """The complex gain in codes per root photon, and the offset in codes, at each time."""
         resonator = self._device.resonators[channel]
         drift = self._device.drift
-        gain, phase, i, q = np.sin(
+        gain_drift, phase_drift, i_drift, q_drift = np.sin(
             2 * np.pi * times / drift.period + self._drift_phases[channel][:, None]
         )
+        pump_phase = math.radians(self._controls.phase[channel])
         detuning = self._controls.frequency[channel] - resonator.frequency
-        angle = resonator.phase + math.radians(self._controls.phase[channel]) + drift.phase * phase
-        angle += 2 * np.pi * detuning * resonator.cable_delay + self._lock_phase(channel)
-        # Fields leave in root photons per microsecond, the unit that `gain` is given for.
-        size = resonator.gain * math.sqrt(2e-6 * np.pi * resonator.kappa) * (1 + drift.gain * gain)
-        return size * np.exp(1j * angle), complex(*resonator.offset) + drift.offset * (i + 1j * q)
+        cable_phase = 2 * np.pi * detuning * resonator.cable_delay
+        angle = resonator.phase + pump_phase + drift.phase * phase_drift
+        angle += cable_phase + self._lock_phase(channel)
+        # A field a leaks 2 pi kappa |a|^2 photons per second, but `gain` is per microsecond.
+        output_per_field = math.sqrt(2e-6 * np.pi * resonator.kappa)
+        size = resonator.gain * output_per_field * (1 + drift.gain * gain_drift)
+        offset = complex(*resonator.offset) + drift.offset * (i_drift + 1j * q_drift)
+        return size * np.exp(1j * angle), offset
 
-    def amplifier(self, channel: int) -> tuple[float, float]:
-        """The low-pass filter's memory, and the noise on each quadrature before it, as a field."""
+    def amplifier(self, channel: int) -> Amplifier:
+        """One channel's filter and noise.
+
+        For a bandwidth B in Hz and samples of dt seconds, the memory is exp(-2 pi B dt). With an
+        efficiency eta, each quadrature of a sample has the variance 1 / (4 eta 2 pi kappa dt), in
+        photons. That makes tau = 1 / (2 pi kappa eta |a_even - a_odd|^2) for steady fields a.
+        """
         resonator = self._device.resonators[channel]
         digitizer = self._device.digitizer
         bandwidth = resonator.amplifier_bandwidth or math.inf
@@ -62,12 +114,17 @@ class Chain:
             # A real signal folds in the noise at its image, which `efficiency` already counts.
             image = np.exp(4j * np.pi * digitizer.intermediate_frequency * self._dt)
             variance /= 1 + abs((1 - memory) / (1 - memory * image)) ** 2
-        return memory, math.sqrt(variance)
+        return Amplifier(memory, math.sqrt(variance))
 
     def shaped(self, noise: NDArray[np.complexfloating]) -> NDArray[np.complexfloating]:
-        """Two channels of independent round noise, correlated and elongated in place."""
-        if shared := self._device.digitizer.noise_correlation:
-            noise[1] = shared * noise[0] + math.sqrt(1 - shared**2) * noise[1]
+        """Correlate and elongate `(2 channels, ...)` independent, round noise, in place.
+
+        Noise n is elongated as by a squeezer: n -> cosh(s) n + sinh(s) exp(2i angle) conj(n). Its
+        axes are then in the ratio exp(2s), and its area is unchanged.
+        """
+        correlation = self._device.digitizer.noise_correlation
+        if correlation:
+            noise[1] = correlation * noise[0] + math.sqrt(1 - correlation**2) * noise[1]
         for k, resonator in enumerate(self._device.resonators):
             if resonator.noise_elongation > 1:
                 squeeze = math.log(resonator.noise_elongation) / 2
@@ -75,110 +132,136 @@ class Chain:
                 noise[k] = math.cosh(squeeze) * noise[k] + mirror * noise[k].conj()
         return noise
 
-    def at_rest(self, rng: np.random.Generator, times: Floats) -> Complexes:
-        """Fields and amplifier outputs after a long wait in 000: `(2, channels, len(times))`."""
-        fields = np.broadcast_to(self.steady[:, :1], (2, len(times)))
-        memory, size = np.array([self.amplifier(channel) for channel in (0, 1)]).T
-        spread = size * np.sqrt((1 - memory) / (1 + memory))
+    def at_rest(self, rng: np.random.Generator, times: Floats) -> ChainState:
+        """The chain after a long wait in 000, for shots that begin at `times`."""
+        fields = np.repeat(self.steady[:, :1], len(times), axis=1)
         outputs = fields - self.bypass[:, None]
         if self.crosstalk.any():
             gains = np.array([self.gain(k, times)[0] for k in (0, 1)])
-            outputs = outputs + self.crosstalk[:, None] * (gains * outputs)[::-1] / gains
-        return np.array([fields, outputs + spread[:, None] * self._noise(rng, (len(times),))])
+            other_channels_codes = (gains * outputs)[::-1]
+            outputs = outputs + self.crosstalk[:, None] * other_channels_codes / gains
+        # A one-pole filter leaves (1 - memory) / (1 + memory) of the variance of white noise.
+        memory, noise_size = np.array([self.amplifier(channel) for channel in (0, 1)]).T
+        filtered_size = noise_size * np.sqrt((1 - memory) / (1 + memory))
+        return ChainState(
+            fields, outputs + filtered_size[:, None] * self._noise(rng, (len(times),))
+        )
 
     def codes(
         self,
         rng: np.random.Generator,
         states: States,
-        memory: Complexes,
+        carried: ChainState,
         times: Floats,
         first: int,
         turns: Floats | None = None,
     ) -> Codes:
-        """`states` begin at `times`, `first` samples after their triggers. `memory` moves on.
+        """The `(shots, samples, 2 channels, quadratures)` codes for a history of the qubits.
 
-        `turns` holds a further phase for each record.
+        Args:
+            rng: Draws the noise.
+            states: The `(shots, samples)` states of the qubits.
+            carried: The chain before the first sample. It is moved on to the end of the last.
+            times: When each shot's first sample is taken, in seconds of the chip's clock.
+            first: The index of that sample, counted from the trigger.
+            turns: A further phase for each shot, in turns of 2 pi.
         """
         device = self._device
-        form = code_format(self._device)
-        steps = physics.complex_rates(device, self._controls) * self._dt
-        ringing = np.array([[resonator.ringing] for resonator in device.resonators])
-        decay = ringing * np.exp(-steps)
-        mean_decay = ringing * -np.expm1(-steps) / steps
-        carriers = [self._carrier(k, first, states.shape[1]) for k in (0, 1)]
-        gains, offsets = np.array([self.gain(k, times) for k in (0, 1)]).transpose(1, 0, 2).copy()
+        shots, samples = states.shape
+        form = code_format(device)
+        decay, mean_decay = self._decay_in_a_sample()
+        carriers = [self._carrier(k, first, samples) for k in (0, 1)]
+        gains, offsets = np.stack([self.gain(k, times) for k in (0, 1)], axis=1)
         if device.digitizer.trigger_jitter and first <= 0:
-            late = rng.normal(0, device.digitizer.trigger_jitter, len(times))
-            gains *= np.exp(2j * np.pi * device.digitizer.intermediate_frequency * late)
+            lateness = rng.normal(0, device.digitizer.trigger_jitter, len(times))
+            gains *= np.exp(2j * np.pi * device.digitizer.intermediate_frequency * lateness)
         if turns is not None:
             gains *= np.exp(2j * np.pi * turns)
-        codes = np.empty((*states.shape, 2, form.quadratures), form.dtype)
-        batch = max(_SAMPLES_AT_ONCE // states.shape[1], 1)
-        for rows in (slice(start, start + batch) for start in range(0, len(states), batch)):
-            part = np.ascontiguousarray(states[rows])
-            noise = self._noise(rng, part.shape)
-            fields = np.empty((2, *part.shape), complex)
+
+        codes = np.empty((shots, samples, 2, form.quadratures), form.dtype)
+        batch_size = max(_SAMPLES_AT_ONCE // samples, 1)
+        for start in range(0, shots, batch_size):
+            rows = slice(start, start + batch_size)
+            batch = np.ascontiguousarray(states[rows])
+            noise = self._noise(rng, batch.shape)
+            fields = np.empty((2, *batch.shape), complex)
             for k in (0, 1):
-                last = memory[0, k, rows]
-                _kernels.ring(part, self.steady[k], decay[k], mean_decay[k], last, fields[k])
+                last_fields = carried.fields[k, rows]
+                _kernels.ring(
+                    batch, self.steady[k], decay[k], mean_decay[k], last_fields, fields[k]
+                )
             for k in (0, 1):
-                smoothing, noise_size = self.amplifier(k)
+                amplifier = self.amplifier(k)
+                converter_input = 1 - k if device.digitizer.swapped_channels else k
                 _kernels.digitize(
-                    self._with_intruders(k, fields, gains[:, rows], times[rows]),
+                    self._with_crosstalk_and_spurs(k, fields, gains[:, rows], times[rows]),
                     noise[k],
-                    noise_size,
+                    amplifier.noise_size,
                     self.bypass[k],
-                    smoothing,
-                    memory[1, k, rows],
+                    amplifier.memory,
+                    carried.outputs[k, rows],
                     gains[k, rows],
                     carriers[k],
                     offsets[k, rows],
                     form.high,
-                    codes[rows, :, k ^ device.digitizer.swapped_channels],
+                    codes[rows, :, converter_input],
                 )
         return codes
 
-    def _with_intruders(
+    def _decay_in_a_sample(self) -> tuple[Complexes, Complexes]:
+        """`decay` and `mean_decay` of `_kernels.ring`. Both are zero without ringing."""
+        exponents = physics.complex_rates(self._device, self._controls) * self._dt
+        ringing = np.array([[resonator.ringing] for resonator in self._device.resonators])
+        return ringing * np.exp(-exponents), ringing * -np.expm1(-exponents) / exponents
+
+    def _with_crosstalk_and_spurs(
         self, k: int, fields: Complexes, gains: Complexes, times: Floats
     ) -> Complexes:
-        """Channel `k`'s field with the other channel's share and any spurs."""
+        """Channel `k`'s field plus its unwanted signals, each referred back through its gain."""
         field = fields[k]
         if self.crosstalk[k]:
             share = self.crosstalk[k] * gains[1 - k] / gains[k]
             field = field + share[:, None] * (fields[1 - k] - self.bypass[1 - k])
         for spur in self._device.resonators[k].spurs:
             at_start = spur.amplitude / gains[k] * np.exp(2j * np.pi * spur.frequency * times)
-            since = np.exp(2j * np.pi * spur.frequency * self._dt * np.arange(field.shape[1]))
-            field = field + np.outer(at_start, since)
+            phases = 2j * np.pi * spur.frequency * self._dt * np.arange(field.shape[1])
+            field = field + np.outer(at_start, np.exp(phases))
         return field
 
     def _carrier(self, k: int, first: int, samples: int) -> Complexes:
+        """exp(2 pi i f t) at the intermediate frequency f, with t counted from the trigger."""
         digitizer = self._device.digitizer
         frequency = digitizer.intermediate_frequency
         if self._device.sources.separate_oscillator:
             frequency = self._controls.frequency[k] - self._controls.oscillator[k]
         if abs(frequency) >= digitizer.sample_rate / 2:  # the mixer's filter stops it
             return np.zeros(samples, complex)
-        turns = frequency * self._dt / (1 + digitizer.clock_error)
-        return np.exp(2j * np.pi * (first * turns % 1 + turns * np.arange(samples)))
+        turns_per_sample = frequency * self._dt / (1 + digitizer.clock_error)
+        return np.exp(
+            2j * np.pi * (first * turns_per_sample % 1 + turns_per_sample * np.arange(samples))
+        )
 
     def _lock_phase(self, k: int) -> float:
+        """The phase, in radians, at which channel `k`'s sources locked when last retuned."""
         relock = self._device.sources.relock
         retunes = self._controls.retunes[k]
         if relock == "same" or not retunes:
             return 0.0
-        salt = int(self._drift_phases[k, 0] * 1e6)
-        share = np.random.default_rng([salt, retunes]).random()
+        # The phase must stay the same until the next retuning, so it is drawn from a seed made of
+        # that count and of a number that is particular to this chip and channel.
+        channel_seed = int(self._drift_phases[k, 0] * 1e6)
+        share = np.random.default_rng([channel_seed, retunes]).random()
         return np.pi * round(share) if relock == "half_turn" else 2 * np.pi * share
 
     def _noise(
         self, rng: np.random.Generator, shape: tuple[int, ...]
     ) -> NDArray[np.complexfloating]:
-        return self.shaped(
-            rng.standard_normal((2, *shape, 2), np.float32).view(np.complex64)[..., 0]
-        )
+        quadratures = rng.standard_normal((2, *shape, 2), np.float32)
+        return self.shaped(quadratures.view(np.complex64)[..., 0])
 
 
 def code_format(device: Device) -> CodeFormat:
-    half = 1 << (device.digitizer.bits - 1)
-    return CodeFormat(-half, half - 1, _FULL_SCALE_VOLTS / half, device.digitizer.quadratures)
+    full_scale = 1 << (device.digitizer.bits - 1)
+    return CodeFormat(
+        -full_scale, full_scale - 1, _FULL_SCALE_VOLTS / full_scale, device.digitizer.quadratures
+    )

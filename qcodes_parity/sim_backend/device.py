@@ -22,8 +22,28 @@ from qcodes_parity._util.config import (
 
 Probability = Annotated[Number, Field(ge=0, le=0.5)]
 
+# A complex signal at an intermediate frequency is averaged down to about this rate: the 32 ns
+# samples of the published preset.
+_BASEBAND_RATE = 31.25e6
+# The formula for chi holds only far from resonance. A choice: a larger margin would refuse more
+# devices, and a smaller one would let in some whose chi is badly wrong.
+_LEAST_DETUNING_IN_COUPLINGS = 3
+
 
 class Qubit(Settings):
+    """A transmon of fixed frequency.
+
+    Attributes:
+        frequency: f01, in Hz.
+        anharmonicity: f12 - f01, in Hz.
+        decay: The rate from level 1 to 0, per second.
+        excitation: The rate from level 0 to 1, per second.
+        preparation_error: The chance that a shot starts in the wrong state.
+        readout_error: The chance that the final readout is wrong.
+        leakage: The rate from level 1 to 2, per second.
+        seepage: The rate from level 2 to 1, per second; None for twice `decay`.
+    """
+
     frequency: ChipFrequency
     anharmonicity: Annotated[Hertz, Field(lt=0)]
     decay: NonNegative = 0.0
@@ -35,12 +55,20 @@ class Qubit(Settings):
 
     @property
     def return_rate(self) -> float:
-        """From the second excited level to the first; for a transmon, twice the decay."""
+        """The rate from level 2 to 1. By default it is twice `decay`, as in an oscillator."""
         return self.seepage or 2 * self.decay
 
 
 class TunableQubit(Qubit):
-    """`frequency` is that at the sweet spot; biases are in volts."""
+    """A transmon with a SQUID. Its `frequency` is the highest, at the sweet spot.
+
+    Attributes:
+        period: The bias for one flux quantum, in volts.
+        sweet_spot: The bias at which the flux is zero, in volts.
+        asymmetry: The SQUID's d = |E_J1 - E_J2| / (E_J1 + E_J2). At 1 the qubit does not tune.
+        crosstalk: The share of the other flux line's bias that this SQUID sees.
+        drive_slope: The relative change of the Rabi rate for each GHz of tuning.
+    """
 
     period: Positive = 1.0
     sweet_spot: Number = 0.0
@@ -57,7 +85,33 @@ class Spur(Settings):
 
 
 class Resonator(Settings):
-    """`frequency` is the centre, midway between 00 and 11, with the SQUID at its sweet spot."""
+    """A parity resonator, with the cables and the amplifier of its channel.
+
+    Attributes:
+        frequency: The centre in Hz, midway between 00 and 11, with the SQUID at its sweet spot.
+        kappa: The full linewidth, in Hz.
+        coupling_outer: The coupling g to qubit 1 or 3, in Hz.
+        coupling_middle: The coupling g to qubit 2, in Hz.
+        photons: The mean photon number under a resonant pump of `at_power`.
+        at_power: The pump source's power for which `photons` is given, in dBm.
+        geometry: In reflection the pump itself reaches the amplifier too.
+        centre_moves: Whether the centre moves with flux, as the outer qubit pulls it.
+        ringing: Whether the field takes time to follow a flip.
+        efficiency: The measurement efficiency eta, which sets the noise.
+        amplifier_bandwidth: The corner in Hz of a one-pole filter on signal and noise alike.
+        cable_delay: In seconds. It turns the signal's phase as the pump's frequency changes.
+        phase: The channel's fixed phase shift, in radians.
+        gain: Codes for an output of one root photon per microsecond.
+        offset: The converter's offset on I and Q, in codes.
+        pump_dead: Whether the pump fails to reach the chip, although its source answers.
+        shift_11: Moves the line of 11 alone, in Hz, so that its level differs from that of 00.
+        crosstalk: The share of the other channel's signal, in codes, that is added to this one.
+        crosstalk_phase: The phase of that share, in radians.
+        noise_elongation: The long axis of the noise over its short axis.
+        noise_angle: The angle of the long axis to the signal, in radians.
+        spurs: Unwanted tones in this channel.
+        design_tau: The tau, in seconds, that a calibration of the simulated station aims for.
+    """
 
     frequency: ChipFrequency
     kappa: ChipFrequency
@@ -85,7 +139,14 @@ class Resonator(Settings):
 
 
 class Drift(Settings):
-    """Amplitudes of a slow sine: relative for gain, in codes for offset, in radians for phase."""
+    """A slow, sinusoidal drift of each channel.
+
+    Attributes:
+        gain: The amplitude of the gain's relative change.
+        offset: The amplitude on I and on Q, in codes.
+        phase: The amplitude in radians.
+        period: In seconds of the chip's clock.
+    """
 
     gain: Probability = 0.0
     offset: NonNegative = 0.0
@@ -94,7 +155,17 @@ class Drift(Settings):
 
 
 class Pulses(Settings):
-    """Pi pulses are perfect unless they have a `duration`. Then they have a frequency too."""
+    """The pi pulses, each of which acts in an instant.
+
+    Attributes:
+        duration: In seconds. With it, a pulse flips its qubit with the chance that a real pulse
+            has at its detuning and amplitude. Without it, a pulse is always in tune.
+        shape: The envelope. A Gaussian is cut off at two standard deviations.
+        tunable: Whether the sequencer lets a pulse's frequency and amplitude be changed.
+        latency: The seconds by which pulses come before the trigger; negative for after it.
+        error: The chance that a pulse does nothing, however well it is tuned.
+        loop_delay: The latency of feedback, in seconds, beyond what the controller allows for.
+    """
 
     duration: Duration | None = None
     shape: Literal["square", "gaussian"] = "square"
@@ -105,11 +176,33 @@ class Pulses(Settings):
 
 
 class Sources(Settings):
+    """The microwave sources.
+
+    Attributes:
+        separate_oscillator: Whether each channel has a local oscillator that must be moved with
+            its pump.
+        relock: A channel's phase after each change of frequency: as before, off by 0 or pi at
+            random, or anything at all.
+    """
+
     separate_oscillator: bool = False
     relock: Literal["same", "half_turn", "random"] = "same"
 
 
 class Converter(Settings):
+    """The analogue-to-digital converter.
+
+    Attributes:
+        sample_rate: In Hz.
+        bits: The width of a code.
+        quadratures: 2 for I and Q of each channel, or 1 for one real signal.
+        intermediate_frequency: Where the pump appears after the mixer, in Hz.
+        noise_correlation: The correlation coefficient of the two channels' noise.
+        swapped_channels: Whether the two channels' cables are exchanged.
+        clock_error: The relative error of a clock that is not locked to the sources.
+        trigger_jitter: The trigger's jitter against the intermediate frequency, in seconds rms.
+    """
+
     sample_rate: Frequency = 100e6
     bits: Annotated[int, Field(ge=4, le=16)] = 14
     quadratures: Literal[1, 2] = 2
@@ -121,18 +214,28 @@ class Converter(Settings):
 
     @property
     def decimation(self) -> int:
-        """One period of a real intermediate frequency; for a complex one, about 32 ns."""
+        """How many samples the simulated station averages after mixing down.
+
+        For a real signal they span one period of the intermediate frequency, which cancels the
+        signal's image.
+        """
         if not self.intermediate_frequency:
             return 1
-        rate = abs(self.intermediate_frequency) if self.quadratures == 1 else 31.25e6
+        rate = abs(self.intermediate_frequency) if self.quadratures == 1 else _BASEBAND_RATE
         return max(round(self.sample_rate / rate), 1)
 
 
+# The converter's settings behind an AlazarTech ATS9360: 12 bits, and one real signal on each of its
+# two inputs. Four samples span one period of the intermediate frequency.
+ATS9360 = {"sample_rate": 50e6, "bits": 12, "quadratures": 1, "intermediate_frequency": 12.5e6}
+
+
 class Device(Settings):
-    """A chip with its readout chain. docs/simulator.md lists the keys.
+    """A chip with its readout chain. sim_backend/own_chip.yaml shows every key in a file.
 
     Attributes:
-        tuned: Whether flux and pumps start at the working point, or at 0 V and off it.
+        tuned: Whether the device starts at its working point, with chi matched and the pumps on.
+            Otherwise it starts with no flux bias and the pumps off.
     """
 
     qubit1: TunableQubit
@@ -155,16 +258,17 @@ class Device(Settings):
         return self.resonator12, self.resonator23
 
     @pydantic.model_validator(mode="after")
-    def _dispersive(self) -> Self:
+    def _refuse_what_the_model_lacks(self) -> Self:
         for resonator, outer in zip(self.resonators, (self.qubit1, self.qubit3), strict=True):
             coupling = max(resonator.coupling_outer, resonator.coupling_middle)
-            lowest = (
-                outer.frequency - outer.anharmonicity
-            ) * outer.asymmetry**0.5 + outer.anharmonicity
-            for qubit, low in ((outer, lowest), (self.qubit2, self.qubit2.frequency)):
+            # This is `physics.transmon_frequency` at half a flux quantum.
+            charging = -outer.anharmonicity
+            outer_lowest = (outer.frequency + charging) * outer.asymmetry**0.5 - charging
+            for qubit, lowest in ((outer, outer_lowest), (self.qubit2, self.qubit2.frequency)):
+                gap_if_below = resonator.frequency - qubit.frequency
                 # Above the resonator it is the transition from 1 to 2 that comes nearest.
-                above = low + qubit.anharmonicity - resonator.frequency
-                if max(resonator.frequency - qubit.frequency, above) < 3 * coupling:
+                gap_if_above = lowest + qubit.anharmonicity - resonator.frequency
+                if max(gap_if_below, gap_if_above) < _LEAST_DETUNING_IN_COUPLINGS * coupling:
                     raise ValueError(
                         "each qubit's first two transitions must lie 3 couplings or more to one "
                         "side of its resonator, at any flux"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from qcodes import validators
@@ -24,14 +24,32 @@ from qcodes_parity.sim_backend.presets import DeviceLike, load_device
 from qcodes_parity.sim_backend.truth import Truth
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, changes_of
 
-_FLUX_CONTROLS = {"voltage": ("bias", "V", validators.Numbers(-10, 10))}
+
+class _Control(NamedTuple):
+    """A QCoDeS parameter of a source: the list in `physics.Controls` that it sets, and how."""
+
+    name: str
+    unit: str
+    allowed: validators.Validator[Any]
+
+
+class _Program(NamedTuple):
+    """What a started sequencer plays. `reset_time` is in seconds."""
+
+    shots: Sequence[Shot]
+    repetitions: int
+    reset_time: float
+
+
+# The ranges are those of the rehearsal rack's QDAC-II and SGS100A.
+_FLUX_CONTROLS = {"voltage": _Control("bias", "V", validators.Numbers(-10, 10))}
 _PUMP_CONTROLS = {
-    "frequency": ("frequency", "Hz", validators.Numbers(1e6, 20e9)),
-    "power": ("power", "dBm", validators.Numbers(-120, 25)),
-    "phase": ("phase", "deg", validators.Numbers(0, 360)),
-    "output": ("output", "", validators.Bool()),
+    "frequency": _Control("frequency", "Hz", validators.Numbers(1e6, 20e9)),
+    "power": _Control("power", "dBm", validators.Numbers(-120, 25)),
+    "phase": _Control("phase", "deg", validators.Numbers(0, 360)),
+    "output": _Control("output", "", validators.Bool()),
 }
-_OSCILLATOR_CONTROLS = {"frequency": ("oscillator", "Hz", validators.Numbers(1e6, 20e9))}
+_OSCILLATOR_CONTROLS = {"frequency": _Control("oscillator", "Hz", validators.Numbers(1e6, 20e9))}
 
 
 class SimulatedChip(Instrument):
@@ -56,7 +74,8 @@ class SimulatedChip(Instrument):
         close_namesake(name, SimulatedChip)
         super().__init__(name, **kwargs)
         self.metadata.update(device=self.model.device.model_dump(), seed=seed)
-        self.playing: tuple[Sequence[Shot], int, float] | None = None
+        # The sequencer and the digitizer meet here: one leaves its program, the other its readouts.
+        self.playing: _Program | None = None
         self.readouts: States = np.empty(0, np.uint8)
         for index, channel in enumerate(CHANNELS):
             self._add_source(f"flux{2 * index + 1}", index, _FLUX_CONTROLS)
@@ -70,16 +89,17 @@ class SimulatedChip(Instrument):
         """The true values under the present settings, to judge a calibration by."""
         return self.model.truth()
 
-    def _add_source(self, name: str, index: int, controls: dict[str, Any]) -> None:
+    def _add_source(self, name: str, index: int, controls: dict[str, _Control]) -> None:
+        """Add a submodule whose parameters get and set the controls of the channel `index`."""
         source = InstrumentModule(self, name)
-        for parameter, (control, unit, allowed) in controls.items():
-            values = getattr(self.model.controls, control)
+        for parameter, control in controls.items():
+            values = getattr(self.model.controls, control.name)
             source.add_parameter(
                 parameter,
-                unit=unit,
-                vals=allowed,
+                unit=control.unit,
+                vals=control.allowed,
                 get_cmd=partial(lambda values: values[index], values),
-                set_cmd=partial(self.model.controls.set, control, index),
+                set_cmd=partial(self.model.controls.set, control.name, index),
             )
         self.add_submodule(name, source)
 
@@ -125,22 +145,22 @@ class SimulatedDigitizer(Digitizer):
         chip = resolve(self._chip, SimulatedChip)
         if start:
             start()
-        prepare = chip.playing[0][0].prepare if start and chip.playing else None
+        prepare = chip.playing.shots[0].prepare if start and chip.playing else None
         self._flips = []
         first = 0
-        last = 0
+        last_state = 0
         for codes, states in chip.model.stream(block_samples, prepare):
             if self.keep_truth:
-                self._flips.append(changes_of(states, last, first))
+                self._flips.append(changes_of(states, last_state, first))
             if not deliver(Block(first, codes)):
                 return
-            first = first + len(codes)
-            last = int(states[-1])
+            first += len(codes)
+            last_state = int(states[-1])
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
         chip = resolve(self._chip, SimulatedChip)
         start()
-        if chip.playing is None or len(chip.playing[0]) * chip.playing[1] < count:
+        if chip.playing is None or len(chip.playing.shots) * chip.playing.repetitions < count:
             raise AcquisitionError(f"{self.name} timed out waiting for {count} triggers")
         shots, repetitions, reset_time = chip.playing
         codes, _, chip.readouts = chip.model.play(shots, repetitions, samples, reset_time)
@@ -166,7 +186,7 @@ class SimulatedSequencer(Sequencer):
         self._loaded = (tuple(shots), repetitions)
 
     def start(self) -> None:
-        resolve(self._chip, SimulatedChip).playing = (*self._loaded, self.reset_time.get())
+        resolve(self._chip, SimulatedChip).playing = _Program(*self._loaded, self.reset_time.get())
 
     def stop(self) -> None:
         resolve(self._chip, SimulatedChip).playing = None
@@ -178,9 +198,9 @@ class SimulatedSequencer(Sequencer):
         self, shot: Shot, repetitions: int, controller: Controller, calibration: CalibrationData
     ) -> FeedbackData:
         chip = resolve(self._chip, SimulatedChip).model
-        found = closed_loop.play_feedback(chip, shot, repetitions, controller, calibration)
+        data = closed_loop.play_feedback(chip, shot, repetitions, controller, calibration)
         chip.clock += repetitions * self.reset_time.get()
-        return found
+        return data
 
     @overridable
     def tunes_qubits(self) -> bool:

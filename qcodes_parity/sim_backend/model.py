@@ -1,5 +1,6 @@
 """A simulated device as a source of labelled shots, for Monte Carlo studies."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._signal.demodulation import FrontEnd
 from qcodes_parity._util.config import Settings
-from qcodes_parity.calibration import ChannelCalibration
+from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.calibration.fits.mixing import undoing_crosstalk, unmixed
 from qcodes_parity.calibration.model import calibration_from_steps
 from qcodes_parity.encoding import Encoding
@@ -20,7 +21,8 @@ from qcodes_parity.sim_backend.device import Device, Drift
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
 from qcodes_parity.sim_backend.truth import Truth
 
-# Version 1 studies are saved under a description without these, so at their defaults they stay out.
+# A saved study is recognised by its device's description. Studies of format 1 describe a device
+# without these keys and sections, so they are left out for as long as they have their defaults.
 _LATER_KEYS = {
     "qubit": ("leakage", "seepage", "drive_slope"),
     "resonator": (
@@ -45,14 +47,9 @@ class DeviceModel:
     """
 
     def __init__(self, device: DeviceLike) -> None:
-        device = load_device(device)
-        sure = {
-            f"qubit{q}": qubit.model_copy(update={"preparation_error": 0.0})
-            for q, qubit in enumerate(device.qubits, 1)
-        }
-        self._device = device = device.model_copy(update={**sure, "tuned": True, "drift": Drift()})
-        chip = Chip(device)
-        converter = device.digitizer
+        self._device = _at_its_best(load_device(device))
+        chip = Chip(self._device)
+        converter = self._device.digitizer
         self._front_end = FrontEnd(
             chip.code_format,
             converter.sample_rate,
@@ -62,50 +59,19 @@ class DeviceModel:
         truth = chip.truth()
         if not (self._front_end.is_complex and np.isfinite(truth.tau).all()):
             raise ValueError("a study needs a device with both quadratures and working pumps")
-        unmixing = undoing_crosstalk(chip.chain.crosstalk, truth.levels.mean(axis=0))
-        even, odd = unmixed(unmixing, np.array([truth.even_level, truth.odd_level]))
-        half = (even - odd) / 2
-        channels = []
-        for k in (0, 1):
-            memory = chip.amplifier(k)[0] ** converter.decimation
-            is_round = device.resonators[k].noise_elongation == 1 and unmixing is None
-            angle = np.angle(half[k]) if is_round else truth.quadrature[k]
-            along = abs(half[k]) / half[k] if is_round else np.exp(-1j * angle)
-            channel = ChannelCalibration(
-                angle=angle,
-                shift=((odd[k] + half[k]) * along).real,
-                scale=abs(half[k]) if is_round else (half[k] * along).real,
-                tau=truth.tau[k],
-                is_complex=True,
-                noise_filter=(memory,) if memory else (),
-            )
-            channels.append(channel)
-        up, down = np.array([(qubit.excitation, qubit.decay) for qubit in device.qubits]).T
-        self.calibration = calibration_from_steps(
-            [],
-            dt=self._front_end.dt,
-            channels=channels,
-            mu=(up + down) / 2,
-            rate_up=up,
-            rate_down=down,
-            kappa=[resonator.kappa for resonator in device.resonators],
-            chi=truth.chi_middle,
-            ringing=any(resonator.ringing for resonator in device.resonators),
-            unmixing=unmixing,
-            **_what_real_signals_add(device, truth, channels, unmixing),
-        )
+        self.calibration = _true_calibration(chip, truth, self._front_end.dt)
 
     @property
     def description(self) -> str:
-        """Equal for equal devices, so that a saved study is resumed only on its own."""
-        unused: dict[str, Any] = {}
+        """The device as JSON, so that a saved study is resumed only on the same device."""
+        left_out: dict[str, Any] = {}
         for name, part in self._device:
             if name in _LATER_SECTIONS and _is_default(self._device, name):
-                unused[name] = True
+                left_out[name] = True
             elif isinstance(part, Settings):
                 later = _LATER_KEYS.get(name.rstrip("123"), ())
-                unused[name] = {key for key in later if _is_default(part, key)}
-        return self._device.model_dump_json(exclude=unused)
+                left_out[name] = {key for key in later if _is_default(part, key)}
+        return self._device.model_dump_json(exclude=left_out)
 
     def sample(
         self, seed: Sequence[int], shots: int, samples: int
@@ -117,32 +83,94 @@ class DeviceModel:
             masks, and the `(shots,)` starts.
         """
         starts = (Encoding.III, Encoding.XXX)
-        size = self._front_end.decimation
+        decimation = self._front_end.decimation
         sequence = [Shot(start, samples * self._front_end.dt) for start in starts]
-        codes, states, _ = Chip(self._device, seed).play(
-            sequence, -(-shots // 2), samples * size, 0
-        )
+        repetitions = math.ceil(shots / len(sequence))
+        chip = Chip(self._device, seed)
+        codes, states, _ = chip.play(sequence, repetitions, samples * decimation, reset_time=0)
         r = self.calibration.apply(self._front_end.baseband(codes[:shots]))
-        return r, states[:shots, size - 1 :: size], np.resize(np.array(starts, np.uint8), shots)
+        states_at_sample_ends = states[:shots, decimation - 1 :: decimation]
+        return r, states_at_sample_ends, np.resize(np.array(starts, np.uint8), shots)
 
 
-def _what_real_signals_add(
+def _at_its_best(device: Device) -> Device:
+    """The device at its working point, without drift or preparation errors."""
+    qubits = {
+        f"qubit{q}": qubit.model_copy(update={"preparation_error": 0.0})
+        for q, qubit in enumerate(device.qubits, 1)
+    }
+    return device.model_copy(update={**qubits, "tuned": True, "drift": Drift()})
+
+
+def _true_calibration(chip: Chip, truth: Truth, dt: float) -> Calibration:
+    """What a perfect calibration of the chip would give, for samples of `dt` seconds."""
+    device = chip.device
+    unmixing = undoing_crosstalk(chip.chain.crosstalk, truth.levels.mean(axis=0))
+    channels = [_true_channel(chip, truth, unmixing, k) for k in (0, 1)]
+    rate_up = np.array([qubit.excitation for qubit in device.qubits])
+    rate_down = np.array([qubit.decay for qubit in device.qubits])
+    return calibration_from_steps(
+        [],
+        dt=dt,
+        channels=channels,
+        mu=(rate_up + rate_down) / 2,
+        rate_up=rate_up,
+        rate_down=rate_down,
+        kappa=[resonator.kappa for resonator in device.resonators],
+        chi=truth.chi_middle,
+        ringing=any(resonator.ringing for resonator in device.resonators),
+        unmixing=unmixing,
+        **_imperfections(device, truth, channels, unmixing),
+    )
+
+
+def _true_channel(
+    chip: Chip, truth: Truth, unmixing: Unmixing | None, k: int
+) -> ChannelCalibration:
+    """The projection that puts channel `k`'s even level at r = +1, and its odd level at -1."""
+    even, odd = unmixed(unmixing, np.array([truth.even_level, truth.odd_level]))[:, k]
+    half_contrast = (even - odd) / 2
+    if chip.device.resonators[k].noise_elongation == 1 and unmixing is None:
+        # In round noise, the best quadrature is the line through both levels.
+        angle = np.angle(half_contrast)
+        rotation = abs(half_contrast) / half_contrast
+        scale = abs(half_contrast)
+    else:
+        angle = truth.quadrature[k]
+        rotation = np.exp(-1j * angle)
+        scale = (half_contrast * rotation).real
+    memory = chip.amplifier(k).memory ** chip.device.digitizer.decimation
+    return ChannelCalibration(
+        angle=angle,
+        shift=((odd + half_contrast) * rotation).real,
+        scale=scale,
+        tau=truth.tau[k],
+        is_complex=True,
+        noise_filter=(memory,) if memory else (),
+    )
+
+
+def _imperfections(
     device: Device, truth: Truth, channels: list[ChannelCalibration], unmixing: Unmixing | None
 ) -> dict[str, Any]:
-    places = unmixed(unmixing, truth.levels)
-    spurs = []
+    """The calibration's fields for correlated noise, unequal levels, leakage and spurs."""
+    # Rounding makes the correlation of independent channels exactly zero.
     fields: dict[str, Any] = {"correlation": round(truth.correlation, 6)}
     if any(resonator.shift_11 for resonator in device.resonators):
-        fields["levels"] = np.transpose([c.apply(places[:, k]) for k, c in enumerate(channels)])
+        levels = unmixed(unmixing, truth.levels)
+        fields["levels"] = np.transpose([channels[k].apply(levels[:, k]) for k in (0, 1)])
     if any(qubit.leakage for qubit in device.qubits):
         fields["leakage"] = [qubit.leakage for qubit in device.qubits]
         fields["seepage"] = [qubit.return_rate for qubit in device.qubits]
+    spurs = []
     for k, resonator in enumerate(device.resonators):
         for spur in resonator.spurs:
+            # Undoing the crosstalk spreads a spur over both channels. It also adds an offset,
+            # which the difference removes.
             tone = spur.amplitude * np.eye(2, dtype=complex)[k]
-            sizes = abs(unmixed(unmixing, tone) - unmixed(unmixing, 0 * tone))
-            amplitude = sizes / [channel.scale for channel in channels]
-            spurs.append({"frequency": abs(spur.frequency), "amplitude": amplitude})
+            in_codes = abs(unmixed(unmixing, tone) - unmixed(unmixing, 0 * tone))
+            in_r = in_codes / [channel.scale for channel in channels]
+            spurs.append({"frequency": abs(spur.frequency), "amplitude": in_r})
     return {**fields, "spurs": spurs}
 
 

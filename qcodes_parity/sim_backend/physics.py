@@ -1,8 +1,14 @@
-"""The static physics of a device: frequencies, dispersive shifts and steady fields, all in Hz."""
+"""The static physics of a device: frequencies, dispersive shifts, steady fields and pi pulses.
+
+Frequencies, linewidths (kappa), dispersive shifts (chi) and couplings (g) are in Hz: the angular
+value over 2 pi. Fields are in root photons, so that |field|^2 is the mean photon number. Channel 0
+is resonator 12, whose outer qubit is qubit 1. Channel 1 is resonator 23, with qubit 3. Qubit 2 is
+the middle qubit of both.
+"""
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,21 +16,33 @@ from scipy.optimize import brentq
 from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.sim_backend.device import Device, Qubit, TunableQubit
 
-# z is -1, +1 and +3 on a qubit's three levels: each excitation moves its resonator by 2 chi.
+# Tables of shape (64 states, 3 qubits), for every value of the six bits of `_kernels.States`.
 _STATES = np.arange(64)[:, None]
-_LEVELS = (_STATES >> np.array([2, 1, 0]) & 1) + (_STATES >> np.array([5, 4, 3]) & 1)
+_IS_EXCITED = _STATES >> np.array([2, 1, 0]) & 1
+_HAS_LEAKED = _STATES >> np.array([5, 4, 3]) & 1
+_LEVELS = _IS_EXCITED + _HAS_LEAKED
+# z is -1, +1 and +3 on a qubit's three levels: each excitation moves its resonator by 2 chi.
 _Z = 2.0 * _LEVELS - 1
-_PULSE_STEPS = 32
+
+# A Gaussian pulse is integrated in this many constant steps. A choice: more would follow its
+# envelope more closely, and slow down every list of shots.
+_GAUSSIAN_PULSE_STEPS = 32
 
 
 @dataclass
 class Controls:
-    """What the instruments are set to. Each list holds one value for each line or pump.
+    """What the instruments are set to. Each list has a value for each channel, unless it says not.
 
     Attributes:
-        oscillator: The frequencies of the local oscillators, where the device has separate ones.
+        bias: The flux biases of qubits 1 and 3, in volts.
+        frequency: The pumps' frequencies, in Hz.
+        power: The pumps' powers, in dBm.
+        phase: The pumps' phases, in degrees.
+        output: Whether each pump is on.
+        oscillator: The local oscillators' frequencies in Hz, where the device has separate ones.
         retunes: How often each channel's pump or oscillator has been given a frequency.
-        drive_frequency: Of each qubit's pi pulse; `drive_amplitude` likewise.
+        drive_frequency: The frequency of each of the three qubits' pi pulses, in Hz.
+        drive_amplitude: The amplitudes of those three pulses, in the unit of `pi_amplitudes`.
     """
 
     bias: list[float]
@@ -38,13 +56,21 @@ class Controls:
     drive_amplitude: list[float] = field(default_factory=lambda: [1.0] * 3)
 
     def set(self, name: str, index: int, value: Any) -> None:
+        """Change one entry of the list `name`, and count it in `retunes` if it is a frequency."""
         getattr(self, name)[index] = value
         if name in ("frequency", "oscillator"):
             self.retunes[index] += 1
 
 
 def transmon_frequency(qubit: TunableQubit, flux: float) -> float:
-    """f01 at `flux`, in flux quanta."""
+    """The transition frequency f01 of a SQUID transmon, with `flux` in flux quanta.
+
+        E_J = E_J,max sqrt(cos^2(pi flux) + d^2 sin^2(pi flux))
+        f01 = sqrt(8 E_J E_C) - E_C
+
+    d is the SQUID's asymmetry. The charging energy E_C, in Hz, is minus the anharmonicity. E_J,max
+    follows from the frequency at the sweet spot.
+    """
     charging = -qubit.anharmonicity
     angle = math.pi * flux
     josephson_share = math.hypot(math.cos(angle), qubit.asymmetry * math.sin(angle))
@@ -52,11 +78,29 @@ def transmon_frequency(qubit: TunableQubit, flux: float) -> float:
 
 
 def dispersive_shift(coupling: float, detuning: float, anharmonicity: float) -> float:
+    """chi = g^2 alpha / (Delta (Delta + alpha)). Exciting the qubit moves its resonator by 2 chi.
+
+    g is the coupling, alpha the (negative) anharmonicity, and the detuning Delta is the qubit's
+    f01 less the resonator's frequency.
+    """
     return coupling**2 * anharmonicity / (detuning * (detuning + anharmonicity))
 
 
-def shifts(device: Device, channel: int, flux: float) -> tuple[float, float, float]:
-    """A resonator's centre, and chi of its outer and its middle qubit."""
+class Shifts(NamedTuple):
+    """A resonator's frequency midway between 00 and 11, and its two qubits' dispersive shifts."""
+
+    centre: float
+    chi_outer: float
+    chi_middle: float
+
+
+def shifts(device: Device, channel: int, flux: float) -> Shifts:
+    """Where a resonator's lines lie when its outer qubit's SQUID holds `flux` flux quanta.
+
+    Besides splitting the line by 2 chi, the outer qubit pulls its centre by -g^2 / (Delta + alpha),
+    in the symbols of `dispersive_shift`. The resonator's `frequency` already includes the pull at
+    the sweet spot.
+    """
     resonator = device.resonators[channel]
     outer = (device.qubit1, device.qubit3)[channel]
 
@@ -68,14 +112,15 @@ def shifts(device: Device, channel: int, flux: float) -> tuple[float, float, flo
         return -(resonator.coupling_outer**2) / (detuning + outer.anharmonicity)
 
     f01 = transmon_frequency(outer, flux)
-    return (
-        resonator.frequency + resonator.centre_moves * (pull(f01) - pull(outer.frequency)),
-        chi(outer, f01, resonator.coupling_outer),
-        chi(device.qubit2, device.qubit2.frequency, resonator.coupling_middle),
+    return Shifts(
+        centre=resonator.frequency + resonator.centre_moves * (pull(f01) - pull(outer.frequency)),
+        chi_outer=chi(outer, f01, resonator.coupling_outer),
+        chi_middle=chi(device.qubit2, device.qubit2.frequency, resonator.coupling_middle),
     )
 
 
 def fluxes(device: Device, bias: list[float]) -> list[float]:
+    """The flux in the SQUIDs of qubits 1 and 3, in flux quanta, for biases in volts."""
     return [
         (bias[k] + qubit.crosstalk * bias[1 - k] - qubit.sweet_spot) / qubit.period
         for k, qubit in enumerate((device.qubit1, device.qubit3))
@@ -92,21 +137,35 @@ def qubit_frequencies(device: Device, bias: list[float]) -> list[float]:
 
 
 def pi_amplitudes(device: Device, bias: list[float]) -> list[float]:
-    """The amplitude that turns each qubit by pi: 1 at its sweet spot, then as its line passes."""
-    return [
-        math.exp(-getattr(qubit, "drive_slope", 0) * (frequency - qubit.frequency) / 1e9)
-        for qubit, frequency in zip(device.qubits, qubit_frequencies(device, bias), strict=True)
-    ]
+    """The drive amplitude that turns each qubit by pi, relative to that at its sweet spot.
+
+    A drive line's transmission depends on frequency, so the Rabi rate goes as
+    exp(drive_slope x), where x is the qubit's distance from its sweet spot in GHz.
+    """
+    amplitudes = []
+    for qubit, frequency in zip(device.qubits, qubit_frequencies(device, bias), strict=True):
+        slope = qubit.drive_slope if isinstance(qubit, TunableQubit) else 0
+        amplitudes.append(math.exp(-slope * (frequency - qubit.frequency) / 1e9))
+    return amplitudes
 
 
 def flip_chances(device: Device, controls: Controls) -> Floats:
-    """The chance that a pi pulse, as it is now tuned, flips each qubit."""
+    """The chance that a pi pulse, as it is now tuned, flips each qubit.
+
+    Each qubit is a two-level system in the frame of its drive, and the pulse is cut into steps of
+    constant amplitude. In one step the drive turns the qubit by an angle x about the X axis, and
+    the detuning by an angle z about the Z axis. With angle = sqrt(x^2 + z^2), its propagator is
+
+        U = cos(angle / 2) - i sin(angle / 2) (x X + z Z) / angle.
+    """
     pulses = device.pulses
     if pulses.duration is None:
         return np.full(3, 1 - pulses.error)
     envelope = np.ones(1)
-    if pulses.shape == "gaussian":  # cut at two standard deviations
-        envelope = np.exp(-2 * np.linspace(-1, 1, 2 * _PULSE_STEPS + 1)[1::2] ** 2)
+    if pulses.shape == "gaussian":
+        # The pulse runs from -1 to 1, which is two standard deviations to each side.
+        step_middles = np.linspace(-1, 1, 2 * _GAUSSIAN_PULSE_STEPS + 1)[1::2]
+        envelope = np.exp(-2 * step_middles**2)
     areas = np.pi * np.divide(controls.drive_amplitude, pi_amplitudes(device, controls.bias))
     detunings = np.subtract(controls.drive_frequency, qubit_frequencies(device, controls.bias))
     z = 2 * np.pi * detunings * pulses.duration / len(envelope)
@@ -116,7 +175,7 @@ def flip_chances(device: Device, controls: Controls) -> Floats:
         x = areas * share
         angle = np.hypot(x, z)
         cosine = np.cos(angle / 2)
-        sine = np.sinc(angle / (2 * np.pi)) / 2
+        sine = np.sinc(angle / (2 * np.pi)) / 2  # sin(angle / 2) / angle, also where angle is 0
         ground, excited = (
             (cosine - 1j * sine * z) * ground - 1j * sine * x * excited,
             (cosine + 1j * sine * z) * excited - 1j * sine * x * ground,
@@ -125,68 +184,90 @@ def flip_chances(device: Device, controls: Controls) -> Floats:
 
 
 def resonances(device: Device, bias: list[float]) -> Floats:
-    """Each resonator's frequency in each qubit state; the first eight are those with no leak."""
+    """Each resonator's frequency in each state of the qubits, as `(2 channels, 64 states)`.
+
+    That is centre + chi_outer z_outer + chi_middle z_middle. In the first eight states no qubit
+    has leaked.
+    """
     table = np.empty((2, len(_Z)))
     for channel, flux in enumerate(fluxes(device, bias)):
-        centre, outer, middle = shifts(device, channel, flux)
-        table[channel] = centre + outer * _Z[:, 2 * channel] + middle * _Z[:, 1]
-        is_11 = (_LEVELS[:, 2 * channel] == 1) & (_LEVELS[:, 1] == 1)
+        outer = 2 * channel  # the outer qubit's index
+        centre, chi_outer, chi_middle = shifts(device, channel, flux)
+        table[channel] = centre + chi_outer * _Z[:, outer] + chi_middle * _Z[:, 1]
+        is_11 = (_LEVELS[:, outer] == 1) & (_LEVELS[:, 1] == 1)
         table[channel] += device.resonators[channel].shift_11 * is_11
     return table
 
 
 def complex_rates(device: Device, controls: Controls) -> Complexes:
-    """The rate 2 pi (kappa / 2 + i delta) at which each field nears its steady value."""
+    """The rate per second at which each field nears its steady value, as `(2, 64 states)`.
+
+    A field a obeys da/dt = -rate a + drive, with rate = 2 pi (kappa / 2 + i delta). The detuning
+    delta is the resonator's frequency in that state, less the pump's.
+    """
     detuning = resonances(device, controls.bias) - np.array(controls.frequency)[:, None]
     kappa = np.array([[resonator.kappa] for resonator in device.resonators])
     return 2 * np.pi * (kappa / 2 + 1j * detuning)
 
 
 def resonant_fields(device: Device, controls: Controls) -> Floats:
-    """The field that each pump would build on resonance, in root photons."""
-    return np.array(
-        [
-            math.sqrt(r.photons * 10 ** ((power - r.at_power) / 10))
-            if on and not r.pump_dead
-            else 0.0
-            for r, power, on in zip(device.resonators, controls.power, controls.output, strict=True)
-        ]
-    )
+    """The steady field that each pump would build if it were on resonance."""
+    fields = np.zeros(2)
+    for channel, resonator in enumerate(device.resonators):
+        if controls.output[channel] and not resonator.pump_dead:
+            decibels = controls.power[channel] - resonator.at_power
+            fields[channel] = math.sqrt(resonator.photons * 10 ** (decibels / 10))
+    return fields
 
 
 def steady_fields(device: Device, controls: Controls) -> Complexes:
+    """Each resonator's steady field in each state, as `(2 channels, 64 states)`.
+
+    That is the resonant field times the Lorentzian (kappa / 2) / (kappa / 2 + i delta).
+    """
     rates = complex_rates(device, controls)
     return resonant_fields(device, controls)[:, None] * rates.real / rates
 
 
 def matched_bias(device: Device) -> list[float]:
-    """The biases, on the falling side of each sweet spot, at which both pairs of chi are equal."""
+    """The biases, in volts, at which each outer qubit's chi equals the middle qubit's.
+
+    Of the many solutions, this is the one between 0 and half a flux quantum in each SQUID.
+    """
     qubits = (device.qubit1, device.qubit3)
-    wanted = []
+    volts_at_squids = []
     for channel, qubit in enumerate(qubits):
 
         def mismatch(flux: float, channel: int = channel) -> float:
-            _, outer, middle = shifts(device, channel, flux)
-            return outer - middle
+            line = shifts(device, channel, flux)
+            return line.chi_outer - line.chi_middle
 
         if mismatch(0) * mismatch(0.5) > 0:
             raise ValueError(f"no flux matches chi of qubit {2 * channel + 1}; set tuned: false")
-        wanted.append(brentq(mismatch, 0, 0.5, xtol=1e-14) * qubit.period + qubit.sweet_spot)
-    mixing = [[1, qubits[0].crosstalk], [qubits[1].crosstalk, 1]]
-    return np.linalg.solve(mixing, wanted).tolist()
+        flux = brentq(mismatch, 0, 0.5, xtol=1e-14)
+        volts_at_squids.append(flux * qubit.period + qubit.sweet_spot)
+    crosstalk = [[1, qubits[0].crosstalk], [qubits[1].crosstalk, 1]]
+    return np.linalg.solve(crosstalk, volts_at_squids).tolist()
 
 
 def starting_controls(device: Device) -> Controls:
-    bias = matched_bias(device) if device.tuned else [0.0, 0.0]
-    odd = resonances(device, bias)[:, 0b010].tolist()
-    frequency = odd if device.tuned else [round(r.frequency, -7) for r in device.resonators]
-    power = [resonator.at_power for resonator in device.resonators]
+    """How the instruments of a new chip are set.
+
+    A tuned device has its chi matched, and its pumps on at the odd-parity resonances. Any other
+    has no bias, and its pumps off at the multiples of 10 MHz nearest to the resonators.
+    """
+    if device.tuned:
+        bias = matched_bias(device)
+        frequency = resonances(device, bias)[:, 0b010].tolist()  # 010 is odd for both resonators
+    else:
+        bias = [0.0, 0.0]
+        frequency = [round(resonator.frequency, -7) for resonator in device.resonators]
     return Controls(
-        bias,
-        frequency,
-        power,
-        [0.0, 0.0],
-        [device.tuned] * 2,
+        bias=bias,
+        frequency=frequency,
+        power=[resonator.at_power for resonator in device.resonators],
+        phase=[0.0, 0.0],
+        output=[device.tuned] * 2,
         oscillator=[f - device.digitizer.intermediate_frequency for f in frequency],
         # A laboratory has tuned its pulses for the biases at which it starts.
         drive_frequency=qubit_frequencies(device, bias),

@@ -2,20 +2,26 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from qcodes.instrument import Instrument
 from qcodes.station import Station
 
 from qcodes_parity.drivers.binding import close_namesake
 from qcodes_parity.drivers.readout import ParityReadout
-from qcodes_parity.encoding import CHANNELS
-from qcodes_parity.sim_backend.controllers.stations import CONTROLLERS
+from qcodes_parity.sim_backend.controllers.stations import CONTROLLERS, Controller
+from qcodes_parity.sim_backend.device import Device
 from qcodes_parity.sim_backend.instruments import (
     SimulatedChip,
     SimulatedDigitizer,
     SimulatedSequencer,
 )
-from qcodes_parity.sim_backend.presets import DeviceLike, design_values, load_device
+from qcodes_parity.sim_backend.presets import FLUX_LIMIT, DeviceLike, design_values, load_device
+
+# In volts, and volts per second. The rate is so high that a simulated ramp takes next to no time.
+_FLUX_RAMP = {"limits": (-FLUX_LIMIT, FLUX_LIMIT), "step": 0.02, "rate": 1000}
+# In dBm: 10 dB above the power at which a preset has its stated photon number.
+_MAX_PUMP_POWER = -10
 
 
 def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
@@ -28,14 +34,15 @@ def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
 
     Returns:
         A QCoDeS Station with `chip`, `digitizer`, `sequencer` and `readout`. Behind a real
-        driver it has `controller` in place of what that stands for.
+        driver, `controller` replaces the sequencer, and for Qblox and SHFQC the digitizer too.
 
     Example:
         >>> simulated_station("ideal").chip.truth().tau.round(9).tolist()
         [1e-07, 1e-07]
     """
     kind, _, rest = device.partition(":") if isinstance(device, str) else ("", "", "")
-    if controller := CONTROLLERS.get(kind.lower()):
+    controller = CONTROLLERS.get(kind.lower())
+    if controller:
         device = rest or "ideal"
     name = Path(device).name if isinstance(device, str | os.PathLike) else "a device of your own"
     device = load_device(device)
@@ -47,42 +54,51 @@ def simulated_station(device: DeviceLike = "ideal", seed: int = 0) -> Station:
         chip = SimulatedChip("chip", device, seed)
         parts = [chip, *controller.instruments(chip)]
     else:
-        parts = [SimulatedChip("chip", device, seed), SimulatedDigitizer("digitizer", "chip")]
-        parts.append(SimulatedSequencer("sequencer", "chip"))
-    converter = device.digitizer
-    flux = {"limits": (-0.8, 0.8), "step": 0.02, "rate": 1000}
-    source = "chip.pump"
-    digitizer = "digitizer"
-    roles = ["frequency", "power", "phase", "output"]
-    if controller and controller.bin:
-        source = "controller.tone"
-        digitizer = "controller"
-        roles = ["frequency", "power", "output"]
-    pump12, pump23 = (
-        {role: f"{source}{channel}.{role}" for role in roles} | {"max_power": -10}
-        for channel in CHANNELS
-    )
-    design = design_values(device)
-    oscillator12, oscillator23 = (
-        {"frequency": f"chip.{name}.frequency"} if device.sources.separate_oscillator else None
-        for name in ("oscillator12", "oscillator23")
-    )
-    readout = ParityReadout(
-        "readout",
-        flux1={"level": "chip.flux1.voltage", **flux},
-        flux3={"level": "chip.flux3.voltage", **flux},
-        pump12=pump12,
-        pump23=pump23,
-        homodyne={
-            "digitizer": digitizer,
-            "intermediate_frequency": converter.intermediate_frequency,
-            "decimation": converter.decimation,
-        },
-        sequencer=parts[-1].name,
-        resonator12=design["resonator12"],
-        resonator23=design["resonator23"],
-        oscillator12=oscillator12,
-        oscillator23=oscillator23,
-    )
+        parts = [
+            SimulatedChip("chip", device, seed),
+            SimulatedDigitizer("digitizer", "chip"),
+            SimulatedSequencer("sequencer", "chip"),
+        ]
+    readout = _readout(device, controller, sequencer=parts[-1].name)
     readout.station_name = f"simulated: {name}, seed {seed}"
     return Station(*parts, readout)
+
+
+def _readout(device: Device, controller: Controller | None, sequencer: str) -> ParityReadout:
+    """Bind each role of a readout to the simulated instruments, by their names."""
+    if controller and controller.bin:  # this controller also pumps and digitizes
+        digitizer = "controller"
+        pump_prefix = "controller.tone"
+        pump_keys = ["frequency", "power", "output"]
+    else:
+        digitizer = "digitizer"
+        pump_prefix = "chip.pump"
+        pump_keys = ["frequency", "power", "phase", "output"]
+
+    def pump(channel: str) -> dict[str, Any]:
+        parameters = {key: f"{pump_prefix}{channel}.{key}" for key in pump_keys}
+        return {**parameters, "max_power": _MAX_PUMP_POWER}
+
+    def oscillator(channel: str) -> dict[str, Any] | None:
+        if not device.sources.separate_oscillator:
+            return None
+        return {"frequency": f"chip.oscillator{channel}.frequency"}
+
+    design = design_values(device)
+    return ParityReadout(
+        "readout",
+        flux1={"level": "chip.flux1.voltage", **_FLUX_RAMP},
+        flux3={"level": "chip.flux3.voltage", **_FLUX_RAMP},
+        pump12=pump("12"),
+        pump23=pump("23"),
+        homodyne={
+            "digitizer": digitizer,
+            "intermediate_frequency": device.digitizer.intermediate_frequency,
+            "decimation": device.digitizer.decimation,
+        },
+        sequencer=sequencer,
+        resonator12=design["resonator12"],
+        resonator23=design["resonator23"],
+        oscillator12=oscillator("12"),
+        oscillator23=oscillator("23"),
+    )

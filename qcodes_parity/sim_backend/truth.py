@@ -9,19 +9,30 @@ from qcodes_parity.sim_backend import physics
 from qcodes_parity.sim_backend.chain import Chain
 from qcodes_parity.sim_backend.device import Device
 
-# Per resonator, the states 00, 11, then the outer and the middle qubit alone excited.
+# For each resonator, the states of the three qubits in which its pair is in 00, 11, 10 and 01. The
+# pair's outer qubit is written first.
 _PAIR_STATES = ((0b000, 0b110, 0b100, 0b010), (0b000, 0b011, 0b001, 0b010))
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """What calibration should find. Each array has one value for each resonator.
+    """The chip's true values. Each array has one value for each resonator, unless it says not.
 
-    Levels are I + iQ in codes. `even_level` is the mean of 000 and 111, `odd_level` that of 010 and
-    101, and `levels` has all eight states. `tau` and `correlation` are those of the best
-    quadratures, with any crosstalk undone. Dephasing rates are per second, between 01 and 10,
-    between 00 and 11, and between 00 and 10. `qubit_frequency` and `pi_amplitude` are those of the
-    outer qubits.
+    Attributes:
+        chi_outer: The dispersive shift of qubit 1 or 3, in Hz.
+        chi_middle: The dispersive shift of qubit 2, in Hz.
+        odd_frequency: The mean of the two odd-parity resonances, in Hz.
+        even_level: The mean of the levels of 000 and 111, as I + iQ in codes.
+        odd_level: The mean of the levels of 010 and 101, as I + iQ in codes.
+        tau: The measurement time in seconds, on the best quadrature and with crosstalk undone.
+        dephasing_odd: The rate per second at which the pump dephases 01 against 10.
+        dephasing_even: The same rate for 00 against 11.
+        dephasing_between: The same rate for 00 against 10.
+        levels: The `(8 states, 2 channels)` levels, as I + iQ in codes.
+        quadrature: The angle of the best quadrature, in radians.
+        correlation: The correlation coefficient of the noise on the two best quadratures.
+        qubit_frequency: f01 of qubit 1 or 3, in Hz.
+        pi_amplitude: The amplitude of that qubit's pi pulse, relative to that at its sweet spot.
     """
 
     chi_outer: Floats
@@ -41,27 +52,33 @@ class Truth:
 
 
 def truth_of(device: Device, controls: physics.Controls, chain: Chain, clock: float) -> Truth:
+    """The true values under `controls`, with the drifts as they are at the time `clock`.
+
+    Two states whose steady fields are a and b, in root photons, dephase at the rate
+    2 pi kappa |a - b|^2 / 2.
+    """
     channels = np.arange(2)[:, None]
-    f00, _, outer, middle = physics.resonances(device, controls.bias)[channels, _PAIR_STATES].T
+    # The resonances f and the steady fields a, named by the state of the resonator's pair.
+    f00, _, f10, f01 = physics.resonances(device, controls.bias)[channels, _PAIR_STATES].T
     a00, a11, a10, a01 = chain.steady[channels, _PAIR_STATES].T
-    kappa = np.array([2 * np.pi * r.kappa for r in device.resonators])
+    angular_kappa = np.array([2 * np.pi * resonator.kappa for resonator in device.resonators])
     gain, offset = np.array([chain.gain(k, np.array([clock])) for k in (0, 1)]).T[0]
     if device.digitizer.intermediate_frequency:
         offset = np.zeros(2)  # down-conversion removes it
-    own = gain * (chain.steady[:, :8].T - chain.bypass)
-    levels = own + chain.crosstalk * own[:, ::-1] + offset
-    half = gain * (a00 + a11 - a10 - a01) / 4
-    tau, quadrature, correlation = _best_quadratures(device, chain, gain, half)
+    own_signal = gain * (chain.steady[:, :8].T - chain.bypass)
+    levels = own_signal + chain.crosstalk * own_signal[:, ::-1] + offset
+    half_contrast = gain * (a00 + a11 - a10 - a01) / 4
+    tau, quadrature, correlation = _best_quadratures(device, chain, gain, half_contrast)
     return Truth(
-        chi_outer=(outer - f00) / 2,
-        chi_middle=(middle - f00) / 2,
-        odd_frequency=(outer + middle) / 2,
+        chi_outer=(f10 - f00) / 2,
+        chi_middle=(f01 - f00) / 2,
+        odd_frequency=(f10 + f01) / 2,
         even_level=(levels[0b000] + levels[0b111]) / 2,
         odd_level=(levels[0b010] + levels[0b101]) / 2,
         tau=tau,
-        dephasing_odd=kappa * abs(a10 - a01) ** 2 / 2,
-        dephasing_even=kappa * abs(a00 - a11) ** 2 / 2,
-        dephasing_between=kappa * abs(a00 - a10) ** 2 / 2,
+        dephasing_odd=angular_kappa * abs(a10 - a01) ** 2 / 2,
+        dephasing_even=angular_kappa * abs(a00 - a11) ** 2 / 2,
+        dephasing_between=angular_kappa * abs(a00 - a10) ** 2 / 2,
         levels=levels,
         quadrature=quadrature,
         correlation=correlation,
@@ -71,21 +88,28 @@ def truth_of(device: Device, controls: physics.Controls, chain: Chain, clock: fl
 
 
 def _best_quadratures(
-    device: Device, chain: Chain, gain: Complexes, half: Complexes
+    device: Device, chain: Chain, gain: Complexes, half_contrast: Complexes
 ) -> tuple[Floats, Floats, float]:
-    """Each channel's tau and angle, and their noise's correlation; `half` is (even - odd) / 2."""
-    # What each of four independent sources of unit noise becomes, in codes times root seconds.
+    """Each channel's shortest tau, the angle that gives it, and the correlation of the two noises.
+
+    Let s be `half_contrast`, (even - odd) / 2, as a vector of I and Q in codes. Let C be the
+    covariance of the noise on I and Q, in codes squared times seconds. The best weights for I and
+    Q are then w = C^-1 s, and tau = 1 / (w . s). A channel with no signal has an infinite tau.
+    """
+    # Four independent sources of unit noise feed I and Q of the two channels. `sources` holds, as
+    # (2 channels, 4 sources), what each becomes in codes times root seconds, with crosstalk undone.
     sources = chain.shaped(np.array([[1, 1j, 0, 0], [0, 0, 1, 1j]]))
-    rate = np.array([4 * r.efficiency * 2 * np.pi * r.kappa for r in device.resonators])
-    sources = sources * (gain / np.sqrt(rate))[:, None]
+    inverse_density = np.array([4 * r.efficiency * 2 * np.pi * r.kappa for r in device.resonators])
+    sources = sources * (gain / np.sqrt(inverse_density))[:, None]
     sources = np.linalg.solve([[1, chain.crosstalk[0]], [chain.crosstalk[1], 1]], sources)
     tau = np.full(2, np.inf)
     angles = np.zeros(2)
-    noises = np.zeros((2, 4))
-    for k in np.flatnonzero(half):
-        parts = np.array([sources[k].real, sources[k].imag])
-        signal = [half[k].real, half[k].imag]
-        weights = np.linalg.solve(parts @ parts.T, signal)
-        tau[k], angles[k] = 1 / (weights @ signal), np.arctan2(weights[1], weights[0])
-        noises[k] = weights @ parts * np.sqrt(tau[k])
-    return tau, angles, float(noises[0] @ noises[1])
+    unit_noises = np.zeros((2, 4))
+    for k in np.flatnonzero(half_contrast):
+        noise_on_iq = np.array([sources[k].real, sources[k].imag])
+        signal = [half_contrast[k].real, half_contrast[k].imag]
+        weights = np.linalg.solve(noise_on_iq @ noise_on_iq.T, signal)
+        tau[k] = 1 / (weights @ signal)
+        angles[k] = np.arctan2(weights[1], weights[0])
+        unit_noises[k] = weights @ noise_on_iq * np.sqrt(tau[k])
+    return tau, angles, float(unit_noises[0] @ unit_noises[1])
