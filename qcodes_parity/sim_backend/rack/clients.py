@@ -16,9 +16,12 @@ from qcodes.instrument_drivers.AlazarTech.constants import API_SUCCESS, ERROR_CO
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity.drivers.interfaces import Sequencer
-from qcodes_parity.sim_backend.rack.scpi import HOST
+from qcodes_parity.sim_backend.rack.scpi import DONE, HOST
 
+# The Alazar API's flag for triggered streaming, the mode "TS" of QCoDeS' driver.
 _MODE_TS = 0x400
+# In seconds. Generous, since the rack simulates a whole list of shots before it answers.
+_SOCKET_TIMEOUT = 60
 
 
 class RackSequencer(Sequencer, VisaInstrument):
@@ -28,7 +31,8 @@ class RackSequencer(Sequencer, VisaInstrument):
 
     def __init__(self, name: str, address: str, **kwargs: Unpack[VisaInstrumentKWArgs]) -> None:
         super().__init__(name, address=address, **kwargs)  # type: ignore[call-arg, misc]
-        self.IDN.get()  # by this answer a broken connection is later brought back in step
+        # Read now, since a known answer is needed to bring a broken connection back in step.
+        self.IDN.get()
         self._is_tunable = bool(int(self.ask("TUNABLE?")))
 
     get_idn = VisaInstrument.get_idn
@@ -66,12 +70,15 @@ class RackAlazar(AlazarTechATS9360):
         super().__init__(name, api=self._dll, **kwargs)
 
     def close(self) -> None:
-        if dll := self.__dict__.get("_dll"):
+        dll = self.__dict__.get("_dll")  # QCoDeS strips a closed instrument of its attributes
+        if dll:
             dll.disconnect()
         super().close()
 
 
 class _RackDll(SimulatedATS9360API):
+    """Stands in for Alazar's DLL, and passes its calls on to `board.ServedBoard`."""
+
     def __init__(self, dll_path: str, port: int) -> None:
         super().__init__(dll_path)
         self._port = port
@@ -92,7 +99,7 @@ class _RackDll(SimulatedATS9360API):
         _, _, samples, records, _, flags = arguments
         self.disconnect()  # an interrupted capture may have left half a buffer on the line
         self.buffers.clear()
-        if self._ask(f"CLOCK? {self._clock}") != 1:
+        if self._ask(f"CLOCK? {self._clock}") != DONE:
             raise RuntimeError("the rack's board runs at multiples of 50 MS/s only")
         self._ask(f"ARM? {json.dumps([bool(flags & _MODE_TS), samples, records])}")
         return API_SUCCESS
@@ -111,12 +118,17 @@ class _RackDll(SimulatedATS9360API):
         return API_SUCCESS
 
     def _ask(self, query: str) -> bytes | int:
+        """The answer to a query: the content of a binary block, or else a whole number."""
         if self._link is None:
-            with socket.create_connection((HOST, self._port), timeout=60) as connection:
+            with socket.create_connection(
+                (HOST, self._port), timeout=_SOCKET_TIMEOUT
+            ) as connection:
                 self._link = connection.makefile("rwb")
         self._link.write(f"{query}\n".encode())
         self._link.flush()
-        if (first := self._link.read(1)) != b"#":
-            return int(first + self._link.readline())
-        size = int(self._link.read(int(self._link.read(1))))
-        return bytes(self._link.read(size + 1)[:-1])
+        first_byte = self._link.read(1)
+        if first_byte != b"#":
+            return int(first_byte + self._link.readline())
+        digits = int(self._link.read(1))
+        size = int(self._link.read(digits))
+        return bytes(self._link.read(size + 1)[:-1])  # a newline ends the block

@@ -9,18 +9,31 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 HOST = "127.0.0.1"
-_LONGEST_LINE = 1 << 20
-# A command's header gives a fixed answer, or a function of its argument.
+
+# An instrument's commands. Each header has a fixed answer, or a function of the command's argument.
+# Only a query's answer is sent: bytes as a binary block, and anything else as text.
 Commands = Mapping[str, str | Callable[[str], Any]]
+# How the sequencer and the board answer a query that tells them to do something.
+DONE = 1
+REFUSED = 0
+
+# Limits on memory: the bytes of one line, and the commands that `ScpiServer.writes` remembers.
+_LONGEST_LINE = 1 << 20
+_WRITES_KEPT = 1000
+# How often a server looks whether it should stop, in seconds. Closing it takes up to this long.
+_POLL_INTERVAL = 0.02
 
 
 class ScpiServer(socketserver.ThreadingTCPServer):
-    """Headers are matched in upper case, without a leading colon, in the spelling given.
+    """Serves one instrument's commands on a free port, holding `lock` while it carries one out.
+
+    Headers are matched in upper case, without a leading colon, and only in the spelling given. A
+    command that is unknown or has a bad argument leaves an entry in the error queue.
 
     Attributes:
         muted: While set, the instrument takes nothing in and answers nothing.
         late: For a query's header, the seconds for which its next answer stalls half sent.
-        writes: Each command received that is not a query.
+        writes: The latest commands received that are not queries.
     """
 
     daemon_threads = True
@@ -35,7 +48,7 @@ class ScpiServer(socketserver.ThreadingTCPServer):
         self._lock = lock
         self._errors: list[str] = []
         self._connections: set[socket.socket] = set()
-        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+        threading.Thread(target=self.serve_forever, args=(_POLL_INTERVAL,), daemon=True).start()
 
     @property
     def address(self) -> str:
@@ -56,6 +69,7 @@ class ScpiServer(socketserver.ThreadingTCPServer):
         super().shutdown_request(request)
 
     def execute(self, command: str) -> bytes | None:
+        """Carry out one command, and return its answer if it has one."""
         header = _header(command)
         argument = command.strip().partition(" ")[2]
         if header in ("SYST:ERR?", "SYSTEM:ERROR?"):
@@ -64,7 +78,8 @@ class ScpiServer(socketserver.ThreadingTCPServer):
             self._errors.clear()
             return None
         if not header.endswith("?"):
-            self.writes[:] = [*self.writes[-999:], command.strip()]
+            self.writes.append(command.strip())
+            del self.writes[:-_WRITES_KEPT]
         try:
             action = self.commands[header]
             with self._lock:
@@ -75,7 +90,7 @@ class ScpiServer(socketserver.ThreadingTCPServer):
             return None
         if not header.endswith("?"):
             return None
-        if isinstance(answer, bytes):
+        if isinstance(answer, bytes):  # an IEEE 488.2 block of definite length
             size = str(len(answer))
             return f"#{len(size)}{size}".encode() + answer
         return str(answer).encode()
@@ -88,7 +103,8 @@ class _Connection(socketserver.StreamRequestHandler):
     def handle(self) -> None:
         with contextlib.suppress(ConnectionError):
             while line := self.rfile.readline(_LONGEST_LINE):
-                if hasattr(socket, "TCP_QUICKACK"):  # or a query after a write waits 40 ms
+                # Otherwise a query that follows a write waits 40 ms for its acknowledgement.
+                if hasattr(socket, "TCP_QUICKACK"):
                     self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
                 if not self.server.muted:
                     for command in line.decode(errors="replace").split(";"):

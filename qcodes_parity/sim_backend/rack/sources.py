@@ -1,4 +1,8 @@
-"""The commands that the stock QCoDeS drivers send to flux and pump sources."""
+"""The commands that the stock QCoDeS drivers send to flux sources and microwave generators.
+
+Each function gives the commands of one instrument, which acts on one `channel` (0 or 1) of the
+simulated chip's controls.
+"""
 
 import math
 import uuid
@@ -10,7 +14,7 @@ from qcodes_parity.sim_backend.rack.scpi import Commands
 
 
 def serial_number() -> str:
-    """A new one each time, or programs on two rehearsal racks would take them for the same one."""
+    """A new serial number each time, so that programs do not take two racks for the same one."""
     return f"rehearsal-1{uuid.uuid4().hex[:12]}"
 
 
@@ -18,17 +22,20 @@ def _setting(
     header: str,
     controls: Controls,
     name: str,
-    k: int,
+    channel: int,
     parse: Callable[[str], Any],
     show: Callable[[Any], str],
 ) -> Commands:
+    """The command that sets one entry of the list `name` in `controls`, and the query for it."""
     return {
-        header: lambda argument: controls.set(name, k, parse(argument)),
-        f"{header}?": lambda _: show(getattr(controls, name)[k]),
+        header: lambda argument: controls.set(name, channel, parse(argument)),
+        f"{header}?": lambda _: show(getattr(controls, name)[channel]),
     }
 
 
 def _within(low: float, high: float, scale: float = 1.0) -> Callable[[str], float]:
+    """A parser that refuses a number outside the instrument's range, and scales any other."""
+
     def parse(argument: str) -> float:
         if not low <= float(argument) <= high:
             raise ValueError(argument)
@@ -37,7 +44,7 @@ def _within(low: float, high: float, scale: float = 1.0) -> Callable[[str], floa
     return parse
 
 
-def gs200(controls: Controls, k: int) -> Commands:
+def gs200(controls: Controls, channel: int) -> Commands:
     """A Yokogawa GS200 in voltage mode, on its 1 V range, with its output on."""
     fixed = {
         "SOUR:FUNC": "VOLT",
@@ -49,56 +56,67 @@ def gs200(controls: Controls, k: int) -> Commands:
     return {
         "*IDN?": f"YOKOGAWA,GS210,{serial_number()},2.02",
         **{f"{header}?": answer for header, answer in fixed.items()},
-        **_setting("SOUR:LEV", controls, "bias", k, _within(-1.2, 1.2), "{:.5E}".format),
+        **_setting("SOUR:LEV", controls, "bias", channel, _within(-1.2, 1.2), "{:.5E}".format),
     }
 
 
 def qdac2(controls: Controls) -> Commands:
     """A QDAC-II whose channels 1 and 2 are the two flux lines."""
     commands: dict[str, Any] = {"*IDN?": f"QDevil,QDAC-II,{serial_number()},13-1.57"}
-    for k in (0, 1):
-        commands[f"SOUR{k + 1}:VOLT:MODE"] = ""
+    for channel in (0, 1):
+        commands[f"SOUR{channel + 1}:VOLT:MODE"] = ""
         commands |= _setting(
-            f"SOUR{k + 1}:VOLT", controls, "bias", k, _within(-10, 10), "{:.6f}".format
+            f"SOUR{channel + 1}:VOLT", controls, "bias", channel, _within(-10, 10), "{:.6f}".format
         )
     return commands
 
 
-def sgs100a(controls: Controls, k: int, tone: str = "frequency") -> Commands:
-    """An R&S SGS100A as a pump; with `tone="oscillator"`, as a local oscillator."""
-    own = _settings_of(controls, tone)
+def sgs100a(controls: Controls, channel: int, is_oscillator: bool = False) -> Commands:
+    """An R&S SGS100A, as a pump or as a local oscillator."""
+    level_controls = _oscillator_levels() if is_oscillator else controls
     reference = {"source": "INT"}
     return {
         "*IDN?": f"Rohde&Schwarz,SGS100A,{serial_number()},4.30",
         "SOUR:ROSC:SOUR": lambda argument: reference.update(source=argument.upper()),
         "SOUR:ROSC:SOUR?": lambda _: reference["source"],
-        **_tone(controls, k, tone, own),
-        **_setting("SOUR:PHAS", own, "phase", k, _within(0, 360), "{:.2f}".format),
+        **_frequency(controls, channel, is_oscillator),
+        **_power_and_output(level_controls, channel),
+        **_setting("SOUR:PHAS", level_controls, "phase", channel, _within(0, 360), "{:.2f}".format),
     }
 
 
-def n5183b(controls: Controls, k: int, tone: str = "frequency") -> Commands:
+def n5183b(controls: Controls, channel: int, is_oscillator: bool = False) -> Commands:
     """A Keysight N51x1 generator, whose phase is in radians from -pi to pi."""
-    own = _settings_of(controls, tone)
-    degrees = _within(-math.pi, math.pi, math.degrees(1))
+    level_controls = _oscillator_levels() if is_oscillator else controls
+    to_degrees = _within(-math.pi, math.pi, math.degrees(1))
+
+    def in_radians(degrees: float) -> str:
+        return f"{math.radians(degrees):.4f}"
+
     return {
         "*IDN?": f"Keysight Technologies,N5183B,{serial_number()},B.01",
-        "*OPT?": "520",
-        **_tone(controls, k, tone, own),
-        **_setting("SOUR:PHAS", own, "phase", k, degrees, lambda x: f"{math.radians(x):.4f}"),
+        "*OPT?": "520",  # the option for 20 GHz
+        **_frequency(controls, channel, is_oscillator),
+        **_power_and_output(level_controls, channel),
+        **_setting("SOUR:PHAS", level_controls, "phase", channel, to_degrees, in_radians),
     }
 
 
-def _settings_of(controls: Controls, tone: str) -> Controls:
-    """Of an oscillator, only the frequency reaches the chip. It is found on, at 13 dBm."""
-    if tone == "frequency":
-        return controls
-    return Controls([], [], [13.0] * 2, [0.0] * 2, [True] * 2)
+def _oscillator_levels() -> Controls:
+    """Where an oscillator keeps its power, phase and output, none of which reaches the chip."""
+    return Controls(bias=[], frequency=[], power=[13.0] * 2, phase=[0.0] * 2, output=[True] * 2)
 
 
-def _tone(controls: Controls, k: int, tone: str, own: Controls) -> Commands:
+def _frequency(controls: Controls, channel: int, is_oscillator: bool) -> Commands:
+    name = "oscillator" if is_oscillator else "frequency"
+    return _setting("SOUR:FREQ", controls, name, channel, _within(1e6, 20e9), "{:.2f}".format)
+
+
+def _power_and_output(controls: Controls, channel: int) -> Commands:
+    def is_on(argument: str) -> bool:
+        return argument in ("1", "ON")
+
     return {
-        **_setting("SOUR:FREQ", controls, tone, k, _within(1e6, 20e9), "{:.2f}".format),
-        **_setting("SOUR:POW", own, "power", k, _within(-120, 25), "{:.2f}".format),
-        **_setting("OUTP:STAT", own, "output", k, lambda x: x in ("1", "ON"), "{:d}".format),
+        **_setting("SOUR:POW", controls, "power", channel, _within(-120, 25), "{:.2f}".format),
+        **_setting("OUTP:STAT", controls, "output", channel, is_on, "{:d}".format),
     }
