@@ -13,12 +13,20 @@ from qcodes.instrument_drivers.tektronix.AWGFileParser import parse_awg_file
 
 from qcodes_parity._numeric.arrays import Floats
 
+# One step of an AWG5014's 14-bit converter, whose range is -1 to 1.
 _STEP_OF_14_BITS = 2.0**-13
 
 
 @dataclass(frozen=True, eq=False)
 class Element:
-    """One step. `tracks` holds each one's waveform and two markers, and `go_to` counts from 1."""
+    """One step of an AWG's sequence.
+
+    Attributes:
+        tracks: For each channel, `(3, samples)`: its waveform and its two markers.
+        repeats: How often the step is played.
+        waits: Whether it waits for a trigger first.
+        go_to: The step that follows, counted from 1; or 0 for simply the next.
+    """
 
     tracks: list[Floats]
     repeats: int
@@ -27,23 +35,27 @@ class Element:
 
 
 def read_awg(content: bytes) -> tuple[list[Element], list[int], float]:
-    """By QCoDeS' own parser: the steps, the channel of each track, and the sample rate."""
+    """The steps, the channel of each track, and the sample rate in an AWG5014's .awg file."""
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "sent.awg")).write_bytes(content)
-        (waves, first, second, repeats, waits, go_to, _, channels), head = parse_awg_file(str(path))
+        path = Path(folder, "sent.awg")
+        path.write_bytes(content)
+        sequence, settings = parse_awg_file(str(path))
+    waves, markers1, markers2, repeats, waits, go_to, _, channels = sequence
     elements = []
     for step, count in enumerate(repeats):
-        tracks = [
-            np.array([own[k][step] for own in (waves, first, second)]) for k in range(len(channels))
-        ]
-        for track in tracks:  # the packer's silence is one step below the parser's
+        tracks = []
+        for k in range(len(channels)):
+            track = np.array([waves[k][step], markers1[k][step], markers2[k][step]])
+            # QCoDeS' parser reads what QCoDeS' driver wrote for 0 as one step below 0.
             track[0] += _STEP_OF_14_BITS
+            tracks.append(track)
         elements.append(Element(tracks, int(count), bool(waits[step]), int(go_to[step])))
-    return elements, [int(channel) for channel in channels], float(head["SAMPLING_RATE"])  # type: ignore[arg-type]
+    rate = float(settings["SAMPLING_RATE"])  # type: ignore[arg-type]
+    return elements, [int(channel) for channel in channels], rate
 
 
 def read_seqx(content: bytes) -> list[Element]:
-    """QCoDeS has no reader for these."""
+    """The steps in an AWG70000's .seqx file: a zip archive, for which QCoDeS has no reader."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     (sequence,) = (name for name in archive.namelist() if name.endswith(".sml"))
     elements = []
@@ -58,9 +70,9 @@ def read_seqx(content: bytes) -> list[Element]:
 
 
 def _read_wfmx(content: bytes) -> Floats:
-    offset, count = (
-        int(re.findall(pattern, content)[0])
-        for pattern in (rb'offset="(\d+)"', rb"<NumberSamples>(\d+)<")
-    )
-    markers = np.frombuffer(content, np.uint8, count, offset + 4 * count)
-    return np.array([np.frombuffer(content, "<f4", count, offset), markers & 1, markers >> 1 & 1])
+    """One track from a .wfmx file: an XML header, 32-bit samples, then a byte of markers each."""
+    header_size = int(re.findall(rb'offset="(\d+)"', content)[0])
+    count = int(re.findall(rb"<NumberSamples>(\d+)<", content)[0])
+    wave = np.frombuffer(content, "<f4", count, header_size)
+    markers = np.frombuffer(content, np.uint8, count, header_size + wave.nbytes)
+    return np.array([wave, markers & 1, markers >> 1 & 1])

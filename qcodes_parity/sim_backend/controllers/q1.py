@@ -1,4 +1,8 @@
-"""What a Q1ASM program does, as TU Delft's q1simulator runs it."""
+"""Reading back what a Q1ASM program does, by running it in TU Delft's q1simulator.
+
+Our programs repeat one list of shots in an outer loop, and one pass through it is called a round.
+Only the first two rounds are run: the first gives the events, and the second the period.
+"""
 
 import contextlib
 import functools
@@ -15,17 +19,26 @@ from numpy.typing import NDArray
 from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.importing import extra
 
-_FULL = 32767
+_FULL_SCALE = 32767  # of an offset in Q1ASM
+_CLOSING_TIME = 4  # ns, of the `upd_param` that ends each of our programs
 _ROUNDS_RUN = 2
 _BROWSER = "q1simulator.gui.program_browser"
 
 
 class Level(NamedTuple):
-    """A steady offset between two times."""
+    """A steady offset, as I + iQ in shares of full scale, between two times in nanoseconds."""
 
     start: int
     stop: int
     offset: complex
+
+
+class _Change(NamedTuple):
+    """The offset and the marker bits that hold from `time` on."""
+
+    time: int
+    offset: complex
+    marker: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +47,16 @@ class Round:
 
     Attributes:
         count: How many rounds are played.
-        plays: When each waveform is started, by its pair of indices.
+        period: The length of a round.
+        plays: When each waveform is started, by the indices of its I and Q parts.
+        waves: The samples of each waveform as I + iQ, by the same indices.
+        levels: The steady offsets that are not zero.
+        windows: When each acquisition starts.
+        bins: The bin into which each acquisition goes.
         stride: By how much the bins' numbers rise from round to round.
-        marker: The bits that are set throughout.
+        marker: The marker bits that are set throughout.
+        errors: The error flags that the simulator raised.
+        ends_silent: Whether the program leaves its offset and markers at zero.
     """
 
     count: int
@@ -52,17 +72,17 @@ class Round:
     ends_silent: bool
 
     def each(self, times: Any) -> NDArray[np.float64]:
-        """Those times in every round, in seconds."""
+        """The `times` of the first round, repeated in every round and converted to seconds."""
         return np.add.outer(self.period * np.arange(self.count), times).ravel() * 1e-9
 
 
 def read_back(sequence: dict[str, Any], is_readout: bool) -> Round:
+    """Run a sequencer's `sequence` on a readout module (QRM) or a control module (QCM)."""
     return _read_back(json.dumps(sequence), is_readout)
 
 
 @functools.lru_cache(maxsize=256)
 def _read_back(sequence: str, is_readout: bool) -> Round:
-    """The outer loop is the program's last. It is left after two rounds, which give its period."""
     sequencer = _sequencer("QRM" if is_readout else "QCM")
     sequencer.reset()
     sequencer.sync_en(True)
@@ -70,23 +90,25 @@ def _read_back(sequence: str, is_readout: bool) -> Round:
     sequencer.config("max_render_time", 0)
     core = sequencer.q1core
     renderer = sequencer.rt_renderer
-    outer = [step for step in core.instructions if step.mnemonic == "loop"][-1]
-    counter = int(outer.arglist[0][1:])
-    label = outer.arglist[1][1:]
+    # The outer loop is the program's last, and reads like "loop R1,@again".
+    outer_loop = [step for step in core.instructions if step.mnemonic == "loop"][-1]
+    counter = int(outer_loop.arglist[0][1:])
+    label = outer_loop.arglist[1][1:]
     listener = _Listener(renderer, label)
     core.skip_loops = listener
     with contextlib.redirect_stdout(io.StringIO()):
         sequencer.arm_sequencer()
         sequencer.start_sequencer()
         sequencer.get_sequencer_status(timeout=1, timeout_poll_res=0.001)
-    left = int(core.R[counter])
-    return listener.first_round(left, tuple(core.errors | renderer.errors))
+    rounds_left = int(core.R[counter])
+    return listener.first_round(rounds_left, tuple(core.errors | renderer.errors))
 
 
 class _Listener:
-    """Notes what the renderer is told, since rendering each nanosecond would take minutes.
+    """Notes what q1simulator's renderer is told, since rendering it all would take minutes.
 
-    It also stands in for the labels whose loops the simulator is to leave.
+    It also stands in for the core's `skip_loops`. At each jump of a loop, the core asks whether the
+    label is in there. That is how the listener learns of a round's end, and leaves the outer loop.
     """
 
     def __init__(self, renderer: Any, label: str) -> None:
@@ -94,7 +116,7 @@ class _Listener:
         self._label = label
         self._round_ends: list[int] = []
         self._plays: list[tuple[int, tuple[int, int]]] = []
-        self._changes: list[tuple[int, complex, int]] = []
+        self._changes: list[_Change] = []
         play = renderer.play
 
         def noted_play(first: int, second: int, wait: int) -> None:
@@ -103,9 +125,11 @@ class _Listener:
 
         def noted_update() -> None:
             new = renderer.next_settings
-            state = (complex(*new.awg_offs.tolist()) / _FULL, int(new.marker))
-            if not self._changes or state != self._changes[-1][1:]:
-                self._changes.append((self._now, *state))
+            offset = complex(*new.awg_offs.tolist()) / _FULL_SCALE
+            marker = int(new.marker)
+            last = self._changes[-1] if self._changes else None
+            if last is None or (offset, marker) != (last.offset, last.marker):
+                self._changes.append(_Change(self._now, offset, marker))
 
         renderer.play = noted_play
         renderer._update_settings = noted_update
@@ -119,45 +143,56 @@ class _Listener:
             self._round_ends.append(self._now)
         return label == self._label and len(self._round_ends) == _ROUNDS_RUN
 
-    def first_round(self, left: int, errors: tuple[str, ...]) -> Round:
-        renderer = self._renderer
-        ends = self._round_ends
-        first_end = ends[0] if ends else self._now
-        # A loop that ends by itself makes no last jump; the program's ending takes 4 ns.
-        period = (ends[1] if len(ends) > 1 else self._now - 4) - first_end if ends else 0
+    def first_round(self, rounds_left: int, errors: tuple[str, ...]) -> Round:
+        """`rounds_left` is the outer loop's counter, once the program has ended."""
+        first_end = self._round_ends[0] if self._round_ends else self._now
         plays: dict[tuple[int, int], list[int]] = {}
         for time, indices in self._plays:
             if time < first_end:
                 plays.setdefault(indices, []).append(time)
-        stored = renderer.wavedict_float
+        stored = self._renderer.wavedict_float
         waves = {pair: stored[pair[0]] + 1j * stored[pair[1]] for pair in plays}
-        stops = [*(time for time, _, _ in self._changes[1:]), self._now]
+
+        stops = [*(change.time for change in self._changes[1:]), self._now]
         levels = [
-            Level(start, stop, offset)
-            for (start, offset, _), stop in zip(self._changes, stops, strict=True)
-            if offset and start < first_end
+            Level(change.time, stop, change.offset)
+            for change, stop in zip(self._changes, stops, strict=True)
+            if change.offset and change.time < first_end
         ]
-        taken = np.array(next(iter(renderer.acq_times.values()), []), np.int64).reshape(-1, 2)
-        own = taken[taken[:, 0] < first_end]
-        stride = int(taken[len(own), 1] - own[0, 1]) if len(taken) > len(own) else 0
-        markers = [marker for time, _, marker in self._changes[:-1]] or [0]
+        markers = [change.marker for change in self._changes[:-1]] or [0]
+        last_change = self._changes[-1]
+
+        # Our programs have at most one acquisition index, whose entries are (time, bin).
+        entries: Any = next(iter(self._renderer.acq_times.values()), [])
+        times, bins = np.array(entries, np.int64).reshape(-1, 2).T
+        is_in_first = times < first_end
+        later_bins = bins[~is_in_first]
         return Round(
-            count=left + min(len(ends) + 1, _ROUNDS_RUN),
-            period=period,
+            count=rounds_left + min(len(self._round_ends) + 1, _ROUNDS_RUN),
+            period=self._period(),
             plays=plays,
             waves=waves,
             levels=levels,
-            windows=own[:, 0],
-            bins=own[:, 1],
-            stride=stride,
+            windows=times[is_in_first],
+            bins=bins[is_in_first],
+            stride=int(later_bins[0] - bins[0]) if len(later_bins) else 0,
             marker=functools.reduce(int.__and__, markers),
             errors=errors,
-            ends_silent=self._changes[-1][1:] == (0, 0),
+            ends_silent=last_change.offset == 0 and last_change.marker == 0,
         )
+
+    def _period(self) -> int:
+        """The length of the second round, or 0 if there is none."""
+        ends = self._round_ends
+        if not ends:
+            return 0
+        # The last round of a loop makes no jump, so its end is found from the program's.
+        second_end = ends[1] if len(ends) > 1 else self._now - _CLOSING_TIME
+        return second_end - ends[0]
 
 
 def q1simulator() -> Any:
-    """The package, without its program browser, which would need Qt."""
+    """Import the package q1simulator, without its program browser, which would need Qt."""
     if "q1simulator" not in sys.modules and _BROWSER not in sys.modules:
         stand_in = types.ModuleType(_BROWSER)
         stand_in.Q1ProgramBrowser = None  # type: ignore[attr-defined]

@@ -1,4 +1,9 @@
-"""A simulated station for each pulse controller, set as a laboratory would have set it."""
+"""The instruments of a simulated station behind each pulse controller.
+
+Each real driver is configured here as a laboratory would do it, to match the cabling of its
+emulated instrument. The oscillators, durations and amplitudes are plausible choices that lie within
+the drivers' limits. A vendor's package is imported only when its station is made.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,41 +19,60 @@ from qcodes_parity.sim_backend.controllers.wiring import (
     PI_DURATION,
     READOUT_FREQUENCIES,
     TIME_OF_FLIGHT,
+    TONE_FULL_SCALE,
 )
-from qcodes_parity.sim_backend.device import Device, Sources
+from qcodes_parity.sim_backend.device import ATS9360, Device, Sources
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 
+# Behind a controller that integrates, the chip is simulated with this many samples in each bin. A
+# choice: more would time the flips more finely, and take longer.
 _SAMPLES_IN_A_BIN = 4
-# What a two-channel ATS9360 would see.
-_BOARD = {"sample_rate": 50e6, "bits": 12, "quadratures": 1, "intermediate_frequency": 12.5e6}
+# In Hz. An SHFQC's oscillators lie on this grid; the cluster's are put on it too.
+_OSCILLATOR_GRID = 200e6
+# In degrees. Half a linewidth off resonance, a readout resonator turns the signal by 45 degrees
+# either way. The states therefore differ in Q, and this rotation turns Q onto I.
+_READOUT_ROTATION = 270
 
 
 @dataclass(frozen=True)
 class Controller:
-    """How a device is digitized behind it, and what makes its instruments.
+    """One kind of pulse controller, as `simulated_station` needs it.
 
-    The last of those is the sequencer. With a `bin`, that is the digitizer and the pumps too.
+    Attributes:
+        instruments: Makes the instruments for a chip. The last of them is the sequencer.
+        bin: For a controller that also pumps and digitizes, the seconds of one integration. None
+            for one that needs a separate digitizer.
     """
 
     instruments: Callable[[SimulatedChip], list[Instrument]]
     bin: float | None = None
 
     def adapted(self, device: Device) -> Device:
+        """The device with the converter and the sources that it has behind this controller."""
         if not self.bin:
-            return device.model_copy(
-                update={"digitizer": device.digitizer.model_copy(update=_BOARD)}
-            )
-        # One clock and one oscillator serve both ways, and a converter's offset is mixed away.
-        converter = {"sample_rate": _SAMPLES_IN_A_BIN / self.bin, "quadratures": 2}
-        converter |= {"intermediate_frequency": 0.0, "clock_error": 0.0, "trigger_jitter": 0.0}
-        changes: dict[str, Any] = {"digitizer": device.digitizer.model_copy(update=converter)}
-        changes |= {"sources": Sources(), "drift": device.drift.model_copy(update={"offset": 0.0})}
+            digitizer = device.digitizer.model_copy(update=ATS9360)
+            return device.model_copy(update={"digitizer": digitizer})
+        # Output and input share one clock and one oscillator, and digital demodulation removes
+        # the converter's offset.
+        converter = {
+            "sample_rate": _SAMPLES_IN_A_BIN / self.bin,
+            "quadratures": 2,
+            "intermediate_frequency": 0.0,
+            "clock_error": 0.0,
+            "trigger_jitter": 0.0,
+        }
+        changes: dict[str, Any] = {
+            "digitizer": device.digitizer.model_copy(update=converter),
+            "sources": Sources(),
+            "drift": device.drift.model_copy(update={"offset": 0.0}),
+        }
         for name in ("resonator12", "resonator23"):
             changes[name] = getattr(device, name).model_copy(update={"offset": (0.0, 0.0)})
         return device.model_copy(update=changes)
 
 
 def _drives(chip: SimulatedChip, rate: float, lines: list[tuple[Any, float]]) -> dict[str, Any]:
+    """A driver's arguments `qubit1` to `qubit3`, given each line's port and oscillator."""
     controls = chip.model.controls
     pulses = chip.model.device.pulses
     shape: dict[str, Any] = {"duration": pulses.duration or PI_DURATION}
@@ -67,33 +91,41 @@ def _drives(chip: SimulatedChip, rate: float, lines: list[tuple[Any, float]]) ->
 
 
 def _tones(chip: SimulatedChip, ports: list[Any], oscillator: float) -> dict[str, Any]:
+    """A driver's arguments `tone12` and `tone23`, set as the chip's own pumps start."""
     controls = chip.model.controls
     return {
-        name: {"port": port, "oscillator": oscillator, "full_scale": 0.0}
-        | {"frequency": controls.frequency[k], "power": controls.power[k]}
-        for k, (name, port) in enumerate(zip(("tone12", "tone23"), ports, strict=True))
+        name: {
+            "port": ports[k],
+            "oscillator": oscillator,
+            "full_scale": TONE_FULL_SCALE,
+            "frequency": controls.frequency[k],
+            "power": controls.power[k],
+        }
+        for k, name in enumerate(("tone12", "tone23"))
     }
 
 
 def _readout(port: Any, oscillator: float, duration: float, amplitude: float) -> dict[str, Any]:
+    """A driver's arguments `readout` and `acquisition_delay`."""
     tones = {
-        f"qubit{q}": {"frequency": frequency, "amplitude": amplitude, "rotation": 270}
+        f"qubit{q}": {"frequency": frequency, "amplitude": amplitude, "rotation": _READOUT_ROTATION}
         for q, frequency in enumerate(READOUT_FREQUENCIES, 1)
     }
     line = {"port": port, "oscillator": oscillator, "duration": duration, **tones}
     return {"readout": line, "acquisition_delay": TIME_OF_FLIGHT}
 
 
-def _near(chip: SimulatedChip, *qubits: int) -> float:
-    """An oscillator for these qubits, on a grid of 200 MHz."""
-    return 2e8 * round(np.mean([chip.model.device.qubits[q].frequency for q in qubits]) / 2e8)
+def _oscillator_near(chip: SimulatedChip, *qubits: int) -> float:
+    """The frequency on the oscillators' grid that is nearest to the mean of these qubits'."""
+    mean = np.mean([chip.model.device.qubits[q].frequency for q in qubits])
+    return _OSCILLATOR_GRID * round(mean / _OSCILLATOR_GRID)
 
 
-def _switched_on(controller: Any, chip: SimulatedChip) -> Any:
-    for tone, is_on in zip(
-        (controller.tone12, controller.tone23), chip.model.controls.output, strict=True
-    ):
-        tone.output.set(is_on)
+def _with_tones_as_pumps(controller: Any, chip: SimulatedChip) -> Any:
+    """Switch each of the controller's tones on if the chip's own pump starts on."""
+    is_on = chip.model.controls.output
+    controller.tone12.output.set(is_on[0])
+    controller.tone23.output.set(is_on[1])
     return controller
 
 
@@ -102,55 +134,64 @@ def _qblox(chip: SimulatedChip) -> list[Instrument]:
 
     cluster = qblox.EmulatedCluster("cluster", chip)
     slot = qblox.READOUT_SLOT
+    oscillator = 6.45e9  # between the parity resonators and those of the final readout
     lines = [
-        ({"slot": own, "sequencer": output, "output": output}, _near(chip, q))
-        for q, (own, output) in enumerate(qblox.DRIVE_OUTPUTS)
+        ({"slot": drive_slot, "sequencer": output, "output": output}, _oscillator_near(chip, q))
+        for q, (drive_slot, output) in enumerate(qblox.DRIVE_OUTPUTS)
     ]
     controller = QbloxController(
         "controller",
         cluster=cluster,
-        **_drives(chip, 1e9, lines),
-        **_tones(chip, [{"slot": slot, "sequencer": k} for k in (0, 1)], 6.45e9),
-        **_readout({"slot": slot, "sequencers": [2, 3, 4]}, 6.45e9, 1e-6, 0.1),
+        **_drives(chip, rate=1e9, lines=lines),
+        **_tones(chip, [{"slot": slot, "sequencer": k} for k in (0, 1)], oscillator),
+        **_readout(
+            {"slot": slot, "sequencers": [2, 3, 4]}, oscillator, duration=1e-6, amplitude=0.1
+        ),
     )
-    return [cluster, _switched_on(controller, chip)]
+    return [cluster, _with_tones_as_pumps(controller, chip)]
 
 
 def _shfqc(chip: SimulatedChip) -> list[Instrument]:
     from qcodes_parity.sim_backend.controllers import shfqc
 
-    centres = [_near(chip, 0, 1)] * 2 + [_near(chip, 2)]
+    shared = _oscillator_near(chip, 0, 1)  # generators share an oscillator in pairs
+    drive_oscillators = [shared, shared, _oscillator_near(chip, 2)]
     lines = [
-        ({"channel": c}, centre) for c, centre in zip(shfqc.DRIVE_CHANNELS, centres, strict=True)
+        ({"channel": channel}, frequency)
+        for channel, frequency in zip(shfqc.DRIVE_CHANNELS, drive_oscillators, strict=True)
     ]
+    oscillator = 6.4e9
     controller = shfqc.EmulatedShfqc(
         "controller",
         chip=chip,
-        **_drives(chip, 2e9, lines),
-        **_tones(chip, [{"channel": channel} for channel in shfqc.TONE_CHANNELS], 6.4e9),
-        **_readout({}, 6.4e9, 1.024e-6, 0.1),
+        **_drives(chip, rate=2e9, lines=lines),
+        **_tones(chip, [{"channel": channel} for channel in shfqc.TONE_CHANNELS], oscillator),
+        **_readout({}, oscillator, duration=1.024e-6, amplitude=0.1),  # four whole bins
     )
-    return [_switched_on(controller, chip)]
+    return [_with_tones_as_pumps(controller, chip)]
 
 
 def _tektronix(chip: SimulatedChip, model: str = "5014") -> list[Instrument]:
     from qcodes_parity.sim_backend.controllers import tektronix
 
     close_namesake("controller", Instrument)
-    awg: Any = (tektronix.EmulatedAwg5014 if model == "5014" else tektronix.EmulatedAwg70002)("awg")
-    *drives, readout = (({"channel": c}, oscillator) for c, oscillator in tektronix.LINES[model])
+    kind = tektronix.EmulatedAwg5014 if model == "5014" else tektronix.EmulatedAwg70002
+    awg: Any = kind("awg")
+    lines = [({"channel": channel}, oscillator) for channel, oscillator in tektronix.LINES[model]]
+    *drives, readout = lines
     controller = TektronixSequencer(
         "controller",
         awg=awg,
-        trigger=dict(zip(("channel", "marker"), tektronix.TRIGGER, strict=True)),
+        trigger=dict(tektronix.TRIGGER),
         **_drives(chip, awg.visa_handle.rate, drives),
-        **_readout(*readout, 1e-6, 0.3),
+        **_readout(*readout, duration=1e-6, amplitude=0.3),
     )
     return [awg, tektronix.AwgTriggeredDigitizer("digitizer", chip, awg), controller]
 
 
+# The bins are those that the drivers use by default.
 CONTROLLERS = {
-    "qblox": Controller(_qblox, 300e-9),
-    "shfqc": Controller(_shfqc, 256e-9),
+    "qblox": Controller(_qblox, bin=300e-9),
+    "shfqc": Controller(_shfqc, bin=256e-9),
     "tektronix": Controller(_tektronix),
 }

@@ -1,5 +1,6 @@
 """The stock Tektronix drivers on a stand-in connection, and a digitizer that they trigger."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -13,19 +14,32 @@ from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start
 from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.controllers.awg_files import Element, read_awg, read_seqx
 from qcodes_parity.sim_backend.controllers.wiring import TIME_OF_FLIGHT, Burst, Wiring
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 
-# Where the cables go. Each qubit's line and the readout's: its channel, and its mixer's oscillator.
+# Where the cables go, for each model. The lines of qubits 1, 2 and 3 and of the final readout each
+# have a channel of the AWG, and a mixer with an oscillator of this frequency in Hz.
 LINES = {
     "5014": ((1, 5.05e9), (2, 5.05e9), (3, 5.05e9), (4, 6.445e9)),
     "70002": ((1, 4.7e9), (2, 4.7e9), (1, 4.7e9), (2, 6.445e9)),
 }
-TRIGGER = (1, 1)  # channel and marker
-_RATES = {"5014": 1.2e9, "70002": 2.5e9}
-_SILENCE = 8  # samples of it part two pulses
+_TRIGGER_CHANNEL = 1
+_TRIGGER_MARKER = 1
+TRIGGER = {"channel": _TRIGGER_CHANNEL, "marker": _TRIGGER_MARKER}
+_STARTING_SAMPLE_RATES = {"5014": 1.2e9, "70002": 2.5e9}
+
+# A modulated pulse passes through zero. Only a longer gap than this many samples parts two pulses.
+_SILENCE = 8
+# A pulse on the readout's channel that lasts no longer than this, in seconds, is a pi pulse of a
+# qubit that shares the channel. The stations' readouts last 1 us, and their pi pulses 40 ns.
+_LONGEST_PI_PULSE = 200e-9
+# The share of the digitizer's full scale that a resonant readout pulse of amplitude 1 would reach.
 _READOUT_GAIN = 0.5
+
+# What the stock drivers' queries get before anything has been set: by their whole header, and for
+# the settings of a channel by one word in it. Any other query gets "0".
 _ANSWERS = {
     "*OPC": "1",
     "AWGCONTROL:CLOCK:SOURCE": "INT",
@@ -46,7 +60,14 @@ _CHANNEL_ANSWERS = {
 
 
 class _Connection:
-    """Keeps what is set, and answers with it. Files are read back as they are loaded."""
+    """Stands in for an AWG's VISA resource. It keeps what is set, and answers queries with that.
+
+    Attributes:
+        rate: Samples per second.
+        elements: The steps of the loaded sequence, as read back from the uploaded file.
+        tracks: For each channel, the index of the track that it plays.
+        uploads: How many files have been sent.
+    """
 
     resource_name = "EMULATED::INSTR"
     timeout = 10_000
@@ -55,7 +76,7 @@ class _Connection:
 
     def __init__(self, model: str) -> None:
         self.model = model
-        self.rate = _RATES[model]
+        self.rate = _STARTING_SAMPLE_RATES[model]
         self.is_running = False
         self.elements: list[Element] = []
         self.tracks: dict[int, int] = {}
@@ -71,7 +92,9 @@ class _Connection:
 
     def write_raw(self, message: bytes) -> None:
         if found := re.match(rb'MMEMory:DATA "[^"]*",#(\d)', message):
-            self._file, self.uploads = message[found.end() + int(found[1]) :], self.uploads + 1
+            digits_of_size = int(found[1])  # the file is an IEEE 488.2 block
+            self._file = message[found.end() + digits_of_size :]
+            self.uploads += 1
         else:
             self.write(message.decode())
 
@@ -81,7 +104,7 @@ class _Connection:
         self._values[key] = value
         if key == "AWGCONTROL:SRESTORE":
             self.elements, channels, self.rate = read_awg(self._file)
-            self.tracks = {c: k for k, c in enumerate(channels)}
+            self.tracks = {channel: track for track, channel in enumerate(channels)}
             self._setup_name = value
             self._values |= {f"OUTPUT{channel}:STATE": "0" for channel in range(1, 5)}
         elif key == "MMEMORY:OPEN:SASSET:SEQUENCE":
@@ -132,7 +155,14 @@ class EmulatedAwg70002(TektronixAWG70002A):
 
 
 class _Round:
-    """The steps that are played, as pulses and triggers in samples from the start."""
+    """One pass through the AWG's sequence, with times in samples from its start.
+
+    Attributes:
+        waits: Whether the first step waits for the AWG's trigger input.
+        pulses: For each channel, when each waveform (as bytes) is started.
+        triggers: When the marker that triggers the digitizer rises.
+        period: After how long the sequence repeats itself; None if it ends.
+    """
 
     def __init__(self, awg: _Connection) -> None:
         self._rate = awg.rate
@@ -152,10 +182,15 @@ class _Round:
         self.period = now - starts[back_to - 1] if back_to else None
 
     def each(self, samples: Sequence[int], rounds: int) -> Floats:
+        """The `samples` of the first round, repeated in each of `rounds`, in seconds."""
         return np.add.outer((self.period or 0) * np.arange(rounds), samples).ravel() / self._rate
 
     def bursts(self, channel: int, oscillator: float, rounds: int) -> list[Burst]:
-        """A mixer makes both sidebands of a real waveform, each with its whole amplitude."""
+        """A channel's pulses, behind a mixer whose oscillator has the frequency `oscillator`.
+
+        A real waveform is two sidebands of half its amplitude. It is doubled here, so that each
+        sideband has the amplitude that was asked for.
+        """
         return [
             Burst(
                 2 * np.frombuffer(wave).astype(complex),
@@ -167,19 +202,21 @@ class _Round:
         ]
 
     def _note(self, awg: _Connection, element: Element, start: int) -> None:
+        """Add the triggers and pulses of one step, which begins at the sample `start`."""
         for channel, track in awg.tracks.items():
             if not awg.is_on(channel):
                 continue
-            rows = element.tracks[track]
-            if channel == TRIGGER[0]:
-                self.triggers += (
-                    start + np.flatnonzero(np.diff(rows[TRIGGER[1]], prepend=0) > 0)
-                ).tolist()
+            rows = element.tracks[track]  # the waveform, then markers 1 and 2
+            if channel == _TRIGGER_CHANNEL:
+                rising = np.flatnonzero(np.diff(rows[_TRIGGER_MARKER], prepend=0) > 0)
+                self.triggers += (start + rising).tolist()
             sounding = np.flatnonzero(rows[0])
-            for run in np.split(sounding, 1 + np.flatnonzero(np.diff(sounding) > _SILENCE)):
-                if len(run):
-                    wave = rows[0, run[0] : run[-1] + 1].astype(float)
-                    self.pulses[channel].setdefault(wave.tobytes(), []).append(start + int(run[0]))
+            after_gaps = 1 + np.flatnonzero(np.diff(sounding) > _SILENCE)
+            for pulse in np.split(sounding, after_gaps):
+                if len(pulse):
+                    wave = rows[0, pulse[0] : pulse[-1] + 1].astype(float)
+                    starts = self.pulses[channel].setdefault(wave.tobytes(), [])
+                    starts.append(start + int(pulse[0]))
 
 
 class AwgTriggeredDigitizer(Digitizer):
@@ -196,10 +233,12 @@ class AwgTriggeredDigitizer(Digitizer):
     def __init__(self, name: str, chip: SimulatedChip | str, awg: Instrument | str) -> None:
         close_namesake(name, Digitizer)
         super().__init__(name)
-        own = resolve(chip, SimulatedChip)
-        self.wiring = Wiring(own.model, own.metadata["seed"])
+        chip = resolve(chip, SimulatedChip)
+        self.wiring = Wiring(chip.model, chip.metadata["seed"])
         self._awg: _Connection = resolve(awg, Instrument).visa_handle
-        self._read: tuple[Any, _Round | None] = (None, None)
+        # The sequence is read again only when the AWG's state has changed.
+        self._round: _Round | None = None
+        self._state_of_round: Any = None
 
     def get_sample_rate(self) -> float:
         return self.wiring.chip.device.digitizer.sample_rate
@@ -210,25 +249,29 @@ class AwgTriggeredDigitizer(Digitizer):
     def records(self, count: int, samples: int, start: Start) -> Codes:
         start()
         played = self._playing(count)
-        rounds = -(-count // len(played.triggers))
+        rounds = math.ceil(count / len(played.triggers))
+        # The marker is timed for the signal's arrival at the digitizer, after its time of flight.
         arrivals = played.each(played.triggers, rounds)[:count]
-        *drives, readouts = (played.bursts(*line, rounds) for line in LINES[self._awg.model])
         triggers = arrivals - TIME_OF_FLIGHT
-        rate = self.get_sample_rate()
-        # A channel that also carries pi pulses: those are far from the readout's resonators.
-        readouts = [b for b in readouts if len(b.samples) / b.rate > 200e-9]
+        *drives, on_readout_line = (played.bursts(*line, rounds) for line in LINES[self._awg.model])
+        readouts = [burst for burst in on_readout_line if burst.duration > _LONGEST_PI_PULSE]
         read_at = np.concatenate([np.empty(0), *(burst.starts[:count] for burst in readouts)])
-        turns = self._turns(played, arrivals)
+        turns = self._carrier_turns(played, arrivals)
         codes, states = self.wiring.play(triggers, samples, drives, read_at, turns)
         if len(readouts) == 1 and len(states) == count:
-            (burst,) = readouts
-            form = self.code_format()
-            echo = np.pad(self.wiring.echo(burst).real, ((0, 0), (1, 1)))
-            since = np.arange(samples) / rate - (read_at[0] - triggers[0])
-            index = (np.rint(since * burst.rate).astype(int) + 1).clip(0, echo.shape[1] - 1)
-            added = codes[:, :, 0, 0] + (_READOUT_GAIN * -form.low * echo[:, index])[states]
-            codes[:, :, 0, 0] = np.rint(added).clip(form.low, form.high)
+            self._add_final_readout(codes, states, readouts[0], delay=read_at[0] - triggers[0])
         return codes
+
+    def _add_final_readout(self, codes: Codes, states: States, pulse: Burst, delay: float) -> None:
+        """Add to input 12 the echo of a `pulse` that is sent `delay` seconds into each record."""
+        form = self.code_format()
+        # A zero at each end serves the samples before and after the echo.
+        echo = np.pad(self.wiring.echo(pulse).real, ((0, 0), (1, 1)))
+        since_pulse = np.arange(codes.shape[1]) / self.get_sample_rate() - delay
+        index = (np.rint(since_pulse * pulse.rate).astype(int) + 1).clip(0, echo.shape[1] - 1)
+        codes_by_state = _READOUT_GAIN * -form.low * echo[:, index]
+        total = codes[:, :, 0, 0] + codes_by_state[states]
+        codes[:, :, 0, 0] = np.rint(total).clip(form.low, form.high)
 
     def stream(self, block_samples: int, deliver: Deliver, start: Start | None = None) -> None:
         prepare = None
@@ -240,8 +283,10 @@ class AwgTriggeredDigitizer(Digitizer):
                 raise AcquisitionError("the AWG goes on playing pulses during the stream")
             drives = [played.bursts(*line, 1) for line in LINES[self._awg.model][:3]]
             trigger = played.each(played.triggers, 1)[:1] - TIME_OF_FLIGHT
-            prepare = int(self.wiring.play(trigger, 1, drives, trigger)[1][0])
-            turns = self._turns(played, trigger + TIME_OF_FLIGHT)
+            # A shot of one sample finds the state that the pulses have prepared.
+            _, states = self.wiring.play(trigger, 1, drives, readouts=trigger)
+            prepare = int(states[0])
+            turns = self._carrier_turns(played, trigger + TIME_OF_FLIGHT)
         first = 0
         for codes, _ in self.wiring.chip.stream(block_samples, prepare, turns):
             if not deliver(Block(first, codes)):
@@ -249,18 +294,23 @@ class AwgTriggeredDigitizer(Digitizer):
             first += len(codes)
 
     def _playing(self, triggers: int) -> _Round:
+        """What the AWG is playing. Times out unless that sends at least so many triggers."""
         awg = self._awg
         if awg.is_running:
-            state = (awg.uploads, awg.rate, dict(awg.tracks), [awg.is_on(c) for c in awg.tracks])
-            if self._read[0] != state:
-                self._read = (state, _Round(awg))
-            played = self._read[1]
-            assert played is not None
-            if len(played.triggers) >= (1 if played.period else triggers):
-                return played
+            outputs = [awg.is_on(channel) for channel in awg.tracks]
+            state = (awg.uploads, awg.rate, dict(awg.tracks), outputs)
+            if self._round is None or self._state_of_round != state:
+                self._round = _Round(awg)
+                self._state_of_round = state
+            if len(self._round.triggers) >= (1 if self._round.period else triggers):
+                return self._round
         raise AcquisitionError(f"{self.name} timed out waiting for {triggers} triggers")
 
-    def _turns(self, played: _Round, arrivals: Floats) -> Floats:
-        """The IF runs on. Only a start by the AWG's locked trigger input finds it at one phase."""
+    def _carrier_turns(self, played: _Round, arrivals: Floats) -> Floats:
+        """The phase of the intermediate frequency at each of `arrivals`, in turns.
+
+        That frequency runs on by itself. Its phase at the sequence's start is random, unless the
+        AWG waits for its trigger input, which is locked to it.
+        """
         frequency = self.wiring.chip.device.digitizer.intermediate_frequency
         return frequency * arrivals + (0.0 if played.waits else self.wiring.rng.random())

@@ -1,5 +1,14 @@
-"""A simulated chip as a controller's ports meet it. It knows only what was read back from them."""
+"""The cables and the fridge between an emulated controller and the simulated chip.
 
+`Wiring` is given only what was read back from the controller's program: pulses (`Burst`), tones
+(`Steady`) and integration windows (`Windows`). It never sees the shots that the driver meant to
+play, so a driver's mistake in a time, a frequency or an amplitude shows in the signal.
+
+Times are in seconds from the program's start, frequencies in Hz, and amplitudes in shares of the
+controller's full scale.
+"""
+
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,29 +25,48 @@ from qcodes_parity.sim_backend import physics
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
 
+# The numbers of an imagined laboratory. They are plausible, and none has been measured.
+# From an output, through the fridge, to the input:
 TIME_OF_FLIGHT = 160e-9
+# A pulse of this amplitude turns a qubit at its sweet spot by pi. It is a Gaussian of this duration
+# unless the device gives its own.
 PI_AMPLITUDE = 0.3
 PI_DURATION = 40e-9
-# Each qubit has a readout resonator of its own, measured in transmission.
+# A parity tone of amplitude 1 counts as a pump of this many dBm.
+TONE_FULL_SCALE = 0.0
+# For the final readout each qubit has a resonator of its own, measured in transmission.
 READOUT_FREQUENCIES = (6.550e9, 6.615e9, 6.687e9)
 _READOUT_KAPPA = 4e6
 _READOUT_CHI = 2e6
-_READOUT_NOISE = 0.002
+_READOUT_NOISE = 0.002  # on I and on Q of a window's mean
+
+# A readout pulse's echo is followed for this long after its end: 12 times 1 / (pi kappa).
 _RING_DOWN = 1e-6
-# Tones must sound for so long before a record, and a pulse is forgotten after so long.
+# A parity tone must sound for this long before a record: 6 times 1 / (pi kappa) of the published
+# device's narrower resonator.
 _RING_UP = 3e-6
-_MEMORY = 30e-6
-_TONE_FULL_SCALE = 0.0  # dBm
+# A pulse belongs to a shot if it comes at most this long before the trigger. A choice, somewhat
+# longer than the published T1: a longer time would lengthen the simulation of early pulses.
+_LONGEST_LEAD = 30e-6
+# An arbitrary number that is joined to the seed, so that the wiring and the chip draw apart.
+_WIRING_STREAM = 0x31BE
 
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """What leaves a port at each of `starts`, in seconds: `samples` * exp(2 pi i `carrier` t)."""
+    """A pulse that leaves a port at each of `starts`.
+
+    Its signal is `samples`, at `rate` per second, times exp(2 pi i `carrier` t).
+    """
 
     samples: Complexes
     rate: float
     carrier: float
     starts: Floats
+
+    @property
+    def duration(self) -> float:
+        return len(self.samples) / self.rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +93,20 @@ class Windows:
 
     @property
     def frequency(self) -> float:
-        turn = np.angle(np.vdot(self.weights[:-1], self.weights[1:]))
-        return float(self.carrier + turn * self.rate / (2 * np.pi))
+        """The frequency to which the integrator listens: the carrier plus the weights' rotation."""
+        angle_per_sample = np.angle(np.vdot(self.weights[:-1], self.weights[1:]))
+        return float(self.carrier + angle_per_sample * self.rate / (2 * np.pi))
 
 
 @dataclass
 class Played:
-    """All that one program sent to the chip, for tests to look at. Times are in seconds."""
+    """What one program sent to the chip, for tests to look at.
+
+    Attributes:
+        triggers: When each record begins at the chip.
+        drives: The pulses on each qubit's line.
+        flip_chances: For each qubit, the chance that its best pulse flips it; NaN if it got none.
+    """
 
     triggers: Floats = field(default_factory=lambda: np.empty(0))
     drives: Sequence[Sequence[Burst]] = ((), (), ())
@@ -88,12 +123,14 @@ class Wiring:
     def __init__(self, chip: Chip, seed: int = 0) -> None:
         self.chip = chip
         self.played = Played()
-        self.rng = np.random.default_rng([seed, 0x31BE])
+        self.rng = np.random.default_rng([seed, _WIRING_STREAM])
         pulses = chip.device.pulses
-        area = duration = pulses.duration or PI_DURATION
+        duration = pulses.duration or PI_DURATION
+        area = duration  # under an envelope of height 1
         if pulses.shape == "gaussian" or pulses.duration is None:  # cut at two standard deviations
-            area = duration / 4 * math.sqrt(2 * math.pi) * math.erf(math.sqrt(2))
-        self._rabi = math.pi / (PI_AMPLITUDE * area)
+            sigma = duration / 4
+            area = sigma * math.sqrt(2 * math.pi) * math.erf(math.sqrt(2))
+        self._rabi_per_amplitude = math.pi / (PI_AMPLITUDE * area)  # in radians per second
 
     def play(
         self,
@@ -103,45 +140,59 @@ class Wiring:
         readouts: Floats,
         turns: Floats | None = None,
     ) -> tuple[Codes, States]:
-        """The chip's codes from each of `triggers` on, and its states at the times of `readouts`.
+        """Play one shot for each trigger, with the pulses that lie around it.
 
-        `turns` holds the phase that each record's signals have.
+        Args:
+            triggers: When each record begins, at the chip.
+            samples: The length of a record.
+            drives: The pulses on each qubit's line.
+            readouts: When the qubits are read out.
+            turns: A further phase for each record, in turns of 2 pi.
+
+        Returns:
+            The records' codes, and the result of each of the `readouts`.
         """
         chip = self.chip
-        dt = 1 / self.chip.device.digitizer.sample_rate
+        dt = 1 / chip.device.digitizer.sample_rate
         self.played = Played(triggers, drives)
         origins = triggers + chip.device.pulses.latency
-        between = np.diff(triggers).min(initial=np.inf) - samples * dt
-        lead = min(_MEMORY, between / 2)
-        read_shot, read_at = _within(origins, readouts, lead)
+        shortest_gap = np.diff(triggers).min(initial=np.inf) - samples * dt
+        lead = min(_LONGEST_LEAD, shortest_gap / 2)
+
+        # Each shot is simulated from `early` samples before its trigger until `end` samples after.
+        # Every pulse that is sent counts, so that the start does not depend on which succeed.
+        read_shot, read_at = _since_origin(origins, readouts, lead)
         end = max(samples, math.ceil(read_at.max(initial=0) / dt) + 1)
-        flips = [self._flips(q, bursts) for q, bursts in enumerate(drives)]
-        placed = [_within(origins, times, lead) for times in flips]
-        # Shots that are alike must begin alike, whether or not a pulse succeeds.
-        sent = [b.starts + len(b.samples) / b.rate / 2 for bursts in drives for b in bursts]
-        earliest = min(
-            (_within(origins, times, lead)[1].min(initial=0) for times in sent), default=0
-        )
+        earliest = 0.0
+        for burst in itertools.chain(*drives):
+            _, middles = _since_origin(origins, burst.starts + burst.duration / 2, lead)
+            earliest = min(earliest, middles.min(initial=0))
         early = math.ceil(-earliest / dt - 0.5)
-        states = np.zeros((len(triggers), early + end), np.uint8)
-        for mask, (shot, time) in zip(QUBIT_FLIPS, placed, strict=True):
+
+        flips = np.zeros((len(triggers), early + end), np.uint8)
+        for qubit, (mask, bursts) in enumerate(zip(QUBIT_FLIPS, drives, strict=True)):
+            shot, time = _since_origin(origins, self._flip_times(qubit, bursts), lead)
             sample = early + np.floor(time / dt + 0.5).astype(int)
-            inside = (shot >= 0) & (sample >= 0) & (sample < states.shape[1])
-            np.bitwise_xor.at(states, (shot[inside], sample[inside]), np.uint8(mask))
+            inside = (shot >= 0) & (sample >= 0) & (sample < flips.shape[1])
+            np.bitwise_xor.at(flips, (shot[inside], sample[inside]), np.uint8(mask))
         period = np.ptp(triggers) / max(len(triggers) - 1, 1) or end * dt
-        codes, states = chip.respond(states, early, samples, period, turns)
-        read = states[read_shot, (early + np.floor(read_at / dt).astype(int)).clip(min=0)]
-        return codes, chip.misread(read)
+        codes, states = chip.respond(flips, early, samples, period, turns)
+        read_sample = (early + np.floor(read_at / dt).astype(int)).clip(min=0)
+        return codes, chip.misread(states[read_shot, read_sample])
 
     def echo(self, burst: Burst) -> Complexes:
-        """What comes back of a readout pulse in each of the eight states, once it has arrived."""
+        """What comes back of a readout pulse, as `(8 states, samples)` from its arrival on.
+
+        Each readout resonator transmits 1 / (1 + 2i (f - line) / kappa) at the frequency f. Its
+        line lies chi above its centre if its qubit is excited, and chi below it otherwise.
+        """
         count = len(burst.samples) + round(_RING_DOWN * burst.rate)
         frequency = burst.carrier + np.fft.fftfreq(count, 1 / burst.rate)
-        passed = np.zeros((8, count), complex)
+        transmission = np.zeros((8, count), complex)
         for mask, centre in zip(QUBIT_FLIPS, READOUT_FREQUENCIES, strict=True):
             line = centre + _READOUT_CHI * np.where(np.arange(8) & mask, 1, -1)[:, None]
-            passed += 1 / (1 + 2j * (frequency - line) / _READOUT_KAPPA)
-        return np.fft.ifft(np.fft.fft(burst.samples, count) * passed)
+            transmission += 1 / (1 + 2j * (frequency - line) / _READOUT_KAPPA)
+        return np.fft.ifft(np.fft.fft(burst.samples, count) * transmission)
 
     def integrate(
         self,
@@ -155,11 +206,10 @@ class Wiring:
         With no `tones`, the chip is pumped by its own sources. A tone's phase is 0 at time 0.
         """
         centres = np.array([resonator.frequency for resonator in self.chip.device.resonators])
-        nearest = [
-            int(abs(np.append(centres, READOUT_FREQUENCIES) - w.frequency).argmin())
-            for w in integrators
-        ]
-        parity = [w for w, line in zip(integrators, nearest, strict=True) if line < 2]
+        all_lines = np.append(centres, READOUT_FREQUENCIES)
+        # Lines 0 and 1 are the parity resonators, and the others those of the final readout.
+        nearest = [int(abs(all_lines - windows.frequency).argmin()) for windows in integrators]
+        parity = [windows for windows, line in zip(integrators, nearest, strict=True) if line < 2]
         if not parity:
             raise AcquisitionError("nothing listens near the simulated parity resonators")
         triggers, duration = _records(parity[0])
@@ -168,96 +218,116 @@ class Wiring:
         rate = self.chip.device.digitizer.sample_rate
         read_at = np.unique(np.concatenate([np.empty(0), *(burst.starts for burst in readouts)]))
         codes, states = self.play(triggers, round(duration * rate), drives, read_at)
-        found = []
+        means = []
         for windows, line in zip(integrators, nearest, strict=True):
             if line < 2:
-                found.append(self._bins(windows, line, triggers, codes))
+                means.append(self._parity_means(windows, line, triggers, codes))
             else:
-                found.append(self._final(windows, readouts, read_at, states))
-        return found
+                means.append(self._readout_means(windows, readouts, read_at, states))
+        return means
 
-    def _flips(self, qubit: int, bursts: Sequence[Burst]) -> Floats:
-        """The middle of each pulse that flips the qubit."""
+    def _flip_times(self, qubit: int, bursts: Sequence[Burst]) -> Floats:
+        """Draw which of the pulses flip the qubit, and return the middle of each that does."""
         device = self.chip.device
         bias = self.chip.controls.bias
         frequency = physics.qubit_frequencies(device, bias)[qubit]
-        rabi = self._rabi / physics.pi_amplitudes(device, bias)[qubit]
+        rabi = self._rabi_per_amplitude / physics.pi_amplitudes(device, bias)[qubit]
         times = [np.empty(0)]
         for burst in bursts:
             turns = (burst.carrier - frequency) / burst.rate * np.arange(len(burst.samples))
-            chance = _excitation(burst.samples * np.exp(2j * np.pi * turns) * rabi / burst.rate)
-            chance *= 1 - device.pulses.error
+            in_qubit_frame = burst.samples * np.exp(2j * np.pi * turns)
+            chance = _excitation(in_qubit_frame * rabi / burst.rate) * (1 - device.pulses.error)
             self.played.flip_chances[qubit] = np.fmax(self.played.flip_chances[qubit], chance)
-            hits = burst.starts[self.rng.random(len(burst.starts)) < chance]
-            times.append(hits + len(burst.samples) / burst.rate / 2)
+            successes = burst.starts[self.rng.random(len(burst.starts)) < chance]
+            times.append(successes + burst.duration / 2)
         return np.concatenate(times)
 
     def _pump(
         self, tones: Sequence[Steady], centres: Floats, triggers: Floats, duration: float
     ) -> None:
-        """A tone that is late, or ends early, counts only by its share of the time."""
+        """Set the chip's pumps to the `tones`, each on the resonator that is nearest to it.
+
+        The chip's pumps are steady. So a tone that sounds for only part of a record and of the
+        ring-up before it becomes a steady one whose amplitude is smaller by that share.
+        """
         controls = self.chip.controls
         controls.output[:] = [False, False]
         for tone in tones:
             k = int(abs(centres - tone.frequency).argmin())
+            # For each record, the last of the tone's spells that starts before its middle.
             spell = np.searchsorted(tone.starts, triggers + duration / 2).clip(min=1) - 1
             begins = np.maximum(tone.starts[spell], triggers - _RING_UP)
-            sounding = (np.minimum(tone.stops[spell], triggers + duration) - begins).clip(min=0)
-            if amplitude := tone.amplitude * sounding.mean() / (_RING_UP + duration):
+            ends = np.minimum(tone.stops[spell], triggers + duration)
+            amplitude = tone.amplitude * (ends - begins).clip(min=0).mean() / (_RING_UP + duration)
+            if amplitude:
                 controls.frequency[k] = tone.frequency
                 controls.output[k] = True
-                controls.power[k] = _TONE_FULL_SCALE + 20 * math.log10(amplitude)
+                controls.power[k] = TONE_FULL_SCALE + 20 * math.log10(amplitude)
 
-    def _bins(self, windows: Windows, k: int, triggers: Floats, codes: Codes) -> Complexes:
+    def _parity_means(self, windows: Windows, k: int, triggers: Floats, codes: Codes) -> Complexes:
+        """What an integrator of parity channel `k` gives in each window, from the records."""
         rate = self.chip.device.digitizer.sample_rate
         length = len(windows.weights) / windows.rate
         starts = windows.starts - TIME_OF_FLIGHT
-        shot, time = _within(triggers, starts, 1 / rate)
+        shot, time = _since_origin(triggers, starts, 1 / rate)
         first = np.rint(time * rate).astype(int).clip(0, codes.shape[1] - 1)
         stop = (first + max(round(length * rate), 1)).clip(max=codes.shape[1])
-        sums = np.zeros((len(codes), codes.shape[1] + 1, 2), np.int64)
-        np.cumsum(codes[:, :, k], axis=1, out=sums[:, 1:])
-        means = (sums[shot, stop] - sums[shot, first]).astype(float).view(complex)[:, 0]
-        means /= (stop - first) * -self.chip.code_format.low
+        running = np.zeros((len(codes), codes.shape[1] + 1, 2), np.int64)
+        np.cumsum(codes[:, :, k], axis=1, out=running[:, 1:])
+        means = (running[shot, stop] - running[shot, first]).astype(float).view(complex)[:, 0]
+        full_scale = -self.chip.code_format.low
+        means /= (stop - first) * full_scale
+
+        # The codes are in the frame of the tone, and the integrator works in that of its carrier.
         # With its tone off, a channel holds only noise, which is alike at any frequency.
         controls = self.chip.controls
-        offset = (
-            controls.frequency[k] if controls.output[k] else windows.frequency
-        ) - windows.carrier
-        inside = np.exp(2j * np.pi * offset / windows.rate * np.arange(len(windows.weights)))
-        overlap = np.vdot(windows.weights, inside) / len(inside)
+        frequency = controls.frequency[k] if controls.output[k] else windows.frequency
+        offset = frequency - windows.carrier
         if offset:
+            tone = np.exp(2j * np.pi * offset / windows.rate * np.arange(len(windows.weights)))
+            overlap = np.vdot(windows.weights, tone) / len(tone)
             means *= overlap * np.exp(2j * np.pi * offset * starts)
         return means
 
-    def _final(
+    def _readout_means(
         self, windows: Windows, bursts: Sequence[Burst], read_at: Floats, states: States
     ) -> Complexes:
+        """What an integrator of the final readout gives: noise, plus any echo in its window.
+
+        `states` holds the qubits' state at each of the sorted times `read_at`.
+        """
         means = self.rng.normal(0, _READOUT_NOISE, (len(windows.starts), 2)).view(complex)[:, 0]
         size = len(windows.weights)
         for burst in bursts:
             echo = self.echo(burst)
             beat = (burst.carrier - windows.carrier) / burst.rate * np.arange(echo.shape[1])
             echo = np.pad(echo * np.exp(2j * np.pi * beat), ((0, 0), (size, size)))
-            pulse, time = _within(burst.starts + TIME_OF_FLIGHT, windows.starts, size / burst.rate)
+            arrivals = burst.starts + TIME_OF_FLIGHT
+            pulse, time = _since_origin(arrivals, windows.starts, size / burst.rate)
+            # Where each window starts in the padded echo. Windows that agree share one product.
             lags = np.rint(time * burst.rate).astype(int) + size
             state = states[np.searchsorted(read_at, burst.starts[pulse])]
             for lag in np.unique(lags[(pulse >= 0) & (lags < echo.shape[1] - size)]):
-                own = (lags == lag) & (pulse >= 0)
-                means[own] += (echo[:, lag : lag + size] @ windows.weights.conj())[
-                    state[own]
-                ] / size
+                has_lag = (lags == lag) & (pulse >= 0)
+                sums_by_state = echo[:, lag : lag + size] @ windows.weights.conj()
+                means[has_lag] += sums_by_state[state[has_lag]] / size
         return means
 
 
-def _within(origins: Floats, times: Floats, lead: float) -> tuple[NDArray[np.intp], Floats]:
-    """For each time, the last origin that is at most `lead` after it, and the time since that."""
+def _since_origin(origins: Floats, times: Floats, lead: float) -> tuple[NDArray[np.intp], Floats]:
+    """For each time, the index of the origin that it belongs to, and the time since that origin.
+
+    That is the last origin that comes at most `lead` after it. The index is -1 if there is none.
+    """
     index = np.searchsorted(origins - lead, times, side="right") - 1
     return index, times - origins[index.clip(min=0)]
 
 
 def _records(windows: Windows) -> tuple[Floats, float]:
-    """When, at the chip, each run of adjoining windows begins, and how long the first lasts."""
+    """When each record begins at the chip, and how long the first lasts.
+
+    A record is a run of windows with no gap longer than `_RING_UP` between them.
+    """
     starts = windows.starts
     length = len(windows.weights) / windows.rate
     firsts = np.flatnonzero(np.diff(starts, prepend=-np.inf) > length + _RING_UP)
@@ -267,7 +337,11 @@ def _records(windows: Windows) -> tuple[Floats, float]:
 
 @kernel
 def _excitation(angles: Complexes) -> float:
-    """Of a qubit in its ground state, which each sample turns by a small complex angle."""
+    """The chance that a pulse excites a qubit from its ground state.
+
+    Each sample turns the qubit by the size of its complex angle, about the axis in the equatorial
+    plane that the angle's phase gives.
+    """
     ground = 1 + 0j
     excited = 0j
     for angle in angles:
