@@ -1,4 +1,9 @@
-"""Active correction: controllers, their tuning, and their export to an FPGA or a Qblox cluster."""
+"""Active correction: controllers, their tuning, and their export to an FPGA or a Qblox cluster.
+
+A controller watches the two parity signals and sends pi pulses that keep the qubits in a code
+space: a state and its complement, such as 101 and 010. A computer is too slow to do that within
+T1, so the controllers here serve to design, judge and export what the hardware will run.
+"""
 
 from qcodes_parity.feedback.choosing import make_controller
 from qcodes_parity.feedback.controllers import (

@@ -1,6 +1,14 @@
-"""The controllers' loops over `(shots, n, 2)` samples, and the plain chip that they are tuned on.
+"""The controllers' inner loops, and that of the plain chip on which they are tuned.
 
-A controller's `waiting` is a ring of the pulses in flight, by the sample at which each will show.
+Each kernel goes through `(shots, n, 2 channels)` samples and updates its state arrays in place. A
+controller writes into `pulses`, as `(shots, n)` masks, the qubits that it flips after each sample.
+
+A pulse is "in flight" from when it is sent until it shows in the samples. `waiting` is a
+`(shots, latency + 1)` ring of such pulses. Sample i uses the slot i % (latency + 1): it first takes
+from there the pulse that now shows, and then leaves its own. `first` is the index i of the first
+sample of this call.
+
+`ringing` is the table of `trackers.ringing.ringing_table`, whose fields give r = 1 - 2 Re(field).
 """
 
 import math
@@ -15,14 +23,29 @@ from qcodes_parity.trackers.events import Masks
 
 Integers = NDArray[np.int64]
 
+# The columns of a table of levels for `qblox_threshold`.
+CENTRE, LOW, HIGH, MIDDLE, CODE_SPACE_LEVEL = range(5)
+# That filter's share of each new sample is an integer over 2 to this power.
+SHARE_BITS = 8
+
+# Added to a probability before dividing by it, since it may be exactly zero.
+_TINY_PROBABILITY = 1e-300
+# Arithmetic on denormal numbers is slow. This term keeps a decaying field out of their range.
+_TINY_FIELD = 1e-30
+# A limit on the log-likelihood of one step, so that a wild sample cannot overflow.
+_MOST_EVIDENCE = 100.0
+
 
 @inlined
-def _threshold_flip(a: float, b: float, low: float, high: float, middle: float) -> int:
-    if a < middle and b < middle:
+def _threshold_flip(y12: float, y23: float, low: float, high: float, middle: float) -> int:
+    """The qubit that has flipped, as a mask, given filtered signals that rest at +1."""
+    if y12 < middle and y23 < middle:
         return 0b010
-    if a < low and b > high:
+    if y12 < low and y23 > high:
         return 0b100
-    return 0b001 if b < low and a > high else 0
+    if y23 < low and y12 > high:
+        return 0b001
+    return 0
 
 
 @kernel
@@ -30,81 +53,107 @@ def threshold(
     r: Floats,
     first: int,
     share: float,
-    limits: Floats,
+    thresholds: Floats,
     filtered: Floats,
     expected: Masks,
     waiting: Masks,
     pulses: Masks,
 ) -> None:
-    """A pulse inverts its filters at once, and their inputs until it shows."""
+    """Low-pass each signal times its expected parity, and send a pulse when thresholds are crossed.
+
+    A pulse inverts the filters that it affects at once, and their inputs until it shows.
+
+    `share` is the weight of each new sample in the filter, and `thresholds` holds the low, the high
+    and the middle one. `filtered` holds the `(shots, 2)` outputs of the filters. `expected` is the
+    state that each shot's qubits are believed to be in: the code space's, with the flips that the
+    pulses in flight have yet to undo.
+    """
     slots = waiting.shape[1]
-    low = limits[0]
-    high = limits[1]
-    middle = limits[2]
+    low = thresholds[0]
+    high = thresholds[1]
+    middle = thresholds[2]
     for shot in range(len(r)):
-        a = filtered[shot, 0]
-        b = filtered[shot, 1]
+        y12 = filtered[shot, 0]
+        y23 = filtered[shot, 1]
         slot = first % slots
         for n in range(r.shape[1]):
-            expected[shot] ^= waiting[shot, slot]  # the qubits are now as the filters have them
+            expected[shot] ^= waiting[shot, slot]  # a pulse shows, and undoes its flip
             parity12, parity23 = PARITIES[expected[shot]]
-            a += share * (parity12 * r[shot, n, 0] - a)
-            b += share * (parity23 * r[shot, n, 1] - b)
-            flip = _threshold_flip(a, b, low, high, middle)
+            y12 += share * (parity12 * r[shot, n, 0] - y12)
+            y23 += share * (parity23 * r[shot, n, 1] - y23)
+            flip = _threshold_flip(y12, y23, low, high, middle)
             if flip:
-                a = a * PARITIES[flip][0]
-                b = b * PARITIES[flip][1]
+                y12 = y12 * PARITIES[flip][0]
+                y23 = y23 * PARITIES[flip][1]
                 expected[shot] ^= flip
             pulses[shot, n] = waiting[shot, slot] = flip
             slot = slot + 1 if slot + 1 < slots else 0
-        filtered[shot, 0] = a
-        filtered[shot, 1] = b
+        filtered[shot, 0] = y12
+        filtered[shot, 1] = y23
 
 
 @kernel
 def qblox_threshold(
-    x: Integers, settings: Integers, filtered: Integers, histories: Integers, pulses: Masks
+    counts: Integers,
+    share: int,
+    in_flight: int,
+    levels: Integers,
+    filtered: Integers,
+    inversions: Integers,
+    pulses: Masks,
 ) -> None:
-    """The same in a Q1 processor's integers, which rest at `centre` + r * size."""
-    share = settings[0, 0]
-    in_flight = (1 << settings[0, 1]) - 1
-    for shot in range(len(x)):
+    """`threshold` in a Q1 processor's integers, just as `QbloxThreshold.drive_program` does it.
+
+    `counts` are the bins, already multiplied by the code space's parities. `levels` has a row for
+    each channel. Inverting a value means reflecting it about its channel's centre. Bit j of
+    `inversions` says whether the channel's input is inverted j bins from now, and a pulse takes
+    `in_flight` bins to show.
+    """
+    until_it_shows = (1 << in_flight) - 1
+    for shot in range(len(counts)):
         y = filtered[shot]
-        history = histories[shot]
-        for n in range(x.shape[1]):
+        inverted = inversions[shot]
+        for n in range(counts.shape[1]):
             for k in range(2):
-                value = 2 * settings[k + 1, 0] - x[shot, n, k] if history[k] & 1 else x[shot, n, k]
-                y[k] += (value - y[k]) * share >> 8
-                history[k] >>= 1
+                value = counts[shot, n, k]
+                if inverted[k] & 1:
+                    value = 2 * levels[k, CENTRE] - value
+                y[k] += ((value - y[k]) * share) >> SHARE_BITS
+                inverted[k] >>= 1
             flip = 0
-            if y[0] < settings[1, 3] and y[1] < settings[2, 3]:
+            if y[0] < levels[0, MIDDLE] and y[1] < levels[1, MIDDLE]:
                 flip = 0b010
-            elif y[0] < settings[1, 1] and y[1] > settings[2, 2]:
+            elif y[0] < levels[0, LOW] and y[1] > levels[1, HIGH]:
                 flip = 0b100
-            elif y[1] < settings[2, 1] and y[0] > settings[1, 2]:
+            elif y[1] < levels[1, LOW] and y[0] > levels[0, HIGH]:
                 flip = 0b001
             for k in range(2):
                 if PARITIES[flip][k] < 0:
-                    y[k] = 2 * settings[k + 1, 0] - y[k]
-                    history[k] ^= in_flight
+                    y[k] = 2 * levels[k, CENTRE] - y[k]
+                    inverted[k] ^= until_it_shows
             pulses[shot, n] = flip
 
 
 @inlined
 def _mix(p: Floats, fields: Complexes, mask: int, chance: float) -> None:
-    """Let one qubit flip. Fields go with the probability that flows."""
+    """Let the qubits in `mask` flip together with this `chance`, in the eight probabilities `p`.
+
+    Each state's resonator fields become the mean of those that stay and those that arrive,
+    weighted by their probabilities.
+    """
     for s in range(8):
         other = s ^ mask
         if s < other:
-            out = chance * p[s]
-            back = chance * p[other]
-            p[s], p[other] = p[s] - out + back, p[other] - back + out
-            here = back / (p[s] + 1e-300)
-            there = out / (p[other] + 1e-300)
+            leaving = chance * p[s]
+            arriving = chance * p[other]
+            p[s] = p[s] - leaving + arriving
+            p[other] = p[other] - arriving + leaving
+            new_share_here = arriving / (p[s] + _TINY_PROBABILITY)
+            new_share_there = leaving / (p[other] + _TINY_PROBABILITY)
             for k in range(fields.shape[0]):
                 gap = fields[k, other] - fields[k, s]
-                fields[k, s] += here * gap
-                fields[k, other] -= there * gap
+                fields[k, s] += new_share_here * gap
+                fields[k, other] -= new_share_there * gap
 
 
 @kernel
@@ -121,15 +170,31 @@ def bayesian(
     waiting: Masks,
     pulses: Masks,
 ) -> None:
-    """`y` holds the steps' means. A hypothesis is the qubits' state, up to the complement.
+    """Update the probabilities of the eight states step by step, and send pulses once sure.
 
-    `ringing` holds each one's steady fields, their decay in a step, and its mean over the step.
-    Signals follow at once if `all_fields` has no rows.
+    Each step first lets the qubits flip. It then multiplies each state's probability by the
+    Gaussian likelihood exp(weight level (y - level / 2)) of each channel, where `level` is the
+    signal that the state predicts. Every shot starts in `code`, whichever state of the code space
+    it really holds, so the states are known only up to the complement.
+
+    Args:
+        y: `(shots, steps, 2)` means of the samples in each step.
+        first: The index of the first step.
+        code: The state to which the pulses return the qubits.
+        confidence: The probability that the likeliest parities need before pulses are sent.
+        weights: For each channel, the length of a step over tau.
+        chances: For each qubit, the chance that it has flipped after one step.
+        ringing: The table of ringing for one step.
+        beliefs: The `(shots, 8)` probabilities.
+        all_fields: The `(shots, 2, 8)` fields that each state predicts. With no channels, as
+            `(shots, 0, 8)`, the signals follow a flip at once.
+        waiting: The pulses in flight.
+        pulses: Receives the `(shots, steps)` pulses.
     """
     slots = waiting.shape[1]
     steady = ringing[0]
     decay = ringing[1]
-    mean = ringing[2]
+    mean_decay = ringing[2]
     rings = all_fields.shape[1] > 0
     for shot in range(len(y)):
         p = beliefs[shot]
@@ -139,7 +204,7 @@ def bayesian(
             if waiting[shot, slot]:
                 _mix(p, fields, waiting[shot, slot], 1.0)
             for qubit in range(3):
-                _mix(p, fields, 4 >> qubit, chances[qubit])
+                _mix(p, fields, 0b100 >> qubit, chances[qubit])
             total = 0.0
             best = 0
             for s in range(8):
@@ -148,16 +213,17 @@ def bayesian(
                     level = float(PARITIES[s][k])
                     if rings:
                         excess = fields[k, s] - steady[k, s]
-                        level = 1 - 2 * (steady[k, s] + excess * mean[k, s]).real
+                        level = 1 - 2 * (steady[k, s] + excess * mean_decay[k, s]).real
                         fields[k, s] = steady[k, s] + excess * decay[k, s]
                     evidence += weights[k] * level * (y[shot, n, k] - level / 2)
-                p[s] *= math.exp(min(max(evidence, -100.0), 100.0))
+                p[s] *= math.exp(min(max(evidence, -_MOST_EVIDENCE), _MOST_EVIDENCE))
                 total += p[s]
                 best = s if p[s] > p[best] else best
             for s in range(8):
                 p[s] /= total
             waiting[shot, slot] = flip = 0
-            if p[best] + p[best ^ 7] >= confidence:
+            if p[best] + p[best ^ 0b111] >= confidence:
+                # Send what returns the likeliest state to the code, less what is already in flight.
                 flip = best ^ code
                 for later in range(slots):
                     flip ^= waiting[shot, later]
@@ -168,7 +234,7 @@ def bayesian(
 @kernel
 def plain_chip(
     pulses: Masks,
-    chances: Masks,
+    jumps: Masks,
     noise: NDArray[np.float32],
     ringing: Complexes,
     memory: Floats,
@@ -177,22 +243,36 @@ def plain_chip(
     smoothed: Floats,
     r: Floats,
 ) -> None:
-    """`chances` holds the qubits that would go up in a sample; and 3 bits higher, go down."""
+    """Simulate the normalised signal `r` of shots whose jumps and noise were drawn in advance.
+
+    Args:
+        pulses: `(shots, n)` masks of the qubits that are flipped at the start of each sample.
+        jumps: `(shots, n)`. Bits 0 to 2 mark the qubits that go up in a sample if they are down,
+            and bits 3 to 5 those that go down if they are up.
+        noise: `(shots, n, 2)` white noise, in units of r.
+        ringing: The table of ringing for one sample.
+        memory: For each channel, the share of the low-pass filter's output that outlasts a sample.
+        states: The `(shots,)` states of the qubits.
+        fields: The `(shots, 2)` resonator fields.
+        smoothed: The `(shots, 2)` outputs of the filters.
+        r: Receives the `(shots, n, 2)` samples.
+    """
     steady = ringing[0]
     decay = ringing[1]
-    mean = ringing[2]
+    mean_decay = ringing[2]
     for shot in range(len(r)):
         state = np.int64(states[shot])
         for n in range(r.shape[1]):
             state ^= np.int64(pulses[shot, n])
-            chance = np.int64(chances[shot, n])
-            state ^= (chance & 7 & ~state) | (chance >> 3 & state)
+            jump = np.int64(jumps[shot, n])
+            going_up = jump & 0b111 & ~state
+            going_down = (jump >> 3) & state
+            state ^= going_up | going_down
             for k in range(2):
-                excess = fields[shot, k] - steady[k, state] + 1e-30
-                level = 1 - 2 * (steady[k, state] + excess * mean[k, state]).real
+                excess = fields[shot, k] - steady[k, state] + _TINY_FIELD
+                level = 1 - 2 * (steady[k, state] + excess * mean_decay[k, state]).real
                 fields[shot, k] = steady[k, state] + excess * decay[k, state]
-                smoothed[shot, k] += (1 - memory[k]) * (
-                    level + noise[shot, n, k] - smoothed[shot, k]
-                )
+                noisy = level + noise[shot, n, k]
+                smoothed[shot, k] += (1 - memory[k]) * (noisy - smoothed[shot, k])
                 r[shot, n, k] = smoothed[shot, k]
         states[shot] = state

@@ -1,10 +1,11 @@
 """Controllers by name, set for a calibration."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.units import parse_quantity
 from qcodes_parity._util.validation import unknown
@@ -22,21 +23,27 @@ from qcodes_parity.trackers.fixed_point import FixedPointTracker
 from qcodes_parity.trackers.registry import STOCK
 from qcodes_parity.trackers.spec import name_and_settings
 
-if TYPE_CHECKING:
-    from qcodes_parity._model.calibration import CalibrationData
-
 USUAL = ("published", "tuned", "half-boxcar", "bayesian", "field-aware", "fpga-bayesian")
 NAMES = (*USUAL, "fpga-exponential", "fpga-boxcar", "fpga-half-boxcar", "fpga-double-threshold")
-_STEPS_IN_TAU = 5
-_LEAST_RATE = 0.05  # of the mean, since a rate of excitation is poorly known
-_DOUBT = (0.02, 0.3)
 
-ControllerChoice = str | Sequence[str] | Mapping[str, "str | Controller"] | None
+# A Bayesian controller sums samples into steps of up to a fifth of tau. A choice: longer steps are
+# faster to simulate, but delay each pulse by more.
+_STEPS_IN_TAU = 5
+_MOST_STRIDE = 64
+# In `code_space_rates`, the odds of a pair of flips are at least this share of the third qubit's
+# mean rate, since a small rate of excitation is poorly known.
+_LEAST_ODDS = 0.05
+# The default confidence is kept between 0.7 and 0.98. A choice: a lower one sends more false
+# pulses, and a higher one leaves flips uncorrected for longer.
+_LEAST_DOUBT = 0.02
+_MOST_DOUBT = 0.3
+
+ControllerChoice = str | Sequence[str] | Mapping[str, str | Controller] | None
 
 
 def make_controller(
     name: str,
-    calibration: "CalibrationData",
+    calibration: CalibrationData,
     latency: float | str = 500e-9,
     state: int | str = "101",
 ) -> Controller:
@@ -45,8 +52,8 @@ def make_controller(
     Args:
         name: "published", "tuned", "half-boxcar", "bayesian", "field-aware", or one of the `fpga-`
             trackers. Settings may follow, as in "bayesian,confidence=0.99".
-        calibration: Supplies its settings.
-        latency: Of the loop, in seconds or as text.
+        calibration: Supplies the controller's settings.
+        latency: From a sample's end until its pulse shows in the samples, in seconds or as text.
         state: Either state of the code space. "tuned" and the Bayesian ones are set for it.
 
     Returns:
@@ -71,24 +78,29 @@ def make_controller(
     elif kind in ("bayesian", "field-aware"):
         controller = BayesianController(**common, **_bayesian_settings(calibration, kind))
     else:
+        # The plain half-boxcar has no controller of its own, so its gateware twin serves.
         twin = STOCK[kind if kind.startswith("fpga-") else f"fpga-{kind}"]
         tracker = twin.from_calibration(calibration)
         assert isinstance(tracker, FixedPointTracker)
         controller = GatewareController(**common, tracker=tracker)
     if kind in ("bayesian", "field-aware", "fpga-bayesian"):
-        controller = controller.with_settings(**_suited(calibration, state))
+        controller = controller.with_settings(**_settings_for_code_space(calibration, state))
     return controller.with_settings(**changes)
 
 
 def parse_choice(text: str) -> tuple[str, dict[str, Any]]:
+    """Split text such as "bayesian,confidence=0.99" into a known name and its settings."""
     kind, changes = name_and_settings(text)
     if kind not in NAMES:
         raise ValueError(unknown("controller", kind, NAMES))
     return kind, changes
 
 
-def labelled_controllers(choice: ControllerChoice) -> dict[str, "str | Controller"]:
-    """Misspelt names are refused here, before any time is spent."""
+def labelled_controllers(choice: ControllerChoice) -> dict[str, str | Controller]:
+    """The chosen controllers, as names or objects, by the labels under which they are reported.
+
+    Misspelt names are refused here, before an experiment spends any time.
+    """
     if isinstance(choice, Mapping):
         chosen = dict(choice)
     else:
@@ -102,34 +114,42 @@ def labelled_controllers(choice: ControllerChoice) -> dict[str, "str | Controlle
     return chosen
 
 
-def code_space_rates(calibration: "CalibrationData", state: int | str) -> Floats:
+def code_space_rates(calibration: CalibrationData, state: int | str) -> Floats:
     """The flip rates with which a filter best keeps a code space, whichever state that holds.
 
     A logical error is two flips in quick succession, mistaken for one of the third qubit. Qubits
     that are excited together decay together, so some pairs are far likelier than the mean rates
     say. These rates give every pair its true odds against the third qubit.
+
+    For qubit q and the other two, i and j, those odds are odds_q = <rate_i rate_j> / mu_q, with the
+    mean taken over both states of the code space. A filter with the rates m takes them to be
+    m_i m_j / m_q. The two agree for m_q = sqrt(odds_i odds_j).
     """
-    mean = np.array(calibration.mu)
-    if not (calibration.rate_up and calibration.rate_down and mean.all()):
-        return mean
+    mu = np.array(calibration.mu)
+    if not (calibration.rate_up and calibration.rate_down and mu.all()):
+        return mu
     is_excited = np.array([code_space(state) & mask for mask in QUBIT_FLIPS], bool)
-    own = np.where(is_excited, calibration.rate_down, calibration.rate_up)
-    opposite = np.where(is_excited, calibration.rate_up, calibration.rate_down)
-    pairs = np.array([np.delete(own, q).prod() + np.delete(opposite, q).prod() for q in range(3)])
-    odds = np.maximum(pairs / 2 / mean, _LEAST_RATE * mean)
+    in_state = np.where(is_excited, calibration.rate_down, calibration.rate_up)
+    in_complement = np.where(is_excited, calibration.rate_up, calibration.rate_down)
+    pair_rates = np.array(
+        [np.delete(in_state, q).prod() + np.delete(in_complement, q).prod() for q in range(3)]
+    )
+    odds = np.maximum(pair_rates / 2 / mu, _LEAST_ODDS * mu)
     return np.sqrt(odds.prod() / odds)
 
 
-def _suited(calibration: "CalibrationData", state: int | str) -> dict[str, Any]:
+def _settings_for_code_space(calibration: CalibrationData, state: int | str) -> dict[str, Any]:
     rates = code_space_rates(calibration, state)
-    # A filter always leaves about this much to flips too recent to see, so it cannot be surer.
-    doubt = np.clip(rates.sum() * calibration.tau.mean(), *_DOUBT)
+    # A flip takes about tau to see. The chance of one that recent is a doubt that a filter always
+    # has, so a confidence above 1 - doubt would seldom be reached.
+    doubt = np.clip(rates.sum() * calibration.tau.mean(), _LEAST_DOUBT, _MOST_DOUBT)
     return {"mu": rates.round().tolist(), "confidence": round(1 - float(doubt), 3)}
 
 
-def _bayesian_settings(calibration: "CalibrationData", kind: str) -> dict[str, Any]:
+def _bayesian_settings(calibration: CalibrationData, kind: str) -> dict[str, Any]:
     settings: dict[str, Any] = {"tau": calibration.tau.tolist(), "mu": list(calibration.mu)}
-    settings["stride"] = int(np.clip(calibration.tau.min() / calibration.dt / _STEPS_IN_TAU, 1, 64))
+    samples_in_tau = calibration.tau.min() / calibration.dt
+    settings["stride"] = int(np.clip(samples_in_tau / _STEPS_IN_TAU, 1, _MOST_STRIDE))
     if kind == "field-aware":
         settings["noise_filter"] = [channel.noise_filter for channel in calibration.channels]
         if calibration.ringing and calibration.kappa and calibration.chi:

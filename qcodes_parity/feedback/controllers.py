@@ -22,9 +22,17 @@ from qcodes_parity.trackers.ringing import ringing_table
 
 State = dict[str, Any]
 
+# Tuning tries each knob where it is, and one and two steps to either side. The steps are choices:
+# larger ones reach further from a poor start, and smaller ones end nearer to the best value.
+_KNOB_POSITIONS = range(-2, 3)
+_FACTOR_STEP = 1.25  # of a time constant, and of a gateware tracker's settings
+_THRESHOLD_STEP = 0.12  # in units of r
+_ODDS_STEP = 2.0  # of the odds that `confidence` stands for
+_RATE_STEP = 1.5
+
 
 def as_state(state: int | str) -> Encoding:
-    """As `as_encoding`, but three bits such as "101" will do too."""
+    """The encoding for three bits such as "101", or for anything that `as_encoding` takes."""
     if isinstance(state, str) and re.fullmatch("[01]{3}", state):
         return Encoding(int(state, 2))
     try:
@@ -34,9 +42,12 @@ def as_state(state: int | str) -> Encoding:
 
 
 def code_space(state: int | str) -> Encoding:
-    """The one name that a state and its complement share, so that neither can be told from it."""
+    """Name the code space of a state: of it and its complement, the one with fewer excited qubits.
+
+    A controller is told only this, so that it cannot know which logical state was prepared.
+    """
     mask = as_state(state)
-    return Encoding(mask ^ 7) if mask.bit_count() > 1 else mask
+    return Encoding(mask ^ 0b111) if mask.bit_count() > 1 else mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,18 +71,24 @@ class Controller(ABC):
 
     @abstractmethod
     def start(self, shots: int, code: Encoding) -> State:
-        """All that is remembered of so many shots, which begin in `code` or in its complement."""
+        """A fresh state for `advance`, for `shots` shots that begin in `code` or its complement."""
 
     @abstractmethod
     def advance(self, r: Floats, state: State) -> Masks:
-        """Take `(shots, n, 2)` samples, changing `state` in place, wherever they were cut.
+        """Take the next `(shots, n, 2)` normalised samples, and update `state` in place.
+
+        The pulses must not depend on where the samples are cut into calls.
 
         Returns:
             `(shots, n)` masks of the qubits that get a pulse after each sample.
         """
 
     def knobs(self) -> dict[str, list[dict[str, Any]]]:
-        """For each setting that `tune_controller` turns, five changes in order, around none."""
+        """The settings that `tune_controller` may vary.
+
+        Each knob has five changes for `with_settings`, in rising order. The middle one keeps the
+        present value.
+        """
         return {}
 
     @property
@@ -97,9 +114,16 @@ class Controller(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class ThresholdController(Controller):
-    """That of Livingston et al., by default with its published settings; see `ExponentialTracker`.
+    """The controller of Livingston et al., by default with its published settings.
 
-    A pulse inverts the filters at once, and their inputs until it shows.
+    It filters and thresholds the signals as `ExponentialTracker` does. When it sends a pulse, it
+    inverts the affected filters at once, and their inputs until the pulse shows.
+
+    Attributes:
+        time_constant: Of the exponential filter, in seconds.
+        thresholds: Low, high and middle, on filtered signals that rest at +1. An outer qubit has
+            flipped if its channel is below the low threshold and the other above the high one. The
+            middle qubit has flipped if both are below the middle one.
     """
 
     time_constant: float = 1536e-9
@@ -107,6 +131,7 @@ class ThresholdController(Controller):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        # The tracker's constructor refuses bad settings.
         ExponentialTracker(dt=self.dt, time_constant=self.time_constant, thresholds=self.thresholds)
 
     def start(self, shots: int, code: Encoding) -> State:
@@ -120,19 +145,27 @@ class ThresholdController(Controller):
     def advance(self, r: Floats, state: State) -> Masks:
         share = -math.expm1(-self.dt / self.time_constant)
         pulses = np.empty(r.shape[:2], np.uint8)
-        held = (state["filtered"], state["expected"], state["waiting"])
         kernels.threshold(
-            r, state["samples"], share, np.array(self.thresholds, float), *held, pulses
+            r,
+            state["samples"],
+            share,
+            np.array(self.thresholds, float),
+            state["filtered"],
+            state["expected"],
+            state["waiting"],
+            pulses,
         )
         state["samples"] += r.shape[1]
         return pulses
 
     def knobs(self) -> dict[str, list[dict[str, Any]]]:
-        times = [float(f"{self.time_constant * 1.25**k:.3g}") for k in range(-2, 3)]
+        times = [float(f"{self.time_constant * _FACTOR_STEP**k:.3g}") for k in _KNOB_POSITIONS]
         knobs: dict[str, list[dict[str, Any]]] = {"time": [{"time_constant": t} for t in times]}
         for name, axis in zip(("low", "high", "middle"), np.eye(3), strict=True):
-            moved = [np.round(self.thresholds + 0.12 * k * axis, 3) for k in range(-2, 3)]
-            knobs[name] = [{"thresholds": tuple(own.tolist())} for own in moved]
+            knobs[name] = []
+            for k in _KNOB_POSITIONS:
+                moved = np.round(self.thresholds + _THRESHOLD_STEP * k * axis, 3)
+                knobs[name].append({"thresholds": tuple(moved.tolist())})
         return knobs
 
 
@@ -145,6 +178,7 @@ class BayesianController(Controller):
     Attributes:
         tau: Measurement time in seconds, one value or one for each channel.
         mu: Flip rate per second, one value or one for each qubit.
+        confidence: At least 0.5 and below 1. A higher one sends fewer false pulses, but later.
         stride: Samples in one step of the filter.
         kappa: With `chi`, in Hz, makes it field-aware: each hypothesis has its own ringing fields.
         noise_filter: For each channel, the autoregressive coefficients of a filter to undo.
@@ -169,49 +203,73 @@ class BayesianController(Controller):
 
     def start(self, shots: int, code: Encoding) -> State:
         step = self.dt * self.stride
-        both = [None if x is None else np.broadcast_to(x, 2) for x in (self.kappa, self.chi)]
-        ringing = ringing_table(both[0], both[1], step)
+        kappa = None if self.kappa is None else np.broadcast_to(self.kappa, 2)
+        chi = None if self.chi is None else np.broadcast_to(self.chi, 2)
+        ringing = ringing_table(kappa, chi, step)
+        steady_fields = ringing[0]
+        channels_with_fields = 0 if kappa is None else 2
         beliefs = np.zeros((shots, 8))
-        order = max(map(len, self.noise_filter))
         beliefs[:, code] = 1
+        filter_order = max(map(len, self.noise_filter))
         return {
             "steps": 0,
             "code": int(code),
             "ringing": ringing,
             "beliefs": beliefs,
-            "fields": np.tile(ringing[0, : 0 if self.kappa is None else 2], (shots, 1, 1)),
+            "fields": np.tile(steady_fields[:channels_with_fields], (shots, 1, 1)),
             "waiting": np.zeros((shots, round(self.latency / step) + 1), np.uint8),
-            "past": np.tile(np.array(code.parities, float), (shots, order, 1)),
+            # The last samples, for undoing the noise filter.
+            "past": np.tile(np.array(code.parities, float), (shots, filter_order, 1)),
+            # The samples of a step that is not yet complete.
             "left": np.empty((shots, 0, 2)),
         }
 
     def advance(self, r: Floats, state: State) -> Masks:
-        had = state["left"].shape[1]
-        step = self.dt * self.stride
+        left_over = state["left"].shape[1]
         samples = np.concatenate([state["left"], self._whitened(r, state)], axis=1)
         steps = samples.shape[1] // self.stride
         state["left"] = samples[:, steps * self.stride :]
-        means = samples[:, : steps * self.stride].reshape(len(r), steps, self.stride, 2)
-        means = np.einsum("snjk->snk", means) / self.stride
-        sent = np.empty((len(r), steps), np.uint8)
+        by_step = samples[:, : steps * self.stride].reshape(len(r), steps, self.stride, 2)
+        means = np.einsum("snjk->snk", by_step) / self.stride
+
+        step = self.dt * self.stride
         weights = step / one_or_each("tau", self.tau, 2)
+        # The chance of an odd number of flips in one step is (1 - exp(-2 mu step)) / 2.
         chances = -np.expm1(-2 * step * one_or_each("mu", self.mu, 3, zero_ok=True)) / 2
-        held = [state[key] for key in ("ringing", "beliefs", "fields", "waiting")]
-        about = (state["steps"], state["code"], self.confidence, weights, chances)
-        kernels.bayesian(np.ascontiguousarray(means), *about, *held, sent)
+        sent = np.empty((len(r), steps), np.uint8)
+        kernels.bayesian(
+            np.ascontiguousarray(means),
+            state["steps"],
+            state["code"],
+            self.confidence,
+            weights,
+            chances,
+            state["ringing"],
+            state["beliefs"],
+            state["fields"],
+            state["waiting"],
+            sent,
+        )
         state["steps"] += steps
+
+        # A step's pulse is sent after its last sample.
         pulses = np.zeros(r.shape[:2], np.uint8)
-        pulses[:, self.stride - 1 - had :: self.stride] = sent
+        pulses[:, self.stride - 1 - left_over :: self.stride] = sent
         return pulses
 
     def knobs(self) -> dict[str, list[dict[str, Any]]]:
-        odds = self.confidence / (1 - self.confidence) * 2.0 ** np.arange(-2, 3)
+        odds = self.confidence / (1 - self.confidence) * _ODDS_STEP ** np.array(_KNOB_POSITIONS)
+        rates = [np.multiply(self.mu, _RATE_STEP**k) for k in _KNOB_POSITIONS]
         return {
             "confidence": [{"confidence": round(x / (1 + x), 4)} for x in odds.tolist()],
-            "mu": [{"mu": np.multiply(self.mu, 1.5**k).round().tolist()} for k in range(-2, 3)],
+            "mu": [{"mu": mu.round().tolist()} for mu in rates],
         }
 
     def _whitened(self, r: Floats, state: State) -> Floats:
+        """Undo the noise filter: (r[n] - sum of c_j r[n - j]) / (1 - sum of c_j).
+
+        The divisor keeps a steady signal at its level.
+        """
         order = state["past"].shape[1]
         if not order:
             return r
@@ -227,10 +285,11 @@ class BayesianController(Controller):
 
 @dataclass(frozen=True, kw_only=True)
 class GatewareController(Controller):
-    """The twin of an FPGA core, closing the loop just as the exported Verilog does.
+    """Closes the loop with the same integers as the exported Verilog, pulse for pulse.
 
     Attributes:
-        tracker: One of the `fpga-` trackers. Whenever it is sure, pulses undo its estimate.
+        tracker: One of the `fpga-` trackers, each the bit-exact twin of an FPGA core. Whenever it
+            is sure that qubits have flipped, pulses flip them back.
     """
 
     tracker: FixedPointTracker = field(compare=False)
@@ -253,8 +312,7 @@ class GatewareController(Controller):
 
     @property
     def settings(self) -> dict[str, Any]:
-        own = self.tracker.constructor_arguments()
-        return {"dt": self.dt, "latency": self.latency, **own}
+        return {"dt": self.dt, "latency": self.latency, **self.tracker.constructor_arguments()}
 
     def with_settings(self, **changes: Any) -> Self:
         latency = changes.pop("latency", self.latency)
@@ -265,11 +323,13 @@ class GatewareController(Controller):
         return {"code": np.full(shots, code, np.uint8), "held": self.tracker.fresh_states(shots)}
 
     def advance(self, r: Floats, state: State) -> Masks:
-        return self.tracker.run(r, state["code"], state["held"], self.arrival)[1]
+        _, pulses = self.tracker.run(r, state["code"], state["held"], self.arrival)
+        return pulses
 
     def knobs(self) -> dict[str, list[dict[str, Any]]]:
         now = self.settings
         knobs = {}
         for key in self.tracker.tunable:
-            knobs[key] = [{key: np.multiply(now[key], 1.25**k).tolist()} for k in range(-2, 3)]
+            values = [np.multiply(now[key], _FACTOR_STEP**k) for k in _KNOB_POSITIONS]
+            knobs[key] = [{key: value.tolist()} for value in values]
         return knobs

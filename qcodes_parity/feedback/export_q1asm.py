@@ -2,8 +2,8 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._util.files import PathLike
 from qcodes_parity._util.units import parse_quantity
 from qcodes_parity._util.validation import whole
@@ -17,18 +17,25 @@ from qcodes_parity.feedback.tuning import tune_controller
 from qcodes_parity.results import Cell, Check, Quantity, Summary
 from qcodes_parity.trackers import ExponentialTracker
 
-if TYPE_CHECKING:
-    from qcodes_parity._model.calibration import CalibrationData
-
 _PROGRAMS = ("qubit1", "qubit2", "qubit3", "tone12", "tone23")
 _FILES = (*(f"{name}.q1asm" for name in _PROGRAMS), "controller.json")
-_RESET, _LEAD, _PULSE = 250_000, 10_000, 1000  # ns; the last is room for any pi pulse
+
+# In ns. The wait before each shot, and the part of it for which the tones already sound, are the
+# sequencers' defaults for `reset_time` and `tone_lead`.
+_RESET_TIME = 250_000
+_TONE_LEAD = 10_000
+# In ns. The pi pulse is the user's own, so its length is not known. A preparing pulse starts this
+# long before the tracking, and a shot lasts this long beyond its last correction.
+_PREPARATION_LEAD = 200
+_ROOM_FOR_A_PULSE = 1000
+# The marker bits that close the switches of both outputs of an RF module.
 _BOTH_SWITCHES = 0b11
-_UNKNOWN_POWER = 20  # dB below full scale, for a calibration that was not made on a cluster
+# A calibration that gives no pump power gets a tone this many dB below full scale.
+_UNKNOWN_POWER = 20
 
 
 def export_q1asm(
-    calibration: "CalibrationData",
+    calibration: CalibrationData,
     folder: PathLike,
     controller: Controller | None = None,
     *,
@@ -69,48 +76,57 @@ def export_q1asm(
     dt = parse_quantity(bin, "s")
     latency = parse_quantity(latency, "s")
     prepared = as_state(state)
-    delay = 4 * round(parse_quantity(acquisition_delay, "s") * 1e9 / 4)
+    code = code_space(prepared)
+    delay = 4 * round(parse_quantity(acquisition_delay, "s") * 1e9 / 4)  # in ns, in steps of 4
     start = controller or ThresholdController(
         dt=dt, latency=latency, **ExponentialTracker.default_settings(calibration)
     )
+    # The cluster's limits are checked before the slow tuning.
     twin = QbloxThreshold.of(start.with_settings(latency=latency), calibration, dt)
     lag = pulse_lag(twin, delay)
-    code = code_space(prepared)
     if controller is None:
         twin = QbloxThreshold.of(tune_controller(start, calibration, prepared), calibration, dt)
+
     bins = max(round(parse_quantity(duration, "s") / dt), 1)
-    first = _RESET + delay
-    end = _RESET + delay + bins * twin.bin
+    first_bin = _RESET_TIME + delay
+    end_of_bins = first_bin + bins * twin.bin
+    preparation = _RESET_TIME - _PREPARATION_LEAD
     timing = Timing(
-        end + twin.bin + lag + _PULSE,
-        bins,
-        whole("repetitions", repetitions),
-        tuple(_RESET - _PULSE // 5 if prepared & mask else None for mask in QUBIT_FLIPS),
-        (first + twin.bin + lag,) * 3,
+        period=end_of_bins + twin.bin + lag + _ROOM_FOR_A_PULSE,
+        bins=bins,
+        repetitions=whole("repetitions", repetitions),
+        prepared=tuple(preparation if prepared & mask else None for mask in QUBIT_FLIPS),
+        first_pulse=(first_bin + twin.bin + lag,) * 3,
     )
     programs = [twin.drive_program(q, code, timing, _BOTH_SWITCHES) for q in range(3)]
-    for k, (name, turn) in enumerate(zip(CHANNELS, twin.turns(code), strict=True)):
-        power = calibration.settings.get(f"pump{name}.power", full_scale - _UNKNOWN_POWER)
-        if power > full_scale:
-            raise ValueError(
-                f"pump {name} needs {power:g} dBm, over the limit of {full_scale:g} at full scale"
-            )
-        level = turn * 10 ** ((power - full_scale) / 20)
-        sounding = (_RESET - _LEAD, end + 4)
-        events = q1asm.tone_and_bins(sounding, level, first + 4 * k, bins, twin.bin, kept=False)
+    for k, turn in enumerate(twin.turns(code)):
+        # Channel 23 integrates 4 ns after channel 12, so that their bins arrive in that order.
+        events = q1asm.tone_and_bins(
+            (_RESET_TIME - _TONE_LEAD, end_of_bins + q1asm.LEAST_WAIT),
+            turn * _tone_amplitude(calibration, CHANNELS[k], full_scale),
+            first_bin + q1asm.LEAST_WAIT * k,
+            bins,
+            twin.bin,
+            kept=False,
+        )
         programs.append(
             q1asm.periodic_program(
                 events, timing.period, repetitions, _BOTH_SWITCHES, twin.sender(k)
             )
         )
-    about = _description(twin, calibration, timing)
-    contents = [f"{program}\n" for program in programs] + [json.dumps(about, indent=2) + "\n"]
+
+    description = json.dumps(_description(twin, calibration, timing), indent=2)
+    contents = [f"{text}\n" for text in (*programs, description)]
     write_folder(folder, dict(zip(_FILES, contents, strict=True)), overwrite)
     return _summary(twin, calibration, Path(folder), lag)
 
 
 def pulse_lag(twin: QbloxThreshold, acquisition_delay: int) -> int:
-    """The nanoseconds from a bin's end to the start of its pulse."""
+    """The nanoseconds from a bin's end to the start of its pulse.
+
+    That is the latency, less the `acquisition_delay` in ns that the signal spends in the fridge. It
+    must leave time for the network, and for the drive sequencer's decision.
+    """
     lag = round(twin.latency * 1e9) - acquisition_delay
     least = cluster.NETWORK_DELAY + cluster.SHORTEST_BIN
     if lag < least:
@@ -121,9 +137,20 @@ def pulse_lag(twin: QbloxThreshold, acquisition_delay: int) -> int:
     return lag
 
 
+def _tone_amplitude(calibration: CalibrationData, channel: str, full_scale: float) -> float:
+    """A pump's calibrated power as a share of the amplitude that gives `full_scale` dBm."""
+    power = calibration.settings.get(f"pump{channel}.power", full_scale - _UNKNOWN_POWER)
+    if power > full_scale:
+        raise ValueError(
+            f"pump {channel} needs {power:g} dBm, over the limit of {full_scale:g} at full scale"
+        )
+    return 10 ** ((power - full_scale) / 20)
+
+
 def _description(
-    twin: QbloxThreshold, calibration: "CalibrationData", timing: Timing
+    twin: QbloxThreshold, calibration: CalibrationData, timing: Timing
 ) -> dict[str, object]:
+    """The content of controller.json: what must be set on the cluster beside the programs."""
     shared = {"sync_en": True, "mod_en_awg": True}
     listening = {**shared, "demod_en_acq": True, "integration_length_acq": twin.bin}
     sequencers: dict[str, object] = {
@@ -145,9 +172,7 @@ def _description(
     }
 
 
-def _summary(
-    twin: QbloxThreshold, calibration: "CalibrationData", folder: Path, lag: int
-) -> Summary:
+def _summary(twin: QbloxThreshold, calibration: CalibrationData, folder: Path, lag: int) -> Summary:
     values: dict[str, Cell] = {
         "bin": Quantity(twin.dt, unit="s"),
         "latency": Quantity(twin.latency, unit="s"),
@@ -157,6 +182,7 @@ def _summary(
         "folder": str(folder),
     }
     checks = [Check("hardware", False, "these programs have run only in q1simulator", False)]
+    # `QbloxController` gives the input's full scale as a code of 2**23.
     if calibration.settings.get("homodyne.volts_per_code") != cluster.INPUT_VOLTS / 2**23:
         detail = "it was not made on a cluster, whose gains and phases will differ; calibrate there"
         checks.append(Check("calibration", False, detail, required=False))

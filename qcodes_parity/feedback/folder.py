@@ -1,4 +1,4 @@
-"""Writing an export's files, all or none."""
+"""Writing an export's files. None is written unless all of them may be."""
 
 from collections.abc import Iterable, Mapping
 
@@ -6,6 +6,7 @@ from qcodes_parity._util.files import PathLike, as_path, check_target, write_tex
 
 
 def check_folder(folder: PathLike, names: Iterable[str], overwrite: bool) -> None:
+    """Raise now if files of these `names` could not be written into the folder later."""
     path = as_path(folder)
     if not path.exists():
         return
@@ -16,6 +17,7 @@ def check_folder(folder: PathLike, names: Iterable[str], overwrite: bool) -> Non
 
 
 def write_folder(folder: PathLike, contents: Mapping[str, str], overwrite: bool) -> None:
+    """Write each text under its file name, making the folder if need be."""
     check_folder(folder, contents, overwrite)
     as_path(folder).mkdir(parents=True, exist_ok=True)
     for name, text in contents.items():

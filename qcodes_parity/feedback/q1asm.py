@@ -1,18 +1,32 @@
-"""Programs for a Qblox sequencer, in which a sample is a nanosecond."""
+"""Writing programs in Q1ASM, the assembly language of a Qblox sequencer.
+
+All times are in nanoseconds. A real-time instruction such as `play`, `acquire`, `upd_param` or
+`wait` has as its last argument the time until the next one. Settings such as `set_mrk` take no
+time, and come into force with the next `play`, `acquire` or `upd_param`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+# A real-time instruction lasts from 4 to 65,535 ns.
 LEAST_WAIT = 4
 _LONGEST_WAIT = 65_000
+# Up to this many of the longest waits are written out. More become a loop, of three lines.
 _UNROLLED_WAITS = 4
-_HEAD_START = 400  # for the processor to fill its queue
+# A pause before the first round, in which the processor fills its queue of real-time instructions.
+_HEAD_START = 400
+_FULL_SCALE = 32767  # of an offset
 
 
 class Event(NamedTuple):
-    """`timed` lacks its last argument, the time until the next event. `before` takes no time.
+    """A real-time instruction at a fixed time in each round.
 
-    With `bins`, it is an acquisition that is made so often, `every` so many nanoseconds.
+    Attributes:
+        time: When it starts, from the start of the round.
+        timed: The instruction without its last argument, which is filled in later.
+        before: Instructions that take no time, and go just before it.
+        bins: For an acquisition, how many are made in a row; otherwise 0.
+        every: The time from each of those acquisitions to the next.
     """
 
     time: int
@@ -22,11 +36,16 @@ class Event(NamedTuple):
     every: int = 0
 
 
+# The last lines of every program, which leave the output silent and its switch open.
 CLOSING = ("set_mrk 0", "set_awg_offs 0,0", f"upd_param {LEAST_WAIT}", "stop")
 
 
 def opening(marker: int, first: Sequence[str] = ()) -> list[str]:
-    """Up to the first round. Each line of `first` takes 4 ns out of the head start."""
+    """The lines before the first round: wait for the other sequencers, then give a head start.
+
+    `first` holds further lines of 4 ns each. They are taken out of the head start, so that all
+    sequencers still begin together.
+    """
     rest = _HEAD_START - LEAST_WAIT * len(first)
     settings = [f"set_mrk {marker}", "set_awg_offs 0,0", f"upd_param {rest}"]
     return [f"wait_sync {LEAST_WAIT}", *settings, *first]
@@ -37,49 +56,60 @@ def periodic_program(
 ) -> str:
     """Play `events` once in each period, in step with the other sequencers, and end in silence.
 
-    `marker` closes the output's switch on an RF module. R0 counts the bins.
+    `marker` closes the output's switch on an RF module, and `first` is as for `opening`. Register
+    R0 holds the next bin's index, R1 counts the rounds, and R2 counts any inner loop.
     """
     lines = ["move 0,R0", f"move {repetitions},R1", *opening(marker, first), "again: nop"]
-    lines += waits(events[0].time if events else period, len(lines))
-    for event, following in zip(events, [*(e.time for e in events[1:]), period], strict=False):
+    times = [*(event.time for event in events), period]
+    lines += waits(times[0], len(lines))
+    for event, next_time in zip(events, times[1:], strict=True):
         lines += event.before
-        gap = following - event.time
-        if event.bins > 1:
+        gap = next_time - event.time
+        if event.bins > 1:  # all acquisitions but the last go in a loop
             label = f"bin{len(lines)}"
             lines += [f"move {event.bins - 1},R2", f"{label}: {event.timed}{event.every}"]
             lines += ["add R0,1,R0", f"loop R2,@{label}"]
             gap -= (event.bins - 1) * event.every
-        own = gap if gap <= _LONGEST_WAIT else _LONGEST_WAIT // 2
-        lines.append(f"{event.timed}{own}")
+        # If one instruction cannot last until the next event, it leaves `waits` an ample rest.
+        duration = gap if gap <= _LONGEST_WAIT else _LONGEST_WAIT // 2
+        lines.append(f"{event.timed}{duration}")
         if event.bins:
             lines.append("add R0,1,R0")
-        lines += waits(gap - own, len(lines))
+        lines += waits(gap - duration, len(lines))
     return "\n".join([*lines, "loop R1,@again", *CLOSING])
 
 
 def pulse(time: int) -> Event:
+    """Play the waveforms 0 and 1 as I and Q."""
     return Event(time, "play 0,1,")
 
 
 def tone_and_bins(
     tone: tuple[int, int], amplitude: complex, first: int, count: int, every: int, kept: bool = True
 ) -> list[Event]:
-    """A steady tone between two times, and `count` integrations from `first` on.
+    """The events of a parity sequencer: a steady tone, and a row of integrations.
 
-    Unless they are `kept`, all go into one bin.
+    Args:
+        tone: When the tone is switched on and off.
+        amplitude: Its I + iQ, as a share of full scale.
+        first: When the first integration starts.
+        count: How many integrations are made.
+        every: The time from each to the next.
+        kept: Whether each gets a bin of its own. Otherwise all go into bin 0.
     """
     on, off = tone
-    level = (f"set_awg_offs {round(amplitude.real * 32767)},{round(amplitude.imag * 32767)}",)
-    silence = ("set_awg_offs 0,0",)
-    changes = {on: level, off: silence}
-    bins = Event(
-        first, "acquire 0,R0," if kept else "acquire 0,0,", changes.pop(first, ()), count, every
-    )
-    return sorted([bins, *(Event(time, "upd_param ", new) for time, new in changes.items())])
+    i = round(amplitude.real * _FULL_SCALE)
+    q = round(amplitude.imag * _FULL_SCALE)
+    offsets = {on: (f"set_awg_offs {i},{q}",), off: ("set_awg_offs 0,0",)}
+    # A change of offset at the time of the first integration takes effect with that.
+    acquire = "acquire 0,R0," if kept else "acquire 0,0,"
+    events = [Event(first, acquire, offsets.pop(first, ()), count, every)]
+    events += [Event(time, "upd_param ", change) for time, change in offsets.items()]
+    return sorted(events)
 
 
 def waits(time: int, line: int) -> list[str]:
-    """`line` makes the label of a loop unique."""
+    """The lines that wait for `time`, however long. `line` makes the label of a loop unique."""
     if not time:
         return []
     # The rest is never below the shortest wait.

@@ -1,9 +1,15 @@
-"""The gateware's registers, with their values for a calibration and a twin."""
+"""The gateware's registers, with their values for a calibration and a controller.
 
-from typing import TYPE_CHECKING, NamedTuple
+The gateware turns the four codes of a sample into each channel's normalised signal r, in 256ths:
+
+    256 r = (sum of weight * code over I12, Q12, I23 and Q23) >> shift, plus offset.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._model.parts import Unmixing
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._signal.normalising import normalise
@@ -11,16 +17,22 @@ from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.feedback.controllers import GatewareController
 from qcodes_parity.trackers.fixed_arithmetic import UNIT
 
-if TYPE_CHECKING:
-    from qcodes_parity._model.calibration import CalibrationData
-
 ADDRESS_BITS = 5
+# The shifts that a channel may choose from. The largest that its weights allow rounds them least.
 SHIFTS = (8, 12, 16, 20)
-_PARTS = ("i12", "q12", "i23", "q23")
-_MOST_WEIGHT = 2**17 - 1
+PARTS = ("i12", "q12", "i23", "q23")
+# Weights are signed and have 18 bits, as an FPGA's multipliers usually do. The largest must use at
+# least 10 of them, so that rounding changes r by no more than about a part in a thousand.
+_WEIGHT_BITS = 18
+_MOST_WEIGHT = 2 ** (_WEIGHT_BITS - 1) - 1
 _LEAST_WEIGHT = 2**10
-_FULL_SCALE = 2**15
-_OWN = {
+# The offset is signed too. In units of r it must be below 2**23 / 256.
+_OFFSET_BITS = 24
+_MOST_OFFSET = 2 ** (_OFFSET_BITS - 1) // UNIT
+_FULL_SCALE = 2**15  # of the 16-bit codes
+
+# The width, the signedness and the meaning of each register that only some cores have.
+_CORE_REGISTERS = {
     "half": (14, False, "steps in the first half of a box"),
     "box": (14, False, "steps in a box; 2 or more"),
     "limit": (28, True, "the second threshold, as a box's sum"),
@@ -44,54 +56,78 @@ class Register(NamedTuple):
     meaning: str
 
 
+class _Projection(NamedTuple):
+    """r = weights @ codes + offsets, with `(2 channels, 4)` weights for the codes of `PARTS`."""
+
+    weights: Floats
+    offsets: Floats
+
+
 def registers_for(
-    calibration: "CalibrationData", controller: GatewareController
+    calibration: CalibrationData, controller: GatewareController
 ) -> dict[str, Register]:
-    """In the order of their addresses."""
+    """All registers by name, in the order of their addresses."""
     tracker = controller.tracker
-    registers = {}
-    for name, row, channel in zip(
-        CHANNELS, _projection(calibration), calibration.channels, strict=True
-    ):
-        if abs(channel.shift) + channel.scale >= 2**0.5 * _FULL_SCALE:
-            raise ValueError(f"channel {name}'s levels are over the limit of the inputs' 16 bits")
-        weights = [np.rint(row[:4] * UNIT * 2.0**bits) for bits in SHIFTS]
-        fitting = [k for k, own in enumerate(weights) if abs(own).max() <= _MOST_WEIGHT]
-        if not fitting or abs(weights[fitting[-1]]).max() < _LEAST_WEIGHT or abs(row[4]) >= 2**15:
-            raise ValueError(
-                f"channel {name} has {channel.scale:.3g} codes for each unit of r and its middle "
-                f"at {channel.shift:.3g}; the limits are 0.5 codes, and 32,768 times those"
-            )
-        for part, weight in zip(_PARTS, weights[fitting[-1]], strict=True):
-            registers[f"r{name}_{part}"] = Register(
-                int(weight), 18, True, f"weight of {part.upper()}"
-            )
-        meaning = "the weighted sum is shifted right by 8 + 4 times this"
-        registers[f"r{name}_shift"] = Register(fitting[-1], 2, False, meaning)
-        meaning = "is then added, to give 256 r"
-        registers[f"r{name}_offset"] = Register(round(row[4] * UNIT), 24, True, meaning)
+    projection = _projection(calibration)
+    registers: dict[str, Register] = {}
+    for k in (0, 1):
+        registers |= _projection_registers(calibration, projection, k)
     registers["stride"] = Register(tracker.stride, 5, False, "samples in a step; 1 to 16")
     registers["initial"] = Register(int(tracker.initial), 3, False, "the encoding at a reset")
     meaning = "steps between the one that sends a pulse and the first that shows it; up to 62"
     registers["arrival"] = Register(controller.arrival, 6, False, meaning)
-    return registers | {
-        name: Register(value, *_OWN[name]) for name, value in tracker.registers.items()
+    for name, value in tracker.registers.items():
+        registers[name] = Register(value, *_CORE_REGISTERS[name])
+    return registers
+
+
+def _projection_registers(
+    calibration: CalibrationData, projection: _Projection, k: int
+) -> dict[str, Register]:
+    """Channel `k`'s weights, shift and offset."""
+    name = CHANNELS[k]
+    channel = calibration.channels[k]
+    # A level on the diagonal of I and Q may lie sqrt(2) times further out than either's full scale.
+    if abs(channel.shift) + channel.scale >= 2**0.5 * _FULL_SCALE:
+        raise ValueError(f"channel {name}'s levels are over the limit of the inputs' 16 bits")
+    offset = projection.offsets[k]
+    by_shift = [np.rint(projection.weights[k] * UNIT * 2.0**bits) for bits in SHIFTS]
+    fitting = [i for i, weights in enumerate(by_shift) if abs(weights).max() <= _MOST_WEIGHT]
+    is_precise = fitting and abs(by_shift[fitting[-1]]).max() >= _LEAST_WEIGHT
+    if not is_precise or abs(offset) >= _MOST_OFFSET:
+        raise ValueError(
+            f"channel {name} has {channel.scale:.3g} codes for each unit of r and its middle "
+            f"at {channel.shift:.3g}; the limits are 0.5 codes, and 32,768 times those"
+        )
+    choice = fitting[-1]
+    registers = {
+        f"r{name}_{part}": Register(int(weight), _WEIGHT_BITS, True, f"weight of {part.upper()}")
+        for part, weight in zip(PARTS, by_shift[choice], strict=True)
     }
+    meaning = "the weighted sum is shifted right by 8 + 4 times this"
+    registers[f"r{name}_shift"] = Register(choice, 2, False, meaning)
+    meaning = "is then added, to give 256 r"
+    registers[f"r{name}_offset"] = Register(round(offset * UNIT), _OFFSET_BITS, True, meaning)
+    return registers
 
 
 def as_in_the_gateware(
-    calibration: "CalibrationData", registers: dict[str, Register]
-) -> "CalibrationData":
-    """With just the rounded projection, so that a twin behind it sees the FPGA's own integers."""
+    calibration: CalibrationData, registers: dict[str, Register]
+) -> CalibrationData:
+    """A calibration that normalises with the registers' rounded weights and offsets.
+
+    A tracker behind it sees just the integers that the FPGA does. The whole projection goes into
+    the unmixing matrix, and the channels pass on what that gives.
+    """
     matrix = np.zeros((4, 4))
     offset = np.zeros(4)
     for k, name in enumerate(CHANNELS):
         unit = UNIT * 2.0 ** SHIFTS[registers[f"r{name}_shift"].value]
-        matrix[2 * k] = [registers[f"r{name}_{part}"].value / unit for part in _PARTS]
+        matrix[2 * k] = [registers[f"r{name}_{part}"].value / unit for part in PARTS]
         offset[2 * k] = registers[f"r{name}_offset"].value / UNIT
-    plain = {"angle": 0.0, "shift": 0.0, "scale": 1.0, "shift_error": 0.0, "scale_error": 0.0}
+    identity = {"angle": 0.0, "shift": 0.0, "scale": 1.0, "shift_error": 0.0, "scale_error": 0.0}
     changes = {
-        "channels": tuple(channel.model_copy(update=plain) for channel in calibration.channels),
+        "channels": tuple(channel.model_copy(update=identity) for channel in calibration.channels),
         "unmixing": Unmixing.model_validate({"matrix": matrix.tolist(), "offset": offset.tolist()}),
     }
     return calibration.model_copy(
@@ -99,16 +135,16 @@ def as_in_the_gateware(
     )
 
 
-def codes_for(calibration: "CalibrationData", r: Floats) -> np.ndarray:
+def codes_for(calibration: CalibrationData, r: Floats) -> np.ndarray:
     """`(n, 4)` codes that would give about these samples."""
-    rows = _projection(calibration)
-    codes = (r - rows[:, 4]) @ np.linalg.pinv(rows[:, :4]).T
+    weights, offsets = _projection(calibration)
+    codes = (r - offsets) @ np.linalg.pinv(weights).T
     return np.rint(codes).clip(-_FULL_SCALE, _FULL_SCALE - 1).astype(np.int16)
 
 
-def _projection(calibration: "CalibrationData") -> Floats:
-    """Each channel's r is its row times I12, Q12, I23, Q23 and 1."""
+def _projection(calibration: CalibrationData) -> _Projection:
+    """Find the projection by normalising one code of each of `PARTS`, and then no signal at all."""
     codes = np.vstack([np.eye(4), np.zeros(4)]).view(complex)
     raw = codes if calibration.channels[0].is_complex else codes.real
     r = normalise(calibration, raw, remove_spurs=False)
-    return np.vstack([r[:4] - r[4], r[4]]).T
+    return _Projection(weights=(r[:4] - r[4]).T, offsets=r[4])
