@@ -1,4 +1,8 @@
-"""Running a list of promises, each to a check of its own."""
+"""Running a contract: a list of promises, each of which becomes one check in a summary.
+
+A promise is a method that raises if it is broken. Its name becomes the check's name. Its docstring
+is the text that the user reads when it holds, in which "it" is the object under test.
+"""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -9,17 +13,17 @@ from qcodes_parity.results import Check, Summary
 
 
 class BrokenPromiseError(Exception):
-    """Says what was found instead."""
+    """The object under test broke a promise. The message says what was found instead."""
 
 
 def expect(holds: Any, otherwise: str) -> None:
-    """Not `assert`, which Python may be told to skip."""
+    """Raise `otherwise` unless `holds` is true. Unlike `assert`, this also works in `python -O`."""
     if not holds:
         raise BrokenPromiseError(otherwise)
 
 
 def judge(title: str, promises: Iterable[Callable[[], None]]) -> Summary:
-    """Each promise is a method, whose name and docstring say what it tests."""
+    """Run every promise. An error of any kind fails its check, and the others still run."""
     checks = []
     for promise in promises:
         try:

@@ -1,6 +1,4 @@
-"""What every digitizer promises."""
-
-from typing import TYPE_CHECKING
+"""The contract that every digitizer must keep."""
 
 import numpy as np
 
@@ -8,21 +6,35 @@ from qcodes_parity._model.codes import Block, Codes
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.code_checks import check_codes
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.results import Summary
 from qcodes_parity.testing.contract import BrokenPromiseError, expect, judge
 
-if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout
-
+# A test stream has this many blocks of this many samples. A choice: enough blocks for a driver to
+# go round its ring of buffers, and few enough for a quick test.
 _BLOCK = 16_384
 _BLOCKS = 40
-_RECORD = 257  # which few boards can take without padding
+# The samples in a test record, and the records in the largest batch. Both are primes, so that a
+# board that works in multiples must pad them and cut them back.
+_RECORD = 257
+_MOST_RECORDS = 37
+
+# A stream's level is judged on this many means over 4 tau, each of which has a noise of 0.5 in r.
+_STREAM_WINDOWS = 1000
+_STREAM_WINDOW_TAUS = 4
+# Records are judged on their second halves, over this many repetitions.
+_RECORD_TAUS = 10
+_REPETITIONS = 100
+# How far r may be from its level. Choices: tighter limits would fail a chip whose qubits decay or
+# whose resonators ring, and looser ones would pass a wrong gain.
+_STREAM_TOLERANCE = 0.25
+_RECORD_TOLERANCE = 0.6
 
 
-def check_digitizer(readout: "ParityReadout", calibration: Calibration | None = None) -> Summary:
+def check_digitizer(readout: ParityReadout, calibration: Calibration | None = None) -> Summary:
     """Test that the readout's digitizer keeps the promises of `drivers.Digitizer`.
 
     The pumps are switched on meanwhile, and no bias moves. Records are tested only if there is a
@@ -30,7 +42,7 @@ def check_digitizer(readout: "ParityReadout", calibration: Calibration | None = 
 
     Args:
         readout: The chain that holds the digitizer.
-        calibration: One that holds now. With it, the signals' levels are tested too.
+        calibration: A calibration of the present settings. With it, levels are tested too.
 
     Returns:
         A check for each promise. `passed` says whether all hold, and `failures` which do not.
@@ -62,7 +74,9 @@ def check_digitizer(readout: "ParityReadout", calibration: Calibration | None = 
 
 
 class _Contract:
-    def __init__(self, readout: "ParityReadout", calibration: Calibration | None) -> None:
+    """Each public method is a promise, whose docstring the user reads; see `contract`."""
+
+    def __init__(self, readout: ParityReadout, calibration: Calibration | None) -> None:
         self._readout = readout
         self._calibration = calibration
         self._digitizer = readout.homodyne.digitizer
@@ -106,7 +120,8 @@ class _Contract:
         try:
             self._readout.stream(_BLOCK, fail)
         except ZeroDivisionError:
-            expect(self._take_blocks()[0][0].start == 0, "the next stream did not start at 0")
+            blocks, _ = self._take_blocks()
+            expect(blocks[0].start == 0, "the next stream did not start at 0")
         else:
             raise BrokenPromiseError("it swallowed the error")
 
@@ -118,8 +133,12 @@ class _Contract:
             order.append("start")
             raise InterruptedError  # no trigger would follow
 
+        def deliver(_: Block) -> bool:
+            order.append("block")
+            return False
+
         try:
-            self._digitizer.stream(_BLOCK, lambda _: bool(order.append("block")), start)  # type: ignore[func-returns-value]
+            self._digitizer.stream(_BLOCK, deliver, start)
         except InterruptedError:
             order.append("raised")
         expect(order == ["start", "raised"], f"what happened was {order}")
@@ -127,20 +146,24 @@ class _Contract:
     def stream_levels(self) -> None:
         """a stream shows the calibration's levels"""
         assert self._calibration is not None
-        size = max(round(4 * self._calibration.tau.max() / self._calibration.dt), 1)
-        signal = self._readout.homodyne.capture(1000 * size * self._calibration.dt)
-        # The qubits flip as they please, so only the distance from 0 is known. Its noise is 0.5.
-        means = self._normalised(signal).reshape(-1, size, 2).mean(axis=1)
+        dt = self._calibration.dt
+        window = max(round(_STREAM_WINDOW_TAUS * self._calibration.tau.max() / dt), 1)
+        signal = self._readout.homodyne.capture(_STREAM_WINDOWS * window * dt)
+        # The qubits flip at random, so only the size of r is known, and not its sign.
+        means = self._normalised(signal).reshape(-1, window, 2).mean(axis=1)
         found = np.median(abs(means), axis=0)
-        expect(np.all(abs(found - 1) < 0.25), f"|r| is {found.round(2)} where it should be 1")
+        expect(
+            np.all(abs(found - 1) < _STREAM_TOLERANCE),
+            f"|r| is {found.round(2)} where it should be 1",
+        )
 
     def records(self) -> None:
         """it gives just the records and samples that were asked for"""
         duration = _RECORD * self._readout.homodyne.front_end().dt
-        for count in (1, 7, min(37, self._digitizer.max_records or 37)):
-            self._expect_codes(
-                self._readout.shot_codes([Shot(Encoding.III, duration)], count)[0], 4
-            )
+        most = min(_MOST_RECORDS, self._digitizer.max_records or _MOST_RECORDS)
+        for count in (1, 7, most):
+            codes = self._readout.shot_codes([Shot(Encoding.III, duration)], count)[0]
+            self._expect_codes(codes, axes=4)
 
     def missing_trigger(self) -> None:
         """without a trigger it raises AcquisitionError, and stays usable"""
@@ -156,14 +179,19 @@ class _Contract:
         """records come in order, each channel with its own parity"""
         assert self._calibration is not None
         states = (Encoding.III, Encoding.XII, Encoding.IIX)
-        duration = max(10 * self._calibration.tau.max(), 4 * self._calibration.dt)
-        signal = self._readout.run_shots([Shot(state, duration) for state in states], 100).signal
-        r = self._normalised(signal)
-        found = np.median(r[:, :, r.shape[2] // 2 :].mean(axis=2), axis=0)
+        duration = max(_RECORD_TAUS * self._calibration.tau.max(), 4 * self._calibration.dt)
+        shots = [Shot(state, duration) for state in states]
+        r = self._normalised(self._readout.run_shots(shots, _REPETITIONS).signal)
+        second_halves = r[:, :, r.shape[2] // 2 :]  # of (repetitions, shots, samples, 2)
+        found = np.median(second_halves.mean(axis=2), axis=0)
         expected = np.array([state.parities for state in states])
-        expect(np.all(abs(found - expected) < 0.6), f"r is {found.round(1)} for {expected}")
+        expect(
+            np.all(abs(found - expected) < _RECORD_TOLERANCE),
+            f"r is {found.round(1)} for {expected}",
+        )
 
     def _take_blocks(self) -> tuple[list[Block], list[Codes]]:
+        """Stream, and return the blocks along with copies of their codes as they were delivered."""
         blocks = []
         copies = []
 

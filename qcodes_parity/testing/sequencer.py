@@ -1,31 +1,36 @@
-"""What every sequencer promises, judged by the parity signals themselves."""
+"""The contract that every sequencer must keep, judged by the parity signals themselves."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration import Calibration
+from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.abilities import can_tune_qubits
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.results import Summary
 from qcodes_parity.testing.contract import expect, judge
 
-if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout
-
-# A window's mean has a noise of 0.4, so a median over this many is good to 0.04.
+# The mean of r over a window has a noise of 0.4, so the median of all shots is good to 0.04.
 _WINDOW_TAUS = 6
 _REPETITIONS = 200
-# Decay and ringing pull a level inwards, but leave its sign.
+# A window also lasts this many ring-up times, 1 / (pi kappa), which leave 5 % of a change.
+_WINDOW_RING_UPS = 3
+# How far r must lie towards its expected level. Decay and ringing pull a level inwards, but leave
+# its sign. Before any pulse they do not act, so more is asked there.
 _LEAST_LEVEL = 0.3
-_DETUNING = 70e6  # beyond a pulse of 20 ns, and short of the two-photon line
+_LEAST_LEVEL_AT_REST = 0.7
+# A pulse is spoilt by detuning it by this many Hz. That is beyond the bandwidth of a 20 ns pulse,
+# and short of the two-photon line at half a transmon's anharmonicity.
+_DETUNING = 70e6
+# Or by dividing its amplitude by this, which leaves a 4 % chance of a flip.
+_WEAKENING = 8
 
 
 def check_sequencer(
-    readout: "ParityReadout", calibration: Calibration, *, final_readout: bool = True
+    readout: ParityReadout, calibration: Calibration, *, final_readout: bool = True
 ) -> Summary:
     """Test that the readout's sequencer keeps the promises of `drivers.Sequencer`.
 
@@ -34,9 +39,9 @@ def check_sequencer(
 
     Args:
         readout: The chain that holds the sequencer.
-        calibration: One that holds now. If the sequencer is not to be trusted yet, take it from the
-            stream, with a readout that has none.
-        final_readout: Whether the sequencer is meant to offer one.
+        calibration: A calibration of the present settings. If the sequencer is not to be trusted
+            yet, calibrate from the stream, with a readout that has no sequencer.
+        final_readout: Whether the sequencer is meant to offer a final readout.
 
     Returns:
         A check for each promise. `passed` says whether all hold, and `failures` which do not.
@@ -59,13 +64,17 @@ def check_sequencer(
 
 
 class _Contract:
-    def __init__(self, readout: "ParityReadout", calibration: Calibration) -> None:
+    """Each public method is a promise, whose docstring the user reads; see `contract`."""
+
+    def __init__(self, readout: ParityReadout, calibration: Calibration) -> None:
         self._readout = readout
         self._calibration = calibration
-        ring = 1 / (np.pi * min(calibration.kappa or [np.inf])) if calibration.ringing else 0
-        seconds = max(_WINDOW_TAUS * calibration.tau.max(), 3 * ring)
-        self._size = max(round(seconds / calibration.dt), 1)
-        self._window = self._size * calibration.dt
+        ring_up_time = (
+            1 / (np.pi * min(calibration.kappa or [np.inf])) if calibration.ringing else 0
+        )
+        seconds = max(_WINDOW_TAUS * calibration.tau.max(), _WINDOW_RING_UPS * ring_up_time)
+        self._window_samples = max(round(seconds / calibration.dt), 1)
+        self._window = self._window_samples * calibration.dt
 
     def stops(self) -> None:
         """it can be stopped at any time, also twice"""
@@ -88,7 +97,9 @@ class _Contract:
             Shot(Encoding.III, 3 * self._window, ((self._window, mask),)) for mask in QUBIT_FLIPS
         ]
         for mask, (before, _, after) in zip(QUBIT_FLIPS, self._levels(shots), strict=True):
-            _expect_parities(before, Encoding.III, f"before the flip {mask.name}", least=0.7)
+            _expect_parities(
+                before, Encoding.III, f"before the flip {mask.name}", least=_LEAST_LEVEL_AT_REST
+            )
             _expect_parities(after, mask, f"after the flip {mask.name}")
 
     def reloading(self) -> None:
@@ -105,7 +116,7 @@ class _Contract:
         assert readouts is not None
         for shot, column in zip(shots, readouts.T, strict=True):
             usual = Encoding(int(np.bincount(column).argmax()))
-            meant = Encoding(shot.prepare ^ 1)
+            meant = Encoding(shot.prepare ^ Encoding.IIX)
             expect(usual == meant, f"a shot that should end in {meant.name} reads {usual.name}")
 
     def tuning(self) -> None:
@@ -113,11 +124,11 @@ class _Contract:
         pulses = self._readout.pulses
         pulses.follow()
         for k, state in enumerate((Encoding.XII, Encoding.IIX)):
-            (frequency, amplitude) = pulses.tuning(k)
+            frequency, amplitude = pulses.tuning(k)
             shot = Shot(state, 2 * self._window)
             wrong = {
                 "frequency": (frequency - _DETUNING, amplitude),
-                "amplitude": (frequency, amplitude / 8),
+                "amplitude": (frequency, amplitude / _WEAKENING),
             }
             for what, tuning in wrong.items():
                 with pulses.set_aside(k):
@@ -128,12 +139,13 @@ class _Contract:
                 _expect_parities(late, Encoding.III, f"with the wrong {what} for {state.name}")
 
     def _levels(self, shots: Sequence[Shot]) -> Floats:
-        """The median r as `(shots, windows, 2)`."""
+        """Play the shots, and return the median of r in each window, as `(shots, windows, 2)`."""
         signal = self._readout.run_shots(shots, _REPETITIONS).signal
         r = self._calibration.apply(
             signal if self._calibration.channels[0].is_complex else signal.real
         )
-        return np.median(r.reshape(*r.shape[:2], -1, self._size, 2).mean(axis=3), axis=0)
+        by_window = r.reshape(*r.shape[:2], -1, self._window_samples, 2)
+        return np.median(by_window.mean(axis=3), axis=0)
 
 
 def _expect_parities(r: Floats, state: Encoding, when: str, least: float = _LEAST_LEVEL) -> None:

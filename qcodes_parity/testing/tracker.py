@@ -1,4 +1,4 @@
-"""What every tracker promises."""
+"""The contract that every tracker must keep."""
 
 import copy
 import json
@@ -16,8 +16,13 @@ from qcodes_parity.testing.contract import BrokenPromiseError, expect, judge
 from qcodes_parity.trackers import DriftTracker, Tracker, encodings_at
 from qcodes_parity.trackers.choosing import choose_trackers
 
-# How long a clean level lasts: beyond any box that suits the default calibration.
+# In the test signals without noise, each level lasts for a dwell time. That is longer than any box
+# that suits the default calibration, and is also many of the tracker's own decisions.
 _DWELL_TAUS = 200
+_DWELL_DECISIONS = 10
+# The noisy stream lasts three dwell times, so each qubit flips a dozen times in it.
+_STREAM_DWELLS = 3
+_FLIPS_IN_A_DWELL = 4
 
 
 def check_tracker(
@@ -44,10 +49,9 @@ def check_tracker(
         []
     """
     if calibration is None:
-        dt = tracker.dt if isinstance(tracker, Tracker) else signals.DT
-        channel = ChannelCalibration(angle=0, shift=0, scale=1, tau=10 * dt)
-        mu = 1e-4 / dt
-        calibration = Calibration(dt=dt, channels=(channel, channel), mu=(mu, mu, mu))
+        calibration = _default_calibration(
+            tracker.dt if isinstance(tracker, Tracker) else signals.DT
+        )
     ((label, built),) = choose_trackers([tracker], calibration).items()
     contract = _Contract(built, calibration, np.random.default_rng(seed))
     return judge(
@@ -70,7 +74,16 @@ def check_tracker(
     )
 
 
+def _default_calibration(dt: float) -> Calibration:
+    """The paper's case, scaled to samples of `dt` seconds: tau = 10 dt and mu tau = 1e-3."""
+    channel = ChannelCalibration(angle=0, shift=0, scale=1, tau=10 * dt)
+    mu = 1e-4 / dt
+    return Calibration(dt=dt, channels=(channel, channel), mu=(mu, mu, mu))
+
+
 class _Contract:
+    """Each public method is a promise, whose docstring the user reads; see `contract`."""
+
     def __init__(
         self, tracker: Tracker, calibration: Calibration, rng: np.random.Generator
     ) -> None:
@@ -78,13 +91,15 @@ class _Contract:
         self._calibration = calibration
         self._rng = rng
         tau = float(calibration.tau.max())
-        self._dwell = round(max(_DWELL_TAUS * tau, 10 * tracker.decision_period) / tracker.dt)
-        self._stream = self._noisy(3 * self._dwell)
+        dwell_time = max(_DWELL_TAUS * tau, _DWELL_DECISIONS * tracker.decision_period)
+        self._dwell = round(dwell_time / tracker.dt)  # in samples
+        self._stream = self._noisy(_STREAM_DWELLS * self._dwell)
 
     def follows_flips(self) -> None:
         """from any start, it ends up right after each flip of a signal without noise"""
         for initial in Encoding:
-            truth = np.repeat(np.bitwise_xor.accumulate([initial, 4, 2, 1, 2, 4]), self._dwell)
+            encodings = np.bitwise_xor.accumulate([initial, 0b100, 0b010, 0b001, 0b010, 0b100])
+            truth = np.repeat(encodings, self._dwell)
             events = self._fresh(initial).update(signals.LEVELS[truth])
             ends = np.arange(self._dwell - 1, len(truth), self._dwell)
             found = encodings_at(events, ends, initial)
@@ -96,11 +111,14 @@ class _Contract:
         expected = whole.update(self._stream).tolist()
         expect(expected, "it found no flip in a stream that holds dozens")
         for count in (1, 5, 200):
+            # The first three cuts make an empty block and two blocks of one sample.
             cuts = np.sort([0, 1, 2, *self._rng.integers(0, len(self._stream), count)])
             tracker = self._fresh()
             found = np.concatenate([tracker.update(r) for r in np.split(self._stream, cuts)])
             same = found.tolist() == expected and tracker.encoding == whole.encoding
-            same = same and np.array_equal(_belief(tracker), _belief(whole))
+            same = same and np.array_equal(
+                _probabilities_if_any(tracker), _probabilities_if_any(whole)
+            )
             expect(same, "cutting a stream changed the result; carry what is left in the state")
 
     def state_is_all(self) -> None:
@@ -134,10 +152,11 @@ class _Contract:
         first, second = np.split(self._stream, [len(self._stream) // 2 + 1])
         tracker.update(first)
         twin.update(first)
-        spoiled = [second.copy(), second.copy()]
-        spoiled[0][len(second) // 2, 1] = np.nan
-        spoiled[1][-1, 0] = np.inf
-        for block in (*spoiled, second[:, :1], second.T, second + 0j):
+        with_nan = second.copy()
+        with_nan[len(second) // 2, 1] = np.nan
+        with_infinity = second.copy()
+        with_infinity[-1, 0] = np.inf
+        for block in (with_nan, with_infinity, second[:, :1], second.T, second + 0j):
             try:
                 tracker.update(block)
             except ValueError:
@@ -212,8 +231,9 @@ class _Contract:
         blinded = self._fresh().blinded()
         expect(type(blinded) is type(self._tracker), f"it became a {type(blinded).__name__}")
         r = np.array([self._noisy(self._dwell) for _ in range(20)])
-        from_zero, from_one = (blinded.track_shots(r, initial=mask) for mask in (0, 7))
-        alike = np.array_equal(from_zero ^ 7, from_one)
+        from_zero = blinded.track_shots(r, initial=0b000)
+        from_one = blinded.track_shots(r, initial=0b111)
+        alike = np.array_equal(from_zero ^ 0b111, from_one)
         expect(alike, "it makes use of the prepared logical state; take that away in `blinded`")
 
     def drift(self) -> None:
@@ -233,9 +253,10 @@ class _Contract:
 
     def _noisy(self, samples: int, initial: Any = 0) -> Any:
         dt = self._tracker.dt
-        mu = 4 / (self._dwell * dt)
-        return signals.ideal_signal(self._rng, samples, self._calibration.tau, mu, dt, initial)[0]
+        mu = _FLIPS_IN_A_DWELL / (self._dwell * dt)
+        r, _ = signals.ideal_signal(self._rng, samples, self._calibration.tau, mu, dt, initial)
+        return r
 
 
-def _belief(tracker: Tracker) -> Any:
+def _probabilities_if_any(tracker: Tracker) -> Any:
     return getattr(tracker, "probabilities", ())
