@@ -11,10 +11,18 @@ Style = Literal["line", "dashed", "points", "cloud", "steps", "truth", "limits",
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """One series of a plot. Curves with the same `colour` number are drawn alike.
+    """One series of a plot.
 
-    The styles "above" and "below" shade that side of it. `offset` moves only the drawing, so that
-    curves do not hide each other.
+    Attributes:
+        label: Its entry in the legend. With an empty label it has none.
+        x: The points' positions.
+        y: The points' values.
+        style: How it is drawn. "cloud" is for many faint points, "truth" for broad grey steps
+            behind the others, and "limits" for hollow triangles, as of upper limits. "above"
+            and "below" shade that side of the curve.
+        error: The size of each point's error bar.
+        colour: An index into matplotlib's cycle of colours; by default the curve's own position.
+        offset: Is added to `y` in the drawing only, so that curves do not hide each other.
     """
 
     label: str
@@ -28,9 +36,19 @@ class Curve:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One plot, as data. `image` is x, y and values of shape (len(y), len(x)).
+    """One plot, as data.
 
-    With `equal`, both axes have one scale, as a plane of I and Q needs.
+    Attributes:
+        title: Stands above the plot.
+        xlabel: The label of the x axis, with its unit.
+        ylabel: The label of the y axis, with its unit.
+        curves: The series, which are drawn in this order.
+        image: A map behind them: x, y, and values of shape `(len(y), len(x))`.
+        log: Which axes are logarithmic.
+        xticks: Names for the positions 0, 1, ... on the x axis.
+        yticks: Names for the positions 0, 1, ... on the y axis.
+        wide: Whether the plot takes a whole row of the figure.
+        equal: Whether both axes have one scale, as a plane of I and Q needs.
     """
 
     title: str

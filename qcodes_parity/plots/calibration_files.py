@@ -15,9 +15,13 @@ from qcodes_parity.storage.rescue import save_or_rescue
 def save_attempt(
     steps: Sequence[Summary], beside: Path, outcome: Result | None = None
 ) -> Iterator[tuple[str, Path]]:
-    """Write them under new names, giving ("data", path) and ("report", path) as each is done.
+    """Save the data of a calibration's `steps` and a report on them, in the folder of `beside`.
 
-    The report leads with the `outcome`, if there is one.
+    Both files get new names, made of that file's stem and the time. The report begins with the
+    `outcome`, if there is one.
+
+    Yields:
+        ("data", path) and then ("report", path), each as soon as that file is written.
     """
     data = unused(beside.with_name(f"{beside.stem}-{time.strftime('%Y%m%d-%H%M%S')}.h5"))
     save_or_rescue(data, lambda path: save_results(path, steps))

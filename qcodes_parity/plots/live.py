@@ -11,10 +11,10 @@ import sys
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,23 @@ if TYPE_CHECKING:
     from qcodes_parity.experiments.online.live import LiveState
     from qcodes_parity.storage import Run
 
+# The view shows this much of the latest block, but at least so many samples. A choice: more would
+# show more flips, and squeeze the edge of each.
 _SHOWN_TAUS = 600
+_LEAST_SHOWN_SAMPLES = 100
+# The slowly changing figures are shown for this many frames: two minutes at the default interval.
 _HISTORY = 240
+# The seconds between checks whether the run has ended, while waiting for the next frame.
+_POLL_INTERVAL = 0.05
+
+
+class _Moment(NamedTuple):
+    """The slowly changing figures of one frame. The mappings are by tracker."""
+
+    time: float
+    flip_counts: Mapping[str, int]
+    confidence: Mapping[str, float]
+    buffer_fill: float
 
 
 def watch(
@@ -43,7 +58,7 @@ def watch(
     memory. Closing the window leaves the run going; Ctrl-C stops it.
 
     Args:
-        experiment: One whose `start` has been called.
+        experiment: A run whose `start` has been called.
         interval: Seconds between frames, at least.
         on_frame: Takes each frame as a PNG, in place of the notebook or window.
 
@@ -52,10 +67,10 @@ def watch(
     """
     show = on_frame or _notebook_display()
     command = [sys.executable, "-m", "qcodes_parity.plots._painter", "png" if show else "window"]
-    priority = getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0)
+    priority = getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0)  # only Windows has it
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     try:
-        # A painter that has gone, with its window, must not take the run with it.
+        # The painter ends when its window is closed. The broken pipe must not end the run.
         with (
             suppress(OSError),
             subprocess.Popen(command, creationflags=priority, **pipes) as painter,
@@ -63,7 +78,8 @@ def watch(
             try:
                 _animate(experiment, painter, interval, show)
             except KeyboardInterrupt:
-                experiment.interrupt()  # here already, since closing the pipes may raise instead
+                # Closing the pipes may raise an OSError in place of this, so stop the run now.
+                experiment.interrupt()
                 raise
             finally:
                 painter.kill()
@@ -79,19 +95,22 @@ def _animate(
     interval: float,
     show: Callable[[bytes], None] | None,
 ) -> None:
-    history: deque[Any] = deque(maxlen=_HISTORY)
+    """Send the painter frames until the run has ended or the painter has gone."""
+    history: deque[_Moment] = deque(maxlen=_HISTORY)
     running = True
     while running:
-        running = experiment.running
+        running = experiment.running  # read before the state, so that the last state is drawn too
         began = time.monotonic()
-        if state := experiment.live():
+        state = experiment.live()
+        if state:
             frame = json.dumps(asdict(live_summary(state, history)), default=lambda x: x.tolist())
             try:
                 painter.stdin.write(frame.encode() + b"\n")
                 painter.stdin.flush()
             except OSError:
                 return
-            if not (reply := painter.stdout.readline().strip()):
+            reply = painter.stdout.readline().strip()
+            if not reply:
                 return
             if reply == b"no-window":
                 warnings.warn("no window can be opened here, so the run goes unseen", stacklevel=3)
@@ -99,46 +118,52 @@ def _animate(
             if show:
                 show(base64.b64decode(reply))
         while experiment.running and time.monotonic() < began + interval:
-            time.sleep(0.05)
+            time.sleep(_POLL_INTERVAL)
 
 
-def live_summary(state: "LiveState", history: "deque[Any]") -> Summary:
-    """One frame; `history` gains a row of the slowly changing figures."""
-    calibration = state.calibration
+def live_summary(state: "LiveState", history: deque[_Moment]) -> Summary:
+    """The panels of one frame. This frame's slowly changing figures are added to `history`."""
+    dt = state.calibration.dt
+    tau = float(state.calibration.tau.max())
     block = state.block
-    tau = float(calibration.tau.max())
-    shown = block.samples.between(0, max(round(_SHOWN_TAUS * tau / calibration.dt), 100))
-    panels = timeline_panels(
-        shown, calibration.dt, tau, block.events, block.before, first=block.first
-    )
-    if not history or state.time > history[-1][0]:
-        slow = (state.flip_counts, state.syndrome_confidence, state.buffer_fill)
-        history.append((state.time, *slow))
-    times, counts, confidence, fill = zip(*history, strict=True)
-    spans = np.diff(times, prepend=0)
-    # Once the oldest rows are gone, the first that is left has nothing before it to count from.
-    known = slice(1 if len(history) == history.maxlen else 0, None)
-    rates = [
-        Curve(
-            name,
-            times[known],
-            (np.diff([row[name] for row in counts], prepend=0) / spans / 1e3)[known],
+    shown = block.samples.between(0, max(round(_SHOWN_TAUS * tau / dt), _LEAST_SHOWN_SAMPLES))
+    panels = timeline_panels(shown, dt, tau, block.events, block.before, first=block.first)
+    if not history or state.time > history[-1].time:
+        history.append(
+            _Moment(state.time, state.flip_counts, state.syndrome_confidence, state.buffer_fill)
         )
-        for name in state.counts
-    ]
-    levels = [
-        Curve(f"parities, {name}", times, [row[name] for row in confidence], "points")
-        for name in state.confidence
-    ]
-    levels.append(Curve("buffer fill", times, fill, colour=3))
-    panels.append(Panel("Lasting flips of all three qubits", "time (s)", "flips per ms", rates))
-    panels.append(Panel("Confidence in the parities, and buffer fill", "time (s)", "", levels))
+    panels += [_flip_rate_panel(state, history), _confidence_panel(state, history)]
     now = ", ".join(f"{name} {encoding.name}" for name, encoding in state.encodings.items())
     lost = f"; {state.lost_samples} samples lost" if state.lost_samples else ""
     return Summary(f"{state.time:.4g} s{lost}: {now}", panels=panels)
 
 
+def _flip_rate_panel(state: "LiveState", history: deque[_Moment]) -> Panel:
+    times = tuple(moment.time for moment in history)
+    intervals = np.diff(times, prepend=0)
+    # Once the oldest moments are gone, the first that is left has nothing before it to count from.
+    first = 1 if len(history) == history.maxlen else 0
+    curves = []
+    for name in state.counts:
+        new_flips = np.diff([moment.flip_counts[name] for moment in history], prepend=0)
+        per_millisecond = new_flips / intervals / 1e3
+        curves.append(Curve(name, times[first:], per_millisecond[first:]))
+    return Panel("Lasting flips of all three qubits", "time (s)", "flips per ms", curves)
+
+
+def _confidence_panel(state: "LiveState", history: deque[_Moment]) -> Panel:
+    times = tuple(moment.time for moment in history)
+    curves = []
+    for name in state.confidence:
+        confidence = [moment.confidence[name] for moment in history]
+        curves.append(Curve(f"parities, {name}", times, confidence, "points"))
+    fill = tuple(moment.buffer_fill for moment in history)
+    curves.append(Curve("buffer fill", times, fill, colour=3))
+    return Panel("Confidence in the parities, and buffer fill", "time (s)", "", curves)
+
+
 def _notebook_display() -> Callable[[bytes], None] | None:
+    """A function that shows a PNG in the cell's output, or None outside a notebook."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if not hasattr(shell, "kernel"):
         return None

@@ -1,9 +1,9 @@
-"""One self-contained HTML page for any list of results."""
+"""Writing results to files: one self-contained HTML page for any list of them, or one figure."""
 
 import base64
 import html
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.backend_bases import FigureCanvasBase
@@ -49,9 +49,9 @@ def write_report(
     """Write the results' verdict, tables and plots, then any texts, folded away.
 
     Args:
-        path: The HTML file, which needs no other.
+        path: The HTML file. Its images are embedded, so it can be sent on by itself.
         results: Each gets a section.
-        title: The page's.
+        title: The page's title.
         attachments: Texts by their titles.
         overwrite: Whether an existing file may be replaced.
 
@@ -59,15 +59,7 @@ def write_report(
         FileExistsError: If the file exists and `overwrite` is not set.
     """
     summaries = [result.summary() for result in results]
-    checks = [check for summary in summaries for check in summary.checks]
-    notices = dict.fromkeys(
-        (check.verdict, f"{check.verdict}: {check.name}: {check.detail}")
-        for check in sorted(checks, key=lambda check: not check.required)
-        if not check.passed
-    )
-    if checks and all(summary.passed for summary in summaries):
-        notices = {("pass", "Every required check passed."): None, **notices}
-    parts = [f'<p class="banner {kind}">{html.escape(words)}</p>' for kind, words in notices]
+    parts = _banners(summaries)
     parts += [f"<section>{s._repr_html_()}{_image(s)}</section>" for s in summaries]
     parts += [
         f"<details><summary>{html.escape(name)}</summary><pre>{html.escape(content)}</pre></details>"
@@ -96,12 +88,25 @@ def check_figure_target(path: Path, overwrite: bool) -> None:
         raise ValueError(f"{path} must end in an image format, such as .png, .pdf or .svg")
 
 
+def _banners(summaries: Sequence[Summary]) -> list[str]:
+    """The verdict as HTML: whether all required checks passed, then failures, then warnings."""
+    checks = [check for summary in summaries for check in summary.checks]
+    notices = []
+    if checks and all(summary.passed for summary in summaries):
+        notices.append(("pass", "Every required check passed."))
+    for check in sorted(checks, key=lambda check: not check.required):
+        notice = (check.verdict, f"{check.verdict}: {check.name}: {check.detail}")
+        if not check.passed and notice not in notices:
+            notices.append(notice)
+    return [f'<p class="banner {kind}">{html.escape(words)}</p>' for kind, words in notices]
+
+
 def _image(summary: Summary) -> str:
+    """A summary's panels as an HTML image that holds its own PNG; nothing if it has none."""
     if not summary.panels:
         return ""
     png = io.BytesIO()
     draw(summary, Figure()).savefig(png, format="png", dpi=100)
     alt = html.escape("; ".join(panel.title for panel in summary.panels))
-    return (
-        f'<img alt="{alt}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
-    )
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{alt}" src="data:image/png;base64,{encoded}">'
