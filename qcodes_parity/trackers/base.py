@@ -1,6 +1,9 @@
-"""The class that every tracker derives from, the package's own and a laboratory's alike."""
+"""The class that every tracker derives from, the package's own and a laboratory's alike.
 
-import copy
+`Tracker` has three parts: the methods that a new tracker must write, those that it may write, and
+those that it gets in return. The machinery is in `running`, `subclassing` and `arguments`.
+"""
+
 from abc import ABC
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -14,7 +17,7 @@ from qcodes_parity._signal.samples import Samples
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity._util.validation import finite, positive, whole
 from qcodes_parity.encoding import Encoding, as_encoding
-from qcodes_parity.trackers import arguments
+from qcodes_parity.trackers import arguments, running, subclassing
 from qcodes_parity.trackers.events import (  # noqa: F401  # first-release trackers import them here
     EVENT_DTYPE,
     NOT_FINITE,
@@ -29,22 +32,24 @@ from qcodes_parity.trackers.events import (  # noqa: F401  # first-release track
     read_stops,
     refuse_non_finite,
 )
+from qcodes_parity.trackers.first_release import FirstReleaseHooks, has_old_advance, hooks_of
 
 if TYPE_CHECKING:
     from qcodes_parity._model.calibration import CalibrationData
 
-# Bounds the event buffer that one kernel call needs.
-_PIECE = 1 << 19
+# The factors by which `tune_tracker` tries scaling a setting. A choice: the small steps refine a
+# good start, and the large ones leave a poor start within a few rounds.
 _TUNING_FACTORS = (0.5, 0.7, 0.85, 1.2, 1.4, 2.0)
-_FILTERING_METHODS = ("initial_state", "advance", "update", "_start", "_advance")
 
 
-class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
+class Tracker(FirstReleaseHooks, ABC):
     """Turns normalised parity samples into an estimate of the encoding.
 
-    To write one, give a constructor that takes `dt` and `initial` by keyword, `initial_state` and
-    `advance`. All else has a default. A block is run on a copy of the state, which is kept only if
-    the whole block was good, so keep in the state all that changes and nothing that does not.
+    To write one, define `initial_state` and `advance`. A constructor of your own takes `dt` and
+    `initial` by keyword, and passes them on to this one. Everything else has a default.
+
+    Keep all that changes in the state, and all settings on the tracker. Each block is run on a copy
+    of the state, and the copy is kept only if the whole block was good.
 
     Args:
         dt: Time between samples, in seconds.
@@ -64,50 +69,26 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
     """
 
     name: ClassVar[str]
-    """What labels its results. By default the class's name, unless a parent class has one."""
+    """The label of its results. By default the class's name, unless a parent class has a name."""
     tunable: ClassVar[tuple[str, ...]] = ()
-    """The positive settings that `tune_tracker` may scale."""
-
-    # Whether `advance` refuses NaN by itself and gives sound events, so that neither is checked.
-    _is_trusted: ClassVar[bool] = False
-    _given: tuple[tuple[Any, ...], dict[str, Any]]
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        named = [
-            kind for kind in cls.__mro__ if vars(kind).get("name", kind.__name__) != kind.__name__
-        ]
-        if not named:
-            cls.name = cls.__name__
-        # Or help would show that of `__new__`.
-        cls.__signature__ = arguments.signature_of(cls)  # type: ignore[attr-defined]
-        # A parent's short cuts would bypass a filter that the subclass has changed.
-        changed_at = _depth(cls, *_FILTERING_METHODS)
-        for short_cut in ("estimate_shots", "_shots", "coarsened", "_is_trusted", "_own_cut"):
-            if changed_at < _depth(cls, short_cut):
-                setattr(cls, short_cut, vars(Tracker)[short_cut])
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        for public, released in (("initial_state", "_start"), ("advance", "_advance")):
-            if not (_overrides(cls, public) or _overrides(cls, released)):
-                raise TypeError(f"{cls.__name__} must define {public}; see Tracker")
-        tracker = super().__new__(cls)
-        tracker._given = (args, kwargs)
-        return tracker
+    """The names of the positive settings that `tune_tracker` may scale."""
 
     def __init__(self, dt: float, initial: int | str = Encoding.III) -> None:
         self._dt = positive("dt", dt)
-        self._initial = self._encoding = as_encoding(initial)
+        self._initial = as_encoding(initial)
+        self._encoding = self._initial
         self._samples = 0
 
-    # What a tracker defines.
+    # What a tracker must define.
 
     def initial_state(self, initial: Encoding) -> Any:
-        """All that is remembered before the first sample: an array, a dict or any other object."""
+        """The state before the first sample: an array, a dict or any other object."""
         raise NotImplementedError
 
     def advance(self, r: Floats, state: Any) -> ArrayLike:
-        """Take in samples, changing `state` in place. Where they were cut must not matter.
+        """Take in samples, changing `state` in place.
+
+        The estimates must not depend on how a stream is cut into calls.
 
         Args:
             r: One or more finite samples as float64 `(n, 2)`, even parity being +1. Read only.
@@ -119,21 +100,21 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         """
         raise NotImplementedError
 
-    def advance_unseen(self, samples: int, state: Any) -> None:  # noqa: B027
-        """Change `state` in place for so many lost samples. By default it stays as it is."""
-
     # What a tracker may define.
+
+    def advance_unseen(self, samples: int, state: Any) -> None:
+        """Change `state` in place for so many lost samples. By default it stays as it is."""
 
     @classmethod
     def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         """The constructor's arguments that suit `calibration`; by default its `tau` and `mu`.
 
-        Any that the constructor does not take are left out.
+        Arguments that the constructor does not take are left out when the tracker is built.
         """
         return {"tau": calibration.tau, "mu": calibration.mu}
 
     def constructor_arguments(self) -> dict[str, Any]:
-        """Those other than `dt` and `initial`; by default, whatever the constructor was given."""
+        """The settings besides `dt` and `initial`; by default, what the constructor was given."""
         return arguments.given_to(type(self), *self._given)
 
     def tuning_variants(self) -> dict[str, list[dict[str, Any]]]:
@@ -146,25 +127,29 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         }
 
     def blinded(self) -> "Tracker":
-        """This tracker, less any use of which logical state was prepared. By default itself."""
+        """A tracker like this one that makes no use of which logical state was prepared.
+
+        Whatever scores a tracker scores this one. By default it is the tracker itself.
+        """
         return self
 
     @overridable
     def decision_period(self) -> float:
-        """Seconds between the moments at which it decides; by default 0, for at every sample."""
+        """Seconds between its decisions; by default 0, for a decision at every sample."""
         return 0.0
 
     def verdict_hold(self, tau: float) -> float:
         """Seconds for which an estimate must last before it counts as this tracker's verdict.
 
-        By default none, or 2 `tau` for a tracker with `probabilities`, whose estimate flickers.
+        By default this is 0, or 2 `tau` for a tracker with `probabilities`, whose estimate flickers
+        while two encodings are about equally likely.
         """
         return 2 * tau if hasattr(self, "probabilities") else 0.0
 
     def coarsened(self, period: float) -> "Tracker":
         """The tracker that decides once in `period` from the fewest samples that will do.
 
-        Monte Carlo asks this of a tracker with a `decision_period`. By default it is itself.
+        Monte Carlo asks this of a tracker with a `decision_period`. By default it is unchanged.
         """
         return self
 
@@ -172,12 +157,12 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         """The tracker that takes a step for each `stride` samples; by default itself, unchanged.
 
         Args:
-            stride: A number, or "auto" for the most that cost no logical errors.
+            stride: A number, or "auto" for the longest step that adds no logical errors.
         """
         return self
 
     def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
-        """A faster way than shot by shot, if there is one, to do the work of `track_shots`.
+        """Do the work of `track_shots`. Override this if there is a faster way than shot by shot.
 
         Args:
             r: `(shots, n, 2)` samples.
@@ -187,24 +172,16 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         Returns:
             The `(shots, len(stops))` estimates after so many samples.
         """
-        estimates = np.empty((len(r), len(stops)), np.uint8)
-        twin = copy.deepcopy(self)
-        fresh = {mask: self._start(Encoding(mask)) for mask in set(initial.tolist())}
-        has_own_update = _overrides(type(self), "update")
-        for shot, mask, row in zip(r, initial.tolist(), estimates, strict=True):
-            if has_own_update or not len(shot):
-                twin.reset(mask)
-                events = twin.update(shot)
-            else:
-                events = self._changes(shot, _copied(fresh[mask]), mask)
-            read_stops(events, len(events), mask, stops, row)
-        return estimates
+        has_own_update = type(self).update is not Tracker.update
+        if has_own_update or np.size(r) == 0:  # `advance` is never given an empty block
+            return running.shots_by_update(self, r, initial, stops)
+        return running.shots_by_advance(self, r, initial, stops, is_trusted=self._is_trusted)
 
     # What every tracker then offers.
 
     @classmethod
     def from_calibration(cls, calibration: "CalibrationData", **changes: Any) -> Self:
-        """One with the `dt` and the `default_settings` of `calibration`, unless changed.
+        """A tracker with the `dt` and `default_settings` of `calibration`, and any `changes`.
 
         Raises:
             ValueError: If a setting is unknown, missing or out of range.
@@ -240,7 +217,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
     @property
     def encoding(self) -> Encoding:
         """The estimate now."""
-        if _overrides(type(self), "_advance"):
+        if has_old_advance(self):
             return Encoding(int(self._state[0]))
         return self._encoding
 
@@ -251,7 +228,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
 
     @overridable
     def current_state(self) -> Any:
-        """The state after the last block, from which to offer `probabilities`, say. Read only."""
+        """The state after the last block, for properties such as `probabilities`. Read only."""
         return self._state
 
     @property
@@ -264,7 +241,7 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         """Start a new stream, in `initial` from now on if that is given."""
         if initial is not None:
             self._initial = as_encoding(initial)
-        self._state = self._start(self._initial)
+        self._state = hooks_of(self).initial_state(self._initial)
         self._encoding = self._initial
         self._samples = 0
 
@@ -284,28 +261,17 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         samples = as_samples(r, "(n, 2)")
         if not self._is_trusted:
             finite("r", samples)
-        state = _copied(self._state)
-        encoding = self._encoding
-        found = []
-        for start in range(0, len(samples), _PIECE):
-            try:
-                events = self._changes(samples[start : start + _PIECE], state, encoding)
-            except ValueError:
-                finite("r", samples)  # which names the place within the whole block
-                raise
-            events["sample"] += self._samples + start
-            found.append(events)
-            if len(events):
-                encoding = Encoding(int(events["encoding"][-1]))
-        self._state = state
-        self._encoding = encoding
-        self._samples += len(samples)
-        return found[0] if len(found) == 1 else np.concatenate([np.empty(0, EVENT_DTYPE), *found])
+        state = running.copied(self._state)
+        events = running.advance_over_block(
+            self, samples, state, self._encoding, is_trusted=self._is_trusted
+        )
+        return self._accept_block(state, events, len(samples))
 
     def skip(self, samples: int) -> None:
         """Tell the tracker that so many samples were lost, in which qubits may have flipped."""
-        if lost := whole("samples", samples, minimum=0):
-            self._skip(lost, self._state)
+        lost = whole("samples", samples, minimum=0)
+        if lost:
+            hooks_of(self).advance_unseen(lost, self._state)
             self._samples += lost
 
     def track_shots(
@@ -330,101 +296,82 @@ class Tracker(ABC):  # which methods a subclass needs is checked in `__new__`
         if not self._is_trusted:
             finite("r", shots)
         estimates = np.empty((len(shots), len(stops)), np.uint8)
-        if self._shots(shots, starts, stops, estimates) == NOT_FINITE:
-            refuse_non_finite(shots)
+        estimates[:] = hooks_of(self).estimate_shots(shots, starts, stops)
         return estimates[:, 0] if at is None else estimates
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{key}={value!r}" for key, value in self.settings.items())
         return f"{type(self).__name__}({listed})"
 
-    @cached_property
-    def _state(self) -> Any:
-        """Made on first use, when the subclass's constructor has finished."""
-        return self._start(self._initial)
+    # The rest is of no concern to a laboratory's tracker. First, the stock trackers' short cuts.
 
-    def _own_arguments(self) -> dict[str, Any]:
-        if _depth(type(self), "__init__") < _depth(
-            type(self), "constructor_arguments", "_settings"
-        ):
-            return Tracker.constructor_arguments(self)  # a parent's list is for another constructor
-        return self._settings()
-
-    def _changes(self, r: Floats, state: Any, before: int) -> Events:
-        if _overrides(type(self), "_advance"):
-            buffer = np.empty(len(r), EVENT_DTYPE)
-            count = self._advance(r, state, buffer)
-            if count == NOT_FINITE:
-                refuse_non_finite(r)
-            return buffer[:count].copy()
-        if self._is_trusted:
-            return self.advance(r, state)  # type: ignore[return-value]
-        shared = r.view()
-        shared.flags.writeable = False  # other trackers read the same block
-        return as_events(self.advance(shared, state), len(r), before, type(self).__name__)
-
-    # A short cut for a stock tracker that reads only sums.
+    # Whether `advance` itself refuses NaN and returns valid events, so that neither is checked.
+    _is_trusted: ClassVar[bool] = False
 
     def _own_cut(self) -> Cut | None:
+        """The bins whose sums are all that this tracker reads; None if it reads each sample."""
         return None
 
     def _advance_by_bins(self, binned: Binned, samples: int, state: Any) -> Events:
-        """As `advance` over so many samples, but with the events counted in bins."""
+        """As `advance` over so many samples, from their bins. Events are counted in bins."""
         raise NotImplementedError
 
     def _update_by_bins(self, binned: Binned, samples: int) -> Events:
-        state = _copied(self._state)  # another thread may be reading it
+        """As `update` over so many samples, from their bins."""
+        state = running.copied(self._state)  # another thread may be reading it
         events = self._advance_by_bins(binned, samples, state)
+        if len(events):
+            events["sample"] = binned.last_samples(events["sample"])
+        return self._accept_block(state, events, samples)
+
+    # Bookkeeping.
+
+    # The positional and the keyword arguments that the constructor was called with.
+    _given: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if not subclassing.has_chosen_name(cls):
+            cls.name = cls.__name__
+        # Without this, `help` would show the signature of `__new__`.
+        cls.__signature__ = arguments.signature_of(cls)  # type: ignore[attr-defined]
+        subclassing.drop_outdated_short_cuts(cls, Tracker)
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        subclassing.require_hooks(cls, Tracker)
+        tracker = super().__new__(cls)
+        tracker._given = (args, kwargs)
+        return tracker
+
+    @cached_property
+    def _state(self) -> Any:
+        """The stream's state. It is made on first use, once the subclass's constructor is done."""
+        return hooks_of(self).initial_state(self._initial)
+
+    def _own_arguments(self) -> dict[str, Any]:
+        """The `constructor_arguments`, unless those are a parent's, for another constructor."""
+        if subclassing.lists_its_own_arguments(type(self), Tracker):
+            return hooks_of(self).constructor_arguments()
+        return Tracker.constructor_arguments(self)
+
+    def _accept_block(self, state: Any, events: Events, samples: int) -> Events:
+        """Keep the state that a good block left, and count its events from the stream's start."""
         self._state = state
         if len(events):
-            events["sample"] = binned.last_samples(events["sample"]) + self._samples
+            events["sample"] += self._samples
             self._encoding = Encoding(int(events["encoding"][-1]))
         self._samples += samples
         return events
 
-    # The hooks of the first release. A tracker that overrides them, or calls them on a stock
-    # parent, keeps working. Its state is a float array whose first entry is the estimate.
-
-    def _settings(self) -> dict[str, Any]:
-        return self.constructor_arguments()
-
-    def _start(self, initial: Encoding) -> Any:
-        return self.initial_state(initial)
-
-    def _advance(self, r: Floats, state: Any, events: Events) -> int:
-        before = int(state[0])
-        found = as_events(self.advance(r, state), len(r), before, type(self).__name__)
-        events[: len(found)] = found
-        return len(found)
-
-    def _skip(self, samples: int, state: Any) -> None:
-        self.advance_unseen(samples, state)
-
-    def _shots(self, r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
-        estimates[:] = self.estimate_shots(r, initial, stops)
-        return 0
-
 
 def cut_of(tracker: Tracker) -> Cut | None:
-    """The sums that are all it reads, if there are such."""
+    """The bins whose sums are all that `tracker` reads; None if it reads each sample."""
     return tracker._own_cut()  # noqa: SLF001
 
 
 def update_with(tracker: Tracker, samples: Samples) -> Events:
-    """As `update`, from the tracker's own sums if they came with the samples."""
-    if (cut := cut_of(tracker)) and cut in samples.binned:
+    """As `tracker.update`, but from the tracker's own bins if they came with the samples."""
+    cut = cut_of(tracker)
+    if cut is not None and cut in samples.binned:
         return tracker._update_by_bins(samples.binned[cut], len(samples))  # noqa: SLF001
     return tracker.update(samples.r)
-
-
-def _copied(state: Any) -> Any:
-    return state.copy() if isinstance(state, np.ndarray) else copy.deepcopy(state)
-
-
-def _overrides(kind: type, method: str) -> bool:
-    return getattr(kind, method) is not getattr(Tracker, method)
-
-
-def _depth(kind: type, *members: str) -> int:
-    """How many steps up from `kind` the nearest of `members` is defined."""
-    return min(k for k, parent in enumerate(kind.__mro__) if vars(parent).keys() & members)
