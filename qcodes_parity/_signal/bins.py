@@ -1,7 +1,9 @@
-"""Summing a stream's codes for all that read only sums, in one pass and while they are integers.
+"""Summing a stream's codes over bins, for the trackers and watches that read only sums.
 
-Boxes, long steps and the watches each cut the stream their own way. Any such sum is the difference
-of two running totals. It is exact even once those wrap around, so where blocks begin cannot matter.
+Boxes, long steps and the watches each cut the stream into bins of their own. One pass over the
+integer codes makes running totals, and the sum of any bin is the difference of two totals. That is
+exact even once the totals wrap around, so where blocks begin cannot matter. Each sum is then
+projected to r once, instead of sample by sample.
 """
 
 from collections.abc import Iterable
@@ -12,6 +14,7 @@ from qcodes_parity._numeric.arrays import Floats, Indices
 from qcodes_parity._numeric.buffers import Buffers
 from qcodes_parity._numeric.jit import inlined, kernel
 from qcodes_parity._numeric.simd import (
+    Lanes,
     as_floats,
     even_lanes,
     fma,
@@ -22,81 +25,99 @@ from qcodes_parity._numeric.simd import (
     swapped,
 )
 from qcodes_parity._signal.cuts import Binned, Cut
-from qcodes_parity._signal.samples import Parts, ProjectedSamples, Projection
+from qcodes_parity._signal.projection import Projection
+from qcodes_parity._signal.samples import Parts, ProjectedSamples
 
-_LONGEST = 1 << 16  # samples, whose sum fits in int32
-_TILE = 1024  # samples, whose totals stay in the nearest cache
-_AHEAD = 2048  # codes
-_SPARE = 8  # values after each cut's last, since four bins are written at a time
-# Each cut's place: the samples that its bin still lacks, both lengths, which of them that bin has,
-# where its next sum goes, and how many values that has.
-LACKING = 0
-LENGTHS = 1
-TURN = 3
-OUTPUT = 4
-WIDTH = 5
-# Each cut's weights, repeated for four bins: of a channel's own I and Q, of the other's I and Q,
-# and the shifts of bins from either turn on.
+_LONGEST_BIN = 1 << 16  # samples; the sum of so many int16 codes still fits in int32
+_TILE = 1024  # samples that are added up at a time, so that their totals stay in the nearest cache
+_PREFETCH_CODES = 2048  # how far ahead of the additions the codes are fetched from memory
+_SPARE_VALUES = 8  # after each cut's last bin, since four bins of two channels are written at once
+
+# Where a cut stands in the stream, as a row of integers.
+LACKING = 0  # the samples that its unfinished bin still lacks
+LENGTHS = 1  # the two lengths that its bins have in turn
+TURN = 3  # which of those two the unfinished bin has
+OUTPUT = 4  # where in the output its next sum goes
+WIDTH = 5  # the values in each sum: 2 for r, or 4 for I12, Q12, I23, Q23
+PLACE_SIZE = 6
+
+# A cut's `Projection`, in vectors of eight lanes: both channels of four successive bins.
 OWN_I = 0
 OWN_Q = 8
 OTHER_I = 16
 OTHER_Q = 24
-SHIFTS = 32
+OFFSETS = 32  # two vectors, for four bins that begin with the first length or with the second
+FACTORS_SIZE = 48
 
 
 class CodeBinner:
-    """For the blocks of one stream of int16 codes, in order. It leaves out very long bins."""
+    """Sums the blocks of one stream of int16 codes, which must come in order.
+
+    Attributes:
+        cuts: The cuts that it sums. Any whose bins are too long for an exact sum are left out.
+    """
 
     def __init__(self, cuts: Iterable[Cut], projection: Projection) -> None:
-        self.cuts = [cut for cut in dict.fromkeys(cuts) if max(cut.first, cut.second) <= _LONGEST]
-        self._weights = np.array([_weights(cut, projection) for cut in self.cuts]).reshape(-1, 48)
+        distinct = dict.fromkeys(cuts)
+        self.cuts = [cut for cut in distinct if max(cut.first, cut.second) <= _LONGEST_BIN]
+        factors = [_factors_in_lanes(cut, projection) for cut in self.cuts]
+        self._factors = np.array(factors).reshape(-1, FACTORS_SIZE)
         self._buffers = Buffers()
         self.restart()
 
     def restart(self) -> None:
         """Drop the unfinished bins, as after a gap."""
-        places = [(c.first, c.first, c.second, 0, 0, 4 if c.of_parts else 2) for c in self.cuts]
-        self._places = np.array(places, np.int64).reshape(-1, 6)
+        self._places = np.zeros((len(self.cuts), PLACE_SIZE), np.int64)
+        for cut, place in zip(self.cuts, self._places, strict=True):
+            place[LACKING] = cut.first
+            place[LENGTHS : LENGTHS + 2] = cut.first, cut.second
+            place[WIDTH] = cut.width
         self._unfinished = np.zeros((len(self.cuts), 4), np.int32)
         self._since = 0
 
     def feed(self, samples: ProjectedSamples) -> dict[Cut, Binned]:
+        """For each cut, the sums of the bins that end within the next block."""
         since = self._since
-        self._since = self._since + len(samples)
+        self._since += len(samples)
+        # The sums of all cuts share one array, in which each has its span.
         spans = {}
         size = 0
         for cut, place in zip(self.cuts, self._places, strict=True):
-            width = 4 if cut.of_parts else 2
             place[OUTPUT] = size
-            size += width * (cut.bins_in(self._since) - cut.bins_in(since))
-            spans[cut] = (slice(place[OUTPUT], size), width)
-            size += _SPARE
+            size += cut.width * (cut.bins_in(self._since) - cut.bins_in(since))
+            spans[cut] = slice(place[OUTPUT], size)
+            size += _SPARE_VALUES
         sums = self._buffers.empty((size,))
-        _sum_up(samples.pieces, self._weights, self._places, self._unfinished, sums)
+        _sum_up(samples.pieces, self._factors, self._places, self._unfinished, sums)
         return {
-            cut: Binned(sums[span].reshape(-1, width), cut, since)
-            for cut, (span, width) in spans.items()
+            cut: Binned(sums[span].reshape(-1, cut.width), cut, since)
+            for cut, span in spans.items()
         }
 
 
-def _weights(cut: Cut, projection: Projection) -> Floats:
-    (a, b, c, d, e), (f, g, h, i, j) = projection.rows * cut.share
-    shifts = np.outer([cut.first, cut.second], [e, j])
-    factors = np.tile([(a, h), (b, i), (c, f), (d, g)], 4)
-    return np.concatenate([factors, shifts, shifts, shifts[::-1], shifts[::-1]], axis=None)
+def _factors_in_lanes(cut: Cut, projection: Projection) -> Floats:
+    """The vectors from `OWN_I` to `OFFSETS`, which turn a bin's sums of codes into its value."""
+    scaled = projection.scaled(cut.share)
+    factors = np.tile([scaled.own_i, scaled.own_q, scaled.other_i, scaled.other_q], 4)
+    # Each sample adds the offset once, so a bin's offset depends on its length.
+    first = cut.first * scaled.offset
+    second = cut.second * scaled.offset
+    offsets = [[first, second, first, second], [second, first, second, first]]
+    return np.concatenate([factors, offsets], axis=None)
 
 
 @inlined
 def _accumulate(codes: Parts, start: int, count: int, totals: Parts) -> None:
-    """Even and odd samples are added up side by side, after two rows of zeros.
+    """Fill `totals` with the running totals of `count` samples from `start`.
 
-    So rows n and n + 1 of `totals` together hold the sum of the first n samples.
+    Even and odd samples are added up side by side, after two rows of zeros. So rows n and n + 1 of
+    `totals` together hold the sum of the first n samples.
     """
     running = load(totals, 0, 8)
     whole = count // 16 * 16
     for group in range(0, whole, 16):
-        prefetch(codes, 4 * (start + group) + _AHEAD)
-        prefetch(codes, 4 * (start + group + 8) + _AHEAD)
+        prefetch(codes, 4 * (start + group) + _PREFETCH_CODES)
+        prefetch(codes, 4 * (start + group + 8) + _PREFETCH_CODES)
         for k in range(0, 16, 2):
             running = running + load_like(codes, 4 * (start + group + k), running)
             store(totals, 4 * (group + k + 2), running)
@@ -106,53 +127,64 @@ def _accumulate(codes: Parts, start: int, count: int, totals: Parts) -> None:
 
 
 @inlined
+def _total_of(totals: Parts, samples: int) -> Lanes:
+    """The sum of the four parts over the first so many samples."""
+    return load(totals, 4 * samples, 4) + load(totals, 4 * samples + 4, 4)
+
+
+@inlined
 def _read_off(totals: Parts, count: int, place: Indices, unfinished: Parts, sums: Parts) -> int:
-    """The sums of one cut's bins that end within these `count` samples, and how many do."""
+    """Fill `sums` for those bins of one cut that end within `count` samples; return how many do.
+
+    `place` and `unfinished`, the sum so far of the bin that has not ended, are brought up to date.
+    """
     end = place[LACKING]
     bins = 0
     turn = place[TURN]
     length = place[LENGTHS + turn]
     next_length = place[LENGTHS + 1 - turn]
     before = load(totals, 0, 4) - load(unfinished, 0, 4)
-    while end + next_length <= count:
-        middle = load(totals, 4 * end, 4) + load(totals, 4 * end + 4, 4)
+    while end + next_length <= count:  # two bins at a time, one of each length
+        middle = _total_of(totals, end)
         end += next_length
         store(sums, 4 * bins, middle - before)
-        before = load(totals, 4 * end, 4) + load(totals, 4 * end + 4, 4)
+        before = _total_of(totals, end)
         store(sums, 4 * bins + 4, before - middle)
         bins = bins + 2
         end = end + length
     if end <= count:
-        last = load(totals, 4 * end, 4) + load(totals, 4 * end + 4, 4)
+        last = _total_of(totals, end)
         store(sums, 4 * bins, last - before)
         before = last
         bins = bins + 1
         end = end + next_length
         place[TURN] = 1 - turn
-    store(unfinished, 0, load(totals, 4 * count, 4) + load(totals, 4 * count + 4, 4) - before)
+    store(unfinished, 0, _total_of(totals, count) - before)
     place[LACKING] = end - count
     return bins
 
 
 @inlined
-def _project(sums: Parts, bins: int, weights: Floats, turn: int, out: Floats, at: int) -> None:
-    own_i = load(weights, OWN_I, 8)
-    own_q = load(weights, OWN_Q, 8)
-    other_i = load(weights, OTHER_I, 8)
-    other_q = load(weights, OTHER_Q, 8)
-    shifts = load(weights, SHIFTS + 8 * turn, 8)
+def _project(sums: Parts, bins: int, factors: Floats, turn: int, out: Floats, at: int) -> None:
+    """Write the r of each bin's sums to `out[at:]`. `turn` says which length the first bin has."""
+    own_i = load(factors, OWN_I, 8)
+    own_q = load(factors, OWN_Q, 8)
+    other_i = load(factors, OTHER_I, 8)
+    other_q = load(factors, OTHER_Q, 8)
+    offsets = load(factors, OFFSETS + 8 * turn, 8)
     for n in range(0, bins, 4):
         parts = load(sums, 4 * n, 16)
         i = as_floats(even_lanes(parts))
         q = as_floats(even_lanes(swapped(parts, 1)))
-        others = fma(swapped(i, 1), other_i, fma(swapped(q, 1), other_q, shifts))
+        others = fma(swapped(i, 1), other_i, fma(swapped(q, 1), other_q, offsets))
         store(out, at + 2 * n, fma(i, own_i, fma(q, own_q, others)))
 
 
 @kernel
 def _sum_up(
-    pieces: tuple[Parts, ...], weights: Floats, places: Indices, unfinished: Parts, out: Floats
+    pieces: tuple[Parts, ...], factors: Floats, places: Indices, unfinished: Parts, out: Floats
 ) -> None:
+    """Write the bins to `out`. `factors`, `places` and `unfinished` have a row for each cut."""
     totals = np.zeros((_TILE + 2, 4), np.int32)
     sums = np.zeros((_TILE + 4, 4), np.int32)
     for codes in pieces:
@@ -164,7 +196,7 @@ def _sum_up(
                 at = places[k, OUTPUT]
                 bins = _read_off(totals, count, places[k], unfinished[k], sums)
                 if places[k, WIDTH] == 2:
-                    _project(sums, bins, weights[k], turn, out, at)
+                    _project(sums, bins, factors[k], turn, out, at)
                 else:
                     for n in range(bins):
                         store(out, at + 4 * n, as_floats(load(sums, 4 * n, 4)))

@@ -7,14 +7,19 @@ from fractions import Fraction
 import numpy as np
 
 from qcodes_parity._model.codes import Block, CodeFormat, Codes
-from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._numeric.jit import inlined, kernel
-from qcodes_parity._signal.samples import Parts, ProjectedSamples, Projection
+from qcodes_parity._signal.samples import Parts
 from qcodes_parity._util.validation import positive, whole
 from qcodes_parity.errors import AcquisitionError
 
+# Mixing a real signal down leaves an image at twice the intermediate frequency, which the mean over
+# `decimation` samples must cancel. This much of its amplitude may remain. A choice: less would
+# refuse more pairs of frequency and decimation, and more would leave a ripple on r.
 _MAX_IMAGE = 0.01
-_PHASE_TABLE = 1024
+# The local oscillator's phase is found exactly once in each page of so many baseband samples, and
+# from a table within the page. Longer pages need a larger table, and shorter ones more fractions.
+_PAGE = 1024
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,8 @@ class FrontEnd:
             )
         if self.intermediate_frequency and self.codes.quadratures == 1:
             taps = self._taps
-            if abs(np.sum(taps**2) / np.sum(abs(taps) ** 2)) > _MAX_IMAGE:
+            image = abs(np.sum(taps**2) / np.sum(abs(taps) ** 2))
+            if image > _MAX_IMAGE:
                 raise ValueError(
                     f"decimation = {self.decimation} does not cancel the image of a real signal at "
                     f"{self.intermediate_frequency:g} Hz; let it span whole periods of "
@@ -49,7 +55,7 @@ class FrontEnd:
 
     @property
     def dt(self) -> float:
-        """The time between baseband samples."""
+        """The time between baseband samples, in seconds."""
         return self.decimation / self.sample_rate
 
     @property
@@ -64,7 +70,9 @@ class FrontEnd:
 
     @property
     def _taps(self) -> Complexes:
+        """The factor of each code within one baseband sample, which mixes down and averages."""
         turns = np.arange(self.decimation) * self.intermediate_frequency / self.sample_rate
+        # A real signal has half of its amplitude in the sideband that is dropped.
         sidebands = 2 if self.intermediate_frequency and self.codes.quadratures == 1 else 1
         return np.exp(-2j * np.pi * turns) * sidebands / self.decimation
 
@@ -76,26 +84,36 @@ class FrontEnd:
         return count * self.decimation
 
     def baseband(self, codes: Codes, first: int = 0) -> Complexes:
-        """I + iQ in codes, `(..., n // decimation, 2)`, the first being baseband sample `first`."""
+        """Mix codes down to baseband, and take the mean of each `decimation` samples.
+
+        Args:
+            codes: `(..., n, 2 channels, quadratures)`. Any leading axes count records.
+            first: The index in its stream of the first baseband sample, which sets the phase.
+
+        Returns:
+            I + iQ in codes, of shape `(..., n // decimation, 2)`.
+        """
         require_shape(codes, self.codes.quadratures)
         first = whole("first", first, minimum=0)
         if self.passes_codes and self.codes.quadratures == 2:
             return codes.astype(float, order="C").view(complex)[..., 0]
         count = codes.shape[-3] // self.decimation
-        records = np.ascontiguousarray(codes).reshape(
-            math.prod(codes.shape[:-3]), *codes.shape[-3:]
-        )
-        signal = np.empty((len(records), count, 2), complex)
-        # An exact fraction keeps the phase right after any number of samples.
-        step = Fraction(self.intermediate_frequency) * self.decimation / Fraction(self.sample_rate)
-        pages = range(first // _PHASE_TABLE, (first + count) // _PHASE_TABLE + 1)
-        top, bottom = (step * _PHASE_TABLE).as_integer_ratio()
-        coarse = np.array([page * top % bottom / bottom for page in pages])
-        fine = np.arange(_PHASE_TABLE) * float(step % 1)
-        coarse = np.exp(-2j * np.pi * coarse)
-        fine = np.exp(-2j * np.pi * fine)
-        _mix_down(records, self._taps, coarse, fine, first % _PHASE_TABLE, signal)
+        record_count = math.prod(codes.shape[:-3])
+        records = np.ascontiguousarray(codes).reshape(record_count, *codes.shape[-3:])
+        signal = np.empty((record_count, count, 2), complex)
+        coarse, fine = self._oscillator(first, count)
+        _mix_down(records, self._taps, coarse, fine, first % _PAGE, signal)
         return signal.reshape(*codes.shape[:-3], count, 2)
+
+    def _oscillator(self, first: int, count: int) -> tuple[Complexes, Complexes]:
+        """The local oscillator at the start of each page that is needed, and within a page."""
+        # The turns in one baseband sample. An exact fraction keeps the phase right for ever.
+        step = Fraction(self.intermediate_frequency) * self.decimation / Fraction(self.sample_rate)
+        numerator, denominator = (step * _PAGE).as_integer_ratio()
+        pages = range(first // _PAGE, (first + count) // _PAGE + 1)
+        turns_at_pages = np.array([page * numerator % denominator / denominator for page in pages])
+        turns_within = np.arange(_PAGE) * float(step % 1)
+        return np.exp(-2j * np.pi * turns_at_pages), np.exp(-2j * np.pi * turns_within)
 
 
 class WholeSamples:
@@ -103,12 +121,12 @@ class WholeSamples:
 
     def __init__(self, front_end: FrontEnd) -> None:
         self._front_end = front_end
-        self._left: Block | None = None
-        self._next = 0
+        self._left: Block | None = None  # the codes of an unfinished baseband sample
+        self._next = 0  # where the next block starts, unless there is a gap
 
     def feed(self, block: Block) -> tuple[int, Codes]:
         """The index of the first baseband sample that `block` completes, and the codes of all."""
-        (start, codes) = block
+        start, codes = block
         size = self._front_end.decimation
         require_shape(codes, self._front_end.codes.quadratures)
         if codes.ndim != 3:
@@ -119,7 +137,7 @@ class WholeSamples:
             start = self._left.start
             codes = np.concatenate([self._left.codes, codes])
         self._next = block.start + len(block.codes)
-        first = -(-start // size)
+        first = -(-start // size)  # rounded up: a gap drops the baseband sample that it cuts
         codes = codes[first * size - start :]
         count = len(codes) // size
         rest = codes[count * size :]
@@ -127,37 +145,20 @@ class WholeSamples:
         return first, codes[: count * size]
 
 
-class Normaliser:
-    """Turns successive blocks into r = Re(weight * baseband) + shift, for each channel.
+class Demodulator:
+    """Turns the successive blocks of one stream into the parts of its baseband samples."""
 
-    `unmixing` is a matrix and an offset that act on I12, Q12, I23, Q23 before that.
-    """
-
-    def __init__(
-        self,
-        front_end: FrontEnd,
-        weights: Complexes,
-        shifts: Floats,
-        unmixing: tuple[Floats, Floats] | None = None,
-    ) -> None:
-        if np.shape(weights) != (2,) or np.shape(shifts) != (2,):
-            raise ValueError("give one weight and one shift for each of the two channels")
+    def __init__(self, front_end: FrontEnd) -> None:
         self._front_end = front_end
         self._whole_samples = WholeSamples(front_end)
-        rows = np.diag(np.conj(weights)).astype(complex).view(float)
-        if unmixing is not None:
-            rows, shifts = rows @ unmixing[0], rows @ unmixing[1] + shifts
-        self.projection = Projection(np.column_stack([rows, shifts]))
 
-    def feed(self, block: Block) -> tuple[int, Floats]:
-        """The index of the first baseband sample that `block` completes, and those samples."""
-        first, parts = self.parts(block)
-        return first, ProjectedSamples([parts], self.projection).r
+    def feed(self, block: Block) -> tuple[int, Parts]:
+        """The index of the first baseband sample that `block` completes, and the parts of all.
 
-    def parts(self, block: Block) -> tuple[int, Parts]:
-        """The same index, and I12, Q12, I23, Q23 of those samples: as codes, where they are."""
+        Where no mixing or decimation is needed, the parts stay integer codes if they can.
+        """
         front_end = self._front_end
-        (first, codes) = self._whole_samples.feed(block)
+        first, codes = self._whole_samples.feed(block)
         if front_end.passes_codes and front_end.codes.quadratures == 2:
             return first, np.ascontiguousarray(codes).reshape(-1)
         if front_end.passes_codes and codes.dtype == np.int16:
@@ -166,12 +167,15 @@ class Normaliser:
 
 
 def _with_zero_q(codes: Codes) -> Codes:
-    """Widening each code's bits puts a zero after it, far sooner than interleaving would."""
+    """The int16 codes of real signals, each followed by a Q of zero.
+
+    Widening each code to 32 bits puts the zero after it, far faster than interleaving would.
+    """
     return codes.reshape(-1).view(np.uint16).astype("<u4").view("<i2")
 
 
 def require_shape(codes: Codes, quadratures: int) -> None:
-    """The kernels take the shape on trust, and would read past the end of any other."""
+    """Refuse codes of a wrong shape, since the kernels would read past their end."""
     if codes.ndim < 3 or codes.shape[-2:] != (2, quadratures):
         raise ValueError(
             f"codes must have shape (..., samples, 2 channels, {quadratures} quadratures), got "
@@ -183,43 +187,46 @@ def require_shape(codes: Codes, quadratures: int) -> None:
 def _mix_down(
     records: Codes, taps: Complexes, coarse: Complexes, fine: Complexes, offset: int, out: Complexes
 ) -> None:
+    """Fill `out`, whose first sample lies `offset` samples into the first page of `coarse`."""
     size = len(taps)
-    both = records.shape[3] == 2
-    for n in range(0, out.shape[1], _PHASE_TABLE):
-        steps = offset + np.arange(n, min(n + _PHASE_TABLE, out.shape[1]))
-        turns = coarse[steps // _PHASE_TABLE] * fine[steps % _PHASE_TABLE]
+    has_q = records.shape[3] == 2
+    for n in range(0, out.shape[1], _PAGE):
+        steps = offset + np.arange(n, min(n + _PAGE, out.shape[1]))
+        oscillator = coarse[steps // _PAGE] * fine[steps % _PAGE]
         for record in range(len(records)):
             codes = records[record, n * size :].reshape(-1)
             signal = out[record, n:].reshape(-1)
-            if both:
-                _mix_pairs(codes, taps, turns, signal)
+            if has_q:
+                _mix_complex(codes, taps, oscillator, signal)
             else:
-                _mix_singles(codes, taps, turns, signal)
+                _mix_real(codes, taps, oscillator, signal)
+
+
+# In the next two the index is unsigned, which spares numba's test for a negative one.
 
 
 @inlined
-def _mix_pairs(codes: Codes, taps: Complexes, turns: Complexes, out: Complexes) -> None:
-    for n in range(len(turns)):
-        first = second = 0j
+def _mix_complex(codes: Codes, taps: Complexes, oscillator: Complexes, out: Complexes) -> None:
+    for n in range(len(oscillator)):
+        sum12 = sum23 = 0j
         for k in range(len(taps)):
-            at = np.uint64(
-                4 * (n * len(taps) + k)
-            )  # unsigned, so that no test for wrapping is made
-            first += taps[k] * complex(codes[at], codes[at + np.uint64(1)])
-            second += taps[k] * complex(codes[at + np.uint64(2)], codes[at + np.uint64(3)])
-        out[2 * n], out[2 * n + 1] = first * turns[n], second * turns[n]
+            at = np.uint64(4 * (n * len(taps) + k))
+            sum12 += taps[k] * complex(codes[at], codes[at + np.uint64(1)])
+            sum23 += taps[k] * complex(codes[at + np.uint64(2)], codes[at + np.uint64(3)])
+        out[2 * n], out[2 * n + 1] = sum12 * oscillator[n], sum23 * oscillator[n]
 
 
 @inlined
-def _mix_singles(codes: Codes, taps: Complexes, turns: Complexes, out: Complexes) -> None:
-    for n in range(len(turns)):
-        a = b = c = d = 0.0
+def _mix_real(codes: Codes, taps: Complexes, oscillator: Complexes, out: Complexes) -> None:
+    for n in range(len(oscillator)):
+        i12 = q12 = i23 = q23 = 0.0
         for k in range(len(taps)):
             at = np.uint64(2 * (n * len(taps) + k))
-            first = codes[at]
-            second = codes[at + np.uint64(1)]
-            a = a + taps[k].real * first
-            b = b + taps[k].imag * first
-            c = c + taps[k].real * second
-            d = d + taps[k].imag * second
-        out[2 * n], out[2 * n + 1] = complex(a, b) * turns[n], complex(c, d) * turns[n]
+            code12 = codes[at]
+            code23 = codes[at + np.uint64(1)]
+            i12 = i12 + taps[k].real * code12
+            q12 = q12 + taps[k].imag * code12
+            i23 = i23 + taps[k].real * code23
+            q23 = q23 + taps[k].imag * code23
+        phasor = oscillator[n]
+        out[2 * n], out[2 * n + 1] = complex(i12, q12) * phasor, complex(i23, q23) * phasor

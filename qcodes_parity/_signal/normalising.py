@@ -1,4 +1,8 @@
-"""A calibration applied to arrays of samples, and to a digitizer's stream."""
+"""A calibration applied to arrays of samples, and to a digitizer's stream.
+
+This module puts the others together. A block's codes are mixed down, summed over bins, watched in
+the IQ plane, projected to r, and cleaned of spurs.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -11,15 +15,17 @@ from qcodes_parity._model.codes import Block
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._signal.bins import CodeBinner
 from qcodes_parity._signal.cuts import Cut
-from qcodes_parity._signal.demodulation import FrontEnd, Normaliser
+from qcodes_parity._signal.demodulation import Demodulator, FrontEnd
 from qcodes_parity._signal.level_watch import Alarms
 from qcodes_parity._signal.plane_watch import PlaneWatch
-from qcodes_parity._signal.samples import Parts, ProjectedSamples, Samples
+from qcodes_parity._signal.projection import Projection, project_in_two_steps
+from qcodes_parity._signal.samples import Parts, ProjectedSamples, Projector, Samples
 from qcodes_parity._signal.spur_filter import SpurFilter
 from qcodes_parity._util.validation import numeric
 from qcodes_parity.errors import SettingsMismatchError
 
-# A shorter last axis but one is taken for shots or states, not for time.
+# Spurs are removed along the axis before the channels, if it has at least so many entries. A
+# shorter axis is taken to count shots or states, and not time.
 _SHORTEST_RECORD = 32
 
 
@@ -28,20 +34,22 @@ def normalise(calibration: CalibrationData, raw: ArrayLike, *, remove_spurs: boo
     samples = numeric("raw", raw)
     if samples.shape[-1:] != (2,):
         raise ValueError(f"raw must have shape (..., 2), channels last, got {samples.shape}")
-    if calibration.unmixing:
-        samples = calibration.unmixing.apply(
-            samples.astype(np.result_type(samples, float), copy=False)
-        )
-    r = np.stack([c.apply(samples[..., k]) for k, c in enumerate(calibration.channels)], axis=-1)
-    if calibration.spurs and remove_spurs and r.ndim > 1 and r.shape[-2] >= _SHORTEST_RECORD:
-        SpurFilter(calibration.spurs, calibration.dt, calibration.tau).clean_shots(
-            r.reshape(-1, *r.shape[-2:])
-        )
+    r = project_in_two_steps(calibration, samples)
+    has_time_axis = r.ndim > 1 and r.shape[-2] >= _SHORTEST_RECORD
+    if calibration.spurs and remove_spurs and has_time_axis:
+        spur_filter = SpurFilter(calibration.spurs, calibration.dt, calibration.tau)
+        spur_filter.clean_shots(r.reshape(-1, *r.shape[-2:]))
     return r
 
 
 class Normalised(NamedTuple):
-    """Samples from index `first`, and any alarms that I and Q raised, counted from there."""
+    """One block of a stream, normalised.
+
+    Attributes:
+        first: The index in the stream of the block's first sample.
+        samples: The samples, with any sums over them.
+        alarms: Any that I and Q raised, with `sample` counted from `first`.
+    """
 
     first: int
     samples: Samples
@@ -61,6 +69,7 @@ class Cleaner:
         self._filter = SpurFilter(spurs, calibration.dt, calibration.tau) if spurs else None
 
     def clean(self, first: int, r: Floats) -> None:
+        """Clean the `(n, 2)` samples that start at index `first`. A gap restarts the filter."""
         if self._filter:
             if first != self._next:
                 self._filter.restart()
@@ -69,9 +78,10 @@ class Cleaner:
 
 
 class StreamNormaliser:
-    """For the blocks of one stream, in order. What it gives does not depend on how they are cut.
+    """Normalises the blocks of one stream, in order. Where they are cut makes no difference.
 
-    The samples come with the sums of `cuts` if those can be had from the codes themselves.
+    The samples come with their sums over the bins of `cuts`, if those can be taken from the codes
+    themselves. That needs int16 codes that are at baseband already, and no spurs to remove.
     """
 
     def __init__(
@@ -79,35 +89,32 @@ class StreamNormaliser:
     ) -> None:
         require_dt(calibration, front_end.dt)
         channels = calibration.channels
-        unmixing = calibration.unmixing
         if any(channel.is_complex for channel in channels) and not front_end.is_complex:
             raise SettingsMismatchError("the calibration needs I and Q, but only I is digitized")
-        self._normaliser = Normaliser(
-            front_end,
-            np.array([channel.weight for channel in channels]),
-            np.array([-channel.shift / channel.scale for channel in channels]),
-            (np.array(unmixing.matrix), np.array(unmixing.offset)) if unmixing else None,
-        )
         self._calibration = calibration
+        self._demodulator = Demodulator(front_end)
+        projection = Projection.of(calibration)
+        self._projector = Projector(projection)
         self._cleaner = Cleaner(calibration)
-        self._next = 0
-        is_alike = channels[0].is_complex == front_end.is_complex
-        self._watch = PlaneWatch(calibration) if calibration.landmarks and is_alike else None
+        self._next = 0  # the next block's first sample, unless there is a gap
+        is_as_calibrated = channels[0].is_complex == front_end.is_complex
+        can_watch = calibration.landmarks is not None and is_as_calibrated
+        self._watch = PlaneWatch(calibration) if can_watch else None
         self._binner: CodeBinner | None = None
         if front_end.passes_codes and front_end.codes.dtype == np.int16 and not calibration.spurs:
-            own = [self._watch.cut] if self._watch else []
-            self._binner = CodeBinner([*cuts, *own], self._normaliser.projection)
+            watch_cuts = [self._watch.cut] if self._watch else []
+            self._binner = CodeBinner([*cuts, *watch_cuts], projection)
 
     @property
     def cuts(self) -> list[Cut]:
-        """Those whose sums come with the samples."""
+        """The cuts whose sums come with the samples."""
         return self._binner.cuts if self._binner else []
 
     def feed(self, block: Block, *following: Block) -> Normalised:
-        """Any more blocks must follow on with no gap."""
-        first, parts = self._normaliser.parts(block)
-        pieces = [parts, *(self._normaliser.parts(later)[1] for later in following)]
-        samples = ProjectedSamples(pieces, self._normaliser.projection)
+        """Normalise the next block, together with any that follow it without a gap."""
+        first, parts = self._demodulator.feed(block)
+        pieces = [parts, *(self._demodulator.feed(later)[1] for later in following)]
+        samples = ProjectedSamples(pieces, self._projector)
         is_after_gap = first != self._next
         self._next = first + len(samples)
         if is_after_gap:
@@ -135,7 +142,10 @@ class StreamNormaliser:
 
 
 class ShotNormaliser(StreamNormaliser):
-    """For blocks of whole records, end to end. Each record has its own phase and its own spurs."""
+    """Normalises blocks of whole records, laid end to end, of `samples` baseband samples each.
+
+    The phase of the mixing and the spur filter start afresh in each record.
+    """
 
     def __init__(self, calibration: CalibrationData, front_end: FrontEnd, samples: int) -> None:
         super().__init__(calibration, front_end)
@@ -144,13 +154,13 @@ class ShotNormaliser(StreamNormaliser):
 
     def feed(self, block: Block, *following: Block) -> Normalised:
         assert not following
-        size = self._front_end.decimation
+        decimation = self._front_end.decimation
         calibration = self._calibration
-        records = block.codes.reshape(-1, self._samples * size, *block.codes.shape[1:])
+        records = block.codes.reshape(-1, self._samples * decimation, *block.codes.shape[1:])
         raw = self._front_end.baseband(records)
         r = normalise(calibration, raw if calibration.channels[0].is_complex else raw.real)
         alarms = self._watch.feed(raw.view(float).reshape(-1)) if self._watch else None
-        return Normalised(block.start // size, Samples(r.reshape(-1, 2)), alarms)
+        return Normalised(block.start // decimation, Samples(r.reshape(-1, 2)), alarms)
 
 
 def normaliser_for(
@@ -159,6 +169,7 @@ def normaliser_for(
     shot_samples: int | None,
     cuts: Iterable[Cut] = (),
 ) -> StreamNormaliser:
+    """The normaliser for records of `shot_samples` each, or with None for an unbroken stream."""
     if shot_samples:
         return ShotNormaliser(calibration, front_end, shot_samples)
     return StreamNormaliser(calibration, front_end, cuts)

@@ -17,6 +17,7 @@ from qcodes_parity._numeric.jit import inlined, kernel
 from qcodes_parity._numeric.simd import fma, lane, larger, load, swapped
 from qcodes_parity._signal.cuts import Binned, Cut
 from qcodes_parity._signal.level_watch import ALARM_DTYPE, Alarms
+from qcodes_parity._signal.projection import plane_positions
 from qcodes_parity._signal.sums import sum_fours
 from qcodes_parity.encoding import PARITIES
 
@@ -46,15 +47,11 @@ class PlaneWatch:
         assert marks is not None
         periods = [_SPUR_PERIODS / spur.frequency for spur in calibration.spurs]
         self._size = math.ceil(max(_BIN_TAUS * max(marks.noisiest_tau), *periods, 0) / dt)
-        # Along the real axis lies r, less a constant.
-        weights = np.array([channel.weight for channel in calibration.channels])
         dark = complexes(marks.dark)
-        unmixing = calibration.unmixing
-        matrix = np.array(unmixing.matrix) if unmixing else np.eye(4)
-        offset = np.array(unmixing.offset if unmixing else np.zeros(4)).view(complex)
-        rows = weights[:, None] * (matrix[::2] + 1j * matrix[1::2]) / self._size
-        # What each of the four sums adds to both channels' positions, and then a constant.
-        self._terms = np.vstack([rows.T, weights * (offset - dark)]).copy().view(float)
+        factors, constants = plane_positions(calibration, origin=dark)
+        # What each of a bin's four sums adds to both channels' positions, and then the constants.
+        self._terms = np.vstack([factors.T / self._size, constants]).copy().view(float)
+        weights = np.array([channel.weight for channel in calibration.channels])
         places = weights[:, None] * (complexes(marks.states) - dark[:, None])
         self._settings = np.array(
             [_settings(calibration, k, places[k], self._size * dt) for k in (0, 1)]

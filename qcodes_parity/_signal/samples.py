@@ -1,4 +1,7 @@
-"""A block's normalised samples, which are made from I and Q only as far as they are read."""
+"""A block's normalised samples, which are made from I and Q only as far as they are read.
+
+Many trackers read only sums (see `bins`), and then r is needed only around each flip.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,17 +23,20 @@ from qcodes_parity._numeric.simd import (
     swapped,
 )
 from qcodes_parity._signal.cuts import Binned, Cut
+from qcodes_parity._signal.projection import Projection
 
-# I12, Q12, I23, Q23 of some samples, in one row.
+# I12, Q12, I23, Q23 of each of some samples, in one flat array of integer codes or of floats.
 Parts = NDArray[Any]
-PIECES = 16
+# How many arrays a kernel is handed at once. A choice: a backlog of more blocks than this must be
+# copied into one, and each array costs some time in every call, even if it is empty.
+_PIECES = 16
 
 
 class Samples:
-    """Those that are at hand as an array.
+    """Normalised samples that are at hand as an `(n, 2)` array.
 
     Attributes:
-        binned: The sums that came with them. A stream's blocks all have the same cuts.
+        binned: Any sums that came with the samples. A stream's blocks all have the same cuts.
     """
 
     binned: Mapping[Cut, Binned] = {}
@@ -46,7 +52,7 @@ class Samples:
         return self._r
 
     def make_all(self) -> None:
-        """Now, and not when `r` is first read."""
+        """Make all of `r` now, instead of when it is first read."""
 
     def between(self, start: int, stop: int) -> Floats:
         """As `r[start:stop]`, for indices that are not negative."""
@@ -57,21 +63,28 @@ class Samples:
         return self._r, stops
 
 
-class Projection:
-    """From I and Q to r. Each channel's row holds the factors of the four parts, and a shift."""
+class Projector:
+    """Makes r from the parts of one stream, in memory that is used again from block to block."""
 
-    def __init__(self, rows: Floats) -> None:
-        (a, b, c, d, shift12), (e, f, g, h, shift23) = rows
-        self.rows = rows
-        self.factors = np.array([a, b, g, h, c, d, e, f, shift12, shift23])
-        self.buffers = Buffers()
+    def __init__(self, projection: Projection) -> None:
+        # The lanes are in the order of a sample's parts: each channel's I, and then its Q.
+        self._own = np.column_stack([projection.own_i, projection.own_q])
+        self._other = np.column_stack([projection.other_i, projection.other_q])
+        self._offset = projection.offset
+        self._buffers = Buffers()
+
+    def windows(self, pieces: tuple[Parts, ...], stops: Indices, length: int) -> Floats:
+        """The `length` samples before each stop, end to end, of pieces from `for_a_kernel`."""
+        r = self._buffers.empty((len(stops) * length, 2))
+        _project_windows(pieces, stops, length, self._own, self._other, self._offset, r)
+        return r
 
 
 class ProjectedSamples(Samples):
-    """Those of several pieces, end to end."""
+    """The samples of several pieces, end to end, which stay I and Q until they are read."""
 
-    def __init__(self, pieces: Sequence[Parts], projection: Projection) -> None:
-        self._projection = projection
+    def __init__(self, pieces: Sequence[Parts], projector: Projector) -> None:
+        self._projector = projector
         self._length = sum(map(len, pieces)) // 4
         self._whole: Floats | None = None
         self.pieces = for_a_kernel(pieces)
@@ -87,59 +100,67 @@ class ProjectedSamples(Samples):
 
     def make_all(self) -> None:
         if self._whole is None:
-            self._whole = self._made(np.array([len(self)]), len(self))
+            self._whole = self.between(0, len(self))
 
     def between(self, start: int, stop: int) -> Floats:
         stop = min(stop, len(self))
-        return self._made(np.array([stop]), max(stop - start, 0))
+        return self._projector.windows(self.pieces, np.array([stop]), max(stop - start, 0))
 
     def windows(self, stops: Indices, length: int) -> tuple[Floats, Indices]:
         if self._whole is not None:
             return self._whole, stops
-        return self._made(stops, length), np.arange(1, len(stops) + 1) * length
-
-    def _made(self, stops: Indices, length: int) -> Floats:
-        r = self._projection.buffers.empty((len(stops) * length, 2))
-        _project_windows(self.pieces, stops, length, self._projection.factors, r)
-        return r
+        r = self._projector.windows(self.pieces, stops, length)
+        return r, np.arange(1, len(stops) + 1) * length
 
 
 def for_a_kernel(pieces: Sequence[Parts]) -> tuple[Parts, ...]:
-    """Always as many, and all read-only, since a kernel is compiled anew for each kind of tuple."""
-    views = [p.view() for p in (pieces if len(pieces) <= PIECES else [np.concatenate(pieces)])]
+    """The pieces as read-only views, padded with empty ones to a tuple of fixed length.
+
+    Numba compiles a kernel anew for each length of tuple, and for writable and read-only arrays.
+    """
+    if len(pieces) > _PIECES:
+        pieces = [np.concatenate(pieces)]
+    views = [piece.view() for piece in pieces]
     for view in views:
         view.setflags(write=False)
-    return (*views, *[views[0][:0]] * (PIECES - len(views)))
+    padding = [views[0][:0]] * (_PIECES - len(views))
+    return (*views, *padding)
 
 
 @inlined
-def _projected(parts: Lanes, mixes: bool, own: Lanes, other: Lanes, shifts: Lanes) -> Lanes:
-    """`own` weighs each channel's own I and Q, and `other` those of the other channel."""
+def _projected(parts: Lanes, mixes: bool, own: Lanes, other: Lanes, offset: Lanes) -> Lanes:
+    """r from the parts of one sample, or of two. `other` is left out unless the channels mix."""
     terms = fma(swapped(parts, 2), other, parts * own) if mixes else parts * own
-    return even_lanes(terms + swapped(terms, 1)) + shifts
+    return even_lanes(terms + swapped(terms, 1)) + offset
 
 
 @kernel
 def _project_windows(
-    pieces: tuple[Parts, ...], stops: Indices, length: int, factors: Floats, r: Floats
+    pieces: tuple[Parts, ...],
+    stops: Indices,
+    length: int,
+    own_factors: Floats,
+    other_factors: Floats,
+    offsets: Floats,
+    r: Floats,
 ) -> None:
-    """What a window has outside the pieces is left as it was."""
-    own = load(factors, 0, 4)
-    other = load(factors, 4, 4)
-    shifts = load(factors, 8, 2)
-    twice = (joined(own, own), joined(other, other), joined(shifts, shifts))
-    first = 0
-    mixes = factors[4:8].any()
+    """Fill `r` with one window after another. Samples outside the pieces are left unwritten."""
+    own = load(own_factors, 0, 4)
+    other = load(other_factors, 0, 4)
+    offset = load(offsets, 0, 2)
+    for_two = (joined(own, own), joined(other, other), joined(offset, offset))
+    mixes = other_factors.any()
+    first = 0  # the index of this piece's first sample
     for parts in pieces:
         for window in range(len(stops) if len(parts) else 0):
             end = stops[window] - first
             start = max(end - length, 0)
             stop = min(end, len(parts) // 4)
-            at = window * length
-            at += length - end
+            at = window * length + length - end  # sample n of this piece goes to r[at + n]
             for n in range(start, stop - 1, 2):
-                store(r, 2 * (at + n), _projected(load_like(parts, 4 * n, twice[0]), mixes, *twice))
-            if stop > start:
+                two_samples = load_like(parts, 4 * n, for_two[0])
+                store(r, 2 * (at + n), _projected(two_samples, mixes, *for_two))
+            if stop > start:  # an odd count leaves the last sample over
                 last = load_like(parts, 4 * (stop - 1), own)
-                store(r, 2 * (at + stop - 1), _projected(last, mixes, own, other, shifts))
+                store(r, 2 * (at + stop - 1), _projected(last, mixes, own, other, offset))
         first += len(parts) // 4

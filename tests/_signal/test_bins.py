@@ -10,7 +10,8 @@ from qcodes_parity._signal.bins import CodeBinner
 from qcodes_parity._signal.cuts import Cut
 from qcodes_parity._signal.demodulation import FrontEnd
 from qcodes_parity._signal.normalising import StreamNormaliser
-from qcodes_parity._signal.samples import ProjectedSamples, Projection
+from qcodes_parity._signal.projection import Projection
+from qcodes_parity._signal.samples import ProjectedSamples, Projector
 from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.experiments.pipeline import Pipeline, cuts_for
 from qcodes_parity.testing import ideal_signal
@@ -20,6 +21,7 @@ from qcodes_parity.trackers.choosing import choose_trackers
 
 pytestmark = pytest.mark.kernels
 ROWS = np.random.default_rng(0).normal(size=(2, 5))
+PROJECTION = Projection.of_matrix(ROWS[:, :4], ROWS[:, 4].copy())
 PARTS = np.random.default_rng(1).integers(-(2**15), 2**15, (5000, 4)).astype(np.int16)
 R = PARTS @ ROWS[:, :4].T + ROWS[:, 4]
 borders = st.lists(st.integers(0, len(PARTS)), max_size=20).map(sorted)
@@ -27,15 +29,16 @@ lengths = st.integers(1, 9) | st.integers(1, 3000)
 
 
 def in_pieces(parts, at=()):
-    return ProjectedSamples([piece.reshape(-1) for piece in np.split(parts, at)], Projection(ROWS))
+    pieces = [piece.reshape(-1) for piece in np.split(parts, at)]
+    return ProjectedSamples(pieces, Projector(PROJECTION))
 
 
 @given(
     st.lists(st.builds(Cut, lengths, lengths, st.just(0.25), st.booleans()), max_size=4), borders
 )
 def test_bins_are_numpys_sums_wherever_blocks_begin(cuts, at):
-    whole = CodeBinner(cuts, Projection(ROWS)).feed(in_pieces(PARTS, at))
-    binner = CodeBinner(cuts, Projection(ROWS))
+    whole = CodeBinner(cuts, PROJECTION).feed(in_pieces(PARTS, at))
+    binner = CodeBinner(cuts, PROJECTION)
     blocks = [binner.feed(in_pieces(block)) for block in np.split(PARTS, at)]
     for cut in cuts:
         ends = np.cumsum([cut.first, cut.second] * len(PARTS))
@@ -52,7 +55,7 @@ def test_bins_are_numpys_sums_wherever_blocks_begin(cuts, at):
 def test_the_longest_bins_of_full_scale_codes_are_exact(code):
     longest, longer = (Cut(n, n, of_parts=True) for n in (2**16, 2**16 + 1))
     codes = np.full((2**17, 4), code, np.int16)
-    binned = CodeBinner([longest, longer], Projection(ROWS)).feed(in_pieces(codes))
+    binned = CodeBinner([longest, longer], PROJECTION).feed(in_pieces(codes))
     assert (list(binned), binned[longest].values.tolist()) == ([longest], [[code * 2**16] * 4] * 2)
 
 

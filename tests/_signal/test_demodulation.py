@@ -7,17 +7,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qcodes_parity._model.codes import Block, CodeFormat
-from qcodes_parity._signal.demodulation import FrontEnd, Normaliser
+from qcodes_parity._signal.demodulation import Demodulator, FrontEnd
 from qcodes_parity.errors import ClippingError
 from qcodes_parity.experiments import TrackingExperiment, replay
 from support.prepared import with_prepared
 
 pytestmark = pytest.mark.kernels
-WEIGHTS, SHIFTS = np.array([0.3 - 0.1j, -0.2j]), np.array([1.0, -2.0])
 
 
 def front_end(quadratures, frequency, decimation):
     return FrontEnd(CodeFormat(-32768, 32767, 1e-5, quadratures), 1e8, frequency, decimation)
+
+
+def baseband(demodulator, block):
+    """The index of the first sample, and I + iQ of both channels."""
+    first, parts = demodulator.feed(block)
+    return first, parts.astype(float).view(complex).reshape(-1, 2)
 
 
 @given(
@@ -33,23 +38,25 @@ def test_equals_plain_mixing_however_it_is_cut(chain, cuts):
         * np.exp(-2e-8j * np.pi * frequency * np.arange(20_000))[:, None]
     )
     mixed = mixed[: 20_000 // size * size].reshape(-1, size, 2).mean(axis=1)
-    expected = (mixed * (2 if frequency and quadratures == 1 else 1) * WEIGHTS).real + SHIFTS
-    _, whole = Normaliser(front_end(*chain), WEIGHTS, SHIFTS).feed(Block(0, codes))
+    expected = mixed * (2 if frequency and quadratures == 1 else 1)
+    _, whole = baseband(Demodulator(front_end(*chain)), Block(0, codes))
     assert np.allclose(whole, expected, rtol=0, atol=1e-6)
-    normaliser, starts = Normaliser(front_end(*chain), WEIGHTS, SHIFTS), [0, *sorted(cuts)]
-    parts = map(Block, starts, np.split(codes, starts[1:]))
-    assert np.array_equal(np.concatenate([normaliser.feed(part)[1] for part in parts]), whole)
+    demodulator = Demodulator(front_end(*chain))
+    starts = [0, *sorted(cuts)]
+    blocks = map(Block, starts, np.split(codes, starts[1:]))
+    pieces = [baseband(demodulator, block)[1] for block in blocks]
+    assert np.array_equal(np.concatenate(pieces), whole)
 
 
 @pytest.mark.parametrize("start", [1003, 10**15 + 3])
 def test_phase_holds_across_a_gap_of_any_length(start):
-    normaliser = Normaliser(front_end(1, 12.5e6, 8), np.array([1, -1j]), np.zeros(2))
+    demodulator = Demodulator(front_end(1, 12.5e6, 8))
     tone = 1e4 * np.cos(2 * np.pi * ((start + np.arange(800)) % 8) / 8 + 0.4)
     codes = np.round(tone).astype(np.int16)[:, None, None].repeat(2, axis=1)
-    normaliser.feed(Block(0, codes[:21]))
-    first, r = normaliser.feed(Block(start, codes))
-    assert (first, len(r)) == (start // 8 + 1, 99)
-    assert np.allclose(r, [1e4 * np.cos(0.4), 1e4 * np.sin(0.4)], rtol=0, atol=1)
+    demodulator.feed(Block(0, codes[:21]))
+    first, signal = baseband(demodulator, Block(start, codes))
+    assert (first, len(signal)) == (start // 8 + 1, 99)
+    assert np.allclose(signal, 1e4 * np.exp(0.4j), rtol=0, atol=1)
 
 
 def test_impossible_front_ends():
@@ -64,8 +71,8 @@ def test_impossible_front_ends():
 def test_codes_of_another_shape_never_reach_a_kernel(shape, decimation):
     front_end = FrontEnd(CodeFormat(-128, 127, 1e-3), 1e8, decimation=decimation)
     codes = np.full(shape, 127, np.int16)
-    normaliser = Normaliser(front_end, np.ones(2, complex), np.zeros(2))
-    for action in (front_end.baseband, lambda codes: normaliser.feed(Block(0, codes))):
+    demodulator = Demodulator(front_end)
+    for action in (front_end.baseband, lambda codes: demodulator.feed(Block(0, codes))):
         with pytest.raises(ValueError, match="must have shape"):
             action(codes)
 
