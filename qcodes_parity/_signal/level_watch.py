@@ -1,7 +1,11 @@
-"""Measuring both levels as a stream goes by, and noticing when it stops fitting them.
+"""Following the even and odd levels of r, and raising an alarm when r stops fitting them.
 
 The stream is cut into bins of a few tau. A bin counts towards a level when both its neighbours lie
-on that level, which keeps out jumps and, since its own noise has no say, adds no bias.
+on that level. That keeps out jumps, and adds no bias, since the bin's own noise has no say in it.
+The levels are held as a shift and a scale: even lies at shift + scale, and odd at shift - scale.
+
+After each window of bins, a "level" alarm says that a level has left its calibrated place. A
+"scatter" alarm says that the bins scatter about the levels more or less than tau predicts.
 """
 
 import math
@@ -18,48 +22,93 @@ from qcodes_parity._signal.sums import sum_bins
 ALARM_DTYPE = np.dtype([("sample", "<i8"), ("channel", "u1"), ("kind", "S8"), ("value", "<f8")])
 Alarms = NDArray[np.void]
 KINDS = ("", "level", "scatter")
+_NO_ALARM = 0
+_LEVEL_ALARM = 1
+_SCATTER_ALARM = 2
 
-# The state: samples in this bin, bins in this window, then one value for each channel of the rest.
-FILLED = 0
-BINS = 1
-SUM = 2
-LAST = 4
-BEFORE = 6
+# The state. From SUM on, each entry has one value for each channel.
+FILLED = 0  # samples in the unfinished bin
+BINS = 1  # bins in the unfinished window
+SUM = 2  # of r in the unfinished bin
+LAST = 4  # the last bin's mean, on the followed levels
+BEFORE = 6  # the same for the bin before that
 SHIFT = 8
 SCALE = 10
-SCATTER = 12
-ALARM = 14
+SCATTER = 12  # this window's sum of squared distances from the nearer level
+ALARM = 14  # the alarm that is ringing, as an index into KINDS
 STATE_SIZE = 16
-Channel = tuple[float, float, float, float, float]  # its values from LAST to SCATTER
+# One channel's entries from LAST to SCATTER, which stay in registers from bin to bin.
+Channel = tuple[float, float, float, float, float]
+
+# A bin's mean has a standard error of 1 / sqrt(6) = 0.41. A choice: shorter bins would often show
+# the wrong level, and longer ones would more often hold a jump.
 _BIN_TAUS = 6
+# A window measures the scatter to about sqrt(2 / 512) = 6 %. A longer one would ring later.
 _WINDOW_BINS = 512
+# A choice: levels that follow faster are noisier, and slower ones lag further behind a drift.
 DEFAULT_TIME_CONSTANT_TAUS = 5000
-# A level that is seldom visited mostly follows the other, as it would if the offset drifted.
+# The most of its distance from a level by which one bin moves the shift. A bin is used only after
+# the next, so a larger gain would overshoot.
+_MAX_GAIN = 0.25
+# Of each move of the shift, this share goes into the scale. So a level that is seldom visited
+# mostly follows the other, as it would if the offset drifted.
 _SCALE_SHARE = 0.3
-_MAX_LEVEL_SHIFT = 0.3
+# A neighbour lies on a level if it is at least this far from the middle between them.
+_CLEARLY_ON_A_LEVEL = 0.4
+
+# Bounds on what outliers can do.
+_MAX_MEAN = 1e3
+_MAX_PULL_SIGMAS = 4  # a bin pulls on its level as if it were at most so many standard errors away
+_MAX_SQUARED_DISTANCE = 4.0  # that of the other level
+_MIN_SCALE = 0.05  # keeps a dead signal from being divided by zero
+
+# The limits of the alarms. They are choices: tighter ones would ring for harmless changes, and
+# wider ones would let a tracker work on with a wrong calibration.
+_MAX_LEVEL_SHIFT = 0.3  # in units of r
+_MIN_SCATTER = 0.2  # the bins' variance, over that which tau predicts
 _MAX_SCATTER = 1.7
-_MIN_SCATTER = 0.2
+# Bins with a jump in them lie between the levels, however small the noise. They may add so much.
+_VARIANCE_FROM_JUMPS = 0.06
+# An alarm ends only inside limits that are narrowed by this factor, so that it does not chatter.
+_HYSTERESIS = 0.8
 
 
 class LevelWatch:
-    """The settings; the changing state is an array that the caller keeps."""
+    """The watch's settings. Its changing state is an array that the caller keeps.
+
+    Args:
+        dt: Time between samples, in seconds.
+        tau: Each channel's measurement time, in seconds.
+        time_constant: How slowly the levels follow, in seconds.
+
+    Attributes:
+        cut: The bins whose means `judge` takes.
+    """
 
     def __init__(self, dt: float, tau: Floats, time_constant: float | None = None) -> None:
         self._size = max(round(_BIN_TAUS * tau.max() / dt), 1)
+        self.cut = Cut.of_means(self._size)
         self.time_constant = time_constant or DEFAULT_TIME_CONSTANT_TAUS * float(tau.max())
-        self._gain = min(self._size * dt / self.time_constant, 0.25)
-        self._variance, self.cut = tau / (self._size * dt), Cut.of_means(self._size)
+        bin_time = self._size * dt
+        self._gain = min(bin_time / self.time_constant, _MAX_GAIN)
+        self._variance = tau / bin_time  # of a bin's mean
 
     def start(self) -> Floats:
+        """The state at the start of a stream, with the levels at +1 and -1."""
         state = np.zeros(STATE_SIZE)
         state[SCALE : SCALE + 2] = 1.0
         return state
 
     def skip(self, state: Floats) -> None:
-        state[FILLED] = state[SUM:SHIFT] = 0.0
+        """Forget the unfinished bin and its neighbours, as after a gap. The levels stay."""
+        state[FILLED] = 0.0
+        state[SUM:SHIFT] = 0.0
 
     def feed(self, r: Floats, state: Floats, corrected: Floats | None = None) -> Alarms:
-        """The alarms that begin within `r`; `corrected` gets `r` on the followed levels."""
+        """Take in `(n, 2)` samples, and return the alarms that begin within them.
+
+        If `corrected` is given, it is filled with `r` as normalised to the followed levels.
+        """
         out = np.empty((0, 2)) if corrected is None else corrected
         fits = corrected is None or corrected.shape == r.shape
         if r.shape[1:] != (2,) or state.shape != (STATE_SIZE,) or not fits:
@@ -67,74 +116,85 @@ class LevelWatch:
         return self._alarms(np.ascontiguousarray(r, np.float64), self._size, state, out)
 
     def judge(self, binned: Binned, state: Floats) -> Alarms:
-        """As `feed`, from the means of its `cut`."""
+        """As `feed`, but from the means over the bins of `cut`."""
         alarms = self._alarms(binned.values, 1, state, np.empty((0, 2)))
         if len(alarms):
             alarms["sample"] = binned.last_samples(alarms["sample"])
         return alarms
 
     def _alarms(self, r: Floats, size: int, state: Floats, out: Floats) -> Alarms:
-        found = np.empty((2 * (len(r) // (size * _WINDOW_BINS) + 1), 4))
+        most_windows = len(r) // (size * _WINDOW_BINS) + 1
+        found = np.empty((2 * most_windows, 4))
         count = _watch(r, size, self._gain, self._variance, state, out, found)
-        rows = [(n, c, KINDS[int(kind)], value) for n, c, kind, value in found[:count].tolist()]
+        rows = [
+            (sample, channel, KINDS[int(kind)], value)
+            for sample, channel, kind, value in found[:count].tolist()
+        ]
         return np.array(rows, ALARM_DTYPE)
 
 
 @inlined
-def _closed(mean: float, gain: float, limit: float, channel: Channel) -> Channel:
+def _after_bin(mean: float, gain: float, max_pull: float, channel: Channel) -> Channel:
+    """Take in one bin's mean. The bin before it now has both neighbours, and may move a level."""
     if not math.isfinite(mean):
         return channel
     last, before, shift, scale, scatter = channel
-    now = min(max((mean - shift) / scale, -1e3), 1e3)
-    if before * now > 0 and min(abs(before), abs(now)) > 0.4:
-        side = math.copysign(1.0, now)
-        step = gain * scale * min(max(last - side, -limit), limit)
+    now = min(max((mean - shift) / scale, -_MAX_MEAN), _MAX_MEAN)
+    if before * now > 0 and min(abs(before), abs(now)) > _CLEARLY_ON_A_LEVEL:
+        level = math.copysign(1.0, now)
+        step = gain * scale * min(max(last - level, -max_pull), max_pull)
         shift = shift + step
-        scale = max(scale + _SCALE_SHARE * side * step, 0.05)
-    return now, last, shift, scale, scatter + min((abs(now) - 1) ** 2, 4.0)
+        scale = max(scale + _SCALE_SHARE * level * step, _MIN_SCALE)
+    return now, last, shift, scale, scatter + min((abs(now) - 1) ** 2, _MAX_SQUARED_DISTANCE)
 
 
 @inlined
 def _close_bins(sums: Floats, size: int, gain: float, variance: Floats, state: Floats) -> None:
-    limit12 = 4 * math.sqrt(variance[0])
-    limit23 = 4 * math.sqrt(variance[1])
-    first = _channel(state, 0)
-    second = _channel(state, 1)
+    """Take in the sums of some bins of `size` samples, all within one window."""
+    max_pull12 = _MAX_PULL_SIGMAS * math.sqrt(variance[0])
+    max_pull23 = _MAX_PULL_SIGMAS * math.sqrt(variance[1])
+    channel12 = _channel(state, 0)
+    channel23 = _channel(state, 1)
     for row in range(len(sums)):
-        first = _closed(sums[row, 0] / size, gain, limit12, first)
-        second = _closed(sums[row, 1] / size, gain, limit23, second)
+        channel12 = _after_bin(sums[row, 0] / size, gain, max_pull12, channel12)
+        channel23 = _after_bin(sums[row, 1] / size, gain, max_pull23, channel23)
     for k in range(5):
-        state[LAST + 2 * k], state[LAST + 2 * k + 1] = first[k], second[k]
+        state[LAST + 2 * k], state[LAST + 2 * k + 1] = channel12[k], channel23[k]
 
 
 @inlined
-def _channel(state: Floats, c: int) -> Channel:
+def _channel(state: Floats, channel: int) -> Channel:
     return (
-        state[LAST + c],
-        state[BEFORE + c],
-        state[SHIFT + c],
-        state[SCALE + c],
-        state[SCATTER + c],
+        state[LAST + channel],
+        state[BEFORE + channel],
+        state[SHIFT + channel],
+        state[SCALE + channel],
+        state[SCATTER + channel],
     )
 
 
 @inlined
-def _verdict(c: int, variance: float, state: Floats) -> tuple[int, float]:
-    moved = abs(state[SHIFT + c]) + abs(state[SCALE + c] - 1)
-    scatter = state[SCATTER + c] / _WINDOW_BINS / variance
-    state[SCATTER + c] = 0.0
-    # An alarm ends only well inside the limits, so that it does not ring again and again.
-    leeway = 0.8 if state[ALARM + c] else 1.0
-    # Bins with a jump in them lie between the levels, however small the noise.
-    if not _MIN_SCATTER / leeway < scatter < leeway * (_MAX_SCATTER + 0.06 / variance):
-        return 2, scatter
-    return (1 if moved > leeway * _MAX_LEVEL_SHIFT else 0), moved
+def _close_window(channel: int, variance: float, state: Floats) -> tuple[int, float]:
+    """The kind of alarm that is due on one channel, if any, and the value that raises it."""
+    moved = abs(state[SHIFT + channel]) + abs(state[SCALE + channel] - 1)  # the further level
+    scatter = state[SCATTER + channel] / _WINDOW_BINS / variance
+    state[SCATTER + channel] = 0.0
+    leeway = _HYSTERESIS if state[ALARM + channel] else 1.0
+    max_scatter = _MAX_SCATTER + _VARIANCE_FROM_JUMPS / variance
+    if not _MIN_SCATTER / leeway < scatter < leeway * max_scatter:
+        return _SCATTER_ALARM, scatter
+    return (_LEVEL_ALARM if moved > leeway * _MAX_LEVEL_SHIFT else _NO_ALARM), moved
 
 
 @kernel
 def _watch(
     r: Floats, size: int, gain: float, variance: Floats, state: Floats, out: Floats, alarms: Floats
 ) -> int:
+    """Watch `r` in bins of `size`, and return how many rows of `alarms` were filled.
+
+    Each row is a sample, a channel, a kind and a value. Unless `out` is empty, it gets the
+    corrected samples.
+    """
     count = 0
     filled = int(state[FILLED])
     sums = r
@@ -154,16 +214,17 @@ def _watch(
                 store(out, 2 * n, (load(r, 2 * n, 2) - shift) * factor)
         if row == bins:
             return count
+        # Corrected samples need the levels after each bin; otherwise go on to the window's end.
         taken = 1 if len(out) else min(bins - row, _WINDOW_BINS - int(state[BINS]))
         _close_bins(sums[row : row + taken], size, gain, variance, state)
         row = row + taken
         state[BINS] = (int(state[BINS]) + taken) % _WINDOW_BINS
-        for c in range(2 if state[BINS] == 0 else 0):
-            kind, value = _verdict(c, variance[c], state)
-            if kind and not state[ALARM + c]:
+        for channel in range(2 if state[BINS] == 0 else 0):
+            kind, value = _close_window(channel, variance[channel], state)
+            if kind and not state[ALARM + channel]:
                 alarms[count, 0] = row * size - filled - 1
-                alarms[count, 1] = c
+                alarms[count, 1] = channel
                 alarms[count, 2] = kind
                 alarms[count, 3] = value
                 count += 1
-            state[ALARM + c] = kind
+            state[ALARM + channel] = kind

@@ -1,11 +1,15 @@
-"""Noticing what r cannot show: a signal that turns, one that is inverted, and a pump that dies.
+"""Alarms for what r cannot show, from where the signal lies in the IQ plane.
 
-The stream is cut into bins in which I + iQ is known to a quarter of a level. Positions are counted
-from the dark level, in units of r.
+    turned    the signal has turned away from the directions of all eight encodings
+    dark      the signal stays where it is with the pump off, or no flip has lit it for too long
+    inverted  qubits that prefer their ground states read odd for most of the time
+
+The stream is cut into bins, and each bin's mean gives a position in the plane. Positions are
+counted from the dark level, where the pump is off, in units of r and with r along the real axis.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,113 +26,202 @@ from qcodes_parity._signal.sums import sum_fours
 from qcodes_parity.encoding import PARITIES
 
 KINDS = ("turned", "dark", "inverted")
-TURNED, DARK, INVERTED = range(3)
-_BIN_TAUS = 16
-_SPUR_PERIODS = 3
-_BRIGHT = 0.7  # of the furthest state's distance from the dark
-_TURN_BINS = 48
-_MAX_TURN = 0.4
-_MISSED_FLIPS = 40  # expected, and none seen
-_RELAXATIONS = 60  # over which a parity's share of the time is judged
-# Of each kind, before it can ring again; so a signal that goes on turning rings once.
+
+# The numbers below are choices. Each trades how soon an alarm rings against false alarms.
+
+_BIN_TAUS = 16  # gives a position a standard error of 1 / sqrt(16), a quarter of a unit of r
+_SPUR_PERIODS = 3  # a bin also spans so many periods of each spur, which then mostly averages out
+# A bin is bright, and has a direction, beyond this share of the brightest encoding's distance.
+_BRIGHT_SHARE = 0.7
+
+_TURN_BINS = 48  # bright bins in each verdict on turning
+_MAX_TURN = 0.4  # radians, rms
+_TURN_SIGMAS = 3  # by so many standard errors the turn must exceed that
+
+# A dark spell counts once it is long enough to be told from the dimmest encoding by so many
+# standard errors. That is not tried if the encoding itself is nearly dark, as in transmission.
+_DARK_SIGMAS = 12
+_LEAST_DARK_BINS = 8
+_NEARLY_DARK = 0.1  # in units of r
+_DARK_SHARE = 0.4  # the spell's mean must lie within this share of the dimmest encoding's distance
+_MISSED_SPELLS = 40  # the pump is also taken for dead if so many odd spells were due, and none came
+_BINS_IN_A_SURE_SPELL = 1.5  # a spell is counted on to light a bin only if it lasts so many
+
+# Inversion is judged only where the rates predict odd parity for less than this share of the time.
+_MOST_EXPECTED_ODD_SHARE = 0.3
+_MAX_ODD_SHARE = 0.7
+_CLEARLY_ODD = 0.3  # how far below the middle between the levels a bin must lie, in units of r
+_RELAXATIONS = 60  # relaxation times of the slower qubit in each verdict on inversion
+_LEAST_SHARE_BINS = 32
+
+# The good verdicts that each kind needs before it can ring again, so that a signal that goes on
+# turning rings once. "dark" has a good verdict for each bright bin, and the others for each window.
 _CALM_VERDICTS = (20, 5000, 20)
-# Each channel's settings, and its state.
-ANGLE_VARIANCE, BRIGHT, NEAREST, DARK_BINS, SILENT_BINS, SHARE_BINS, ODD_SIDE = range(7)
-SEEN, SUM, SQUARES, QUIET, QUIET_I, QUIET_Q, JUDGED, ODD, RINGING = range(9)
-Model = tuple[Floats, Floats, Floats]  # the terms of a position, the directions, the settings
+_TINY = 1e-300  # keeps a rate of zero from being divided by
+
+
+class _Settings(NamedTuple):
+    """What one channel is held against. The kernel gets these as a row of floats."""
+
+    angle_variance: float  # what noise alone gives the brightest encoding's angle
+    bright: float  # the distance beyond which a bin is bright
+    nearest: float  # the distance of the dimmest encoding
+    dark_bins: float  # the fewest bins that can show the signal to be at the dark level
+    silent_bins: float  # the most bins that may pass without a bright one
+    share_bins: float  # the bins in each verdict on inversion
+    middle: float  # the real part halfway between even and odd
+
+
+ANGLE_VARIANCE, BRIGHT, NEAREST, DARK_BINS, SILENT_BINS, SHARE_BINS, MIDDLE = range(7)
+
+# Each channel's state.
+SEEN = 0  # bright bins in this verdict on turning
+SUM = 1  # of their squared angles, less what noise gives
+SQUARES = 2  # the sum of the squares of the same
+QUIET = 3  # bins since the last bright one
+QUIET_I = 4  # the sum of their positions' real parts
+QUIET_Q = 5  # and of their imaginary parts
+JUDGED = 6  # bins in this verdict on inversion
+ODD = 7  # how many of those were clearly odd
+RINGING = 8  # for each kind, the good verdicts that it still needs before it can ring again
+
+
+class _Model(NamedTuple):
+    """All that the kernel needs of a calibration."""
+
+    # (5, 4): what each of a bin's four sums adds to the real and imaginary parts of both channels'
+    # positions, and then the constants.
+    terms: Floats
+    directions: Floats  # (2 channels, 2, 8): the cosines and sines of the encodings' directions
+    settings: Floats  # each channel's `_Settings`
 
 
 class PlaneWatch:
-    """For one stream, of a calibration that has `landmarks`."""
+    """Watches one stream, whose calibration must have `landmarks`.
+
+    Attributes:
+        cut: The bins whose sums `judge` takes.
+    """
 
     def __init__(self, calibration: CalibrationData) -> None:
         marks = calibration.landmarks
-        dt = calibration.dt
         assert marks is not None
-        periods = [_SPUR_PERIODS / spur.frequency for spur in calibration.spurs]
-        self._size = math.ceil(max(_BIN_TAUS * max(marks.noisiest_tau), *periods, 0) / dt)
-        dark = complexes(marks.dark)
-        factors, constants = plane_positions(calibration, origin=dark)
-        # What each of a bin's four sums adds to both channels' positions, and then the constants.
-        self._terms = np.vstack([factors.T / self._size, constants]).copy().view(float)
-        weights = np.array([channel.weight for channel in calibration.channels])
-        places = weights[:, None] * (complexes(marks.states) - dark[:, None])
-        self._settings = np.array(
-            [_settings(calibration, k, places[k], self._size * dt) for k in (0, 1)]
-        )
-        # The brightest state stands in for those that are too dark to have a direction.
-        brightest = np.take_along_axis(places, abs(places).argmax(axis=1)[:, None], axis=1)
-        bright = np.where(abs(places) > self._settings[:, [BRIGHT]], places, brightest)
-        self._directions = np.stack([np.cos(np.angle(bright)), np.sin(np.angle(bright))], axis=1)
-        self._sums = np.zeros(4)
+        spur_times = [_SPUR_PERIODS / spur.frequency for spur in calibration.spurs]
+        least_time = max([_BIN_TAUS * max(marks.noisiest_tau), *spur_times])
+        self._size = math.ceil(least_time / calibration.dt)
+        self.cut = Cut(self._size, self._size, of_parts=True)
+        self._model = _model(calibration, self._size)
         self._state = np.zeros((2, RINGING + len(KINDS)))
-        self._filled, self.cut = 0, Cut(self._size, self._size, of_parts=True)
+        # The unfinished bin, where `feed` does the summing.
+        self._sums = np.zeros(4)
+        self._filled = 0
 
     def skip(self) -> None:
-        self._sums[:] = self._filled = 0
+        """Drop the unfinished bin, as after a gap."""
+        self._sums[:] = 0
+        self._filled = 0
 
     def feed(self, *pieces: NDArray[Any]) -> Alarms:
-        """The alarms that begin within these samples, each piece a row of I12, Q12, I23, Q23."""
-        before = self._filled
-        parts = []
+        """The alarms that begin within these samples. Each piece is flat: I12, Q12, I23, Q23."""
+        filled_before = self._filled
+        sums = []
         for piece in pieces:
-            parts.append(sum_fours(piece, self._size, self._filled, self._sums))
+            sums.append(sum_fours(piece, self._size, self._filled, self._sums))
             self._filled = (self._filled + len(piece) // 4) % self._size
-        return self.judge(Binned(np.concatenate(parts), self.cut, before))
+        return self.judge(Binned(np.concatenate(sums), self.cut, filled_before))
 
     def judge(self, binned: Binned) -> Alarms:
-        """As `feed`, from the sums of its `cut`."""
-        found = np.empty((6 * len(binned.values), 4))
-        model = (self._terms, self._directions, self._settings)
-        count = _watch(binned.values, self._size, model, self._state, found)
-        rows = [(n, c, KINDS[int(kind)], x) for n, c, kind, x in sorted(found[:count].tolist())]
+        """As `feed`, but from the sums over the bins of `cut`."""
+        found = np.empty((2 * len(KINDS) * len(binned.values), 4))
+        count = _watch(binned.values, self._size, self._model, self._state, found)
+        rows = [
+            (row, channel, KINDS[int(kind)], value)
+            for row, channel, kind, value in sorted(found[:count].tolist())
+        ]
         alarms = np.array(rows, ALARM_DTYPE)
         if count:
             alarms["sample"] = binned.last_samples(alarms["sample"])
         return alarms
 
 
-def _settings(calibration: CalibrationData, k: int, places: Complexes, width: float) -> list[float]:
+def _model(calibration: CalibrationData, size: int) -> _Model:
+    """The model for bins of `size` samples."""
+    marks = calibration.landmarks
+    assert marks is not None
+    dark = complexes(marks.dark)
+    factors, constants = plane_positions(calibration, origin=dark)
+    terms = np.vstack([factors.T / size, constants]).copy().view(float)
+    weights = np.array([channel.weight for channel in calibration.channels])
+    places = weights[:, None] * (complexes(marks.states) - dark[:, None])  # (2 channels, 8)
+    bin_time = size * calibration.dt
+    settings = np.array([_settings(calibration, k, places[k], bin_time) for k in (0, 1)])
+    # The brightest encoding stands in for those that are too dark to have a direction.
+    brightest = np.take_along_axis(places, abs(places).argmax(axis=1)[:, None], axis=1)
+    angles = np.angle(np.where(abs(places) > settings[:, [BRIGHT]], places, brightest))
+    return _Model(terms, np.stack([np.cos(angles), np.sin(angles)], axis=1), settings)
+
+
+def _settings(
+    calibration: CalibrationData, channel: int, places: Complexes, bin_time: float
+) -> _Settings:
+    """The settings of one channel, whose eight encodings lie at `places`."""
     assert calibration.landmarks is not None
-    variance = calibration.landmarks.noisiest_tau[k] / width
+    variance = calibration.landmarks.noisiest_tau[channel] / bin_time  # of a bin's position
     nearest = abs(places).min()
-    # Enough to tell the dark from the nearest state by 12 standard errors, if it is not too near.
-    dark_bins = max(144 * variance / nearest**2, 8) if nearest > 0.1 else math.inf
-    up = np.array(calibration.rate_up or calibration.mu)[k : k + 2]
-    down = np.array(calibration.rate_down or calibration.mu)[k : k + 2]
-    rates = np.maximum(up + down, 1e-300)
-    # Spells of either parity that are sure to fill a bin.
-    spells = np.sum(up * down / rates * np.exp(-1.5 * width * (down + up[::-1])))
-    odd_share = (1 - np.prod((down - up) / rates)) / 2
-    is_odd = np.array(PARITIES)[:, k] < 0
-    return [
-        variance / abs(places).max() ** 2,
-        _BRIGHT * abs(places).max(),
-        nearest,
-        dark_bins,
-        _MISSED_FLIPS / max(spells * width, 1e-300),
-        max(_RELAXATIONS / (rates.min() * width), 32) if odd_share < 0.3 else math.inf,
-        (places[is_odd].real.mean() + places[~is_odd].real.mean()) / 2,
-    ]
+    furthest = abs(places).max()
+    dark_bins = math.inf
+    if nearest > _NEARLY_DARK:
+        dark_bins = max(_DARK_SIGMAS**2 * variance / nearest**2, _LEAST_DARK_BINS)
+
+    # The rates of the channel's two qubits.
+    up = np.array(calibration.rate_up or calibration.mu)[channel : channel + 2]
+    down = np.array(calibration.rate_down or calibration.mu)[channel : channel + 2]
+    relaxation = np.maximum(up + down, _TINY)
+    # An excitation starts an odd spell, which ends when that qubit decays or the other is excited.
+    excitations = up * down / relaxation
+    long_enough = np.exp(-_BINS_IN_A_SURE_SPELL * bin_time * (down + up[::-1]))
+    spells_per_bin = np.sum(excitations * long_enough) * bin_time
+
+    expected_odd_share = (1 - np.prod((down - up) / relaxation)) / 2  # (1 - <Z><Z>) / 2
+    share_bins = math.inf
+    if expected_odd_share < _MOST_EXPECTED_ODD_SHARE:
+        share_bins = max(_RELAXATIONS / (relaxation.min() * bin_time), _LEAST_SHARE_BINS)
+
+    is_odd = np.array(PARITIES)[:, channel] < 0
+    return _Settings(
+        angle_variance=variance / furthest**2,
+        bright=_BRIGHT_SHARE * furthest,
+        nearest=nearest,
+        dark_bins=dark_bins,
+        silent_bins=_MISSED_SPELLS / max(spells_per_bin, _TINY),
+        share_bins=share_bins,
+        middle=(places[is_odd].real.mean() + places[~is_odd].real.mean()) / 2,
+    )
+
+
+# Below, z is a bin's position. A verdict is NaN while it is undecided, 0 if all is well, and
+# otherwise the value to report in the alarm.
 
 
 @inlined
 def _squared_angle(z: complex, directions: Floats) -> float:
-    """From the nearest of eight directions, given as their cosines and then their sines."""
+    """The square of the angle between z and the nearest of the eight `directions`."""
     along = fma(load(directions, 0, 8), z.real, load(directions, 8, 8) * z.imag)
     along = larger(along, swapped(along, 4))
     along = larger(along, swapped(along, 2))
+    # x is the part of z along the nearest direction, and yy the square of the part across it.
     x = lane(larger(along, swapped(along, 1)), 0)
     yy = max(z.real**2 + z.imag**2 - x**2, 0.0)
     if x <= 0 or 4 * yy >= x**2:
         return math.atan2(math.sqrt(yy), x) ** 2
-    # Near 0, where it nearly always is, a ratio gives it to 2e-4 and five times sooner.
+    # For the small angles that are usual, the Padé form atan(t) = t (15 + 4 t²) / (15 + 9 t²) is
+    # good to 2e-4, and five times faster.
     return yy * (15 * x**2 + 4 * yy) ** 2 / (x * (15 * x**2 + 9 * yy)) ** 2
 
 
 @inlined
 def _turn(z: complex, directions: Floats, settings: Floats, state: Floats) -> float:
-    """The rms angle from the nearest state at the end of a window, less what chance allows."""
+    """The verdict on turning: the rms angle from the nearest encoding, less that of the noise."""
     excess = _squared_angle(z, directions) - settings[ANGLE_VARIANCE]
     state[SEEN] += 1
     state[SUM] += excess
@@ -138,35 +231,35 @@ def _turn(z: complex, directions: Floats, settings: Floats, state: Floats) -> fl
     mean = state[SUM] / _TURN_BINS
     error = math.sqrt(max(state[SQUARES] / _TURN_BINS - mean**2, 0.0) / _TURN_BINS)
     state[SEEN] = state[SUM] = state[SQUARES] = 0.0
-    return math.sqrt(mean) if mean - 3 * error > _MAX_TURN**2 else 0.0
+    return math.sqrt(mean) if mean - _TURN_SIGMAS * error > _MAX_TURN**2 else 0.0
 
 
 @inlined
 def _darkness(z: complex, settings: Floats, state: Floats) -> float:
-    """The bins for which the signal has been dark, once that is too many."""
+    """The verdict on darkness after a bin that is not bright: how many such bins in a row."""
     state[QUIET] += 1
     state[QUIET_I] += z.real
     state[QUIET_Q] += z.imag
     distance = math.sqrt(state[QUIET_I] ** 2 + state[QUIET_Q] ** 2) / state[QUIET]
-    at_the_dark = state[QUIET] >= settings[DARK_BINS] and distance < 0.4 * settings[NEAREST]
-    return state[QUIET] if at_the_dark or state[QUIET] > settings[SILENT_BINS] else math.nan
+    is_dark = state[QUIET] >= settings[DARK_BINS] and distance < _DARK_SHARE * settings[NEAREST]
+    return state[QUIET] if is_dark or state[QUIET] > settings[SILENT_BINS] else math.nan
 
 
 @inlined
 def _odd_share(z: complex, settings: Floats, state: Floats) -> float:
-    """At the end of a window: the share of the time that was odd, if that is far too much."""
+    """The verdict on inversion: the share of the time for which the parity was odd."""
     state[JUDGED] += 1
-    state[ODD] += z.real < settings[ODD_SIDE] - 0.3
+    state[ODD] += z.real < settings[MIDDLE] - _CLEARLY_ODD
     if state[JUDGED] < settings[SHARE_BINS]:
         return math.nan
     share = state[ODD] / state[JUDGED]
     state[JUDGED] = state[ODD] = 0.0
-    return share if share > 0.7 else 0.0
+    return share if share > _MAX_ODD_SHARE else 0.0
 
 
 @inlined
 def _rings_anew(kind: int, verdict: float, state: Floats) -> bool:
-    """A verdict is NaN while undecided, 0 if all is well, or else the alarm's value."""
+    """Whether this verdict starts an alarm, as against going on with one that is ringing."""
     was_ringing = state[RINGING + kind] > 0
     if verdict > 0:
         state[RINGING + kind] = _CALM_VERDICTS[kind]
@@ -179,7 +272,7 @@ def _rings_anew(kind: int, verdict: float, state: Floats) -> bool:
 def _judge(
     z: complex, size: int, directions: Floats, settings: Floats, state: Floats
 ) -> tuple[float, float, float]:
-    """One bin's verdict of each kind."""
+    """One bin's verdicts, in the order of `KINDS`. That on darkness is counted in samples."""
     turned = math.nan
     dark = 0.0
     if z.real**2 + z.imag**2 > settings[BRIGHT] ** 2:
@@ -192,32 +285,35 @@ def _judge(
 
 @inlined
 def _watch_channel(
-    totals: Floats, k: int, size: int, model: Model, state: Floats, alarms: Floats
+    sums: Floats, channel: int, size: int, model: _Model, state: Floats, alarms: Floats
 ) -> int:
-    terms = model[0]
-    directions = model[1][k]
-    settings = model[2][k]
+    terms = model.terms
+    directions = model.directions[channel]
+    settings = model.settings[channel]
     count = 0
-    for row in range(len(totals)):
-        place = load(terms, 16 + 2 * k, 2)
+    for row in range(len(sums)):
+        position = load(terms, 4 * 4 + 2 * channel, 2)  # the constants, in the last row
         for part in range(4):
-            place = fma(load(terms, 4 * part + 2 * k, 2), totals[row, part], place)
-        verdicts = _judge(
-            complex(lane(place, 0), lane(place, 1)), size, directions, settings, state
-        )
+            position = fma(load(terms, 4 * part + 2 * channel, 2), sums[row, part], position)
+        z = complex(lane(position, 0), lane(position, 1))
+        verdicts = _judge(z, size, directions, settings, state)
         for kind in range(3):
             if _rings_anew(kind, verdicts[kind], state):
                 alarms[count, 0] = row
-                alarms[count, 1] = k
-                alarms[count, 2], alarms[count, 3] = kind, verdicts[kind]
+                alarms[count, 1] = channel
+                alarms[count, 2] = kind
+                alarms[count, 3] = verdicts[kind]
                 count += 1
     return count
 
 
 @kernel
-def _watch(totals: Floats, size: int, model: Model, states: Floats, alarms: Floats) -> int:
-    """`totals` are the sums of bins, in which the alarms are counted; channel after channel."""
+def _watch(sums: Floats, size: int, model: _Model, states: Floats, alarms: Floats) -> int:
+    """Watch the `(bins, 4)` sums, and return how many rows of `alarms` were filled.
+
+    Each row is a bin, a channel, a kind and a value. All of channel 12's rows come first.
+    """
     count = 0
-    for k in range(2):
-        count += _watch_channel(totals, k, size, model, states[k], alarms[count:])
+    for channel in range(2):
+        count += _watch_channel(sums, channel, size, model, states[channel], alarms[count:])
     return count

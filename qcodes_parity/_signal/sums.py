@@ -1,6 +1,10 @@
-"""Sums over stretches of a stream, each added in the samples' order so that cuts cannot matter.
+"""Sums of samples over bins of one length, for samples that `bins` cannot sum as integers.
 
-An addition must wait for the one before it, so four stretches are summed side by side.
+Each sum is added in the order of its samples, so that its rounding does not depend on where blocks
+begin. Each addition must then wait for the one before, so four bins are summed side by side.
+
+A sample is `width` successive values. The argument `zero` is a vector of so many zeros, by which a
+compiled function knows the width.
 """
 
 from typing import Any
@@ -12,34 +16,34 @@ from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._numeric.jit import inlined, kernel
 from qcodes_parity._numeric.simd import Lanes, load_like, pack, prefetch, store
 
-_AHEAD = 8192  # bytes
+_PREFETCH_BYTES = 8192  # how far ahead of the additions the samples are fetched from memory
 
 
 @inlined
 def four_sums(
     values: NDArray[Any], starts: tuple[int, ...], count: int, width: int, zero: Lanes
 ) -> tuple[Lanes, ...]:
-    """Of `count` samples from each start. A sample is `width` values, as many as `zero` has."""
-    (a, b, c, d) = starts
-    w = zero
-    x = zero
-    y = zero
-    z = zero
-    ahead = width * a + _AHEAD // values.itemsize
+    """The sums of `count` samples from each of four `starts`."""
+    start0, start1, start2, start3 = starts
+    sum0 = sum1 = sum2 = sum3 = zero
+    ahead = width * start0 + _PREFETCH_BYTES // values.itemsize
     for n in range(count):
         prefetch(values, ahead + 4 * width * n)  # the processor cannot foresee these jumps
-        w = w + load_like(values, width * (a + n), zero)
-        x = x + load_like(values, width * (b + n), zero)
-        y = y + load_like(values, width * (c + n), zero)
-        z = z + load_like(values, width * (d + n), zero)
-    return w, x, y, z
+        sum0 = sum0 + load_like(values, width * (start0 + n), zero)
+        sum1 = sum1 + load_like(values, width * (start1 + n), zero)
+        sum2 = sum2 + load_like(values, width * (start2 + n), zero)
+        sum3 = sum3 + load_like(values, width * (start3 + n), zero)
+    return sum0, sum1, sum2, sum3
 
 
 @inlined
 def sum_bins(values: NDArray[Any], size: int, filled: int, zero: Lanes, sums: Floats) -> int:
-    """Fill a row of `sums` for each bin that ends, and one more for the unfinished one.
+    """Fill a row of `sums` for each bin of `size` that ends, and one more for the unfinished bin.
 
-    The first row holds the `filled` samples that came before. Returns how many bins ended.
+    On entry, the first row holds the sum of the `filled` samples that the first bin has already.
+
+    Returns:
+        How many bins ended.
     """
     width = sums.shape[1]
     start = 0
@@ -71,7 +75,10 @@ def sum_bins(values: NDArray[Any], size: int, filled: int, zero: Lanes, sums: Fl
 
 @kernel
 def sum_fours(values: NDArray[Any], size: int, filled: int, running: Floats) -> Floats:
-    """The sums of each bin that ends, for samples of four values. `running` holds the rest."""
+    """The sums of I12, Q12, I23, Q23 over each bin of `size` that ends within `values`.
+
+    `running` is the sum of the unfinished bin's `filled` samples, and is brought up to date.
+    """
     sums = np.empty(((filled + len(values) // 4) // size + 1, 4))
     zero = pack((0.0, 0.0, 0.0, 0.0))
     store(sums, 0, load_like(running, 0, zero))
