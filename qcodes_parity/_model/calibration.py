@@ -17,6 +17,10 @@ from qcodes_parity.results import Check, Quantity
 
 PerQubit = tuple[NonNegative, NonNegative, NonNegative]
 
+# The relative difference within which two values of dt count as the same. A choice: less would
+# refuse a dt that was rounded in a file, and more would hide a changed sample rate.
+_DT_TOLERANCE = 1e-4
+
 
 class SavedStep(Settings):
     """What a calibration file keeps of one step: its numbers and checks, without the data."""
@@ -29,8 +33,8 @@ class SavedStep(Settings):
 class CalibrationData(Settings):
     """What was measured of a readout. The public `Calibration` describes each field.
 
-    Trackers, controllers and drivers need only these numbers, so they name this class. What they
-    are handed is always a whole `Calibration`.
+    Trackers, controllers and drivers need only these numbers, so their annotations name this class.
+    The object that they are handed is always a whole `Calibration`.
     """
 
     dt: Positive
@@ -61,8 +65,12 @@ class CalibrationData(Settings):
     @pydantic.field_validator("channels")
     @classmethod
     def _without_fit_details(cls, channels: Any) -> Any:
-        fields = ChannelCalibration.model_fields
-        return tuple(ChannelCalibration(**{f: getattr(c, f) for f in fields}) for c in channels)
+        """Keep only the numbers of a channel that comes from a fit, which is a subclass."""
+        plain = []
+        for channel in channels:
+            numbers = {name: getattr(channel, name) for name in ChannelCalibration.model_fields}
+            plain.append(ChannelCalibration(**numbers))
+        return tuple(plain)
 
     @property
     def tau(self) -> Floats:
@@ -76,10 +84,13 @@ class CalibrationData(Settings):
 
     @property
     def flip_rates(self) -> Floats:
-        """Each qubit's flips per second in a long run: far below `mu`, if it mostly rests in 0."""
+        """Each qubit's flips per second in a long run, 2 up down / (up + down).
+
+        This is far below `mu` for a qubit that mostly rests in its ground state.
+        """
         up = np.array(self.rate_up or self.mu)
         down = np.array(self.rate_down or self.mu)
-        return 2 * up * down / np.maximum(up + down, 1e-300)
+        return 2 * up * down / np.maximum(up + down, 1e-300)  # 0 if both rates are 0
 
     @property
     def checks(self) -> list[Check]:
@@ -93,7 +104,7 @@ class CalibrationData(Settings):
 
 def require_dt(calibration: CalibrationData, dt: float) -> None:
     """Raise `SettingsMismatchError` if samples `dt` apart are not what was calibrated."""
-    if abs(dt / calibration.dt - 1) > 1e-4:
+    if abs(dt / calibration.dt - 1) > _DT_TOLERANCE:
         raise SettingsMismatchError(
             f"the calibration is for a sample rate of {1 / calibration.dt:g} Hz "
             f"(dt = {calibration.dt:g} s), but these samples come at {1 / dt:g} Hz"

@@ -6,16 +6,18 @@ from typing import Any
 from qcodes_parity._util.files import require_version
 from qcodes_parity.errors import FileFormatError
 
-FORMAT, FORMAT_VERSION = "qcodes-parity calibration", 2  # version 2 only adds fields, with defaults
+FORMAT = "qcodes-parity calibration"
+FORMAT_VERSION = 2  # version 2 only adds fields, with defaults
 
 
 def file_text(fields: dict[str, Any]) -> str:
+    """The text of a file that holds these fields."""
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
     return json.dumps(header | fields, indent=1) + "\n"
 
 
 def file_fields(text: str, where: str) -> dict[str, Any]:
-    """The fields of a file from this or any earlier release."""
+    """The fields of a file from this or any earlier release. `where` names the file in errors."""
     try:
         fields = json.loads(text)
     except (ValueError, RecursionError) as error:

@@ -21,9 +21,9 @@ class CodeFormat:
     """What a digitizer's signed codes mean.
 
     Attributes:
-        low: The lowest code, which it also gives when it clips.
-        high: The highest code, likewise.
-        volts_per_code: The size of one step.
+        low: The lowest code, which the digitizer also gives for any input below its range.
+        high: The highest code, which it also gives for any input above its range.
+        volts_per_code: The voltage between two neighbouring codes.
         quadratures: 2 for I and Q on each channel, 1 for one real signal.
     """
 

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 from qcodes_parity.results import Cell, Quantity
 
+# The unit of each setting, by the part of its key after the dot, as in "pump12.power".
 _UNITS = {
     "frequency": "Hz",
     "power": "dBm",
@@ -15,7 +16,7 @@ _UNITS = {
 
 
 def date_text(moment: datetime | None = None) -> str:
-    """By default, now."""
+    """A moment in ISO 8601, to the second; by default now, in UTC."""
     return (moment or datetime.now(UTC)).isoformat(timespec="seconds")
 
 
@@ -25,7 +26,8 @@ def setting_cells(settings: Mapping[str, float], bias_units: Sequence[str]) -> d
     for key, value in settings.items():
         role, _, name = key.partition(".")
         if name == "bias":
-            cells[key] = Quantity(value, unit=bias_units[role == "flux3"])
+            unit = bias_units[1] if role == "flux3" else bias_units[0]
+            cells[key] = Quantity(value, unit=unit)
         elif name in _UNITS:
             cells[key] = Quantity(value, unit=_UNITS[name])
         elif name == "decimation":

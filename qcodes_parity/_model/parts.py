@@ -1,4 +1,7 @@
-"""What a calibration holds beside its two channels. Complex numbers are (real, imaginary)."""
+"""What a calibration holds beside its two channels: crosstalk, spurs and places in the IQ plane.
+
+JSON has no complex numbers, so each is kept as a pair of its real and imaginary parts.
+"""
 
 from typing import Annotated, Any
 
@@ -15,7 +18,7 @@ EachState = Annotated[tuple[Pair, ...], Field(min_length=8, max_length=8)]
 
 
 class Unmixing(Settings):
-    """Takes the other channel out of each: x becomes matrix @ x + offset.
+    """Takes the crosstalk between the channels out: x becomes matrix @ x + offset.
 
     x is I12, Q12, I23, Q23 in codes, with Q = 0 for real samples.
     """
@@ -24,21 +27,21 @@ class Unmixing(Settings):
     offset: Row
 
     def apply(self, raw: NDArray[Any]) -> NDArray[Any]:
-        """`(..., 2)` samples, which stay real or complex."""
-        parts = np.ascontiguousarray(raw, np.result_type(raw, np.complex64))
-        x = parts.view(parts.real.dtype)
-        unmixed = x.reshape(-1, 4) @ np.array(self.matrix, x.dtype).T
-        unmixed += np.array(self.offset, x.dtype)
-        samples = unmixed.view(parts.dtype).reshape(raw.shape)
+        """Unmix `(..., 2)` samples. Real ones stay real, and complex ones complex."""
+        signal = np.ascontiguousarray(raw, np.result_type(raw, np.complex64))
+        parts = signal.view(signal.real.dtype).reshape(-1, 4)
+        unmixed = parts @ np.array(self.matrix, parts.dtype).T
+        unmixed += np.array(self.offset, parts.dtype)
+        samples = unmixed.view(signal.dtype).reshape(raw.shape)
         return samples if np.iscomplexobj(raw) else samples.real
 
 
 class Spur(Settings):
-    """A tone that is taken out of r.
+    """An unwanted tone in the signal, which is filtered out of r.
 
     Attributes:
         frequency: Its distance from the pump in Hz, as it appears at the calibration's sample rate.
-        amplitude: On each channel, in units of r.
+        amplitude: Its amplitude on each channel, in units of r.
     """
 
     frequency: Positive
@@ -46,11 +49,11 @@ class Spur(Settings):
 
 
 class Landmarks(Settings):
-    """Where the signals lie in the IQ plane, in codes, by which a run notices that they turn.
+    """Where the signals lie in the IQ plane, in codes. By these a run notices that they turn.
 
     Attributes:
         states: For each channel, I + iQ of the eight encodings, with crosstalk undone.
-        dark: For each channel, the same with its pump off.
+        dark: For each channel, I + iQ with its pump off.
         noisiest_tau: The tau that each channel would have with the noise of its worst quadrature.
     """
 
@@ -60,8 +63,10 @@ class Landmarks(Settings):
 
 
 def pairs(values: ArrayLike) -> Any:
+    """Complex numbers as nested lists, with [real, imaginary] in place of each."""
     return np.stack([np.real(values), np.imag(values)], axis=-1).tolist()
 
 
 def complexes(values: ArrayLike) -> Complexes:
+    """The complex numbers of [real, imaginary] pairs; the inverse of `pairs`."""
     return np.asarray(values, float) @ np.array([1, 1j])

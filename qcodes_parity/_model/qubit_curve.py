@@ -10,13 +10,17 @@ from qcodes_parity._util.config import ChipFrequency, Number, Positive, Settings
 
 
 class QubitCurve(Settings):
-    """A table against the bias of the qubit's own line, with cubic splines between its points.
+    """A qubit's frequency and pi pulse against its own flux line's bias, as a table.
+
+    Between the points of the table, the values come from cubic splines.
 
     Attributes:
-        bias: Rising, in the line's unit.
-        frequency: The qubit's, in Hz, at each bias.
-        amplitude: Its pi pulse's, in the sequencer's unit; None leaves the amplitude alone.
-        crosstalk: The share of the other line's bias, counted from `other_bias`, that adds to it.
+        bias: The biases, rising, in the line's unit.
+        frequency: The qubit's frequency at each bias, in Hz.
+        amplitude: The pi pulse's amplitude at each bias, in the sequencer's unit. None leaves the
+            amplitude alone.
+        crosstalk: The share of a change in the other line's bias that adds to this line's.
+        other_bias: The other line's bias for which the table holds.
 
     Example:
         >>> curve = QubitCurve(bias=[0, 0.1, 0.2], frequency=["5.4 GHz", "5.39 GHz", "5.36 GHz"])
@@ -40,11 +44,11 @@ class QubitCurve(Settings):
         return self
 
     def at(self, bias: float, other: float | None = None) -> tuple[float, float | None]:
-        """The frequency and amplitude; beyond the table, those at its end.
+        """The frequency and amplitude at a bias. Beyond the table, they are those at its end.
 
         Args:
-            bias: Of the qubit's own line.
-            other: Of the other line; by default `other_bias`.
+            bias: The bias of the qubit's own line.
+            other: The bias of the other line; by default `other_bias`.
 
         Returns:
             The frequency in Hz, and the amplitude if the curve has one.

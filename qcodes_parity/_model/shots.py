@@ -37,7 +37,7 @@ class Shot:
 
 @dataclass(frozen=True, eq=False)
 class ShotData:
-    """What a list of shots gave.
+    """The signals and final readouts that were recorded for a list of shots.
 
     Attributes:
         signal: I + iQ in codes, of shape `(repetitions, shots, samples, 2)`.
