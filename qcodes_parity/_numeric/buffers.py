@@ -1,4 +1,7 @@
-"""Large arrays in memory that is used again, since fresh pages cost more than filling them does."""
+"""Large arrays in memory that is used again from block to block.
+
+Getting fresh pages from the operating system costs more time than filling them with samples does.
+"""
 
 import math
 import threading
@@ -8,39 +11,43 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
+# Smaller arrays are left to numpy. A choice: for those the bookkeeping would outweigh the saving.
 _LEAST_BYTES = 1 << 18
+# The unused buffers that a thread keeps. More would only hold on to memory after a backlog.
 _MOST_SPARE = 4
 
 
 class Buffers:
-    """An array's memory comes back once neither it nor any view of it is left.
+    """A source of arrays, whose memory comes back once no array or view refers to it.
 
-    It goes to the thread that had it, in whose core's cache it may still be, and is freed when
-    that thread ends.
+    The memory goes back to the thread that had it, in whose core's cache it may still be. It is
+    freed when that thread ends.
     """
 
     def __init__(self) -> None:
         self._own = threading.local()
 
     def __reduce__(self) -> tuple[type["Buffers"], tuple[()]]:
+        """A copy starts with no memory, since what belongs to a thread cannot be pickled."""
         return Buffers, ()
 
     def empty(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
+        """As `np.empty(shape)`."""
         size = math.prod(shape) * np.dtype(float).itemsize
-        memory = None
         if size < _LEAST_BYTES:
             return np.empty(shape)
         spare = vars(self._own).setdefault("spare", deque(maxlen=_MOST_SPARE))
-        if spare:
-            memory = spare.pop()
+        memory = spare.pop() if spare else None
         if memory is None or len(memory) < size:
             memory = np.empty(size, np.uint8)
-        # Through a memoryview, so that views of this array keep it alive, and not just its memory.
+        # A view of a view refers straight to the array that owns the memory. Going through a
+        # memoryview makes views refer to `array` instead, so that it lives as long as they do.
         array = np.frombuffer(memory.data[:size], float)
         weakref.finalize(array, _give_back, weakref.ref(spare), memory)
         return array.reshape(shape)
 
 
 def _give_back(owner: "weakref.ref[deque[NDArray[np.uint8]]]", memory: NDArray[np.uint8]) -> None:
-    if (spare := owner()) is not None:
+    spare = owner()
+    if spare is not None:  # None once the thread has ended
         spare.append(memory)

@@ -1,4 +1,8 @@
-"""The one way this package compiles a function, and the cache that keeps what it has compiled."""
+"""The one way this package compiles a function, and the cache that keeps what it has compiled.
+
+Mark a function with `kernel` if Python calls it, and with `inlined` if only kernels do. The cache
+watches only a kernel's own file: after editing a helper in another file, delete `__pycache__`.
+"""
 
 import hashlib
 import logging
@@ -19,7 +23,7 @@ _log = logging.getLogger(__name__)
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, release the GIL, and keep the result between runs.
 
-    No fast-math: reordered sums would make results depend on where blocks are cut.
+    Fast-math stays off, since reordered sums would make results depend on where blocks are cut.
     """
     compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
     # The cache does not tell code with bounds checks from code without.
@@ -30,9 +34,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper into the kernels that call it. It may not allocate.
+    """Compile a helper into the kernels that call it. The helper must not allocate arrays.
 
-    Numba would otherwise count references to its arrays on each call, in the innermost loops.
+    Numba's memory management is switched off in it, since that would count references to the
+    arguments on each call, in the innermost loops.
     """
     options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
     # Unlike `njit`, this does not compile it anew for each constant that it is given.
@@ -40,7 +45,7 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def cores() -> int:
-    """Those that this process may use, or the environment's NUMBA_NUM_THREADS."""
+    """How many cores this process may use, or else the environment's NUMBA_NUM_THREADS."""
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
@@ -48,8 +53,8 @@ class _CheckedFiles(caching.IndexDataCacheFile):
     """A kernel's index and data files, of which a damaged one counts as absent.
 
     Numba does not sync these files, so a power cut can leave them empty or partly zeros. Damaged
-    machine code would crash the process, so each entry carries a checksum. It also says what it was
-    compiled from, since the index may have been updated when the entry could not be.
+    machine code would crash the process, so each entry carries a checksum. Each also says what it
+    was compiled from, since the index may have been updated when the entry could not be.
     """
 
     def load(self, key: Any) -> Any:
@@ -76,6 +81,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):
             super().save(key, entry)
 
     def _origin(self, key: Any) -> tuple[Any, ...]:
+        """What an entry was compiled from: its signature, its source and numba's version."""
         return key, self._source_stamp, self._version
 
 
@@ -98,6 +104,8 @@ def _trying_once(locator: Any) -> type:
 
 
 class _CacheFolders(caching.CompileResultCacheImpl):
+    """Numba's list of folders in which a cache may be kept, each tried only once."""
+
     _locator_classes: Any = [  # noqa: RUF012
         _trying_once(locator)
         for locator in caching.CompileResultCacheImpl._locator_classes  # noqa: SLF001
