@@ -1,7 +1,16 @@
-"""Short vectors of numbers for numba kernels.
+"""Short vectors of numbers for numba kernels, on which the processor works in one instruction.
 
-A filter is a recurrence, so numba's loop vectoriser cannot help it. These map straight onto LLVM
-vector types, which LLVM lowers to whatever the processor has: SSE2, AVX2, AVX-512 or NEON.
+A filter is a recurrence, so numba's loop vectoriser cannot help it. The vectors here map straight
+onto LLVM's vector types, which LLVM lowers to whatever the processor has: SSE2, AVX2, AVX-512 or
+NEON. Each number in a vector is a "lane". A vector exists only within compiled code:
+
+    both = load(r, 2 * n, 2)             # r[n, 0] and r[n, 1], by their flat position
+    both = fma(both, gain, 1.0)          # lane by lane, as + - * / are; a number fills all lanes
+    store(out, 2 * n, swapped(both, 1))  # the two channels, exchanged
+
+To read a kernel, the docstrings below are enough. The bodies are numba intrinsics: each is called
+with the types of its arguments, after a typing context that callers leave out. It returns its
+signature and a function `lower` that writes the LLVM instructions, or None if the types do not fit.
 """
 
 import math
@@ -18,13 +27,15 @@ from numpy.polynomial import chebyshev, polynomial
 
 from qcodes_parity._numeric.jit import inlined
 
-Lanes = Any
+Lanes = Any  # a vector, in annotations
 intrinsic: Any = extending.intrinsic  # numba's stubs keep the typing context among the arguments
 _INT32 = ir.IntType(32)
 _ELEMENTS = {types.float64: ir.DoubleType(), types.float32: ir.FloatType(), types.int32: _INT32}
 
 
 class LanesType(types.Type):
+    """Numba's type for a vector of `count` numbers of the type `element`."""
+
     def __init__(self, count: int, element: Any = types.float64) -> None:
         self.count = count
         self.element = element
@@ -37,11 +48,14 @@ class LanesType(types.Type):
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
+    """Tells numba to hold a `LanesType` as an LLVM vector."""
+
     def __init__(self, manager: Any, lanes: LanesType) -> None:
         super().__init__(manager, lanes, lanes.vector)
 
 
 def _gather(builder: Any, scalars: list[Any]) -> Any:
+    """An LLVM vector of these LLVM scalars."""
     vector = ir.Constant(ir.VectorType(scalars[0].type, len(scalars)), None)
     for index, scalar in enumerate(scalars):
         vector = builder.insert_element(vector, scalar, _INT32(index))
@@ -63,6 +77,8 @@ def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    """Make a Python operator work on vectors, as the LLVM `instruction` for floats."""
+
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         is_whole = isinstance(left, LanesType) and left.element == types.int32
@@ -83,6 +99,7 @@ _define_operator(operator.truediv, "fdiv")
 
 
 def _call(name: str, builder: Any, *vectors: Any) -> Any:
+    """Call the LLVM function `name` in its form for these vectors."""
     kind = vectors[0].type
     name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
     signature = ir.FunctionType(kind, [kind] * len(vectors))
@@ -96,29 +113,36 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def size(_: Any, a: Any) -> Any:
+def absolute(_: Any, a: Any) -> Any:
     """The absolute value in each lane."""
     return _lanewise(partial(_call, "fabs"), a)
+
+
+def _choose(comparison: str, builder: Any, a: Any, b: Any) -> Any:
+    """`a` in the lanes where it compares so with `b`, and `b` in the others."""
+    return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
 @intrinsic
 def larger(_: Any, a: Any, b: Any) -> Any:
     """The larger in each lane; `b` where `a` is NaN."""
-    return _lanewise(lambda ib, x, y: ib.select(ib.fcmp_ordered(">", x, y), x, y), a, b)
+    return _lanewise(partial(_choose, ">"), a, b)
 
 
 @intrinsic
 def smaller(_: Any, a: Any, b: Any) -> Any:
-    return _lanewise(lambda ib, x, y: ib.select(ib.fcmp_ordered("<", x, y), x, y), a, b)
+    """The smaller in each lane; `b` where `a` is NaN."""
+    return _lanewise(partial(_choose, "<"), a, b)
 
 
 @intrinsic
 def all_at_most(_: Any, vector: Any, limit: Any) -> Any:
+    """Whether every lane is at most the number `limit`. NaN is not."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         limits = _gather(builder, [values[1]] * vector.count)
-        mask = builder.bitcast(
-            builder.fcmp_ordered("<=", values[0], limits), ir.IntType(vector.count)
-        )
+        each = builder.fcmp_ordered("<=", values[0], limits)
+        mask = builder.bitcast(each, ir.IntType(vector.count))
         return builder.icmp_signed("==", mask, mask.type(-1))
 
     return types.boolean(vector, vector.element), lower
@@ -136,6 +160,8 @@ def pack(_: Any, scalars: Any) -> Any:
 
 @intrinsic
 def lane(_: Any, vector: Any, index: Any) -> Any:
+    """The number in one lane."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(*values)
 
@@ -143,6 +169,7 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
+    """A vector of the lanes in `order`, counted through `first` and then `second`."""
     indices = [_INT32(index) for index in order]
     mask = ir.Constant(ir.VectorType(_INT32, len(indices)), indices)
     return builder.shuffle_vector(first, second, mask)
@@ -156,22 +183,34 @@ def _rearrangement(source: Callable[[int, int], int]) -> Any:
         if not isinstance(literal, types.IntegerLiteral):
             return None
         order = [source(index, literal.literal_value) for index in range(vector.count)]
-        return vector(vector, literal), lambda _c, ib, _s, x: _shuffle(ib, x[0], x[0], order)
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _shuffle(builder, values[0], values[0], order)
+
+        return vector(vector, literal), lower
 
     return rearrange
 
 
+def _transposed_source(index: int, rows: int) -> int:
+    column, row = divmod(index // 2, rows)
+    return 8 * row + 2 * column + index % 2
+
+
+# swapped(x, n) gives lane k the value of lane k ^ n. Of (a, b, c, d), n = 1 makes (b, a, d, c), and
+# n = 2 makes (c, d, a, b).
 swapped = _rearrangement(operator.xor)
-# Fills both lanes of each neighbouring pair from its lane 0 or 1.
+# doubled(x, which) fills both lanes of each pair from one of them. Of (a, b, c, d), 0 makes
+# (a, a, c, c), and 1 makes (b, b, d, d).
 doubled = _rearrangement(lambda index, which: index & ~1 | which)
-# From so many rows of four pairs, to four rows of so many pairs.
-pairs_transposed = _rearrangement(
-    lambda index, rows: index // 2 % rows * 8 + index // (2 * rows) * 2 + index % 2
-)
+# pairs_transposed(x, rows) turns so many rows of four pairs into four rows of so many pairs.
+pairs_transposed = _rearrangement(_transposed_source)
 
 
 @intrinsic
 def joined(_: Any, first: Any, second: Any) -> Any:
+    """The lanes of `first` and then those of `second`, which has as many."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _shuffle(builder, values[0], values[1], range(2 * first.count))
 
@@ -180,6 +219,8 @@ def joined(_: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def even_lanes(_: Any, vector: Any) -> Any:
+    """Lanes 0, 2, 4 and so on."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _shuffle(builder, values[0], values[0], range(0, vector.count, 2))
 
@@ -192,26 +233,37 @@ def folded(_: Any, vector: Any) -> Any:
     half = vector.count // 2
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (x,) = values
-        return builder.fadd(*(_shuffle(builder, x, x, range(k, k + half)) for k in (0, half)))
+        first = _shuffle(builder, values[0], values[0], range(half))
+        second = _shuffle(builder, values[0], values[0], range(half, 2 * half))
+        return builder.fadd(first, second)
 
     return LanesType(half, vector.element)(vector), lower
 
 
 @intrinsic
 def narrowed(_: Any, vector: Any) -> Any:
-    """As float32."""
+    """The lanes, rounded to float32."""
     narrow = LanesType(vector.count, types.float32)
-    return narrow(vector), lambda _c, ib, _s, x: ib.fptrunc(x[0], narrow.vector)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fptrunc(values[0], narrow.vector)
+
+    return narrow(vector), lower
 
 
 @intrinsic
 def as_floats(_: Any, integers: Any) -> Any:
+    """Lanes of integers, as float64."""
     floats = LanesType(integers.count)
-    return floats(integers), lambda _c, ib, _s, x: ib.sitofp(x[0], floats.vector)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(values[0], floats.vector)
+
+    return floats(integers), lower
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    """A pointer to `count` values from a flat `index`, checked if NUMBA_BOUNDSCHECK is set."""
     fields = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
         for end in (index, builder.add(index, index.type(count - 1))):
@@ -236,7 +288,7 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 @intrinsic
 def load_like(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """As `load`, into as many lanes as `lanes` has, from their own floats or signed integers."""
+    """As `load`, into a vector of the same type as `lanes`. Signed integers are converted."""
     is_whole = array.dtype in types.signed_domain
     if not (is_whole or array.dtype == lanes.element):
         return None
@@ -253,6 +305,7 @@ def load_like(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write the lanes to a C-ordered array, from flat position `index` on."""
     if array.dtype != vector.element:
         return None
 
@@ -273,6 +326,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        # LLVM's codes for: to be read, to be kept in the cache for a while, and data.
         builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
         return context.get_dummy_value()
 
@@ -281,12 +335,12 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def _times_two_to(_: Any, value: Any, power: Any) -> Any:
-    """`power` holds a whole number in its low bits, which is added to the exponent."""
+    """`value` * 2**n, by adding to its exponent. `power` holds the integer n in its low bits."""
 
     def emit(builder: Any, *vectors: Any) -> Any:
         integer = ir.IntType(value.element.bitwidth)
         integers = ir.VectorType(integer, value.count)
-        fraction = {64: 52, 32: 23}[integer.width]
+        fraction = {64: 52, 32: 23}[integer.width]  # the bits below the exponent
         bits, exponent = (builder.bitcast(vector, integers) for vector in vectors)
         shifted = builder.shl(exponent, ir.Constant(integers, [integer(fraction)] * value.count))
         return builder.bitcast(builder.add(bits, shifted), value.vector)
@@ -294,13 +348,17 @@ def _times_two_to(_: Any, value: Any, power: Any) -> Any:
     return _lanewise(emit, value, power)
 
 
-# Adding this rounds to an integer, and leaves that in the low bits.
+# Near these numbers, neighbouring floats are 1 apart. So adding one of them rounds to an integer,
+# and leaves that integer in the low bits. The second is for float32.
 _ROUNDER = 1.5 * 2.0**52
 _NARROW_ROUNDER = 1.5 * 2.0**23
 
 
 def _series(degree: int) -> tuple[float, ...]:
-    """Of 2**f for |f| up to a half, with its error spread evenly, and exact at 0."""
+    """The coefficients of a polynomial for 2**f with |f| up to a half, from the constant term up.
+
+    It is exact at 0, and fitted at Chebyshev's nodes so that its error is spread evenly.
+    """
     nodes = chebyshev.chebpts1(degree) / 2
     slopes = [math.expm1(f * math.log(2)) / f if f else math.log(2) for f in nodes]
     return (1.0, *polynomial.polyfit(nodes, slopes, degree - 1).tolist())
@@ -312,9 +370,9 @@ _NARROW_SERIES = _series(4)
 
 @inlined
 def exp2(x: Lanes) -> Lanes:
-    """2**x to 3e-12, for |x| below 1000."""
+    """2**x to a relative error of 3e-12, for |x| below 1000."""
     shifted = x + _ROUNDER
-    f = x - (shifted - _ROUNDER)
+    f = x - (shifted - _ROUNDER)  # x less the nearest integer
     f2 = f * f
     c = _SERIES
     # Terms in pairs, and pairs in pairs, shorten the chain of dependent operations.
@@ -325,7 +383,7 @@ def exp2(x: Lanes) -> Lanes:
 
 @inlined
 def narrow_exp2(x: Lanes) -> Lanes:
-    """2**x in float32, to 8e-6, for |x| below 125."""
+    """2**x in float32, to a relative error of 8e-6, for |x| below 125."""
     shifted = x + _NARROW_ROUNDER
     f = x - (shifted - _NARROW_ROUNDER)
     c = _NARROW_SERIES
@@ -335,7 +393,7 @@ def narrow_exp2(x: Lanes) -> Lanes:
 
 @inlined
 def within(x: Lanes, limit: Lanes) -> Lanes:
-    """Cut off at plus and minus `limit`, which may be one number. NaN becomes the lower end."""
+    """Clip each lane to plus or minus `limit`, a vector or a number. NaN becomes the lower end."""
     return smaller(larger(x, 0.0 - limit), limit)
 
 

@@ -1,4 +1,7 @@
-"""Normalised samples in, encodings out."""
+"""Trackers: filters that take the normalised parity signals r, and estimate the encoding.
+
+All share the interface of `Tracker`, from which a laboratory's own also derives.
+"""
 
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import BayesianTracker, WonhamTracker

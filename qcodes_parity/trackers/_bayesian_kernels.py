@@ -7,9 +7,13 @@ relative scale is kept as a power of two.
 
 Pairs are indexed by which parities differ from a reference encoding (2 for Z1Z2, 1 for Z2Z3). A
 difference is that of the member whose qubit 2 agrees with the reference, minus the other.
+
+A step flips the qubits, and then weighs each pair by the likelihood of the step's mean signal, as
+the paper's eq:bayesgausslinear does. Evidence is counted in bits: the log2 of a likelihood ratio.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +21,7 @@ from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._numeric.jit import inlined, kernel
 from qcodes_parity._numeric.simd import (
     Lanes,
+    absolute,
     exp2,
     fma,
     joined,
@@ -25,45 +30,54 @@ from qcodes_parity._numeric.simd import (
     load,
     pack,
     prefetch,
-    size,
     smaller,
     store,
     swapped,
     within,
 )
 from qcodes_parity.encoding import PARITIES
-from qcodes_parity.trackers.events import NOT_FINITE, Events
+from qcodes_parity.trackers.events import HUGE_SAMPLE, NOT_FINITE, Events
 from qcodes_parity.trackers.steps import date_steps, four_means, four_times
 
-# The state: estimate, log2 of the differences' scale, then (sum, difference) of each pair.
-SCALE = 1
-PAIRS = 2
+# The state.
+ESTIMATE = 0  # the reference encoding
+SCALE = 1  # log2 of the factor between the differences as they are held and their true values
+PAIRS = 2  # the sum and then the difference of each of the four pairs
 STATE_SIZE = 10
+# The flips that lead from the reference to each pair's member whose qubit 2 agrees with it.
 PAIR_MEMBER = (0b000, 0b001, 0b100, 0b101)
-# The model of one step: the bits of evidence against each changed parity for a unit of signal, each
-# channel's `shared_noise`, the bits against unlike parities, and each qubit's odds of a flip.
-BITS = 0
-SHARED = 2
-UNLIKE = 4
-ODDS = 5
+
+# The model of one step. `correlation` derives the first three entries.
+BITS = 0  # for each channel, the evidence against a changed parity from a unit of signal
+SHARED = 2  # for each channel, its `shared_noise`
+UNLIKE = 4  # the evidence against one parity being even and the other odd; 0 without correlation
+ODDS = 5  # for each qubit, its odds of flipping against staying
 
 # One step counts for at most this many bits of evidence, which outweighs any prior already and
 # keeps four successive outliers within float64.
 MAX_BITS = 100.0
+# The pairs are rescaled once they leave this range, which is long before float64 would overflow.
 _LARGE = 2.0**100
 _SMALL = 2.0**-100
+# A smaller scale is taken as this one. It is far below rounding, but not yet a slow subnormal.
+_LEAST_SCALE_BITS = -900.0
+# A rival that comes closer than this to the reference is judged by `_recentre`, so that rounding in
+# the quick tests cannot hide a change of estimate.
 _NEARLY = 1 - 1e-9
-_HUGE = 1e300
-_GROUP, _CHUNK = 8, 1024  # steps
+# The steps that are taken at once on the guess that the estimate stays. A choice: longer groups
+# need fewer tests, but more steps are taken twice when the guess is wrong.
+_GROUP = 8
+_CHUNK = 1024  # steps whose means are taken at a time, so that they stay in the nearest cache
+# The forms of `_stepped`: for uncorrelated noise, for any noise, and for the Wonham filter.
 _PLAIN, _GENERAL, _NORMALISED = range(3)
 
-# Each step's mean; and the samples to fetch from memory meanwhile, with their stride.
-Source = tuple[Floats, Floats, int]
+Pairs = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 def first_state(initial: int, spare: int = 0) -> Floats:
+    """The state that is sure of `initial`, with room for `spare` more values at its end."""
     state = np.zeros(STATE_SIZE + spare)
-    state[0] = initial
+    state[ESTIMATE] = initial
     state[PAIRS] = 1.0
     state[PAIRS + 1] = 1.0
     return state
@@ -71,23 +85,25 @@ def first_state(initial: int, spare: int = 0) -> Floats:
 
 @inlined
 def step(
-    x: tuple[Lanes, Lanes, Lanes, Lanes],
-    t1: Lanes,
-    t2: Lanes,
-    t3: Lanes,
-    u: Lanes,
-    v: Lanes,
-    w: Lanes,
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Flip each qubit with odds t, then weigh a changed Z1Z2 by u and a changed Z2Z3 by v.
+    x: Pairs,
+    odds1: Lanes,
+    odds2: Lanes,
+    odds3: Lanes,
+    weight12: Lanes,
+    weight23: Lanes,
+    alone: Lanes,
+) -> Pairs:
+    """One step of the four pairs `x`, whose lanes are sums and differences in turn.
 
-    Correlated noise weighs a change of one parity alone by w besides.
+    Each qubit flips with its odds. A flip of qubit 2 exchanges a pair's members, so `odds2` must be
+    negative in the lanes of the differences. A changed Z1Z2 is then weighed by `weight12`, and a
+    changed Z2Z3 by `weight23`. Correlated noise weighs a change of one alone by `alone` besides.
     """
     x0, x1, x2, x3 = x
-    x0, x1, x2, x3 = fma(t1, x2, x0), fma(t1, x3, x1), fma(t1, x0, x2), fma(t1, x1, x3)
-    x0, x1, x2, x3 = fma(t3, x1, x0), fma(t3, x0, x1), fma(t3, x3, x2), fma(t3, x2, x3)
-    x0, x1, x2, x3 = fma(t2, x3, x0), fma(t2, x2, x1), fma(t2, x1, x2), fma(t2, x0, x3)
-    return x0, x1 * (v * w), x2 * (u * w), x3 * (u * v)
+    x0, x1, x2, x3 = fma(odds1, x2, x0), fma(odds1, x3, x1), fma(odds1, x0, x2), fma(odds1, x1, x3)
+    x0, x1, x2, x3 = fma(odds3, x1, x0), fma(odds3, x0, x1), fma(odds3, x3, x2), fma(odds3, x2, x3)
+    x0, x1, x2, x3 = fma(odds2, x3, x0), fma(odds2, x2, x1), fma(odds2, x1, x2), fma(odds2, x0, x3)
+    return x0, x1 * (weight23 * alone), x2 * (weight12 * alone), x3 * (weight12 * weight23)
 
 
 @inlined
@@ -96,22 +112,29 @@ def capped(bits: Lanes) -> Lanes:
 
 
 @inlined
-def pairs(state: Floats) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    return load(state, 2, 2), load(state, 4, 2), load(state, 6, 2), load(state, 8, 2)
+def pairs(state: Floats) -> Pairs:
+    """Each pair's sum and difference, as a vector of two lanes."""
+    return (
+        load(state, PAIRS, 2),
+        load(state, PAIRS + 2, 2),
+        load(state, PAIRS + 4, 2),
+        load(state, PAIRS + 6, 2),
+    )
 
 
 @inlined
 def keep_pairs(state: Floats, x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes) -> None:
-    store(state, 2, x0)
-    store(state, 4, x1)
-    store(state, 6, x2)
-    store(state, 8, x3)
+    """Write back what `pairs` read."""
+    store(state, PAIRS, x0)
+    store(state, PAIRS + 2, x1)
+    store(state, PAIRS + 4, x2)
+    store(state, PAIRS + 6, x3)
 
 
 @kernel
 def rescale(state: Floats) -> None:
-    """Bring sums and differences near 1 by powers of two, so that when it happens cannot matter."""
-    for part in range(2):
+    """Bring sums and differences near 1. Powers of two are exact, so the moment cannot matter."""
+    for part in range(2):  # the sums, and then the differences
         largest = 0.0
         for pair in range(4):
             largest = max(largest, abs(state[PAIRS + 2 * pair + part]))
@@ -123,14 +146,15 @@ def rescale(state: Floats) -> None:
 
 
 @inlined
-def _scale(state: Floats) -> float:
-    return math.ldexp(1.0, int(max(state[SCALE], -900.0)))
+def scale_of(state: Floats) -> float:
+    """The factor that makes the differences comparable with the sums."""
+    return math.ldexp(1.0, int(max(state[SCALE], _LEAST_SCALE_BITS)))
 
 
 @inlined
 def _recentre(state: Floats) -> bool:
     """Make the likeliest encoding the reference, and say whether that changed it."""
-    scale = _scale(state)
+    scale = scale_of(state)
     best = 0
     best_weight = -1.0
     for pair in range(4):
@@ -138,6 +162,7 @@ def _recentre(state: Floats) -> bool:
         if weight > best_weight:
             best = pair
             best_weight = weight
+    # A negative difference says that the pair's other member is the likelier.
     sign = -1.0 if state[PAIRS + 2 * best + 1] < 0 else 1.0
     if best == 0 and sign > 0:
         return False
@@ -149,52 +174,80 @@ def _recentre(state: Floats) -> bool:
         load(state, PAIRS + 2 * (best ^ 2), 2) * turn,
         load(state, PAIRS + 2 * (best ^ 3), 2) * turn,
     )
-    state[0] = int(state[0]) ^ PAIR_MEMBER[best] ^ (7 if sign < 0 else 0)
+    state[ESTIMATE] = int(state[ESTIMATE]) ^ PAIR_MEMBER[best] ^ (7 if sign < 0 else 0)
     return True
 
 
-# A stream's filter holds two vectors: `a` has the sums of pairs 0 and 1 and then their differences,
-# and `b` those of pairs 2 and 3. Each step waits for the last, so all here serves to shorten it.
+# A stream's filter holds two vectors of four lanes:
+#
+#     a = (sum 0, sum 1, difference 0, difference 1), the pairs with Z1Z2 as in the reference
+#     b = (sum 2, sum 3, difference 2, difference 3), the pairs with Z1Z2 changed
+#
+# So swapped(a, 1) changes Z2Z3. Each step must wait for the one before, so all that follows serves
+# to shorten a step. The result is that of `step`.
+
+
+class _Source(NamedTuple):
+    """What the filter reads."""
+
+    means: Floats  # (steps, 2): each step's mean signal
+    upcoming: Floats  # the samples of the next chunk, to fetch from memory meanwhile
+    stride: int
+
+
+class _Factors(NamedTuple):
+    """The three flips of `step` multiplied out, and masks that spread weights over the lanes."""
+
+    by12: Lanes  # the odds that Z1Z2 alone changes in a step
+    by23: Lanes  # the odds that Z2Z3 alone changes
+    by_both: Lanes  # the odds that both change
+    # The weight of no change, in the lanes with Z2Z3 as in the reference, or in the others.
+    same23: Lanes
+    changed23: Lanes
+    # The same two, times the weight that correlated noise gives a change of one parity alone.
+    same23_alone: Lanes
+    changed23_alone: Lanes
 
 
 @inlined
-def _factors(model: Floats, estimate: int) -> tuple[Lanes, ...]:
-    """`step`'s three flips multiplied out, and what spreads two weights over the lanes."""
-    t1 = model[ODDS]
-    t3 = model[ODDS + 2]
-    t2 = model[ODDS + 1] * pack((1.0, 1.0, -1.0, -1.0))
-    stay = 1.0 + t1 * t2 * t3
-    by12 = (t1 + t2 * t3) / stay
-    by23 = (t3 + t1 * t2) / stay
-    by_both = (t2 + t1 * t3) / stay
+def _factors(model: Floats, estimate: int) -> _Factors:
+    odds1 = model[ODDS]
+    odds3 = model[ODDS + 2]
+    odds2 = model[ODDS + 1] * pack((1.0, 1.0, -1.0, -1.0))
+    # Flipping a set of qubits changes the parities as flipping all the others does.
+    stay = 1.0 + odds1 * odds2 * odds3
+    by12 = (odds1 + odds2 * odds3) / stay
+    by23 = (odds3 + odds1 * odds2) / stay
+    by_both = (odds2 + odds1 * odds3) / stay
     parity12, parity23 = PARITIES[estimate]
     alone = 2.0 ** (-model[UNLIKE] * parity12 * parity23) if model[UNLIKE] else 1.0
-    even = stay * pack((1.0, 0.0, 1.0, 0.0))
-    odd = stay * pack((0.0, 1.0, 0.0, 1.0))
-    return by12, by23, by_both, even, odd, even * alone, odd * alone
+    same23 = stay * pack((1.0, 0.0, 1.0, 0.0))
+    changed23 = stay * pack((0.0, 1.0, 0.0, 1.0))
+    return _Factors(by12, by23, by_both, same23, changed23, same23 * alone, changed23 * alone)
 
 
 @inlined
 def _stepped(
-    a: Lanes, b: Lanes, weights: Floats, at: int, factors: tuple[Lanes, ...], form: int
+    a: Lanes, b: Lanes, weights: Floats, at: int, factors: _Factors, form: int
 ) -> tuple[Lanes, Lanes]:
-    by12, by23, by_both, even, odd, even_alone, odd_alone = factors
-    pair = joined(load(weights, at, 2), load(weights, at, 2))
-    u = weights[np.uint64(at)]
-    of_a = fma(pair, odd_alone, even)
-    c = swapped(a, 1)
-    d = swapped(b, 1)
-    if form == _PLAIN:  # the same as below, a tenth sooner
-        of_b = of_a * u
+    """One step, with the weights of a changed Z1Z2 and Z2Z3 at `weights[at]` and the next."""
+    by12, by23, by_both, same23, changed23, same23_alone, changed23_alone = factors
+    both_weights = joined(load(weights, at, 2), load(weights, at, 2))
+    weight12 = weights[np.uint64(at)]
+    weight_a = fma(both_weights, changed23_alone, same23)
+    a_swapped = swapped(a, 1)
+    b_swapped = swapped(b, 1)
+    if form == _PLAIN:  # the same as below, rearranged to be a tenth faster
+        weight_b = weight_a * weight12
         ratio = by_both / by23
         return (
-            fma(of_a * by23, fma(ratio, d, c), of_a * fma(by12, b, a)),
-            fma(of_b * by23, fma(ratio, c, d), of_b * fma(by12, a, b)),
+            fma(weight_a * by23, fma(ratio, b_swapped, a_swapped), weight_a * fma(by12, b, a)),
+            fma(weight_b * by23, fma(ratio, a_swapped, b_swapped), weight_b * fma(by12, a, b)),
         )
-    of_b = fma(pair, odd, even_alone) * u
+    weight_b = fma(both_weights, changed23, same23_alone) * weight12
     a, b = (
-        fma(of_a, fma(by23, c, by_both * d), of_a * fma(by12, b, a)),
-        fma(of_b, fma(by23, d, by_both * c), of_b * fma(by12, a, b)),
+        fma(weight_a, fma(by23, a_swapped, by_both * b_swapped), weight_a * fma(by12, b, a)),
+        fma(weight_b, fma(by23, b_swapped, by_both * a_swapped), weight_b * fma(by12, a, b)),
     )
     if form == _NORMALISED:
         norm = 1.0 / (lane(a + b, 0) + lane(a + b, 1))
@@ -205,6 +258,7 @@ def _stepped(
 
 @inlined
 def _rival(a: Lanes, b: Lanes) -> float:
+    """The largest sum among the three pairs other than the reference's."""
     return lane(larger(swapped(a, 1), larger(b, swapped(b, 1))), 0)
 
 
@@ -212,155 +266,176 @@ def _rival(a: Lanes, b: Lanes) -> float:
 def _stays(a: Lanes, b: Lanes, scale: float) -> bool:
     """Whether the reference is the likeliest by more than rounding, and nothing needs rescaling."""
     in_range = lane(a, 2) > _SMALL and lane(a, 0) + lane(a, 2) < _LARGE
-    a = fma(swapped(size(a), 2), scale, a)
-    b = fma(swapped(size(b), 2), scale, b)
+    # A sum plus the size of its difference is twice the weight of the pair's likelier member.
+    a = fma(swapped(absolute(a), 2), scale, a)
+    b = fma(swapped(absolute(b), 2), scale, b)
     return in_range and _rival(a, b) < _NEARLY * lane(a, 0)
 
 
 @inlined
-def _hurry(
-    source: Source,
+def _take_quiet_groups(
+    source: _Source,
     n: int,
     a: Lanes,
     b: Lanes,
     scale: float,
     gain: Lanes,
-    factors: tuple[Lanes, ...],
+    factors: _Factors,
     form: int,
-    work: Floats,
+    weights: Floats,
 ) -> tuple[int, Lanes, Lanes]:
-    """Take whole groups of steps from `n`, up to one that holds an outlier or leaves a doubt."""
-    (y, upcoming, stride) = source
-    evidence = gain - gain
-    now = 0
+    """Take whole groups of steps from step `n`, and test only afterwards that the estimate stayed.
+
+    A group that holds an outlier or NaN, or in which the estimate may have changed, is not taken.
+    The two halves of `weights` serve in turn for this group and for the next.
+
+    Returns:
+        The first step that was not taken, and `a` and `b` before it.
+    """
+    means, upcoming, stride = source
+    evidence = gain - gain  # zero; the group's total, to find outliers without capping each step
+    this_half = 0
     for k in range(0, 2 * _GROUP, 4):
-        bits = load(y, 2 * n + k, 4) * gain
-        evidence = evidence + size(bits)
-        store(work, k, exp2(bits))
-    while n + _GROUP <= len(y):
+        bits = load(means, 2 * n + k, 4) * gain
+        evidence = evidence + absolute(bits)
+        store(weights, k, exp2(bits))
+    while n + _GROUP <= len(means):
         evidence = evidence + swapped(evidence, 2)
         if not lane(evidence + swapped(evidence, 1), 0) < MAX_BITS:
             break
-        c = a
-        d = b
-        least = a
-        most = a
-        most_of_b = b
+        next_a = a
+        next_b = b
+        least_a = a
+        most_a = a
+        most_b = b
         evidence = gain - gain
-        ahead = 2 * min(n + _GROUP, len(y) - _GROUP)
-        later = 2 * _GROUP - now
+        ahead = 2 * min(n + _GROUP, len(means) - _GROUP)
+        other_half = 2 * _GROUP - this_half
         for k in range(0, 2 * _GROUP, 4):
-            # The next group's exponentials fill the waits of this one.
-            bits = load(y, ahead + k, 4) * gain
-            evidence = evidence + size(bits)
-            store(work, later + k, exp2(bits))
+            # The next group's exponentials fill the time in which this group's steps wait.
+            bits = load(means, ahead + k, 4) * gain
+            evidence = evidence + absolute(bits)
+            store(weights, other_half + k, exp2(bits))
             for at in (k, k + 2):
                 prefetch(upcoming, (2 * n + at) * stride)
-                c, d = _stepped(c, d, work, now + at, factors, form)
-                least = smaller(c, least)
-                most = larger(c, most)
-                most_of_b = larger(d, most_of_b)
-        # No difference outweighs its sum, so twice the sum bounds a rival.
-        lead = _NEARLY * (lane(least, 0) + scale * lane(least, 2))
-        if not (2 * _rival(most, most_of_b) < lead and lane(least, 2) > _SMALL):
+                next_a, next_b = _stepped(next_a, next_b, weights, this_half + at, factors, form)
+                least_a = smaller(next_a, least_a)
+                most_a = larger(next_a, most_a)
+                most_b = larger(next_b, most_b)
+        # Hold the reference at its weakest against the rivals at their strongest. No difference
+        # outweighs its sum, so twice the sum bounds a rival.
+        lead = _NEARLY * (lane(least_a, 0) + scale * lane(least_a, 2))
+        if not (2 * _rival(most_a, most_b) < lead and lane(least_a, 2) > _SMALL):
             break
-        if not lane(most, 0) + lane(most, 2) < _LARGE:
+        if not lane(most_a, 0) + lane(most_a, 2) < _LARGE:
             break
         n = n + _GROUP
-        a = c
-        b = d
-        now = later
+        a = next_a
+        b = next_b
+        this_half = other_half
     return n, a, b
 
 
 @inlined
-def _coast(
-    source: Source, n: int, model: Floats, normalise: bool, state: Floats, work: Floats
+def _filter_while_steady(
+    source: _Source, n: int, model: Floats, normalise: bool, state: Floats, weights: Floats
 ) -> int:
-    """Filter from step `n` while the estimate stays; return the first step not taken."""
-    y = source[0]
-    estimate = int(state[0])
+    """Filter from step `n` until the estimate may have changed, or the pairs need rescaling.
+
+    Returns:
+        The first step that was not taken, or `NOT_FINITE`.
+    """
+    means = source.means
+    estimate = int(state[ESTIMATE])
     factors = _factors(model, estimate)
-    (parity12, parity23) = PARITIES[estimate]
+    parity12, parity23 = PARITIES[estimate]
     gain = load(model, BITS, 2) * pack((-1.0 * parity12, -1.0 * parity23))
     gains = joined(gain, gain)
-    scale = _scale(state)
+    scale = scale_of(state)
     stays = True
     # The plain form divides by the chance that Z2Z3 alone changes.
-    form = _PLAIN if not model[UNLIKE] and lane(size(factors[1]), 2) > _SMALL else _GENERAL
+    form = _PLAIN if not model[UNLIKE] and lane(absolute(factors.by23), 2) > _SMALL else _GENERAL
     form = _NORMALISED if normalise else form
-    a = pack((state[2], state[4], state[3], state[5]))
-    b = pack((state[6], state[8], state[7], state[9]))
-    while stays and n < len(y):
-        if n + _GROUP <= len(y) and 2 * _rival(a, b) < lane(a, 0):
-            if form == _PLAIN:  # so that it is compiled with no choice left in its loop
-                n, a, b = _hurry(source, n, a, b, scale, gains, factors, _PLAIN, work)
+    a = pack((state[PAIRS], state[PAIRS + 2], state[PAIRS + 1], state[PAIRS + 3]))
+    b = pack((state[PAIRS + 4], state[PAIRS + 6], state[PAIRS + 5], state[PAIRS + 7]))
+    while stays and n < len(means):
+        if n + _GROUP <= len(means) and 2 * _rival(a, b) < lane(a, 0):
+            if form == _PLAIN:  # a constant, so that it is compiled with no choice in its loop
+                n, a, b = _take_quiet_groups(
+                    source, n, a, b, scale, gains, factors, _PLAIN, weights
+                )
             else:
-                n, a, b = _hurry(source, n, a, b, scale, gains, factors, form, work)
-        stop = min(n + _GROUP, len(y))
+                n, a, b = _take_quiet_groups(source, n, a, b, scale, gains, factors, form, weights)
+        # The group that was not taken goes step by step.
+        stop = min(n + _GROUP, len(means))
         while stays and n < stop:
-            if not (math.isfinite(y[n, 0]) and math.isfinite(y[n, 1])):
+            if not (math.isfinite(means[n, 0]) and math.isfinite(means[n, 1])):
                 return NOT_FINITE
-            store(work, 0, exp2(capped(load(y, 2 * n, 2) * gain)))
-            a, b = _stepped(a, b, work, 0, factors, form)
+            store(weights, 0, exp2(capped(load(means, 2 * n, 2) * gain)))
+            a, b = _stepped(a, b, weights, 0, factors, form)
             n = n + 1
             stays = _stays(a, b, scale)
-    state[2], state[4], state[3], state[5] = lane(a, 0), lane(a, 1), lane(a, 2), lane(a, 3)
-    state[6], state[8], state[7], state[9] = lane(b, 0), lane(b, 1), lane(b, 2), lane(b, 3)
+    for pair in range(2):
+        state[PAIRS + 2 * pair] = lane(a, pair)
+        state[PAIRS + 2 * pair + 1] = lane(a, pair + 2)
+        state[PAIRS + 2 * pair + 4] = lane(b, pair)
+        state[PAIRS + 2 * pair + 5] = lane(b, pair + 2)
     return n
 
 
 @inlined
 def _follow(
-    source: Source, model: Floats, normalise: bool, state: Floats, work: Floats, events: Events
+    source: _Source, model: Floats, normalise: bool, state: Floats, weights: Floats, events: Events
 ) -> int:
-    """The events, counted in steps, with the current estimate as the reference."""
-    count = done = 0
-    while done < len(source[0]):
-        done = _coast(source, done, model, normalise, state, work)
+    """Filter all of `source`, and return the count of events, which are dated in steps."""
+    count = 0
+    done = 0
+    while done < len(source.means):
+        done = _filter_while_steady(source, done, model, normalise, state, weights)
         if done == NOT_FINITE:
             return NOT_FINITE
         if _recentre(state):
             events[count]["sample"] = done - 1
-            events[count]["encoding"] = int(state[0])
+            events[count]["encoding"] = int(state[ESTIMATE])
             count += 1
-        lead = state[PAIRS]
-        margin = state[PAIRS + 1]
-        if not (min(lead, margin) > _SMALL and lead + margin < _LARGE):
+        own_sum = state[PAIRS]
+        own_difference = state[PAIRS + 1]
+        if not (min(own_sum, own_difference) > _SMALL and own_sum + own_difference < _LARGE):
             rescale(state)
     return count
 
 
 @inlined
-def _take_means(r: Floats, steps: int, stride: int, model: Floats, y: Floats) -> None:
-    """Of each step, less the noise that the other channel shows."""
+def _take_means(r: Floats, steps: int, stride: int, model: Floats, out: Floats) -> None:
+    """Write each step's mean to `out`, less the noise that the other channel shows it to have."""
     shared = four_times(load(model, SHARED, 2))
     for n in range(0, steps, 4):
         means = four_means(r, n, steps, stride, 1 / stride)
         if model[UNLIKE]:
             # Adding 0 times the means keeps NaN and infinity, which the cap would hide.
-            means = fma(means, 0.0, within(means, _HUGE))
+            means = fma(means, 0.0, within(means, HUGE_SAMPLE))
             means = means - swapped(means, 1) * shared
-        store(y, 2 * n, means)
+        store(out, 2 * n, means)
 
 
 @kernel
 def advance(
     r: Floats, stride: int, model: Floats, normalise: bool, state: Floats, events: Events
 ) -> int:
-    """Filter the whole steps of a stream."""
+    """Filter the whole steps of a stream, and return the count of events, or `NOT_FINITE`."""
     steps = len(r) // stride
     count = 0
-    work = np.empty(4 * _GROUP)
-    needs_means = stride > 1 or model[UNLIKE] != 0
-    y = np.empty((_CHUNK + 4, 2))
+    weights = np.empty(4 * _GROUP)
+    needs_means = stride > 1 or model[UNLIKE] != 0  # otherwise the samples serve as they are
+    means = np.empty((_CHUNK + 4, 2))  # written four steps at a time
     chunk = _CHUNK if needs_means else max(steps, 1)
     for start in range(0, steps, chunk):
         length = min(steps - start, chunk)
         if needs_means:
-            _take_means(r[start * stride :], length, stride, model, y)
-        source = (y[:length] if needs_means else r, r[(start + _CHUNK) * stride :], stride)
-        found = _follow(source, model, normalise, state, work, events[count:])
+            _take_means(r[start * stride :], length, stride, model, means)
+        upcoming = r[(start + _CHUNK) * stride :]
+        source = _Source(means[:length] if needs_means else r, upcoming, stride)
+        found = _follow(source, model, normalise, state, weights, events[count:])
         if found == NOT_FINITE:
             return NOT_FINITE
         count = date_steps(events, count, found, start * stride, stride)

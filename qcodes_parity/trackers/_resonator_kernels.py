@@ -1,10 +1,13 @@
 """A Bayesian filter whose eight hypotheses each carry both resonators' fields.
 
-Fields are scaled so that the signal is 1 - 2 Re(field). When probability flows between hypotheses,
-their fields mix in the same proportions.
+A vector's eight lanes are the eight encodings. Each has a weight, which is its probability before
+normalising, and the field that each resonator would hold by now. Fields are scaled so that the
+signal is 1 - 2 Re(field). When probability flows between hypotheses, their fields mix in the same
+proportions. `ResonatorTracker` builds the model whose rows are named below.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,40 +28,63 @@ from qcodes_parity.trackers._whitening import MAX_ORDER, whiten, whiten_steps
 from qcodes_parity.trackers.events import EVENT_DTYPE, NOT_FINITE, Events, Masks, read_stops
 from qcodes_parity.trackers.steps import date_steps
 
-# The state: estimate, log2 of the true over the held differences between complements, eight
-# weights, as many again for each qubit having leaked, four rows of fields (12 real, 12 imaginary,
-# 23 real, 23 imaginary), and past samples.
-SCALE = 1
-WEIGHTS = 2
-LEAKED = 10
-FIELDS = 34
-HISTORY = 66
+# The state.
+ESTIMATE = 0
+SCALE = 1  # log2 of the true over the held differences between complements; see `keep_frame`
+WEIGHTS = 2  # of the eight encodings
+LEAKED = 10  # eight more weights for each qubit, for its having leaked
+FIELDS = 34  # four rows of eight: the real and imaginary parts of field 12, and then of field 23
+HISTORY = 66  # the last samples, for the whitening filter
 STATE_SIZE = HISTORY + 2 * MAX_ORDER
-# Rows of the model, eight values each: every qubit's odds of arriving by a flip, and the bits that
-# staying put costs. Then ROWS_EACH for each resonator: the field's push and its decay in one step,
-# and the signal's level and slopes, real part before imaginary.
-ODDS = 0
-STAY = 3
-RESONATORS = 4
-ROWS_EACH = 7
-# If qubits leak, LEAK_ROWS follow for each: odds and bits as above while it is away, the chances of
-# leaking and of returning, and the two levels meanwhile.
-LEAKS = RESONATORS + 2 * ROWS_EACH
-LEAK_ROWS = 8
-LEAVE = 4
-RETURN = 5
-LEVELS = 6
-# The stride, the whitening filter, the cap on samples, the model, the bits for a unit of signal,
-# and whether complements are alike.
-Setup = tuple[int, Floats, Floats, Floats, Floats, bool]
-Bits = tuple[float, float, float]
 
+# The model of one step, in rows of eight.
+ODDS = 0  # a row for each qubit: the odds of arriving in the encoding by its flip, against staying
+STAY = 3  # log2 of the chance that no qubit leaves the encoding
+RESONATORS = 4  # the first of each resonator's ROWS_EACH rows
+# Within one resonator's rows. In a step its field becomes push + decay * field, and the signal's
+# mean is level + slope_real * Re(field) + slope_imag * Im(field).
+PUSH = 0  # the real part, and then the imaginary part
+DECAY = 2  # the real part, and then the imaginary part
+LEVEL = 4
+SLOPE_REAL = 5
+SLOPE_IMAG = 6
+ROWS_EACH = 7
+LEAKS = RESONATORS + 2 * ROWS_EACH  # the first of each qubit's LEAK_ROWS rows, if any qubit leaks
+# One qubit's rows begin with ODDS and STAY as above, for the time that it is leaked. Then follow:
+LEAVE = 4  # the chance of leaking
+RETURN = 5  # the chance of coming back
+LEVELS = 6  # a row for each channel: its signal meanwhile
+LEAK_ROWS = 8
+
+# One step counts for at most so many bits of evidence, and the weights are rescaled once the
+# estimate's leaves this range. Together they keep all products well within float64.
 _MAX_BITS = 200.0
 _LARGE = 2.0**200
 _SMALL = 2.0**-200
+_TINY = 1e-300  # keeps a weight of zero from being divided by
+# Differences between complements are magnified once all are below this share of their sums. They
+# then still have 25 of their 53 bits. They grow by _BOOST_BITS at a time, up to _MOST_BOOSTS times.
 _FADED = 2.0**-28
 _BOOST_BITS = 4
-_CHUNK = 512  # samples, which stay in the nearest cache
+_MOST_BOOSTS = 16
+# Samples are whitened in chunks that stay in the nearest cache, but of enough steps to be worth it.
+_CHUNK_SAMPLES = 512
+_LEAST_CHUNK_STEPS = 64
+
+# The evidence, in bits, for each unit of -(signal - expected)² on channel 12 and on channel 23, and
+# then the factor of the cross term that correlated noise adds.
+Bits = tuple[float, float, float]
+
+
+class Setup(NamedTuple):
+    """A tracker's settings, as the kernels take them."""
+
+    stride: int
+    taps: Floats  # of the whitening filter
+    limit: Floats  # each channel's cap on a sample
+    model: Floats
+    bits: Floats  # as `Bits`
+    symmetric: bool  # whether the model treats each encoding as it does its complement
 
 
 @inlined
@@ -68,109 +94,136 @@ def _row(model: Floats, index: int) -> Lanes:
 
 @inlined
 def _flip(x: Lanes, model: Floats, at: int) -> Lanes:
-    x = fma(swapped(x, 4), _row(model, at + ODDS), x)
-    x = fma(swapped(x, 2), _row(model, at + ODDS + 1), x)
-    return fma(swapped(x, 1), _row(model, at + ODDS + 2), x)
+    """Let `x` flow between encodings as each qubit flips, by the odds in the rows from `at`."""
+    x = fma(swapped(x, 0b100), _row(model, at + ODDS), x)
+    x = fma(swapped(x, 0b010), _row(model, at + ODDS + 1), x)
+    return fma(swapped(x, 0b001), _row(model, at + ODDS + 2), x)
 
 
 @inlined
 def _expected(real: Lanes, imag: Lanes, model: Floats, at: int) -> Lanes:
-    return fma(real, _row(model, at + 5), fma(imag, _row(model, at + 6), _row(model, at + 4)))
+    """The mean signal in the next step from a field, for the resonator whose rows are at `at`."""
+    slope_real = _row(model, at + SLOPE_REAL)
+    slope_imag = _row(model, at + SLOPE_IMAG)
+    return fma(real, slope_real, fma(imag, slope_imag, _row(model, at + LEVEL)))
 
 
 @inlined
-def _likelihood(y: float, z: float, e: Lanes, f: Lanes, bits: Bits, stay: Lanes) -> Lanes:
-    """Of the samples y and z where e and f are expected, less what all hypotheses share."""
-    evidence = fma(f * bits[1], 2 * z - f, fma(e * bits[0], 2 * y - e, stay))
+def _likelihood(
+    r12: float, r23: float, expected12: Lanes, expected23: Lanes, bits: Bits, stay: Lanes
+) -> Lanes:
+    """The Gaussian likelihood of a step's signals, times 2**stay.
+
+    The terms in the signals alone are left out, since all hypotheses share them.
+    """
+    evidence = fma(expected12 * bits[0], 2 * r12 - expected12, stay)
+    evidence = fma(expected23 * bits[1], 2 * r23 - expected23, evidence)
     if bits[2]:
-        evidence = fma(e * (f - z) - f * y, 2 * bits[2], evidence)
+        evidence = fma(expected12 * (expected23 - r23) - expected23 * r12, 2 * bits[2], evidence)
     return exp2(within(evidence, _MAX_BITS))
 
 
 @inlined
 def _leak(
-    y: float, z: float, p: Lanes, model: Floats, bits: Bits, state: Floats
+    r12: float, r23: float, weights: Lanes, model: Floats, bits: Bits, state: Floats
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Step the leaked weights. Gives their sum, what returns, and that times each field."""
-    away = back = field12 = field23 = p * 0.0
+    """Step the leaked weights in `state`, which gain from the unleaked `weights`.
+
+    Returns:
+        The sum of the leaked weights; the weight that comes back from them; and that weight times
+        the real field that it brings to resonator 12, and to resonator 23.
+    """
+    away = back = field12 = field23 = weights * 0.0
     for qubit in range(3):
         at = LEAKS + LEAK_ROWS * qubit
-        held = load(state, LEAKED + 8 * qubit, 8)
-        e = _row(model, at + LEVELS)
-        f = _row(model, at + LEVELS + 1)
-        returning = held * _row(model, at + RETURN)
+        leaked = load(state, LEAKED + 8 * qubit, 8)
+        level12 = _row(model, at + LEVELS)
+        level23 = _row(model, at + LEVELS + 1)
+        returning = leaked * _row(model, at + RETURN)
         back = back + returning
-        field12 = fma(returning, 0.5 - 0.5 * e, field12)
-        field23 = fma(returning, 0.5 - 0.5 * f, field23)
-        held = fma(p, _row(model, at + LEAVE), _flip(held, model, at))
-        held = held * _likelihood(y, z, e, f, bits, _row(model, at + STAY))
-        store(state, LEAKED + 8 * qubit, held)
-        away = away + held
+        field12 = fma(returning, 0.5 - 0.5 * level12, field12)
+        field23 = fma(returning, 0.5 - 0.5 * level23, field23)
+        leaked = fma(weights, _row(model, at + LEAVE), _flip(leaked, model, at))
+        leaked = leaked * _likelihood(r12, r23, level12, level23, bits, _row(model, at + STAY))
+        store(state, LEAKED + 8 * qubit, leaked)
+        away = away + leaked
     return away, back, field12, field23
 
 
 @inlined
 def _ring(real: Lanes, imag: Lanes, model: Floats, at: int) -> tuple[Lanes, Lanes]:
-    c = _row(model, at + 2)
-    s = _row(model, at + 3)
+    """A field one step later, for the resonator whose rows are at `at`."""
+    decay_real = _row(model, at + DECAY)
+    decay_imag = _row(model, at + DECAY + 1)
     return (
-        fma(real, c, fma(imag, s * -1.0, _row(model, at))),
-        fma(real, s, fma(imag, c, _row(model, at + 1))),
+        fma(real, decay_real, fma(imag, decay_imag * -1.0, _row(model, at + PUSH))),
+        fma(real, decay_imag, fma(imag, decay_real, _row(model, at + PUSH + 1))),
     )
 
 
 @inlined
-def _coast(
-    y: Floats,
+def _filter_while_steady(
+    means: Floats,
     start: int,
     stop: int,
     model: Floats,
     bits: Bits,
     leaks: bool,
     state: Floats,
-    work: Floats,
+    totals: Floats,
 ) -> int:
-    """Filter while the estimate stays the likeliest; return the first sample not taken."""
-    estimate = np.uint64(state[0])
-    p = load(state, WEIGHTS, 8)
-    a = load(state, FIELDS, 8)
-    b = load(state, FIELDS + 8, 8)
-    c = load(state, FIELDS + 16, 8)
-    d = load(state, FIELDS + 24, 8)
-    first = RESONATORS
-    second = RESONATORS + ROWS_EACH
+    """Filter from step `start` until the estimate is overtaken, or the weights need rescaling.
+
+    `totals` is left with each encoding's weight, leaked or not.
+
+    Returns:
+        The first step that was not taken.
+    """
+    estimate = np.uint64(state[ESTIMATE])
+    weights = load(state, WEIGHTS, 8)
+    real12 = load(state, FIELDS, 8)
+    imag12 = load(state, FIELDS + 8, 8)
+    real23 = load(state, FIELDS + 16, 8)
+    imag23 = load(state, FIELDS + 24, 8)
+    at12 = RESONATORS
+    at23 = RESONATORS + ROWS_EACH
     n = start
     while n < stop:
         # A sample is judged by the fields before this step's mixing. That ignores the first dt of
         # a transient, and lets the exponential run beside the mixing instead of after it.
-        e = _expected(a, b, model, first)
-        f = _expected(c, d, model, second)
-        y12 = lane(load(y, 2 * n, 2), 0)
-        y23 = lane(load(y, 2 * n, 2), 1)
-        likelihood = _likelihood(y12, y23, e, f, bits, _row(model, STAY))
-        prior = _flip(p, model, 0)
-        a = _flip(p * a, model, 0)
-        c = _flip(p * c, model, 0)
-        away = p
+        expected12 = _expected(real12, imag12, model, at12)
+        expected23 = _expected(real23, imag23, model, at23)
+        r12 = lane(load(means, 2 * n, 2), 0)
+        r23 = lane(load(means, 2 * n, 2), 1)
+        likelihood = _likelihood(r12, r23, expected12, expected23, bits, _row(model, STAY))
+        # Each field flows with its weight, and is then divided by the weight that has arrived.
+        prior = _flip(weights, model, 0)
+        real12 = _flip(weights * real12, model, 0)
+        real23 = _flip(weights * real23, model, 0)
+        away = weights  # unused without leaks, but numba needs a value
         if leaks:
-            away, back, field12, field23 = _leak(y12, y23, p, model, bits, state)
+            away, back, field12, field23 = _leak(r12, r23, weights, model, bits, state)
             prior = prior + back
-            a = a + field12
-            c = c + field23
-        share = 1.0 / (prior + 1e-300)
-        a, b = _ring(a * share, _flip(p * b, model, 0) * share, model, first)
-        c, d = _ring(c * share, _flip(p * d, model, 0) * share, model, second)
-        p = prior * likelihood
+            real12 = real12 + field12
+            real23 = real23 + field23
+        share = 1.0 / (prior + _TINY)
+        real12, imag12 = _ring(
+            real12 * share, _flip(weights * imag12, model, 0) * share, model, at12
+        )
+        real23, imag23 = _ring(
+            real23 * share, _flip(weights * imag23, model, 0) * share, model, at23
+        )
+        weights = prior * likelihood
         n = n + 1
-        top = p + away if leaks else p
-        store(work, 0, top)
-        if not (_SMALL < work[estimate] < _LARGE and all_at_most(top, work[estimate])):
+        total = weights + away if leaks else weights
+        store(totals, 0, total)
+        if not (_SMALL < totals[estimate] < _LARGE and all_at_most(total, totals[estimate])):
             break
-    store(state, WEIGHTS, p)
-    store(state, FIELDS, a)
-    store(state, FIELDS + 8, b)
-    store(state, FIELDS + 16, c)
-    store(state, FIELDS + 24, d)
+    store(state, WEIGHTS, weights)
+    store(state, FIELDS, real12)
+    store(state, FIELDS + 8, imag12)
+    store(state, FIELDS + 16, real23)
+    store(state, FIELDS + 24, imag23)
     return n
 
 
@@ -181,48 +234,51 @@ def keep_frame(state: Floats) -> None:
     While they are small they evolve linearly, so their size can be set aside and kept exactly.
     """
     rows = state[WEIGHTS:FIELDS].reshape(4, 8)
-    for _ in range(16):
-        for p in rows:
-            for k in range(4):
-                if abs(p[k] - p[7 - k]) > _FADED * (p[k] + p[7 - k]):
+    for _ in range(_MOST_BOOSTS):
+        for weights in rows:
+            for k in range(4):  # the complement of encoding k is 7 - k
+                if abs(weights[k] - weights[7 - k]) > _FADED * (weights[k] + weights[7 - k]):
                     return
-        for p in rows:
+        for weights in rows:
             for k in range(4):
-                mean = (p[k] + p[7 - k]) / 2
-                half = (p[k] - p[7 - k]) / 2 * 2.0**_BOOST_BITS
-                p[k] = mean + half
-                p[7 - k] = mean - half
+                mean = (weights[k] + weights[7 - k]) / 2
+                half_difference = (weights[k] - weights[7 - k]) / 2 * 2.0**_BOOST_BITS
+                weights[k] = mean + half_difference
+                weights[7 - k] = mean - half_difference
         state[SCALE] -= _BOOST_BITS
 
 
 @kernel
 def _follow(
-    y: Floats,
-    size: int,
+    means: Floats,
+    steps: int,
     model: Floats,
     bits: Floats,
     symmetric: bool,
     state: Floats,
     events: Events,
 ) -> int:
-    """The events within `size` whitened steps, counted in steps."""
-    work = np.empty(8)
+    """Filter so many whitened steps, and return the count of events, which are dated in steps."""
+    totals = np.empty(8)
     count = 0
     step = 0
     leaks = len(model) > LEAKS
-    while step < size:
+    while step < steps:
         if leaks or bits[2]:
-            step = _coast(y, step, size, model, (bits[0], bits[1], bits[2]), leaks, state, work)
-        else:  # so that it is compiled with no choice left in its loop
-            step = _coast(y, step, size, model, (bits[0], bits[1], 0.0), False, state, work)
-        best = int(state[0])
+            correlated = (bits[0], bits[1], bits[2])
+            step = _filter_while_steady(means, step, steps, model, correlated, leaks, state, totals)
+        else:  # constants, so that it is compiled with no choice in its loop
+            plain = (bits[0], bits[1], 0.0)
+            step = _filter_while_steady(means, step, steps, model, plain, False, state, totals)
+        best = int(state[ESTIMATE])
         for k in range(8):
-            best = k if work[k] > work[best] else best
-        factor = math.ldexp(1.0, -math.frexp(work[best])[1])
+            best = k if totals[k] > totals[best] else best
+        # A power of two rescales exactly, so the moment at which it is done cannot matter.
+        factor = math.ldexp(1.0, -math.frexp(totals[best])[1])
         for k in range(WEIGHTS, FIELDS):
             state[k] *= factor
-        if best != int(state[0]):
-            state[0] = best
+        if best != int(state[ESTIMATE]):
+            state[ESTIMATE] = best
             events[count]["sample"] = step - 1
             events[count]["encoding"] = best
             count += 1
@@ -233,25 +289,25 @@ def _follow(
 
 @kernel
 def advance(r: Floats, setup: Setup, state: Floats, events: Events) -> int:
-    """Filter whole steps of a stream."""
+    """Filter whole steps of a stream, and return the count of events, or `NOT_FINITE`."""
     stride, taps, limit, model, bits, symmetric = setup
-    chunk = max(_CHUNK // stride, 64) * stride
+    chunk = max(_CHUNK_SAMPLES // stride, _LEAST_CHUNK_STEPS) * stride
     count = 0
-    room = min(chunk, len(r)) + 4
+    room = min(chunk, len(r)) + 4  # samples are whitened four at a time
     capped = np.zeros(2 * (MAX_ORDER + room))
-    y = np.empty((room, 2))
+    means = np.empty((room, 2))
     for k in range(2 * MAX_ORDER):
         capped[k] = state[HISTORY + k]
     for start in range(0, len(r), chunk):
         samples = r[start : start + chunk]
         if stride == 1:
-            is_finite = whiten(samples, taps, limit, capped, y)
+            is_finite = whiten(samples, taps, limit, capped, means)
         else:
-            is_finite = whiten_steps(samples, stride, taps, limit, capped, y)
+            is_finite = whiten_steps(samples, stride, taps, limit, capped, means)
         if not is_finite:
             return NOT_FINITE
         steps = len(samples) // stride
-        found = _follow(y, steps, model, bits, symmetric, state, events[count:])
+        found = _follow(means, steps, model, bits, symmetric, state, events[count:])
         count = date_steps(events, count, found, start, stride)
     for k in range(2 * MAX_ORDER):
         state[HISTORY + k] = capped[k]
@@ -262,8 +318,11 @@ def advance(r: Floats, setup: Setup, state: Floats, events: Events) -> int:
 def track_shots(
     r: Floats, setup: Setup, starts: Floats, initial: Masks, stops: Indices, estimates: Masks
 ) -> int:
-    """`starts` holds the first state for each encoding."""
-    whole = r.shape[1] // setup[0] * setup[0]
+    """Fill in each shot's `estimates` at the `stops`. Returns 0, or `NOT_FINITE`.
+
+    `starts` holds the first state for each of the eight encodings.
+    """
+    whole = r.shape[1] // setup.stride * setup.stride
     events = np.empty(whole, EVENT_DTYPE)
     for shot in range(len(r)):
         count = advance(r[shot, :whole], setup, starts[initial[shot]].copy(), events)

@@ -1,7 +1,14 @@
-"""Undoing the amplifier's filter, after capping outliers. Each returns False on NaN or infinity.
+"""Undoing the amplifier's filter, so that the resonator tracker sees white noise.
 
-Each row of `taps` repeats both channels four times. `capped` begins with the past samples, which
-are brought up to date.
+Outliers are capped first, since the inverse filter would spread them over the next samples. Both
+functions return False if they met NaN or infinity. They find that out from a probe: a sum of 0
+times each sample, which stays 0 unless a sample is not finite. Their arguments are:
+
+    r       the `(n, 2)` samples
+    taps    a row for each lag of the inverse filter, with both channels' factors four times over
+    limit   each channel's cap
+    capped  begins with the last `MAX_ORDER` capped samples before `r`, which are brought up to date
+    out     gets the whitened samples, or each step's mean
 """
 
 from qcodes_parity._numeric.arrays import Floats
@@ -20,23 +27,23 @@ from qcodes_parity._numeric.simd import (
 )
 from qcodes_parity.trackers.steps import four_means, four_times
 
-MAX_ORDER = 8
+MAX_ORDER = 8  # the most coefficients in a noise filter; the state has room for so many samples
 
 
 @inlined
 def whiten(r: Floats, taps: Floats, limit: Floats, capped: Floats, out: Floats) -> bool:
-    """Each sample. Both `capped` and `out` have room for four more samples than they need."""
+    """Whiten each sample, four at a time. `capped` and `out` need room for four samples more."""
     past = 2 * MAX_ORDER
-    tops = four_times(load(limit, 0, 2))
-    probe = tops * 0.0
+    caps = four_times(load(limit, 0, 2))
+    probe = caps * 0.0
     whole = r.size // 8 * 8
     for n in range(0, whole, 8):
         probe = fma(load(r, n, 8), 0.0, probe)
-        store(capped, past + n, within(load(r, n, 8), tops))
+        store(capped, past + n, within(load(r, n, 8), caps))
     if whole < r.size:
         samples = four_means(r, whole // 2, len(r), 1, 1.0)
         probe = fma(samples, 0.0, probe)
-        store(capped, past + whole, within(samples, tops))
+        store(capped, past + whole, within(samples, caps))
     tap = load(taps, 0, 8)
     for n in range(0, r.size, 8):
         prefetch(r, r.size + n)
@@ -51,18 +58,19 @@ def whiten(r: Floats, taps: Floats, limit: Floats, capped: Floats, out: Floats) 
 
 
 @inlined
-def _sample(r: Floats, n: int, top: Lanes, capped: Floats) -> Lanes:
-    """A negative `n` reaches into the past."""
-    return within(load(r, 2 * n, 2), top) if n >= 0 else load(capped, 2 * (MAX_ORDER + n), 2)
+def _sample(r: Floats, n: int, cap: Lanes, capped: Floats) -> Lanes:
+    """Sample `n`, capped. A negative `n` reaches into the samples before `r`."""
+    return within(load(r, 2 * n, 2), cap) if n >= 0 else load(capped, 2 * (MAX_ORDER + n), 2)
 
 
 @inlined
-def _overhang(r: Floats, border: int, taps: Floats, top: Lanes, capped: Floats) -> Lanes:
+def _overhang(r: Floats, border: int, taps: Floats, cap: Lanes, capped: Floats) -> Lanes:
     """What the samples before a border add to the whitened ones after it."""
-    reaching = overhang = pack((0.0, 0.0))
+    overhang = pack((0.0, 0.0))
+    reaching = overhang  # the sum of the taps by which a sample reaches across the border
     for lag in range(len(taps) - 1, 0, -1):
         reaching = reaching + load(taps, 8 * lag, 2)
-        overhang = fma(reaching, _sample(r, border - lag, top, capped), overhang)
+        overhang = fma(reaching, _sample(r, border - lag, cap, capped), overhang)
     return overhang
 
 
@@ -70,28 +78,32 @@ def _overhang(r: Floats, border: int, taps: Floats, top: Lanes, capped: Floats) 
 def whiten_steps(
     r: Floats, stride: int, taps: Floats, limit: Floats, capped: Floats, out: Floats
 ) -> bool:
-    """Each step's mean. The taps add up to 1, so they change it only at the step's borders."""
-    top = load(limit, 0, 2)
+    """Whiten the mean of each step of `stride` samples.
+
+    The taps add up to 1. So the whitened sum of a step is its plain sum, plus what overhangs from
+    the step before, less what overhangs into the next.
+    """
+    cap = load(limit, 0, 2)
     share = 1 / stride
     whole = stride // 4 * 4
-    tops = four_times(top)
-    before = _overhang(r, 0, taps, top, capped)
-    probes = tops * 0.0
-    probe = top * 0.0
+    caps = four_times(cap)
+    before = _overhang(r, 0, taps, cap, capped)
+    probes = caps * 0.0
+    probe = cap * 0.0
     for step in range(len(r) // stride):
         start = step * stride
-        sums = tops * 0.0
+        sums = caps * 0.0
         for n in range(start, start + whole, 4):
             prefetch(r, r.size + 2 * n)
             probes = fma(load(r, 2 * n, 8), 0.0, probes)
-            sums = sums + within(load(r, 2 * n, 8), tops)
+            sums = sums + within(load(r, 2 * n, 8), caps)
         summed = folded(folded(sums))
         for n in range(start + whole, start + stride):
             probe = fma(load(r, 2 * n, 2), 0.0, probe)
-            summed = summed + within(load(r, 2 * n, 2), top)
-        after = _overhang(r, start + stride, taps, top, capped)
+            summed = summed + within(load(r, 2 * n, 2), cap)
+        after = _overhang(r, start + stride, taps, cap, capped)
         store(out, 2 * step, (summed + (before - after)) * share)
         before = after
     for k in range(MAX_ORDER):
-        store(capped, 2 * k, _sample(r, len(r) - MAX_ORDER + k, top, capped))
+        store(capped, 2 * k, _sample(r, len(r) - MAX_ORDER + k, cap, capped))
     return lane(total(probes + four_times(probe)), 0) == 0

@@ -1,4 +1,7 @@
-"""A tracker's settings as its constructor's arguments, whatever signature a laboratory gave it."""
+"""A tracker's settings, which are its constructor's arguments, whatever signature that has.
+
+Throughout, `kind` is a subclass of `Tracker`.
+"""
 
 import inspect
 import math
@@ -22,11 +25,12 @@ class _Buildable(Protocol):
 
 
 Kind = TypeVar("Kind", bound=_Buildable)
+# The settings that every tracker has. They belong to the stream, and not to the filter.
 _COMMON = ("dt", "initial")
 
 
 def given_to(kind: type, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
-    """By name and with the defaults filled in, but without `dt` and `initial`."""
+    """A constructor's arguments by name, with the defaults, but without `dt` and `initial`."""
     bound = signature_of(kind).bind(*args, **kwargs)
     bound.apply_defaults()
     given: dict[str, Any] = {}
@@ -36,21 +40,35 @@ def given_to(kind: type, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> di
             given |= value
         elif role is not inspect.Parameter.VAR_POSITIONAL:
             given[name] = value
-    return {name: value for name, value in given.items() if name not in _COMMON}
+    return without_common(given)
+
+
+def without_common(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings other than `dt` and `initial`."""
+    return {name: value for name, value in settings.items() if name not in _COMMON}
 
 
 def accepted_by(kind: type, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that the constructor of `kind` takes by name."""
     return {key: value for key, value in settings.items() if key in _names(kind)}
 
 
 def require_known(kind: type, keys: Iterable[str]) -> None:
+    """Raise `ValueError`, with a suggestion, for a setting that `kind` does not take."""
     for key in keys:
         if key not in (*_names(kind), *_COMMON) and not _takes_any(kind):
             raise ValueError(f"{kind.__name__}: {unknown('setting', key, _names(kind))}")
 
 
 def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
-    """A constructor may do without `dt` or `initial`; any other misfit is a `ValueError`."""
+    """A tracker of this class with these settings.
+
+    A laboratory's constructor may do without `initial`, which is then set afterwards. It may also
+    do without `dt`, if its own is the one that is asked for.
+
+    Raises:
+        ValueError: If the settings do not fit the constructor in any other way.
+    """
     require_known(kind, settings)
     passed = dict(settings) if _takes_any(kind) else accepted_by(kind, settings)
     try:
@@ -65,7 +83,7 @@ def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
 
 
 def plain(value: Any) -> Any:
-    """Arrays as lists and numpy's numbers as Python's, as JSON would give them back."""
+    """A setting as JSON would give it back: arrays as lists, and numpy's numbers as Python's."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Encoding):
@@ -78,18 +96,20 @@ def plain(value: Any) -> Any:
 
 
 def signature_of(kind: type) -> inspect.Signature:
+    """The constructor's signature, without `self`."""
     signature = inspect.signature(kind.__init__)  # type: ignore[misc]
     return signature.replace(parameters=list(signature.parameters.values())[1:])
 
 
 @cache
 def _takes_any(kind: type) -> bool:
+    """Whether the constructor takes **kwargs."""
     return any(p.kind is p.VAR_KEYWORD for p in signature_of(kind).parameters.values())
 
 
 @cache
 def _names(kind: type) -> tuple[str, ...]:
-    """A constructor that takes **kwargs is taken to hand them to its parent's."""
+    """The names that the constructor takes. Any **kwargs are assumed to go to the parent's."""
     names: list[str] = []
     for ancestor in kind.__mro__[:-1]:
         parameters = signature_of(ancestor).parameters.values()

@@ -40,6 +40,9 @@ if TYPE_CHECKING:
 # The factors by which `tune_tracker` tries scaling a setting. A choice: the small steps refine a
 # good start, and the large ones leave a poor start within a few rounds.
 _TUNING_FACTORS = (0.5, 0.7, 0.85, 1.2, 1.4, 2.0)
+# How long a Bayesian estimate must last to count, in units of tau. A choice: a shorter time would
+# count more flickers as flips, and a longer one would miss more brief spells.
+_FLICKER_TAUS = 2
 
 
 class Tracker(FirstReleaseHooks, ABC):
@@ -144,7 +147,7 @@ class Tracker(FirstReleaseHooks, ABC):
         By default this is 0, or 2 `tau` for a tracker with `probabilities`, whose estimate flickers
         while two encodings are about equally likely.
         """
-        return 2 * tau if hasattr(self, "probabilities") else 0.0
+        return _FLICKER_TAUS * tau if hasattr(self, "probabilities") else 0.0
 
     def coarsened(self, period: float) -> "Tracker":
         """The tracker that decides once in `period` from the fewest samples that will do.

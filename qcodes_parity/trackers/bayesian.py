@@ -1,4 +1,7 @@
-"""The paper's optimal filters: linear Bayesian and Wonham."""
+"""The paper's optimal filters: linear Bayesian (eq:linearbayes) and Wonham (eq:wonham).
+
+The arithmetic is in `_bayesian_kernels` for a stream, and in `_bayesian_shots` for many shots.
+"""
 
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, Self
@@ -23,8 +26,16 @@ from qcodes_parity.trackers.registry import stock
 if TYPE_CHECKING:
     from qcodes_parity._model.calibration import CalibrationData
 
+# A scale below this many bits gives zero in float64 anyway, and could overflow `ldexp`'s integer.
+LEAST_SCALE_BITS = -2000
+# After a long gap the odds of a flip reach 1. That would erase the differences between complements,
+# and leave rounding to choose between them from then on. So the odds stop just short.
+_MOST_ODDS = 1 - 1e-4
+
 
 class ProbabilisticTracker(Tracker):
+    """A tracker that keeps a probability for each encoding, and steps once in `stride` samples."""
+
     _tau: Floats
     _stride = 1
 
@@ -44,10 +55,12 @@ class ProbabilisticTracker(Tracker):
         if not accepted_by(type(self), {"stride": stride}):  # a subclass that does without
             return self
         if stride == "auto":
-            stride = int(np.clip(round(self._harmless_step() / self.dt), 1, steps.MOST_STRIDE))
+            samples = round(self._harmless_step() / self.dt)
+            stride = int(np.clip(samples, 1, steps.MOST_STRIDE))
         return self.with_settings(stride=stride)
 
     def _harmless_step(self) -> float:
+        """The longest step that adds no logical errors, in seconds."""
         return steps.HARMLESS_TAUS * float(self._tau.min())
 
     @property
@@ -72,7 +85,7 @@ class BayesianTracker(ProbabilisticTracker):
         tau: Measurement time in seconds, one value or one for each channel.
         mu: Flip rate per second, one value or one for each qubit.
         initial: The encoding at the stream's start.
-        correlation: Of the two channels' noise.
+        correlation: The correlation coefficient of the two channels' noise.
         stride: Samples in a step. The estimate changes only at a step's last sample.
 
     Example:
@@ -104,24 +117,29 @@ class BayesianTracker(ProbabilisticTracker):
         step = self.dt * self._stride
         self._mu = flip_rates("mu", mu, step)
         self._correlation = as_correlation(correlation)
-        *bits, unlike = evidence_bits(step, self._tau, self._correlation)
-        shared = shared_noise(self._tau, self._correlation)
+        bits12, bits23, unlike = evidence_bits(step, self._tau, self._correlation)
         unlike = np.clip(unlike, -kernels.MAX_BITS, kernels.MAX_BITS)
-        self._model = np.array([*bits, *shared, unlike, *np.tanh(self._mu * step)])
+        shared = shared_noise(self._tau, self._correlation)
+        # A qubit ends a step flipped with the chance p = (1 - exp(-2 mu step)) / 2.
+        odds = np.tanh(self._mu * step)  # p / (1 - p)
+        self._model = np.array([bits12, bits23, *shared, unlike, *odds])
 
     def _weights(self, state: Floats) -> Floats:
         sums, differences = state[kernels.PAIRS : kernels.STATE_SIZE].reshape(4, 2).T
-        differences = np.ldexp(differences, int(max(state[kernels.SCALE], -2000)))
-        members = np.array(kernels.PAIR_MEMBER) ^ int(state[0])
+        differences = np.ldexp(differences, int(max(state[kernels.SCALE], LEAST_SCALE_BITS)))
+        members = np.array(kernels.PAIR_MEMBER) ^ int(state[kernels.ESTIMATE])
         weights = np.empty(8)
         weights[members] = sums + differences
-        weights[members ^ 7] = sums - differences
+        weights[members ^ 0b111] = sums - differences  # their complements
         return weights
 
     def constructor_arguments(self) -> dict[str, Any]:
-        if_any = {"correlation": self._correlation} if self._correlation else {}
-        if_any |= {"stride": self._stride} if self._stride > 1 else {}
-        return {"tau": self._tau.tolist(), "mu": self._mu.tolist(), **if_any}
+        settings = {"tau": self._tau.tolist(), "mu": self._mu.tolist()}
+        if self._correlation:
+            settings["correlation"] = self._correlation
+        if self._stride > 1:
+            settings["stride"] = self._stride
+        return settings
 
     @classmethod
     def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
@@ -143,7 +161,8 @@ class BayesianTracker(ProbabilisticTracker):
         def kernel(means: Floats, state: Floats, events: Events) -> int:
             return kernels.advance(means, 1, self._model, self._normalise, state, events)
 
-        state[kernels.STATE_SIZE] = (binned.since + samples) % self._stride  # for a gap to count
+        # The samples of the unfinished step are counted, since a gap would lose them too.
+        state[kernels.STATE_SIZE] = (binned.since + samples) % self._stride
         return run_kernel(kernel, binned.values, state, kernels.STATE_SIZE)
 
     def advance_unseen(self, samples: int, state: Floats) -> None:
@@ -151,8 +170,8 @@ class BayesianTracker(ProbabilisticTracker):
         relax(state, self._mu * self.dt * samples)
 
     def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
-        def kernel(r: Floats, *rest: Any) -> int:
-            return track_shots(r, self._stride, self._model, *rest)
+        def kernel(r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
+            return track_shots(r, self._stride, self._model, initial, stops, estimates)
 
         return steps.run_shots_in_steps(kernel, r, initial, stops, self._stride)
 
@@ -167,15 +186,16 @@ class WonhamTracker(BayesianTracker):
 
 def relax(state: Floats, flips: Floats) -> None:
     """Let time pass unseen, in which each qubit expects so many `flips`."""
-    # Odds of exactly 1 would erase the differences, and with them any frame to go on in.
-    t1, t2, t3 = np.tanh(flips).clip(max=1 - 1e-4)
+    odds1, odds2, odds3 = np.tanh(flips).clip(max=_MOST_ODDS)
     pairs = state[kernels.PAIRS : kernels.STATE_SIZE].reshape(4, 2)
-    for partner, odds in ((2, t1), (1, t3), (3, np.array([t2, -t2]))):
-        pairs += odds * pairs[np.arange(4) ^ partner]
+    # As in `kernels.step`: qubit 1 changes Z1Z2, qubit 3 changes Z2Z3, and qubit 2 changes both.
+    for changed, odds in ((0b10, odds1), (0b01, odds3), (0b11, np.array([odds2, -odds2]))):
+        pairs += odds * pairs[np.arange(4) ^ changed]
     kernels.rescale(state)
 
 
 def flip_rates(name: str, value: ArrayLike, dt: float) -> Floats:
+    """The setting `name` as three qubits' rates, checked against a step of `dt` seconds."""
     rates = one_or_each(name, value, 3, zero_ok=True)
     if rates.max() * dt > 1:
         raise ValueError(

@@ -19,6 +19,11 @@ from qcodes_parity.trackers.tuning import THRESHOLD_SHIFTS, design_point
 if TYPE_CHECKING:
     from qcodes_parity._model.calibration import CalibrationData
 
+# The half-boxcar may take back an estimate one box later, so its verdict must last a little longer.
+BOXES_TO_OUTLAST_A_RECHECK = 1.01
+_ROUNDING = 1e-9  # a box that falls short of the least number of samples by this share is allowed
+_MOST_SAMPLES = 2**53  # the state counts samples in a float64, which is exact up to here
+
 
 @stock
 class BoxcarTracker(Tracker):
@@ -40,7 +45,7 @@ class BoxcarTracker(Tracker):
         super().__init__(dt, initial)
         samples = positive("box", box) / self.dt
         least = 2 if self._recheck else 1
-        if not least * (1 - 1e-9) <= samples < 2**53:
+        if not least * (1 - _ROUNDING) <= samples < _MOST_SAMPLES:
             raise ValueError(
                 f"box = {box:g} s holds {samples:.3g} samples of dt = {dt:g} s; "
                 f"the {self.name} tracker needs from {least} to 2**53"
@@ -57,12 +62,13 @@ class BoxcarTracker(Tracker):
 
     def initial_state(self, initial: Encoding) -> Floats:
         state = np.zeros(kernels.STATE_SIZE)
-        state[0] = initial
+        state[kernels.ESTIMATE] = initial
         return state
 
     def advance(self, r: Floats, state: Floats) -> Events:
-        def kernel(r: Floats, *rest: Any) -> int:
-            return kernels.advance(r, self._box_samples, self._threshold, self._recheck, *rest)
+        def kernel(r: Floats, state: Floats, events: Events) -> int:
+            box = self._box_samples
+            return kernels.advance(r, box, self._threshold, self._recheck, state, events)
 
         return run_kernel(kernel, r, state, kernels.STATE_SIZE)
 
@@ -74,22 +80,26 @@ class BoxcarTracker(Tracker):
         """The sums of half boxes serve as the samples of a box of two."""
         threshold = self._threshold * self._box_samples / 2
 
-        def kernel(halves: Floats, *rest: Any) -> int:
-            return kernels.advance(halves, 2, threshold, self._recheck, *rest)
+        def kernel(halves: Floats, state: Floats, events: Events) -> int:
+            return kernels.advance(halves, 2, threshold, self._recheck, state, events)
 
         return run_kernel(kernel, binned.values, state, kernels.STATE_SIZE)
 
     def advance_unseen(self, samples: int, state: Floats) -> None:
-        state[1:] = 0.0
+        """Drop the unfinished box, and keep only the estimate."""
+        state[kernels.ESTIMATE + 1 :] = 0.0
 
     def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
-        def kernel(r: Floats, *rest: Any) -> int:
-            return kernels.track_shots(r, self._box_samples, self._threshold, self._recheck, *rest)
+        def kernel(r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
+            return kernels.track_shots(
+                r, self._box_samples, self._threshold, self._recheck, initial, stops, estimates
+            )
 
         return run_shots_kernel(kernel, r, initial, stops)
 
     @classmethod
     def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
+        """The box, and any threshold, that the paper's formulas find best."""
         tau, mu_tau = design_point(calibration)
         best = predict(cls._filter_of_the_paper, mu_tau)
         settings = {"box": max((best.box_over_tau or 0) * tau, 2 * calibration.dt)}
@@ -121,8 +131,8 @@ class HalfBoxcarTracker(BoxcarTracker):
     _recheck = True
 
     def verdict_hold(self, tau: float) -> float:
-        """Just beyond its second look."""
-        return 1.01 * self.box
+        """A little over one box, after which the second look can no longer undo an estimate."""
+        return BOXES_TO_OUTLAST_A_RECHECK * self.box
 
 
 @stock

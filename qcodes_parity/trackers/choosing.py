@@ -1,4 +1,8 @@
-"""Turning whatever a user gives for `trackers` into trackers with labels."""
+"""Turning whatever a user gives for `trackers` into trackers with labels.
+
+One tracker may be given as text such as "boxcar,box=2us", as a class, or as an object. Several come
+in a list, or in a dict by their labels. A label names a tracker in results and in files.
+"""
 
 import copy
 import re
@@ -18,17 +22,23 @@ if TYPE_CHECKING:
 OneTracker = str | Tracker | type[Tracker] | TrackerSpec
 TrackerChoice = OneTracker | Iterable[OneTracker] | Mapping[str, OneTracker] | None
 
+# The relative difference within which a tracker's dt is that of the samples, as in `require_dt`.
+_DT_TOLERANCE = 1e-4
+
 
 def labelled(choice: TrackerChoice) -> dict[str, Tracker | TrackerSpec]:
-    """Finds each class and checks each label, with no need of a calibration yet."""
+    """The chosen trackers by their labels, checked as far as is possible without a calibration.
+
+    An object stays as it is, and a name or a class becomes a `TrackerSpec`.
+    """
     if choice is None:
         choice = FILTERS
     if isinstance(choice, str | Tracker | type | TrackerSpec):
         choice = [choice]
     if isinstance(choice, Mapping):
-        pairs = [(label, _found(item)) for label, item in choice.items()]
+        pairs = [(label, _object_or_spec(item)) for label, item in choice.items()]
     else:
-        pairs = [(_label(item), item) for item in map(_found, choice)]
+        pairs = [(_label(item), item) for item in map(_object_or_spec, choice)]
     chosen = {}
     for label, item in pairs:
         if label in chosen:
@@ -45,11 +55,14 @@ def labelled(choice: TrackerChoice) -> dict[str, Tracker | TrackerSpec]:
 def choose_trackers(
     choice: TrackerChoice, calibration: "CalibrationData", initial: int | str = Encoding.III
 ) -> dict[str, Tracker]:
-    """Names and classes get the calibration's best settings; None is the paper's four."""
+    """The chosen trackers by their labels. None chooses the paper's four filters.
+
+    Those given by name or class are built with the calibration's settings, and start in `initial`.
+    """
     trackers = {}
     for label, item in labelled(choice).items():
         tracker = item if isinstance(item, Tracker) else item.build(calibration, initial)
-        if abs(tracker.dt / calibration.dt - 1) > 1e-4:
+        if abs(tracker.dt / calibration.dt - 1) > _DT_TOLERANCE:
             raise ValueError(f"{label} has dt = {tracker.dt:g} s, the samples {calibration.dt:g} s")
         trackers[label] = tracker
     if not trackers:
@@ -58,7 +71,7 @@ def choose_trackers(
 
 
 def started_in(tracker: Tracker, initial: int | str) -> Tracker:
-    """A copy, so that the caller's own object stays as it is."""
+    """A copy of `tracker` at the start of a stream in `initial`. The original stays as it is."""
     twin = copy.deepcopy(tracker)
     twin.reset(initial)
     return twin
@@ -67,25 +80,30 @@ def started_in(tracker: Tracker, initial: int | str) -> Tracker:
 def strided(
     trackers: Mapping[str, Tracker], stride: int | str | None, choice: TrackerChoice
 ) -> dict[str, Tracker]:
-    """With `stride`, but for any whose text in `choice` gave one of its own."""
+    """The trackers with `stride`, except any whose text in `choice` gave a stride of its own."""
     if stride is None:
         return dict(trackers)
-    own = [
+    with_own_stride = [
         label
         for label, item in labelled(choice).items()
         if isinstance(item, TrackerSpec) and "stride" in item.changes
     ]
     stride = stride_choice(stride)
-    return {label: t if label in own else t.with_stride(stride) for label, t in trackers.items()}
+    return {
+        label: tracker if label in with_own_stride else tracker.with_stride(stride)
+        for label, tracker in trackers.items()
+    }
 
 
 def following_drift(
     trackers: Mapping[str, Tracker], calibration: "CalibrationData"
 ) -> dict[str, Tracker]:
-    return {label: DriftTracker.around(t, calibration.tau) for label, t in trackers.items()}
+    """Each tracker within a `DriftTracker`."""
+    tau = calibration.tau
+    return {label: DriftTracker.around(tracker, tau) for label, tracker in trackers.items()}
 
 
-def _found(item: OneTracker) -> Tracker | TrackerSpec:
+def _object_or_spec(item: OneTracker) -> Tracker | TrackerSpec:
     return item if isinstance(item, Tracker) else as_spec(item)
 
 

@@ -9,24 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._numeric.arrays import Floats, Indices
-from qcodes_parity._signal import level_watch as levels
+from qcodes_parity._signal import level_watch
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity._util.validation import finite, one_or_each, positive
 from qcodes_parity.encoding import Encoding
+from qcodes_parity.trackers.arguments import without_common
 from qcodes_parity.trackers.base import Tracker
-from qcodes_parity.trackers.events import Events, Masks, as_samples, refuse_non_finite
+from qcodes_parity.trackers.events import HUGE_SAMPLE, Events, Masks, as_samples, refuse_non_finite
 from qcodes_parity.trackers.registry import class_name, make_tracker, stock
 
 if TYPE_CHECKING:
     from qcodes_parity._model.calibration import CalibrationData
 
-_HUGE = 1e300
-
 
 @dataclass
 class _State:
-    inner: Tracker
-    levels: Floats
+    inner: Tracker  # the tracker that is fed, with its own stream
+    levels: Floats  # the state of the `LevelWatch`
 
 
 @stock
@@ -37,7 +36,8 @@ class DriftTracker(Tracker):
         dt: Time between samples, in seconds.
         tau: Measurement time in seconds, one value or one for each channel.
         tracker: The tracker to feed, or its name as for `make_tracker`.
-        options: That tracker's arguments, other than `dt` and `initial`; for an object, changes.
+        options: That tracker's arguments, other than `dt` and `initial`. If `tracker` is an object,
+            these are changes to its settings.
         time_constant: How slowly the levels follow, in seconds; by default 5,000 tau.
         initial: The encoding at the stream's start.
     """
@@ -57,8 +57,9 @@ class DriftTracker(Tracker):
     ) -> None:
         super().__init__(dt, initial)
         self._tau = one_or_each("tau", tau, 2)
-        slowness = None if time_constant is None else positive("time_constant", time_constant)
-        self._watch = levels.LevelWatch(self.dt, self._tau, slowness)
+        if time_constant is not None:
+            time_constant = positive("time_constant", time_constant)
+        self._watch = level_watch.LevelWatch(self.dt, self._tau, time_constant)
         if isinstance(tracker, str):
             self._inner = make_tracker(tracker, **{**(options or {}), "dt": dt, "initial": initial})
         elif options or tracker.dt != self.dt:
@@ -76,16 +77,16 @@ class DriftTracker(Tracker):
     @property
     def levels(self) -> Floats:
         """Where even (first row) and odd now lie on each channel, in the incoming units of r."""
-        own = self.current_state.levels
-        shift = own[levels.SHIFT : levels.SHIFT + 2]
-        scale = own[levels.SCALE : levels.SCALE + 2]
+        followed = self.current_state.levels
+        shift = followed[level_watch.SHIFT : level_watch.SHIFT + 2]
+        scale = followed[level_watch.SCALE : level_watch.SCALE + 2]
         return np.array([shift + scale, shift - scale])
 
     @property
     def alarms(self) -> tuple[str, ...]:
         """For each channel "", or why it no longer fits its calibration: "level" or "scatter"."""
-        kinds = self.current_state.levels[levels.ALARM : levels.ALARM + 2]
-        return tuple(levels.KINDS[int(kind)] for kind in kinds)
+        kinds = self.current_state.levels[level_watch.ALARM : level_watch.ALARM + 2]
+        return tuple(level_watch.KINDS[int(kind)] for kind in kinds)
 
     @property
     def probabilities(self) -> Floats:
@@ -109,9 +110,10 @@ class DriftTracker(Tracker):
                 raise
             if not np.isfinite(r).all():
                 refuse_non_finite(r)
-            events = state.inner.update(corrected.clip(-_HUGE, _HUGE))  # rescaling overflowed
+            # The samples were finite, but so large that correcting them overflowed.
+            events = state.inner.update(corrected.clip(-HUGE_SAMPLE, HUGE_SAMPLE))
         events = events.copy()
-        events["sample"] -= first
+        events["sample"] -= first  # so that they count within `r`
         return events
 
     def advance_unseen(self, samples: int, state: _State) -> None:
@@ -123,7 +125,7 @@ class DriftTracker(Tracker):
         corrected = np.empty(r.shape)
         for shot, out in zip(r, corrected, strict=True):
             self._watch.feed(shot, self._watch.start(), out)
-        corrected.clip(-_HUGE, _HUGE, out=corrected)
+        corrected.clip(-HUGE_SAMPLE, HUGE_SAMPLE, out=corrected)
         return self._inner.track_shots(corrected, initial=initial, at=stops)
 
     @classmethod
@@ -131,7 +133,7 @@ class DriftTracker(Tracker):
         return {"tau": calibration.tau}
 
     def constructor_arguments(self) -> dict[str, Any]:
-        options = {k: v for k, v in self._inner.settings.items() if k not in ("dt", "initial")}
+        options = without_common(self._inner.settings)
         return {
             "tau": self._tau.tolist(),
             "tracker": class_name(type(self._inner)),
@@ -142,7 +144,7 @@ class DriftTracker(Tracker):
     def with_settings(self, **changes: Any) -> "DriftTracker":
         if "tracker" in changes:
             return super().with_settings(**changes)
-        # The object itself, since no name may lead back to its class.
+        # Pass the inner tracker as an object, since its class may not be importable by name.
         return super().with_settings(**{"tracker": self._inner, "options": None, **changes})
 
     def recalibrated(self, calibration: "CalibrationData", initial: int | str) -> Tracker:

@@ -27,18 +27,26 @@ from qcodes_parity.trackers.tuning import THRESHOLD_SHIFTS, design_point
 if TYPE_CHECKING:
     from qcodes_parity._model.calibration import CalibrationData
 
-# This gives the published 1,536 ns at the published device's tau and rates.
+# The published controller's settings (doi:10.1038/s41467-022-29906-0).
+PUBLISHED_TIME_CONSTANT = 1536e-9
+PUBLISHED_THRESHOLDS = (-0.50, 0.72, -0.39)
+# The default time constant, over the time that the Bayesian filter takes to notice a flip of an
+# outer qubit. This gives the published time constant at the published device's tau and rates.
 _FILTER_PER_RESPONSE_TIME = 1.2
+
+# The state.
+_ESTIMATE = 0
+_FILTERED = 1  # each channel's low-passed signal
 _STATE_SIZE = 3
 
 
 @stock
 class ExponentialTracker(Tracker):
-    """Low-passes both signals and multiplies them by the estimate's parities.
+    """Low-passes both signals, multiplies them by the estimate's parities, and thresholds them.
 
     Args:
         dt: Time between samples, in seconds.
-        time_constant: The filter's, in seconds.
+        time_constant: The time constant of the low-pass filter, in seconds.
         thresholds: (low, high, middle). An outer qubit has flipped when its signal is below `low`
             while the other is above `high`; qubit 2 when both are below `middle`.
         initial: The encoding at the stream's start.
@@ -54,18 +62,19 @@ class ExponentialTracker(Tracker):
         self,
         *,
         dt: float,
-        time_constant: float = 1536e-9,
-        thresholds: Sequence[float] = (-0.50, 0.72, -0.39),
+        time_constant: float = PUBLISHED_TIME_CONSTANT,
+        thresholds: Sequence[float] = PUBLISHED_THRESHOLDS,
         initial: int | str = Encoding.III,
     ) -> None:
         super().__init__(dt, initial)
         self._time_constant = positive("time_constant", time_constant)
-        self._thresholds = limits = finite("thresholds", thresholds).astype(float)
-        if limits.shape != (3,) or not (max(limits[::2]) <= 0 and limits[1] >= limits[2]):
+        self._thresholds = finite("thresholds", thresholds).astype(float)
+        if self._thresholds.shape != (3,) or not _are_allowed(*self._thresholds):
             raise ValueError(
                 "thresholds must be (low, high, middle), with low and middle at most 0 and high "
                 f"at least middle; got {thresholds}"
             )
+        # The share of each new sample in the filtered signal.
         self._share = -math.expm1(-self.dt / self._time_constant)
 
     def constructor_arguments(self) -> dict[str, Any]:
@@ -75,38 +84,46 @@ class ExponentialTracker(Tracker):
         return np.array([initial, *initial.parities], float)
 
     def advance(self, r: Floats, state: Floats) -> Events:
-        def compiled(r: Floats, *rest: Any) -> int:
-            return _advance(r, self._share, self._thresholds, *rest)
+        def compiled(r: Floats, state: Floats, events: Events) -> int:
+            return _advance(r, self._share, self._thresholds, state, events)
 
         return run_kernel(compiled, r, state, _STATE_SIZE)
 
     def advance_unseen(self, samples: int, state: Floats) -> None:
-        state[1:] = PARITIES[int(state[0])]
+        """Put the filtered signals back on the estimate's parities."""
+        state[_FILTERED:] = PARITIES[int(state[_ESTIMATE])]
 
     def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
-        def compiled(r: Floats, *rest: Any) -> int:
-            return _track_shots(r, self._share, self._thresholds, *rest)
+        def compiled(r: Floats, initial: Masks, stops: Indices, estimates: Masks) -> int:
+            return _track_shots(r, self._share, self._thresholds, initial, stops, estimates)
 
         return run_shots_kernel(compiled, r, initial, stops)
 
     @classmethod
     def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
         tau, mu_tau = design_point(calibration)
-        return {"time_constant": _FILTER_PER_RESPONSE_TIME * response_times(mu_tau)[0] * tau}
+        outer_response = response_times(mu_tau)[0]  # in units of tau
+        return {"time_constant": _FILTER_PER_RESPONSE_TIME * outer_response * tau}
 
     def tuning_variants(self) -> dict[str, list[dict[str, Any]]]:
         variants = super().tuning_variants()
         for knob, direction in zip(("low", "high", "middle"), np.eye(3), strict=True):
-            moved = [np.round(self._thresholds + s * direction, 6) for s in THRESHOLD_SHIFTS]
-            variants[knob] = [{"thresholds": thresholds.tolist()} for thresholds in moved]
+            moved = [self._thresholds + shift * direction for shift in THRESHOLD_SHIFTS]
+            # Rounded, so that the settings print as short decimals.
+            variants[knob] = [{"thresholds": np.round(each, 6).tolist()} for each in moved]
         return variants
+
+
+def _are_allowed(low: float, high: float, middle: float) -> bool:
+    return low <= 0 and middle <= 0 and high >= middle
 
 
 @kernel
 def _advance(r: Floats, share: float, thresholds: Floats, state: Floats, events: Events) -> int:
-    estimate = int(state[0])
-    y12 = state[1]
-    y23 = state[2]
+    """Filter the samples of a stream, and return the count of events, or `NOT_FINITE`."""
+    estimate = int(state[_ESTIMATE])
+    filtered12 = state[_FILTERED]
+    filtered23 = state[_FILTERED + 1]
     count = 0
     low = thresholds[0]
     high = thresholds[1]
@@ -114,15 +131,15 @@ def _advance(r: Floats, share: float, thresholds: Floats, state: Floats, events:
     keep = 1 - share
     parity12, parity23 = PARITIES[estimate]
     for n in range(len(r)):
-        y12 = keep * y12 + share * r[n, 0]
-        y23 = keep * y23 + share * r[n, 1]
-        a = y12 * parity12
-        b = y23 * parity23
-        if a < middle and b < middle:
+        filtered12 = keep * filtered12 + share * r[n, 0]
+        filtered23 = keep * filtered23 + share * r[n, 1]
+        agreement12 = filtered12 * parity12
+        agreement23 = filtered23 * parity23
+        if agreement12 < middle and agreement23 < middle:
             estimate ^= 0b010
-        elif a < low and b > high:
+        elif agreement12 < low and agreement23 > high:
             estimate ^= 0b100
-        elif b < low and a > high:
+        elif agreement23 < low and agreement12 > high:
             estimate ^= 0b001
         else:
             continue
@@ -130,20 +147,23 @@ def _advance(r: Floats, share: float, thresholds: Floats, state: Floats, events:
         events[count]["sample"] = n
         events[count]["encoding"] = estimate
         count += 1
-    state[0] = estimate
-    state[1] = y12
-    state[2] = y23
-    return count if math.isfinite(y12) and math.isfinite(y23) else NOT_FINITE
+    state[_ESTIMATE] = estimate
+    state[_FILTERED] = filtered12
+    state[_FILTERED + 1] = filtered23
+    # NaN and infinity never leave the filter, so one test at the end finds them.
+    return count if math.isfinite(filtered12) and math.isfinite(filtered23) else NOT_FINITE
 
 
 @kernel
 def _track_shots(
     r: Floats, share: float, thresholds: Floats, initial: Masks, stops: Indices, estimates: Masks
 ) -> int:
+    """Fill in each shot's `estimates` at the `stops`. Returns 0, or `NOT_FINITE`."""
     state = np.empty(_STATE_SIZE)
     events = np.empty(r.shape[1], EVENT_DTYPE)
     for shot in range(len(r)):
-        state[0], (state[1], state[2]) = initial[shot], PARITIES[initial[shot]]
+        state[_ESTIMATE] = initial[shot]
+        state[_FILTERED], state[_FILTERED + 1] = PARITIES[initial[shot]]
         count = _advance(r[shot], share, thresholds, state, events)
         if count == NOT_FINITE:
             return NOT_FINITE

@@ -1,4 +1,7 @@
-"""The twins of the FPGA's cores: ordinary trackers that do just what the gateware does."""
+"""The twins of the FPGA's cores: ordinary trackers that do just what the gateware does.
+
+Each turns its settings into the core's integer registers, on which `fixed_arithmetic` runs.
+"""
 
 import math
 from abc import abstractmethod
@@ -15,25 +18,46 @@ from qcodes_parity.encoding import Encoding
 from qcodes_parity.trackers import fixed_arithmetic as kernels
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.bayesian import flip_rates
-from qcodes_parity.trackers.boxcar import BoxcarTracker, DoubleThresholdTracker, HalfBoxcarTracker
+from qcodes_parity.trackers.boxcar import (
+    BOXES_TO_OUTLAST_A_RECHECK,
+    BoxcarTracker,
+    DoubleThresholdTracker,
+    HalfBoxcarTracker,
+)
 from qcodes_parity.trackers.events import Masks
-from qcodes_parity.trackers.exponential import ExponentialTracker
-from qcodes_parity.trackers.fixed_arithmetic import NAT, UNIT, Integers
+from qcodes_parity.trackers.exponential import (
+    PUBLISHED_THRESHOLDS,
+    PUBLISHED_TIME_CONSTANT,
+    ExponentialTracker,
+)
+from qcodes_parity.trackers.fixed_arithmetic import FACTOR_BITS, NAT, UNIT, Integers
 from qcodes_parity.trackers.registry import stock
 from qcodes_parity.trackers.steps import HARMLESS_TAUS
 
 if TYPE_CHECKING:
     from qcodes_parity._model.calibration import CalibrationData
 
-CLOCKS_IN_A_STEP = 4
+CLOCKS_IN_A_STEP = 4  # the least that a core of the gateware needs between two steps
+
+# The upper limits are those of the registers' widths. Below the lower ones, rounding to an integer
+# could change a setting by more than 6 % and 1.6 %.
 MOST_BOX = (1 << 14) - 1  # steps
+_LEAST_GAIN = 8
+_MOST_GAIN = (1 << 17) - 1
+_LEAST_SHARE = 32
+_MOST_SHARE = (1 << 16) - 1
+_MOST_MARGIN = (1 << 10) - 1
 
 
 class FixedPointTracker(Tracker):
-    """Rounds r down to 1/256, and works on the sums of `stride` samples, which is 1 to 16."""
+    """A tracker that does the integer arithmetic of the exported gateware, bit for bit.
 
-    _kind: ClassVar[int]
-    _like: ClassVar[type[Tracker]]
+    It rounds r down to a multiple of 1/256, and works on the sums of `stride` samples, which is 1
+    to 16.
+    """
+
+    _kind: ClassVar[int]  # which core of `fixed_arithmetic`
+    _like: ClassVar[type[Tracker]]  # the tracker whose default settings it takes
 
     def __init__(self, dt: float, stride: int, initial: int | str) -> None:
         super().__init__(dt, initial)
@@ -48,25 +72,35 @@ class FixedPointTracker(Tracker):
 
     @classmethod
     def default_settings(cls, calibration: "CalibrationData") -> dict[str, Any]:
-        """The longest steps that cost nothing, but the gateware needs four clocks for each."""
-        samples = calibration.tau.min() / calibration.dt
-        least = min(CLOCKS_IN_A_STEP, samples)
-        stride = int(np.clip(HARMLESS_TAUS * samples, least, kernels.MOST_STRIDE))
+        """The plain filter's settings, and the longest stride that adds no logical errors.
+
+        The gateware needs four clocks for a step, so the stride is at least 4 if tau allows.
+        """
+        samples_in_tau = calibration.tau.min() / calibration.dt
+        least = min(CLOCKS_IN_A_STEP, samples_in_tau)
+        stride = int(np.clip(HARMLESS_TAUS * samples_in_tau, least, kernels.MOST_STRIDE))
         return {**cls._like.default_settings(calibration), "stride": max(stride, 1)}
 
     def initial_state(self, initial: Encoding) -> dict[str, Any]:
         return {"initial": np.array([initial], np.uint8), "held": self.fresh_states(1)}
 
     def fresh_states(self, shots: int) -> Integers:
-        """What `run` takes at the start."""
+        """The `states` that `run` takes at the start of so many shots."""
         return np.zeros((shots, kernels.STATE_SIZE), np.int64)
 
     def run(
         self, r: Floats, initial: Masks, states: Integers, arrival: int | None = None
     ) -> tuple[Masks, Masks]:
-        """The estimate after each of `(shots, n, 2)` samples, and the pulses sent then.
+        """Run the core over shots, in an open or a closed loop.
 
-        `arrival` is the number of steps that a pulse takes to show. With None, none is sent.
+        Args:
+            r: `(shots, n, 2)` normalised samples.
+            initial: `(shots,)` encodings in which the shots started.
+            states: What `fresh_states` made, as the last call left it. It is changed in place.
+            arrival: The steps that a pulse takes to show in the signal. With None, none is sent.
+
+        Returns:
+            The estimate after each sample, and the pulse sent then, each as `(shots, n)` masks.
         """
         common = [self._kind, self.stride, arrival or 0, arrival is not None]
         settings = np.array([*common, *self.registers.values()], np.int64)
@@ -76,7 +110,8 @@ class FixedPointTracker(Tracker):
         return estimates, pulses
 
     def advance(self, r: Floats, state: dict[str, Any]) -> Masks:
-        return self.run(r[None], state["initial"], state["held"])[0][0]
+        estimates, _ = self.run(r[None], state["initial"], state["held"])
+        return estimates[0]
 
     def estimate_shots(self, r: Floats, initial: Masks, stops: Indices) -> Masks:
         estimates, _ = self.run(r, initial, self.fresh_states(len(r)))
@@ -85,7 +120,7 @@ class FixedPointTracker(Tracker):
 
 @stock
 class FpgaBayesianTracker(FixedPointTracker):
-    """The Bayesian filter in logarithms, with the two largest terms of each sum.
+    """The Bayesian filter in logarithms. Only the likeliest flip into each encoding counts.
 
     Args:
         dt: Time between samples, in seconds.
@@ -112,14 +147,17 @@ class FpgaBayesianTracker(FixedPointTracker):
         initial: int | str = Encoding.III,
     ) -> None:
         super().__init__(dt, stride, initial)
-        self._tau, self._mu = one_or_each("tau", tau, 2), flip_rates("mu", mu, self.dt)
+        self._tau = one_or_each("tau", tau, 2)
+        self._mu = flip_rates("mu", mu, self.dt)
         self._confidence = as_confidence(confidence)
-        gains = np.rint(2 * self.dt / self._tau * NAT / UNIT * 2**16)
-        if not 8 <= gains.min() <= gains.max() < 2**17:
+        # A sample r is evidence of 2 r dt / tau nats for even parity against odd.
+        gains = np.rint(2 * self.dt / self._tau * NAT / UNIT * 2**FACTOR_BITS)
+        if not _LEAST_GAIN <= gains.min() <= gains.max() <= _MOST_GAIN:
             raise ValueError("tau must lie within the limits of 0.25 and 4,000 samples")
-        chances = np.tanh(self._mu * self.dt * self.stride).clip(min=1e-300)
-        costs = np.rint(-NAT * np.log(chances)).clip(max=kernels.MOST_EVIDENCE)
-        margin = min(max(round(NAT * math.log(confidence / (1 - confidence))), 1), 1023)
+        odds = np.tanh(self._mu * self.dt * self.stride).clip(min=1e-300)  # never log(0)
+        costs = np.rint(-NAT * np.log(odds)).clip(max=kernels.MOST_EVIDENCE)
+        margin = round(NAT * math.log(confidence / (1 - confidence)))
+        margin = min(max(margin, 1), _MOST_MARGIN)
         names = ("gain12", "gain23", "cost1", "cost2", "cost3", "margin")
         self._registers = dict(zip(names, map(int, [*gains, *costs, margin]), strict=True))
 
@@ -129,7 +167,7 @@ class FpgaBayesianTracker(FixedPointTracker):
 
     @property
     def probabilities(self) -> Floats:
-        """Those of the eight encodings. An encoding's lead over its complement is overstated."""
+        """The posterior of the eight encodings. A lead over the complement is overstated."""
         scores = self.current_state["held"][0, kernels.CORE : kernels.CORE + 8]
         weights = np.exp(scores[np.arange(8) ^ self.initial] / NAT)
         return weights / weights.sum()
@@ -146,7 +184,7 @@ class FpgaBayesianTracker(FixedPointTracker):
 
 @stock
 class FpgaExponentialTracker(FixedPointTracker):
-    """`ExponentialTracker`, with its arguments and a `stride`."""
+    """The twin of `ExponentialTracker`, with its arguments and a `stride`."""
 
     name = "fpga-exponential"
     tunable = ("time_constant",)
@@ -157,18 +195,18 @@ class FpgaExponentialTracker(FixedPointTracker):
         self,
         *,
         dt: float,
-        time_constant: float = 1536e-9,
-        thresholds: Sequence[float] = (-0.50, 0.72, -0.39),
+        time_constant: float = PUBLISHED_TIME_CONSTANT,
+        thresholds: Sequence[float] = PUBLISHED_THRESHOLDS,
         stride: int = CLOCKS_IN_A_STEP,
         initial: int | str = Encoding.III,
     ) -> None:
         super().__init__(dt, stride, initial)
         self._plain = ExponentialTracker(dt=dt, time_constant=time_constant, thresholds=thresholds)
-        share = round(-math.expm1(-self.dt * self.stride / time_constant) * 2**16)
+        share = round(-math.expm1(-self.dt * self.stride / time_constant) * 2**FACTOR_BITS)
         limits = np.rint(np.multiply(thresholds, UNIT * self.stride))
-        if share < 32 or abs(limits).max() > kernels.MOST_STEP:
+        if share < _LEAST_SHARE or abs(limits).max() > kernels.MOST_STEP:
             raise ValueError("the limits are a time constant of 2,000 steps, and thresholds of 15")
-        values = map(int, [min(share, 2**16 - 1), *limits])
+        values = map(int, [min(share, _MOST_SHARE), *limits])
         self._registers = dict(zip(("share", "low", "high", "middle"), values, strict=True))
 
     @property
@@ -184,7 +222,10 @@ class FpgaExponentialTracker(FixedPointTracker):
 
 @stock
 class FpgaBoxcarTracker(FixedPointTracker):
-    """`BoxcarTracker`, with its arguments and a `stride`. A box is two or more whole steps."""
+    """The twin of `BoxcarTracker`, with its arguments and a `stride`.
+
+    The box is rounded to two or more whole steps.
+    """
 
     name = "fpga-boxcar"
     tunable = ("box",)
@@ -218,19 +259,19 @@ class FpgaBoxcarTracker(FixedPointTracker):
 
 @stock
 class FpgaHalfBoxcarTracker(FpgaBoxcarTracker):
-    """`HalfBoxcarTracker`, likewise."""
+    """The twin of `HalfBoxcarTracker`, with its arguments and a `stride`."""
 
     name = "fpga-half-boxcar"
     _kind = kernels.HALF_BOX
     _like = HalfBoxcarTracker
 
     def verdict_hold(self, tau: float) -> float:
-        return 1.01 * self.decision_period
+        return BOXES_TO_OUTLAST_A_RECHECK * self.decision_period
 
 
 @stock
 class FpgaDoubleThresholdTracker(FpgaBoxcarTracker):
-    """`DoubleThresholdTracker`, likewise."""
+    """The twin of `DoubleThresholdTracker`, with its arguments and a `stride`."""
 
     name = "fpga-double-threshold"
     _like = DoubleThresholdTracker
@@ -245,6 +286,7 @@ class FpgaDoubleThresholdTracker(FpgaBoxcarTracker):
         initial: int | str = Encoding.III,
     ) -> None:
         super().__init__(dt=dt, box=box, stride=stride, initial=initial)
+        # The plain tracker checks the threshold.
         self._threshold = DoubleThresholdTracker(dt=dt, box=box, threshold=threshold).threshold
 
     def constructor_arguments(self) -> dict[str, Any]:
@@ -252,6 +294,7 @@ class FpgaDoubleThresholdTracker(FpgaBoxcarTracker):
 
 
 def as_confidence(confidence: float) -> float:
+    """The setting `confidence` as a float, checked."""
     if not 0.5 <= confidence < 1:
         raise ValueError(f"confidence must be at least 0.5 and below 1, got {confidence!r}")
     return float(confidence)

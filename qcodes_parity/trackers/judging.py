@@ -1,7 +1,7 @@
 """The one way in which a tracker is run when it is to be scored.
 
-A memory's tracker cannot know the logical state. Told it, one that expects every qubit to decay
-would seem right far more often than it is.
+The tracker of a memory cannot know the logical state. If it were told that state, a tracker that
+merely expects every qubit to decay would seem right far more often than it is.
 """
 
 import numpy as np
@@ -22,7 +22,9 @@ def blind_estimates(
     `blinded` does nothing cannot gain from the answer.
     """
     starts = as_masks("prepared", prepared, len(r))
-    frames = np.where(np.bitwise_count(starts) > 1, 7, 0).astype(np.uint8)
+    # A shot with two or three qubits excited is tracked as its complement, and then turned back.
+    complement = np.where(np.bitwise_count(starts) > 1, 0b111, 0).astype(np.uint8)
+    blind = tracker.blinded()
     if at is None:
-        return final_estimates(tracker.blinded(), r, starts ^ frames) ^ frames
-    return tracker.blinded().track_shots(r, initial=starts ^ frames, at=at) ^ frames[:, None]
+        return final_estimates(blind, r, starts ^ complement) ^ complement
+    return blind.track_shots(r, initial=starts ^ complement, at=at) ^ complement[:, None]

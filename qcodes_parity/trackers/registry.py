@@ -19,7 +19,9 @@ from qcodes_parity.trackers.base import Tracker
 
 Kind = TypeVar("Kind", bound=type[Tracker])
 
+# The package's own trackers, by name.
 STOCK: dict[str, type[Tracker]] = {}
+# False within `names_from_a_file`.
 _may_import = ContextVar("may_import", default=True)
 
 
@@ -50,6 +52,7 @@ def make_tracker(name: str, **settings: Any) -> Tracker:
 
 
 def tracker_class(name: str) -> type[Tracker]:
+    """The class for a stock name, the name of an entry point, or "module:Class"."""
     if name in STOCK:
         return STOCK[name]
     if not _may_import.get():
@@ -98,13 +101,14 @@ def import_module_or_file(name: str) -> ModuleType:
 
 
 def defined_classes(parent: type[Tracker] = Tracker) -> Iterator[type[Tracker]]:
-    """Of classes with one parent, a later definition comes later."""
+    """All classes below `parent` that exist now, each parent's in the order of definition."""
     for kind in parent.__subclasses__():
         yield kind
         yield from defined_classes(kind)
 
 
 def _imported(name: str) -> type[Tracker]:
+    """The class of "module:Class", whose module is imported if need be."""
     module_name, _, attributes = name.rpartition(":")
     if "<locals>" in attributes:  # defined within a function, where no import can reach
         return _without_importing(name)
@@ -119,25 +123,29 @@ def _imported(name: str) -> type[Tracker]:
 
 
 def _without_importing(name: str) -> type[Tracker]:
-    for defined in (_defined(name), _installed(name)):
-        if found := list(defined):
-            return found[-1]
+    """The class of this name that is defined already, or else installed as an entry point."""
+    found = _defined(name)
+    if not found:
+        _load_entry_points(name)
+        found = _defined(name)
+    if found:
+        return found[-1]  # the latest, as when a notebook's cell has been run again
     raise MissingTrackerError(
         f"the tracker {name} is not defined here, and a file is never trusted to import it; import "
         "its module first (on the command line: --import MODULE), or name other trackers"
     )
 
 
-def _defined(name: str) -> Iterator[type[Tracker]]:
-    for kind in defined_classes():
-        # Files of version 1 know a laboratory's class only by its `name`.
-        if name in (class_name(kind), vars(kind).get("name")):
-            yield kind
+def _defined(name: str) -> list[type[Tracker]]:
+    # Files of version 1 know a laboratory's class only by its `name`.
+    return [
+        kind for kind in defined_classes() if name in (class_name(kind), vars(kind).get("name"))
+    ]
 
 
-def _installed(name: str) -> Iterator[type[Tracker]]:
+def _load_entry_points(name: str) -> None:
+    """Load the trackers that the package of "module:Class" has installed as entry points."""
     package = name.partition(":")[0].partition(".")[0]
     for entry in entry_points(group=ENTRY_POINT_GROUP):
         if entry.module.partition(".")[0] == package:
             entry.load()  # it may offer a class that is defined deeper in its package
-    yield from _defined(name)

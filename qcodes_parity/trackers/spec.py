@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from qcodes_parity._util.units import parse_quantity
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.trackers.arguments import require_known
+from qcodes_parity.trackers.arguments import require_known, without_common
 from qcodes_parity.trackers.base import Tracker
 from qcodes_parity.trackers.registry import class_name, tracker_class
 
@@ -18,7 +18,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TrackerSpec:
-    """A class, the settings in which it is to differ from a calibration's, and its label."""
+    """A tracker that is still to be built, once there is a calibration.
+
+    Attributes:
+        kind: Its class.
+        label: Its name in results and files.
+        changes: The settings in which it is to differ from the calibration's defaults.
+    """
 
     kind: type[Tracker]
     label: str
@@ -28,10 +34,12 @@ class TrackerSpec:
         return self.kind.from_calibration(calibration, **{"initial": initial, **self.changes})
 
     def changed(self, **changes: Any) -> "TrackerSpec":
+        """This spec with further changes of settings."""
         return replace(self, changes={**self.changes, **changes})
 
 
 def as_spec(choice: str | type[Tracker] | TrackerSpec) -> TrackerSpec:
+    """The spec of a text or a class. The class is found, and the names of settings are checked."""
     if isinstance(choice, TrackerSpec):
         return choice
     if isinstance(choice, type) and issubclass(choice, Tracker):
@@ -42,11 +50,13 @@ def as_spec(choice: str | type[Tracker] | TrackerSpec) -> TrackerSpec:
     kind = tracker_class(name)
     label = _own_name(kind) if ":" in name else name
     label = changes.pop("label", label)
+    # Monte Carlo turns `box_over_tau` into `box`, so no constructor takes it.
     require_known(kind, [key for key in changes if key != "box_over_tau"])
     return TrackerSpec(kind, label, changes)
 
 
 def name_and_settings(choice: str) -> tuple[str, dict[str, Any]]:
+    """Split a text such as "boxcar,box=2us" into the name and the settings, in SI units."""
     name, *parts = _split(choice)
     changes: dict[str, Any] = {}
     for part in parts:
@@ -62,20 +72,20 @@ def name_and_settings(choice: str) -> tuple[str, dict[str, Any]]:
 
 def spec_text(tracker: Tracker) -> str:
     """The text that gives this tracker again, on samples of the same `dt`."""
-    settings = {k: v for k, v in tracker.settings.items() if k not in ("dt", "initial")}
-    parts = [
-        f"{k}={json.dumps(v, separators=(',', ':'), default=repr)}" for k, v in settings.items()
-    ]
-    return ",".join([class_name(type(tracker)), *parts])
+    parts = [class_name(type(tracker))]
+    for name, value in without_common(tracker.settings).items():
+        text = json.dumps(value, separators=(",", ":"), default=repr)
+        parts.append(f"{name}={text}")
+    return ",".join(parts)
 
 
 def _own_name(kind: type[Tracker]) -> str:
-    """Not a parent's, under which its results would pass for the parent's."""
+    """The class's own `name`. An inherited one would let its results pass for its parent's."""
     return vars(kind).get("name", kind.__name__)
 
 
 def _split(text: str) -> list[str]:
-    """At the commas that are outside brackets and quotes."""
+    """Split `text` at the commas that are outside brackets and quotes."""
     parts = [""]
     depth = 0
     quoted = False
@@ -96,7 +106,7 @@ def _split(text: str) -> list[str]:
 
 
 def _value(text: str) -> Any:
-    """JSON, a time, a frequency or a rate, a list of those, or else the text itself."""
+    """Read a setting as JSON, a time, a frequency, a rate or a list of those; or else as text."""
     with contextlib.suppress(ValueError):
         return json.loads(text.lower() if text in ("True", "False") else text)
     if text.startswith("[") and text.endswith("]"):

@@ -15,8 +15,14 @@ if TYPE_CHECKING:
     from qcodes_parity._model.calibration import CalibrationData
 
 Metric = Literal["exact", "logical"]
+# The shifts of a threshold that are tried, in units of r. A choice: the small ones refine a good
+# start, and the large ones leave a poor start within a few rounds.
 THRESHOLD_SHIFTS = (-0.3, -0.15, -0.07, 0.07, 0.15, 0.3)
+# Each round tries every setting once. More rounds would reach further, but take longer.
 _MAX_ROUNDS = 4
+# The range of mu tau for which default settings are made. The upper end is that of the formulas in
+# `theory`, and the lower end keeps the settings finite for qubits that never flip.
+_DESIGN_MU_TAU = (1e-9, 0.2)
 
 
 def tune_tracker(
@@ -35,7 +41,7 @@ def tune_tracker(
         tracker: Where to start.
         r: Normalised `(shots, n, 2)` records.
         final: Each shot's last encoding.
-        initial: Each shot's first, if not the tracker's own.
+        initial: Each shot's first encoding, if not the tracker's own.
         metric: "exact" counts any wrong estimate, "logical" only one that is wrong on two qubits.
 
     Returns:
@@ -55,11 +61,15 @@ def tune_tracker(
     for _ in range(_MAX_ROUNDS):
         before = best
         for knob in best.tuning_variants():
-            trials = [(errors(other), other) for other in _variants(best, knob)]
-            for tried, other in sorted(trials, key=lambda trial: trial[0].sum())[:1]:
-                if wrong.sum() - tried.sum() > math.sqrt(np.sum(wrong != tried)):
-                    best = other
-                    wrong = tried
+            trials = [(errors(variant), variant) for variant in _variants(best, knob)]
+            if not trials:
+                continue
+            wrong_after, variant = min(trials, key=lambda trial: trial[0].sum())
+            # Only the shots on which the two trackers differ add to the error of the gain.
+            gain_error = math.sqrt(np.sum(wrong != wrong_after))
+            if wrong.sum() - wrong_after.sum() > gain_error:
+                best = variant
+                wrong = wrong_after
         if best is before:
             break
     return best
@@ -71,7 +81,7 @@ def final_estimates(tracker: Tracker, r: ArrayLike, initial: ArrayLike | None = 
     `track_shots` lays them from the start, and so leaves the end of a shot unread.
 
     Args:
-        tracker: Its stream is left untouched.
+        tracker: The tracker, whose own stream is left untouched.
         r: Normalised `(shots, n, 2)` records.
         initial: Where the shots start, one mask or one for each; by default the tracker's own.
 
@@ -79,13 +89,18 @@ def final_estimates(tracker: Tracker, r: ArrayLike, initial: ArrayLike | None = 
         `(shots,)` masks. With a box longer than the shots, they are where the shots started.
     """
     shots = as_samples(r, "(shots, n, 2)")
-    size = round(tracker.decision_period / tracker.dt)
-    if 0 < size <= shots.shape[1]:
-        shots = shots[:, shots.shape[1] % size :]
+    box_samples = round(tracker.decision_period / tracker.dt)
+    if 0 < box_samples <= shots.shape[1]:
+        shots = shots[:, shots.shape[1] % box_samples :]
     return tracker.track_shots(shots, initial=initial)
 
 
 def is_error(differences: NDArray[Any], metric: Metric) -> NDArray[np.bool_]:
+    """Which of the masks `estimate ^ truth` count as errors.
+
+    With "exact" any wrong qubit does. With "logical" one wrong qubit does not, since a majority
+    vote still gives the right logical state.
+    """
     if metric not in ("exact", "logical"):
         raise ValueError(unknown("metric", metric, ("exact", "logical")))
     forgiven_qubits = 1 if metric == "logical" else 0
@@ -93,12 +108,13 @@ def is_error(differences: NDArray[Any], metric: Metric) -> NDArray[np.bool_]:
 
 
 def design_point(calibration: "CalibrationData") -> tuple[float, float]:
-    """The tau, and the mu tau within the formulas' reach, that default settings are made for."""
+    """The tau and mu tau that default settings are made for: the longer tau, and the mean mu."""
     tau = float(calibration.tau.max())
-    return tau, float(np.clip(np.mean(calibration.mu) * tau, 1e-9, 0.2))
+    return tau, float(np.clip(np.mean(calibration.mu) * tau, *_DESIGN_MU_TAU))
 
 
 def _variants(tracker: Tracker, knob: str) -> Iterator[Tracker]:
+    """The trackers that differ from `tracker` by one turn of `knob`."""
     for changes in tracker.tuning_variants().get(knob, ()):
         try:
             yield tracker.with_settings(**changes)
