@@ -23,7 +23,7 @@ from qcodes_parity.storage.foreign.contents import (
     name_of,
     varying_dims,
 )
-from qcodes_parity.storage.foreign.labels import Label
+from qcodes_parity.storage.foreign.labels import Label, words_of
 from qcodes_parity.storage.foreign.quadratures import signals_among, without_quadrature
 from qcodes_parity.storage.foreign.settings import stated_step, stated_tick, stated_time_unit
 
@@ -144,14 +144,39 @@ def _is_an_axis(name: str, array: "DataArray") -> bool:
 
 
 def _place_in_order(path: str) -> tuple[Any, ...]:
-    """The key that sorts arrays, since HDF5 keeps no order: by their numbers, or else by name."""
+    """The key that sorts arrays, since HDF5 keeps no order: by their numbers, or else by name.
+
+    Arrays whose names are alike are sorted by the numbers of their groups.
+    """
     label = Label.parse(name_of(path))
-    return (0, label.numbers) if label.numbers else (1, without_quadrature(label))
+    by_name = (0, label.numbers) if label.numbers else (1, without_quadrature(label))
+    group_numbers = [int(word) for word in words_of(group_of(path)) if word.isdigit()]
+    return by_name, group_numbers
+
+
+def _labels_of_arrays(arrays: Arrays, names: Sequence[str]) -> list[Label]:
+    """A label for each array. In "I/data" and "Q/data", the groups' names say what they hold."""
+    labels = [Label.of(name, arrays[name]) for name in names]
+    if len(set(names)) == 1 or len(set(map(name_of, names))) > 1:
+        return labels
+    groups = [group_of(name).split("/") for name in names]
+    shared = 0
+    while len({tuple(group[: shared + 1]) for group in groups}) == 1:
+        shared += 1
+    return [
+        replace(
+            label,
+            text="/".join([*group[shared:], label.text]),
+            words=words_of(" ".join(group[shared:])) + label.words,
+            place="/".join(group[:shared]),
+        )
+        for label, group in zip(labels, groups, strict=True)
+    ]
 
 
 def _are_one_signal(arrays: Arrays, names: Sequence[str]) -> bool:
     """Whether the arrays are the two parts of one complex signal, such as I and Q."""
-    labels = {k: Label.of(name, arrays[name]) for k, name in enumerate(names)}
+    labels = dict(enumerate(_labels_of_arrays(arrays, names)))
     signals = signals_among(labels, ())
     return len(signals) == 1 and len(signals[0].columns) == 2
 
@@ -216,7 +241,7 @@ def _columns(arrays: Arrays, names: Sequence[str], roles: axes.Roles) -> list[Co
     first = arrays[names[0]]
     signals: list[tuple[Column, Label | None]] = []  # each with the label of its clock
     coordinates: dict[Label, Column] = {}
-    for name in names:
+    for name, label in zip(names, _labels_of_arrays(arrays, names), strict=True):
         array = arrays[name]
         own_roles = _roles_like(array, first, roles)
         own_coordinates = _coordinate_columns(name, arrays, own_roles)
@@ -225,8 +250,8 @@ def _columns(arrays: Arrays, names: Sequence[str], roles: axes.Roles) -> list[Co
             coordinates.setdefault(column.label, column)
         grid = Grid.of(array.variable, own_roles)
         _require_within_limits(grid, array, own_roles)
-        labels = _labels_of_columns(name, array, own_roles, is_alone=len(names) == 1)
-        signals += [(Column(label, grid, index), clock) for index, label in enumerate(labels)]
+        labels = _labels_of_columns(label, array, own_roles, is_alone=len(names) == 1)
+        signals += [(Column(each, grid, index), clock) for index, each in enumerate(labels)]
 
     ordered = sorted(coordinates, key=lambda label: not label.is_time)
     places: dict[Label | None, int] = {label: len(signals) + n for n, label in enumerate(ordered)}
@@ -271,13 +296,13 @@ def _require_within_limits(grid: Grid, array: "DataArray", roles: axes.Roles) ->
 
 
 def _labels_of_columns(
-    name: str, array: "DataArray", roles: axes.Roles, is_alone: bool
+    label: Label, array: "DataArray", roles: axes.Roles, is_alone: bool
 ) -> list[Label]:
     """A label for each column of the array's `Grid`: each channel, and within it I and Q."""
-    labels = [Label.of(name, array)]
+    labels = [label]
     dims = {role: dim for dim, role in roles.items() if role in ("channel", "iq")}
     if is_alone and dims:  # the array's name does not tell its columns apart
-        labels = [Label("", (), labels[0].unit)]
+        labels = [Label("", (), label.unit)]
     for role in ("channel", "iq"):
         if role in dims:
             labels = axes.labels_along_each(labels, array, dims[role], role)

@@ -402,3 +402,24 @@ def test_coarsely_rounded_times_are_read_if_they_agree_with_the_stated_step(tmp_
     assert_reads(open_record(path, dt=DT), R)
     with pytest.raises(FileFormatError, match="was asked for"):
         open_record(path, dt=2 * DT)
+
+
+def in_groups(folder, groups):
+    with h5py.File(folder / "record.h5", "w") as file:
+        file.attrs["dt"] = DT
+        for group, values in zip(groups, R.T, strict=True):
+            file[f"measurement/{group}/data"] = values
+    return folder / "record.h5"
+
+
+@pytest.mark.parametrize("groups", [("z12", "parity23"), ("ch2", "ch10")])
+def test_arrays_of_one_name_are_sorted_by_their_groups(groups, tmp_path):
+    assert_reads(open_record(in_groups(tmp_path, groups)), R)
+
+
+def test_quadratures_in_groups_of_their_own_are_one_signal(tmp_path):
+    path = in_groups(tmp_path, ("I", "Q"))
+    assert_reads(open_signal(path), R @ [1, 1j])
+    with pytest.raises(FileFormatError, match="one parity signal"):
+        open_record(path)
+    assert_reads(open_record(path, columns="I/data,Q/data"), R)
