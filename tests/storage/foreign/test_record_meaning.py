@@ -423,3 +423,10 @@ def test_quadratures_in_groups_of_their_own_are_one_signal(tmp_path):
     with pytest.raises(FileFormatError, match="one parity signal"):
         open_record(path)
     assert_reads(open_record(path, columns="I/data,Q/data"), R)
+
+
+@pytest.mark.parametrize("fields", [["value"], ["value", "timestamp"]])
+def test_structured_arrays_with_the_same_fields_are_all_read(fields, tmp_path):
+    i, q = (np.rec.fromarrays([part, TIME][: len(fields)], names=fields) for part in R.T)
+    assert_reads(open_signal(npz(tmp_path, I=i, Q=q, dt=DT)), R @ [1, 1j])
+    assert_reads(open_record(npz(tmp_path, ch23=q, ch12=i, dt=DT)), R)

@@ -6,6 +6,7 @@ import tempfile
 import weakref
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.contents import Contents
+from qcodes_parity.storage.foreign.contents import Contents, path_in
 from qcodes_parity.storage.foreign.formats.labelled import assembled, on_disk, refuse_too_many
 
 # The most room that a member of an .npz file may take in the folder of scratch files.
@@ -51,7 +52,7 @@ def read_npy(path: Path) -> Contents:
 
 
 def read_npz(path: Path) -> Contents:
-    variables: dict[str, xr.Variable] = {}
+    by_member: dict[str, dict[str, xr.Variable]] = {}
     try:
         with zipfile.ZipFile(path) as archive:
             members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
@@ -61,12 +62,28 @@ def read_npz(path: Path) -> Contents:
                     header = _read_header(file, path)
                 if not header.dtype.hasobject and member.file_size >= header.file_size:
                     name = member.filename.removesuffix(".npy")
-                    variables |= _mapped(name, _Unpacked(path, member).locate, header)
+                    by_member[name] = _mapped(name, _Unpacked(path, member).locate, header)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
         raise FileFormatError(f"{path} is truncated or damaged: {error}") from None
-    if not variables:
+    if not by_member:
         raise FileFormatError(f"{path} holds no plain arrays; pickled objects are never loaded")
-    return assembled(variables)
+    return assembled(_with_distinct_paths(by_member))
+
+
+def _with_distinct_paths(by_member: dict[str, dict[str, xr.Variable]]) -> dict[str, xr.Variable]:
+    """The arrays of all members. Fields go by "member/field" where their names would clash.
+
+    Quantum Machines' results, for one, are structured arrays that all have the field "value".
+    """
+    counts = Counter(name for arrays in by_member.values() for name in arrays)
+    variables = {}
+    for member, arrays in by_member.items():
+        has_clash = list(arrays) != [member] and any(counts[name] > 1 for name in arrays)
+        for name, variable in arrays.items():
+            if has_clash:  # a lone field is simply the member
+                name = member if len(arrays) == 1 else path_in(member, name)
+            variables[name] = variable
+    return variables
 
 
 def _read_header(file: IO[bytes], path: Path) -> _Header:
