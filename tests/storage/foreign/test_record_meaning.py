@@ -430,3 +430,37 @@ def test_structured_arrays_with_the_same_fields_are_all_read(fields, tmp_path):
     i, q = (np.rec.fromarrays([part, TIME][: len(fields)], names=fields) for part in R.T)
     assert_reads(open_signal(npz(tmp_path, I=i, Q=q, dt=DT)), R @ [1, 1j])
     assert_reads(open_record(npz(tmp_path, ch23=q, ch12=i, dt=DT)), R)
+
+
+def as_pandas(file, table):
+    group = file.create_group("frame")
+    group.attrs["pandas_type"] = "frame"
+    names = np.array([b"time", b"I", b"Q"])
+    group.update(axis0=names, axis1=np.arange(len(table)), block0_items=names, block0_values=table)
+
+
+def as_pycqed(file, table):
+    file["Experimental Data/Data"] = table
+    attributes = file["Experimental Data"].attrs
+    attributes.update(sweep_parameter_names=["Delay"], sweep_parameter_units=["s"])
+    attributes.update(value_names=["I", "Q"], value_units=["V", "V"])
+
+
+def as_labber(file, table):
+    file["Data/Data"] = table[:, :, None]
+    names = [("Time", ""), ("Digitizer - Signal", "Real"), ("Digitizer - Signal", "Imaginary")]
+    text = h5py.string_dtype()
+    file["Data/Channel names"] = np.array(names, [("name", text), ("info", text)])
+
+
+def with_an_attribute(file, table):
+    file.create_dataset("data", data=table.T).attrs["columns"] = ["t", "I", "Q"]
+
+
+@pytest.mark.parametrize("write", [as_pandas, as_pycqed, as_labber, with_an_attribute])
+def test_hdf5_tables_whose_columns_are_named_elsewhere(write, tmp_path):
+    with h5py.File(tmp_path / "record.h5", "w") as file:
+        write(file, np.column_stack([TIME, R]))
+    assert_reads(open_signal(tmp_path / "record.h5"), R @ [1, 1j])
+    with pytest.raises(FileFormatError, match="one parity signal"):
+        open_record(tmp_path / "record.h5")

@@ -16,7 +16,14 @@ from numpy.typing import NDArray
 
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage._hdf5 import open_hdf5
-from qcodes_parity.storage.foreign.contents import Contents, group_of, name_of, path_in
+from qcodes_parity.storage.foreign.contents import (
+    Contents,
+    group_of,
+    is_anonymous,
+    name_of,
+    path_in,
+)
+from qcodes_parity.storage.foreign.formats.hdf5_columns import named_columns
 from qcodes_parity.storage.foreign.formats.labelled import (
     MOST_VALUES_OF_A_SETTING,
     PACKING_ATTRIBUTES,
@@ -80,7 +87,19 @@ class _Survey:
         else:
             self.variables[name] = _variable(self.path, node)
             self.coordinates[name] = _coordinates_named_by(node)
+            self._name_columns(name, node)
         refuse_too_many(self.variables, self.path)
+
+    def _name_columns(self, name: str, node: h5py.Dataset) -> None:
+        """Give a table the names of its columns as a coordinate, if its dimensions have none."""
+        variable = self.variables[name]
+        is_bare = all(map(is_anonymous, variable.dims)) and "MATLAB_class" not in node.attrs
+        columns = named_columns(node) if is_bare else None
+        if columns:
+            variable.dims = columns.dims
+            coordinate = f"{name} columns"
+            self.variables[coordinate] = in_memory(np.array(columns.names, object), ["channel"])
+            self.coordinates[name].append(name_of(coordinate))
 
     def _add_matlab_cells(self, name: str, node: h5py.Dataset, depth: int) -> None:
         """Cells are counted from 1, as in MATLAB. Long lists of them are left out."""
