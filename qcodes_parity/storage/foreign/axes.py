@@ -112,6 +112,16 @@ def found_roles(array: "DataArray", times: Times, dt: float | None, is_one_chann
     )
 
 
+def with_iq_by_name(roles: Roles, array: "DataArray", label: Label) -> Roles:
+    """In a real array with a name like "iq", the only axis of length 2 holds I and Q."""
+    if "iq" not in label.words or array.dtype.kind == "c" or "iq" in roles.values():
+        return roles
+    for dim, role in roles.items():
+        if role == "channel" and array.sizes[dim] == 2 and stated_role(array, dim) is None:
+            return roles | {dim: "iq"}
+    return roles
+
+
 def stated_role(array: "DataArray", dim: Any) -> str | None:
     """What the dimension's name, or its coordinate, says that it counts."""
     names = _names_along(array, dim)

@@ -74,6 +74,7 @@ def record_columns(
         is_one_channel = len(names) > 1 and not _are_one_signal(arrays, names)
         known_dt = dt or (step.seconds if step else None)
         roles = axes.found_roles(arrays[names[0]], times, known_dt, is_one_channel)
+        roles = axes.with_iq_by_name(roles, arrays[names[0]], Label.of(names[0], stored))
 
     order: Literal["given", "stored", "numbered"] = "stored"
     if is_table:

@@ -464,3 +464,13 @@ def test_hdf5_tables_whose_columns_are_named_elsewhere(write, tmp_path):
     assert_reads(open_signal(tmp_path / "record.h5"), R @ [1, 1j])
     with pytest.raises(FileFormatError, match="one parity signal"):
         open_record(tmp_path / "record.h5")
+
+
+@pytest.mark.parametrize("parts", [R, SHOTS], ids=["stream", "shots"])
+def test_a_real_array_that_is_called_iq_is_one_signal(parts, tmp_path):
+    path = npz(tmp_path, IQ_data=parts, dt=DT)
+    assert_reads(open_signal(path), parts @ [1, 1j])
+    with pytest.raises(FileFormatError, match="one parity signal"):
+        open_record(path)
+    assert_reads(open_record(path, columns="1,2"), parts)
+    assert_reads(open_record(npz(tmp_path, iq=IQ, dt=DT)), IQ)
