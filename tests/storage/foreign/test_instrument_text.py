@@ -151,3 +151,34 @@ def test_segments_that_each_repeat_the_header(tmp_path):
         lines += ["Time,A,B", "ms,V,V", *rows_of(np.c_[np.arange(30), shot]), ""]
     record = open_record(written(tmp_path, lines))
     assert (record.dt, record.read().tolist()) == (DT, shots.tolist())
+
+
+@pytest.mark.parametrize(
+    ("header", "delimiter"),
+    [
+        ("# t (s), I (V), Q (V)", " "),
+        ("# t I Q", ","),
+        ("# Time (s)\tLockin X\tLockin Y", " "),
+        ("# columns: t I Q", " "),
+        ("t,I,Q\n# cooldown 7, sample B, 10 mK", ","),
+        ("t I Q\n---- ---- ----", " "),
+        ("Time\tX\tY\ns\tnA\tnA", "\t"),
+        ("Time\tI\tQ\ns\tV\tV\nelapsed\tfirst\tsecond", "\t"),
+        (
+            "\n".join(f"# Column {n}:\n#\tname: {x}\n#\tsize: 1" for n, x in enumerate("tXY", 1)),
+            "\t",
+        ),
+    ],
+)
+def test_names_that_stand_in_no_plain_header_are_not_lost(header, delimiter, tmp_path):
+    rows = [row.replace(",", delimiter) for row in rows_of(np.c_[1e-8 * np.arange(len(R)), R])]
+    path = written(tmp_path, [header, *rows])
+    signal = open_signal(path)
+    assert (signal.dt, signal.read().tolist()) == (1e-8, (R @ [1, 1j]).tolist())
+    with pytest.raises(FileFormatError, match="one parity signal"):
+        open_record(path)
+
+
+@pytest.mark.parametrize("lines", [["# time trace"], ["# cooldown7 run2"], ["# x y", "CH1,CH2"]])
+def test_a_remark_is_not_taken_for_the_names(lines, tmp_path):
+    assert open_record(written(tmp_path, [*lines, *rows_of(R)])).read().tolist() == R.tolist()

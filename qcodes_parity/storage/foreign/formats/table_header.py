@@ -79,7 +79,7 @@ def labels_in(above: list[Line], delimiter: str, columns: list[int], width: int)
     most_cells = width if delimiter == " " else width + _MOST_SPARE_HEADINGS
     candidates = [line for line in above if not _is_setting_row(line, columns)]
     for line in reversed(candidates[-HEADER_ROWS:]):
-        row = _header_cells(line, delimiter)
+        row = header_cells(line.text, delimiter)
         cells = [row[c].strip('"') if c < len(row) else "" for c in columns]
         # Small whole numbers, such as an oscilloscope's channels, can be names.
         numbers = [cell for cell in cells if is_number(cell)]
@@ -112,9 +112,8 @@ def _is_setting_row(line: Line, columns: list[int]) -> bool:
     return not are_channels and (is_data(line, columns) or _names_a_setting(line.cells[0]))
 
 
-def _header_cells(line: Line, delimiter: str) -> list[str]:
+def header_cells(text: str, delimiter: str) -> list[str]:
     """The cells of a line that may be the header, without the mark that makes it a comment."""
-    text = line.text
     if is_comment(text):
         text = re.sub(r"^[#%!/]+(?![,;\t])", "", text.lstrip())
     if delimiter == " ":  # a unit in brackets belongs to the name before it

@@ -8,6 +8,7 @@ from typing import Any
 
 from qcodes_parity._util.units import unit_factor
 from qcodes_parity.errors import FileFormatError
+from qcodes_parity.storage.foreign.formats.loose_header import better_labels
 from qcodes_parity.storage.foreign.formats.table_header import (
     HEADER_ROWS,
     LONGEST_SETTING,
@@ -93,12 +94,14 @@ def find_layout(chunks: Iterable[Chunk], decimal: str | None, least_columns: int
         # A setting's name may have several words, so also cut each line just before its value.
         plain = [" ".join(line.text.split()) for line in above]
         rows += [re.split(r" ?[:=] ?| (?=[\d.])", text, maxsplit=1) for text in plain]
+    width = len(data[0].cells)
+    plain_labels = labels_in(above, delimiter, columns, width)
     return Layout(
         delimiter=delimiter,
         decimal=decimal,
         columns=columns,
         first_line=data[0].number,
-        labels=labels_in(above, delimiter, columns, len(data[0].cells)),
+        labels=better_labels(plain_labels, above, columns, width),
         settings=settings_among(rows, len(above), columns, decimal),
         header=[line.cells for line in above[-HEADER_ROWS:]],
         title=title_in(above),
