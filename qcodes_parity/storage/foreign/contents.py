@@ -15,6 +15,8 @@ if TYPE_CHECKING:  # xarray is slow to import, and most commands read no foreign
 ROW = "row"
 COLUMN = "column"
 COLUMN_UNITS = "column_units"
+# A very wide table has no such coordinates. This attribute holds the `Label` of its first column.
+FIRST_COLUMN = "first_column"
 
 # Enough values to tell a counter or a clock from noise.
 _VALUES_TO_JUDGE = 1000

@@ -13,6 +13,7 @@ from qcodes_parity.storage.foreign.columns import Column, Columns, Grid
 from qcodes_parity.storage.foreign.contents import (
     COLUMN,
     COLUMN_UNITS,
+    FIRST_COLUMN,
     ROW,
     Contents,
     first_line,
@@ -67,6 +68,15 @@ def record_columns(
     is_table = COLUMN_UNITS in stored.coords
     if is_table:
         arrays[names[0]], roles = _table_and_roles(stored, given_axes)
+    elif FIRST_COLUMN in stored.attrs and _first_column_rises(stored):
+        if not given_axes:
+            raise FileFormatError(
+                f"the axes of the table of shape {stored.shape} are ambiguous, since its first "
+                "column may count samples or shots; give --axes sample,shot if each row is a "
+                "sample, or --axes shot,sample if each row is a shot"
+            )
+        arrays[names[0]] = _without_first_column(stored, stored.attrs[FIRST_COLUMN])
+        roles = axes.given_roles(arrays[names[0]], given_axes)
     elif given_axes:
         roles = axes.given_roles(stored, given_axes)
     else:
@@ -205,10 +215,25 @@ def _table_and_roles(table: "DataArray", given_axes: Sequence[str]) -> tuple["Da
     if not is_matrix or min(table.shape) <= _MOST_UNNAMED_CHANNELS:
         roles = {"shot": "shot", ROW: "sample", COLUMN: "channel"}
         return table, {dim: roles[str(dim)] for dim in table.dims}
-    first_column = table.variable[{COLUMN: 0}]
-    if np.all(np.diff(first_line(first_column, ROW)) > 0):  # it numbers the rows
-        table = table.isel({COLUMN: slice(1, None)})
-    return table.drop_vars([COLUMN, COLUMN_UNITS]), axes.given_roles(table, given_axes)
+    first_label = axes.labels_along(Label.parse(""), table, COLUMN, "channel")[0]
+    matrix = table.drop_vars([COLUMN, COLUMN_UNITS])
+    if _first_column_rises(matrix):
+        matrix = _without_first_column(matrix, first_label)
+    return matrix, axes.given_roles(matrix, given_axes)
+
+
+def _first_column_rises(matrix: "DataArray") -> bool:
+    """Whether the first column numbers the rows or gives their times, and so holds no samples."""
+    return bool(np.all(np.diff(first_line(matrix.variable, matrix.dims[0])) > 0))
+
+
+def _without_first_column(matrix: "DataArray", label: Label) -> "DataArray":
+    """The other columns. If the `label` of the first names a time, it becomes their coordinate."""
+    if not label.is_time:
+        return matrix[:, 1:]
+    times = matrix.variable[:, 0].load()
+    times.attrs = {"units": label.unit}
+    return matrix[:, 1:].assign_coords(time=times)
 
 
 def _coordinates_of(name: str, arrays: Arrays, sample_dim: Any) -> Described:

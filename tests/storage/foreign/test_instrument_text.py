@@ -1,6 +1,7 @@
 """Text as LabVIEW and oscilloscopes write it, with settings for each channel and segments."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -182,3 +183,23 @@ def test_names_that_stand_in_no_plain_header_are_not_lost(header, delimiter, tmp
 @pytest.mark.parametrize("lines", [["# time trace"], ["# cooldown7 run2"], ["# x y", "CH1,CH2"]])
 def test_a_remark_is_not_taken_for_the_names(lines, tmp_path):
     assert open_record(written(tmp_path, [*lines, *rows_of(R)])).read().tolist() == R.tolist()
+
+
+@pytest.mark.parametrize("count", [20, 80])
+def test_a_shot_in_each_column_beside_the_times(count, tmp_path, rng):
+    shots = rng.normal(size=(count, 100)).round(3)
+    header = ",".join(["Time (ms)", *(f"shot{n}" for n in range(count))])
+    path = written(tmp_path, [header, *rows_of(np.c_[np.arange(100), shots.T])])
+    with pytest.raises(FileFormatError, match="ambiguous"):
+        open_signal(path)
+    signal = open_signal(path, axes="sample,shot")
+    assert (signal.dt, signal.read().tolist()) == (DT, shots.tolist())
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_the_numbers_of_long_rows_are_no_samples(header, tmp_path, rng):
+    shots = rng.normal(size=(50, 100)).round(3)
+    pd.DataFrame(shots).to_csv(tmp_path / "shots.csv", header=header)
+    with pytest.raises(FileFormatError, match="--axes shot,sample"):
+        open_signal(tmp_path / "shots.csv")
+    assert open_signal(tmp_path / "shots.csv", axes="shot,sample").read().tolist() == shots.tolist()

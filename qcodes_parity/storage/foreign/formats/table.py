@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.errors import FileFormatError
-from qcodes_parity.storage.foreign.contents import COLUMN, COLUMN_UNITS, ROW, Contents
+from qcodes_parity.storage.foreign.contents import COLUMN, COLUMN_UNITS, FIRST_COLUMN, ROW, Contents
 from qcodes_parity.storage.foreign.formats.labelled import in_memory, labelled, on_disk
 from qcodes_parity.storage.foreign.formats.table_layout import find_layout
 from qcodes_parity.storage.foreign.labels import Label
@@ -292,10 +292,10 @@ def _array_of(table: TextTable) -> xr.DataArray:
         names.append(name)
     if rows is None:
         raise table.refusal("holds no table of numbers")
-    return _array_of_long_rows(rows, names)
+    return _array_of_long_rows(rows, names, table.labels[0])
 
 
-def _array_of_long_rows(rows: Rows, names: list[str]) -> xr.DataArray:
+def _array_of_long_rows(rows: Rows, names: list[str], first_column: Label) -> xr.DataArray:
     """A few long rows, or named ones, are signals. What many of them are, the file does not say."""
 
     def read(index: tuple[slice, ...]) -> NDArray[Any]:
@@ -303,7 +303,7 @@ def _array_of_long_rows(rows: Rows, names: list[str]) -> xr.DataArray:
 
     shape = (rows.count, rows.width)
     if rows.count > (_MOST_COLUMNS if all(names) else _MOST_SIGNALS_IN_ROWS):
-        return labelled(on_disk(shape, float, read))
+        return labelled(on_disk(shape, float, read)).assign_attrs({FIRST_COLUMN: first_column})
     coordinates = _column_coordinates([Label.parse(name) for name in names])
     return labelled(on_disk(shape, float, read, (COLUMN, ROW)), coordinates)
 

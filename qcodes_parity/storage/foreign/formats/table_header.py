@@ -84,6 +84,7 @@ def labels_in(above: list[Line], delimiter: str, columns: list[int], width: int)
         # Small whole numbers, such as an oscilloscope's channels, can be names.
         numbers = [cell for cell in cells if is_number(cell)]
         could_be_names = all(re.fullmatch(r"[0-8]|12|23", cell) for cell in numbers)
+        could_be_names |= numbers == [str(k) for k in range(len(numbers))]  # as pandas counts them
         if not could_be_names or (is_number(cells[0]) and len(numbers) < len(cells)):
             if line is above[-1] and not (is_comment(line.text) or _names_a_setting(row[0])):
                 raise FileFormatError(f"has a damaged first row: {line.text.strip()[:60]!r}")
