@@ -25,6 +25,8 @@ _COUNTER_WORDS = {
 }
 # Words that may stand in the name of a count of repetitions, as in "acq_repetition" or "shot_id".
 _WORDS_BESIDE_REPETITION = _COUNTER_WORDS | {"acq", "id", "count"}
+# Any word after "time" is taken for its unit, so that an unknown unit is refused; but not these.
+_NO_UNITS_OF_TIME = {"trace", "traces", "series", "signal", "record", "domain", "step", "interval"}
 # Units that take no prefix. Network analysers write "U" for a linear ratio.
 _PLAIN_UNITS = {"lin", "linear", "u", "volt", "volts", "a.u.", "arb", "counts", "codes"}
 
@@ -63,6 +65,12 @@ def words_of(text: str) -> tuple[str, ...]:
     return tuple(word.lower() for word in _WORD.findall(text))
 
 
+def _is_unit_of(name: str, ending: str) -> bool:
+    return is_unit(ending) or (
+        name.lower() in TIME_WORDS and ending.lower() not in _NO_UNITS_OF_TIME
+    )
+
+
 @dataclass(frozen=True)
 class Label:
     """A name, taken apart.
@@ -87,7 +95,7 @@ class Label:
         text = " ".join(text.split())[:_LONGEST_NAME]
         name = text
         match = _BRACKETED_UNIT.fullmatch(text) or _TRAILING_UNIT.fullmatch(text)
-        if match and match[1] and (is_unit(match[2]) or match[1].lower() in TIME_WORDS):
+        if match and match[1] and _is_unit_of(match[1], match[2]):
             name = match[1]
             unit = unit or match[2]
         # netCDF gives dates a unit such as "seconds since 2020-01-01".

@@ -474,3 +474,9 @@ def test_a_real_array_that_is_called_iq_is_one_signal(parts, tmp_path):
         open_record(path)
     assert_reads(open_record(path, columns="1,2"), parts)
     assert_reads(open_record(npz(tmp_path, iq=IQ, dt=DT)), IQ)
+
+
+@pytest.mark.parametrize("name", ["time_trace", "Time series"])
+def test_a_signal_that_is_called_a_time_trace_is_no_clock(name, tmp_path):
+    assert_reads(open_signal(npz(tmp_path, time_step=DT, **{name: R[:, 0]})), R[:, 0])
+    assert_reads(open_signal(csv(tmp_path, f"t,{name}", TIME, R[:, 0])), R[:, 0])
