@@ -57,6 +57,11 @@ def read_timing(
     timings = []
     for clock in clocks:
         table, survey = _cut_into_shots(table, clock)
+        if not survey.usual and survey.shortest < 0:
+            raise FileFormatError(
+                "the times run backwards; reverse the record, or give --time-column none and --dt "
+                "to take the samples in the order in which they stand"
+            )
         timing = _timing_of(table, clock, survey, time_unit, dt) if survey.usual else None
         if timing:
             timings.append(timing)

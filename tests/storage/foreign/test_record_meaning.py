@@ -480,3 +480,10 @@ def test_a_real_array_that_is_called_iq_is_one_signal(parts, tmp_path):
 def test_a_signal_that_is_called_a_time_trace_is_no_clock(name, tmp_path):
     assert_reads(open_signal(npz(tmp_path, time_step=DT, **{name: R[:, 0]})), R[:, 0])
     assert_reads(open_signal(csv(tmp_path, f"t,{name}", TIME, R[:, 0])), R[:, 0])
+
+
+def test_times_that_run_backwards_are_refused(tmp_path):
+    path = csv(tmp_path, "t,a,b", TIME[::-1], R)
+    with pytest.raises(FileFormatError, match="run backwards"):
+        open_record(path, dt=DT)
+    assert_reads(open_record(path, dt=DT, time_column="none"), R)
