@@ -17,9 +17,13 @@ _ROUNDING_OF_TIMES = 1e-6
 
 
 def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> Columns:
-    """Join files that hold one signal each: their signals in order, and then the first clock."""
+    """Join files that hold one signal each: their signals in order, and then the first clock.
+
+    Without a clock, a column that numbers the shots comes last instead.
+    """
     signals: list[Column] = []
     clocks: list[Column] = []
+    shot_counters: list[Column] = []
     for number, (table, name) in enumerate(zip(tables, names, strict=True), 1):
         candidates = Candidates(table)
         own = candidates.signals(None)
@@ -32,6 +36,9 @@ def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> Columns:
             label = _label_in_file(table.labels[k], name, number, len(own[0].columns))
             signals.append(replace(table.columns[k], label=label, clock=None))
         clocks += [table.columns[k] for k in candidates.clocks(own)[:1]]
+        counter = candidates.shot_counter()
+        if counter is not None:
+            shot_counters.append(table.columns[counter])
     _require_same_shape(tables)
     steps = [table.step for table in tables if table.step]
     if not all(step.allows(steps[0].seconds) for step in steps):
@@ -42,6 +49,8 @@ def side_by_side(tables: Sequence[Columns], names: Sequence[str]) -> Columns:
     if clocks:
         signals = [replace(column, clock=len(signals)) for column in signals]
         signals.append(replace(clocks[0], is_coordinate=True))
+    elif shot_counters:
+        signals.append(replace(shot_counters[0], is_coordinate=True))
     return replace(tables[0], columns=signals, order="given", step=steps[0] if steps else None)
 
 

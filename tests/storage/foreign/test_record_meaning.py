@@ -487,3 +487,10 @@ def test_times_that_run_backwards_are_refused(tmp_path):
     with pytest.raises(FileFormatError, match="run backwards"):
         open_record(path, dt=DT)
     assert_reads(open_record(path, dt=DT, time_column="none"), R)
+
+
+def test_paired_files_keep_the_column_that_numbers_their_shots(tmp_path):
+    paths = [tmp_path / "first.csv", tmp_path / "second.csv"]
+    for path, signal in zip(paths, R.T, strict=True):
+        csv(tmp_path, "shot,signal", np.arange(len(R)) // 30, signal).rename(path)
+    assert_reads(open_record(paths, dt=DT), SHOTS)
