@@ -494,3 +494,8 @@ def test_paired_files_keep_the_column_that_numbers_their_shots(tmp_path):
     for path, signal in zip(paths, R.T, strict=True):
         csv(tmp_path, "shot,signal", np.arange(len(R)) // 30, signal).rename(path)
     assert_reads(open_record(paths, dt=DT), SHOTS)
+
+
+def test_a_data_frame_that_is_indexed_by_shot_and_time():
+    index = pd.MultiIndex.from_product([range(20), TIME[:30]], names=["shot", "time"])
+    assert_reads(open_record(pd.DataFrame(PARITIES, index)), SHOTS)

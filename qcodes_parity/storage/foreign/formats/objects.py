@@ -113,6 +113,8 @@ def _from_pandas(data: pd.DataFrame | pd.Series) -> xr.DataArray:
         array = xr.DataArray(values, {"channel": list(numbers.columns)}, ("dim_0", "channel"))
     if frame.index.dtype.kind in "mM":
         return array.assign_coords(time=("dim_0", frame.index.values))
-    if isinstance(frame.index.name, str) and frame.index.name not in ("dim_0", "channel"):
-        return array.assign_coords({frame.index.name: ("dim_0", frame.index.to_numpy())})
+    for level, name in enumerate(frame.index.names):  # there may be several, such as shot and time
+        if isinstance(name, str) and name not in ("dim_0", "channel"):
+            index = frame.index.get_level_values(level).to_numpy()
+            array = array.assign_coords({name: ("dim_0", index)})
     return array
