@@ -499,3 +499,12 @@ def test_paired_files_keep_the_column_that_numbers_their_shots(tmp_path):
 def test_a_data_frame_that_is_indexed_by_shot_and_time():
     index = pd.MultiIndex.from_product([range(20), TIME[:30]], names=["shot", "time"])
     assert_reads(open_record(pd.DataFrame(PARITIES, index)), SHOTS)
+
+
+def test_masked_values_and_ragged_lists_are_refused():
+    masked = np.ma.array(R)
+    masked[400, 1] = np.ma.masked
+    with pytest.raises(FileFormatError, match="sample 400 holds NaN"):
+        open_record(masked).read()
+    with pytest.raises(FileFormatError, match="unequal length"):
+        open_record([R[:, 0], R[1:, 1]])

@@ -32,7 +32,12 @@ def read_object(source: Any) -> Contents:
         return _read_dataset(source.to_dataset(name=source.name or ""))
     if isinstance(source, xr.Dataset):
         return _read_dataset(source)
-    values = np.asarray(source)
+    try:
+        values = np.asarray(source)
+    except ValueError:
+        raise FileFormatError("its rows are of unequal length, so it has no shape") from None
+    if not values.dtype.names and np.ma.is_masked(source):
+        values = np.where(source.mask, np.nan, values)  # what lies under a mask is no sample
     if values.dtype.names:
         return assembled({field: in_memory(values[field]) for field in values.dtype.names})
     return assembled({"": in_memory(values)})
