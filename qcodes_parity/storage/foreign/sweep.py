@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.files import PathLike, as_path
-from qcodes_parity._util.units import unit_factor
+from qcodes_parity._util.units import parse_quantity, unit_factor
 from qcodes_parity._util.validation import unknown
 from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage.foreign.labels import words_of
@@ -20,6 +20,8 @@ FORMS = ("real-imag", "db-deg", "db-rad", "lin-deg", "lin-rad", "db", "lin")
 # Frequencies without a unit are in hertz from here up, since as kilohertz they would be 100 GHz.
 _LOWEST_UNITLESS_HERTZ = 1e8
 _MOST_TRACES_IN_A_MESSAGE = 20
+# The unit of an angular frequency. The group is its prefix.
+_RADIANS_A_SECOND = re.compile(r"\b([kMG]?)rad ?/ ?s")
 
 
 def read_sweep(
@@ -145,6 +147,9 @@ def _hertz_per_unit(trace: Trace, frequency: Floats, given: str | None) -> float
     """The user's unit comes before the file's, except in formats that fix the unit."""
     stated = trace.frequency.label.unit
     unit = stated if trace.frequency.values.attrs.get("is_exact") else given or stated
+    angular = _RADIANS_A_SECOND.search(f"{stated} {trace.frequency.label.text}")
+    if angular and not given:
+        return parse_quantity(f"1 {angular[1]}Hz", "Hz") / (2 * np.pi)
     if not unit and np.nanmin(frequency) >= _LOWEST_UNITLESS_HERTZ:
         unit = "Hz"
     factor = unit_factor(unit, "Hz")

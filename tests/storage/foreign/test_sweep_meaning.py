@@ -199,3 +199,10 @@ def test_a_sweep_in_rows(tmp_path):
     rows = pd.DataFrame([frequency, response.real, response.imag], ["frequency", "re", "im"])
     rows.to_csv(tmp_path / "sweep.csv", header=False)
     assert_sweep(read_sweep(tmp_path / "sweep.csv"), frequency, response)
+
+
+@pytest.mark.parametrize(("unit", "size"), [("rad/s", 1), ("Grad/s", 1e9)])
+def test_an_angular_frequency_is_not_taken_for_hertz(unit, size, tmp_path):
+    table = {f"omega ({unit})": 2 * np.pi * F / size, "re": S.real, "im": S.imag}
+    pd.DataFrame(table).to_csv(tmp_path / "sweep.csv", index=False)
+    assert_sweep(read_sweep(tmp_path / "sweep.csv"))
