@@ -76,7 +76,7 @@ def shots(
 
         for path in filter(None, (output, report)):
             check_target(path, overwrite)
-            if path.exists() and path.samefile(file):
+            if path.exists() and any(map(path.samefile, [file, *(paired or ())])):
                 raise ValueError(f"{path} is the file of shots itself")
         if flipped and final:
             raise ValueError("give only one of --flipped and --final")

@@ -366,3 +366,12 @@ def test_the_measured_shots_in_one_command(lab_data, cli):
     for name, tau in (("tau12", 1.0e-6), ("tau23", 0.85e-6)):
         assert abs(calibration[name] - tau) < 3 * calibration[f"{name}_error"]
     assert out["trackers"]["bayesian"]["error_rate"] < 0.18 + 2 * 0.03
+
+
+def test_shots_never_writes_over_a_paired_file(cli, tmp_path, rng):
+    first, second = tmp_path / "12.npy", tmp_path / "23.npy"
+    for path in (first, second):
+        np.save(path, rng.normal(size=(40, 60)))
+    status, out = cli("shots", first, "--with", second, "-o", second, "--overwrite")
+    assert status == 1
+    assert "is the file of shots itself" in out["error"]
