@@ -203,3 +203,9 @@ def test_the_numbers_of_long_rows_are_no_samples(header, tmp_path, rng):
     with pytest.raises(FileFormatError, match="--axes shot,sample"):
         open_signal(tmp_path / "shots.csv")
     assert open_signal(tmp_path / "shots.csv", axes="shot,sample").read().tolist() == shots.tolist()
+
+
+def test_a_header_without_a_name_for_the_row_numbers(tmp_path):
+    rows = [f'"{n}" {i} {q}' for n, (i, q) in enumerate(R, 1)]
+    signal = open_signal(written(tmp_path, ['"I" "Q"', *rows]))
+    assert signal.read().tolist() == (R @ [1, 1j]).tolist()

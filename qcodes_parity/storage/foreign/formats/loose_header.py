@@ -50,6 +50,8 @@ def _ways_to_cut(line: Line, width: int) -> list[list[str]]:
     """The line's cells under each delimiter that gives `width` of them, none of them a number."""
     text = _INTRODUCTION.sub("", line.text, count=1)
     cuts = [header_cells(text, delimiter) for delimiter in DELIMITERS]
+    if text.startswith('"'):  # R's write.table gives the column of row numbers no heading
+        cuts += [["", *cells] for cells in cuts]
     return [cells for cells in cuts if len(cells) == width and not any(map(is_number, cells))]
 
 
