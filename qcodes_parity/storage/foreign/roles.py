@@ -4,7 +4,7 @@ Columns are referred to by their place in `Columns`. In the arguments, `chosen` 
 the user gave with --columns, and `time` is the place given with --time-column.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from qcodes_parity._util.validation import unknown
 from qcodes_parity.errors import FileFormatError
+from qcodes_parity.storage.foreign.axes import LONGEST_SHORT_AXIS
 from qcodes_parity.storage.foreign.columns import Columns
 from qcodes_parity.storage.foreign.labels import FREQUENCY_WORDS, Label
 from qcodes_parity.storage.foreign.quadratures import Parts, pair_of, signals_among
@@ -20,6 +21,10 @@ from qcodes_parity.storage.foreign.quadratures import Parts, pair_of, signals_am
 _DIGITAL_WORDS = {"trigger", "trig", "dio", "marker"}
 # Names of what a lock-in logs beside its demodulator's x and y.
 _AUXILIARY_WORDS = {"aux", "auxin", "temperature", "bandwidth"} | FREQUENCY_WORDS - {"f"}
+# Names of a column that someone has made from the signal with a threshold.
+_DERIVED_NAMES = {("state",), ("states",), ("thresholded",), ("digitized",), ("digitised",)}
+# Names of a column that says which channel each row belongs to.
+_CHANNEL_NAMES = {("channel",), ("chan",), ("ch",)}
 # With fewer steps than these, noise might rise, or never fall, by chance.
 _FEWEST_STEPS_OF_A_CLOCK = 4
 _FEWEST_STEPS_OF_A_CONSTANT = 16
@@ -146,6 +151,10 @@ class Candidates:
     def signals(self, time: int | None) -> list[Parts]:
         """Every signal that the columns make, without what is only logged beside them."""
         labels = {k: label for k, label in enumerate(self.labels) if self._may_be_signal(k, time)}
+        if len(labels) > 1:
+            self._refuse_stacked_channels(labels)
+        measured = {k: label for k, label in labels.items() if label.words not in _DERIVED_NAMES}
+        labels = measured or labels
         signals = signals_among(labels, [k for k in labels if self._is_complex(k)])
         is_demodulated = any(len(signal.columns) == 2 for signal in signals)
         ignored = _DIGITAL_WORDS | (_AUXILIARY_WORDS if is_demodulated else set())
@@ -184,6 +193,18 @@ class Candidates:
             if label.is_repetition and self._never_falls(k) and values[0] == values[1]:
                 return k
         return None
+
+    def _refuse_stacked_channels(self, places: Iterable[int]) -> None:
+        """Refuse a table such as "channel,value", in which the channels share one column."""
+        for place in places:
+            if self.labels[place].words in _CHANNEL_NAMES and not self._is_complex(place):
+                numbers = np.unique(self.first[place].astype(float))
+                if 1 < len(numbers) <= LONGEST_SHORT_AXIS and np.all(numbers == numbers.round()):
+                    raise FileFormatError(
+                        f"its column {self.name(place)} seems to say which channel each row is "
+                        "from; give each channel a column of its own, as pandas' pivot does. If that "
+                        "column is a signal after all, name it with --columns"
+                    )
 
     def _columns_called(self, wanted: str) -> tuple[int, ...]:
         """One column, or both of a signal: "q1" stands for "q1_I" and "q1_Q"."""

@@ -508,3 +508,12 @@ def test_masked_values_and_ragged_lists_are_refused():
         open_record(masked).read()
     with pytest.raises(FileFormatError, match="unequal length"):
         open_record([R[:, 0], R[1:, 1]])
+
+
+def test_a_state_or_a_channel_number_is_no_second_parity(tmp_path):
+    path = csv(tmp_path, "t,signal,state", TIME, R[:, 0], R[:, 0] > 0)
+    assert_reads(open_signal(path), R[:, 0])
+    with pytest.raises(FileFormatError, match="one parity signal"):
+        open_record(path)
+    with pytest.raises(FileFormatError, match="a column of its own"):
+        open_record(csv(tmp_path, "channel,value", np.tile([1, 2], len(R)), R.ravel()))
