@@ -22,6 +22,8 @@ _LOWEST_UNITLESS_HERTZ = 1e8
 _MOST_TRACES_IN_A_MESSAGE = 20
 # The unit of an angular frequency. The group is its prefix.
 _RADIANS_A_SECOND = re.compile(r"\b([kMG]?)rad ?/ ?s")
+# A unit of power at the end of a name, as in "Magnitude (mW)".
+_WATTS = re.compile(r"[ _(\[][fpnuµμm]?W[)\]]?$")
 
 
 def read_sweep(
@@ -87,6 +89,9 @@ def _response(
     if len(parts) != len(form.split("-")):
         raise FileFormatError(f"{path} has {len(parts)} columns after the frequency, unlike {form}")
     with np.errstate(over="ignore", invalid="ignore"):  # the fit refuses what is not finite
+        magnitude = trace.labels[0]
+        if form.startswith("lin") and _WATTS.search(f" {magnitude.unit or magnitude.text}"):
+            parts = [np.sqrt(parts[0]), *parts[1:]]  # the fit takes an amplitude, not a power
         return combined(form, parts, trace.labels)
 
 

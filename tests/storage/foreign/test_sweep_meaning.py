@@ -206,3 +206,9 @@ def test_an_angular_frequency_is_not_taken_for_hertz(unit, size, tmp_path):
     table = {f"omega ({unit})": 2 * np.pi * F / size, "re": S.real, "im": S.imag}
     pd.DataFrame(table).to_csv(tmp_path / "sweep.csv", index=False)
     assert_sweep(read_sweep(tmp_path / "sweep.csv"))
+
+
+def test_a_power_in_watts_is_not_taken_for_an_amplitude(tmp_path):
+    table = pd.DataFrame({"Frequency (Hz)": F, "Magnitude (mW)": abs(S) ** 2})
+    table.to_csv(tmp_path / "sweep.csv", index=False)
+    assert_sweep(read_sweep(tmp_path / "sweep.csv"), response=abs(S))
