@@ -80,8 +80,10 @@ def _states_in_text(text: str, flag: str) -> np.ndarray:
     for word in re.findall(r"[^\s,;\"]+", text):
         if re.fullmatch(r"[01]{3}", word):
             masks.append(int(word, 2))
-        elif word in Encoding.__members__ or re.fullmatch(r"[0-7]", word):
-            masks.append(int(Encoding[word] if word.isalpha() else word))
+        elif word in Encoding.__members__:
+            masks.append(int(Encoding[word]))
+        elif re.fullmatch(r"[0-7](\.0*(e\+00)?)?", word):  # numpy.savetxt writes 4.000e+00
+            masks.append(int(word[0]))
         elif masks:  # words before the first state are a heading
             raise FileFormatError(f"{flag}: {word!r} is no state; write it like 101, XIX or 5")
     return np.array(masks, int)

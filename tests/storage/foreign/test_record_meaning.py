@@ -14,6 +14,7 @@ from qcodes_parity.errors import FileFormatError
 from qcodes_parity.storage import open_record
 from qcodes_parity.storage.foreign import columns
 from qcodes_parity.storage.foreign.record import open_signal
+from qcodes_parity.storage.foreign.states import read_states
 
 DT = 1e-8
 R = np.random.default_rng(0).normal(size=(600, 2)).round(3)
@@ -306,8 +307,6 @@ def test_matlab_logical_arrays_and_cells(tmp_path):
 
 
 def test_the_states_of_shots_as_a_matlab_logical_array(tmp_path):
-    from qcodes_parity.storage.foreign.states import read_states
-
     bits = np.array([[1, 0, 0], [0, 1, 1]], bool)
     savemat(tmp_path / "shots.mat", {"raw": SHOTS[:2], "prepared": bits})
     assert read_states("prepared", "--prepared", tmp_path / "shots.mat", 2, None).tolist() == [4, 3]
@@ -517,3 +516,9 @@ def test_a_state_or_a_channel_number_is_no_second_parity(tmp_path):
         open_record(path)
     with pytest.raises(FileFormatError, match="a column of its own"):
         open_record(csv(tmp_path, "channel,value", np.tile([1, 2], len(R)), R.ravel()))
+
+
+def test_the_states_of_shots_as_numpy_writes_them_in_text(tmp_path):
+    np.savetxt(tmp_path / "states.txt", [4, 3])
+    states = read_states(str(tmp_path / "states.txt"), "--prepared", npz(tmp_path, raw=R), 2, None)
+    assert states.tolist() == [4, 3]
