@@ -23,7 +23,6 @@ REFUSED = {
     "unnamed_time_10us.csv",
     "chunk_timestamp_value.csv",
     "stacked_traces.csv",
-    "short_shots.npy",
 }
 F = 6.3e9 + np.linspace(-5e6, 5e6, 101)
 S = 0.1 * (1 - 0.8 / (1 + 2j * (F - 6.3e9) / 8e5)) * np.exp(0.5j)
@@ -60,6 +59,10 @@ def test_each_case_is_read_rightly(name):
     elif "kappa" in expected:
         assert abs(found.frequency - expected["frequency"]) < 4 * found.frequency_error < 20e3
         assert abs(found.kappa - expected["kappa"]) < 4 * found.kappa_error < 40e3
+    elif "tau" in expected:
+        values = found.summary().values
+        for tau in (values["tau12"], values["tau23"]):
+            assert abs(tau.value - expected["tau"]) < 2 * tau.error < 0.4 * expected["tau"]
     else:
         assert abs(found.sweet_spot - expected["sweet_spot"]) < 4 * found.sweet_spot_error < 1e-3
         assert found.frequency == pytest.approx(expected["frequency"], abs=0.3e6)
