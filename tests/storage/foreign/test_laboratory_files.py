@@ -159,3 +159,28 @@ def test_replay_sends_one_signal_to_jumps(write, tmp_path, rng, cli):
     assert "qcodes-parity jumps" in out["error"]
     one = open_signal(path, **options)
     assert (one.dt, one.read()) == (DT, pytest.approx(expected))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("write", [one_channel, one_demodulator, magnitude_and_phase])
+def test_jumps_finds_tau_and_the_jumps_in_each_file_of_one_signal(write, tmp_path, rng, cli):
+    levels = two_levels(rng, 20_000, noise=0)
+    noise = rng.normal(0, 1.5, (len(levels), 2)) @ [1, 1j]
+    write(tmp_path / "signal", 3 + 3j + levels + noise)
+    status, out = cli("jumps", tmp_path / "signal", "--dt", "10ns")
+    assert status == 0
+    assert out["tau"] == pytest.approx(1.5**2 * DT, rel=0.15)
+    assert out["jumps"] == pytest.approx(np.count_nonzero(np.diff(levels)), abs=5)
+
+
+@pytest.mark.slow
+def test_replay_gives_tau_in_the_unit_that_stands_beside_the_step(tmp_path, rng, cli):
+    qubits = np.column_stack([two_levels(rng, 40_000, noise=0) for _ in range(3)])
+    r = qubits[:, :2] * qubits[:, 1:] + rng.normal(0, 2**0.5, (len(qubits), 2))
+    with h5py.File(tmp_path / "dt_in_ns.h5", "w") as file:
+        file.create_dataset("raw", data=(300 * r).astype(np.int16)).attrs.update(
+            dt=10, dt_unit="ns"
+        )
+    status, out = cli("replay", tmp_path / "dt_in_ns.h5")
+    assert (status, out["dt"]) == (0, DT)
+    assert [out["tau12"], out["tau23"]] == pytest.approx([2 * DT] * 2, rel=0.15)
