@@ -202,8 +202,8 @@ class Candidates:
                 if 1 < len(numbers) <= LONGEST_SHORT_AXIS and np.all(numbers == numbers.round()):
                     raise FileFormatError(
                         f"its column {self.name(place)} seems to say which channel each row is "
-                        "from; give each channel a column of its own, as pandas' pivot does. If that "
-                        "column is a signal after all, name it with --columns"
+                        "from; give each channel a column of its own, as pandas' pivot does. If "
+                        "that column is a signal after all, name it with --columns"
                     )
 
     def _columns_called(self, wanted: str) -> tuple[int, ...]:
