@@ -4,8 +4,11 @@ import contextlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
+from qcodes.instrument import Instrument
+
 from qcodes_parity._util.units import format_quantity
 from qcodes_parity.drivers.binding import parameter, scalings
+from qcodes_parity.drivers.connection import innermost
 from qcodes_parity.drivers.controls import Control
 from qcodes_parity.drivers.sharing.claim import Abandoned, strike_out
 from qcodes_parity.drivers.sharing.identity import identify_source, path_within_instrument
@@ -59,8 +62,15 @@ class Leftover:
 
 
 def way_back(control: Control, value: float) -> WayBack:
-    """What to write down so that any later program can bring `control` back to `value`."""
+    """What to write down so that any later program can bring `control` back to `value`.
+
+    Raises:
+        ValueError: If the source's instrument is not open, and so cannot be identified.
+    """
     source = parameter(control.source)
+    instrument = innermost(source).underlying_instrument
+    if isinstance(instrument, Instrument) and not Instrument.is_valid(instrument):
+        raise ValueError("the source's instrument has been closed")
     return WayBack(
         instrument=identify_source(source),
         parameter=path_within_instrument(source),

@@ -133,6 +133,22 @@ def test_what_a_clean_up_could_not_put_back_is_kept_for_later(rack, controls, st
     assert controls.bias == [0.1, 0.2]
 
 
+@pytest.mark.parametrize("is_given_as_object", [False, True])
+def test_a_source_that_is_closed_within_a_hold_stays_on_record(
+    controls, station_file, is_given_as_object
+):
+    station = load_station(station_file)
+    source = station.flux_source1
+    level = source.voltage if is_given_as_object else "flux_source1.voltage"
+    readout = rebuilt(station.readout, flux1={"level": level})
+    with pytest.raises(ZeroDivisionError, match="could not be put back"), readout.hold():
+        readout.flux1.bias(0.15)
+        source.close()
+        _ = 1 / 0
+    assert load_station(station_file).readout.recover().passed
+    assert controls.bias == [0.1, 0.2]
+
+
 @pytest.mark.parametrize("how", ["set", "calibration", "by hand"])
 def test_a_bias_that_is_chosen_anew_or_put_back_by_hand_is_not_reported_again(
     rack, controls, station_file, caplog, how
