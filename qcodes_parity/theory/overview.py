@@ -1,4 +1,4 @@
-"""All that the paper's formulas say of one flip rate."""
+"""The tables that `qcodes-parity theory` prints: all that the formulas say of one flip rate."""
 
 import contextlib
 
@@ -9,8 +9,8 @@ from qcodes_parity.theory.prediction import Prediction, compare, predict
 
 
 def overview(mu_tau: float, gate_over_tau: float) -> tuple[Summary, dict[str, Summary]]:
-    """The four filters, and further tables by a short name, with times in units of tau."""
-    delays = {f"qubit{q}": time for q, time in enumerate(response_times(mu_tau), 1)}
+    """The table of the four filters, and further tables by name. Times are in units of tau."""
+    delays = {f"qubit{qubit}": time for qubit, time in enumerate(response_times(mu_tau), 1)}
     further = {"response_times": Summary("The Bayesian filter responds after (in tau)", delays)}
     cases = [ancilla(case, mu_tau, gate_over_tau=gate_over_tau) for case in ANCILLA_CASES]
     further["ancilla"] = Summary(
@@ -19,14 +19,14 @@ def overview(mu_tau: float, gate_over_tau: float) -> tuple[Summary, dict[str, Su
         table=compare(cases).table,
         row_name="case",
     )
-    with contextlib.suppress(ValueError):  # they turn negative at high rates
+    with contextlib.suppress(ValueError):  # the scalings turn negative at high rates
         rough = compare([scaling(name, mu_tau) for name in FILTERS]).table
         further["scalings"] = Summary("Simplified scalings (times in units of tau)", table=rough)
     return compare([predict(name, mu_tau) for name in FILTERS]), further
 
 
 def overview_in_seconds(mu_tau: float, gate_over_tau: float, tau: float) -> dict[str, Summary]:
-    """The same in SI units."""
+    """The tables of the filters and of the ancilla cases in SI units, for `tau` in seconds."""
 
     def seconds(taus: float | None) -> Quantity | None:
         return Quantity(taus * tau, unit="s") if taus else None
@@ -41,15 +41,24 @@ def overview_in_seconds(mu_tau: float, gate_over_tau: float, tau: float) -> dict
     cases = [ancilla(case, mu_tau, gate_over_tau=gate_over_tau) for case in ANCILLA_CASES]
     values: dict[str, Cell] = {"tau": seconds(1), "mu": Quantity(mu_tau / tau, unit="/s")}
     values["mu_tau"] = mu_tau
-    for q, time in enumerate(response_times(mu_tau), 1):
-        values[f"bayesian_delay{q}"] = seconds(time)
-    table = {p.name: row(p, box=p.box_over_tau) | {"threshold": p.threshold} for p in filters}
+    for qubit, time in enumerate(response_times(mu_tau), 1):
+        values[f"bayesian_delay{qubit}"] = seconds(time)
+    table = {
+        prediction.name: row(prediction, box=prediction.box_over_tau)
+        | {"threshold": prediction.threshold}
+        for prediction in filters
+    }
     return {
         "si": Summary("Theory", values, compare(filters).checks, table=table),
         "ancilla_si": Summary(
             "With ancilla qubits",
             {"gate_time": seconds(gate_over_tau)},
-            table={p.name: row(p, readout=p.box_over_tau, cycle=p.cycle_over_tau) for p in cases},
+            table={
+                prediction.name: row(
+                    prediction, readout=prediction.box_over_tau, cycle=prediction.cycle_over_tau
+                )
+                for prediction in cases
+            },
             row_name="case",
         ),
     }
