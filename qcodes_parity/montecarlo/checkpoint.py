@@ -13,13 +13,17 @@ from qcodes_parity.montecarlo.tally import Tally
 
 FORMAT = "qcodes-parity study"
 FORMAT_VERSION = 1
+# In seconds. A choice: a longer interval writes less often, and loses more work in a crash.
 _SAVE_INTERVAL = 2.0
 
 _log = logging.getLogger(__name__)
 
 
 class Checkpoint:
-    """Tallies by plan. Those of other plans in the file are kept, so studies can share one."""
+    """The tallies so far, each under its plan's key. Without a `path`, nothing is saved.
+
+    Tallies of other plans in the file are kept, so that several studies can share one file.
+    """
 
     def __init__(self, path: PathLike | None) -> None:
         self._path = None if path is None else as_path(path)
@@ -33,7 +37,8 @@ class Checkpoint:
                 data = json.loads(read_text(self._path))
                 if data["format"] != FORMAT:
                     raise KeyError("format")
-                version, tallies = data["format_version"], data.get("tallies")
+                version = data["format_version"]
+                tallies = data.get("tallies")
             except (ValueError, KeyError, TypeError):
                 raise FileFormatError(f"{self._path} exists, and is not a {FORMAT} file") from None
             require_version(self._path, version, FORMAT_VERSION)
@@ -45,7 +50,7 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
-        """Write the tallies. A file that fails does not end the study, which goes on in another."""
+        """Write the tallies. If the file fails, the study goes on and keeps them in another."""
         if self._path is not None and self.tallies:
             tallies = {key: tally.to_json() for key, tally in self.tallies.items()}
             data = {"format": FORMAT, "format_version": FORMAT_VERSION, "tallies": tallies}

@@ -19,10 +19,16 @@ from qcodes_parity.theory.formulas import FILTERS
 from qcodes_parity.trackers import BayesianTracker
 from qcodes_parity.trackers.events import changes_of
 
+# The values of mu tau that are simulated, and those of the formulas' curves: the paper's range.
 _SIMULATED = (1e-3, 1e-4, 1e-5, 1e-6)
 _RATES = np.geomspace(1e-6, 1e-3, 16)
-_EXAMPLE = {"dt": 10e-9, "tau": 100e-9, "mu": 5e3}
+# The example trajectories, in SI units. They have mu tau = 5e-4 and 4.5 flips on average.
+_EXAMPLE_TAU = 100e-9
+_EXAMPLE_DT = 10e-9
+_EXAMPLE_MU = 5e3
 _EXAMPLE_SAMPLES = 30_000
+_FEWEST_FLIPS_IN_AN_EXAMPLE = 3
+# The labels of the shaded regions.
 _UNATTAINABLE = "beyond an ideal code"
 _WORSE = "worse than one qubit"
 
@@ -55,34 +61,37 @@ def paper_figures(*, seed: int = 0, **options: Any) -> dict[str, Summary]:
 
 
 def _examples(seed: int) -> list[Panel]:
-    """The first trajectories, of this seed's, that are tracked rightly and wrongly."""
+    """Plots of this seed's first trajectory that is tracked rightly, and its first that is not."""
     rng = np.random.default_rng(seed)
-    found: dict[int, list[Panel]] = {}
+    found: dict[int, list[Panel]] = {}  # by the final estimate XOR the truth
     while len(found) < 2:
-        drawn = ideal.draw(rng, 1, _EXAMPLE_SAMPLES, 0.1, _EXAMPLE["mu"] * _EXAMPLE["tau"])
-        tracker, truth = BayesianTracker(**_EXAMPLE), changes_of(drawn.truth[0])  # type: ignore[arg-type]
+        drawn = ideal.draw(rng, 1, _EXAMPLE_SAMPLES, dt=0.1, mu_tau=_EXAMPLE_MU * _EXAMPLE_TAU)
+        tracker = BayesianTracker(dt=_EXAMPLE_DT, tau=_EXAMPLE_TAU, mu=_EXAMPLE_MU)
+        truth = changes_of(drawn.truth[0])
         events = {"bayesian": tracker.update(drawn.r[0])}
         error = tracker.encoding ^ drawn.truth[0, -1]
-        if error in (0, 7) and len(truth) >= 3 and error not in found:
+        is_wanted = error in (Encoding.III, Encoding.XXX) and error not in found
+        if is_wanted and len(truth) >= _FEWEST_FLIPS_IN_AN_EXAMPLE:
             start = {"bayesian": Encoding.III}
-            panels = timeline_panels(drawn.r[0], tracker.dt, _EXAMPLE["tau"], events, start, truth)
+            panels = timeline_panels(drawn.r[0], tracker.dt, _EXAMPLE_TAU, events, start, truth)
             title = "A logical error" if error else "Successful tracking"
             found[error] = [
                 replace(panels[0], title=f"{title}: signal 12"),
                 replace(panels[2], title=title),
             ]
-    return found[0] + found[7]
+    return found[Encoding.III] + found[Encoding.XXX]
 
 
 def _fidelity(study: Study) -> Panel:
+    """F(t) of each filter, between that of an ideal code and that of one unprotected qubit."""
     curves = []
     times = np.array([0.0, 300.0])
     for colour, (name, found) in enumerate(study.estimates.items()):
         formula = predict(name, study.mu_tau)
         shown = found.times <= times[-1]
-        line = (
-            1 - formula.initial_drop - formula.gamma_tau * (times - (formula.box_over_tau or 0) / 2)
-        )
+        # A box filter's initial drop belongs to the middle of its first box.
+        elapsed = times - (formula.box_over_tau or 0) / 2
+        line = 1 - formula.initial_drop - formula.gamma_tau * elapsed
         points = found.times[shown], found.fidelity[shown]
         curves.append(Curve(name, *points, "points", found.fidelity_error[shown], colour))
         curves.append(Curve("", times, line, colour=colour))
@@ -105,8 +114,13 @@ def _against_rate(
     formulas: dict[str, list[Prediction]],
     studies: list[Study] | None = None,
 ) -> Panel:
+    """Plot one `figure`, which is an attribute of `Prediction`, against mu tau.
+
+    With `studies`, their points and the ancilla cases are drawn too. Without, the gate time is.
+    """
+
     def along(source: Callable[[str, float], Prediction], name: str) -> list[float]:
-        return [getattr(source(name, x), figure) for x in _RATES]
+        return [getattr(source(name, mu_tau), figure) for mu_tau in _RATES]
 
     curves = []
     for colour, (name, line) in enumerate(formulas.items()):
@@ -114,7 +128,8 @@ def _against_rate(
             curves.append(Curve(name, _RATES, [getattr(p, figure) for p in line], colour=colour))
             curves.append(Curve("", _RATES, along(_simplified, name), "dashed", colour=colour))
         for study in studies or ():
-            value, error = (getattr(study.estimates[name], figure + end) for end in ("", "_error"))
+            value = getattr(study.estimates[name], figure)
+            error = getattr(study.estimates[name], f"{figure}_error")
             if value is None:
                 bound = [study.estimates[name].gamma_tau_bound or np.nan]
                 curves.append(Curve("", [study.mu_tau], bound, "limits", colour=colour))
@@ -134,7 +149,7 @@ def _against_rate(
 
 
 def _simplified(name: str, mu_tau: float) -> Prediction:
-    """As the paper draws them: for the double threshold, the form that depends on the threshold."""
+    """The scaling that the paper draws: for the double threshold, the form that depends on a."""
     return threshold_scaling(mu_tau) if name == "double-threshold" else scaling(name, mu_tau)
 
 
@@ -149,6 +164,7 @@ def _threshold(formulas: dict[str, list[Prediction]]) -> Panel:
 
 
 def _table(studies: list[Study]) -> Summary:
+    """Each simulated figure, and its ratio to the formula."""
     rows: dict[str, dict[str, Cell]] = {}
     for name, study in itertools.product(FILTERS, studies):
         found = study.estimates[name]
@@ -162,7 +178,8 @@ def _table(studies: list[Study]) -> Summary:
             cell = row[figure] = estimate_cells(found)[figure]
             if isinstance(cell, Quantity) and expected:
                 row[ratio] = Quantity(cell.value / expected, (cell.error or 0) / expected)
-    checks = [
-        for_part(c, f" {s.mu_tau:.0e}") for s in studies for c in s.summary().checks if not c.passed
-    ]
+    checks = []
+    for study in studies:
+        failed = [check for check in study.summary().checks if not check.passed]
+        checks += [for_part(check, f" {study.mu_tau:.0e}") for check in failed]
     return Summary("Simulation against formula", checks=checks, table=rows, row_name="case")

@@ -26,11 +26,15 @@ from qcodes_parity.trackers.shipping import classes_in, own_modules
 from qcodes_parity.trackers.spec import TrackerSpec, as_spec
 
 Method = Literal["auto", "brute", "rare"]
+# Below this mu tau, rare events are weighted. A choice: brute force is plainer, but the samples
+# that it needs grow as 1 / (mu tau) squared.
 _RARE_BELOW = 5e-4
-# Error bars from fewer failures than this cannot be trusted to stop on.
+# Error bars from fewer failures than this, which give a rate to 10 %, cannot be trusted to stop on.
 _MIN_FAILURES = 100
-# A weighted sample can look precise before it has met its rarer, heavier trajectories.
+# A weighted sample can look precise before it has met its rarer, heavier trajectories. A choice:
+# more tasks guard better against that, and lengthen the quickest studies.
 _MIN_RARE_TASKS = 16
+# That is 5e9 samples. A choice, which ends a study that cannot reach its precision.
 _MAX_TASKS = 5000
 
 
@@ -40,9 +44,16 @@ class Estimate:
 
     Attributes:
         gamma_tau: The logical error rate; None if too few failures were seen, or too many.
-        gamma_tau_bound: With too few, a 95 % upper bound.
-        initial_drop: Where the late line through F(t) starts; for a box filter, at half a box.
+        gamma_tau_bound: With too few failures, an upper bound on that rate at 95 % confidence.
+        initial_drop: How far below 1 the late part of F(t) starts, if it is followed back to zero.
+            For a box filter it is followed back to half a box, as in the paper.
+        box_over_tau: A box filter's averaging time.
+        threshold: The tracker's setting of that name, if it has one.
+        shots: How many trajectories were simulated.
+        failures: How many of them had a logical error after the tracker had settled.
         converged: Whether the precision asked for was reached.
+        times: The times at which `fidelity` was read.
+        fidelity: F(t), the chance that the estimate is the true encoding.
     """
 
     gamma_tau: float | None
@@ -87,7 +98,7 @@ class Study(Result):
     Attributes:
         mu_tau: The mean flip rate times the mean tau.
         method: "brute" or "rare".
-        seed: With which it can be repeated.
+        seed: The seed with which the study can be repeated.
         estimates: Each tracker's figures, by its label.
     """
 
@@ -100,8 +111,8 @@ class Study(Result):
         short = [name for name, estimate in self.estimates.items() if not estimate.converged]
         detail = f"not reached for {', '.join(short)}; allow more shots" if short else "reached"
         curves = [
-            Curve(name, e.times, e.fidelity, "points", e.fidelity_error)
-            for name, e in self.estimates.items()
+            Curve(name, each.times, each.fidelity, "points", each.fidelity_error)
+            for name, each in self.estimates.items()
         ]
         checks = [Check("precision", not short, detail, required=False)]
         if lost := [name for name, estimate in self.estimates.items() if not estimate.resolved]:
@@ -172,9 +183,12 @@ def simulate(
     if positive("precision", precision) >= 1:
         raise ValueError(f"precision is a fraction, such as 0.05; got {precision:g}")
     rare = method == "rare" or (method == "auto" and not is_device and mu_tau < _RARE_BELOW)
-    most = math.inf if max_shots is None else whole("max_shots", max_shots, minimum=2)
+    most_shots = math.inf if max_shots is None else whole("max_shots", max_shots, minimum=2)
     seed = whole("seed", seed, minimum=0)
-    plans = {name: make_plan(model, c, rare, seed, most) for name, c in _chosen(trackers).items()}
+    plans = {
+        name: make_plan(model, choice, rare, seed, most_shots)
+        for name, choice in _chosen(trackers).items()
+    }
     modules = own_modules(kind for plan in plans.values() for kind in classes_in(plan.tracker))
     saved = Checkpoint(checkpoint)
     estimates = {}
@@ -190,6 +204,7 @@ def simulate(
 
 
 def _chosen(trackers: Any) -> dict[str, Tracker | TrackerSpec]:
+    """The trackers by label, from any of the forms that `simulate` takes."""
     if not isinstance(trackers, Mapping):
         return labelled(trackers)
     chosen: dict[str, Tracker | TrackerSpec] = {}
@@ -203,25 +218,35 @@ def _chosen(trackers: Any) -> dict[str, Tracker | TrackerSpec]:
 def _converge(
     plan: Plan, tasks: int, precision: float, pool: Pool, saved: Checkpoint, bar: tqdm
 ) -> Estimate:
-    """Tasks count strictly in order, so where to stop cannot depend on which ended first."""
+    """Add up at most so many `tasks`, until the error rate is known to `precision`.
+
+    Tasks count strictly in order, so where to stop cannot depend on which of them ended first.
+    """
     key = plan.key
     tally = saved.tallies.get(key)
-    with closing(pool.map(plan.run, range(tally.tasks if tally else 0, tasks))) as parts:
+    first_task = tally.tasks if tally else 0
+    with closing(pool.map(plan.run, range(first_task, tasks))) as parts:
         while not (tally and _estimate(plan, tally, precision).converged):
-            if (part := next(parts, None)) is None:
+            part = next(parts, None)
+            if part is None:
                 break
             tally = tally + part if tally else part
             saved.record(key, tally)
             now = _estimate(plan, tally, precision)
-            done = (precision * (now.gamma_tau or 0) / (now.gamma_tau_error or 1)) ** 2
-            bar.update(max(int(100 * min(max(done, tally.tasks / tasks), 1)) - bar.n, 0))
+            # The error falls as the square root of the work that has been done.
+            to_precision = (precision * (now.gamma_tau or 0) / (now.gamma_tau_error or 1)) ** 2
+            done = min(max(to_precision, tally.tasks / tasks), 1)
+            bar.update(max(int(100 * done) - bar.n, 0))
     assert tally is not None
     return _estimate(plan, tally, precision)
 
 
 def _estimate(plan: Plan, tally: Tally, precision: float) -> Estimate:
+    # As in Section 6 of the paper, a box filter's time counts from the middle of its first box.
     early, late = plan.times[[plan.settled, -1]] - (plan.box_over_tau or 0) / 2
-    (gamma, drop), (error, drop_error) = (x.tolist() for x in tally.figures(early, late))
+    figures, errors = tally.figures(early, late)
+    gamma, drop = figures.tolist()
+    gamma_error, drop_error = errors.tolist()
     if math.isnan(gamma) and tally.failures >= _MIN_FAILURES:
         raise ValueError(
             f"the {plan.tracker.name} tracker loses the logical state before it has settled, so it "
@@ -233,17 +258,19 @@ def _estimate(plan: Plan, tally: Tally, precision: float) -> Estimate:
     bound = None
     if not (seen or saturated):
         bound = tally.gamma_bound(float(late - early), MAX_WEIGHT if plan.bumps else 1)
+    fidelity, fidelity_error = tally.curve()
     return Estimate(
-        gamma if seen else None,
-        error if seen else None,
-        bound,
-        drop,
-        drop_error,
-        plan.box_over_tau,
-        plan.tracker.settings.get("threshold"),
-        tally.shots,
-        tally.failures,
-        seen and enough and error <= precision * gamma,
-        plan.times,
-        *tally.curve(),
+        gamma_tau=gamma if seen else None,
+        gamma_tau_error=gamma_error if seen else None,
+        gamma_tau_bound=bound,
+        initial_drop=drop,
+        initial_drop_error=drop_error,
+        box_over_tau=plan.box_over_tau,
+        threshold=plan.tracker.settings.get("threshold"),
+        shots=tally.shots,
+        failures=tally.failures,
+        converged=seen and enough and gamma_error <= precision * gamma,
+        times=plan.times,
+        fidelity=fidelity,
+        fidelity_error=fidelity_error,
     )

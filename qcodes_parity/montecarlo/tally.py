@@ -1,9 +1,12 @@
-"""Sums over trajectories, which add, and the figures that follow from them.
+"""Sums over trajectories, which can be added from task to task, and the figures that they give.
 
-Once a tracker has settled, the share W of trajectories whose estimate has the wrong parities stays
-constant, and the share C that hold the truth's complement grows as
-(1 - W) (1 - exp(-2 gamma t)) / 2 plus an offset. Gamma comes from C at two times. That is the slope
-of F(t) corrected for saturation, without the noise of the initial drop.
+An estimate can be wrong in two ways. It may have the wrong parities, which the tracker will soon
+notice. Or it may be the truth's complement, which is a logical error and lasts.
+
+Once a tracker has settled, the share W of trajectories with the wrong parities stays constant. The
+share C that hold the complement grows as (1 - W) (1 - exp(-2 gamma t)) / 2 plus an offset. Gamma
+comes from C at two times: "early", when the tracker has just settled, and "late", at the end. That
+is the slope of F(t) corrected for saturation, without the noise of the initial drop.
 """
 
 import math
@@ -15,11 +18,27 @@ from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
 from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity.encoding import Encoding
+
+# Estimate XOR truth has all three bits set after a logical error.
+_COMPLEMENT = int(Encoding.XXX)
+# The change of a share for a numerical derivative: small against 1, but far above rounding.
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """`moments` and `products` are sums of (W, C early, C late) and of their outer product."""
+    """Weighted sums over trajectories. The fields' names are the keys of a checkpoint.
+
+    Attributes:
+        tasks: How many tasks were added up.
+        shots: How many trajectories they held.
+        failures: How many of those had the complement late but not early, without weights.
+        moments: The sums of (W, C early, C late).
+        products: The sums of the outer product of those three, for their covariance.
+        wrong: At each stop, the sum of the weights of the trajectories with any wrong estimate.
+        wrong_squared: At each stop, the sum of the squares of those weights.
+    """
 
     tasks: int
     shots: int
@@ -31,19 +50,32 @@ class Tally:
 
     @classmethod
     def of(cls, errors: NDArray[np.uint8], weights: Floats, settled: int) -> Self:
-        """From estimate XOR truth at each stop, of which those from index `settled` on count."""
-        rows = np.flatnonzero(errors.any(axis=1))
-        wrong = errors[rows]
-        w = weights[rows, None]
-        late = wrong[:, settled:]
-        parities = ((late != 0) & (late != 7)).mean(axis=1)
-        values = w * np.column_stack([parities, late[:, 0] == 7, late[:, -1] == 7])
-        failures = np.count_nonzero((late[:, -1] == 7) & (late[:, 0] != 7))
-        # Plain sums: a threaded matrix product could round differently on another worker.
-        products = np.einsum("si,sj->ij", values, values)
-        curve = w * (wrong != 0)
-        sums = values.sum(axis=0), products, curve.sum(axis=0), (curve**2).sum(axis=0)
-        return cls(1, len(errors), int(failures), *sums)
+        """The tally of one task.
+
+        Args:
+            errors: Estimate XOR truth, `(shots, stops)`.
+            weights: Each shot's weight.
+            settled: The index of the first stop at which the tracker has settled.
+        """
+        rows = np.flatnonzero(errors.any(axis=1))  # the other shots add nothing to any sum
+        row_weights = weights[rows, None]
+        row_errors = errors[rows]
+        once_settled = row_errors[:, settled:]
+        wrong_parities = ((once_settled != 0) & (once_settled != _COMPLEMENT)).mean(axis=1)
+        is_lost_early = once_settled[:, 0] == _COMPLEMENT
+        is_lost_late = once_settled[:, -1] == _COMPLEMENT
+        values = row_weights * np.column_stack([wrong_parities, is_lost_early, is_lost_late])
+        wrong = row_weights * (row_errors != 0)
+        return cls(
+            tasks=1,
+            shots=len(errors),
+            failures=int(np.count_nonzero(is_lost_late & ~is_lost_early)),
+            moments=values.sum(axis=0),
+            # Plain sums: a threaded matrix product could round differently on another worker.
+            products=np.einsum("si,sj->ij", values, values),
+            wrong=wrong.sum(axis=0),
+            wrong_squared=(wrong**2).sum(axis=0),
+        )
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -54,9 +86,20 @@ class Tally:
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
         values: dict[str, Any] = {
-            k: np.array(v) if isinstance(v, list) else v for k, v in data.items()
+            name: np.array(value) if isinstance(value, list) else value
+            for name, value in data.items()
         }
         return cls(**values)
+
+    @property
+    def _shares(self) -> Floats:
+        """W, C early and C late."""
+        return self.moments / self.shots
+
+    @property
+    def _covariance(self) -> Floats:
+        """The covariance of the errors of the three shares."""
+        return (self.products / self.shots - np.outer(self._shares, self._shares)) / self.shots
 
     def curve(self) -> tuple[Floats, Floats]:
         """F at each stop, and its standard error."""
@@ -65,30 +108,42 @@ class Tally:
 
     def is_saturated(self) -> bool:
         """Whether, within two standard errors, the last estimates might be tosses of a coin."""
-        mean, lead = self.moments / self.shots, np.array([-1, 0, -2])  # right, less complements
-        covariance = (self.products / self.shots - np.outer(mean, mean)) / self.shots
-        return bool(1 + lead @ mean <= 2 * math.sqrt(max(lead @ covariance @ lead, 0)))
+        # The right estimates lead the complements by (1 - W - C late) - C late.
+        slopes = np.array([-1, 0, -2])
+        lead = 1 + slopes @ self._shares
+        return bool(lead <= 2 * math.sqrt(max(slopes @ self._covariance @ slopes, 0)))
 
     def gamma_bound(self, span: float, heaviest: float) -> float | None:
-        """At 95 %, from the failures counted in `span`; None if they allow any rate at all."""
-        wrong, lost, _ = self.moments / self.shots
-        at_risk = self.shots * (1 - wrong) * (1 - wrong - lost)
-        share = heaviest * gammaincinv(self.failures + 1, 0.95) / max(at_risk, 1e-300)
+        """An upper bound on gamma at 95 % confidence; None if the failures allow any rate at all.
+
+        Args:
+            span: The time from early to late.
+            heaviest: The largest weight that a failure which was not seen could have had.
+        """
+        wrong, lost_early, _ = self._shares
+        at_risk = self.shots * (1 - wrong) * (1 - wrong - lost_early)
+        most_failures = gammaincinv(self.failures + 1, 0.95)  # for a Poisson count
+        share = heaviest * most_failures / max(at_risk, 1e-300)
         return -math.log1p(-2 * share) / (2 * span) if share < 0.5 else None
 
     def figures(self, early: float, late: float) -> tuple[Floats, Floats]:
-        """(gamma, initial drop) and their errors, by the delta method; NaN if saturated."""
+        """(gamma, initial drop) and their standard errors; NaN if the shots are saturated.
 
-        def both(shares: Floats) -> Floats:
-            kept = 1 - 2 * shares[1:] / (1 - shares[0])
-            if kept.min() <= 0:
+        `early` and `late` are the two times. The shares' errors are propagated to first order.
+        """
+
+        def gamma_and_drop(shares: Floats) -> Floats:
+            wrong = shares[0]
+            lost = shares[1:]
+            contrast = 1 - 2 * lost / (1 - wrong)  # which falls as exp(-2 gamma t)
+            if contrast.min() <= 0:
                 return np.full(2, math.nan)
-            gamma = math.log(kept[0] / kept[1]) / (2 * (late - early))
-            fidelity = 1 - shares[0] - shares[1]
+            gamma = math.log(contrast[0] / contrast[1]) / (2 * (late - early))
+            # Follow F = (1 - drop) (1 + exp(-2 gamma t)) / 2 back from the early time to zero.
+            fidelity = 1 - wrong - lost[0]
             return np.array([gamma, 1 - 2 * fidelity / (1 + math.exp(-2 * gamma * early))])
 
-        mean = self.moments / self.shots
-        step = 1e-6
-        covariance = (self.products / self.shots - np.outer(mean, mean)) / self.shots
-        slopes = np.array([both(mean + step * unit) - both(mean) for unit in np.eye(3)]) / step
-        return both(mean), np.sqrt(np.diag(slopes.T @ covariance @ slopes).clip(0))
+        found = gamma_and_drop(self._shares)
+        nudged = np.array([gamma_and_drop(self._shares + _NUDGE * unit) for unit in np.eye(3)])
+        slopes = (nudged - found) / _NUDGE
+        return found, np.sqrt(np.diag(slopes.T @ self._covariance @ slopes).clip(0))

@@ -10,15 +10,27 @@ import numpy as np
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.montecarlo.plan import Model, calibration_of
 from qcodes_parity.montecarlo.study import Study, simulate
-from qcodes_parity.theory.prediction import LAST_TEN_PERCENT_OPTIMUM
+from qcodes_parity.theory.prediction import (
+    HIGHEST_THRESHOLD,
+    LAST_TEN_PERCENT_OPTIMUM,
+    TOLERATED_DROP,
+)
 from qcodes_parity.trackers import Tracker
 from qcodes_parity.trackers.arguments import accepted_by
 from qcodes_parity.trackers.choosing import labelled
 from qcodes_parity.trackers.spec import TrackerSpec, as_spec
 
+# A setting is tried at five points, which are these numbers of steps from its present value.
 _OFFSETS = np.arange(-2.0, 3.0)
+# The steps are choices: over shorter ones the cost's curvature drowns in the simulation's noise,
+# and over longer ones it is no parabola.
 _BOX_STEP = math.log(1.3)
 _THRESHOLD_STEP = 0.1
+# The box is at least one tau, and in effect has no upper limit.
+_LOG_BOX_BOUNDS = (0, 20)
+# How often the five points may move on. A choice that bounds the time: the box can then go about 8
+# times above or below its start in one round.
+_MOST_MOVES = 4
 
 
 def tune(
@@ -50,6 +62,7 @@ def tune(
         settings["threshold"] = start.settings["threshold"]
 
     def cost(**changes: float) -> float:
+        """The aim of `predict`, from simulated figures, as a logarithm that is to be least."""
         study = simulate(model, spec.changed(**settings | changes), seed=seed + 1, **options)
         found = study.estimates[spec.label]
         if found.gamma_tau is None:
@@ -58,16 +71,22 @@ def tune(
             )
         if study.mu_tau > LAST_TEN_PERCENT_OPTIMUM:
             return math.log(found.initial_drop + found.gamma_tau / study.mu_tau)
-        return math.log(found.gamma_tau / max(0.1 - found.initial_drop, 1e-3))
+        # The floor keeps the cost finite where the initial drop alone exceeds 10 %.
+        return math.log(found.gamma_tau / max(TOLERATED_DROP - found.initial_drop, 1e-3))
 
-    for _ in range(len(settings)):
+    def cost_of_box(log_box: float) -> float:
+        return cost(box_over_tau=math.exp(log_box))
+
+    def cost_of_threshold(threshold: float) -> float:
+        return cost(threshold=threshold)
+
+    for _ in range(len(settings)):  # two settings depend on each other, so each is tuned twice
         log_box = math.log(settings["box_over_tau"])
-        best = _valley(lambda x: cost(box_over_tau=math.exp(x)), log_box, _BOX_STEP, (0, 20))
-        settings["box_over_tau"] = math.exp(best)
+        log_box = _valley(cost_of_box, log_box, _BOX_STEP, _LOG_BOX_BOUNDS)
+        settings["box_over_tau"] = math.exp(log_box)
         if "threshold" in settings:
-            here = settings["threshold"]
             settings["threshold"] = _valley(
-                lambda a: cost(threshold=a), here, _THRESHOLD_STEP, (0, 0.9)
+                cost_of_threshold, settings["threshold"], _THRESHOLD_STEP, (0, HIGHEST_THRESHOLD)
             )
     return simulate(model, spec.changed(**settings), seed=seed, **options)
 
@@ -90,13 +109,12 @@ def _valley(
     cost: Callable[[float], float], centre: float, step: float, bounds: tuple[float, float]
 ) -> float:
     """The bottom of a parabola through five noisy costs, moving on while it lies at their edge."""
-    for _ in range(4):
-        points: Floats = (
-            np.clip(centre, bounds[0] + 2 * step, bounds[1] - 2 * step) + step * _OFFSETS
-        )
-        points = points.clip(*bounds)
+    low, high = bounds
+    for _ in range(_MOST_MOVES):
+        middle = np.clip(centre, low + 2 * step, high - 2 * step)
+        points: Floats = (middle + step * _OFFSETS).clip(low, high)
         parabola = np.polynomial.Polynomial.fit(points, [cost(float(x)) for x in points], 2)
-        fine = np.linspace(points[0], points[-1], 81)
+        fine = np.linspace(points[0], points[-1], 81)  # twentieths of a step
         centre = float(fine[parabola(fine).argmin()])
         if points[0] < centre < points[-1] or min(abs(centre - edge) for edge in bounds) < 1e-9:
             break
