@@ -1,7 +1,6 @@
 """A resonator's frequency and linewidth from a sweep."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,28 +8,38 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import least_squares
 
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.validation import finite, unknown
-from qcodes_parity.calibration.fits.statistics import binned
+from qcodes_parity.calibration.fits.resonator_model import LineModel
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 
 Geometry = Literal["notch", "reflection", "transmission"]
 _GEOMETRIES = ("notch", "reflection", "transmission")
+# A choice: the plainest fit of a magnitude has 6 free numbers, and needs as many points again to
+# show its errors.
 _MIN_POINTS = 12
-_SEARCH_POINTS = 250
+# The degrees of background that are tried in turn, and the points that each degree needs. A choice:
+# higher degrees follow more ripple, but can also swallow the line.
 _DEGREES = (0, 2, 4, 8, 12)
 _POINTS_FOR_A_DEGREE = 12
 # The fall in chi squared that the line must bring. Searching pure noise reaches about 25.
 _MIN_IMPROVEMENT = 60.0
+# Residuals have a pattern if neighbours are correlated by this many standard errors, as they are in
+# one of 700 sweeps of white noise.
+_PATTERN_SIGNIFICANCE = 3
+# A pattern is warned of from this share of the line's size. A choice: a clean sweep shows patterns
+# that are far too small to matter.
+_MOST_MISFIT = 0.03
+# The response is scaled to 1, so a smaller variance than this is only rounding.
+_LEAST_VARIANCE = 1e-24
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ResonatorFit(Result):
-    """Frequencies in Hz, with standard errors.
+    """A resonator's line. Frequencies are in Hz, and errors are standard errors.
 
     Attributes:
         kappa: The full linewidth.
@@ -67,15 +76,17 @@ class ResonatorFit(Result):
             "delay": Quantity(self.delay, unit="s"),
             "asymmetry": Quantity(self.asymmetry, unit="rad"),
         }
-        x = (self.sweep - self.frequency) / 1e6
-        series = (self.measured, self.fitted)
+        detuning = (self.sweep - self.frequency) / 1e6
         label = f"frequency − {self.frequency / 1e6:.4f} MHz (MHz)"
-        panels = [Panel("Magnitude", label, "|S|", _pair(x, x, *map(abs, series)))]
+        magnitude = _measured_and_fit(detuning, detuning, abs(self.measured), abs(self.fitted))
+        panels = [Panel("Magnitude", label, "|S|", magnitude)]
         if np.iscomplexobj(self.measured):
-            a, b = (s * np.exp(2e6j * np.pi * x * self.delay) for s in series)
-            phase = _pair(x, x, np.angle(a), np.angle(b))
+            undo_delay = np.exp(2e6j * np.pi * detuning * self.delay)
+            measured = self.measured * undo_delay
+            fitted = self.fitted * undo_delay
+            phase = _measured_and_fit(detuning, detuning, np.angle(measured), np.angle(fitted))
             panels.append(Panel("Phase, delay removed", label, "rad", phase))
-            circle = _pair(a.real, b.real, a.imag, b.imag)
+            circle = _measured_and_fit(measured.real, fitted.real, measured.imag, fitted.imag)
             panels.append(Panel("Circle", "Re S", "Im S", circle, equal=True))
         return Summary("Resonator fit", values, self.checks, panels)
 
@@ -129,26 +140,29 @@ def fit_resonator(
 
 
 def _on_any_background(frequency: ArrayLike, s: ArrayLike, geometry: Geometry) -> ResonatorFit:
-    """Bend the background until no pattern is left, unless that changes nothing."""
+    """Raise the background's degree until the residuals show no pattern.
+
+    The fit on a plain background is still preferred if it agrees with that one within its errors.
+    """
     fits: dict[int, ResonatorFit] = {}
-    errors = []
-    clean = 0
+    failures = []
+    fits_without_pattern = 0
     for degree in _DEGREES:
         if degree and np.size(s) < _POINTS_FOR_A_DEGREE * degree:
             break
         try:
             fits[degree] = fit = fit_line(frequency, s, geometry=geometry, degree=degree)
         except FitError as error:
-            errors.append(error)
+            failures.append(error)
             continue
-        clean += not _has_pattern(fit.measured - fit.fitted)
+        fits_without_pattern += not _has_pattern(fit.measured - fit.fitted)
         # A curve that is too faint to see in the residuals still pulls the line: go one further.
-        if clean == (2 if degree else 1):
+        if fits_without_pattern == (2 if degree else 1):
             break
     if not fits:
-        raise errors[0]
+        raise failures[0]
     best = fits[max(fits)]
-    if errors and not clean and 3 * best.kappa > np.ptp(best.sweep):
+    if failures and not fits_without_pattern and 3 * best.kappa > np.ptp(best.sweep):
         raise FitError(
             "no resonance can be told from a curved background here; sweep at least five linewidths"
         )
@@ -158,14 +172,13 @@ def _on_any_background(frequency: ArrayLike, s: ArrayLike, geometry: Geometry) -
     return plain if agrees and all(check.passed for check in plain.checks) else best
 
 
-def _memory(residual: NDArray[Any]) -> float:
-    """The correlation of neighbouring points."""
-    power = max(np.vdot(residual, residual).real, 1e-24)
+def _neighbour_correlation(residual: NDArray[Any]) -> float:
+    power = max(np.vdot(residual, residual).real, _LEAST_VARIANCE)
     return float(np.vdot(residual[1:], residual[:-1]).real / power)
 
 
 def _has_pattern(residual: NDArray[Any]) -> bool:
-    return _memory(residual) > 3 / math.sqrt(len(residual))
+    return _neighbour_correlation(residual) > _PATTERN_SIGNIFICANCE / math.sqrt(len(residual))
 
 
 def fit_line(
@@ -181,68 +194,61 @@ def fit_line(
     if geometry not in _GEOMETRIES:
         raise ValueError(unknown("geometry", geometry, _GEOMETRIES))
     f, measured = _sweep(frequency, s)
+    is_complex = np.iscomplexobj(measured)
+    if len(neighbours) and not is_complex:
+        raise ValueError("neighbouring lines can be told apart only in a complex response")
+
+    # The model has its frequencies in spans, and its delay in turns across the span.
     middle = (f[0] + f[-1]) / 2
     span = f[-1] - f[0]
     size = abs(measured).max() or 1.0
-    # From here on frequencies are in spans, and the delay is in turns across the span.
     x = (f - middle) / span
-    is_complex = np.iscomplexobj(measured)
-    y = measured / size if is_complex else (measured / size) ** 2
-    known: float | None = 0.0  # a magnitude shows no delay
+    known_turns: float | None = 0.0  # a magnitude shows no delay
     if is_complex:
-        known = None if delay is None else delay * span
-    sloped = geometry != "transmission" and delay is None and not degree
-    if len(neighbours) and not is_complex:
-        raise ValueError("neighbouring lines can be told apart only in a complex response")
-    others = [((at - middle) / span, kappa / span) for at, kappa in neighbours]
-    model = _Model(x, y, known, sloped, others, degree)
-    starts = [known] if known is not None else _delay_guesses(x, y)
-    best = min((model.fit(turns) for turns in starts), key=lambda fit: fit.cost)
-
+        known_turns = None if delay is None else delay * span
+    model = LineModel(
+        x=x,
+        y=measured / size if is_complex else (measured / size) ** 2,
+        turns=known_turns,
+        sloped=geometry != "transmission" and delay is None and not degree,
+        neighbours=[((at - middle) / span, kappa / span) for at, kappa in neighbours],
+        degree=degree,
+    )
+    delays = model.delay_guesses()
+    best = min((model.fit(turns) for turns in delays), key=lambda fit: fit.cost)
     centre, width, turns = model.unpack(best.x)
     fitted, coefficients = model.solve(best.x)
-    residual = y - fitted
-    components = 1 + is_complex
-    variance = 2 * best.cost / (components * (len(x) - len(coefficients)) - len(best.x))
-    variance = max(variance, 1e-24)
+
+    residual = model.y - fitted
+    components = 2 if is_complex else 1
+    freedom = components * (len(x) - len(coefficients)) - len(best.x)
+    variance = max(2 * best.cost / freedom, _LEAST_VARIANCE)
     covariance = np.linalg.pinv(best.jac.T @ best.jac) * variance
-    # A line shape that is slightly off leaves correlated residuals, worth fewer points.
-    memory = _memory(residual)
-    inflation = (1 + memory) / (1 - min(memory, 0.999)) if _has_pattern(residual) else 1.0
-    errors = np.sqrt(np.diag(covariance) * inflation) * span
-    improvement = (model.misfit_without_line(starts) - 2 * best.cost) / (variance * inflation)
-    where = f"between {f[0] / 1e6:.3f} and {f[-1] / 1e6:.3f} MHz"
-    if improvement < _MIN_IMPROVEMENT * (1 + 20 / len(x)):
-        raise FitError(f"no resonance stands out of the noise {where}")
-    if abs(centre) + abs(width) / 2 > 0.5:
-        raise FitError(f"no whole resonance lies {where}: it is outside the sweep or wider than it")
-    if (
-        np.count_nonzero(abs(x - centre) < 1.5 * abs(width)) < 3
-        or errors[1] > abs(width) * span / 3
-    ):
-        raise FitError(f"the sweep {where} is too coarse or noisy to resolve the linewidth")
+    # A line shape that is slightly off leaves correlated residuals, which are worth fewer points.
+    correlation = _neighbour_correlation(residual)
+    inflation = (1 + correlation) / (1 - min(correlation, 0.999)) if _has_pattern(residual) else 1.0
+    centre_error, kappa_error = np.sqrt(np.diag(covariance)[:2] * inflation) * span
+    improvement = (model.misfit_without_line(delays) - 2 * best.cost) / (variance * inflation)
+    _require_resonance(f, x, centre, abs(width), kappa_error, improvement)
 
     circle = complex(coefficients[-1]) if is_complex else complex(*coefficients[-2:])
-    misfit = math.sqrt(variance * max(memory, 0)) / abs(circle)
-    background = np.full(len(x), coefficients[0])
-    for strength, line in zip(coefficients[1:], model.neighbour_lines(width), strict=False):
-        background += strength * line
-    if degree and is_complex:
-        background = np.polynomial.legendre.legval(2 * x, coefficients[:-1])
+    background = _background(model, coefficients, width)
     beneath = background[np.argmin(abs(x - centre))]
+    misfit = math.sqrt(variance * max(correlation, 0)) / abs(circle)
     shape = f"the residuals' pattern is {misfit:.1%} of the line"
     shape += f", on a curved background of degree {degree}" if degree else ""
+    has_its_shape = bool(inflation == 1 or misfit < _MOST_MISFIT)
     return ResonatorFit(
         frequency=float(middle + centre * span),
-        frequency_error=float(errors[0]),
+        frequency_error=float(centre_error),
         kappa=float(abs(width) * span),
-        kappa_error=float(errors[1]),
+        kappa_error=float(kappa_error),
         delay=float(turns / span),
         asymmetry=float(np.angle(-circle / beneath)) if geometry != "transmission" else 0.0,
         diameter=float(abs(circle) * size) if is_complex else float(np.ptp(measured)),
         checks=(
             Check("resonance", True, f"{math.sqrt(improvement):.0f} standard errors above noise"),
-            Check("line_shape", bool(inflation == 1 or misfit < 0.03), shape, required=False),
+            Check("line_shape", has_its_shape, shape, required=False),
         ),
         sweep=f,
         measured=measured,
@@ -251,114 +257,37 @@ def fit_line(
     )
 
 
-@dataclass(frozen=True)
-class _Model:
-    """Searches centre, width and delay; for each trial the other terms are solved linearly."""
+def _require_resonance(
+    f: Floats, x: Floats, centre: float, width: float, kappa_error: float, improvement: float
+) -> None:
+    """Refuse a line that is faint, cut off or unresolved.
 
-    x: Floats
-    y: NDArray[Any]
-    turns: float | None
-    sloped: bool
-    neighbours: list[tuple[float, float]]
-    degree: int
-
-    def neighbour_lines(self, sense: float) -> list[NDArray[Any]]:
-        """All lines of one sweep turn the same way, which `sense` gives by its sign."""
-        return [
-            1 / (1 + 2j * (self.x - centre) / math.copysign(width, sense))
-            for centre, width in self.neighbours
-        ]
-
-    def unpack(self, trial: Floats) -> tuple[float, float, float]:
-        return trial[0], trial[1], trial[2] if self.turns is None else self.turns
-
-    def solve(self, trial: Floats) -> tuple[NDArray[Any], NDArray[Any]]:
-        centre, width, turns = self.unpack(trial)
-        line = width / (width + 2j * (self.x - centre))
-        # A line times a polynomial is again a polynomial plus that line.
-        background = _powers(self.x, self.degree)
-        if not np.iscomplexobj(self.y):
-            basis = np.column_stack([_powers(self.x, max(self.degree, 1)), line.real, line.imag])
-        else:
-            # The slope is real, since an imaginary one would be the delay over again.
-            cable = np.exp(-2j * np.pi * turns * self.x)
-            cable *= 1 + trial[-1] * self.x if self.sloped else 1
-            basis = cable[:, None] * np.column_stack(
-                [background, *self.neighbour_lines(width), line]
-            )
-        coefficients = np.linalg.lstsq(basis, self.y)[0]
-        return basis @ coefficients, coefficients
-
-    def fit(self, turns: float) -> Any:
-        known = self.neighbour_lines(1)
-        undelayed = self.y * np.exp(2j * np.pi * turns * self.x)
-        start = list(_best_line(self.x, undelayed, known, max(self.degree, 1)))
-        scales = [abs(start[1])] * 2
-        if np.iscomplexobj(self.y):
-            if self.turns is None:
-                start.append(turns)
-            if self.sloped:
-                start.append(0.0)
-            scales += [0.1] * (len(start) - 2)
-        return least_squares(
-            lambda trial: (self.solve(trial)[0] - self.y).view(float),
-            start,
-            x_scale=scales,
-            method="lm",
-            max_nfev=400,
-        )
-
-    def misfit_without_line(self, delays: list[float]) -> float:
-        misfits = []
-        for turns, sense in itertools.product(delays, (1, -1) if self.neighbours else (1,)):
-            background = _powers(self.x, self.degree + (2 if self.sloped or self.degree else 0))
-            basis = np.column_stack([background, *self.neighbour_lines(sense)])
-            y = self.y * np.exp(2j * np.pi * turns * self.x)
-            misfits.append(np.sum(abs(y - basis @ np.linalg.lstsq(basis, y)[0]) ** 2))
-        return min(misfits)
+    `f` and `kappa_error` are in Hz. `x`, `centre` and `width` are in spans, as in the model.
+    """
+    where = f"between {f[0] / 1e6:.3f} and {f[-1] / 1e6:.3f} MHz"
+    # Few points give an unsure variance, with which chance goes further.
+    if improvement < _MIN_IMPROVEMENT * (1 + 20 / len(x)):
+        raise FitError(f"no resonance stands out of the noise {where}")
+    if abs(centre) + width / 2 > 0.5:
+        raise FitError(f"no whole resonance lies {where}: it is outside the sweep or wider than it")
+    # A centre, a width and a height need three points above a tenth of the line's power.
+    points_on_the_line = np.count_nonzero(abs(x - centre) < 1.5 * width)
+    if points_on_the_line < 3 or kappa_error > width * (f[-1] - f[0]) / 3:
+        raise FitError(f"the sweep {where} is too coarse or noisy to resolve the linewidth")
 
 
-def _powers(x: Floats, degree: int) -> Floats:
-    return np.asarray(np.polynomial.legendre.legvander(2 * x, degree), float)
-
-
-def _best_line(
-    x: Floats, y: NDArray[Any], known: list[NDArray[Any]], degree: int
-) -> tuple[float, float]:
-    """The centre and signed width, on a grid, of the Lorentzian that explains the most."""
-    size = math.ceil(len(x) / _SEARCH_POINTS)
-    x = binned(x, size)
-    y = binned(y, size)
-    # Their real and imaginary parts span the known lines whichever way those turn.
-    parts = [part for line in known for part in (line.real, line.imag)]
-    background = np.linalg.qr(
-        np.column_stack([_powers(x, degree), *(binned(p, size) for p in parts)])
-    )[0]
-    best = (-1.0, 0.0, 1.0)
-    for width in np.geomspace(1 / len(x), 0.5, 8):
-        lines = 1 / (1 + 2j * (x - x[:, None]) / width)
-        lines -= lines @ background @ background.T
-        norms = np.sum(abs(lines) ** 2, axis=1) + 1e-9  # one may be a known line
-        for sign, overlap in ((1, lines.conj() @ y), (-1, lines @ y)):
-            gains = abs(overlap) ** 2 / norms
-            best = max(best, (gains.max(), x[gains.argmax()], sign * width))
-    return best[1:]
-
-
-def _delay_guesses(x: Floats, y: NDArray[Any]) -> list[float]:
-    """None at all, that of the strongest tone, and that of the sweep's two ends."""
-    even = np.interp(np.linspace(-0.5, 0.5, len(x)), x, y)
-    tones = np.fft.fftfreq(16 * len(x), 1 / (len(x) - 1))
-    strongest = tones[abs(np.fft.fft(even, 16 * len(x))).argmax()]
-    end = max(len(x) // 10, 3)
-    slopes = [
-        np.polyfit(x[part], np.unwrap(np.angle(y[part])), 1)[0]
-        for part in (slice(end), slice(-end, None))
-    ]
-    return [0.0, -float(strongest), -float(np.mean(slopes)) / (2 * np.pi)]
+def _background(model: LineModel, coefficients: NDArray[Any], width: float) -> NDArray[Any]:
+    """What lies beneath the line, with its neighbours and without the cable's delay."""
+    if model.degree and np.iscomplexobj(model.y):
+        return np.polynomial.legendre.legval(2 * model.x, coefficients[:-1])
+    background = np.full(len(model.x), coefficients[0])
+    for strength, line in zip(coefficients[1:], model.neighbour_lines(width), strict=False):
+        background += strength * line
+    return background
 
 
 def _sweep(frequency: ArrayLike, s: ArrayLike) -> tuple[Floats, NDArray[Any]]:
+    """The caller's frequencies and response, checked, and in order of frequency."""
     f = finite("frequency", frequency)
     response = finite("s", s)
     if f.ndim != 1 or f.shape != response.shape or np.iscomplexobj(f):
@@ -373,5 +302,7 @@ def _sweep(frequency: ArrayLike, s: ArrayLike) -> tuple[Floats, NDArray[Any]]:
     return f[order].astype(float), response[order].astype(np.result_type(response, float))
 
 
-def _pair(x: ArrayLike, fit_x: ArrayLike, y: ArrayLike, fit_y: ArrayLike) -> list[Curve]:
+def _measured_and_fit(
+    x: ArrayLike, fit_x: ArrayLike, y: ArrayLike, fit_y: ArrayLike
+) -> list[Curve]:
     return [Curve("measured", x, y, "points"), Curve("fit", fit_x, fit_y)]
