@@ -1,4 +1,8 @@
-"""One channel's informative quadrature, levels and tau, from records of known parity."""
+"""One channel's informative quadrature, levels and tau, from records of known parity.
+
+Throughout, a list of records holds the even ones and then the odd ones. `levels` is a 2 x 2 array
+with a row for each parity in that order, which holds the level and its standard error.
+"""
 
 import math
 from typing import Any
@@ -7,15 +11,16 @@ import numpy as np
 import pydantic
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.channel import ChannelCalibration, channel_quantities
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.units import format_quantity
 from qcodes_parity._util.validation import finite, positive
+from qcodes_parity.calibration.fits.channel_panels import channel_panels
 from qcodes_parity.calibration.fits.mixing import best_quadrature, short_covariance
 from qcodes_parity.calibration.fits.noise import Noise, integrated_noise
 from qcodes_parity.calibration.fits.spurs import find_tones, without_tones
 from qcodes_parity.calibration.fits.statistics import (
+    SIGMA_OVER_MEDIAN_DEVIATION,
     binned,
     mean_with_error,
     pieces,
@@ -25,17 +30,30 @@ from qcodes_parity.calibration.fits.statistics import (
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Check, Quantity, Result, Summary
 
+# Errors come from the scatter of the records, and this many give them to 27 %.
 _MIN_RECORDS = 8
-_MAX_SCREENINGS = 6
-_COVARIANCE_SAMPLES = 8
-_MIN_SIGNIFICANCE = 5.0
-# A flank of 4 tau must lie this far on a level's side, in units of r, to vouch for a sample.
+# The parities must differ by this many standard errors, which gives the scale to 20 %.
+MIN_CONTRAST_SIGNIFICANCE = 5.0
+# The noise's shape in the IQ plane is measured in bins of this many samples. A choice: longer bins
+# outlast more of an amplifier's memory, and hold more jumps.
+COVARIANCE_SAMPLES = 8
+
+# A sample counts towards a level only if its flanks show that level. The mean over a flank of 4 tau
+# has a noise of 1/2 in r. The flank must then lie above the floor, which passes 92 % of the flanks
+# on the right level and 0.5 % of those on the wrong one.
 _FLANK_TAUS = 4
 _FLANK_FLOOR = 0.3
-# Among many jumps it pays to throw more samples away.
+# Among many jumps it pays to throw more samples away. This floor passes 66 % and 0.02 %.
 _STRICT_FLOOR = 0.8
-# Excursions too short for the flanks to show leave about this share of the jumps' bias.
+# Spells too short for the flanks to show leave some of the jumps' bias in the levels. This share of
+# the bias is an allowance for that, which is added to their errors.
 _SCREEN_LEAK = 0.01
+# The screening is repeated until the levels move by less than this, in r, or for so many rounds. A
+# choice: such a change hardly alters which samples pass a flank with a noise of 1/2.
+_SETTLED_LEVELS = 0.03
+_MAX_SCREENINGS = 6
+# Noise alone puts one record in 1.7 million this many standard deviations out.
+_OUTLIER_DEVIATIONS = 5
 
 
 class ChannelFit(Result, ChannelCalibration):
@@ -56,7 +74,7 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
 
     Args:
         even: Records with an even parity, in any unit.
-        odd: Those with an odd parity, in the same unit.
+        odd: Records with an odd parity, in the same unit.
         dt: Time between samples, in seconds.
 
     Returns:
@@ -76,54 +94,35 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
     is_complex = np.iscomplexobj(records[0])
     if is_complex != np.iscomplexobj(records[1]):
         raise ValueError("even and odd must both be real or both be complex")
-    tones = find_tones(np.concatenate([x[:, : min(map(_length, records))] for x in records]))
+    length = min(x.shape[1] for x in records)
+    tones = find_tones(np.concatenate([x[:, :length] for x in records]))
     cleaned = [without_tones(x, tones) for x in records]
-    starts = _telling_starts(cleaned)
+    starts = _unmixed_starts(cleaned)
     is_mixed = starts[0].shape != records[0].shape
-    difference = complex(starts[0].mean() - starts[1].mean())
-    axis = difference / abs(difference) if difference else 1 + 0j
-    if is_complex and records[0].shape[1] > 1:
-        axis = best_quadrature(*short_covariance(cleaned[0][..., None], _COVARIANCE_SAMPLES), axis)
-        difference = axis * (difference / axis).real
+
+    axis, contrast = _axis_and_contrast(cleaned, starts)
     turn = axis.conjugate() if is_complex else axis.real
     along = [(x * turn).real for x in cleaned]
+    turned_starts = [x * axis.conjugate() for x in starts]
+    levels = np.array([_plain_level(x.real) for x in turned_starts])
+    _require_contrast_and_noise(contrast, levels, along)
+    errors_across = [_plain_level(x.imag)[1] for x in turned_starts] if is_complex else []
+
+    # The tones stay in for the noise, which takes them out of the autocovariance instead.
     with_tones = [(x * turn).real for x in records] if tones else along
-    levels = np.array([_plain_level((x * axis.conjugate()).real) for x in starts])
-    if not abs(difference) > _MIN_SIGNIFICANCE * math.hypot(*levels[:, 1]):
-        raise FitError(
-            "even and odd parity are indistinguishable: their means differ by "
-            f"{Quantity(abs(difference), math.hypot(*levels[:, 1]))}; "
-            "check the pump and flux, or take more shots"
-        )
-    if not max(np.ptp(x) for x in along) > 1e-9 * abs(difference):
-        raise FitError("the records hold no noise, so they have no tau")
-    across = [_plain_level((x * axis.conjugate()).imag)[1] for x in starts] if is_complex else []
     kept = [_without_outliers(x) for x in with_tones]
     noise = integrated_noise(*kept, tones=tones)
     checks = []
     if noise.has_background or is_mixed:
-        if is_complex:  # decay carries the means sideways, to where the ground state lies
-            halves = np.array([[h.mean() for h in np.array_split(x, 2, axis=1)] for x in starts])
-            across.append(np.diff((halves[0] - halves[1]) * axis.conjugate())[0].imag / 2)
-        guess = _levels_from_spread(along, noise) if is_mixed else _early_levels(along)
-        refined = screened_levels(along[0], along[1], guess, noise)
-        if is_mixed and refined is not None:
-            refined = screened_levels(along[0], along[1], refined, noise, _STRICT_FLOOR)
-        screened = refined is not None
-        if is_mixed and not screened:
-            raise FitError(
-                "the qubits decay too fast for this tau to show the levels; raise the power"
-            )
-        if refined is not None:
-            leak = _SCREEN_LEAK * (refined - levels)[:, 0]
-            levels = np.column_stack([refined[:, 0], np.hypot(refined[:, 1], leak)])
-        detail = "kept out of the levels" if screened else "too short a record to screen them out"
-        checks.append(Check("jumps", screened, f"jumps or drift seen; {detail}", required=False))
+        if is_complex:
+            errors_across.append(_sideways_drift(starts, axis))
+        levels, check = _levels_without_jumps(along, levels, noise, is_mixed)
+        checks.append(check)
     else:
         levels = np.array([_plain_level(x) for x in kept])
-    channel = from_levels(
-        levels, noise, dt, axis, is_complex, math.hypot(*across) / abs(difference)
-    )
+
+    angle_error = math.hypot(*errors_across) / contrast
+    channel = from_levels(levels, noise, dt, axis, is_complex, angle_error)
     checks = [*noise.checks(dt, channel.tau), *checks]
     if tones:
         named = ", ".join(format_quantity(float(f"{tone / dt:.4g}"), "Hz") for tone in tones)
@@ -134,34 +133,95 @@ def fit_channel(even: ArrayLike, odd: ArrayLike, *, dt: float) -> ChannelFit:
 def with_plots(
     channel: ChannelCalibration, checks: list[Check], r: list[Floats], dt: float
 ) -> ChannelFit:
-    """`r` holds normalised records that were prepared even, then those prepared odd."""
-    panels = (_histogram(r, channel.tau, dt), _averaging(r, channel.tau, dt))
+    """Add checks and plots to a calibration. `r` holds the even records, then the odd ones."""
+    panels = channel_panels(r, channel.tau, dt)
     return ChannelFit(**dict(channel), checks=tuple(checks), panels=panels)
 
 
-def _length(records: NDArray[Any]) -> int:
-    return records.shape[1]
-
-
-def _telling_starts(records: list[NDArray[Any]]) -> list[NDArray[Any]]:
-    """The whole records; or only their starts, where decay has mixed the parities by the end."""
+def _unmixed_starts(records: list[NDArray[Any]]) -> list[NDArray[Any]]:
+    """The even and the odd records; or only their starts, if decay mixes them by the end."""
 
     def contrast(parts: list[NDArray[Any]]) -> tuple[float, float]:
-        means = [x.mean(axis=1) for x in parts]
-        error = math.sqrt(sum(m.var() / len(m) for m in means))
-        return abs(means[0].mean() - means[1].mean()), error
+        even, odd = (x.mean(axis=1) for x in parts)
+        error = math.sqrt(sum(means.var() / len(means) for means in (even, odd)))
+        return abs(even.mean() - odd.mean()), error
 
     whole = contrast(records)[0]
-    for share in (4, 8, 16):
-        starts = [x[:, : max(x.shape[1] // share, 2)] for x in records]
+    for divisor in (4, 8, 16):
+        starts = [x[:, : max(x.shape[1] // divisor, 2)] for x in records]
         early, error = contrast(starts)
+        # A quarter of a record has twice the noise, so it must show twice the contrast, and must
+        # not owe that to chance.
         if early > max(2 * whole, 1.5 * whole + 3 * error):
             return starts
     return records
 
 
+def _axis_and_contrast(
+    records: list[NDArray[Any]], starts: list[NDArray[Any]]
+) -> tuple[complex, float]:
+    """The best quadrature, pointing from odd to even, and the distance of the means along it."""
+    difference = complex(starts[0].mean() - starts[1].mean())
+    axis = difference / abs(difference) if difference else 1 + 0j
+    even = records[0]
+    if np.iscomplexobj(even) and even.shape[1] > 1:
+        axis = best_quadrature(*short_covariance(even[..., None], COVARIANCE_SAMPLES), axis)
+        difference = axis * (difference / axis).real
+    return axis, abs(difference)
+
+
+def _require_contrast_and_noise(contrast: float, levels: Floats, records: list[Floats]) -> None:
+    error = math.hypot(*levels[:, 1])
+    if not contrast > MIN_CONTRAST_SIGNIFICANCE * error:
+        raise FitError(
+            "even and odd parity are indistinguishable: their means differ by "
+            f"{Quantity(contrast, error)}; check the pump and flux, or take more shots"
+        )
+    if not max(np.ptp(x) for x in records) > 1e-9 * contrast:  # no more than rounding leaves
+        raise FitError("the records hold no noise, so they have no tau")
+
+
+def _sideways_drift(starts: list[NDArray[Any]], axis: complex) -> float:
+    """Half of how far the contrast moves across the axis, from the first half to the second.
+
+    Decay carries the means sideways, to where the ground state lies, which makes the angle unsure.
+    """
+
+    def means_of_halves(records: NDArray[Any]) -> NDArray[Any]:
+        return np.array([half.mean() for half in np.array_split(records, 2, axis=1)])
+
+    contrasts = means_of_halves(starts[0]) - means_of_halves(starts[1])
+    return np.diff(contrasts * axis.conjugate())[0].imag / 2
+
+
+def _levels_without_jumps(
+    records: list[Floats], plain_levels: Floats, noise: Noise, is_mixed: bool
+) -> tuple[Floats, Check]:
+    """The screened levels, or the plain ones if the records are too short; and which they are."""
+    even, odd = records
+    guess = _levels_from_spread(records, noise) if is_mixed else _early_levels(records)
+    screened = screened_levels(even, odd, guess, noise)
+    if is_mixed and screened is not None:
+        screened = screened_levels(even, odd, screened, noise, _STRICT_FLOOR)
+    if screened is None:
+        if is_mixed:
+            raise FitError(
+                "the qubits decay too fast for this tau to show the levels; raise the power"
+            )
+        detail = "jumps or drift seen; too short a record to screen them out"
+        return plain_levels, Check("jumps", False, detail, required=False)
+    leak = _SCREEN_LEAK * (screened - plain_levels)[:, 0]
+    levels = np.column_stack([screened[:, 0], np.hypot(screened[:, 1], leak)])
+    detail = "jumps or drift seen; kept out of the levels"
+    return levels, Check("jumps", True, detail, required=False)
+
+
 def _levels_from_spread(records: list[Floats], noise: Noise) -> Floats:
-    """A first guess for records that all jump between both levels, from what is not noise."""
+    """A first guess of the levels, for records that all jump between both.
+
+    The variance that noise does not explain is put down to two levels on either side of the mean.
+    """
+    # The bins outlast the noise's memory. The floor keeps the levels apart if noise explains all.
     size = min(4 * noise.window, *(x.shape[1] for x in records))
     means = np.concatenate([binned(x, size, axis=1).ravel() for x in records])
     spread = math.sqrt(max(means.var() - noise.density / size, 0.01 * means.var()))
@@ -171,15 +231,21 @@ def _levels_from_spread(records: list[Floats], noise: Noise) -> Floats:
 def screened_levels(
     even: Floats, odd: Floats, levels: Floats, noise: Noise, floor: float = _FLANK_FLOOR
 ) -> Floats | None:
-    """Refine rows of (level, error) with only those samples that lie between quiet flanks."""
+    """Refine `levels` with only those samples whose two flanks show the prepared parity.
+
+    Returns:
+        None if the records are too short for flanks of one tau, or too few of them pass.
+    """
     for _ in range(_MAX_SCREENINGS):
         shift = levels[:, 0].mean()
         scale = (levels[0, 0] - levels[1, 0]) / 2
+        tau = noise.density / scale**2  # in samples
         refined = []
         for x, sign in ((even, 1), (odd, -1)):
+            # The two flanks must leave a third of the record to be measured.
             room = (x.shape[1] - 2 * noise.window) // 3
             flank = min(math.ceil(_FLANK_TAUS * noise.density / scale**2), room)
-            if flank < max(noise.density / scale**2, 1):
+            if flank < max(tau, 1):
                 return None
             sums, counts = screened_sums((x - shift) * (sign / scale), noise.window, flank, floor).T
             if np.count_nonzero(counts) < _MIN_RECORDS:
@@ -188,15 +254,15 @@ def screened_levels(
             refined.append((shift + sign * scale * mean, scale * error))
         before = levels
         levels = np.array(refined)
-        if np.all(abs(levels - before)[:, 0] < 0.03 * scale):
+        if np.all(abs(levels - before)[:, 0] < _SETTLED_LEVELS * scale):
             break
     return levels
 
 
 def _early_levels(records: list[Floats]) -> Floats:
-    """The levels before most jumps: over as short a start as gives them to 5 %."""
-    for share in (64, 16, 4, 1):
-        levels = np.array([_plain_level(x[:, : max(x.shape[1] // share, 1)]) for x in records])
+    """A first guess of the levels, from as short a start as gives their distance to 5 %."""
+    for divisor in (64, 16, 4, 1):
+        levels = np.array([_plain_level(x[:, : max(x.shape[1] // divisor, 1)]) for x in records])
         if levels[0, 0] - levels[1, 0] > 20 * math.hypot(*levels[:, 1]):
             break
     return levels
@@ -205,6 +271,7 @@ def _early_levels(records: list[Floats]) -> Floats:
 def from_levels(
     levels: Floats, noise: Noise, dt: float, axis: complex, is_complex: bool, angle_error: float
 ) -> ChannelCalibration:
+    """The calibration that follows from the two `levels` along `axis`, and from their noise."""
     scale = (levels[0, 0] - levels[1, 0]) / 2
     error = math.hypot(*levels[:, 1]) / 2
     if not (scale > 0 and noise.density > 2 * noise.error):
@@ -225,6 +292,7 @@ def from_levels(
 
 
 def _records(name: str, value: ArrayLike) -> NDArray[Any]:
+    """The caller's records, checked, and cut into pieces if they are few or long."""
     records = finite(name, value)
     if records.ndim != 2 or records.size == 0:
         raise ValueError(f"{name} must have shape (shots, n), got shape {records.shape}")
@@ -236,37 +304,13 @@ def _records(name: str, value: ArrayLike) -> NDArray[Any]:
 
 
 def _plain_level(x: Floats) -> tuple[float, float]:
+    """The mean of all `(records, n)` samples, jumps included, and its standard error."""
     return mean_with_error(x.mean(axis=1), np.ones(len(x)))
 
 
 def _without_outliers(x: Floats) -> Floats:
     """Drop records whose mean is far out; what jumps remain are slight."""
     distance = abs(x.mean(axis=1) - np.median(x.mean(axis=1)))
-    spread = 1.4826 * np.median(distance) * (1 + 8 / len(x))
-    return x[distance <= 5 * spread] if spread else x
-
-
-def _histogram(r: list[Floats], tau: float, dt: float) -> Panel:
-    size = min(max(round(4 * tau / dt), 1), *(x.shape[1] for x in r))
-    width = math.sqrt(tau / (size * dt))
-    edges = np.linspace(-1 - 4 * width, 1 + 4 * width, 61)
-    centres = binned(edges.repeat(2)[1:-1], 2)
-    curves = []
-    for colour, (name, x, level) in enumerate(zip(("even", "odd"), r, (1, -1), strict=True)):
-        density = np.histogram(binned(x, size, axis=1), edges, density=True)[0]
-        gaussian = np.exp(-(((centres - level) / width) ** 2) / 2) / (width * math.tau**0.5)
-        curves.append(Curve(f"prepared {name}", centres, density, "points", colour=colour))
-        curves.append(Curve("without jumps" if colour else "", centres, gaussian, colour=colour))
-    return Panel("Levels", f"mean of r over {size * dt * 1e6:.3g} µs", "density", curves)
-
-
-def _averaging(r: list[Floats], tau: float, dt: float) -> Panel:
-    x = r[0][:: max(r[0].size // 500_000, 1)]
-    sizes = np.unique(np.geomspace(1, x.shape[1], 12).astype(int))
-    spread = [binned(x, size, axis=1).var() * size * dt * 1e9 for size in sizes]
-    times = sizes * dt * 1e6
-    curves = [
-        Curve("even records, jumps included", times, spread, "points"),
-        Curve("τ", times, np.full(len(times), tau * 1e9), "dashed"),
-    ]
-    return Panel("Integrated noise", "T (µs)", "T · Var(mean of r) (ns)", curves, log="xy")
+    # The median of few records is unsure, so the spread is widened for them.
+    spread = SIGMA_OVER_MEDIAN_DEVIATION * np.median(distance) * (1 + 8 / len(x))
+    return x[distance <= _OUTLIER_DEVIATIONS * spread] if spread else x

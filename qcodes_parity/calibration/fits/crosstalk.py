@@ -1,6 +1,8 @@
 """How much of each channel's signal shows in the other.
 
-The far qubit changes only the other resonator, so this holds however the qubits decay.
+Each channel has a far qubit, which is not in its pair: qubit 3 for channel 12, and qubit 1 for
+channel 23. Exciting that qubit changes only the other resonator, so whatever it changes in this
+channel is crosstalk. That holds however the qubits decay.
 """
 
 from collections.abc import Sequence
@@ -15,20 +17,31 @@ from qcodes_parity.calibration.fits.statistics import binned, grouped, jackknife
 from qcodes_parity.encoding import Encoding
 
 _FAR_QUBIT = (Encoding.IIX, Encoding.XII)  # for each channel
-FAR_STATES = (Encoding.III, *_FAR_QUBIT)  # which tell most, having no decays in the channel's pair
+# These states show the crosstalk best, since no decays in the channel's own pair add to its noise.
+FAR_STATES = (Encoding.III, *_FAR_QUBIT)
+# A choice: enough bins to follow the far qubit's decay, and few enough to keep many shots in
+# memory.
+_COARSE_BINS = 8
 
 
 def in_coarse_bins(records: NDArray[Any]) -> Complexes:
     """`(shots, states, n, 2)` records in about eight bins each."""
-    return binned(records, max(records.shape[2] // 8, 1), axis=2).astype(complex)
+    return binned(records, max(records.shape[2] // _COARSE_BINS, 1), axis=2).astype(complex)
 
 
 def fit_crosstalk(coarse: Complexes, far: Complexes | None) -> tuple[Complexes, Floats, Floats]:
-    """Each channel's share of the other; its size in r; and that one's errors, along and across.
+    """Measure the crosstalk into each channel.
 
-    `coarse` holds all eight states, and `far` any further shots of the `FAR_STATES`.
+    Args:
+        coarse: Records of all eight states, from `in_coarse_bins`.
+        far: Further shots of only the `FAR_STATES`, binned likewise, if there are any.
+
+    Returns:
+        For each channel: the complex factor with which the other's signal shows in it; the size of
+        that crosstalk in r; and its errors in r, `(channel, along the signal or across it)`.
     """
     contrast = np.einsum("sk,sk->k", coarse[:, :, 0].mean(axis=0), PARITY)
+    # A factor between the two signals in codes, times this, is a factor between them in r.
     to_r = contrast[::-1] / contrast
     found = [_in_r(coarse, range(8), to_r)]
     if far is not None:
@@ -40,12 +53,15 @@ def fit_crosstalk(coarse: Complexes, far: Complexes | None) -> tuple[Complexes, 
 
 
 def _in_r(coarse: Complexes, states: Sequence[int], to_r: Complexes) -> tuple[Floats, Floats]:
-    """The real and imaginary part for each channel, and their errors."""
+    """The crosstalk in r and its errors, as the real and the imaginary part for each channel."""
     spread = coarse.mean(axis=2).var(axis=0) + 1e-300
     pairs = []
     for k, far in enumerate(_FAR_QUBIT):
-        without = [s for s in states if not s & far and s | far in states]
-        before, after = [states.index(s) for s in without], [states.index(s | far) for s in without]
+        with_far_qubit_in_0 = [
+            state for state in states if not state & far and state | far in states
+        ]
+        before = [states.index(state) for state in with_far_qubit_in_0]
+        after = [states.index(state | far) for state in with_far_qubit_in_0]
         # States whose own qubits decay are noisier.
         pairs.append((before, after, 1 / (spread[before, k] + spread[after, k])))
 
@@ -54,7 +70,8 @@ def _in_r(coarse: Complexes, states: Sequence[int], to_r: Complexes) -> tuple[Fl
         for k, (before, after, weights) in enumerate(pairs):
             change = means[after] - means[before]
             cause = change[..., 1 - k]
-            weighted = change[..., 1 - k] * weights[:, None]
+            # The least-squares slope of this channel's change against the other channel's.
+            weighted = cause * weights[:, None]
             found.append(np.vdot(weighted, change[..., k]) / (np.vdot(weighted, cause) + 1e-300))
         return (found * to_r).view(float)
 

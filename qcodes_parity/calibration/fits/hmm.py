@@ -1,4 +1,10 @@
-"""The forward-backward pass of a hidden Markov model of one noisy signal, or of two."""
+"""The forward-backward pass of a hidden Markov model of one noisy signal, or of two.
+
+In such a model the state jumps at random, and each sample is its state's level plus Gaussian noise.
+The forward pass finds each state's probability given the samples so far, as the Bayesian tracker
+does. The backward pass adds what the later samples say. Together they give the expected numbers of
+jumps, from which the fits estimate rates without ever deciding where a jump was.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +18,10 @@ from qcodes_parity._numeric.jit import inlined, kernel
 Whole = NDArray[np.int64]
 States = NDArray[np.uint8]
 # No sample may favour one state by more than this, in log-likelihood, or the others would vanish.
+# exp(-90) is 1e-39, so that even a few such factors stay far above the smallest float, 1e-308.
 _MOST_EVIDENCE = 90.0
+# A running product of likelihoods is turned into a logarithm before it can reach that limit.
+_SMALLEST_PRODUCT = 1e-200
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +32,7 @@ class Expectations:
         moves: The expected number of transitions in each shot, `(shots, from, to)`.
         starts: The probability of each state at each shot's first sample.
         moments: Sums of 1, x and x squared, weighted by probability, `(state, channel, 3)`.
+        log_likelihood: The logarithm of the samples' probability density, without factors of 2 pi.
         posterior: The probability of each state at each sample, `(shots, n, state)`.
         history: One sequence of states, `(shots, n)`, drawn with the probability that it has
             given the samples. Both this and `posterior` are empty unless `dice` were given.
@@ -37,6 +47,7 @@ class Expectations:
 
 
 def noise_covariance(variance: Floats, correlation: float = 0.0) -> Floats:
+    """The 2 x 2 covariance of two channels with these variances and this correlation."""
     shared = correlation * math.sqrt(variance[0] * variance[1])
     return np.array([[variance[0], shared], [shared, variance[1]]])
 
@@ -54,7 +65,7 @@ def expectations(
     Args:
         x: Samples of one channel or two, `(shots, n, channels)`. NaN marks one that is missing.
         levels: What each state shows, `(states, channels)`.
-        covariance: Of the noise, `(channels, channels)`; or one such matrix for each state.
+        covariance: The noise's, `(channels, channels)`; or one such matrix for each state.
         step: The chances of going from each state to each other in one sample.
         prior: The chances of the states at the start; one row, or a row for each shot.
         dice: Uniform random numbers, `(shots, n)`, with which to draw a history.
@@ -106,7 +117,19 @@ def _sweep(
     dice: Floats,
     results: tuple[Floats, Floats, Floats, Floats, States],
 ) -> float:
-    """Fill `results`, and return the log-likelihood without its constant factors of 2 pi."""
+    """Fill `results`, and return the log-likelihood without its constant factors of 2 pi.
+
+    Args:
+        x: The samples, `(shots, n, channels)`.
+        look_of_state: For each state, the index of its "look", the Gaussian that its samples
+            follow.
+        gaussians: For each look: its levels, half of its inverse covariance, and half the logarithm
+            of its covariance's determinant.
+        transitions: For each possible transition: its origin, its target and its chance.
+        prior: The chances of the states at the start of each shot.
+        dice: Random numbers for the history, or an empty array.
+        results: The arrays of `Expectations`, but with `moves` as `(shots, transitions)`.
+    """
     origins, targets, chances = transitions
     moves, starts, moments, posterior, history = results
     n = x.shape[1]
@@ -115,48 +138,50 @@ def _sweep(
     forward = np.empty((n, states))  # each state's probability, given the samples so far
     likelihood = np.empty((n, looks))
     back = np.empty(states)  # the likelihood of all later samples, given each state
-    ahead = np.empty(states)
+    ahead = np.empty(states)  # working space for both passes
     log_likelihood = 0.0
     for shot in range(len(x)):
-        product = 1.0  # of the norms since a logarithm was last taken, which is slow
+        # The forward pass. Logarithms are slow, so the norms are multiplied for as long as is safe.
+        product = 1.0
         for t in range(n):
             log_likelihood += _relative_likelihoods(x, shot, t, gaussians, likelihood)
-            for j in range(states):
-                ahead[j] = 0.0 if t else prior[shot, j]
-            for e in range(len(chances) if t else 0):
-                ahead[targets[e]] += forward[t - 1, origins[e]] * chances[e]
+            for state in range(states):
+                ahead[state] = 0.0 if t else prior[shot, state]
+            for move in range(len(chances) if t else 0):
+                ahead[targets[move]] += forward[t - 1, origins[move]] * chances[move]
             norm = 0.0
-            for j in range(states):
-                ahead[j] *= likelihood[t, look_of_state[j]]
-                norm += ahead[j]
+            for state in range(states):
+                ahead[state] *= likelihood[t, look_of_state[state]]
+                norm += ahead[state]
             product *= norm
             scale = 1 / norm
-            for j in range(states):
-                forward[t, j] = ahead[j] * scale
-            for k in range(looks):
-                likelihood[t, k] *= scale
-            if product < 1e-200 or t == n - 1:
+            for state in range(states):
+                forward[t, state] = ahead[state] * scale
+            for look in range(looks):
+                likelihood[t, look] *= scale
+            if product < _SMALLEST_PRODUCT or t == n - 1:
                 log_likelihood += math.log(product)
                 product = 1.0
 
+        # The backward pass, which uses the likelihoods as the forward pass has scaled them.
         back[:] = 1.0
         for t in range(n - 1, -1, -1):
             is_missing = math.isnan(x[shot, t, 0])
-            for j in range(states):
-                weight = forward[t, j] * back[j]
-                starts[shot, j] = weight  # the last to be written is that of the first sample
+            for state in range(states):
+                weight = forward[t, state] * back[state]
+                starts[shot, state] = weight  # the last to be written is that of the first sample
                 if dice.size:
-                    posterior[shot, t, j] = weight
-                ahead[j] = back[j] * likelihood[t, look_of_state[j]]
-                back[j] = 0.0
-                for c in range(0 if is_missing else x.shape[2]):
-                    moments[j, c, 0] += weight
-                    moments[j, c, 1] += weight * x[shot, t, c]
-                    moments[j, c, 2] += weight * x[shot, t, c] ** 2
-            for e in range(len(chances) if t else 0):
-                term = chances[e] * ahead[targets[e]]
-                moves[shot, e] += forward[t - 1, origins[e]] * term
-                back[origins[e]] += term
+                    posterior[shot, t, state] = weight
+                ahead[state] = back[state] * likelihood[t, look_of_state[state]]
+                back[state] = 0.0
+                for channel in range(0 if is_missing else x.shape[2]):
+                    moments[state, channel, 0] += weight
+                    moments[state, channel, 1] += weight * x[shot, t, channel]
+                    moments[state, channel, 2] += weight * x[shot, t, channel] ** 2
+            for move in range(len(chances) if t else 0):
+                term = chances[move] * ahead[targets[move]]
+                moves[shot, move] += forward[t - 1, origins[move]] * term
+                back[origins[move]] += term
 
         if dice.size:
             _draw_history(forward, transitions, dice[shot], ahead, history[shot])
@@ -170,21 +195,23 @@ def _relative_likelihoods(
     """Fill row `t` with each look's likelihood over the largest, and return the largest's log."""
     levels, precisions, log_widths = gaussians
     if math.isnan(x[shot, t, 0]):
-        for k in range(len(levels)):
-            likelihood[t, k] = 1.0
+        for look in range(len(levels)):
+            likelihood[t, look] = 1.0
         return -log_widths[0] - x.shape[2] / 2  # as for a typical sample
     least = math.inf
-    for k in range(len(levels)):
-        first = x[shot, t, 0] - levels[k, 0]
-        misfit = log_widths[k] + precisions[k, 0, 0] * first**2
+    for look in range(len(levels)):
+        first = x[shot, t, 0] - levels[look, 0]
+        misfit = log_widths[look] + precisions[look, 0, 0] * first**2
         if x.shape[2] == 2:
-            second = x[shot, t, 1] - levels[k, 1]
-            misfit += (2 * precisions[k, 0, 1] * first + precisions[k, 1, 1] * second) * second
-        likelihood[t, k] = misfit
+            second = x[shot, t, 1] - levels[look, 1]
+            misfit += (
+                2 * precisions[look, 0, 1] * first + precisions[look, 1, 1] * second
+            ) * second
+        likelihood[t, look] = misfit
         least = min(least, misfit)
-    for k in range(len(levels)):
-        excess = likelihood[t, k] - least
-        likelihood[t, k] = math.exp(-min(excess, _MOST_EVIDENCE)) if excess else 1.0
+    for look in range(len(levels)):
+        excess = likelihood[t, look] - least
+        likelihood[t, look] = math.exp(-min(excess, _MOST_EVIDENCE)) if excess else 1.0
     return -least
 
 
@@ -196,15 +223,18 @@ def _draw_history(
     weights: Floats,
     history: States,
 ) -> None:
-    """Draw each state given the samples up to it and the state after it, from the last back."""
+    """Draw the states from the last to the first.
+
+    Each is drawn given the samples up to it and the state after it. `weights` is working space.
+    """
     origins, targets, chances = transitions
     last = len(history) - 1
     for t in range(last, -1, -1):
         for j in range(len(weights)):
             weights[j] = forward[t, j] if t == last else 0.0
-        for e in range(0 if t == last else len(chances)):
-            if targets[e] == history[t + 1]:
-                weights[origins[e]] = forward[t, origins[e]] * chances[e]
+        for move in range(0 if t == last else len(chances)):
+            if targets[move] == history[t + 1]:
+                weights[origins[move]] = forward[t, origins[move]] * chances[move]
         total = 0.0
         for j in range(len(weights)):
             total += weights[j]

@@ -1,6 +1,7 @@
 """A whole calibration from shots whose prepared states are known."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.validation import finite, one_or_each, positive
 from qcodes_parity.calibration.fits.channel import fit_channel
 from qcodes_parity.calibration.fits.rates import fit_rates
@@ -15,11 +17,19 @@ from qcodes_parity.calibration.model import Calibration, calibration_from_steps
 from qcodes_parity.encoding import CHANNELS, PARITIES
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Summary, for_part
-from qcodes_parity.trackers.events import as_masks
+from qcodes_parity.trackers.events import Masks, as_masks
 
-_SETTLED = 0.9  # of the usual contrast
+# The ring-up has ended once the contrast reaches this share of its median. A choice: more would
+# bias the levels less, and let noise cut more from shots that are short already.
+_SETTLED = 0.9
+# An artefact is a leap of the mean record by this many standard errors, which noise never gives,
+# after this share of the shot. A choice: an earlier leap may be an injected flip.
 _ARTEFACT_SIGMAS = 6
+_ARTEFACTS_AFTER = 0.9
+# What is assumed if the rates cannot be fitted. The device of Livingston et al. (2022) has about
+# this, with T1 = 22 µs and tau = 850 ns.
 _TYPICAL_MU_TAU = 0.02
+# Errors come from the scatter of the shots, and this many give them to 27 %.
 _LEAST_SHOTS = 8
 
 
@@ -65,34 +75,22 @@ def fit_shots(
         raise ValueError(f"raw must have shape (shots, n, 2), got shape {shots.shape}")
     first = as_masks("prepared", prepared, len(shots))
     last = first if final is None else as_masks("final", final, len(shots))
-    before = np.array(PARITIES)[first]
-    after = np.array(PARITIES)[last]
-    groups = [
-        [shots[(before[:, k] == p) & (after[:, k] == p), :, k] for p in (1, -1)] for k in (0, 1)
-    ]
-    for name, group in zip(CHANNELS, groups, strict=True):
-        if min(map(len, group)) < _LEAST_SHOTS:
-            raise FitError(
-                f"channel {name} needs {_LEAST_SHOTS} shots that stay even and as many that stay "
-                f"odd, but has {len(group[0])} and {len(group[1])}"
-            )
+    groups = [_shots_that_keep_their_parity(shots, first, last, k) for k in (0, 1)]
     start, stop = window or (
-        max(_settling(*group) for group in groups),
-        min(map(_sound_until, groups)),
+        max(_first_settled_sample(even, odd) for even, odd in groups),
+        min(map(_first_artefact, groups)),
     )
     if not 0 <= start < stop <= shots.shape[1]:
         raise ValueError(
             f"the window {start}:{stop} must lie within the shots' {shots.shape[1]} samples"
         )
     fits = [fit_channel(even[:, start:stop], odd[:, start:stop], dt=dt) for even, odd in groups]
-    checks = [
-        for_part(check, n) for n, fit in zip(CHANNELS, fits, strict=True) for check in fit.checks
-    ]
     values: dict[str, Cell] = {"shots": len(shots), "first_sample": start, "stop_sample": stop}
-    panels = [
-        _mean_panel(n, fit.apply, g, (start, stop))
-        for n, fit, g in zip(CHANNELS, fits, groups, strict=True)
-    ]
+    checks = []
+    panels = []
+    for name, fit, group in zip(CHANNELS, fits, groups, strict=True):
+        checks += [for_part(check, name) for check in fit.checks]
+        panels.append(_mean_panel(name, fit.apply, group, (start, stop)))
 
     taus = np.array([fit.tau for fit in fits])
     rates = {}
@@ -121,7 +119,22 @@ def fit_shots(
     return calibration_from_steps([step], dt=dt, channels=fits, **rates)
 
 
-def _settling(even: NDArray[Any], odd: NDArray[Any]) -> int:
+def _shots_that_keep_their_parity(
+    shots: NDArray[Any], first: Masks, last: Masks, k: int
+) -> list[NDArray[Any]]:
+    """Channel `k`'s records of the shots that begin and end even, and of those that stay odd."""
+    before = np.array(PARITIES)[first, k]
+    after = np.array(PARITIES)[last, k]
+    even, odd = (shots[(before == parity) & (after == parity), :, k] for parity in (1, -1))
+    if min(len(even), len(odd)) < _LEAST_SHOTS:
+        raise FitError(
+            f"channel {CHANNELS[k]} needs {_LEAST_SHOTS} shots that stay even and as many that "
+            f"stay odd, but has {len(even)} and {len(odd)}"
+        )
+    return [even, odd]
+
+
+def _first_settled_sample(even: NDArray[Any], odd: NDArray[Any]) -> int:
     """The sample from which the two parities lie about as far apart as they usually do."""
     difference = even.mean(axis=0) - odd.mean(axis=0)
     contrast = (difference / np.exp(1j * np.angle(difference.sum()))).real
@@ -129,18 +142,25 @@ def _settling(even: NDArray[Any], odd: NDArray[Any]) -> int:
     return int(np.argmax(smooth > _SETTLED * np.median(smooth)))
 
 
-def _sound_until(group: list[NDArray[Any]]) -> int:
-    """Where all shots alike leap, within their last tenth, as when a final readout leaks in."""
+def _first_artefact(group: list[NDArray[Any]]) -> int:
+    """The late sample at which all shots leap alike, as when a final readout leaks in.
+
+    The result is the shots' length if there is no such leap.
+    """
     shots = np.concatenate(group)
     steps = np.diff(shots, axis=1)
     leaps = abs(steps.mean(axis=0)) * math.sqrt(len(shots))
+    # A leap must stand out of the noise, and also of any smooth change that all shots share.
     usual = max(np.median(steps.std(axis=0)), np.median(median_filter(leaps, 5)))
-    late = np.flatnonzero(leaps > _ARTEFACT_SIGMAS * usual) + 1
-    return int(min(late[late > 0.9 * shots.shape[1]], default=shots.shape[1]))
+    large = np.flatnonzero(leaps > _ARTEFACT_SIGMAS * usual) + 1
+    return int(min(large[large > _ARTEFACTS_AFTER * shots.shape[1]], default=shots.shape[1]))
 
 
 def _mean_panel(
-    name: str, normalise: Any, group: list[NDArray[Any]], window: tuple[int, int]
+    name: str,
+    normalise: Callable[[NDArray[Any]], Floats],
+    group: list[NDArray[Any]],
+    window: tuple[int, int],
 ) -> Panel:
     samples = np.arange(group[0].shape[1])
     curves = [

@@ -15,29 +15,53 @@ from qcodes_parity.calibration.fits.hmm import expectations
 from qcodes_parity.calibration.fits.rates import Bins, prior
 from qcodes_parity.results import Cell, Check, Quantity
 
-# Each state's three levels: the eight encodings, then those with one qubit on level 2.
-_STATES = np.array(sorted((s for s in np.ndindex(3, 3, 3) if s.count(2) < 2), key=lambda s: 2 in s))
-_MASKS = (_STATES > 0) @ [4, 2, 1]
-_READS_EVEN = (_STATES[:, :2] == 2) | (_STATES[:, 1:] == 2)
-# The rows of a table of rates, and the levels between which each leads.
+# The model's 20 states, each as its three qubits' levels: the eight encodings, and then the twelve
+# states with one qubit on level 2. Two leaked qubits at once are too rare to be included.
+_STATES = np.array(
+    sorted(
+        (levels for levels in np.ndindex(3, 3, 3) if levels.count(2) < 2),
+        key=lambda levels: 2 in levels,
+    )
+)
+_MASKS = (_STATES > 0) @ [4, 2, 1]  # the encodings, with level 2 counted as 1
+_READS_EVEN = (_STATES[:, :2] == 2) | (_STATES[:, 1:] == 2)  # (state, channel)
+# The rows of a (4, 3) table of rates, and the levels from which and to which each leads.
 UP, DOWN, LEAK, BACK = range(4)
 _ENDS = ((0, 1), (1, 0), (1, 2), (2, 1))
-_TRIAL_LEAK = 0.02  # of the decay rate
+
+# The test starts from a leak of this share of the decay rate. A choice: a rate of zero has no slope
+# against its logarithm, and a large one is too far from a chip without leakage for one step.
+_TRIAL_LEAK = 0.02
+# Leakage is seen at this many standard errors, which chance gives about once in 8,000 fits. The
+# full fit is made from one standard error less, since the quick test is only approximate.
 _SIGNIFICANCE = 4.0
-# How far, in its logarithm, each kind of rate may stray from its start if the data do not say.
+# How far, in its logarithm, each kind of rate may stray from its start if the data do not say. The
+# choices leave the first three nearly free, and hold the rate back within a factor of 2.
 _FREEDOM = np.array([3.0, 3.0, 3.0, 0.7])
+# The fit ends once a step gains less log-likelihood than this. One standard error is worth 0.5. The
+# limit on the steps is a choice that bounds the time.
+_CONVERGED = 0.05
 _MAX_ITERATIONS = 25
+# The relative change of a rate for a numerical derivative: small, but far above rounding.
+_NUDGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class LeakageFit:
-    """`rates` and `errors` are `(UP, DOWN, LEAK or BACK, qubit)`, per second."""
+    """The rates between each qubit's three lowest levels.
+
+    Attributes:
+        rates: Per second, with the rows UP, DOWN, LEAK and BACK, and a column for each qubit.
+        errors: The standard errors of `rates`.
+        is_seen: Whether the leakage is significant. If not, the rate back was assumed, not fitted.
+    """
 
     rates: Floats
     errors: Floats
     is_seen: bool
 
     def values(self) -> dict[str, Cell]:
+        """The rates for a summary: only the leakage, unless some was seen."""
         rows = {"leakage": LEAK}
         if self.is_seen:
             rows = {"up": UP, "down": DOWN, "leakage": LEAK, "seepage": BACK}
@@ -48,7 +72,10 @@ class LeakageFit:
         }
 
     def fields(self) -> dict[str, Floats]:
-        """For a `Calibration`. Leakage that is not allowed for passes for decay and excitation."""
+        """The fields of a `Calibration` that this fit replaces.
+
+        These include the rates up and down, since a fit without leakage takes it for both.
+        """
         up, down, leak, back = self.rates
         mean = {"mu": (up + down) / 2, "mu_error": np.hypot(*self.errors[:LEAK]) / 2}
         return {**mean, "rate_up": up, "rate_down": down, "leakage": leak, "seepage": back}
@@ -63,13 +90,21 @@ class LeakageFit:
 
 
 def fit_leakage(bins: Bins, up: Floats, down: Floats, slips: Floats) -> LeakageFit:
-    """Starts from the rates that were fitted without leakage.
+    """Test the records for leakage, and fit its rates if there is any.
 
-    One step of Fisher scoring, with a transmon's rate back, tests for leakage. Only where that
-    finds any are all twelve rates fitted.
+    The test is one step of Fisher scoring, which is Newton's method with the curvature taken from
+    the scatter of the records. It assumes that level 2 decays twice as fast as level 1, as a
+    transmon's does. Only if that finds leakage are all twelve rates fitted.
+
+    Args:
+        bins: The records.
+        up: Each qubit's rate of excitation per second, as fitted without leakage.
+        down: Each qubit's rate of decay, from the same fit.
+        slips: The chances that a preparation failed, from the same fit.
     """
     start = np.array([up, down, _TRIAL_LEAK * down, 2 * down])
     scores = _scores(bins, start, slips)[0][:, :BACK].reshape(len(bins.x), -1)
+    # The small diagonal keeps the matrix invertible where the records say nothing of a rate.
     covariance = np.linalg.inv(scores.T @ scores + 1e-2 * np.eye(9))
     rates = start.copy()
     errors = np.zeros((4, 3))
@@ -83,38 +118,47 @@ def fit_leakage(bins: Bins, up: Floats, down: Floats, slips: Floats) -> LeakageF
 
 
 def _significance(rates: Floats, errors: Floats) -> float:
-    """In standard errors: of the worst qubit, or of all three together."""
+    """The leakage in standard errors: the worst qubit's, or that of all three together."""
     each = rates[LEAK] / errors[LEAK]
     return max(each.max(), each.sum() / math.sqrt(3))
 
 
 def _maximise(bins: Bins, start: Floats, slips: Floats) -> tuple[Floats, Floats]:
+    """The likeliest twelve rates and their errors, by Fisher scoring in their logarithms.
+
+    A Gaussian prior about `start` holds the rates that the records do not determine.
+    """
     stiffness = np.repeat(_FREEDOM, 3) ** -2.0
-    moved = np.zeros(12)
+    log_changes = np.zeros(12)
     best = -math.inf
-    kept = moved
+    best_changes = log_changes
     step = np.zeros(12)
     for _ in range(_MAX_ITERATIONS):
-        scores, evidence = _scores(bins, start * np.exp(moved.reshape(4, 3)), slips)
-        evidence -= stiffness @ moved**2 / 2
-        if evidence < best:  # it overshot
+        scores, evidence = _scores(bins, start * np.exp(log_changes.reshape(4, 3)), slips)
+        evidence -= stiffness @ log_changes**2 / 2
+        if evidence < best:  # the last step overshot
             step /= 3
         else:
             scores = scores.reshape(len(scores), 12)
             covariance = np.linalg.inv(scores.T @ scores + np.diag(stiffness))
             gained = evidence - best
             best = evidence
-            kept = moved
-            if gained < 0.05:
+            best_changes = log_changes
+            if gained < _CONVERGED:
                 break
-            step = (covariance @ (scores.sum(axis=0) - stiffness * moved)).clip(-1, 1)
-        moved = kept + step
-    rates = start * np.exp(kept.reshape(4, 3))
+            # No rate may change by more than a factor of e at once.
+            step = (covariance @ (scores.sum(axis=0) - stiffness * log_changes)).clip(-1, 1)
+        log_changes = best_changes + step
+    rates = start * np.exp(best_changes.reshape(4, 3))
     return rates, rates * np.sqrt(np.diag(covariance)).reshape(4, 3)
 
 
 def _scores(bins: Bins, rates: Floats, slips: Floats) -> tuple[Floats, float]:
-    """Each record's slope of the log-likelihood against each log rate, and the total likelihood."""
+    """The records' scores, `(records, 4, 3)`, and their total log-likelihood.
+
+    A score is the slope of one record's log-likelihood against the logarithm of one rate. It is the
+    sum, over all moves, of their expected number times the slope of the logarithm of their chance.
+    """
     start = prior(bins.prepared, rates[:LEAK].T, slips)
     start = np.pad(np.atleast_2d(start), ((0, 0), (0, len(_STATES) - 8)))
     levels = np.where(_READS_EVEN, 1.0, bins.levels[_MASKS])
@@ -122,14 +166,17 @@ def _scores(bins: Bins, rates: Floats, slips: Floats) -> tuple[Floats, float]:
     found = expectations(bins.x, levels, bins.covariance, step, start)
     slopes = np.zeros((12, *step.shape))
     for index, slope in enumerate(slopes):
-        nudged = rates * (1 + 1e-5 * (np.arange(12) == index).reshape(4, 3))
-        np.divide(_step(nudged * bins.width) - step, 1e-5 * step, out=slope, where=step > 0)
+        nudged = rates * (1 + _NUDGE * (np.arange(12) == index).reshape(4, 3))
+        np.divide(_step(nudged * bins.width) - step, _NUDGE * step, out=slope, where=step > 0)
     scores = found.moves.reshape(len(bins.x), -1) @ slopes.reshape(12, -1).T
     return scores.reshape(-1, 4, 3), found.log_likelihood
 
 
 def _step(expected: Floats) -> Floats:
-    """The chances of each move in a bin in which so many jumps of each kind are expected."""
+    """The chances of going from each state to each other within one bin.
+
+    `expected` is the `(4, 3)` table of rates, times the bin's duration.
+    """
     step = np.ones((len(_STATES),) * 2)
     for qubit in range(3):
         generator = np.zeros((3, 3))

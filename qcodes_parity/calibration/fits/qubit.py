@@ -11,27 +11,50 @@ from qcodes_parity._model.qubit_curve import QubitCurve
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.flux import FluxFit
 
-# In Hz. The curve's harmonics make up for a transmon that has another.
+# A typical transmon's E_C, in Hz. If the real one differs, the curve's harmonics make up for that.
 _CHARGING_ENERGY = 300e6
+# How finely a curve is tabulated. A choice: more points interpolate better, and lengthen the file.
 _POINTS_IN_A_PERIOD = 24
 _LEAST_POINTS = 41
+# The pi amplitudes that are tried, over the largest in the sweep: from 1.25 Rabi periods in the
+# sweep down to a quarter of one. The steps are 0.2 %.
+_PI_AMPLITUDE_RANGE = (0.4, 2)
+_PI_AMPLITUDE_TRIALS = 800
+# In Hz. A choice: over a narrower range of frequencies, a slope of the pi amplitude would be noise.
+_LEAST_TUNING_RANGE = 1e6
+# A map is slid by up to this share of a period, in so many steps, to meet the present frequency. A
+# choice: further would follow larger jumps of the flux, but may reach the other side of a top.
+_MOST_SLIDE = 0.05
+_SLIDES = 201
+# A slide of a whole period counts as a miss of this many Hz. That is so little that it only decides
+# between slides which fit alike, as those on both sides of a sweet spot do.
+_PRICE_OF_SLIDING = 1e6
 
 
 def fit_line(frequency: Floats, excited: Floats, width: float) -> tuple[float, float]:
-    """The centre of a pulse's response, and its full width at half height."""
+    """The centre and the full width at half height of a Gaussian through a pulse's response.
+
+    Args:
+        frequency: The pulse's frequencies, in Hz.
+        excited: The response at each, which is 0 far from the line.
+        width: The expected width in Hz. The fitted one stays within a factor of 4 of this.
+    """
 
     def misfit(trial: Floats) -> Floats:
-        return trial[2] * 0.5 ** ((2 * (frequency - trial[0]) / trial[1]) ** 2) - excited
+        centre, full_width, height = trial
+        return height * 0.5 ** ((2 * (frequency - centre) / full_width) ** 2) - excited
 
     start = [frequency[excited.argmax()], width, excited.max()]
+    # The 1 Hz keeps a start on the sweep's last point strictly within the bounds.
     bounds = ([frequency.min() - 1, width / 4, -np.inf], [frequency.max() + 1, 4 * width, np.inf])
     centre, width, _ = least_squares(misfit, start, bounds=bounds, x_scale=[width, width, 1]).x
     return float(centre), float(width)
 
 
 def fit_rabi(amplitude: Floats, excited: Floats) -> tuple[float, float]:
-    """The amplitude of a pi pulse, and the response to it."""
-    trials = np.geomspace(0.4 * amplitude.max(), 2 * amplitude.max(), 800)
+    """The amplitude of a pi pulse and the response to it, from a sine squared through `excited`."""
+    lowest, highest = (share * amplitude.max() for share in _PI_AMPLITUDE_RANGE)
+    trials = np.geomspace(lowest, highest, _PI_AMPLITUDE_TRIALS)
     shapes = np.sin(np.pi / 2 * amplitude / trials[:, None]) ** 2
     overlaps = shapes @ excited
     norms = (shapes**2).sum(axis=1)
@@ -40,13 +63,24 @@ def fit_rabi(amplitude: Floats, excited: Floats) -> tuple[float, float]:
 
 
 def as_cosine(frequency: Floats) -> Floats:
-    """What a SQUID's flux moves as a plain cosine, whatever its asymmetry."""
+    """The function of a qubit's frequency, in Hz, that follows the flux as a plain cosine.
+
+    A transmon has f + E_C = sqrt(8 E_J E_C), so (f + E_C) ** 4 is proportional to E_J squared. That
+    is a constant plus a cosine of the flux, whatever the SQUID's asymmetry.
+    """
     return ((frequency + _CHARGING_ENERGY) / 1e9) ** 4
 
 
 @dataclass(frozen=True, eq=False)
 class PulseModel:
-    """The pi pulse at any bias, from those measured at `bias`, with the periodic `fit` if any."""
+    """A qubit's pi pulse at any bias, from the pulses that were measured at some.
+
+    Attributes:
+        bias: The biases of the measurements.
+        frequency: The pulse's frequency at each, in Hz.
+        amplitude: The pulse's amplitude at each.
+        fit: A periodic fit to the same biases. Without one, a quartic in the bias is used.
+    """
 
     bias: Floats
     frequency: Floats
@@ -60,8 +94,8 @@ class PulseModel:
         return 1e9 * cosine.clip(min=0) ** 0.25 - _CHARGING_ENERGY
 
     def amplitude_at(self, bias: ArrayLike) -> Floats:
-        """It changes with the bias only because the drive line's loss does with frequency."""
-        order = 2 if np.ptp(self.frequency) > 1e6 else 0
+        """The amplitude changes with the bias only as the drive line's loss does with frequency."""
+        order = 2 if np.ptp(self.frequency) > _LEAST_TUNING_RANGE else 0
         line = np.polynomial.Polynomial.fit(self.frequency, np.log(self.amplitude), order)
         return np.exp(line(self.frequency_at(bias)))
 
@@ -73,23 +107,31 @@ class PulseModel:
         shift: float,
         crosstalk: float = 0.0,
     ) -> QubitCurve:
-        """A table that gives `tuning` at the present own and other `biases`.
+        """A table of the pi pulse against the bias, which passes through the present pulse.
 
-        Since the map was taken, the other line has added about `shift` to this one.
+        Args:
+            limits: The lowest and the highest bias of the table.
+            biases: The present bias of this qubit's line, and that of the other line.
+            tuning: The frequency and the amplitude of the present pi pulse.
+            shift: About how much the other line has added to this one's bias since the map was
+                taken. The exact shift is found from the present frequency.
+            crosstalk: The crosstalk from the other line, which is stored in the table.
         """
         period = self.fit.period if self.fit and math.isfinite(self.fit.period) else np.ptp(limits)
-        shifts = shift + period * np.linspace(-0.05, 0.05, 201)
-        misses = abs(self.frequency_at(biases[0] + shifts) - tuning[0])
-        shift = shifts[np.argmin(misses + 1e6 * abs(shifts - shift) / period)]
+        own_bias, other_bias = biases
+        present_frequency, present_amplitude = tuning
+        shifts = shift + period * np.linspace(-_MOST_SLIDE, _MOST_SLIDE, _SLIDES)
+        misses = abs(self.frequency_at(own_bias + shifts) - present_frequency)
+        shift = shifts[np.argmin(misses + _PRICE_OF_SLIDING * abs(shifts - shift) / period)]
         points = max(math.ceil(_POINTS_IN_A_PERIOD * np.ptp(limits) / period), _LEAST_POINTS)
         bias = np.linspace(*limits, points)
-        here = [biases[0] + shift]
-        frequency = self.frequency_at(bias + shift) + tuning[0] - self.frequency_at(here)
-        amplitude = self.amplitude_at(bias + shift) * tuning[1] / self.amplitude_at(here)
+        here = [own_bias + shift]
+        frequency = self.frequency_at(bias + shift) + present_frequency - self.frequency_at(here)
+        amplitude = self.amplitude_at(bias + shift) * present_amplitude / self.amplitude_at(here)
         return QubitCurve(
             bias=bias.tolist(),
             frequency=frequency.round(-3).tolist(),
             amplitude=tuple(float(f"{value:.5g}") for value in amplitude),
             crosstalk=crosstalk,
-            other_bias=biases[1],
+            other_bias=other_bias,
         )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.channel import ChannelCalibration
+from qcodes_parity._model.parts import Spur
 from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity._util.validation import finite, positive
 from qcodes_parity.calibration.fits import mixing
@@ -27,7 +28,17 @@ from qcodes_parity.encoding import CHANNELS, Encoding, as_encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Quantity, Summary, for_part
 
-_LEAST_TURN = 0.1  # radians, for which a second fit is worth while
+# The channels are fitted again if a better quadrature lies this many radians away. A smaller turn
+# changes tau by about its square, 1 %.
+_LEAST_TURN = 0.1
+# A sign is refused below the first probability, and warned of below the second. Both are choices:
+# higher ones would more often reject a record that merely flipped soon after its start.
+_LEAST_CERTAINTY_OF_A_SIGN = 0.7
+_GOOD_CERTAINTY_OF_A_SIGN = 0.9
+# So many bins of a record give the noise's correlation to 0.004. The other two are choices that
+# bound the time for the spurs' sizes, and the points in the plot.
+_BINS_FOR_THE_CORRELATION = 100_000
+_SAMPLES_FOR_SPURS = 1 << 19
 _SHOWN_BINS = 1500
 _ADVICE_FOR_A_STREAM = "check the pump and flux, or record for longer"
 _ADVICE_FOR_SHOTS = (
@@ -51,9 +62,10 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
 
     Returns:
         A whole calibration, with no settings of flux or pumps. `mu` is the mean of the rates up and
-        down, which it also holds if they differ beyond doubt. So it does with spurs, crosstalk,
-        correlated noise, unlike levels of 00 and 11, and leakage. For a qubit that was never seen
-        to flip, `mu` is an upper limit at 95 % confidence, its error is 0, and a check says so.
+        down. The calibration also holds those two rates if they differ beyond doubt, and any spurs,
+        crosstalk, correlated noise, unlike levels of 00 and 11, and leakage that the record shows.
+        For a qubit that was never seen to flip, `mu` is an upper limit at 95 % confidence, its
+        error is 0, and a check says so.
 
     Raises:
         FitError: If a channel does not jump between two levels, or the digitizer was clipping. The
@@ -84,24 +96,28 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
     parities = _fit_parities(records, cleaned, tones, words, start)
     values: dict[str, Cell] = {"samples": samples.size // 2}
     for _ in range(MOST_CROPS):
-        if not (crop := max(ring_up_samples(fit.labelling) for fit in parities.fits)):
+        crop = max(ring_up_samples(fit.labelling) for fit in parities.fits)
+        if not crop:
             break
         records = records[:, crop:]
         cleaned = cleaned[:, crop:]
         values["ring_up"] = Quantity((samples.shape[1] - records.shape[1]) * dt, unit="s")
         parities = _fit_parities(records, cleaned, tones, words, start)
 
+    # Now that the parities can be read, undo crosstalk and look for better quadratures.
     size = parities.two_taus
-    short = max(size // 4, 1)
+    short = max(size // 4, 1)  # half a tau, for the noise, so that few bins hold a jump
     bins = binned(cleaned, size, axis=1)
     unmixing = None
     axes = parities.axes
-    if found := separating(bins, parities.apply(bins), mixing.short_covariance(cleaned, short)):
+    found = separating(bins, parities.apply(bins), mixing.short_covariance(cleaned, short))
+    if found:
         unmixing, axes, crosstalk = found
         values |= {f"crosstalk{name}": crosstalk[k] for k, name in enumerate(CHANNELS)}
         records = mixing.unmixed(unmixing, records)
         cleaned = mixing.unmixed(unmixing, cleaned) if tones else records
-    shared = mixing.noise_correlation((cleaned[:, : 100_000 * short] / axes).real, short)
+    along_axes = (cleaned[:, : _BINS_FOR_THE_CORRELATION * short] / axes).real
+    shared = mixing.noise_correlation(along_axes, short)
     values["noise_correlation"] = shared
     correlation = mixing.used_correlation(shared)
     if unmixing or abs(np.angle(axes / parities.axes)).max() > _LEAST_TURN:
@@ -119,12 +135,12 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
     if dynamics.only_qubit_2_flips:
         detail = f"both channels only ever jump together; {_MAYBE_ONE_SIGNAL}"
         checks.append(Check("two_signals", False, detail))
-    spurs = spurs_in(_in_pieces(parities.apply(records[:, : 1 << 19])), tones, dt) if tones else ()
-    if spurs:
+    spurs: tuple[Spur, ...] = ()
+    if tones:
+        spurs = spurs_in(_in_pieces(parities.apply(records[:, :_SAMPLES_FOR_SPURS])), tones, dt)
         checks.append(spur_check(spurs))
-    panel = _start_panel(
-        parities.apply(binned(cleaned[:, : _SHOWN_BINS * size], size, 1)), size * dt
-    )
+    shown = binned(cleaned[:, : _SHOWN_BINS * size], size, axis=1)
+    panel = _start_panel(parities.apply(shown), size * dt)
     return calibration_from_steps(
         [Summary("Unlabelled record", values, checks, [panel])],
         dt=dt,
@@ -150,18 +166,21 @@ class _Parities:
 
     @property
     def two_taus(self) -> int:
-        """In samples; or more, where a channel's noise needed longer bins."""
+        """The samples in 2 tau, but at most an eighth of a shot and at least the fits' bins."""
         longest = max(self.fits[0].labelling.bins.shot_samples // 8, 1)
-        return max(max(min(math.floor(2 * fit.tau), longest), fit.size) for fit in self.fits)
+        two_taus = max(math.floor(2 * fit.tau) for fit in self.fits)
+        return max(min(two_taus, longest), *(fit.size for fit in self.fits))
 
     def checks(self, k: int, words: SignalWords) -> list[Check]:
-        """Of the channel numbered `k`. Raises `FitError` if it has not two levels after all."""
+        """The checks of channel `k`. Raises `FitError` if it has not two levels after all."""
         fit = self.fits[k]
         of_noise = fit.noise.checks(words.dt, self.channels[k].tau)
         return [*of_noise, self.sign_checks[k], *check_signal(fit, words)]
 
     def apply(self, raw: NDArray[Any]) -> Floats:
-        return np.stack([c.apply(raw[..., k]) for k, c in enumerate(self.channels)], axis=-1)
+        return np.stack(
+            [channel.apply(raw[..., k]) for k, channel in enumerate(self.channels)], axis=-1
+        )
 
 
 def _fit_parities(
@@ -172,7 +191,16 @@ def _fit_parities(
     start: Encoding,
     axes: Complexes | None = None,
 ) -> _Parities:
-    """`raw` holds `(records, n, 2)` samples that begin in `start`; `cleaned` lacks the `tones`."""
+    """Fit two levels to each channel, and tell from the start which of them is even.
+
+    Args:
+        raw: `(records, n, 2)` samples.
+        cleaned: The same samples without the tones.
+        tones: The spurs, in turns per sample.
+        words: How a refusal speaks of each channel.
+        start: The encoding in which every record begins.
+        axes: Each channel's quadrature, if that is known.
+    """
     fits: list[SignalFit] = []
     refusals = []
     for k in (0, 1):
@@ -188,15 +216,19 @@ def _fit_parities(
 
     channels = []
     sign_checks = []
-    for fit, parity, named in zip(fits, start.parities, words, strict=True):
-        even_is_first = chance_that_even_is_first(fit, parity, named.dt)
+    for fit, parity, own_words in zip(fits, start.parities, words, strict=True):
+        even_is_first = chance_that_even_is_first(fit, parity, own_words.dt)
         certainty = max(even_is_first, 1 - even_is_first)
-        if certainty < 0.7:
-            advice = f"; {named.advice}" if len(raw) > 1 else ""
-            raise FitError(f"{named.name} starts on no one level, so its sign is unknown{advice}")
-        channels.append(fit.calibration(0 if even_is_first > 0.5 else 1, named.dt))
+        if certainty < _LEAST_CERTAINTY_OF_A_SIGN:
+            advice = f"; {own_words.advice}" if len(raw) > 1 else ""
+            raise FitError(
+                f"{own_words.name} starts on no one level, so its sign is unknown{advice}"
+            )
+        channels.append(fit.calibration(0 if even_is_first > 0.5 else 1, own_words.dt))
         detail = f"the level at the start is known with probability {certainty:.3f}"
-        sign_checks.append(Check("sign", certainty > 0.9, detail, required=False))
+        sign_checks.append(
+            Check("sign", certainty > _GOOD_CERTAINTY_OF_A_SIGN, detail, required=False)
+        )
     return _Parities(fits, channels, sign_checks)
 
 

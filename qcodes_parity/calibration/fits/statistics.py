@@ -1,4 +1,4 @@
-"""Estimators that the fits share."""
+"""Estimators that the fits share: binning, errors from groups of records, and robust spreads."""
 
 import math
 from collections.abc import Callable
@@ -11,16 +11,36 @@ from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._numeric.jit import kernel
 from qcodes_parity.errors import ClippingError
 
+# Errors come from the scatter of at most this many groups of records, which gives them to 1 /
+# sqrt(2 * 64) = 9 %. More groups would take longer, and see less of a slow drift.
 GROUPS = 64
-_PIECE = 2048
+# The standard deviation of a Gaussian, over its median absolute deviation.
+SIGMA_OVER_MEDIAN_DEVIATION = 1.4826
+
+# Long records are cut into pieces of about this many samples. A choice: longer pieces resolve spurs
+# more finely, and shorter ones give more records to take errors from.
+_PIECE_SAMPLES = 2048
+# Few records are cut into this many pieces in all, whose scatter gives an error to 18 %. But no
+# piece is made shorter than 32 samples: a choice, to leave room for the noise's memory.
+_FEWEST_PIECES = 16
+_SHORTEST_PIECE = 32
+# The median of so many values is good to 1.25 / sqrt(20,000) = 0.9 % of their standard deviation.
 _ENOUGH_FOR_QUANTILES = 20_000
+
+# Clipping is sought in about this many samples, and counts if so many of them, plus this share, sit
+# on one extreme. A choice: less would refuse records for a few harmless peaks.
+_SAMPLES_TO_SEEK_CLIPPING = 50_000
+_LEAST_CLIPPED_SAMPLES = 10
+_LEAST_CLIPPED_SHARE = 1e-3
 
 
 def pieces(records: NDArray[Any]) -> NDArray[Any]:
     """Cut few or long `(shots, n)` records into more and shorter ones."""
     shots, n = records.shape
-    count = max(n // _PIECE if shots * n > GROUPS * _PIECE else 1, 1)
-    count = max(count, min(math.ceil(16 / shots), n // 32))
+    is_long = shots * n > GROUPS * _PIECE_SAMPLES
+    to_be_short = n // _PIECE_SAMPLES if is_long else 1
+    to_be_many = min(math.ceil(_FEWEST_PIECES / shots), n // _SHORTEST_PIECE)
+    count = max(to_be_short, to_be_many, 1)
     return records[:, : n // count * count].reshape(shots * count, -1)
 
 
@@ -31,7 +51,13 @@ def grouped(rows: NDArray[Any]) -> NDArray[Any]:
 
 
 def jackknife(estimate: Callable[..., Any], sums: NDArray[Any], counts: Floats) -> tuple[Any, Any]:
-    """`estimate` of the pooled means, and its standard error from leaving out each group."""
+    """`estimate` of the pooled means, and its standard error from leaving out each group in turn.
+
+    Args:
+        estimate: Any function of the means, which returns a number or an array.
+        sums: One row of sums for each group of records.
+        counts: How many values went into each sum, in a shape that broadcasts to that of `sums`.
+    """
     total = sums.sum(axis=0)
     count = counts.sum(axis=0)
     groups = len(sums)
@@ -40,19 +66,22 @@ def jackknife(estimate: Callable[..., Any], sums: NDArray[Any], counts: Floats) 
 
 
 def mean_with_error(sums: Floats, counts: Floats) -> tuple[float, float]:
+    """The mean and its standard error, from each record's sum and its count of values."""
     mean, error = jackknife(float, grouped(sums), grouped(counts))
     return mean, float(error)
 
 
 def thinned(values: NDArray[Any]) -> NDArray[Any]:
     """Enough of the values, evenly spread, to give their quantiles to about a per cent."""
-    return values.ravel()[:: values.size // _ENOUGH_FOR_QUANTILES | 1]
+    # An odd stride does not fall in step with a record whose length is a power of two.
+    stride = values.size // _ENOUGH_FOR_QUANTILES | 1
+    return values.ravel()[::stride]
 
 
 def robust_deviation(values: Floats) -> float:
     """The standard deviation of the Gaussian that most of the values follow."""
     some = thinned(values)
-    return float(1.4826 * np.median(abs(some - np.median(some))))
+    return float(SIGMA_OVER_MEDIAN_DEVIATION * np.median(abs(some - np.median(some))))
 
 
 def binned(values: NDArray[Any], size: int, axis: int = 0) -> NDArray[Any]:
@@ -81,10 +110,18 @@ def _sum_bins(rows: NDArray[Any], size: int, sums: NDArray[Any]) -> None:
 
 @kernel
 def screened_sums(x: Floats, guard: int, flank: int, floor: float) -> Floats:
-    """For each record, sum and count of the samples whose two flanks both average above `floor`.
+    """For each record, the sum and the count of the samples that show no jump nearby.
 
-    A sample is chosen by its neighbours beyond `guard`, never by its own noise, so the choice
-    keeps jumps out of the mean without biasing it.
+    A sample counts if the `flank` samples before it and the `flank` samples after it both average
+    above `floor`. Each flank keeps `guard` samples away, beyond the noise's memory. A sample is
+    thus never chosen by its own noise, so the choice keeps jumps out of the mean without biasing
+    it.
+
+    Args:
+        x: `(records, n)` samples, scaled so that the wanted level is +1 and the other is -1.
+
+    Returns:
+        `(records, 2)`: the sums, then the counts.
     """
     out = np.zeros((len(x), 2))
     reach = guard + flank
@@ -108,16 +145,22 @@ def screened_sums(x: Floats, guard: int, flank: int, floor: float) -> Floats:
 
 
 def refuse_pile_up(name: str, raw: NDArray[Any]) -> None:
-    """Without knowing the digitizer's range, clipping shows as a heap of equal extreme values."""
-    sample = raw.reshape(-1)[:: max(raw.size // 50_000, 1)]
-    for part in (sample.real, sample.imag) if np.iscomplexobj(sample) else (sample,):
-        for extreme, pick in ((part.max(), np.max), (part.min(), np.min)):
-            inner = part[part != extreme]
-            heap = part.size - inner.size
-            if heap < 10 + 1e-3 * part.size or len(np.unique(inner[:4096])) < 3:
+    """Raise `ClippingError` if the samples, which the message calls `name`, were clipped.
+
+    The digitizer's range is not known here. But the tail of real noise thins out, whereas clipping
+    leaves a heap on the extreme value that is far higher than on the value next to it.
+    """
+    sample = raw.reshape(-1)[:: max(raw.size // _SAMPLES_TO_SEEK_CLIPPING, 1)]
+    for quadrature in (sample.real, sample.imag) if np.iscomplexobj(sample) else (sample,):
+        for extreme, pick in ((quadrature.max(), np.max), (quadrature.min(), np.min)):
+            inner = quadrature[quadrature != extreme]
+            heap = quadrature.size - inner.size
+            if heap < _LEAST_CLIPPED_SAMPLES + _LEAST_CLIPPED_SHARE * quadrature.size:
+                continue
+            if len(np.unique(inner[:4096])) < 3:  # thresholded or noiseless, so with no tail at all
                 continue
             if heap > 2 * np.count_nonzero(inner == pick(inner)):
                 raise ClippingError(
-                    f"the digitizer is clipping: {heap / part.size:.1%} of {name} sits at "
+                    f"the digitizer is clipping: {heap / quadrature.size:.1%} of {name} sits at "
                     f"{extreme:g}; widen its range or lower the gain"
                 )

@@ -9,13 +9,25 @@ from scipy.signal import lfilter
 
 from qcodes_parity._numeric.arrays import Complexes, Floats
 
-_LEAST_SCORE = 60.0  # pure noise reaches about 10
+# A step's squared size over its variance, summed over both channels. Pure noise reaches about 10.
+_LEAST_SCORE = 60.0
+# The shortest time constant that is fitted. Such a rise is complete within one sample, so shorter
+# ones would look no different.
 _QUICKEST = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Rise:
-    """`times` holds each channel's time constant, and `fitted` matches `measured`."""
+    """How both channels follow a flip.
+
+    Attributes:
+        start: The time at which the signals begin to move.
+        start_error: The standard error of `start`.
+        times: Each channel's time constant.
+        time_errors: The standard errors of `times`.
+        measured: The `(n, 2)` record that was fitted, whitened and without tones.
+        fitted: The fitted curves, in the same shape.
+    """
 
     start: float
     start_error: float
@@ -26,9 +38,15 @@ class Rise:
 
 
 def find_step(groups: Complexes, width: int) -> int | None:
-    """Where `(groups, n, 2)` mean records change most from `width` samples to the next, if at all.
+    """The sample at which the records change most; None if no change stands out of the noise.
 
-    That is a little after a slow rise begins.
+    The mean of the `width` samples before each sample is compared with that of the `width` after
+    it. For a slow rise, the result lies a little after its beginning.
+
+    Args:
+        groups: `(groups, n, 2)`, the mean records of groups of shots. Their scatter gives the
+            noise.
+        width: A number of samples.
     """
     running = np.cumsum(groups - groups.mean(axis=1, keepdims=True), axis=1)
     changes = running[:, 2 * width :] - 2 * running[:, width:-width] + running[:, : -2 * width]
@@ -47,30 +65,41 @@ def fit_rise(
     near: int,
     width: int,
 ) -> Rise:
-    """Fit the mean `(n, 2)` record of a flip that shows `near` a sample, and then decays.
+    """Fit a flip as an exponential rise, followed by the qubit's slow decay.
 
-    The amplifiers' autoregressive `filters` are undone first, so that their lag does not count.
-    Each channel's `tones`, in turns per sample, are taken out.
+    Args:
+        r: The mean `(n, 2)` record.
+        filters: Each channel's autoregressive coefficients. The amplifiers' filters are undone with
+            them first, so that their lag does not count as the resonators'.
+        tones: Each channel's spurs, in turns per sample, which are taken out.
+        near: The sample that `find_step` gave.
+        width: The width that it was given, which sets the scale of the times that are tried.
     """
     whitened = [
-        lfilter(np.r_[1, np.negative(a)], 1 - sum(a), x - x[0]) + x[0]
-        for a, x in zip(filters, r.T, strict=True)
+        lfilter(np.r_[1, np.negative(coefficients)], 1 - sum(coefficients), x - x[0]) + x[0]
+        for coefficients, x in zip(filters, r.T, strict=True)
     ]
-    y, edges = np.column_stack(whitened), np.arange(len(r) + 1.0)
-    angles = [2 * np.pi * np.outer(edges[:-1], own) for own in tones]
+    y = np.column_stack(whitened)
+    edges = np.arange(len(r) + 1.0)  # between the samples
+    angles = [2 * np.pi * np.outer(edges[:-1], own_tones) for own_tones in tones]
 
     def model(trial: Floats) -> Floats:
         """The flip and the tones, as `(2, n, channels)`."""
-        since = (edges - trial[0]).clip(min=0)
+        start, *times, decay_rate = trial
+        since = (edges - start).clip(min=0)
         parts = np.empty((2, *y.shape))
-        for k, time in enumerate(trial[1:3]):
-            area = time * np.expm1(-since / time) - np.expm1(-since * trial[3]) / trial[3]
+        for k, time in enumerate(times):
+            # The integral of exp(-decay_rate t) - exp(-t / time). Its differences are the samples.
+            area = time * np.expm1(-since / time) - np.expm1(-since * decay_rate) / decay_rate
             waves = np.cos(angles[k]), np.sin(angles[k])
             basis = np.column_stack([np.ones(len(y)), np.diff(area), *waves])
             terms = basis * np.linalg.lstsq(basis, y[:, k])[0]
             parts[:, :, k] = terms[:, :2].sum(axis=1), terms[:, 2:].sum(axis=1)
         return parts
 
+    # A trial holds the start, both time constants and the decay rate. The bounds are generous
+    # choices. The fit begins once with a quick rise and once with a slow one, each of which is
+    # halfway up at `near`, after ln 2 = 0.7 time constants.
     lowest = [near - 2 * width, _QUICKEST, _QUICKEST, 1e-4 / width]
     highest = [near + width, 2 * width, 2 * width, 2 / width]
     fits = [
