@@ -13,10 +13,13 @@ from qcodes_parity._numeric.arrays import Floats
 # jumps are few, and in at most this many, which bounds the time taken.
 _FEWEST_BLOCKS = 32
 _MOST_BLOCKS = 1024
-# A drift is taken out only if that lowers the error of prediction by so many standard errors.
+# A drift is taken out only if that lowers the error of prediction by so many standard errors. A
+# choice, and a low one: following a drift that is not there costs less than missing a real one.
 _LEAST_SIGNIFICANCE = 2.0
 # In log-likelihood: half of the logarithm of some 50 bins, as in Schwarz's criterion.
 _PRICE_OF_A_PARAMETER = 2.0
+# The stiffnesses that are tried lie this factor apart, and so their bending lengths 1.7 apart.
+_STIFFNESS_STEP = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +63,8 @@ def fit_baseline(
 
     Args:
         residuals: Bins less their levels, `(shots, n)`.
-        is_used: Which of them to go by.
-        samples: How many samples they span in all.
+        is_used: Which of those bins to go by.
+        samples: How many samples the bins span in all.
         block_bins: The curve cannot bend within fewer bins than this.
     """
     blocks = int(np.clip(residuals.size / block_bins, _FEWEST_BLOCKS, _MOST_BLOCKS))
@@ -71,13 +74,18 @@ def fit_baseline(
     counts = np.add.reduceat(is_used.ravel(), edges[:-1], dtype=float)
     sums = np.add.reduceat(np.where(is_used, residuals, 0).ravel(), edges[:-1])
     if min(np.count_nonzero(counts[0::2]), np.count_nonzero(counts[1::2])) < 4:
-        return Baseline()
+        return Baseline()  # too few blocks to predict the even ones from the odd ones
     means = sums / np.maximum(counts, 1)
     weights = counts / counts.mean()
 
     # The curve bends over about stiffness ** (1 / 4) blocks.
-    stiffnesses = 8.0 ** np.arange(-1, 4 * np.log(blocks / 4) / np.log(8))
-    misses = [weights * (means - _from_neighbours(means, weights, s)) ** 2 for s in stiffnesses]
+    # The stiffest one bends over a quarter of the record at most.
+    powers = np.arange(-1, 4 * np.log(blocks / 4) / np.log(_STIFFNESS_STEP))
+    stiffnesses = _STIFFNESS_STEP**powers
+    misses = [
+        weights * (means - _from_neighbours(means, weights, stiffness)) ** 2
+        for stiffness in stiffnesses
+    ]
     best = int(np.argmin([miss.sum() for miss in misses]))
     overall = np.average(means, weights=weights)
     gains = weights * (means - overall) ** 2 - misses[best]

@@ -14,16 +14,28 @@ from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal
 from qcodes_parity.calibration.fits.blind.qubits import QubitFlips, count_flips
 from qcodes_parity.calibration.fits.blind.residual_noise import covariance_of_bins
 from qcodes_parity.calibration.fits.blind.signal import SignalFit
+from qcodes_parity.calibration.fits.blind.switching import Switching
 from qcodes_parity.calibration.fits.blind.whitening import ORDER, predictor_for, whitened
 from qcodes_parity.calibration.fits.hmm import noise_covariance
-from qcodes_parity.calibration.fits.rates import Bins, RateFit, unequal_rates
+from qcodes_parity.calibration.fits.rates import FEW_FLIPS, Bins, RateFit, unequal_rates
 from qcodes_parity.calibration.fits.syndromes import split_levels
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.results import Cell, Check, Quantity
 
-_FEW_FLIPS = 10
-_FLIPS_TO_SEE_MORE = 300  # for the levels of 00 and 11, and for leakage
+# Separate levels of 00 and 11, and leakage, are sought only with this many flips, in so many
+# records or pieces. Both are choices: with less, those slow fits would seldom find anything.
+_FLIPS_TO_SEE_MORE = 300
+_RECORDS_TO_SEE_MORE = 30
+# A stream is cut into pieces of about this many flips, and at most so many pieces, whose scatter
+# gives an error to 5 %. A choice: each cut forgets the state, which costs more in a shorter piece.
+_FLIPS_IN_A_PIECE = 10
 _MOST_PIECES = 200
+# Unequal rates are fitted to a stream only if a parity's mean is this many standard errors from 0.
+_SIGN_OF_UNEQUAL_RATES = 3
+# A chance of flipping in one bin is kept below this. A choice, well short of saturation at 1/2.
+_MOST_CHANCE = 0.3
+# The chance of a failed preparation, where that was not fitted. It is only a typical value.
+_ASSUMED_SLIP = 0.01
 
 
 @dataclass(eq=False)
@@ -44,23 +56,35 @@ def fit_dynamics(
     start: Encoding,
     correlation: float,
 ) -> Dynamics:
-    """`samples` are `(records, n, 2)`, without spurs, and begin in `start`."""
+    """Fit the qubits' rates, and then whatever else the record has enough flips to show.
+
+    Args:
+        samples: `(records, n, 2)` raw samples, without spurs.
+        fits: Each channel's fit of two levels.
+        channels: Each channel's calibration.
+        dt: Time between samples, in seconds.
+        start: The encoding in which every record begins.
+        correlation: The correlation of the two channels' noise.
+    """
     bins = _normalised_bins(samples, fits, channels, dt, start, correlation)
     flips = count_flips(bins, fits)
     is_quiet = flips.is_quiet
-    dynamics = Dynamics(bool(is_quiet[0] and is_quiet[2] and flips.counts[1] >= _FEW_FLIPS / 2))
-    counted = f"about {', '.join(f'{n:.0f}' for n in flips.counts)} flips of qubits 1, 2, 3 seen"
-    are_enough = flips.counts[~is_quiet].min() >= _FEW_FLIPS
+    only_qubit_2_flips = bool(is_quiet[0] and is_quiet[2] and flips.counts[1] >= FEW_FLIPS / 2)
+    dynamics = Dynamics(only_qubit_2_flips)
+    counts = ", ".join(f"{count:.0f}" for count in flips.counts)
+    counted = f"about {counts} flips of qubits 1, 2, 3 seen"
+    are_enough = flips.counts[~is_quiet].min() >= FEW_FLIPS
     dynamics.checks.append(Check("flip_count", are_enough, counted, required=False))
 
     is_stream = len(bins.x) == 1
     if is_stream:  # the errors of unequal rates come from the scatter of the pieces
-        count = int(np.clip(flips.counts.sum() / 10, 1, _MOST_PIECES))
+        count = int(np.clip(flips.counts.sum() / _FLIPS_IN_A_PIECE, 1, _MOST_PIECES))
         pieces = bins.x[0, : bins.x.shape[1] // count * count].reshape(count, -1, 2)
         bins = replace(bins, x=pieces, prepared=None)
     # Equal rates leave each parity even for half of a long stream, and that is quick to see.
-    jumps = flips.counts[:2] + flips.counts[1:]
-    may_differ = not is_stream or np.max(abs(bins.x.mean(axis=(0, 1))) * np.sqrt(jumps)) >= 3
+    jumps = flips.counts[:2] + flips.counts[1:]  # of each parity
+    imbalance = np.max(abs(bins.x.mean(axis=(0, 1))) * np.sqrt(jumps))
+    may_differ = not is_stream or imbalance >= _SIGN_OF_UNEQUAL_RATES
     unequal = unequal_rates(bins, flips.chances * ~is_quiet, start) if may_differ else None
     rates = _with_lost_spells(unequal or _equal_rates(flips, bins.width, fits), fits, dt)
     dynamics.fields |= {"mu": rates.mu, "mu_error": rates.mu_error}
@@ -69,7 +93,7 @@ def fit_dynamics(
         dynamics.values |= rates.summary().values
 
     limits = flips.chances / bins.width
-    if flips.counts.sum() >= _FLIPS_TO_SEE_MORE and len(bins.x) >= 30:
+    if flips.counts.sum() >= _FLIPS_TO_SEE_MORE and len(bins.x) >= _RECORDS_TO_SEE_MORE:
         up, down = np.where(is_quiet, limits, [rates.up, rates.down])
         _add_levels_and_leakage(dynamics, bins, start, up, down, rates.slips)
     for qubit in np.flatnonzero(is_quiet).tolist():
@@ -103,13 +127,20 @@ def _normalised_bins(
 
 
 def _equal_rates(flips: QubitFlips, width: float, fits: Sequence[SignalFit]) -> RateFit:
+    """The rates if each qubit goes up as readily as down, with the errors of counting."""
+    # A qubit may flip and return within a bin, so its chance is (1 - exp(-2 rate width)) / 2.
     rates = -np.log1p(-2 * flips.chances) / 2 / width
     # Where noise hides spells, the errors exceed those of counting by as much as each signal's do.
-    hidden = max(np.mean(f.switching.statistical * np.sqrt(f.switching.jumps + 0.25)) for f in fits)
+    hidden = max(_error_over_counting(fit.switching) for fit in fits)
     # The two rates are one measurement here, so each gets the error that gives their mean its own.
     errors = np.sqrt(2) * rates * max(hidden, 1) / np.sqrt(np.maximum(flips.counts, 1))
     counts = np.column_stack([flips.counts, flips.counts]) / 2
-    return RateFit(rates, rates, errors, errors, counts, (), np.full((3, 2), 0.01))
+    return RateFit(rates, rates, errors, errors, counts, (), np.full((3, 2), _ASSUMED_SLIP))
+
+
+def _error_over_counting(switching: Switching) -> float:
+    """How much larger a signal's errors are than one over the root of its number of jumps."""
+    return float(np.mean(switching.statistical * np.sqrt(switching.jumps + 0.25)))
 
 
 def _with_lost_spells(rates: RateFit, fits: Sequence[SignalFit], dt: float) -> RateFit:
@@ -130,7 +161,7 @@ def _with_lost_spells(rates: RateFit, fits: Sequence[SignalFit], dt: float) -> R
 def _add_levels_and_leakage(
     dynamics: Dynamics, bins: Bins, start: Encoding, up: Floats, down: Floats, slips: Floats
 ) -> None:
-    chances = (np.column_stack([up, down]) * bins.width).clip(max=0.3)
+    chances = (np.column_stack([up, down]) * bins.width).clip(max=_MOST_CHANCE)
     if (levels := split_levels(bins, start, chances)) is not None:
         dynamics.fields["levels"] = levels.tolist()
         bins = replace(bins, levels=levels)
@@ -142,7 +173,7 @@ def _add_levels_and_leakage(
 
 
 def _set_upper_limit(dynamics: Dynamics, qubit: int, limit: float) -> None:
-    """Of a qubit that never flipped, nothing is known but that it does so less often than this."""
+    """Report a qubit that never flipped: all that is known is that its rate is below `limit`."""
     known = {"mu": limit, "mu_error": 0, "rate_up": limit, "rate_down": limit, "leakage": 0}
     for name in known.keys() & dynamics.fields.keys():
         dynamics.fields[name] = np.where(np.arange(3) == qubit, known[name], dynamics.fields[name])

@@ -11,29 +11,35 @@ from scipy import fft, ndimage, signal
 from qcodes_parity.calibration.fits.spurs import find_tones, without_tones
 from qcodes_parity.calibration.fits.statistics import binned
 
-# The stream is averaged down by each of these factors in turn, and searched in so many pieces.
+# The stream is averaged down by each of these factors, the largest first, and searched in at least
+# so many pieces, whose length lies within these bounds. The steps of 8 are a choice that lets the
+# bands overlap, since a search covers from 5 periods in a piece up to `_HIGHEST_TONE`.
 _FACTORS = (8, 64, 512)
 _PIECES = 4
 _SHORTEST_PIECE = 128
+_LONGEST_PIECE = 2048
+# In turns per mean. A line nearer to the top of the band, at 0.5, may be the alias of a faster one.
+_HIGHEST_TONE = 0.2
 # A tone's size and phase are fitted anew after this many periods, since the mains wander. Fewer
 # would take more of the jumps along with the tone.
 _PERIODS_IN_A_FIT = 48
+# For one transform of the whole stream, that is averaged down to about this many bins.
 _WHOLE_BINS = 4096
 _FINER = 8  # zeros are added to the transform, to place a line this much more finely
+# Over a floor from so many frequency bins, noise has a line this high in about one record of 1,000.
 _FLOOR_BINS = 41
-# Over a floor from so many bins, noise has a line this high in about one record of 1,000.
 _LEAST_HEIGHT = 28.0
 
 
 def find_hum(stream: NDArray[Any]) -> list[float]:
     """The slow lines of `(n,)` samples, in turns per sample."""
     for factor in reversed(_FACTORS):
-        length = min(len(stream) // factor // _PIECES, 2048)
+        length = min(len(stream) // factor // _PIECES, _LONGEST_PIECE)
         if length >= _SHORTEST_PIECE:
             means = binned(stream, factor)
             tones = find_tones(means[: len(means) // length * length].reshape(-1, length))
-            # A line near the top of the band may be the alias of a faster one.
-            if slow := [tone / factor for tone in tones if tone < 0.2]:
+            slow = [tone / factor for tone in tones if tone < _HIGHEST_TONE]
+            if slow:
                 return slow
     return _line_of_the_whole(stream)
 
@@ -44,7 +50,7 @@ def _line_of_the_whole(stream: NDArray[Any]) -> list[float]:
     means = binned(stream, factor)
     tapered = (means - means.mean()) * signal.get_window("hann", len(means))
     spectrum = fft.fft(tapered, _FINER * len(means))
-    power = abs(spectrum[: len(spectrum) // 5]) ** 2
+    power = abs(spectrum[: len(spectrum) // 5]) ** 2  # up to `_HIGHEST_TONE`
     # The median of noise's power is ln 2 times its mean.
     floor = ndimage.median_filter(power[::_FINER], _FLOOR_BINS, mode="mirror") / math.log(2)
     heights = power / np.repeat(floor, _FINER)[: len(power)].clip(min=1e-300)

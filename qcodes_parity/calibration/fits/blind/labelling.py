@@ -11,11 +11,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qcodes_parity._numeric.arrays import Floats
-from qcodes_parity._numeric.jit import kernel
 from qcodes_parity.calibration.fits.blind.baseline import Baseline, fit_baseline
+from qcodes_parity.calibration.fits.blind.edges import Edges, find_edges, quiet_moments
 from qcodes_parity.calibration.fits.blind.whitening import (
     fit_predictor,
     whitened,
@@ -23,33 +22,32 @@ from qcodes_parity.calibration.fits.blind.whitening import (
 from qcodes_parity.calibration.fits.hmm import Expectations, States, expectations
 from qcodes_parity.calibration.fits.statistics import binned, robust_deviation
 
-Chosen = NDArray[np.bool_]
-
-# A jump's edge is followed for at most this many bins to either side.
-_LONGEST_EDGE = 24
-# An edge has ended where the signal is within this share of half the step and a tenth of the noise,
-# or within its error.
-_SETTLED = 0.01
-# However slow the edges are, this share of each level's bins is kept for measuring that level.
-_LEAST_KEPT = 0.15
-# The drift cannot bend within this many of the shorter dwell times, or it could mimic a spell...
+# The drift cannot bend within this many of the shorter dwell times, or it could mimic a spell.
 _DWELLS_IN_A_BLOCK = 8
-# ...nor within this many tau, over which the noise averages to a tenth of half the step.
+# Nor can it bend within this many tau, over which the noise averages to a tenth of half the step.
 _TAUS_IN_A_BLOCK = 100
-# From one of its points to the next, a drift changes by less than this share of half the step.
+# From one of its points to the next, a drift changes by less than this share of half the step. A
+# choice: more would let the baseline follow the jumps of a third level unnoticed.
 _FASTEST_DRIFT = 0.6
-# With less memory than this, a spell lasts under half a bin, and its rate cannot be measured.
+# The memory is the correlation of successive labels. With less than this, a spell lasts under half
+# a bin, and its rate cannot be measured.
 _LEAST_MEMORY = 0.15
+# With more memory than this, spells last several bins and need no further test against spikes. With
+# more jumps than the second number, the memory's error is taken from the rarer level. Both are
+# choices of when a test applies: applied more widely, it would refuse more true jumps.
 _LONG_MEMORY = 0.7
 _MANY_SPIKES = 10
-# A bin is a glitch if it lies beyond the levels by half the step and this many standard deviations.
+# A bin is a glitch if it lies beyond the levels by half the step and this many standard deviations,
+# which noise does not reach in 1e9 bins.
 _GLITCH_DEVIATIONS = 6
+# Bins this far from their level are left out of the noise's memory. Noise gives one in 1.7 million.
 _OUTLIER_DEVIATIONS = 5
 # With noise below this share of half the step, a threshold misreads one bin in 30,000.
 _READABLE = 0.25
 # Noise below this share makes no false jumps whatever its colour, and is not whitened.
 _HARMLESS_NOISE = 0.06
 # The levels get a variance each only if these differ by this many standard errors, and by a fifth.
+# A choice: with less, the wider level could take in the edges and spikes of the other.
 _UNEQUAL_NOISE_SIGNIFICANCE = 5
 _LEAST_UNEQUAL_NOISE = 1.2
 
@@ -77,10 +75,12 @@ class LevelModel:
     """Two levels and their noise, in the signal's own unit and with time in bins.
 
     Attributes:
-        variances: Of a whitened bin on each level.
+        levels: The two levels, without the drift.
+        variances: The variance of a whitened bin on each level.
         predictor: The coefficients that whiten the bins.
-        chances: Of leaving each level from one bin to the next.
-        start: The chances of each level at the start of a shot.
+        baseline: The drift that both levels share.
+        chances: The chance of leaving each level from one bin to the next.
+        start: The chance of each level at the start of a shot.
     """
 
     levels: Floats
@@ -96,12 +96,12 @@ class LevelModel:
 
     @property
     def shares(self) -> Floats:
-        """Of the time that is spent on each level."""
+        """The share of the time that is spent on each level."""
         return self.chances[::-1] / self.chances.sum()
 
     @property
     def tau(self) -> float:
-        """Roughly; in bins."""
+        """A rough tau, in bins."""
         return float(self.shares @ self.variances / self.half_step**2)
 
     @property
@@ -117,6 +117,7 @@ class LevelModel:
 
     @property
     def drift_block(self) -> float:
+        """The fewest bins within which the drift may bend."""
         return _drift_block(self.shorter_dwell, self.tau)
 
     def cleaned(self, bins: BinnedSignal) -> Floats:
@@ -126,25 +127,13 @@ class LevelModel:
         return np.where(abs(values - self.levels.mean()) > reach, np.nan, values)
 
     def expectations(self, cleaned: Floats, dice: Floats | None = None) -> Expectations:
+        """The forward-backward pass over `cleaned` bins. With `dice`, it draws a history too."""
         up, down = self.chances
         step = np.array([[1 - up, up], [down, 1 - down]])
         variances = self.variances[:, None, None]
         return expectations(
             cleaned[..., None], self.levels[:, None], variances, step, self.start, dice
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Edges:
-    """How the signal behaves around the jumps of a history.
-
-    Attributes:
-        is_quiet: The bins that lie beyond the edge of any jump.
-        blur: The area between a real edge and a sharp step, over the step's height; in bins.
-    """
-
-    is_quiet: Chosen
-    blur: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,21 +153,21 @@ class Labelling:
 
     @property
     def rough_tau(self) -> float:
-        """In samples, from the scatter of the whitened bins."""
+        """Tau in samples, from the scatter of the whitened bins."""
         return self.model.tau * self.bins.size
 
     @cached_property
     def has_spells(self) -> bool:
         """Whether one bin's level says something of the next, unlike a spike of noise."""
         memory = 1 - self.model.chances.sum()  # the correlation of successive labels
-        by_chance = 6 / math.sqrt(self.cleaned.size)
+        by_chance = 6 / math.sqrt(self.cleaned.size)  # six standard errors of a correlation
         if self.jumps.min() > _MANY_SPIKES:  # the rarer level's bins are then all that show memory
             by_chance = max(by_chance, 2 / math.sqrt(self.found.moves.sum(axis=(0, 2)).min()))
         if memory < max(_LEAST_MEMORY, by_chance):
             return False
         # Spikes seem to have a short memory if slower jumps change how often they come. But then
         # the signal remembers as much after several of the supposed spells as after one bin.
-        lag = math.ceil(-5 / math.log(min(memory, 0.999)))
+        lag = math.ceil(-5 / math.log(min(memory, 0.999)))  # five memory times
         if memory > _LONG_MEMORY or lag >= self.cleaned.shape[1]:
             return True
         values = self.bins.without(self.model.baseline)
@@ -244,30 +233,36 @@ def _model_for(
     if edges is None:
         return None
     is_quiet = edges.is_quiet
-    chances = (moves[[0, 1], [1, 0]] + 0.01) / (moves.sum(axis=1) + 0.02)
+    chances = chances_of_leaving(moves)
 
-    levels, variances, counts = _moments(cleaned, labels, is_quiet)
+    levels, variances, counts = quiet_moments(cleaned, labels, is_quiet)
     half_step = abs(levels[1] - levels[0]) / 2
     variance = np.average(variances, weights=counts)
-    if not (half_step > 0 and variance > (1e-7 * half_step) ** 2):
+    if not (half_step > 0 and variance > (1e-7 * half_step) ** 2):  # more than rounding leaves
         return None
     block_bins = _drift_block(1 / chances.max(), variance / half_step**2)
     samples = len(labels) * bins.shot_samples
     baseline = fit_baseline(bins.values - levels[labels], is_quiet, samples, block_bins)
 
     steady = bins.without(baseline)
-    noise = steady - _moments(steady, labels, is_quiet)[0][labels]
+    noise = steady - quiet_moments(steady, labels, is_quiet)[0][labels]
     # A spell that the labels have missed would pass for a long memory of the noise.
     deviation = robust_deviation(noise[is_quiet])
     predictor = np.empty(0)
     if deviation > _HARMLESS_NOISE * half_step:
         predictor = fit_predictor(noise, is_quiet & (abs(noise) < _OUTLIER_DEVIATIONS * deviation))
-    levels, variances, counts = _moments(whitened(steady, predictor), labels, is_quiet)
+    levels, variances, counts = quiet_moments(whitened(steady, predictor), labels, is_quiet)
     if not _differ(variances, counts):
         variances = np.full(2, np.average(variances, weights=counts))
 
     start = np.full(2, 0.5) if len(starts) == 1 else (starts.sum(axis=0) + 0.5) / (len(starts) + 1)
     return LevelModel(levels, variances, predictor, baseline, chances, start), edges
+
+
+def chances_of_leaving(moves: Floats) -> Floats:
+    """Each level's chance of being left in one bin, from the counts of moves, `(from, to)`."""
+    # A hundredth of a move of each kind keeps the chances off 0 and 1, and biases no real count.
+    return (moves[[0, 1], [1, 0]] + 0.01) / (moves.sum(axis=1) + 0.02)
 
 
 def _drift_block(shorter_dwell: float, tau: float) -> float:
@@ -276,6 +271,7 @@ def _drift_block(shorter_dwell: float, tau: float) -> float:
 
 
 def _differ(variances: Floats, counts: Floats) -> bool:
+    """Whether the two levels' variances, from so many bins each, differ beyond doubt."""
     if not variances.min() > 0:
         return False
     error = math.sqrt(np.sum(2 / counts))
@@ -289,87 +285,12 @@ def _has_settled(before: Labelling, after: Labelling) -> bool:
     new = after.model
     rarer_bins = new.shares.min() * after.cleaned.size
     level_error = math.sqrt(new.variances.max() / max(rarer_bins, 1))
+    # The step may move by a fifth of its error, and the chances by a tenth of theirs. Each has a
+    # floor as well, or a long record would chase digits that do not matter.
+    step_is_steady = abs(new.half_step - old.half_step) < 0.2 * level_error + 1e-3 * new.half_step
+    allowed = 0.1 / np.sqrt(after.jumps + 1) + 2e-3
     return bool(
-        abs(new.half_step - old.half_step) < 0.2 * level_error + 1e-3 * new.half_step
+        step_is_steady
         and abs(math.log(new.tau / old.tau)) < 0.01
-        and np.all(abs(np.log(new.chances / old.chances)) < 0.1 / np.sqrt(after.jumps + 1) + 2e-3)
+        and np.all(abs(np.log(new.chances / old.chances)) < allowed)
     )
-
-
-def find_edges(values: Floats, labels: States) -> Edges | None:
-    """Measure the mean shape of a jump, and leave out the bins that it disturbs.
-
-    Returns:
-        None if one of the levels holds fewer than two bins.
-    """
-    distances = _distances_to_a_jump(labels, _LONGEST_EDGE + 1)
-    counts, sums, squares = _sums_by_distance(values, labels, distances, _LONGEST_EDGE + 1)
-    # Column k of these holds the bins that remain if the edges are k bins long.
-    counts_beyond, sums_beyond, squares_beyond = (
-        np.cumsum(table[:, ::-1], axis=1)[:, ::-1] for table in (counts, sums, squares)
-    )
-    least_kept = np.maximum(_LEAST_KEPT * counts_beyond[:, 0], 2)
-    longest = int(np.sum(np.all(counts_beyond >= least_kept[:, None], axis=0))) - 1
-    if longest < 0:
-        return None
-
-    length = min(1, longest)
-    while True:
-        levels = sums_beyond[:, length] / counts_beyond[:, length]
-        half_step = (levels[1] - levels[0]) / 2
-        if not half_step:
-            return None
-        scatter = squares_beyond[:, length] - levels * sums_beyond[:, length]
-        deviation = math.sqrt(max(scatter.sum(), 0) / counts_beyond[:, length].sum())
-        # At each distance, the sum of how far the bins lie towards the other level.
-        inwards = np.array([1, -1]) @ (sums - levels[:, None] * counts) / half_step
-        next_bins = max(counts[:, length].sum(), 1)
-        unsettled = abs(inwards[length]) / next_bins
-        error = deviation / abs(half_step) / math.sqrt(next_bins)
-        settled = min(_SETTLED, 0.1 * deviation / abs(half_step))
-        if length == longest or unsettled < max(settled, 2.5 * error):
-            break
-        length += 1
-
-    jumps = max(np.count_nonzero(np.diff(labels, axis=1)), 1)
-    blur = inwards[: max(length, 1)].sum() / 2 / jumps
-    is_quiet = (distances >= length) & ~np.isnan(values)
-    return Edges(is_quiet, float(blur))
-
-
-def _moments(values: Floats, labels: States, is_quiet: Chosen) -> tuple[Floats, Floats, Floats]:
-    """The mean and the variance of the quiet bins on each level, and how many they are."""
-    counts, sums, squares = (
-        table[:, 1] for table in _sums_by_distance(values, labels, is_quiet.view(np.uint8), 1)
-    )
-    means = sums / counts
-    return means, np.maximum(squares - means * sums, 0) / (counts - 1), counts
-
-
-@kernel
-def _distances_to_a_jump(labels: States, most: int) -> States:
-    """How many bins lie between each bin and the nearest jump of its shot, up to `most`."""
-    distances = np.full(labels.shape, most, np.uint8)
-    n = labels.shape[1]
-    for shot in range(len(labels)):
-        for t in range(1, n):
-            if labels[shot, t] != labels[shot, t - 1]:
-                for k in range(min(most, n - t)):
-                    distances[shot, t + k] = min(distances[shot, t + k], k)
-                for k in range(min(most, t)):
-                    distances[shot, t - 1 - k] = min(distances[shot, t - 1 - k], k)
-    return distances
-
-
-@kernel
-def _sums_by_distance(values: Floats, labels: States, distances: States, most: int) -> Floats:
-    """The sums of 1, x and x squared, as `(power, label, distance)`. NaN is left out."""
-    sums = np.zeros((3, 2, most + 1))
-    for shot in range(len(values)):
-        for t in range(values.shape[1]):
-            value = values[shot, t]
-            if not math.isnan(value):
-                sums[0, labels[shot, t], distances[shot, t]] += 1
-                sums[1, labels[shot, t], distances[shot, t]] += value
-                sums[2, labels[shot, t], distances[shot, t]] += value**2
-    return sums

@@ -15,6 +15,8 @@ from qcodes_parity.calibration.fits.hmm import Expectations
 # `sample` is the first on the new `level`, counted within its `shot`.
 JUMP_DTYPE = np.dtype([("shot", "<i8"), ("sample", "<i8"), ("level", "u1"), ("confidence", "<f8")])
 JumpList = NDArray[np.void]
+# A new part's labels and drift are refined in turn this often. A choice: the levels are known
+# already, so more rounds would mostly cost time.
 _ROUNDS = 3
 
 
@@ -37,11 +39,12 @@ def list_jumps(signal: Floats, model: LevelModel, size: int, posterior: Floats) 
 
     Args:
         signal: The `(shots, n)` samples, as the model saw them before they were binned.
-        model: Their levels and drift.
+        model: The levels and the drift.
         size: The samples in a bin.
         posterior: The probability of each level in each bin.
     """
     levels = (posterior[..., 1] > 0.5).astype(np.uint8)
+    # No level is numbered 2, so each shot's first bin begins a spell.
     begins_a_spell = np.diff(levels, axis=1, prepend=2).astype(bool)
     beginnings = np.flatnonzero(begins_a_spell)
     # A spell is as sure as its surest bin, and a jump as the less sure of its two spells.
@@ -75,8 +78,8 @@ def follow(fit: SignalFit, parts: Iterable[Floats], is_stream: bool) -> Listing:
     """List the jumps in all the parts of a record, with the levels and noise of one part's fit.
 
     Args:
-        fit: Of one part.
-        parts: `(shots, n)` centred samples without spurs. Those of a stream hold whole bins.
+        fit: The fit of one part.
+        parts: `(shots, n)` centred samples without spurs. A stream's parts hold whole bins.
         is_stream: Whether each part goes on where the last one ended.
     """
     model = replace(fit.labelling.model, baseline=Baseline())

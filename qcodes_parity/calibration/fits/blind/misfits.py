@@ -6,7 +6,7 @@ import numpy as np
 
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.labelling import Labelling
-from qcodes_parity.calibration.fits.blind.more_levels import find_more_levels
+from qcodes_parity.calibration.fits.blind.more_levels import MoreLevels, find_more_levels
 from qcodes_parity.calibration.fits.blind.refusals import (
     SignalWords,
     more_levels_refused,
@@ -16,18 +16,25 @@ from qcodes_parity.calibration.fits.blind.signal import SignalFit
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Check
 
-# A third level is refused if its nearest neighbour is this far off, over even spacing.
-# Any nearer, and it is plain which two belong together, as 00 and 11 do in a parity signal...
+# The limits here are choices. Stricter ones would refuse or warn of more records whose figures are
+# usable, and looser ones would give more figures for signals that are not two levels.
+
+# A signal is refused for a third level if the two nearest levels are this far apart, over even
+# spacing. Any nearer, and it is plain which two belong together, as 00 and 11 do in a parity
+# signal.
 _DISTINCT_LEVEL = 0.66
-# ...and only if it is occupied for this share of the time of the next rarest level.
+# The rarest level must also be occupied for this share of the time of the next rarest.
 _COMMON_LEVEL = 0.2
+# A third level that is not refused is warned of from this spacing.
 _NOTICEABLE_LEVEL = 0.3
 # Cutting a sine wave or a Gaussian in two leaves more than this on each side, over half the step.
 _MOST_WANDER = 0.4
-# Beyond these, most spells are hidden by the noise, or more than a third by the edges' blur.
+# Beyond this sum of the rates times tau, most spells are hidden by the noise.
 _MOST_RATE_TIMES_TAU = 0.4
+# Beyond this sum of the rates times the dead time, the edges' blur hides more than a third.
 _MOST_LOST = 0.5
-_NOTICEABLE_DRIFT = 0.3  # from end to end, over half the step
+# A drift is warned of from this size, from its lowest to its highest point, over half the step.
+_NOTICEABLE_DRIFT = 0.3
 
 
 def check_signal(fit: SignalFit, words: SignalWords) -> list[Check]:
@@ -37,19 +44,29 @@ def check_signal(fit: SignalFit, words: SignalWords) -> list[Check]:
         FitError: If the signal does not jump between two levels after all.
     """
     more = find_more_levels(fit.first_look)
-    if not more and fit.first_look is not fit.labelling:  # the slow noise may be a second jumper
-        more = find_more_levels(fit.first_look, 4)
+    if (
+        not more and fit.first_look is not fit.labelling
+    ):  # a second source of jumps makes four levels
+        more = find_more_levels(fit.first_look, count=4)
     if more and more.closest > _DISTINCT_LEVEL and more.rarest > _COMMON_LEVEL:
         raise more_levels_refused(more, words)
     if not fit.labelling.has_spells:
         raise spikes_refused(fit.size, words)
-    if (wander := _wander(fit.labelling)) > _MOST_WANDER:
+    _require_steady_spells(fit, words)
+    warnings = _warnings(fit.labelling, more)
+    failed = [Check(name, False, text, required=False) for name, text in warnings.items()]
+    return [_averaging_check(fit, words), *failed]
+
+
+def _require_steady_spells(fit: SignalFit, words: SignalWords) -> None:
+    """Refuse a signal that wanders, or whose spells are too brief for its noise or its edges."""
+    wander = _wander(fit.labelling)
+    if wander > _MOST_WANDER:
         raise FitError(
             f"{words.name} wanders: between its apparent jumps it strays by {wander / 2:.0%} of "
             "their height, which two levels, noise and a slow drift do not explain"
         )
-    model = fit.labelling.model
-    if not model.drifts_slowly:
+    if not fit.labelling.model.drifts_slowly:
         raise FitError(
             f"{words.name} wanders, or has more than two levels: its offset moves by much of a "
             "jump's height within a few spells"
@@ -72,22 +89,27 @@ def check_signal(fit: SignalFit, words: SignalWords) -> list[Check]:
             f"{words.duration(1 / switching.rates.max())}. Widen the bandwidth"
         )
 
-    checks = [_averaging_check(fit, words)]
+
+def _warnings(labelling: Labelling, more: MoreLevels | None) -> dict[str, str]:
+    """What the fit has put up with, by the name of the check that reports it."""
+    model = labelling.model
     warnings = {}
     if more and more.closest > _NOTICEABLE_LEVEL:
         warnings["two_levels"] = f"it shows {more.described()}; two of them were taken for one"
-    if (drift := np.ptp(model.baseline.values) / model.half_step) > _NOTICEABLE_DRIFT:
+    drift = np.ptp(model.baseline.values) / model.half_step
+    if drift > _NOTICEABLE_DRIFT:
         warnings["steady_levels"] = (
             f"both levels drift by {drift / 2:.0%} of their distance, which this fit followed"
         )
-    if glitches := np.count_nonzero(np.isnan(fit.labelling.cleaned)):
+    glitches = np.count_nonzero(np.isnan(labelling.cleaned))
+    if glitches:
         warnings["no_glitches"] = f"{glitches} bin(s) lay far from both levels, and were left out"
     if np.ptp(model.variances):
         ratio = model.variances.max() / model.variances.min()
         warnings["equal_noise"] = (
             f"one level has {ratio:.2g} times the other's noise power; tau is their mean over time"
         )
-    return checks + [Check(name, False, text, required=False) for name, text in warnings.items()]
+    return warnings
 
 
 def _averaging_check(fit: SignalFit, words: SignalWords) -> Check:
@@ -119,5 +141,6 @@ def _wander(labelling: Labelling) -> float:
     products = products[~np.isnan(products)]
     if len(products) < 2:
         return 0.0
+    # Only what exceeds three standard errors counts.
     shared = products.mean() - 3 * products.std() / math.sqrt(len(products))
     return math.sqrt(max(shared, 0)) / model.half_step

@@ -11,14 +11,21 @@ from qcodes_parity.calibration.fits.blind.whitening import gaussian_log_likeliho
 from qcodes_parity.calibration.fits.hmm import expectations
 from qcodes_parity.calibration.fits.statistics import binned
 
+# The numbers here are choices. Lower thresholds would find fainter levels, and would more often see
+# one in coloured noise or on a slow edge.
+
+# These bound the time that a fit takes.
 _MOST_BINS = 20_000
 _ROUNDS = 12
+# A fit ends once a round gains less log-likelihood than this, which is small against the evidence.
+_CONVERGED = 0.5
 _LEAST_EVIDENCE = 30.0  # in log-likelihood, over two levels and over coloured noise
 # A signal passes the middle on every slow edge. A level there is one on which it stays: for this
 # many bins, and for this share of the shorter of the other two dwell times.
 _LEAST_MIDDLE_DWELL = 2.5
 _LEAST_MIDDLE_DWELL_SHARE = 0.2
 _LEAST_DWELL = 1.5  # bins, on any level; spikes of noise last one
+# A stream must leave each level three times. The expected count is no whole number, hence the half.
 _FEWEST_VISITS = 2.5
 # Coloured noise can always be split into two levels that are barely apart. Real neighbours differ
 # by this many standard errors of the mean of a spell.
@@ -55,6 +62,8 @@ class MoreLevels:
 
 @dataclass(frozen=True, eq=False)
 class _Fit:
+    """Any number of levels in white noise, with the expected `moves` as `(from, to)`."""
+
     levels: Floats
     variance: float
     moves: Floats
@@ -65,7 +74,8 @@ def find_more_levels(labelling: Labelling, count: int = 3) -> MoreLevels | None:
     """Fit `count` levels, three or four, and give them if the signal surely has as many."""
     model = labelling.model
     bins = labelling.bins
-    # Average the noise to a quarter of half the step, as far as the spells and the shots allow.
+    # Average the noise to a quarter of half the step, as far as that leaves 6 bins in a spell, 4 in
+    # a shot and 128 in all.
     longest = min(model.shorter_dwell / 6, bins.values.shape[1] / 4, bins.values.size / 128)
     factor = max(int(min(16 * model.tau, longest)), 1)
 
@@ -112,13 +122,14 @@ def _with_more(values: Floats, two_levels: Floats, deviation: float, count: int)
     starts = [np.linspace(bottom, top, count).tolist()]
     if count == 3:
         starts += [[bottom, low, high], [low, (low + high) / 2, high], [low, high, top]]
-    trials = [_maximise(values, np.array(start), deviation, 2) for start in starts]
+    trials = [_maximise(values, np.array(start), deviation, rounds=2) for start in starts]
     return _maximise(values, max(trials, key=_likelihood).levels, deviation, _ROUNDS)
 
 
 def _maximise(values: Floats, levels: Floats, deviation: float, rounds: int) -> _Fit:
     """Expectation maximisation for any number of levels in white noise."""
     count = len(levels)
+    # The first guess has spells of 10 to 20 bins.
     step = 0.9 * np.eye(count) + 0.1 / count
     prior = np.full(count, 1 / count)
     variance = deviation**2
@@ -127,11 +138,12 @@ def _maximise(values: Floats, levels: Floats, deviation: float, rounds: int) -> 
         covariance = np.full((1, 1), variance)
         found = expectations(values[..., None], levels[:, None], covariance, step, prior)
         weights, sums, squares = found.moments[:, 0].T
+        # The floors keep a level that is never visited, and its moves, from becoming NaN.
         levels = np.where(weights > 0.1, sums / np.maximum(weights, 0.1), levels)
         variance = max(np.sum(squares - sums * levels) / weights.sum(), 1e-6 * deviation**2)
         moves = found.moves.sum(axis=0) + 1e-3
         step = moves / moves.sum(axis=1, keepdims=True)
-        if found.log_likelihood - last < 0.5:
+        if found.log_likelihood - last < _CONVERGED:
             break
         last = found.log_likelihood
     return _Fit(levels, variance, moves, found.log_likelihood)

@@ -11,23 +11,28 @@ import numpy as np
 
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.baseline import Baseline
+from qcodes_parity.calibration.fits.blind.edges import Edges
 from qcodes_parity.calibration.fits.blind.labelling import (
     BinnedSignal,
-    Edges,
     Labelling,
     LevelModel,
+    chances_of_leaving,
 )
 from qcodes_parity.calibration.fits.blind.signal import SignalFit
 from qcodes_parity.calibration.fits.blind.switching import fit_switching
 from qcodes_parity.calibration.fits.hmm import Expectations
 from qcodes_parity.calibration.fits.noise import Noise
 
+# The fit ends once a round gains less log-likelihood than this. One standard error is worth 0.5.
+# The limit on the rounds is a choice that bounds the time.
+_CONVERGED = 0.005
 _MOST_ROUNDS = 200
-_LEAST_EVIDENCE = 15.0  # in log-likelihood, over outcomes that are independent of each other
+# In log-likelihood, over outcomes that are independent of each other. `search` asks for as much.
+_LEAST_EVIDENCE = 15.0
 # With a tau of more samples, which means misreadings above 15 %, means of several samples are
 # needed anyway. Those are nearly Gaussian, and the usual fit also follows their drift.
 _MOST_TAU = 1.0
-_NEVER = 1e-12
+_NEVER = 1e-12  # a chance that stands for 0, and has a logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,7 @@ class OutcomeModel(LevelModel):
         )
         found = gaussian.expectations(stand_ins[is_high], dice)
 
+        # Turn the stand-ins' likelihood and moments back into those of the outcomes.
         counts = np.bincount(is_high.ravel(), minlength=2)
         lacking = counts @ (logs[:, 1] + (stand_ins - 1) ** 2 / 2)
         weights, sums, _ = found.moments[:, 0].T
@@ -73,6 +79,7 @@ def fit_outcomes(samples: Floats) -> SignalFit | None:
     if low == high or np.any((samples != low) & (samples != high)):
         return None
     bins = BinnedSignal(samples, 1, samples.shape[1])
+    # Expectation maximisation, from a guess of 5 % misreadings and spells of 50 samples.
     high_chances = np.array([0.05, 0.95])
     chances = np.full(2, 0.02)
     start = np.full(2, 0.5)
@@ -82,13 +89,12 @@ def fit_outcomes(samples: Floats) -> SignalFit | None:
         variances = (levels - low) * (high - levels)
         model = OutcomeModel(levels, variances, np.empty(0), Baseline(), chances, start, low, high)
         found = model.expectations(samples)
-        if found.log_likelihood - last < 0.005:
+        if found.log_likelihood - last < _CONVERGED:
             break
         last = found.log_likelihood
         weights, sums, _ = found.moments[:, 0].T
         high_chances = ((sums - weights * low) / (high - low) + 0.5) / (weights + 1)
-        moves = found.moves.sum(axis=0)
-        chances = (moves[[0, 1], [1, 0]] + 0.01) / (moves.sum(axis=1) + 0.02)
+        chances = chances_of_leaving(found.moves.sum(axis=0))
         if len(samples) > 1:
             start = (found.starts.sum(axis=0) + 0.5) / (len(samples) + 1)
 
@@ -112,7 +118,14 @@ def fit_outcomes(samples: Floats) -> SignalFit | None:
         centre=0.0,
         labelling=labelling,
         first_look=labelling,
-        noise=Noise(variance, error, np.array([variance]), False, True, samples.size),
+        noise=Noise(
+            density=variance,
+            error=error,
+            covariance=np.array([variance]),
+            has_background=False,
+            resolved=True,
+            samples=samples.size,
+        ),
         tau=model.tau,
         tau_error=tau_error,
         switching=switching,

@@ -21,6 +21,7 @@ from qcodes_parity.calibration.fits.blind.residual_noise import (
 from qcodes_parity.calibration.fits.blind.signal import SignalFit
 from qcodes_parity.calibration.fits.statistics import binned
 
+# These only set how much a plot shows, and how finely.
 _POINTS = 1500
 _SHOWN_JUMPS = 12
 _DWELL_BINS = 18
@@ -48,7 +49,15 @@ def spells_of(listing: Listing) -> Spells:
 def signal_panels(
     part: FittedPart, listing: Listing, order: NDArray[np.intp], dt: float, unit: str
 ) -> list[Panel]:
-    """`order` holds the numbers of the two levels, that of the usual one first."""
+    """All the plots of one fitted signal.
+
+    Args:
+        part: The part of the record that was fitted.
+        listing: The jumps of the whole record.
+        order: The numbers of the two levels, that of the usual one first.
+        dt: Time between samples, in seconds.
+        unit: The signal's unit, for the labels; may be empty.
+    """
     fit = part.fit
     label = f"signal ({unit})" if unit else "signal"
     length = fit.labelling.cleaned.size
@@ -84,6 +93,7 @@ def _around_some_jumps(fit: SignalFit) -> slice:
 def _trace(
     title: str, fit: SignalFit, shown: slice, first_sample: int, dt: float, label: str
 ) -> Panel:
+    """The `shown` bins, counted through all the shots, beside their fitted level and drift."""
     bins = fit.labelling.bins
     model = fit.labelling.model
     levels = model.levels[(fit.labelling.found.posterior[..., 1] > 0.5).astype(int)]
@@ -105,6 +115,7 @@ def _trace(
 
 
 def _dwell_times(fit: SignalFit, listing: Listing, order: NDArray[np.intp], dt: float) -> Panel:
+    """A histogram of the spells' lengths, beside the exponentials that the rates predict."""
     spells = spells_of(listing)
     rates = fit.switching.rates
     shot_samples = listing.samples / listing.shots
@@ -127,6 +138,7 @@ def _dwell_times(fit: SignalFit, listing: Listing, order: NDArray[np.intp], dt: 
 
 
 def _histogram(fit: SignalFit, label: str) -> Panel:
+    """A histogram of the bins, beside the two Gaussians that the levels and the noise predict."""
     bins = fit.labelling.bins
     model = fit.labelling.model
     values = bins.without(model.baseline)[~np.isnan(fit.labelling.cleaned)] + fit.centre
@@ -149,11 +161,14 @@ def _means_of(samples: int) -> str:
 
 
 def _spectrum(fit: SignalFit, signal: Floats, dt: float) -> Panel:
-    """In units of r, in which the levels are +1 and -1 and the noise's density is tau."""
+    """The signal's spectrum, beside the jumps' Lorentzian on a floor of noise.
+
+    The density is that of r, whose levels are +1 and -1, so that the floor is tau.
+    """
     model = fit.labelling.model
     total_rate = fit.switching.rates.sum()
     length = signal.shape[1]
-    if len(signal) < 8:
+    if len(signal) < 8:  # average over 8 pieces at least, each of about 100 correlation times
         length = int(np.clip(100 / total_rate, min(1024, length // 8), length // 8))
     r = signal[:, : signal.shape[1] // length * length].reshape(-1, length) / model.half_step
     window = get_window("hann", length)
@@ -172,6 +187,8 @@ def _spectrum(fit: SignalFit, signal: Floats, dt: float) -> Panel:
     near = covariance_both_ways(fit.noise)
     noise = np.interp(lags, np.arange(len(near)) - len(near) // 2, near, left=0, right=0)
     passed = seen(noise) / near.sum()  # what the filter lets through
+    # The model is drawn only up to where the filter cuts off, beyond which `passed` is mostly
+    # error.
     is_resolved = np.minimum.accumulate(passed) > 0.03
 
     edges = np.unique(np.geomspace(1, len(measured), _SPECTRUM_BINS + 1).astype(int))
@@ -198,6 +215,7 @@ def _spectrum(fit: SignalFit, signal: Floats, dt: float) -> Panel:
 
 
 def _against_averaging(fit: SignalFit, order: NDArray[np.intp], dt: float) -> Panel:
+    """The rates at each length of bin that was tried, over those that are reported."""
     scale, unit = _time_unit(fit.size * dt)
     times = np.array([each.size for each in fit.averagings]) * dt / scale
     used = next(each for each in fit.averagings if each.size == fit.size)

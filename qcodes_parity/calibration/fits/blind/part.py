@@ -27,7 +27,7 @@ class FittedPart:
 
     Attributes:
         signal: That part as the fit saw it: one quadrature, centred, and without any tones.
-        tones: The spurs, in turns per sample; `hum` holds the slow ones.
+        tones: The spurs, in turns per sample. The slow ones are in `hum` instead.
         ring_up: How many samples were left out at the start of each shot.
     """
 
@@ -52,8 +52,9 @@ def fit_part(raw: NDArray[Any], words: SignalWords, first_sample: int) -> Fitted
         FitError: If the samples do not jump between two levels.
     """
     require_usable(raw, words)
-    if fit := fit_outcomes(raw):
-        return FittedPart(fit, raw, first_sample, [], [], 0, [])
+    fit = fit_outcomes(raw)
+    if fit:
+        return FittedPart(fit, raw, first_sample, tones=[], hum=[], ring_up=0, checks=[])
     tones = find_tones(pieces(raw))
     if len(raw) > 1:
         hum: list[float] = []
@@ -67,7 +68,7 @@ def fit_part(raw: NDArray[Any], words: SignalWords, first_sample: int) -> Fitted
         detail = "the noise does not settle as it is averaged, so tau is rough"
         checks.append(Check("noise_settles", False, detail, required=False))
     if lines := tones + hum:
-        named = ", ".join(format_quantity(float(f"{t / words.dt:.4g}"), "Hz") for t in lines)
+        named = ", ".join(format_quantity(float(f"{tone / words.dt:.4g}"), "Hz") for tone in lines)
         checks.append(Check("no_spurs", False, f"tones taken out: {named}", required=False))
     if ring_up:
         detail = f"each shot took {words.duration(ring_up)} to settle, and that was left out"
@@ -83,7 +84,8 @@ def _fit_after_the_ring_up(
     fit = fit_signal(raw, cleaned, tones, words)
     ring_up = 0
     for _ in range(MOST_CROPS):
-        if not (crop := ring_up_samples(fit.labelling)):
+        crop = ring_up_samples(fit.labelling)
+        if not crop:
             break
         ring_up += crop
         fit = fit_signal(raw[:, ring_up:], cleaned[:, ring_up:], tones, words)
@@ -126,4 +128,5 @@ def _fit_without_hum(
 
 
 def _without(raw: NDArray[Any], tones: Sequence[float]) -> NDArray[Any]:
+    """One signal's `(shots, n)` samples without the tones."""
     return without_wandering(raw[..., None], tones)[..., 0]

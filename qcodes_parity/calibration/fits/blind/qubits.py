@@ -14,7 +14,12 @@ from qcodes_parity.calibration.fits.blind.switching import EVENTS_AT_THE_LIMIT
 from qcodes_parity.calibration.fits.hmm import expectations
 from qcodes_parity.calibration.fits.rates import Bins
 
+# In seconds. A choice, which allows five ring-up times, 1 / (pi kappa), to a resonator as narrow as
+# 640 kHz. The narrower one of Livingston et al. (2022) has that width.
 _LONGEST_RINGING = 2.5e-6
+# The start is followed for no longer than this many jumps take on average. A choice: longer would
+# more often take a real flip for ringing.
+_JUMPS_WHILE_RINGING = 0.3
 # The four hidden states are the pairs of parities. Qubits 1, 2 and 3 toggle these bits of them.
 _PARITIES = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]])
 _TOGGLES = [2, 3, 1]
@@ -22,10 +27,17 @@ _STATES = np.arange(4)
 # A qubit has flipped if that makes the record this much likelier, in log-likelihood. Chance gives
 # one that never flips so much in fewer than 1 of 100 records.
 _LEAST_EVIDENCE = 3.0
-# A qubit with this many flips, and this share of the others', is not put to that test.
+# A qubit with this many flips, and this share of the most active qubit's, is not put to that test.
+# A choice that saves time, since so many flips are not mimicked by the other qubits'.
 _SURE_FLIPS = 20
 _SURE_SHARE = 0.2
+# The fit ends once a round gains less log-likelihood than this. One standard error is worth 0.5.
+# The limit on the rounds is a choice that bounds the time.
+_CONVERGED = 0.02
 _MOST_ROUNDS = 100
+# A chance of 1/2 would leave no memory from bin to bin, so the guess and the fit stay below that.
+_MOST_GUESSED_CHANCE = 0.3
+_MOST_CHANCE = 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +46,8 @@ class QubitFlips:
 
     Attributes:
         counts: The expected number of flips in the record; 0 for a quiet qubit.
-        chances: Of a flip in one bin; for a quiet qubit, the upper limit at 95 % confidence.
+        chances: The chance of a flip in one bin; for a quiet qubit, the upper limit at 95 %
+            confidence.
         is_quiet: Whether the record is explained as well without any flip of each qubit.
     """
 
@@ -44,35 +57,40 @@ class QubitFlips:
 
 
 def chance_that_even_is_first(fit: SignalFit, parity: int, dt: float) -> float:
-    """That the level numbered 0 is the even one, if the records start with this `parity`."""
+    """The chance that the level numbered 0 is the even one, if the records start with `parity`."""
     on_first = fit.labelling.found.posterior[..., 0].mean(axis=0)
     if parity > 0:
         return float(on_first[0])
     # A resonator rings for a while from the ground state's level, so the very start may be even.
     jump_rate = max(fit.switching.jumps.sum(), 1) / fit.switching.time.sum()
-    ringing = min(_LONGEST_RINGING / dt, 0.3 / jump_rate) / fit.size
+    ringing = min(_LONGEST_RINGING / dt, _JUMPS_WHILE_RINGING / jump_rate) / fit.size
     at_start = on_first[0]
     early = on_first[: round(ringing) + 1]
     furthest = early[np.argmax(abs(early - round(at_start)))]
     has_crossed = (furthest - 0.5) * (at_start - 0.5) < 0
     if len(fit.labelling.cleaned) > 1:  # no decay is so quick as to take most of the shots across
-        return float(1 - (furthest if has_crossed or abs(at_start - 0.5) < 0.2 else at_start))
+        is_undecided = abs(at_start - 0.5) < 0.2  # the shots split more evenly than 70 to 30
+        return float(1 - (furthest if has_crossed or is_undecided else at_start))
     # One crossing may be a flip. But qubits that prefer a state prefer 000, which is even.
     time_on_first = on_first.mean()
-    if has_crossed and abs(time_on_first - 0.5) > 0.3:
+    if has_crossed and abs(time_on_first - 0.5) > 0.3:  # over 80 % of the time on one level
         return float(time_on_first > 0.5)
     return float(1 - at_start)
 
 
 def count_flips(bins: Bins, fits: Sequence[SignalFit]) -> QubitFlips:
-    """A jump of one parity is a flip of an outer qubit, and one of both a flip of qubit 2."""
+    """Share the two parities' jumps among the qubits, and find any qubit that never flipped.
+
+    A jump of one parity is a flip of an outer qubit, and a jump of both is a flip of qubit 2.
+    """
     total = bins.x.shape[0] * (bins.x.shape[1] - 1)
     on_12, on_23 = (max(fit.switching.jumps.sum(), 1) for fit in fits)
     shared = min(on_12, on_23) / 2
     guess = np.array([on_12 - shared, shared, on_23 - shared]) / total
-    chances, likelihood = _maximise(bins, guess.clip(max=0.3))
+    chances, likelihood = _maximise(bins, guess.clip(max=_MOST_GUESSED_CHANCE))
 
     is_quiet = np.zeros(3, bool)
+    # Try to do without each of the two rarest qubits. Flips of both others can mimic its own.
     for qubit in np.argsort(chances)[:2]:
         if chances[qubit] > max(_SURE_FLIPS / total, _SURE_SHARE * chances.max()):
             break
@@ -84,7 +102,9 @@ def count_flips(bins: Bins, fits: Sequence[SignalFit]) -> QubitFlips:
             likelihood = likelihood_without
 
     counts = chances * total
-    limits = [_upper_limit(bins, chances, q, likelihood) if is_quiet[q] else 0 for q in range(3)]
+    limits = [
+        _upper_limit(bins, chances, each, likelihood) if is_quiet[each] else 0 for each in range(3)
+    ]
     return QubitFlips(counts, chances + limits, is_quiet)
 
 
@@ -107,14 +127,15 @@ def _maximise(bins: Bins, chances: Floats) -> tuple[Floats, float]:
     last = -math.inf
     for _ in range(_MOST_ROUNDS):
         flips, likelihood = _flips_and_likelihood(bins, chances)
-        chances = (flips / total).clip(max=0.45)
-        if likelihood - last < 0.02:
+        chances = (flips / total).clip(max=_MOST_CHANCE)
+        if likelihood - last < _CONVERGED:
             break
         last = likelihood
     return chances, likelihood
 
 
 def _flips_and_likelihood(bins: Bins, chances: Floats) -> tuple[Floats, float]:
+    """Each qubit's expected number of flips, and the log-likelihood, for these chances in a bin."""
     # The parities change as they would for one qubit's flip if instead both of the others flip.
     stays = 1 - chances
     alone = chances * stays.prod() / stays
@@ -128,4 +149,5 @@ def _flips_and_likelihood(bins: Bins, chances: Floats) -> tuple[Floats, float]:
     moves = found.moves.sum(axis=0)
     seen = np.array([moves[_STATES, _STATES ^ toggle].sum() for toggle in _TOGGLES])
     in_pairs = seen * both_others / np.maximum(alone + both_others, 1e-300)
+    # A change that came from a pair of flips counts for the two other qubits.
     return seen - in_pairs + (in_pairs.sum() - in_pairs), found.log_likelihood

@@ -16,6 +16,7 @@ from qcodes_parity.calibration.fits.statistics import binned
 from qcodes_parity.errors import FitError
 
 # Noise is said to wander if its longest means scatter this many times more than shorter ones imply.
+# White noise gives 1, to within 25 %. The choice only decides the wording of a refusal.
 _WANDERING = 5.0
 
 
@@ -59,7 +60,15 @@ def refusal(
     tones: Sequence[float],
     words: SignalWords,
 ) -> FitError:
-    """Why the search found nothing convincing in these `(shots, n)` samples without `tones`."""
+    """The error that says why the search found nothing convincing.
+
+    Args:
+        samples: `(shots, n)` samples, without the tones.
+        best: The search's fit with the most evidence, if it made any.
+        clearest: The search's fit whose levels lay furthest apart in its noise.
+        tones: The spurs that were taken out, in turns per sample.
+        words: How to speak of the signal.
+    """
     if not np.any(samples != samples.flat[0]):
         return FitError(f"{words.name} is constant, so it has neither jumps nor noise")
     if len(np.unique(samples.ravel()[:100_000])) == 2 and not (best and best.has_two_levels):

@@ -11,13 +11,24 @@ from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.noise import Noise, lagged_products, less_tones
 from qcodes_parity.calibration.fits.statistics import GROUPS, binned
 
+# Long records are cut into pieces of this many samples, or of 64 bins if that is more. A choice:
+# longer pieces lose fewer pairs of samples at their cuts, and take longer to transform.
 _SHORTEST_PIECE = 2048
 # The noise's memory is sought up to this many bins. The bins were chosen to outlast it.
 _LONGEST_WINDOW_BINS = 4
-# A window has taken in the whole memory once two longer ones agree with it this well.
-_AGREEMENT = 2.5  # standard errors of the difference
+# A window has taken in the whole memory once two longer ones agree with it, within so many standard
+# errors of the difference plus this share. Both are choices: stricter ones lead to longer windows,
+# which have less bias and more scatter.
+_AGREEMENT = 2.5
 _CLOSE_ENOUGH = 0.005
-_ROUGH = 0.05  # the doubt from the longest window's last change, at which tau is called rough
+# Tau is called rough if even the longest window leaves this much doubt. A choice of what to warn
+# of.
+_ROUGH = 0.05
+# The integrated noise must reach this share of what the bins' variance implies. It is below 1 to
+# leave room for the scatter of both.
+_LEAST_SHARE_OF_THE_BINS = 0.7
+# A background counts from this many standard errors, which chance gives once in 700 fits.
+_BACKGROUND_SIGNIFICANCE = 3
 
 
 def noise_between_jumps(
@@ -27,20 +38,23 @@ def noise_between_jumps(
 
     Args:
         residuals: `(shots, n)` samples less their level and the drift.
-        is_quiet: Which of them lie away from any jump.
+        is_quiet: Which of those samples lie away from any jump.
         bin_size: The samples in a bin whose noise is not far from white.
         tones: Spurs to leave out, in turns per sample.
     """
     covariances = _covariances(residuals, is_quiet, bin_size, tones)
     lags = covariances.shape[1]
+    # The windows double, up to the longest memory that is sought or an eighth of a piece.
     windows = [0, 1]
     while 4 * windows[-1] < min(4 * _LONGEST_WINDOW_BINS * bin_size, lags // 2) or len(windows) < 3:
         windows.append(2 * windows[-1])
-    densities = np.column_stack([_integrated(_near_lags(w, covariances)[0]) for w in windows])
+    densities = np.column_stack(
+        [_integrated(_near_lags(window, covariances)[0]) for window in windows]
+    )
 
     # A noise that changes little from one sample to the next looks like a background to the
     # shortest windows, which then agree on too little. The bins show how much there must be.
-    least = 0.7 * bin_size * _variance_of_bins(residuals, is_quiet, bin_size)
+    least = _LEAST_SHARE_OF_THE_BINS * bin_size * _variance_of_bins(residuals, is_quiet, bin_size)
     enough = len(windows) - 1
     for k in range(len(windows) - 1):
         changes = densities[:, k + 1 : k + 3] - densities[:, [k]]
@@ -64,7 +78,7 @@ def noise_between_jumps(
 
 
 def covariance_both_ways(noise: Noise) -> Floats:
-    """From the most negative lag to the most positive, weighted as in the integrated noise."""
+    """The autocovariance at negative and positive lags, weighted as in the integrated noise."""
     tapered = noise.covariance * _taper(len(noise.covariance))
     return np.r_[tapered[:0:-1], tapered]
 
@@ -83,6 +97,7 @@ def _covariances(
     """Row 0 is the autocovariance. Each further row leaves out one part of the record."""
     shots, length = residuals.shape
     pieces = max(length // max(_SHORTEST_PIECE, 64 * bin_size), 1)
+    # A few short records are cut further, into pieces of 16 bins or more, to give the errors.
     pieces = max(pieces, min(math.ceil(GROUPS / 2 / shots), length // (16 * bin_size)))
     length //= pieces
     quiet_only = np.where(is_quiet, residuals, 0.0)[:, : pieces * length].reshape(-1, length)
@@ -116,7 +131,7 @@ def _near_lags(window: int, covariances: Floats) -> tuple[Floats, bool]:
     far = np.arange(len(near), min(4 * len(near) + 4, covariances.shape[1]))
     if len(far) > len(near):
         heights = covariances[:, far].mean(axis=1)
-        if heights[0] > 3 * _error(heights):
+        if heights[0] > _BACKGROUND_SIGNIFICANCE * _error(heights):
             slopes, intercepts = np.polyfit(far, covariances[:, far].T, 1)
             return covariances[:, near] - np.outer(slopes, near) - intercepts[:, None], True
     return covariances[:, near], False
@@ -128,7 +143,7 @@ def _integrated(near: Floats) -> Floats:
 
 
 def _variance_of_bins(residuals: Floats, is_quiet: NDArray[np.bool_], size: int) -> float:
-    """From the differences of neighbours, to which slow changes add little."""
+    """The variance of quiet bins, from the differences of neighbours, which drift hardly moves."""
     steps = np.diff(binned(np.where(is_quiet, residuals, np.nan), size, axis=1), axis=1)
     steps = steps[~np.isnan(steps)]
     return float(np.mean(steps**2) / 2) if steps.size else 0.0

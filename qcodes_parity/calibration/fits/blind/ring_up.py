@@ -4,10 +4,14 @@ import numpy as np
 
 from qcodes_parity.calibration.fits.blind.labelling import Labelling
 
+# A choice: with fewer shots, their scatter says too little of what is unusual.
 _FEWEST_SHOTS = 16
-_LONGEST_SHARE = 1 / 3  # of a shot
-# The shots' mean has settled once it is this near its levels, over half the step.
+# A ring-up is sought in this share of a shot. A choice: more would leave too little to fit.
+_LONGEST_SHARE = 1 / 3
+# The shots' mean has settled once it is this near its levels, over half the step. A choice: less
+# would also cut for slight misfits, such as the blur of the edges.
 _SETTLED = 0.15
+# In standard errors. It is high because every bin of a shot is tested.
 _SIGNIFICANCE = 5.0
 # How often a fit is repeated on the rest of the shots. The first may have seen only the ring-up.
 MOST_CROPS = 3

@@ -6,7 +6,7 @@ any colour on the same bins, which explains filters, drift and ripple, but canno
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,14 +24,18 @@ from qcodes_parity.calibration.fits.statistics import binned, robust_deviation, 
 
 # In log-likelihood. Noise without jumps scores up to about 8, at its luckiest averaging.
 _LEAST_EVIDENCE = 15.0
+# Averaging stops at this many bins in a shot, and in all. Both are choices: fewer could show
+# fainter levels, but leave too little to fit the levels, the noise and the drift.
 FEWEST_BINS_IN_A_SHOT = 4
 FEWEST_BINS = 128
 # In bins much shorter than tau, a few earlier bins cannot predict a slow wander, so that two levels
 # would win against Gaussian noise even without jumps.
 _MOST_TAU = 0.8
+# Rounds of `labelling.refine`. A choice: enough to compare the fits, of which the best is refined.
 _ROUNDS = 5
 # Once two levels are 4.5 standard deviations apart and have long spells, shorter bins are fitted
-# only if they show spells that this fit has missed.
+# only if they show spells that this fit has missed. That saves the slowest fits. The dwell, in
+# bins, and the evidence are choices: higher ones would save them less often.
 _CLEAR_TAU = 0.2
 _CLEAR_DWELL = 4.0
 _CLEAR_EVIDENCE = 100.0
@@ -39,9 +43,11 @@ _CLEAR_EVIDENCE = 100.0
 # of whose variance a split in two explains 2 / pi = 0.64.
 _ALWAYS_FITTED_BINS = 8192
 _LEAST_SPLIT_SHARE = 0.68
+# So many bins beyond the reach of noise suggest a rare level. Noise gives under one on average.
 _FEWEST_OUTLIERS = 6
 # Bins that take fewer values than this fit any narrow level that is placed on one of them.
 _FEWEST_VALUES = 6
+# The first guess of the drift has this many points. A choice: more could follow the spells instead.
 _TREND_BLOCKS = 16
 
 
@@ -102,10 +108,13 @@ def along(values: NDArray[Any], axis: complex) -> Floats:
 
 
 def _is_better(new: Candidate, old: Candidate) -> bool:
-    """`new` has bins no longer than those of `old`."""
-    if (new.is_convincing, new.has_two_levels) != (old.is_convincing, old.has_two_levels):
-        return (new.is_convincing, new.has_two_levels) > (old.is_convincing, old.has_two_levels)
-    # Slow edges cost short bins much of their evidence, although they resolve the spells better.
+    """Whether to prefer `new`, whose bins are no longer than those of `old`."""
+    new_rank = (new.is_convincing, new.has_two_levels)
+    old_rank = (old.is_convincing, old.has_two_levels)
+    if new_rank != old_rank:
+        return new_rank > old_rank
+    # Slow edges cost short bins much of their evidence, although they resolve the spells better. So
+    # a fit with a quarter of the tau needs only a quarter of the evidence.
     is_sharper = new.is_convincing and new.labelling.rough_tau < old.labelling.rough_tau / 4
     return new.evidence > (old.evidence / 4 if is_sharper else old.evidence)
 
@@ -141,6 +150,7 @@ def _beyond_chance(noise: Floats) -> float:
 
 
 def _evidence(labelling: Labelling) -> float:
+    """The log-likelihood of two levels, less that of coloured Gaussian noise on the same bins."""
     model = labelling.model
     bins = labelling.bins
     # Whitening scales the bins, and a density scales inversely.
@@ -181,7 +191,8 @@ def _guesses(
         yield direction, bins, labels, baseline
 
 
-def _trend(values: Floats, times: Floats, average: Any) -> Baseline:
+def _trend(values: Floats, times: Floats, average: Callable[[Floats], float]) -> Baseline:
+    """A rough drift, through the `average` (a mean or a median) of each block of bins."""
     blocks = np.array_split(values.ravel(), _TREND_BLOCKS)
     middles = [block.mean() for block in np.array_split(times.ravel(), _TREND_BLOCKS)]
     heights = np.array([average(thinned(block)) for block in blocks])
@@ -192,6 +203,7 @@ def _widest(values: NDArray[Any]) -> complex:
     """The quadrature in which complex values spread most, compared with their noise."""
     noise = short_covariance(values[..., None], 1)[0]
     shortest, longest = np.linalg.eigvalsh(noise)
+    # The noise's shape counts only if it is plainly not round, and has some width in both axes.
     is_elongated = longest > 1.5 * shortest > 1e-9 * longest
     some = thinned(values)
     spread = np.cov(some.real, some.imag)
@@ -202,6 +214,7 @@ def _widest(values: NDArray[Any]) -> complex:
 def _towards_outliers(values: NDArray[Any]) -> complex:
     """The direction in which the furthest of some complex values lie."""
     offsets = values - values.mean()
+    # So high a power lets a few far values outweigh all the rest.
     skew = complex(np.sum(offsets * abs(offsets) ** 6))
     return skew / abs(skew) if skew else 1 + 0j
 
@@ -227,4 +240,5 @@ def _outliers(values: Floats) -> States | None:
     fewest = _FEWEST_OUTLIERS / 2 if values.size <= _ALWAYS_FITTED_BINS else _FEWEST_OUTLIERS
     if len(outliers) < fewest:
         return None
+    # The rare level lies among the higher outliers, and the threshold halfway to it.
     return (heights > max(np.quantile(outliers, 0.7) / 2, rare)).astype(np.uint8)

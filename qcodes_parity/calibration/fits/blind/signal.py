@@ -12,7 +12,8 @@ from qcodes_parity._model.channel import ChannelCalibration
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.averaging import ROUNDS, bin_size, find_plateau, sharpened
 from qcodes_parity.calibration.fits.blind.baseline import fit_baseline
-from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling, find_edges
+from qcodes_parity.calibration.fits.blind.edges import find_edges
+from qcodes_parity.calibration.fits.blind.labelling import BinnedSignal, Labelling
 from qcodes_parity.calibration.fits.blind.refusals import SignalWords, refusal
 from qcodes_parity.calibration.fits.blind.residual_noise import noise_between_jumps
 from qcodes_parity.calibration.fits.blind.search import FEWEST_BINS_IN_A_SHOT, along, search
@@ -22,9 +23,15 @@ from qcodes_parity.calibration.fits.noise import Noise
 from qcodes_parity.calibration.fits.statistics import binned, refuse_pile_up
 from qcodes_parity.errors import FitError
 
+# With fewer samples, the search could not try even three lengths of bin.
 _FEWEST_SAMPLES = 512
-_MOST_COUNTS = 30  # in a sample that is taken for a count of photons
-_BINS_FOR_ROUGH_NOISE = 8192  # which give it to some 5 %, enough to choose the averaging
+# Samples that are all whole numbers from 0 to below this are taken for counts of photons. A choice:
+# more would also excuse a clipping digitizer that uses few of its codes.
+_MOST_COUNTS = 30
+# Clipping is sought in so many samples from the record's start, which bounds the time.
+_SAMPLES_TO_CHECK = 1 << 21
+# So many bins give the noise to some 5 %, which is enough to choose the averaging.
+_BINS_FOR_ROUGH_NOISE = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,7 @@ class SignalFit:
     Attributes:
         axis: The unit vector of the quadrature that shows the jumps; 1 for a real signal.
         centre: What was subtracted from that quadrature before it was labelled.
-        labelling: At the chosen averaging.
+        labelling: The levels and the labels at the chosen averaging.
         first_look: The labelling in the shortest bins that showed the levels. A third level is
             sought there, since the chosen averaging may have taken it for slow noise.
         switching: The rates at the chosen averaging.
@@ -56,6 +63,7 @@ class SignalFit:
 
     @property
     def size(self) -> int:
+        """The samples in a bin, at the chosen averaging."""
         return self.labelling.bins.size
 
     @property
@@ -99,7 +107,7 @@ def require_usable(samples: NDArray[Any], words: SignalWords) -> None:
         raise FitError(f"{samples.size} samples are too few to calibrate from; give thousands")
     if samples.shape[1] < FEWEST_BINS_IN_A_SHOT:
         raise FitError(f"{words.name} is too short to show jumps; {words.advice}")
-    some = samples[: max((1 << 21) // samples.shape[1], 1), : 1 << 21]
+    some = samples[: max(_SAMPLES_TO_CHECK // samples.shape[1], 1), :_SAMPLES_TO_CHECK]
     # A photon counter's samples pile up at zero by nature.
     if not np.isin(some, np.arange(_MOST_COUNTS)).all():
         refuse_pile_up(words.name, some)
@@ -116,8 +124,8 @@ def fit_signal(
 
     Args:
         raw: Real or complex samples, `(shots, n)`; a stream is one shot.
-        cleaned: The same without the `tones`, which are in turns per sample.
-        tones: The spurs that were found.
+        cleaned: The same samples without the `tones`.
+        tones: The spurs that were found, in turns per sample.
         words: What a refusal says of this signal.
         axis: The quadrature of complex samples, if it is known.
 
@@ -157,7 +165,14 @@ def fit_signal(
     if not noise.density > 2 * noise.error:
         # What is left of the edges outweighs the noise, so only the bins' scatter is known.
         density = labelling.rough_tau * labelling.model.half_step**2
-        noise = Noise(density, density, np.array([density]), True, False, noise.samples)
+        noise = Noise(
+            density=density,
+            error=density,
+            covariance=np.array([density]),
+            has_background=True,
+            resolved=False,
+            samples=noise.samples,
+        )
     tau, tau_error = _tau(labelling, noise, plateau.switching)
     return SignalFit(
         axis=axis,
@@ -196,7 +211,7 @@ def _best_axis(samples: NDArray[Any], labelling: Labelling, rough: complex) -> c
 
 
 def _noise(samples: Floats, labelling: Labelling, tones: Sequence[float], most_bins: int) -> Noise:
-    """From the first `most_bins` bins of the record."""
+    """The noise about the labelled levels, from the first `most_bins` bins of the record."""
     bins = labelling.bins
     model = labelling.model
     labels = labelling.found.history
@@ -213,11 +228,13 @@ def _noise(samples: Floats, labelling: Labelling, tones: Sequence[float], most_b
 
 
 def _tau(labelling: Labelling, noise: Noise, switching: Switching) -> tuple[float, float]:
-    """In samples, with its standard error."""
+    """Tau in samples, and its standard error."""
     half_step = labelling.model.half_step
     tau = noise.density / half_step**2
     # Spells too short to be labelled draw both levels in, and add to the noise. The factors are
-    # from the same 150 records as the dead time. Readouts with sharp edges have no such spells.
+    # from the same 150 records as the dead time in `switching`. Readouts with sharp edges, whose
+    # blur is well below a tenth of a bin, have no such spells. The error takes in 60 % of the
+    # correction.
     size = labelling.bins.size
     hidden = switching.rates.prod() * size**2 * (2.8 + 0.17 * size / tau)
     hidden *= np.clip(labelling.edges.blur / 0.1, 0, 1) * (not switching.is_limit.any())

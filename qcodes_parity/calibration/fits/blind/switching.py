@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.blind.labelling import Labelling, LevelModel
 
-# With no event seen, the mean number of events is below this at 95 % confidence.
+# With no event seen, the mean number of events is below this at 95 % confidence: exp(-3) = 0.05.
 EVENTS_AT_THE_LIMIT = 3.0
 # A filter, or a bin that a jump cuts through, blurs the edges, and spells shorter than the blur are
 # lost. On 150 records of tests/support/telegraph.py with up to 3,000 jumps each, the rates were
@@ -18,7 +18,9 @@ EVENTS_AT_THE_LIMIT = 3.0
 _DEAD_TIME_OVER_BLUR = 1.5
 _DOUBT_OF_THE_CORRECTION = 0.4
 _DOUBT_OF_A_BIN = 0.06
+# The two chances add to 1 at an infinite rate. Cutting their sum here keeps that to 3 per bin.
 _MOST_TOTAL_CHANCE = 0.95
+# The step for numerical derivatives: 1 % of a chance, of the variance, or of the noise for a level.
 _NUDGE = 0.01
 
 
@@ -30,7 +32,7 @@ class Switching:
         statistical: Each rate's relative standard error from the number of jumps.
         systematic: The relative error of both from spells that are too short to be seen.
         jumps: The expected number of jumps away from each level.
-        time: The number of samples spent on each.
+        time: The number of samples spent on each level.
         dead_time: In samples. Shorter spells are lost, and the rates were raised for them.
         level_errors: The standard errors of the two levels.
     """
@@ -46,7 +48,7 @@ class Switching:
 
     @property
     def errors(self) -> Floats:
-        """The standard errors. Few jumps leave more room above a rate than below; this is that."""
+        """The rates' standard errors. Few jumps leave more room above than below; this is above."""
         return self.rates * np.expm1(np.hypot(self.statistical, self.systematic))
 
     @property
@@ -55,7 +57,7 @@ class Switching:
         return self.jumps < 0.5
 
     def with_counts(self, moves: Floats) -> "Switching":
-        """The same for a longer record, whose expected transitions between bins are `moves`."""
+        """The rates of a longer record, whose expected transitions between bins are `moves`."""
         jumps = moves[[0, 1], [1, 0]]
         bins = moves.sum(axis=1)
         chances = np.maximum(jumps, 0.01) / bins
@@ -84,7 +86,11 @@ def corrected_rates(chances: Floats, dead_time: float) -> tuple[Floats, Floats]:
 
 
 def fit_switching(labelling: Labelling, *, has_free_variance: bool = True) -> Switching:
-    """Take the errors from the likelihood's curvature, which knows what the noise hides."""
+    """The rates that a labelling gives, and their errors.
+
+    The errors come from the likelihood's curvature, which allows for what the noise hides. Without
+    `has_free_variance`, the noise is taken as known, as it is for thresholded samples.
+    """
     model = labelling.model
     size = labelling.bins.size
     slopes = _slopes(model, labelling.cleaned)
@@ -98,7 +104,8 @@ def fit_switching(labelling: Labelling, *, has_free_variance: bool = True) -> Sw
         information = information[:4, :4]
     errors = np.sqrt(abs(np.diag(np.linalg.inv(information))))
 
-    # Where noise hides many spells, the rounds approach the best chances slowly. Newton's does not.
+    # Where noise hides many spells, the labelling's rounds approach the best chances slowly. One
+    # step of Newton's method, of limited size, covers the rest.
     step = np.linalg.solve(information[:2, :2], slopes[:2]).clip(-0.5, 0.5)
     chances = _moved(model, np.r_[step, 0, 0, 0]).chances
     dead_time = _DEAD_TIME_OVER_BLUR * max(labelling.edges.blur, 0)
@@ -127,7 +134,11 @@ def fit_switching(labelling: Labelling, *, has_free_variance: bool = True) -> Sw
 
 
 def _moved(model: LevelModel, step: Floats) -> LevelModel:
-    """`step` changes the logarithms of both chances, both levels, and the log of the variance."""
+    """The model after a `step` of five numbers.
+
+    The step is added to the logarithms of both chances, to both levels, and to the logarithm of the
+    variances.
+    """
     return replace(
         model,
         chances=(model.chances * np.exp(step[:2])).clip(max=0.999),

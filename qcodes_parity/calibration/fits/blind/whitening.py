@@ -14,6 +14,8 @@ from scipy import linalg
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._numeric.jit import kernel
 
+# The most earlier bins that predict a bin. A choice: the bins are made long enough to have little
+# memory, and each further coefficient spreads a jump over one more bin.
 ORDER = 3
 # Stronger whitening turns the edges of a signal that is sharper than its noise into spikes. Bins
 # that would need it are too short, and lose against longer ones when the fits are compared.
@@ -41,11 +43,14 @@ def fit_predictor(noise: Floats, is_quiet: NDArray[np.bool_]) -> Floats:
 
 
 def predictor_for(products: Floats, count: float) -> Floats:
-    """The same from the covariance matrix of successive bins, which `count` bins have given."""
+    """The whitening coefficients for this covariance matrix of successive bins.
+
+    `count` is the number of bins that the matrix came from. The matrix may have any scale.
+    """
     best = np.empty(0)
     best_gain = 0.0
     if count < 10 * len(products) or np.linalg.eigvalsh(products)[0] <= 1e-12 * products[0, 0]:
-        return best
+        return best  # too few bins for so many coefficients, or a singular matrix
     for order in range(1, len(products)):
         earlier = slice(1, order + 1)
         coefficients = linalg.solve(products[earlier, earlier], products[0, earlier])
@@ -59,7 +64,10 @@ def predictor_for(products: Floats, count: float) -> Floats:
 
 
 def gaussian_log_likelihood(values: Floats) -> float:
-    """Of `(shots, n)` values as coloured Gaussian noise without jumps, less the factors of 2 pi."""
+    """The log-likelihood of `(shots, n)` values as coloured Gaussian noise without jumps.
+
+    As in `hmm`, the factors of 2 pi are left out.
+    """
     order = min(ORDER + 1, values.shape[1] - 1)
     is_used = np.ones(values.shape, bool)
     products, count = _products_of_neighbours(values - values.mean(), is_used, order)
