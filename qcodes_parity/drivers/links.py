@@ -6,7 +6,7 @@ their instrument. QCoDeS has no public way to most of this, so all such access i
 
 import contextlib
 import errno
-import select
+import selectors
 import socket
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -144,7 +144,9 @@ def _is_closed_by_peer(own_socket: socket.socket | None) -> bool:
     if own_socket is None:
         return False
     try:
-        is_readable = bool(select.select([own_socket], [], [], 0)[0])
+        with selectors.DefaultSelector() as selector:  # `select` fails with 1024 files open
+            selector.register(own_socket, selectors.EVENT_READ)
+            is_readable = bool(selector.select(timeout=0))
         flags = socket.MSG_PEEK | getattr(socket, "MSG_DONTWAIT", 0)
         return is_readable and own_socket.recv(1, flags) == b""
     except (BlockingIOError, TimeoutError):  # another thread has just taken the answer

@@ -8,6 +8,7 @@ import pytest
 from qcodes.instrument import IPInstrument
 
 from qcodes_parity.drivers import InfiniiumDigitizer, Shot, load_station
+from qcodes_parity.drivers.links import _is_closed_by_peer
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import TrackingExperiment
 from support.prepared import rebuilt
@@ -156,3 +157,17 @@ def test_a_query_after_a_write_is_not_held_back(rack, station_file):
     handle = load_station(station_file).flux_source1.visa_handle
     own_socket = handle.visalib.sessions[handle.session].interface
     assert own_socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+
+
+def test_a_sound_link_is_not_taken_for_closed_when_many_files_are_open():
+    fcntl = pytest.importorskip("fcntl", reason="only POSIX numbers its sockets like files")
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        try:
+            high_number = fcntl.fcntl(ours, fcntl.F_DUPFD, 1024)
+        except OSError:
+            pytest.skip("this process may not have so many files open")
+        with socket.socket(fileno=high_number) as link:
+            assert not _is_closed_by_peer(link)
+            theirs.close()
+            assert _is_closed_by_peer(link)
