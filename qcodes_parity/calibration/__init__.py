@@ -1,4 +1,8 @@
-"""Fits (arrays in, result out), and the routines that acquire for them."""
+"""Calibrating a readout chain: finding its working point, and how to normalise its signals.
+
+`Calibrator` tunes the instruments and returns a `Calibration`, and `verify_calibration` tests a
+saved one. The `fit_*` functions need no instruments: each takes arrays and returns a result.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

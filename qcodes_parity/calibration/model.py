@@ -34,16 +34,16 @@ class Calibration(Result, CalibrationData):
 
     Attributes:
         dt: The time between the samples that it was measured on.
-        channels: Of resonators 12 and 23.
+        channels: The levels and tau of resonators 12 and 23.
         mu: Each qubit's flip rate per second, the mean of up and down.
-        rate_up: Each qubit's excitation rate, where it was measured; `rate_down` likewise.
-        kappa: Each resonator's linewidth in Hz, where it was measured; `chi` likewise.
+        rate_up: Each qubit's excitation rate, where it was measured; `rate_down` is its decay rate.
+        kappa: Each resonator's linewidth in Hz, where known; `chi` is its dispersive shift.
         ringing: Whether the signals were seen to follow a flip as slowly as `kappa` implies.
         settings: The flux, pump and digitizer settings under which it holds.
         steps: The numbers and checks of each step.
         data_file: The name of a file beside this one with the steps' data and plots.
         unmixing: What undoes crosstalk before `channels` apply, if there is any.
-        correlation: Of the two channels' noise in r, where it differs from 0 beyond doubt.
+        correlation: The correlation of the channels' noise in r, if it differs from 0 beyond doubt.
         levels: The r of each encoding, where some differ from +1 or -1 beyond doubt.
         spurs: The tones that are taken out of r.
         leakage: Each qubit's rate from its first excited level to its second, where any was seen;
@@ -52,7 +52,7 @@ class Calibration(Result, CalibrationData):
         latency: The seconds by which pulses show early in a record; negative if they show late.
         qubit_curves: The pi pulses of qubits 1 and 3 against bias, where they were followed.
         station: The name of the chain that it was made on.
-        bias_units: Those of the biases in `settings`.
+        bias_units: The units of the two biases in `settings`.
     """
 
     _panels: list[Panel] = pydantic.PrivateAttr(default_factory=list)
@@ -61,7 +61,7 @@ class Calibration(Result, CalibrationData):
         """Normalise `(..., 2)` raw samples, so that even parity is +1 and odd is -1.
 
         Args:
-            raw: In codes; complex I + iQ if the calibration was made on those.
+            raw: Samples in ADC codes; complex I + iQ if the calibration was made on both.
             remove_spurs: Whether to take out any `spurs`. The last axis but one is then time, if it
                 has 32 samples or more. Give whole records, since the filter takes a period to lock.
 
@@ -99,8 +99,8 @@ class Calibration(Result, CalibrationData):
         Args:
             name: A stock name, that of an entry point, "module:Class", or a class. A name may be
                 followed by settings, as in "boxcar,box=2us".
-            initial: The encoding that it starts in.
-            **changes: Arguments of its constructor, in SI units.
+            initial: The encoding that the tracker starts in.
+            **changes: Arguments of the tracker's constructor, in SI units.
 
         Returns:
             The tracker, at its start.
@@ -133,8 +133,11 @@ class Calibration(Result, CalibrationData):
 
 
 def calibration_from_steps(steps: Sequence[Summary], **fields: Any) -> Calibration:
-    """Build one that remembers the steps which led to it."""
-    saved = [SavedStep(title=s.title, values=_finite(s), checks=tuple(s.checks)) for s in steps]
+    """Build a calibration from its `fields`, with the values, checks and plots of its `steps`."""
+    saved = [
+        SavedStep(title=step.title, values=_values_for_json(step), checks=tuple(step.checks))
+        for step in steps
+    ]
     calibration = Calibration(steps=tuple(saved), **fields)
     panels = [panel for step in steps for panel in step.panels]
     calibration._panels = panels  # noqa: SLF001  # of this module's own class
@@ -154,11 +157,10 @@ def load_calibration(path: PathLike) -> Calibration:
     return Calibration.from_json(read_text(as_path(path)), str(path))
 
 
-def _finite(step: Summary) -> dict[str, Any]:
-    """JSON has no NaN: a value that could not be measured is null."""
-    return {
-        name: None
-        if isinstance(cell, Quantity) and not np.isfinite([cell.value, cell.error or 0]).all()
-        else cell
-        for name, cell in step.values.items()
-    }
+def _values_for_json(step: Summary) -> dict[str, Any]:
+    """A step's values, with None for each that could not be measured, since JSON has no NaN."""
+    values: dict[str, Any] = dict(step.values)
+    for name, cell in step.values.items():
+        if isinstance(cell, Quantity) and not np.isfinite([cell.value, cell.error or 0]).all():
+            values[name] = None
+    return values

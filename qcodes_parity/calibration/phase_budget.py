@@ -1,32 +1,40 @@
-"""What the readout costs in logical phase, against pump power."""
+"""What the readout costs in logical phase, against pump power.
+
+A parity measurement should not tell an encoding from its complement, such as 000 from 111. Three
+things do, and so dephase the logical qubit: the steady tones, the fields that ring down after a
+flip has been corrected, and the static ZZ that acts while the flip lasts.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.results import Cell, Check, Quantity, Summary
 
-if TYPE_CHECKING:
-    from qcodes_parity._model.calibration import CalibrationData
+PHASE_BUDGET_TITLE = "Phase budget"
 
-_DECIBELS = np.linspace(-6, 6, 25)
-_TOUCHED = np.array([[1, 0], [1, 1], [0, 1]])  # the resonators of each qubit
-_ODDS_TO_CORRECT = 9
+_PLOTTED_DECIBELS = np.linspace(-6, 6, 25)  # around the calibrated power
+_RESONATORS_OF_QUBITS = np.array([[1, 0], [1, 1], [0, 1]])  # (3 qubits, 2 resonators)
+_ODDS_TO_CORRECT = 9  # a flip is taken to be corrected once it is 90 % sure
 
 
 @dataclass(frozen=True)
 class PhaseModel:
-    """Pairs hold a value for each resonator. Frequencies are in Hz, and rates per second.
+    """The numbers that set the dephasing. Frequencies are in Hz, and rates per second.
+
+    Each array holds a value for each resonator, except `mu`.
 
     Attributes:
-        photons: In an odd state.
-        mismatch: Between the two chi of one resonator.
+        photons: The mean photon number in an odd state.
+        mu: The flip rate of each of the three qubits.
+        mismatch: The difference between the two chi of one resonator.
         zz: The shift of each pair's 11 state.
     """
 
@@ -39,89 +47,127 @@ class PhaseModel:
     zz: Floats
 
     def brighter(self, factor: float) -> "PhaseModel":
-        return PhaseModel(
-            **vars(self) | {"tau": self.tau / factor, "photons": self.photons * factor}
-        )
+        """The model with the power of both pumps multiplied by `factor`."""
+        return replace(self, tau=self.tau / factor, photons=self.photons * factor)
 
     def tones(self, state: int) -> Floats:
         """The rate at which each tone tells `state` from its complement."""
         # Their lines lie to either side of the pump: by 2 chi if even, and by the mismatch if odd.
         detuning = np.where(np.array(Encoding(state).parities) > 0, 2 * self.chi, self.mismatch)
-        gap = 2 * (1 / (1 + 2j * detuning / self.kappa)).imag
-        return math.pi * self.kappa * self.photons * gap**2
+        # The distance between their two fields, over the field on resonance.
+        distance = 2 * (1 / (1 + 2j * detuning / self.kappa)).imag
+        return math.pi * self.kappa * self.photons * distance**2
 
     def kept_in_a_ring_down(self) -> Floats:
-        """The coherence that is left once an odd state's field has leaked out of an even one."""
+        """The share of the coherence that survives each resonator's change from odd to even.
+
+        The odd state's field then leaks out, turning one way for 00 and the other way for 11.
+        """
         even = 1 / (1 + 4j * self.chi / self.kappa)  # the steady field, over an odd state's
         return np.exp(-self.photons * ((1 - even) ** 2 * (1 + 3 * even)).real)
 
     def ring_downs(self) -> float:
-        """A flip and its correction take each of that qubit's resonators from odd to even once."""
-        kept = np.prod(self.kept_in_a_ring_down() ** _TOUCHED, axis=1)
+        """The dephasing rate from ring-downs.
+
+        A flip and its correction take each of that qubit's resonators from odd to even once.
+        """
+        kept = np.prod(self.kept_in_a_ring_down() ** _RESONATORS_OF_QUBITS, axis=1)
         return float(self.mu @ (1 - kept))
 
     def static_zz(self) -> float:
-        """The phase that builds up until a flip is corrected is random, because that wait is.
+        """The dephasing rate from the phase that ZZ builds up until a flip is corrected.
 
-        The wait is that for a Bayesian filter's evidence, which drifts and diffuses, to reach 90 %.
+        That phase is random, because the wait is. A Bayesian filter's log-odds for the flip drift
+        and diffuse, and the wait is their time of first passage to the threshold. The coherence
+        that is left is the characteristic function of that time, at the ZZ frequency.
         """
-        drift = _TOUCHED @ (2 / self.tau)
-        odds = _ODDS_TO_CORRECT * drift / np.maximum(self.mu, 1e-300)
-        turning = 2 * np.pi * _TOUCHED @ self.zz
-        exponent = np.log(odds.clip(min=1)) / 2 * (1 - np.sqrt(1 - 4j * turning / drift))
+        drift = _RESONATORS_OF_QUBITS @ (2 / self.tau)  # of the log-odds, per second
+        # Before a flip, the odds for it rest near mu / drift. They must grow by this factor.
+        growth = _ODDS_TO_CORRECT * drift / np.maximum(self.mu, 1e-300)
+        angular_zz = 2 * np.pi * _RESONATORS_OF_QUBITS @ self.zz
+        exponent = np.log(growth.clip(min=1)) / 2 * (1 - np.sqrt(1 - 4j * angular_zz / drift))
         return float(self.mu @ (1 - abs(np.exp(exponent))))
 
 
 def budget_of(
-    calibration: "CalibrationData", design: Sequence[Any] | None, state: int | None = None
+    calibration: CalibrationData, design: Sequence[Any] | None, state: int | None = None
 ) -> Summary | None:
-    """For one code space; by default 000 and 111. None if kappa and chi are unknown."""
+    """The dephasing rate by cause, with a plot against the pumps' power.
+
+    Args:
+        design: The design values of both resonators, for their `efficiency` and `zz`.
+        state: One state of the code space; by default 000, whose complement is 111.
+
+    Returns:
+        The report, or None if the calibration lacks kappa and chi.
+    """
     if not (calibration.kappa and calibration.chi):
         return None
     kappa: Floats = np.array(calibration.kappa)
     chi: Floats = np.abs(calibration.chi)
-    efficiency = np.array([own.efficiency for own in design or ()] or [1.0, 1.0])
+    efficiency = np.array([own.efficiency for own in design] if design else [1.0, 1.0])
+    zz = np.array([own.zz or 0 for own in design] if design else [0.0, 0.0])
+    # The distance from the even fields to the odd one along the measured quadrature, over the odd.
     contrast = 1 - 1 / (1 + (4 * chi / kappa) ** 2)
-    quoted = {name: cell for step in calibration.steps for name, cell in step.values.items()}
-    found = [quoted.get(f"mismatch{name}") for name in CHANNELS]
     model = PhaseModel(
         kappa,
         chi,
         calibration.tau,
         photons=1 / (2 * np.pi * kappa * calibration.tau * efficiency * contrast**2),
         mu=np.array(calibration.mu),
-        mismatch=np.array(
-            [math.hypot(q.value, q.error or 0) if isinstance(q, Quantity) else 0 for q in found]
-        ),
-        zz=np.array([own.zz or 0 for own in design or ()] or [0.0, 0.0]),
+        mismatch=_likely_mismatch(calibration),
+        zz=zz,
     )
     checks = []
     if not design or not all("efficiency" in own.model_fields_set for own in design):
         detail = "an efficiency of 1 is assumed, so the true dephasing is higher; give `efficiency`"
         checks.append(Check("efficiency", False, detail, required=False))
-    return _summary(model, state or 0, checks)
+    state = state or 0
+    return Summary(PHASE_BUDGET_TITLE, _values(model, state), checks, [_plot(model, state)])
 
 
-def _summary(model: PhaseModel, state: int, checks: list[Check]) -> Summary:
-    def parts(at: PhaseModel) -> dict[str, float]:
-        found = {"tones": float(at.tones(state).sum()), "ring_downs": at.ring_downs()}
-        found |= {"zz": at.static_zz()} if at.zz.any() else {}
-        return found | {"total": sum(found.values())}
+def _likely_mismatch(calibration: CalibrationData) -> Floats:
+    """Each resonator's rms mismatch in Hz, given its measured value and error; 0 if unmeasured."""
+    reported: dict[str, Any] = {}
+    for step in calibration.steps:
+        reported |= step.values
+    mismatches = []
+    for name in CHANNELS:
+        found = reported.get(f"mismatch{name}")
+        if isinstance(found, Quantity):
+            mismatches.append(math.hypot(found.value, found.error or 0))
+        else:
+            mismatches.append(0.0)
+    return np.array(mismatches)
 
-    values: dict[str, Cell] = {
-        f"photons{name}": round(float(n), 3)
-        for name, n in zip(CHANNELS, model.photons, strict=True)
-    }
-    for name, rate in parts(model).items():
-        values[f"dephasing_by_{name}" if name != "total" else "dephasing"] = Quantity(
-            float(f"{rate:.3g}"), unit="/s"
-        )
-    rows = [parts(model.brighter(10 ** (decibels / 10))) for decibels in _DECIBELS]
+
+def _rates_by_cause(model: PhaseModel, state: int) -> dict[str, float]:
+    rates = {"tones": float(model.tones(state).sum()), "ring_downs": model.ring_downs()}
+    if model.zz.any():
+        rates["zz"] = model.static_zz()
+    return rates | {"total": sum(rates.values())}
+
+
+def _values(model: PhaseModel, state: int) -> dict[str, Cell]:
+    values: dict[str, Cell] = {}
+    for name, photons in zip(CHANNELS, model.photons, strict=True):
+        values[f"photons{name}"] = round(float(photons), 3)
+    for cause, rate in _rates_by_cause(model, state).items():
+        name = "dephasing" if cause == "total" else f"dephasing_by_{cause}"
+        values[name] = Quantity(float(f"{rate:.3g}"), unit="/s")
+    return values
+
+
+def _plot(model: PhaseModel, state: int) -> Panel:
+    decibels = _PLOTTED_DECIBELS
+    rows = [_rates_by_cause(model.brighter(10 ** (each / 10)), state) for each in decibels]
     curves = [
-        Curve(name.replace("_", "-"), _DECIBELS, [row[name] / 1e3 for row in rows])
-        for name in rows[0]
+        Curve(cause.replace("_", "-"), decibels, [row[cause] / 1e3 for row in rows])
+        for cause in rows[0]
     ]
-    taus = model.tau.max() * 1e9 * 10 ** (-_DECIBELS[[0, 12, -1]] / 10)
-    label = "pump power (dB); τ goes from {:.0f} through {:.0f} to {:.0f} ns".format(*taus)
-    title = f"Dephasing of {state:03b} and {state ^ 7:03b} by the readout"
-    return Summary("Phase budget", values, checks, [Panel(title, label, "per ms", curves)])
+    ends_and_middle = decibels[[0, len(decibels) // 2, -1]]
+    taus_ns = model.tau.max() * 1e9 * 10 ** (-ends_and_middle / 10)
+    label = "pump power (dB); τ goes from {:.0f} through {:.0f} to {:.0f} ns".format(*taus_ns)
+    complement = state ^ 0b111
+    title = f"Dephasing of {state:03b} and {complement:03b} by the readout"
+    return Panel(title, label, "per ms", curves)

@@ -1,21 +1,19 @@
-"""How a calibration is shown."""
+"""A calibration as a `Summary`: its working point, its numbers and its warnings."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import erfc
 
 from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._model.channel import channel_quantities
 from qcodes_parity._model.conditions import date_text, setting_cells
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Cell, Quantity, Summary
 
-if TYPE_CHECKING:
-    from qcodes_parity._model.calibration import CalibrationData
-
+# The settings that lead a summary, and their names there. The other settings go into `about`.
 _WORKING_POINT = {
     "flux1.bias": "bias1",
     "flux3.bias": "bias3",
@@ -25,10 +23,35 @@ _WORKING_POINT = {
     "pump23.power": "power23",
 }
 
+# A shorter latency, in samples, is not shown: it is known only to about half a sample.
+_LEAST_SHOWN_LATENCY = 2
+_PLOTTED_TAUS = 16  # by then the chance of misreading has fallen to 3e-5
 
-def calibration_summary(calibration: "CalibrationData", panels: Sequence[Panel]) -> Summary:
-    """`panels` are those of its steps, which one that was read from a file no longer has."""
-    values = _working_point(calibration) | {"dt": Quantity(calibration.dt, unit="s")}
+
+def calibration_summary(calibration: CalibrationData, panels: Sequence[Panel]) -> Summary:
+    """Summarise a calibration, with the `panels` of its steps.
+
+    A calibration that was read from a file has no panels, and is shown with one plot of its tau.
+    """
+    values = {
+        **_working_point(calibration),
+        "dt": Quantity(calibration.dt, unit="s"),
+        **_channel_values(calibration),
+        **_rate_values(calibration),
+        **_imperfections(calibration),
+    }
+    warnings = [check for check in calibration.checks if not check.passed]
+    panels = panels or [_plot_misreading(calibration.tau)]
+    return Summary("Calibration", values, warnings, panels, about=_about(calibration))
+
+
+def step_summaries(calibration: CalibrationData) -> list[Summary]:
+    """The numbers and checks of a calibration's steps. Their plots are in its `data_file`."""
+    return [Summary(step.title, step.values, step.checks) for step in calibration.steps]
+
+
+def _channel_values(calibration: CalibrationData) -> dict[str, Cell]:
+    values: dict[str, Cell] = {}
     for k, name in enumerate(CHANNELS):
         for key, value in channel_quantities(calibration.channels[k]).items():
             values[f"{key}{name}"] = value
@@ -36,56 +59,66 @@ def calibration_summary(calibration: "CalibrationData", panels: Sequence[Panel])
             values[f"kappa{name}"] = Quantity(calibration.kappa[k], unit="Hz")
             values[f"chi{name}"] = Quantity(calibration.chi[k], unit="Hz")
     if calibration.kappa and calibration.steps:
-        measured = any("odd_frequency12" in step.values for step in calibration.steps)
-        values["kappa_and_chi"] = "measured" if measured else "assumed, not measured"
-    for q in range(3):
-        values[f"mu{q + 1}"] = Quantity(calibration.mu[q], calibration.mu_error[q], "/s")
-        if _is_upper_limit(calibration, q):
-            values[f"mu{q + 1}_is_upper_limit"] = True
-    for q, rate in enumerate(calibration.leakage or (), 1):
-        values[f"leakage{q}"] = Quantity(rate, unit="/s")
+        # Only chi matching reports this value, and without it kappa and chi are design values.
+        is_measured = any("odd_frequency12" in step.values for step in calibration.steps)
+        values["kappa_and_chi"] = "measured" if is_measured else "assumed, not measured"
+    return values
+
+
+def _rate_values(calibration: CalibrationData) -> dict[str, Cell]:
+    values: dict[str, Cell] = {}
+    for qubit, (mu, error) in enumerate(zip(calibration.mu, calibration.mu_error, strict=True), 1):
+        values[f"mu{qubit}"] = Quantity(mu, error, "/s")
+        if _is_upper_limit(calibration, qubit):
+            values[f"mu{qubit}_is_upper_limit"] = True
+    for qubit, rate in enumerate(calibration.leakage or (), 1):
+        values[f"leakage{qubit}"] = Quantity(rate, unit="/s")
+    return values
+
+
+def _imperfections(calibration: CalibrationData) -> dict[str, Cell]:
+    """The spurs, crosstalk, correlated noise and latency, each only if there is any."""
+    values: dict[str, Cell] = {}
     for number, spur in enumerate(calibration.spurs, 1):
         values[f"spur{number}"] = Quantity(spur.frequency, unit="Hz")
     if calibration.unmixing:
         values["crosstalk"] = "undone"
     if calibration.correlation:
         values["noise_correlation"] = round(calibration.correlation, 3)
-    if abs(calibration.latency) > 2 * calibration.dt:
+    if abs(calibration.latency) > _LEAST_SHOWN_LATENCY * calibration.dt:
         values["latency"] = Quantity(round(calibration.latency, 9), unit="s")
-    warnings = [check for check in calibration.checks if not check.passed]
+    return values
+
+
+def _about(calibration: CalibrationData) -> dict[str, Cell]:
     shots = [step.values["shots"] for step in calibration.steps if step.title == "Cost"]
     about: dict[str, Cell] = {"station": calibration.station, "shots": shots[0] if shots else None}
     settings = setting_cells(calibration.settings, calibration.bias_units)
-    about |= {key: cell for key, cell in settings.items() if key not in _WORKING_POINT}
-    panels = panels or [_misreading(calibration.tau)]
-    return Summary("Calibration", values, warnings, panels, about=about)
+    return about | {key: cell for key, cell in settings.items() if key not in _WORKING_POINT}
 
 
-def _is_upper_limit(calibration: "CalibrationData", qubit: int) -> bool:
-    """Whether a fit never saw this qubit flip, and nobody has since replaced the limit it gave."""
-    limit = Quantity(calibration.mu[qubit], unit="/s")
-    return any(step.values.get(f"mu{qubit + 1}_upper_limit") == limit for step in calibration.steps)
+def _is_upper_limit(calibration: CalibrationData, qubit: int) -> bool:
+    """Whether a fit never saw qubit 1, 2 or 3 flip, and `mu` is still the limit that it gave."""
+    limit = Quantity(calibration.mu[qubit - 1], unit="/s")
+    return any(step.values.get(f"mu{qubit}_upper_limit") == limit for step in calibration.steps)
 
 
-def _working_point(calibration: "CalibrationData") -> dict[str, Cell]:
+def _working_point(calibration: CalibrationData) -> dict[str, Cell]:
+    """What a reader looks for first: the biases, the pumps, tau, T1 and the date."""
     settings = setting_cells(calibration.settings, calibration.bias_units)
     values = {name: settings[key] for key, name in _WORKING_POINT.items() if key in settings}
     for name, channel in zip(CHANNELS, calibration.channels, strict=True):
         values[f"tau{name}"] = Quantity(channel.tau, channel.tau_error, "s")
-    for q, (mu, error) in enumerate(zip(calibration.mu, calibration.mu_error, strict=True), 1):
+    for qubit, (mu, error) in enumerate(zip(calibration.mu, calibration.mu_error, strict=True), 1):
         # 1 / T1 is the sum of the rates up and down. A rate with no error was never measured.
         if mu and error > 0:
-            values[f"T1_qubit{q}"] = Quantity(1 / (2 * mu), error / (2 * mu**2), "s")
+            values[f"T1_qubit{qubit}"] = Quantity(1 / (2 * mu), error / (2 * mu**2), "s")
     return values | {"created": date_text(calibration.created)}
 
 
-def step_summaries(calibration: "CalibrationData") -> list[Summary]:
-    """The steps' numbers and checks; their plots are in `data_file`."""
-    return [Summary(step.title, step.values, step.checks) for step in calibration.steps]
-
-
-def _misreading(taus: Floats) -> Panel:
-    times = np.linspace(0, 16 * taus.max(), 100)
+def _plot_misreading(taus: Floats) -> Panel:
+    """Plot the chance that noise gives the mean of r the wrong sign, against the averaging time."""
+    times = np.linspace(0, _PLOTTED_TAUS * taus.max(), 100)
     curves = [
         Curve(name, times * 1e6, erfc(np.sqrt(times / (2 * tau))) / 2)
         for name, tau in zip(CHANNELS, taus, strict=True)
