@@ -20,7 +20,7 @@ CAN_BRANCH = hasattr(os, "fork")
 
 
 def branch(report: Path) -> list[str] | None:
-    """In the child, None at once. In the parent, what the child has passed to `end_branch`."""
+    """Fork. The child gets None at once; the parent waits for what it passes to `end_branch`."""
     report.unlink(missing_ok=True)
     child = os.fork()
     if child == 0:
@@ -32,6 +32,7 @@ def branch(report: Path) -> list[str] | None:
 
 
 def end_branch(report: Path, broken: list[str]) -> NoReturn:
+    """In the child: hand the broken promises to the parent, and exit without any clean-up."""
     report.write_text(json.dumps(broken), encoding="utf-8")
     os._exit(0)
 
@@ -47,9 +48,8 @@ def move_to_own_rack(
     for name in (*servers.values(), "board"):
         rack.servers[name] = ScpiServer(rack.servers[name].commands, lock)
     for instrument, name in servers.items():
-        vars(station.components[instrument].visa_handle)["_resource_name"] = rack.servers[
-            name
-        ].address
+        handle = station.components[instrument].visa_handle
+        vars(handle)["_resource_name"] = rack.servers[name].address
         links.reopen(station.components[instrument])
     station.card.api.disconnect()
     vars(station.card.api)["_port"] = rack.servers["board"].server_address[1]

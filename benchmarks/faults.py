@@ -39,6 +39,7 @@ from pyvisa.constants import StatusCode
 
 from qcodes_parity import load_run
 from qcodes_parity.calibration import Calibrator
+from qcodes_parity.calibration.routines.table import Known
 from qcodes_parity.drivers import Shot, close_station, connection, links, load_station
 from qcodes_parity.drivers.sharing.folder import VARIABLE
 from qcodes_parity.experiments import MemoryExperiment, TrackingExperiment, replay
@@ -47,14 +48,18 @@ from qcodes_parity.storage import load_results, save_results
 
 FAULTS = ("error", "dead", "late", "interrupt", "two interrupts", "dropped", "moved")
 ROUTINES = ("spectroscopy", "flux_maps", "match_chi", "tune_pumps", "calibrate_signals")
-STEP, RATE, LIMIT = 0.02, 50, 0.8  # as in the rack's Station file
+# A flux source's largest step, its rate and its limit, as in the rack's Station file.
+STEP = 0.02  # V
+RATE = 50  # V/s
+LIMIT = 0.8  # V
 MOVE = 0.1  # volts, by which someone else moves a source: five steps
 # A routine outlives a dropped link, and perhaps a move. An error ends it this many calls later,
 # which leaves time to reconnect and has the clean-up meet the links that are still down.
 CALLS_TO_GO_ON = 15
-# It outlives a few other faults too, such as a late answer to a command that has none.
+# A routine outlives a few other faults too, such as a late answer to a command that has none.
 CALLS_TO_CLEAN_UP = 500
 FLUX_SOURCES = ("flux_source1", "flux_source3")
+# The name of the rack's server behind each VISA instrument of the station.
 SERVERS = {
     "flux_source1": "flux1",
     "flux_source3": "flux3",
@@ -85,7 +90,8 @@ class Wires:
         self.levels: dict[str, list[Level]] = {name: [] for name in FLUX_SOURCES}
         self.sites: list[object] | None = None
         self.before_call: Callable[[int], None] = lambda call: None
-        self._station, self._rack = station, rack
+        self._station = station
+        self._rack = rack
         self.arm({})
         for name in SERVERS:
             handle = station.components[name].visa_handle
@@ -96,7 +102,8 @@ class Wires:
 
     def arm(self, faults: dict[int, str]) -> None:
         """`faults` says what happens at which call from now on. Dead instruments come back."""
-        self.faults, self._calls = dict(faults), itertools.count()
+        self.faults = dict(faults)
+        self._calls = itertools.count()
         self._dead: set[str] = set()
         self._late: set[str] = set()
 
@@ -108,6 +115,7 @@ class Wires:
             handle.read()
 
     def _call(self, name: str, command: str) -> str | None:
+        """Count a call, and begin the fault that is due at it. Returns that fault, if any."""
         if self.sites is not None:
             frames = traceback.walk_stack(None)
             place = [
@@ -129,7 +137,7 @@ class Wires:
         return fault
 
     def _move(self, name: str, call: int) -> None:
-        """As a hand at the front panel: the source being called, or else either of the two."""
+        """Move a flux source as a hand at its panel would: the one being called, or else either."""
         self.wait_until_obeyed()
         line = FLUX_SOURCES.index(name) if name in FLUX_SOURCES else call % 2
         biases = self._rack.chip.controls.bias
@@ -184,7 +192,13 @@ def _interrupt(fault: str | None) -> None:
 
 @dataclass
 class Work:
-    """`prepare` takes a file's path, and gives what to do and how to read its data afterwards."""
+    """One thing to inject faults into: a routine, a run or an experiment.
+
+    Attributes:
+        prepare: Takes a file's path, and gives what to do and how to read its data afterwards.
+        controls: The simulated chip's settings from which the work starts.
+        calls: The numbers of the instrument calls at which faults are to be tried.
+    """
 
     name: str
     prepare: Callable[[Path], tuple[Callable[[], object], Callable[[], None]]]
@@ -194,6 +208,8 @@ class Work:
 
 
 class Trial(NamedTuple):
+    """One of the `FAULTS`, what happens at which call, and whether the pumps start switched on."""
+
     kind: str
     faults: dict[int, str]
     pumps_on: bool
@@ -219,14 +235,19 @@ class Tally:
 
 
 class Sweep:
+    """Makes trials on one rehearsal rack, and judges what each has left behind."""
+
     def __init__(self, rack: RehearsalRack, folder: Path) -> None:
         self._claims = folder / "claims"
         os.environ[VARIABLE] = str(self._claims)
         (folder / "rack.yaml").write_text(rack.station_yaml(), encoding="utf-8")
         with contextlib.redirect_stdout(io.StringIO()):
             self.station = load_station(folder / "rack.yaml")
-        self.readout, self.controls, self.folder = self.station.readout, rack.chip.controls, folder
-        self.wires, self.tuned = Wires(self.station, rack), copy.deepcopy(self.controls)
+        self.readout = self.station.readout
+        self.controls = rack.chip.controls
+        self.folder = folder
+        self.wires = Wires(self.station, rack)
+        self.tuned = copy.deepcopy(self.controls)
         self.tally = Tally()
         self._rack = rack
         self.calibration = Calibrator(self.readout).calibrate_signals()
@@ -238,11 +259,13 @@ class Sweep:
         # A whole calibration makes tens of thousands of calls, most of them in loops. So each
         # routine starts from where the one before left off, and each place in the code is hit once.
         self._set_controls(self.tuned)
-        known = None
+        known = Known()
         for routine in routines:
             prepare = partial(self._routine, routine, known)
-            work = self._surveyed(Work(routine, prepare, copy.deepcopy(self.controls)), False)
-            known, after = self._calibrator._known, copy.deepcopy(self.controls)
+            work = Work(routine, prepare, copy.deepcopy(self.controls))
+            work = self._surveyed(work, every_call=False)
+            known = self._calibrator._known
+            after = copy.deepcopy(self.controls)
             yield work
             self._set_controls(after)
         yield self._surveyed(Work("run", self._run, self.tuned), every_call=True)
@@ -310,12 +333,13 @@ class Sweep:
     def _judge(
         self, work: Work, trial: Trial, cause: str | None, read_data: Callable[[], None]
     ) -> list[str]:
-        """Which promises were broken."""
+        """The promises that a trial broke. `cause` is the traceback that ended it, if any."""
         was_cut_short = (
             "error" in trial.faults.values() and "error" not in self.wires.faults.values()
         )
         self.wires.arm({})
-        start, broken = work.controls.bias, []
+        start = work.controls.bias
+        broken = []
         if trial.kind == "dropped" and cause is not None and not was_cut_short:
             broken.append(f"ended by a dropped link: {cause.splitlines()[-1]}")
         if trial.kind == "dropped" and cause is not None and "could not be" in cause:
@@ -356,7 +380,7 @@ class Sweep:
         return []
 
     def _rightful_bias(self, line: int, start: list[float]) -> list[float]:
-        """Where it was at the start, or where someone else put it before the work moved it."""
+        """Where a source may end: at its start, or where someone put it before the work began."""
         logged = self.wires.levels[FLUX_SOURCES[line]]
         return [start[line], *(level.volts for level in logged[:1] if not level.is_ours)]
 
@@ -392,13 +416,15 @@ class Sweep:
             assert abs(self.station.components[name].voltage() - bias) < 1e-5
 
     def _surveyed(self, work: Work, every_call: bool) -> Work:
+        """Do the work without a fault, and list every call, or the first from each place."""
         self._set_controls(work.controls)
         self.controls.output[:] = [False, False]
         self._played.clear()
         act, read_data = work.prepare(self.folder / f"{work.name}.h5")
         self.wires.sites = []
         act()
-        sites, self.wires.sites = self.wires.sites, None
+        sites = self.wires.sites
+        self.wires.sites = None
         read_data()
         first_calls = {site: call for call, site in reversed(list(enumerate(sites)))}
         work.calls = list(range(len(sites))) if every_call else sorted(first_calls.values())
@@ -443,18 +469,19 @@ class Sweep:
         return partial(experiment.run, path, progress=False), read
 
     def _routine(
-        self, routine: str, known: Any, path: Path
+        self, routine: str, known: Known, path: Path
     ) -> tuple[Callable[[], object], Callable[[], None]]:
         def read() -> None:
             save_results(path, calibrator.steps, overwrite=True)
             assert len(load_results(path)) == len(calibrator.steps)
 
         self._calibrator = calibrator = Calibrator(self.readout)
-        calibrator._known = copy.deepcopy(known, {id(self.readout): self.readout})
+        calibrator._known = known
         return getattr(calibrator, routine), read
 
 
 def _cause_of_failure(act: Callable[[], object]) -> str | None:
+    """Call `act`, and return the traceback of whatever it raises, or None."""
     try:
         with contextlib.redirect_stdout(io.StringIO()):  # QCoDeS announces each Ctrl-C
             act()

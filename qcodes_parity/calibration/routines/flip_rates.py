@@ -1,59 +1,113 @@
-"""Watch prepared states for natural flips until each rate is known well enough."""
+"""Watch prepared states for natural flips until each qubit's rates are known well enough."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from qcodes_parity.calibration.fits.leakage import fit_leakage
-from qcodes_parity.calibration.fits.rates import fit_rates, in_bins
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity.calibration.fits.leakage import LeakageFit, fit_leakage
+from qcodes_parity.calibration.fits.rates import RateFit, fit_rates, in_bins
 from qcodes_parity.calibration.fits.spurs import records_without
 from qcodes_parity.calibration.fits.statistics import binned
-from qcodes_parity.calibration.routines.bench import GROUND, Bench, Step
+from qcodes_parity.calibration.routines.bench import Bench
+from qcodes_parity.calibration.routines.levels import Levels
+from qcodes_parity.calibration.routines.probe import GROUND, Probe
+from qcodes_parity.calibration.routines.step import RoutineResult, Step
 from qcodes_parity.encoding import QUBIT_FLIPS
 
+# The ground state shows the rates up, and each qubit excited alone shows its rate down.
 _STATES = (GROUND, *QUBIT_FLIPS)
-_RECORD_TAUS = 200
+# Records are kept in bins of about tau. At tau = 600 ns a record lasts 120 us, or several T1.
+_BINS_IN_A_RECORD = 200
+# Rounds are taken until each kind of flip has been seen often enough to give its rate to 10 %.
+# The limit is a choice that bounds the time spent on a qubit that hardly ever flips.
 _SHOTS_PER_ROUND = 400
-_MAX_ROUNDS = 4
 _ENOUGH_FLIPS = 100
+_MOST_ROUNDS = 4
+# Samples longer than this share of T1, which is 1 / 22, bias the fitted tau.
 _MOST_DECAY_IN_A_SAMPLE = 0.045
+# The fit lets a qubit flip only at a bin's border, and so loses the briefest excitations. For
+# qubits 1, 2 and 3, the share that is lost is about these factors times tau / T1.
+_LOST_FLIPS = [0.6, 1.3, 0.6]
 
 
-def run(bench: Bench, step: Step) -> None:
-    assert bench.states is not None
-    size = math.ceil(bench.tau.max() / bench.dt)
-    taken = []
-    tones = [spur.frequency * bench.dt for spur in bench.spurs]
-    known = {key: bench.signal_fields()[key] for key in ("correlation", "levels")}
-    for _ in range(_MAX_ROUNDS):
-        for batch in bench.batches(_STATES, bench.settle + _RECORD_TAUS * size, _SHOTS_PER_ROUND):
-            raw = binned(records_without(batch[:, :, bench.settle :], tones), size, axis=2)
-            taken.append(bench.states.apply(raw))
-        r = np.concatenate(taken).reshape(-1, _RECORD_TAUS, 2)
+@dataclass(frozen=True, eq=False)
+class FlipRates(RoutineResult):
+    """Each qubit's rates up and down, and those to and from its second excited level."""
+
+    rates: RateFit
+    leakage: LeakageFit
+
+
+def measure_flip_rates(probe: Probe, step: Step, levels: Levels, *, ringing: bool) -> FlipRates:
+    """Run the routine. `ringing` says whether the signals follow a flip as kappa implies."""
+    tau = levels.tau
+    bin_samples = math.ceil(tau.max() / probe.dt)
+    bin_time = bin_samples * probe.dt
+    known: dict[str, Any] = {"correlation": levels.correlation, "levels": levels.states.used_levels}
+    batches: list[Floats] = []
+    for _ in range(_MOST_ROUNDS):
+        batches += _acquire_round(probe, levels, bin_samples)
+        r = np.concatenate(batches).reshape(-1, _BINS_IN_A_RECORD, 2)
         prepared = np.tile(np.array(_STATES, np.uint8), len(r) // len(_STATES))
-        step.data |= {"r": r.astype(np.float32), "prepared": prepared, "dt": size * bench.dt}
-        rates = fit_rates(r, prepared, dt=size * bench.dt, tau=bench.tau, **known)
+        step.data |= {"r": r.astype(np.float32), "prepared": prepared, "dt": bin_time}
+        rates = fit_rates(r, prepared, dt=bin_time, tau=tau, **known)
         if rates.counts.min() >= _ENOUGH_FLIPS:
             break
-    if (decayed := (rates.up + rates.down).max() * bench.dt) > _MOST_DECAY_IN_A_SAMPLE:
-        detail = f"a sample of {bench.dt * 1e9:.0f} ns is {decayed:.0%} of T1, which biases tau"
+    _require_short_samples(step, rates, probe.dt)
+
+    bins = in_bins(r, prepared, bin_time, tau, **known)
+    leakage = fit_leakage(bins, rates.up, rates.down, rates.slips)
+    if ringing:
+        rates = _corrected_for_ringing(rates, probe.kappa)
+    rates = _with_error_of_binning(rates, tau)
+
+    report = rates.summary()
+    step.values |= {**report.values, **leakage.values()}
+    step.checks += [*report.checks, leakage.check()]
+    step.panels += report.panels
+    return FlipRates(probe.estimates, rates, leakage)
+
+
+def _acquire_round(probe: Probe, levels: Levels, bin_samples: int) -> list[Floats]:
+    """Settled r without its spurs, in batches of shape `(shots, states, bins, 2)`."""
+    tones = [spur.frequency * probe.dt for spur in levels.spurs]
+    settling = probe.settling_samples
+    samples = settling + _BINS_IN_A_RECORD * bin_samples
+    batches = []
+    for batch in probe.batches(_STATES, samples, _SHOTS_PER_ROUND):
+        raw = binned(records_without(batch[:, :, settling:], tones), bin_samples, axis=2)
+        batches.append(levels.states.apply(raw))
+    return batches
+
+
+def _require_short_samples(step: Step, rates: RateFit, dt: float) -> None:
+    share_of_t1 = (rates.up + rates.down).max() * dt
+    if share_of_t1 > _MOST_DECAY_IN_A_SAMPLE:
+        detail = f"a sample of {dt * 1e9:.0f} ns is {share_of_t1:.0%} of T1, which biases tau"
         step.require("sample_time", False, detail, "use shorter bins, or less decimation")
-    bins = in_bins(r, prepared, size * bench.dt, bench.tau, **known)
-    bench.leakage = leaks = fit_leakage(bins, rates.up, rates.down, rates.slips)
-    if bench.ringing:
-        # An excitation shows only once the field has rung up; those that decay sooner are missed.
-        ring_up = 1 / (np.pi * bench.kappa)
-        missed = np.exp(rates.down * [ring_up[0], ring_up.mean(), ring_up[1]])
-        rates = replace(rates, up=rates.up * missed, up_error=rates.up_error * missed)
-    # Flips fall between the bins' borders, which loses about this share of them.
-    lost = rates.down * bench.tau.max() * [0.6, 1.3, 0.6]
-    rates = replace(
+
+
+def _corrected_for_ringing(rates: RateFit, kappa: Floats) -> RateFit:
+    """An excitation shows only once the field has rung up; any that decays sooner is missed."""
+    ring_times = 1 / (np.pi * kappa)
+    for_each_qubit = [ring_times[0], ring_times.mean(), ring_times[1]]  # qubit 2 is on both
+    true_over_seen = np.exp(rates.down * for_each_qubit)
+    return replace(rates, up=rates.up * true_over_seen, up_error=rates.up_error * true_over_seen)
+
+
+def _with_error_of_binning(rates: RateFit, tau: Floats) -> RateFit:
+    lost = rates.down * tau.max() * _LOST_FLIPS
+    return replace(
         rates,
         up_error=np.hypot(rates.up_error, lost * rates.up),
         down_error=np.hypot(rates.down_error, lost * rates.down / 2),
     )
-    bench.rates, report = rates, rates.summary()
-    step.values |= {**report.values, **leaks.values()}
-    step.checks += [*report.checks, leaks.check()]
-    step.panels += report.panels
+
+
+def run(bench: Bench, step: Step) -> None:
+    """`measure_flip_rates`, for a `Bench`."""
+    assert bench.levels is not None
+    bench.rates = measure_flip_rates(bench.probe, step, bench.levels, ringing=True).rates

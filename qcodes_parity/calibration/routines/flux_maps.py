@@ -1,7 +1,11 @@
-"""Map each SQUID over its allowed biases, and move it to where its chi should match."""
+"""Map each SQUID over its allowed biases, and move it to where its chi should match qubit 2's.
+
+The two flux lines are mapped one after the other, each through its own resonator. The match that
+is read off a map is rough; `matching.py` refines it.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,175 +15,332 @@ from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.flux import FluxFit, fit_flux
 from qcodes_parity.calibration.fits.qubit import PulseModel, as_cosine
-from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
+from qcodes_parity.calibration.routines.probe import MIDDLE, Probe
+from qcodes_parity.calibration.routines.qubits import find_pulse, why_pulses_miss
+from qcodes_parity.calibration.routines.resonators import Resonator, Resonators, ResultWithLines
+from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.calibration.routines.survey import Survey
-from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Quantity, for_part
 
+# The biases of a map. A choice: more would resolve over a dozen periods, and take longer.
 _BIASES = 21
+# On an even grid, many flux periods would pass for a few. So each inner bias is moved at random by
+# up to this share of the spacing, which keeps their order. The seed makes every grid alike.
+_GRID_JITTER = 0.45
+_GRID_SEED = 0
 # With more periods than this, one of them is mapped closely too, which no alias survives.
 _FEW_PERIODS = 3
-_CLOSE_BIASES = 9
-_GRID_SEED = 0
+_CLOSE_BIASES = np.linspace(-0.45, 0.45, 9)  # in periods
+
+# The fitted curves are evaluated at so many biases, and every fourth of those is plotted.
+_FINE_BIASES = 4001
+_PLOTTED_EVERY = 4
+# Without a period, the map is taken to cover part of one, and a cubic is drawn through it. That
+# holds if chi scatters about the cubic by little of its own spread, or of kappa.
+_DEGREE_WITHOUT_A_PERIOD = 3
+_MOST_SCATTER_OVER_SPREAD = 0.3
+_MOST_SCATTER_OVER_KAPPA = 0.05
+# A match within this share of the map from either end is chosen last, since crosstalk from the
+# other line could push it beyond the limit.
+_EDGE = 0.08
+
+# To find how far the other line has shifted a map: the biases around the match at which the line
+# is measured again, and the shifts that are tried. Both are in periods.
+_BIASES_AROUND_THE_MATCH = np.linspace(-0.2, 0.2, 5)
+_TRIAL_SHIFTS = np.linspace(-0.5, 0.5, 401)
+
+# A factor on the shots for the pi pulse at the match, which halves its errors. That pulse is kept.
+_EFFORT_AT_THE_MATCH = 4
+
+_CurveOfBias = Callable[[Floats], Floats]
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class FluxMap:
-    """What is known of one line. Its curves take the bias as it was while the line was mapped.
+    """What is known of one flux line. Its biases hold with the other line as it was then.
 
     Attributes:
-        slope: Of chi against the bias, at the match.
-        period: The bias of a flux quantum, or the limits' span where that is unknown.
-        match: The bias there.
+        match: The bias at which the outer qubit's chi equals that of qubit 2.
+        slope: d(chi) / d(bias) there.
+        period: The bias of one flux quantum, or the span of the limits if that is unknown.
+        ground: The ground state's line in Hz, as a function of the bias.
+        pulses: The pi pulse against the bias, if the calibration tunes it.
     """
 
+    match: float
     slope: float
     period: float
-    match: float
-    ground: Callable[[Floats], Floats]
+    ground: _CurveOfBias
     pulses: PulseModel | None
 
 
-def run(bench: Bench, step: Step) -> None:
-    grids = [_uneven_grid(*flux.limits) for flux in bench.readout.fluxes]
-    for flux, grid in zip(bench.readout.fluxes, grids, strict=True):
+@dataclass(frozen=True, eq=False)
+class FluxMaps(ResultWithLines):
+    """The maps of qubits 1 and 3. The lines in `resonators` are those predicted at the match."""
+
+    maps: tuple[FluxMap, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Curves:
+    """Smooth curves through a survey.
+
+    Attributes:
+        seen: The survey's points at which both lines were found.
+        biases: A fine grid over the range of those points.
+    """
+
+    seen: np.ndarray
+    biases: Floats
+    chi: _CurveOfBias
+    ground: _CurveOfBias
+    pulses: PulseModel | None
+
+
+def measure_flux_maps(probe: Probe, step: Step, resonators: Resonators) -> FluxMaps:
+    """Run the routine, from the `resonators` as they are at the present biases."""
+    fluxes = probe.readout.fluxes
+    grids = [_uneven_grid(*flux.limits) for flux in fluxes]
+    for flux, grid in zip(fluxes, grids, strict=True):
         flux.check(grid)
-        on = flux.output.get()
+        is_on = flux.output.get()
         step.require(
             f"{flux.short_name}_output",
-            on,
-            f"the source of {flux.short_name} is {'on' if on else 'off'}",
+            is_on,
+            f"the source of {flux.short_name} is {'on' if is_on else 'off'}",
             "ramp it to zero and switch it on by hand",
         )
-    bench.maps = [_map_and_move(bench, step, k, grids[k]) for k in (0, 1)]
-    _undo_crosstalk(bench, step)
-    for k in bench.finders:
-        tune_pulse(bench, step, k, bench.lines[GROUND][k])
+
+    maps = []
+    at_match = []
+    for resonator, grid in zip(resonators, grids, strict=True):
+        flux_map, moved = _map_and_move(probe, step, resonator, grid)
+        maps.append(flux_map)
+        at_match.append(moved)
+    _undo_crosstalk(probe, step, at_match[0], maps[0])
+    for resonator, flux_map in zip(at_match, maps, strict=True):
+        tune_pulse_at_match(probe, step, resonator, flux_map, resonator.ground)
+    return FluxMaps(probe.estimates, tuple(at_match), tuple(maps))
 
 
-def tune_pulse(bench: Bench, step: Step, k: int, line: float, crosstalk: float = 0.0) -> None:
-    """Find the qubit at the match, with the pump on `line`, and have the sequencer follow it."""
-    readout = bench.readout
-    mapped = bench.maps[k]
-    qubit = 2 * k + 1
-    assert mapped.pulses is not None
-    expected = float(mapped.pulses.frequency_at([mapped.match])[0])
-    frequency, amplitude = bench.finders[k].find(line, expected, effort=4)
-    is_found = math.isfinite(frequency)
+def tune_pulse_at_match(
+    probe: Probe,
+    step: Step,
+    resonator: Resonator,
+    flux_map: FluxMap,
+    line: float,
+    crosstalk: float = 0.0,
+) -> None:
+    """Tune the outer qubit's pi pulse here, and have the sequencer follow the qubit from now on.
+
+    Nothing is done for a qubit whose pulse the calibration does not tune.
+
+    Args:
+        line: Where to put the pump meanwhile.
+        crosstalk: The other line's effect on this qubit, over that of its own line.
+    """
+    if resonator.pulse_search is None:
+        return
+    assert flux_map.pulses is not None
+    k = resonator.k
+    qubit = resonator.outer_qubit
+    expected = float(flux_map.pulses.frequency_at([flux_map.match])[0])
+    pulse = find_pulse(probe, k, resonator.pulse_search, line, expected, _EFFORT_AT_THE_MATCH)
     where = format_quantity(round(expected, -6), "Hz")
     step.require(
         f"qubit{qubit}",
-        is_found,
-        f"qubit {qubit} {'answers' if is_found else 'does not answer'} near {where}",
+        pulse is not None,
+        f"qubit {qubit} {'answers' if pulse else 'does not answer'} near {where}",
         "the sequencer may not reach that frequency, or the qubit meets a defect there",
     )
-    step.values[f"qubit_frequency{qubit}"] = Quantity(frequency, unit="Hz")
-    step.values[f"pi_amplitude{qubit}"] = Quantity(amplitude)
-    own = readout.fluxes[k].bias.get()
-    other = readout.fluxes[1 - k].bias.get()
-    curve = mapped.pulses.curve(
-        readout.fluxes[k].limits,
-        (own, other),
-        (frequency, amplitude),
-        mapped.match - own,
+    assert pulse is not None
+    step.values[f"qubit_frequency{qubit}"] = Quantity(pulse.frequency, unit="Hz")
+    step.values[f"pi_amplitude{qubit}"] = Quantity(pulse.amplitude)
+
+    fluxes = probe.readout.fluxes
+    own_bias = fluxes[k].bias.get()
+    other_bias = fluxes[1 - k].bias.get()
+    curve = flux_map.pulses.curve(
+        fluxes[k].limits,
+        (own_bias, other_bias),
+        (pulse.frequency, pulse.amplitude),
+        flux_map.match - own_bias,
         crosstalk,
     )
-    readout.pulses.replace_curve(k, curve)
+    probe.readout.pulses.replace_curve(k, curve)
+
+
+def _map_and_move(
+    probe: Probe, step: Step, resonator: Resonator, grid: Floats
+) -> tuple[FluxMap, Resonator]:
+    """Map one flux line and set it to the match. Returns the map, and the resonator there."""
+    flux = probe.readout.fluxes[resonator.k]
+    qubit = resonator.outer_qubit
+    wanted_chi = resonator.chi(MIDDLE)
+    start = flux.bias.get()
+
+    points, fit = _acquire_map(probe, step, resonator, grid, start)
+    periodic = fit if isinstance(fit, FluxFit) else None
+    curves = _fit_curves(points, periodic, resonator)
+    bias_label = f"{flux.short_name} bias ({flux.bias.unit})"
+    step.panels += _plot_map(curves, resonator, bias_label, flux.limits)
+    if isinstance(fit, FluxFit):
+        _report_period(step, qubit, fit, flux.bias.unit)
+    else:
+        step.warn_unless(f"sweet_spot{qubit}", False, str(fit))
+        _require_smooth(step, qubit, curves, probe.kappa[resonator.k])
+
+    chi = curves.chi(curves.biases)
+    chosen = _choose_match(step, qubit, curves.biases, chi, wanted_chi, start)
+    match = curves.biases[chosen]
+    flux.bias.set(float(match))
+    step.values[f"bias{qubit}"] = Quantity(match, unit=flux.bias.unit)
+
+    period = periodic.period if periodic and math.isfinite(periodic.period) else np.ptp(grid)
+    slope = np.gradient(chi, curves.biases)[chosen]
+    ground = curves.ground(curves.biases)[chosen]
+    odd = ground + 2 * wanted_chi
+    return (
+        FluxMap(match, slope, period, curves.ground, curves.pulses),
+        replace(resonator, ground=ground, outer=odd, middle=odd),
+    )
+
+
+def _undo_crosstalk(probe: Probe, step: Step, resonator: Resonator, flux_map: FluxMap) -> None:
+    """Bring qubit 1 back to its match.
+
+    Moving qubit 3 to its own match has shifted qubit 1's map, perhaps by much of a period.
+    """
+    flux = probe.readout.flux1
+    survey = Survey(probe, resonator)
+    biases = np.clip(flux_map.match + flux_map.period * _BIASES_AROUND_THE_MATCH, *flux.limits)
+    lines = []
+    for bias in biases:
+        flux.bias.set(float(bias))
+        line, _ = survey.find_ground_line()
+        lines.append(line)
+    match = float(np.clip(flux_map.match - _fit_shift(flux_map, biases, lines), *flux.limits))
+    flux.bias.set(match)
+    step.values["bias1"] = Quantity(match, unit=flux.bias.unit)
+
+
+# Acquiring
 
 
 def _uneven_grid(low: float, high: float) -> Floats:
-    """On an even grid, many flux periods would pass for a few."""
     places = np.arange(_BIASES, dtype=float)
-    places[1:-1] += np.random.default_rng(_GRID_SEED).uniform(-0.45, 0.45, _BIASES - 2)
+    random = np.random.default_rng(_GRID_SEED)
+    places[1:-1] += random.uniform(-_GRID_JITTER, _GRID_JITTER, _BIASES - 2)
     return np.interp(places, [0, _BIASES - 1], [low, high])
 
 
-def _map_and_move(bench: Bench, step: Step, k: int, grid: Floats) -> FluxMap:
-    flux = bench.readout.fluxes[k]
-    qubit = 2 * k + 1
-    wanted = bench.chi(MIDDLE)[k]
-    start = flux.bias.get()
-    survey = Survey(bench, k)
+def _acquire_map(
+    probe: Probe, step: Step, resonator: Resonator, grid: Floats, start: float
+) -> tuple[np.ndarray, FluxFit | FitError]:
+    """Survey the `grid`, and one period around `start` too if the grid spans many.
+
+    Returns:
+        The survey's points, and their periodic fit or the reason why there is none.
+    """
+    survey = Survey(probe, resonator)
     try:
         survey.walk(grid)
-        _require_lines(bench, step, k, survey.points)
-        fit = _periodic_fit(bench, k, survey.points)
+        _require_lines(probe.readout, step, resonator, survey.points)
+        fit = _fit_period(survey.points, resonator)
         if isinstance(fit, FluxFit) and np.ptp(grid) > _FEW_PERIODS * fit.period:
             middle = np.clip(start, grid[0] + fit.period / 2, grid[-1] - fit.period / 2)
-            survey.walk(middle + fit.period * np.linspace(-0.45, 0.45, _CLOSE_BIASES))
-            fit = _periodic_fit(bench, k, survey.points)
+            survey.walk(middle + fit.period * _CLOSE_BIASES)
+            fit = _fit_period(survey.points, resonator)
     finally:
-        step.data |= {f"{flux.short_name}_{key}": array for key, array in survey.data().items()}
-    seen = survey.points[np.isfinite(survey.points["chi"])]
-    fine = np.linspace(seen["bias"][0], seen["bias"][-1], 4001)
-    periodic = fit if isinstance(fit, FluxFit) else None
-
-    def smooth(values: Floats) -> Callable[[Floats], Floats]:
-        if periodic is None:
-            return np.polynomial.Polynomial.fit(seen["bias"], values, 3)
-        return lambda bias: periodic.interpolate(values, bias)
-
-    chi = smooth(seen["chi"])
-    ground = smooth(seen["ground"])
-    pulses = None
-    if k in bench.finders:
-        pulses = PulseModel(seen["bias"], seen["frequency"], seen["amplitude"], periodic)
-    _plot(bench, step, k, seen, fine, {"chi": chi, "ground": ground}, pulses)
-    _report_fit(bench, step, k, fit, np.std(seen["chi"] - chi(seen["bias"])), np.std(seen["chi"]))
-    chosen = _choose_match(step, qubit, fine, chi(fine), wanted, start)
-    flux.bias.set(float(fine[chosen]))
-    step.values[f"bias{qubit}"] = Quantity(fine[chosen], unit=flux.bias.unit)
-    bench.lines[GROUND][k] = ground(fine)[chosen]
-    for state in (OUTER, MIDDLE):
-        bench.lines[state][k] = bench.lines[GROUND][k] + 2 * wanted
-    period = periodic.period if periodic and math.isfinite(periodic.period) else np.ptp(grid)
-    return FluxMap(np.gradient(chi(fine), fine)[chosen], period, fine[chosen], ground, pulses)
+        name = probe.readout.fluxes[resonator.k].short_name
+        step.data |= {f"{name}_{key}": array for key, array in survey.data().items()}
+    return survey.points, fit
 
 
-def _require_lines(bench: Bench, step: Step, k: int, points: np.ndarray) -> None:
-    qubit = 2 * k + 1
-    enough = len(points) // 2
-    both, ground = (np.isfinite(points[key]).sum() for key in ("chi", "ground"))
-    detail = f"both lines of resonator {CHANNELS[k]} were found at {both} of {len(points)} biases"
-    advice = "it is too faint, or moves too far between biases: more power, or narrower flux limits"
-    if ground >= enough:
-        advice = f"qubit {qubit} was not excited at the rest; {bench.why_pulses_miss(qubit)}"
-    step.require(f"map{qubit}", both >= enough, detail, advice)
+# Fitting
 
 
-def _periodic_fit(bench: Bench, k: int, points: np.ndarray) -> FluxFit | FitError:
-    """To the qubit's own frequency where that is known, since it moves far more."""
+def _fit_period(points: np.ndarray, resonator: Resonator) -> FluxFit | FitError:
+    """Fit the sweet spot and period, to the qubit's frequency if known, since that moves most.
+
+    A failure is returned and not raised: narrow limits may hold a match, though no sweet spot.
+    """
     seen = points[np.isfinite(points["chi"])]
-    line = as_cosine(seen["frequency"]) if k in bench.finders else seen["ground"]
+    moving = as_cosine(seen["frequency"]) if resonator.pulse_search else seen["ground"]
     try:
-        return fit_flux(seen["bias"], line)
-    except FitError as error:  # narrow limits may hold a match, though no sweet spot
+        return fit_flux(seen["bias"], moving)
+    except FitError as error:
         return error
 
 
-def _report_fit(
-    bench: Bench, step: Step, k: int, fit: FluxFit | FitError, scatter: float, spread: float
+def _fit_curves(points: np.ndarray, periodic: FluxFit | None, resonator: Resonator) -> _Curves:
+    seen = points[np.isfinite(points["chi"])]
+
+    def smooth(values: Floats) -> _CurveOfBias:
+        if periodic is None:
+            return np.polynomial.Polynomial.fit(seen["bias"], values, _DEGREE_WITHOUT_A_PERIOD)
+        return lambda bias: periodic.interpolate(values, bias)
+
+    pulses = None
+    if resonator.pulse_search:
+        pulses = PulseModel(seen["bias"], seen["frequency"], seen["amplitude"], periodic)
+    biases = np.linspace(seen["bias"][0], seen["bias"][-1], _FINE_BIASES)
+    return _Curves(seen, biases, smooth(seen["chi"]), smooth(seen["ground"]), pulses)
+
+
+def _fit_shift(flux_map: FluxMap, biases: Floats, lines: Sequence[float]) -> float:
+    """What must be added to `biases` for the map to give the `lines` that were measured there."""
+    shifts = flux_map.period * _TRIAL_SHIFTS
+    shifts = shifts[np.argsort(abs(shifts))]  # so that zero wins the tie if no line was found
+    misfits = [np.nansum((flux_map.ground(biases + shift) - lines) ** 2) for shift in shifts]
+    return shifts[np.argmin(misfits)]
+
+
+# Checking and reporting
+
+
+def _require_lines(
+    readout: ParityReadout, step: Step, resonator: Resonator, points: np.ndarray
 ) -> None:
-    qubit = 2 * k + 1
-    unit = bench.readout.fluxes[k].bias.unit
-    if isinstance(fit, FitError):
-        step.warn_unless(f"sweet_spot{qubit}", False, str(fit))
-        step.require(
-            f"smooth{qubit}",
-            scatter < max(0.3 * spread, 0.05 * bench.kappa[k]),
-            f"chi of qubit {qubit} scatters by {format_quantity(scatter, 'Hz')}",
-            "the flux limits may span more than a dozen periods: narrow them",
-        )
-        return
+    """Check that both lines were found at half of the biases."""
+    qubit = resonator.outer_qubit
+    enough = len(points) // 2
+    with_both = np.isfinite(points["chi"]).sum()
+    with_ground = np.isfinite(points["ground"]).sum()
+    detail = (
+        f"both lines of resonator {resonator.name} were found at {with_both} of {len(points)} "
+        "biases"
+    )
+    advice = "it is too faint, or moves too far between biases: more power, or narrower flux limits"
+    if with_ground >= enough:
+        advice = f"qubit {qubit} was not excited at the rest; {why_pulses_miss(readout, qubit)}"
+    step.require(f"map{qubit}", with_both >= enough, detail, advice)
+
+
+def _report_period(step: Step, qubit: int, fit: FluxFit, unit: str) -> None:
     step.checks.extend(for_part(check, str(qubit)) for check in fit.summary().checks)
     step.values[f"sweet_spot{qubit}"] = Quantity(fit.sweet_spot, fit.sweet_spot_error, unit)
     step.values[f"period{qubit}"] = Quantity(fit.period, fit.period_error, unit)
 
 
+def _require_smooth(step: Step, qubit: int, curves: _Curves, kappa: float) -> None:
+    """Check that a map without a period shows part of one, and not an alias of very many."""
+    chi = curves.seen["chi"]
+    scatter = np.std(chi - curves.chi(curves.seen["bias"]))
+    step.require(
+        f"smooth{qubit}",
+        scatter < max(_MOST_SCATTER_OVER_SPREAD * np.std(chi), _MOST_SCATTER_OVER_KAPPA * kappa),
+        f"chi of qubit {qubit} scatters by {format_quantity(scatter, 'Hz')}",
+        "the flux limits may span more than a dozen periods: narrow them",
+    )
+
+
 def _choose_match(
-    step: Step, qubit: int, bias: Floats, chi: Floats, wanted: float, start: float
+    step: Step, qubit: int, biases: Floats, chi: Floats, wanted: float, start: float
 ) -> int:
+    """The index at which `chi` crosses `wanted`: the nearest to `start` that is not at an edge."""
     crossings = np.flatnonzero(np.diff(np.sign(chi - wanted)))
     low, high, target = (format_quantity(x / 1e6, "MHz") for x in (chi.min(), chi.max(), wanted))
     step.require(
@@ -188,58 +349,43 @@ def _choose_match(
         f"chi of qubit {qubit} spans {low} to {high} within the flux limits; qubit 2 has {target}",
         "chi cannot be matched: widen the limits, or check that the flux line is connected",
     )
-    # The nearest match, unless it is so near a limit that crosstalk could push it out.
-    at_edge = np.minimum(crossings, len(bias) - crossings) < 0.08 * len(bias)
-    return int(min(zip(at_edge, abs(bias[crossings] - start), crossings, strict=True))[2])
+
+    def preference(index: int) -> tuple[bool, float]:
+        is_at_edge = min(index, len(biases) - index) < _EDGE * len(biases)
+        return is_at_edge, abs(biases[index] - start)
+
+    return min(crossings.tolist(), key=preference)
 
 
-def _undo_crosstalk(bench: Bench, step: Step) -> None:
-    """Moving qubit 3 to its match has shifted qubit 1's map, perhaps by much of a period."""
-    flux = bench.readout.flux1
-    mapped = bench.maps[0]
-    survey = Survey(bench, 0)
-    biases = np.clip(mapped.match + mapped.period * np.linspace(-0.2, 0.2, 5), *flux.limits)
-    lines = []
-    for bias in biases:
-        flux.bias.set(float(bias))
-        lines.append(survey.ground_line([]))
-    shifts = mapped.period * np.linspace(-0.5, 0.5, 401)
-    shifts = shifts[np.argsort(abs(shifts))]  # if no line was found, none
-    misfits = [np.nansum((mapped.ground(biases + shift) - lines) ** 2) for shift in shifts]
-    bias = float(np.clip(mapped.match - shifts[np.argmin(misfits)], *flux.limits))
-    flux.bias.set(bias)
-    step.values["bias1"] = Quantity(bias, unit=flux.bias.unit)
+# Plotting
 
 
-def _plot(
-    bench: Bench,
-    step: Step,
-    k: int,
-    seen: np.ndarray,
-    fine: Floats,
-    fits: dict[str, Callable[[Floats], Floats]],
-    pulses: PulseModel | None,
-) -> None:
-    flux = bench.readout.fluxes[k]
-    qubit = 2 * k + 1
-    name = CHANNELS[k]
-    shown = {
-        "chi": (f"χ on resonator {name}", "χ (MHz)", 1e6),
-        "ground": (f"Resonator {name}", "frequency (MHz)", 1e6),
-    }
-    if pulses:
-        fits = fits | {"frequency": pulses.frequency_at, "amplitude": pulses.amplitude_at}
-        shown["frequency"] = (f"Qubit {qubit}", "frequency (MHz)", 1e6)
-        shown["amplitude"] = (f"π pulse of qubit {qubit}", "amplitude", 1)
-    for key, (title, label, unit) in shown.items():
-        curves = [
-            Curve("measured", seen["bias"], seen[key] / unit, "points", colour=0),
-            Curve("fit", fine[::4], fits[key](fine[::4]) / unit, colour=0),
+def _plot_map(
+    curves: _Curves, resonator: Resonator, bias_label: str, limits: tuple[float, float]
+) -> list[Panel]:
+    qubit = resonator.outer_qubit
+    drawn_at = curves.biases[::_PLOTTED_EVERY]
+
+    def points_and_fit(field: str, fit: _CurveOfBias, unit: float) -> list[Curve]:
+        return [
+            Curve("measured", curves.seen["bias"], curves.seen[field] / unit, "points", colour=0),
+            Curve("fit", drawn_at, fit(drawn_at) / unit, colour=0),
         ]
-        if key == "chi":
-            curves[0] = replace(curves[0], label=f"qubit {qubit}")
-            wanted = [bench.chi(MIDDLE)[k] / unit] * 2
-            curves.append(Curve("qubit 2", flux.limits, wanted, "dashed", colour=1))
-        step.panels.append(
-            Panel(title, f"{flux.short_name} bias ({flux.bias.unit})", label, curves)
-        )
+
+    measured_chi, fitted_chi = points_and_fit("chi", curves.chi, 1e6)
+    chi = [
+        replace(measured_chi, label=f"qubit {qubit}"),
+        fitted_chi,
+        Curve("qubit 2", limits, [resonator.chi(MIDDLE) / 1e6] * 2, "dashed", colour=1),
+    ]
+    ground = points_and_fit("ground", curves.ground, 1e6)
+    panels = [
+        Panel(f"χ on resonator {resonator.name}", bias_label, "χ (MHz)", chi),
+        Panel(f"Resonator {resonator.name}", bias_label, "frequency (MHz)", ground),
+    ]
+    if curves.pulses:
+        frequency = points_and_fit("frequency", curves.pulses.frequency_at, 1e6)
+        amplitude = points_and_fit("amplitude", curves.pulses.amplitude_at, 1)
+        panels.append(Panel(f"Qubit {qubit}", bias_label, "frequency (MHz)", frequency))
+        panels.append(Panel(f"π pulse of qubit {qubit}", bias_label, "amplitude", amplitude))
+    return panels

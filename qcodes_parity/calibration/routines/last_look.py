@@ -3,61 +3,66 @@
 import logging
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.model import Calibration
-from qcodes_parity.calibration.routines import signals
-from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
-from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.calibration.routines.levels import MAX_DEVIATION, SHOTS, Levels, measure_levels
+from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe
+from qcodes_parity.calibration.routines.step import Step
+from qcodes_parity.drivers import ParityReadout
+from qcodes_parity.encoding import CHANNELS, PARITIES
 from qcodes_parity.errors import FitError, SettingsMismatchError
 
-if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout
-
 _STATES = (GROUND, OUTER, MIDDLE)
+# Of each state, averaged for so many tau each. Noise then leaves an error of 0.04 in r.
 _SHOTS = 150
 _WINDOW_TAUS = 4
-_TOLERANCE = 0.2  # in r
-_MOST_SLIPS = 0.1  # the share of preparations that may fail
+# Without ringing only this many samples are left out, for a pulse that lands within a sample.
+_SPARE_SAMPLES = 2
+
+# How far in r a mean may lie beyond what is expected, besides three standard errors. A choice: this
+# test is for a signal that has turned or vanished, and must not stop a run for a small drift.
+_LEVEL_TOLERANCE = 0.2
+_MOST_EXCUSED_ERROR = 0.1  # in r: an error larger than tau explains is no excuse
+_MOST_FAILED_PREPARATIONS = 0.1  # as a share of the shots
+# New levels are accepted if the logarithm of tau has changed by less, besides three errors.
 _TAU_TOLERANCE = 0.2
-_MAX_DEVIATION = 0.5
+
+# Whether each of the three qubits is excited in each of the eight states, as `(8, 3)`.
+_IS_EXCITED = (np.arange(8)[:, None] >> np.array([2, 1, 0])) & 1
 
 
 def confirmed(
-    readout: "ParityReadout", calibration: Calibration, warn: Callable[[str], None] | None = None
+    readout: ParityReadout, calibration: Calibration, warn: Callable[[str], None] | None = None
 ) -> Calibration:
-    """`calibration`, if the signals still fit it. The chain must be held, with the pumps on.
+    """Return `calibration`, if the signals still fit it. The chain must be held, with the pumps on.
 
-    If they have only turned or changed in size, as when a source has relocked, they are measured
-    anew, `warn` is told, and the result holds the new levels. A calibration that was made by hand
-    is always returned as it is, and `warn` is told if it does not fit.
+    If the signals have only turned or changed in size, as when a source has relocked, they are
+    measured anew, `warn` is told, and the result holds the new levels. A calibration that was made
+    by hand is always returned as it is, and `warn` is told if it does not fit.
 
     Raises:
-        SettingsMismatchError: If a measured calibration is off by more than that.
+        SettingsMismatchError: If a measured calibration is off by more than new levels can mend.
     """
     warn = warn or logging.getLogger(__name__).warning
     if _is_made_by_hand(calibration):
         _warn_of_misfit(readout, calibration, warn)
         return calibration
-    bench = Bench(readout, calibration)
-    if not readout.takes_shots or not (misfit := _misfit(bench, calibration)):
+    probe = Probe.from_calibration(readout, calibration)
+    misfit = _measure_misfit(probe, calibration) if readout.takes_shots else ""
+    if not misfit:
         return calibration
+
     try:
-        bench.measure_dark()
-        signals.measure(bench, Step("levels"), signals.SHOTS)
-        change = _worse(bench, calibration)
+        renewed = _renew_levels(probe, calibration)
     except FitError as error:
-        change = str(error)
-    if change:
         raise SettingsMismatchError(
-            f"the calibration no longer holds: {misfit}. Measured anew, {change}"
-        )
-    renewed = bench.renewed(calibration)
+            f"the calibration no longer holds: {misfit}. Measured anew, {error}"
+        ) from None
     turns = [
-        f"{math.degrees(math.remainder(new.angle - old.angle, math.tau)):.0f}"
+        f"{math.degrees(math.remainder(new.angle - old.angle, 2 * math.pi)):.0f}"
         for new, old in zip(renewed.channels, calibration.channels, strict=True)
     ]
     warn(
@@ -74,27 +79,69 @@ def _is_made_by_hand(calibration: Calibration) -> bool:
 
 
 def _warn_of_misfit(
-    readout: "ParityReadout", calibration: Calibration, warn: Callable[[str], None]
+    readout: ParityReadout, calibration: Calibration, warn: Callable[[str], None]
 ) -> None:
-    if readout.takes_shots and (misfit := _misfit(Bench(readout, calibration), calibration)):
+    if not readout.takes_shots:
+        return
+    if misfit := _measure_misfit(Probe.from_calibration(readout, calibration), calibration):
         warn(
             f"the calibration does not fit the signals: {misfit}. It was made by hand, so it is "
             "used as it is given"
         )
 
 
-def _misfit(bench: Bench, calibration: Calibration) -> str:
-    """The worst level that is out of bounds, in words."""
-    window = max(math.ceil(_WINDOW_TAUS * bench.tau.max() / bench.dt), 1)
-    settle = bench.settle if calibration.ringing else 2 + max(round(-bench.latency / bench.dt), 0)
-    raw = bench.records(_STATES, settle + window, _SHOTS)[:, :, settle:].mean(axis=2)
-    raw = raw if calibration.channels[0].is_complex else raw.real
-    r = calibration.apply(raw, remove_spurs=False)
+def _renew_levels(probe: Probe, calibration: Calibration) -> Calibration:
+    """Return `calibration` with levels measured anew, or raise `FitError` if more has changed."""
+    probe = probe.with_dark_measured()
+    levels = measure_levels(probe, Step("levels"), SHOTS)[0]
+    _require_same_signals(levels, calibration)
+    renewed = levels.put_into(calibration, probe.dark)
+    if misfit := _measure_misfit(probe.updated(tau=levels.tau), renewed):
+        raise FitError(
+            f"still {misfit}; the pi pulses may miss, or the qubits decay faster than they did"
+        )
+    return renewed
+
+
+def _require_same_signals(levels: Levels, calibration: Calibration) -> None:
+    """Raise `FitError` if tau has changed, or a state no longer lies near +1 or -1."""
+    states = levels.states
+    for k, (name, channel) in enumerate(zip(CHANNELS, levels.channels, strict=True)):
+        ratio = channel.tau / calibration.tau[k]
+        if abs(math.log(ratio)) > _TAU_TOLERANCE + 3 * channel.tau_error / channel.tau:
+            raise FitError(
+                f"tau of channel {name} is {ratio:.2f} times what it was; calibrate again"
+            )
+        worst = int(states.deviations[:, k].argmax())
+        if states.deviations[worst, k] > MAX_DEVIATION:
+            level = states.levels[worst, k]
+            raise FitError(
+                f"state {worst:03b} lies at {level:.2f} on channel {name}; calibrate again"
+            )
+
+
+def _measure_misfit(probe: Probe, calibration: Calibration) -> str:
+    """Take the few shots, and describe the worst level that is out of bounds; "" if none is."""
+    window = max(math.ceil(_WINDOW_TAUS * probe.tau.max() / probe.dt), 1)
+    if calibration.ringing:
+        settling = probe.settling_samples
+    else:
+        settling = _SPARE_SAMPLES + max(round(-probe.latency / probe.dt), 0)
+    raw = probe.records(_STATES, settling + window, _SHOTS)[:, :, settling:].mean(axis=2)
+    since_pulses = (settling + window / 2) * probe.dt + probe.latency
+    return _describe_misfit(raw, calibration, since_pulses)
+
+
+def _describe_misfit(raw: np.ndarray, calibration: Calibration, since_pulses: float) -> str:
+    """Judge `(shots, states, 2)` means in codes, taken `since_pulses` seconds after the pulses."""
+    r = calibration.apply(
+        raw if calibration.channels[0].is_complex else raw.real, remove_spurs=False
+    )
     mean = r.mean(axis=0)
     error = r.std(axis=0) / math.sqrt(_SHOTS)
-    low, high = _expected(calibration, (settle + window / 2) * bench.dt + bench.latency)
-    # An error larger than tau explains is no excuse.
-    excess = np.maximum(low - mean, mean - high) - _TOLERANCE - 3 * error.clip(max=0.1)
+    low, high = _expected_range(calibration, since_pulses)
+    outside = np.maximum(low - mean, mean - high)
+    excess = outside - _LEVEL_TOLERANCE - 3 * error.clip(max=_MOST_EXCUSED_ERROR)
     row, k = np.unravel_index(excess.argmax(), excess.shape)
     if excess[row, k] < 0:
         return ""
@@ -104,32 +151,20 @@ def _misfit(bench: Bench, calibration: Calibration) -> str:
     )
 
 
-def _expected(calibration: Calibration, time: float) -> tuple[Floats, Floats]:
-    """The least and most mean r of each state, so long after its pulses."""
+def _expected_range(calibration: Calibration, since_pulses: float) -> tuple[Floats, Floats]:
+    """The least and the most mean r, each `(states, 2)`, as few or many preparations fail.
+
+    Meanwhile each qubit relaxes by itself towards its thermal population.
+    """
     up = np.array(calibration.rate_up or calibration.mu)
     down = np.array(calibration.rate_down or calibration.mu)
-    settled = up / np.maximum(up + down, 1e-300)
-    bits = np.arange(8)[:, None] >> np.array([2, 1, 0]) & 1
-    levels = np.array(calibration.levels or (1 - 2 * (bits[:, :2] ^ bits[:, 1:])))
+    thermal = up / np.maximum(up + down, 1e-300)  # 0 for a qubit that never flips
+    unrelaxed = np.exp(-(up + down) * max(since_pulses, 0))
+    levels = np.array(calibration.levels or PARITIES)
     means = []
-    for success in (1, 1 - _MOST_SLIPS):
-        start = success * bits[list(_STATES)]
-        excited = (settled + (start - settled) * np.exp(-(up + down) * max(time, 0)))[:, None]
-        means.append(np.where(bits, excited, 1 - excited).prod(axis=-1) @ levels)
+    for success in (1, 1 - _MOST_FAILED_PREPARATIONS):
+        at_start = success * _IS_EXCITED[list(_STATES)]
+        excited = (thermal + (at_start - thermal) * unrelaxed)[:, None]  # (states, 1, qubits)
+        chance_of_each_state = np.where(_IS_EXCITED, excited, 1 - excited).prod(axis=-1)
+        means.append(chance_of_each_state @ levels)
     return np.min(means, axis=0), np.max(means, axis=0)
-
-
-def _worse(bench: Bench, then: Calibration) -> str:
-    """What has changed that new levels cannot mend."""
-    assert bench.states is not None
-    for k, (name, now) in enumerate(zip(CHANNELS, bench.channels, strict=True)):
-        ratio = now.tau / then.tau[k]
-        worst = int(bench.states.deviations[:, k].argmax())
-        if abs(math.log(ratio)) > _TAU_TOLERANCE + 3 * now.tau_error / now.tau:
-            return f"tau of channel {name} is {ratio:.2f} times what it was; calibrate again"
-        if bench.states.deviations[worst, k] > _MAX_DEVIATION:
-            level = bench.states.levels[worst, k]
-            return f"state {worst:03b} lies at {level:.2f} on channel {name}; calibrate again"
-    if misfit := _misfit(bench, bench.renewed(then)):
-        return f"still {misfit}; the pi pulses may miss, or the qubits decay faster than they did"
-    return ""

@@ -1,156 +1,242 @@
-"""Sweeping one pump across its resonator, with the other off so that no crosstalk comes in."""
+"""Measuring one line of a resonator, by sweeping its pump with a state prepared.
+
+The other pump is off during a sweep, so that no crosstalk comes in.
+
+Sources that relock take a new phase at each frequency, so the complex response traces no circle.
+The line then comes from the size of the difference between two states' responses at each frequency.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._figures.panels import Curve, Panel, Style
 from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
 from qcodes_parity.calibration.fits.split import fit_peak
 from qcodes_parity.calibration.fits.statistics import binned
-from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
-from qcodes_parity.encoding import CHANNELS, Encoding
+from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, Probe
+from qcodes_parity.calibration.routines.resonators import Resonator
+from qcodes_parity.calibration.routines.step import Step
+from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError
 
+# A close sweep reaches so many linewidths to each side, which gives at least four points in a
+# linewidth. A difference has no background to measure, so its sweep stays nearer to the peak.
 LINE_POINTS = 21
+_LINEWIDTHS_EACH_SIDE = 2.5
+_LINEWIDTHS_EACH_SIDE_OF_A_DIFFERENCE = 1.4
+# Factors on the averaging time: a line that is lost in the noise is measured once more, for longer.
+_EFFORTS = (1, 5)
+# The variance of a difference is taken between groups of shots and not between single shots,
+# because a spur averages out faster than noise does.
 _GROUPS = 4
-_EFFORTS = (1, 5)  # a line that is lost in the noise is measured once more, for longer
+_PLOTTED_POINTS = 200  # of a fitted line
+
+
+@dataclass(frozen=True, eq=False)
+class LineSweep:
+    """The response of one resonator over `frequency`, with `state` prepared.
+
+    Attributes:
+        response: I + iQ in codes. If the sources relock, it is the difference between an excited
+            state and the ground state: `state` less `GROUND`, or `MIDDLE` less `GROUND`.
+        noise: What the amplifiers' noise adds to either quadrature of such a difference.
+        variance: The measured variance of the difference at each point; None if there is no
+            difference, because the sources keep their phase.
+    """
+
+    state: Encoding
+    frequency: Floats
+    response: Complexes
+    noise: float
+    variance: Floats | None = None
+
+
+def measure_line(
+    probe: Probe,
+    step: Step,
+    resonator: Resonator,
+    state: Encoding,
+    taus: float,
+    label: str | None = None,
+) -> ResonatorFit:
+    """Sweep closely around where the line of `state` last was, and fit it.
+
+    Args:
+        taus: The averaging time of the whole sweep.
+        label: If given, the sweep is kept in the step's data under names that begin with it.
+    """
+    kappa = probe.kappa[resonator.k]
+    reach = _LINEWIDTHS_EACH_SIDE_OF_A_DIFFERENCE if resonator.relocks else _LINEWIDTHS_EACH_SIDE
+    frequency = around(resonator.line(state), reach * kappa, LINE_POINTS)
+    neighbours = _neighbouring_lines(resonator, state, kappa)
+    for effort in _EFFORTS:
+        taken = acquire_line(probe, resonator, state, frequency, effort * taus)
+        if label:
+            _keep_sweep(step, label, resonator.k, taken)
+        try:
+            fit = fit_sweep(taken, resonator, kappa, resonator.ground, neighbours)
+            break
+        except FitError as error:
+            if effort == _EFFORTS[-1]:
+                error.args = (f"resonator {resonator.name} with {state:03b} prepared: {error}",)
+                raise
+    return fit
+
+
+def measure_lines(
+    probe: Probe, step: Step, resonator: Resonator, taus: Mapping[Encoding, float], label: str
+) -> tuple[Resonator, dict[Encoding, ResonatorFit]]:
+    """Measure the line of each state in `taus` in turn, each with the help of those before it.
+
+    Returns:
+        The resonator with the new lines, and the fit of each.
+    """
+    fits = {}
+    for state, own_taus in taus.items():
+        fits[state] = measure_line(probe, step, resonator, state, own_taus, label)
+        resonator = resonator.with_line(state, fits[state].frequency)
+    return resonator, fits
+
+
+def _keep_sweep(step: Step, label: str, k: int, taken: LineSweep) -> None:
+    """Store a sweep as row `k` of arrays for both resonators. A row not yet swept is NaN."""
+    for kind, values in (("frequency", taken.frequency), ("response", taken.response)):
+        empty = np.full((2, LINE_POINTS), np.nan, values.dtype)
+        both = step.data.setdefault(f"{label}_{taken.state:03b}_{kind}", empty)
+        np.asarray(both)[k] = values
+
+
+# Acquiring
 
 
 def around(centre: float, reach: float, points: int) -> Floats:
-    """In whole kilohertz, which every source and its local oscillator can give."""
+    """Frequencies to `reach` on each side, in whole kilohertz, which every source can give."""
     return np.round(centre + reach * np.linspace(-1, 1, points), -3)
 
 
 def sweep(
-    bench: Bench, k: int, states: Sequence[Encoding], frequencies: Floats, taus: float
+    probe: Probe, k: int, states: Sequence[Encoding], frequencies: Floats, taus: float
 ) -> Complexes:
-    """The settled response `(states, points, 2)`, averaged for `taus` tau at each point."""
-    return _each_shot(bench, k, states, frequencies, taus).mean(axis=0)
+    """Sweep pump `k`, and average for `taus` tau at each point.
+
+    Returns:
+        The settled response on both channels, as `(states, points, 2)`.
+    """
+    return _sweep_shots(probe, k, states, frequencies, taus).mean(axis=0)
 
 
-def _each_shot(
-    bench: Bench, k: int, states: Sequence[Encoding], frequencies: Floats, taus: float
+def _sweep_shots(
+    probe: Probe, k: int, states: Sequence[Encoding], frequencies: Floats, taus: float
 ) -> Complexes:
-    pump = bench.readout.pumps[k]
+    """The single shots behind `sweep`, as `(shots, states, points, 2)`."""
+    pump = probe.readout.pumps[k]
     pump.check_frequency(float(frequencies.min()))
     pump.check_frequency(float(frequencies.max()))
-    bench.pump_alone(k)
+    probe.pump_alone(k)
     responses = []
     for frequency in frequencies:
         pump.frequency.set(float(frequency))
-        responses.append(bench.settled_means(states, bench.shots_for(k, taus)))
+        responses.append(probe.settled_means(states, probe.shots_for(k, taus)))
     return np.stack(responses, axis=2)
 
 
-def difference_noise(bench: Bench, k: int, taus: float) -> float:
-    """On either quadrature of the difference between two states, at one point of a sweep."""
-    return math.sqrt(2 * bench.noise[k] / (bench.shots_for(k, taus) * bench.window))
+def difference_noise(probe: Probe, k: int, taus: float) -> float:
+    """The noise on either quadrature of two states' difference, at one point of a sweep."""
+    samples = probe.shots_for(k, taus) * probe.window_samples
+    return math.sqrt(2 * probe.estimates.noise[k] / samples)
 
 
-class LineSweep:
-    """One state's line on resonator `k`, over `frequency`, averaged for `taus` tau in all."""
-
-    def __init__(
-        self, bench: Bench, k: int, state: Encoding, frequency: Floats, taus: float
-    ) -> None:
-        self._bench = bench
-        self._k = k
-        self._state = state
-        self.frequency = frequency
-        self._taus = taus / len(frequency)
-        if bench.relocks[k]:
-            excited = MIDDLE if state == GROUND else state
-            both = _each_shot(bench, k, [GROUND, excited], frequency, self._taus)[..., k]
-            self.response = np.mean(both[:, 1] - both[:, 0], axis=0)
-            # Between a few groups of shots, since a spur averages out faster than noise does.
-            groups = binned(both[:, 1] - both[:, 0], len(both) // _GROUPS)
-            self._variance = np.var(groups, axis=0, ddof=1) / len(groups)
-        else:
-            self.response = sweep(bench, k, [state], frequency, self._taus)[0, :, k]
-
-    def fit(self, ground: float, strays: Sequence[float] = ()) -> ResonatorFit:
-        """`ground` is that state's line. Some shots may have gone over to the lines at `strays`."""
-        bench = self._bench
-        k = self._k
-        if not bench.relocks[k]:
-            return fit_resonator(
-                self.frequency,
-                self.response,
-                geometry=bench.readout.design[k].geometry,
-                delay=bench.delay[k],
-                neighbours=[(line, bench.kappa[k]) for line in strays],
-            )
-        noise = difference_noise(bench, k, self._taus)
-        excess = max(np.sum(self._variance - 2 * noise**2), 0)
-        scatter = math.sqrt(excess / np.sum(abs(self.response) ** 2))
-        measured = (self.frequency, abs(self.response), noise, bench.kappa[k])
-        if self._state == GROUND:  # the flux leaves qubit 2's shift alone
-            return fit_peak(*measured, scatter=scatter, apart=2 * bench.chi(MIDDLE)[k])
-        return fit_peak(*measured, scatter=scatter, partner=ground)
-
-    def line(self, ground: float, strays: Sequence[float] = ()) -> float:
-        """Its frequency, or NaN."""
-        try:
-            return self.fit(ground, strays).frequency
-        except FitError:
-            return math.nan
+def acquire_line(
+    probe: Probe, resonator: Resonator, state: Encoding, frequency: Floats, taus: float
+) -> LineSweep:
+    """Sweep over `frequency` with `state` prepared, and average for `taus` tau in all."""
+    k = resonator.k
+    taus_per_point = taus / len(frequency)
+    noise = difference_noise(probe, k, taus_per_point)
+    if not resonator.relocks:
+        response = sweep(probe, k, [state], frequency, taus_per_point)[0, :, k]
+        return LineSweep(state, frequency, response, noise)
+    excited = MIDDLE if state == GROUND else state
+    shots = _sweep_shots(probe, k, [GROUND, excited], frequency, taus_per_point)[..., k]
+    differences = shots[:, 1] - shots[:, 0]
+    groups = binned(differences, len(shots) // _GROUPS)
+    variance = np.var(groups, axis=0, ddof=1) / len(groups)
+    return LineSweep(state, frequency, np.mean(differences, axis=0), noise, variance)
 
 
-def find_line(
-    bench: Bench, step: Step, k: int, state: Encoding, taus: float, label: str | None = None
+# Fitting
+
+
+def fit_sweep(
+    taken: LineSweep, resonator: Resonator, kappa: float, ground: float, neighbours: Sequence[float]
 ) -> ResonatorFit:
-    """Measure closely around where `state` last put resonator `k`, and move `bench.lines`."""
-    linewidths = 1.4 if bench.relocks[k] else 2.5  # a difference has no background to measure
-    frequency = around(bench.lines[state][k], linewidths * bench.kappa[k], LINE_POINTS)
-    for effort in _EFFORTS:
-        measured = LineSweep(bench, k, state, frequency, effort * taus)
-        for kind, values in (("frequency", frequency), ("response", measured.response)):
-            if label:
-                both = np.full((2, LINE_POINTS), np.nan, values.dtype)
-                np.asarray(step.data.setdefault(f"{label}_{state:03b}_{kind}", both))[k] = values
-        try:
-            fit = measured.fit(bench.lines[GROUND][k], _strays(bench, k, state))
-            break
-        except FitError as error:
-            if effort == _EFFORTS[-1]:
-                error.args = (f"resonator {CHANNELS[k]} with {state:03b} prepared: {error}",)
-                raise
-    bench.lines[state][k] = fit.frequency
-    return fit
+    """Fit the line of the prepared state.
+
+    Args:
+        kappa: The linewidth of the other lines in the sweep.
+        ground: Where the ground state's line now lies.
+        neighbours: Lines to which some shots may have gone over, by a decay or an excitation.
+    """
+    if taken.variance is None:
+        return fit_resonator(
+            taken.frequency,
+            taken.response,
+            geometry=resonator.geometry,
+            delay=resonator.delay,
+            neighbours=[(line, kappa) for line in neighbours],
+        )
+    # What the amplifiers do not explain of the variance comes from shots that decay, and is in
+    # proportion to the response.
+    size = np.abs(taken.response)
+    excess = max(np.sum(taken.variance - 2 * taken.noise**2), 0)
+    scatter = math.sqrt(excess / np.sum(size**2))
+    if taken.state == GROUND:  # the flux moves both lines, but leaves qubit 2's shift alone
+        shift = 2 * resonator.chi(MIDDLE)
+        return fit_peak(taken.frequency, size, taken.noise, kappa, scatter=scatter, apart=shift)
+    return fit_peak(taken.frequency, size, taken.noise, kappa, scatter=scatter, partner=ground)
 
 
-def _strays(bench: Bench, k: int, state: Encoding) -> list[float]:
-    """The lines one flip away from that of `state`, as far as they stand apart from it."""
-    ground, outer, middle = (bench.lines[s][k] for s in (GROUND, OUTER, MIDDLE))
-    near = [(outer + middle) / 2] if state == GROUND else [ground, outer + middle - ground]
-    return [line for line in near if abs(line - bench.lines[state][k]) > bench.kappa[k]]
+def _neighbouring_lines(resonator: Resonator, state: Encoding, kappa: float) -> list[float]:
+    """The lines one flip away from that of `state`, if they lie over a linewidth from it."""
+    if state == GROUND:
+        odd = (resonator.outer + resonator.middle) / 2
+        one_flip_away = [odd]
+    else:
+        both_excited = resonator.outer + resonator.middle - resonator.ground
+        one_flip_away = [resonator.ground, both_excited]
+    return [line for line in one_flip_away if abs(line - resonator.line(state)) > kappa]
 
 
-def line_panels(title: str, fits: dict[Encoding, ResonatorFit]) -> list[Panel]:
-    """Each state's line with its background taken away, which is a peak in any geometry.
+# Plotting
 
-    Where the sources keep their phase, that and the circle in the plane of I and Q follow.
+
+def plot_lines(title: str, fits: Mapping[Encoding, ResonatorFit]) -> list[Panel]:
+    """Plot each state's line with its background taken away, which is a peak in any geometry.
+
+    If the sources keep their phase, plots of the phase and of the circle in the IQ plane follow.
     """
     sizes = []
     phases = []
     circles = []
     for colour, (state, fit) in enumerate(fits.items()):
-        x = fit.sweep / 1e6
-        label = f"prepared {state:03b}"
-        for response, style in ((fit.measured, "points"), (fit.fitted, "line")):
-            look: dict[str, Any] = {"style": style, "colour": colour}
-            sizes.append(Curve(label, x, abs(response - fit.background), **look))
+        megahertz = fit.sweep / 1e6
+        series: list[tuple[str, np.ndarray, Style, Floats]] = [
+            (f"prepared {state:03b}", fit.measured, "points", megahertz),
+            ("", fit.fitted, "line", np.linspace(megahertz[0], megahertz[-1], _PLOTTED_POINTS)),
+        ]
+        for label, response, style, drawn_at in series:
+            line = response - fit.background
+            sizes.append(Curve(label, megahertz, abs(line), style, colour=colour))
             if np.iscomplexobj(response):
-                line = (response - fit.background) / _phase_on_resonance(fit)
-                fine = x if style == "points" else np.linspace(x[0], x[-1], 200)
-                line = 1 / np.interp(fine, x, 1 / line)  # a line's inverse is straight
-                phases.append(Curve(label, fine, np.angle(line), **look))
-                circles.append(Curve(label, line.real, line.imag, **look))
-            label = ""
+                line = line / _phase_on_resonance(fit)
+                # The inverse of a Lorentzian is straight, so it can be interpolated linearly.
+                line = 1 / np.interp(drawn_at, megahertz, 1 / line)
+                phases.append(Curve(label, drawn_at, np.angle(line), style, colour=colour))
+                circles.append(Curve(label, line.real, line.imag, style, colour=colour))
     panels = [Panel(title, "pump frequency (MHz)", "|response − background| (codes)", sizes)]
     if phases:
         panels.append(Panel(f"{title}: phase", "pump frequency (MHz)", "rad", phases))
@@ -159,8 +245,8 @@ def line_panels(title: str, fits: dict[Encoding, ResonatorFit]) -> list[Panel]:
 
 
 def _phase_on_resonance(fit: ResonatorFit) -> Complexes:
-    """The line's own, carried along the sweep by the cable's delay."""
+    """The line's phase factor on resonance, carried along the sweep by the cable's delay."""
     delayed = np.exp(-2j * np.pi * (fit.sweep - fit.frequency) * fit.delay)
-    shape = 1 + 4 * ((fit.sweep - fit.frequency) / fit.kappa) ** 2
-    centre = np.sum((fit.fitted - fit.background) / delayed / shape)
+    inverse_lorentzian = 1 + 4 * ((fit.sweep - fit.frequency) / fit.kappa) ** 2
+    centre = np.sum((fit.fitted - fit.background) / delayed / inverse_lorentzian)
     return delayed * centre / abs(centre)

@@ -1,122 +1,189 @@
-"""Put each pump on its odd resonance, at the power for a wanted tau, with its signal along I."""
+"""Put each pump on its odd resonance, at the power for a wanted tau, with its signal along I.
+
+The levels are measured, the powers and phases are corrected, and that is repeated until neither
+needs correcting.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._util.units import format_quantity
-from qcodes_parity.calibration.routines import signals
-from qcodes_parity.calibration.routines.bench import MIDDLE, OUTER, Bench, Step
+from qcodes_parity.calibration.fits.channel import ChannelFit
+from qcodes_parity.calibration.routines.levels import SHOTS, measure_levels
+from qcodes_parity.calibration.routines.power import WantedTau, power_for_tau, power_ratio
+from qcodes_parity.calibration.routines.probe import Probe, whole_kilohertz
+from qcodes_parity.calibration.routines.resonators import Resonators
+from qcodes_parity.calibration.routines.step import RoutineResult, Step
+from qcodes_parity.drivers.pump import PumpModule
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Quantity
 
-_SHOTS = (250, 1000, *[signals.SHOTS] * 3)
+# The shots of each state in each round. The first corrections are large, so they need few.
+_SHOTS_IN_ROUNDS = (250, 1000, SHOTS, SHOTS, SHOTS)
+
+# The power is corrected while tau is off by more than this share. A choice: it leaves room for
+# the measurement's own error within the 5 % to which tau is promised.
 _TAU_TOLERANCE = 0.02
-_PHASE_TOLERANCE = 0.03
-_MAX_POWER_STEP = 6.0
-_SHOWN_POWERS = 3.0
-_CLOSE = 0.5  # dB, within which tau is sure to be inverse to the power
+# In dB. A choice: a tau from few shots may be far off, and must not make the power leap up.
+_MOST_POWER_STEP = 6.0
+_CLOSE_POWER = 0.5  # dB, within which tau is sure to be inverse to the power
 _AT_THE_LIMIT = 0.3  # dB; a source may round down by as much
 
+# The phase is corrected while the signal lies further than this from I, in rad. There I lacks
+# under 0.1 % of the signal. Twice as far is warned of.
+_PHASE_TOLERANCE = 0.03
+# A mixer is taken to reverse the phase only if that fits better by this margin, in the cosine of
+# the misfit. So a correction too small to tell by, of under 0.1 rad, changes nothing.
+_MARGIN_TO_REVERSE = 0.02
 
-def power_for(wanted: float, power: float, tau: float) -> float:
-    """In dBm, given the `tau` at this `power`."""
-    return round(power + 10 * math.log10(tau / wanted), 2)
+_PLOTTED_BEYOND = 3.0  # dB, to each side of the powers that were tried
 
 
-def run(bench: Bench, step: Step, wanted: Sequence[float | None]) -> None:
-    pumps = bench.readout.pumps
-    for pump, frequency in zip(pumps, (bench.lines[OUTER] + bench.lines[MIDDLE]) / 2, strict=True):
-        pump.frequency.set(round(frequency, -3))
-    tried: list[list[tuple[float, float, float]]] = [[], []]
-    # Whether a source's phase adds to the signal's or subtracts depends on the mixer.
-    turned = [(0.0, 0.0)] * 2
-    sense = [1.0, 1.0]
-    for index, shots in enumerate(_SHOTS):
-        signals.measure(bench, step, shots)
+@dataclass(frozen=True, eq=False)
+class PumpTuning(RoutineResult):
+    """The pumps are set. The tau that was last measured is in `estimates`."""
+
+
+class _Trial(NamedTuple):
+    """One round's measurement of one channel. The power is in dBm."""
+
+    power: float
+    tau_ns: float
+    error_ns: float
+
+
+class _Turn(NamedTuple):
+    """A correction of a signal's phase, in rad: from what angle, and by how much."""
+
+    start: float = 0.0
+    size: float = 0.0
+
+
+def tune_pumps(
+    probe: Probe, step: Step, resonators: Resonators, wanted_tau: WantedTau
+) -> PumpTuning:
+    """Run the routine, for the `resonators` as they are at the present biases."""
+    pumps = probe.readout.pumps
+    for pump, resonator in zip(pumps, resonators, strict=True):
+        pump.frequency.set(whole_kilohertz((resonator.outer + resonator.middle) / 2))
+
+    trials: list[list[_Trial]] = [[], []]
+    # Whether a source's phase adds to the signal's or subtracts depends on the mixer. It is taken
+    # to add, until a turn has gone the wrong way.
+    mixer_sign = [1.0, 1.0]
+    turns: dict[int, _Turn] = {}
+    for index, shots in enumerate(_SHOTS_IN_ROUNDS):
+        levels = measure_levels(probe, step, shots)[0]
+        probe = probe.updated(tau=levels.tau)
+        last_turns = turns
+        turns = {}
         powers = {}
-        phases = {}
-        for k, (pump, channel, target) in enumerate(
-            zip(pumps, bench.channels, wanted, strict=True)
-        ):
-            power = pump.power.get()
-            tried[k].append((power, channel.tau * 1e9, channel.tau_error * 1e9))
-            tau = _pooled(tried[k])
-            if target and abs(math.log(tau.value / target)) > _TAU_TOLERANCE:
-                needed = power_for(target, power, tau.value)
-                if (allowed := min(needed, power + _MAX_POWER_STEP, pump.max_power)) != power:
-                    powers[k] = allowed
+        for k, (pump, channel) in enumerate(zip(pumps, levels.channels, strict=True)):
+            trials[k].append(_Trial(pump.power.get(), channel.tau * 1e9, channel.tau_error * 1e9))
+            if (power := _better_power(trials[k], wanted_tau[k], pump.max_power)) is not None:
+                powers[k] = power
             if "phase" in pump.parameters and channel.is_complex:
-                before, turn = turned[k]
-                moved = channel.angle - before
-                if math.cos(moved + turn) > math.cos(moved - turn) + 0.02:
-                    sense[k] = -sense[k]
-                turned[k] = (0.0, 0.0)
+                if _went_the_wrong_way(last_turns.get(k, _Turn()), channel.angle):
+                    mixer_sign[k] = -mixer_sign[k]
                 if abs(channel.angle) > _PHASE_TOLERANCE:
-                    phases[k] = -channel.angle
-        if index == len(_SHOTS) - 1 or (shots == _SHOTS[-1] and not powers and not phases):
-            break
+                    turns[k] = _Turn(channel.angle, -channel.angle)
+
+        is_settled = shots == SHOTS and not powers and not turns
+        if is_settled or index == len(_SHOTS_IN_ROUNDS) - 1:
+            break  # nothing moves after the last measurement
         for k, power in powers.items():
             pumps[k].power.set(power)
-        for k, turn in phases.items():
-            turned[k] = (bench.channels[k].angle, turn)
-            pumps[k].phase.set((pumps[k].phase.get() + sense[k] * math.degrees(turn)) % 360)
+        for k, turn in turns.items():
+            phase = pumps[k].phase
+            phase.set((phase.get() + mixer_sign[k] * math.degrees(turn.size)) % 360)
 
-    step.panels.append(_panel(tried, wanted))
-    for k, (name, pump, target) in enumerate(zip(CHANNELS, pumps, wanted, strict=True)):
-        channel = bench.channels[k]
-        tau = _pooled(tried[k])
-        step.values |= {
-            f"frequency{name}": Quantity(pump.frequency.get(), unit="Hz"),
-            f"power{name}": Quantity(pump.power.get(), unit="dBm"),
-            f"tau{name}": tau,
-            f"signal_phase{name}": Quantity(channel.angle, channel.angle_error, "rad"),
-        }
-        if "phase" in pump.parameters:
-            step.values[f"phase{name}"] = Quantity(pump.phase.get(), unit="deg")
-            along_i = abs(channel.angle) < 2 * _PHASE_TOLERANCE
-            detail = (
-                f"the signal lies {channel.angle:.3f} rad from I; the rest is rotated digitally"
-            )
-            step.warn_unless(f"phase{name}", along_i, detail)
-        if target:
-            advice = "tau does not settle as the power is changed; is the signal drifting?"
-            if pump.power.get() > pump.max_power - _AT_THE_LIMIT and tau.value > target:
-                advice = (
-                    f"the power limit is {pump.max_power:g} dBm: raise it, or ask for a longer tau"
-                )
-            step.require(
-                f"tau{name}",
-                abs(tau.value - target) < _TAU_TOLERANCE * target + 2 * (tau.error or 0),
-                f"tau is {tau} at {pump.power.get():g} dBm; "
-                f"{format_quantity(target, 's')} was asked",
-                advice,
-            )
+    step.panels.append(_plot_trials(trials, wanted_tau))
+    for k, name in enumerate(CHANNELS):
+        tau = _fit_tau(trials[k])
+        _report(step, name, pumps[k], levels.channels[k], tau)
+        if wanted := wanted_tau[k]:
+            _require_tau(step, name, pumps[k], tau, wanted)
+    return PumpTuning(probe.estimates)
 
 
-def _pooled(tried: list[tuple[float, float, float]]) -> Quantity:
-    """Tau at the last power, from all the measurements that were taken close to it."""
-    power, tau, error = np.array(tried).T
-    close = abs(power - power[-1]) < _CLOSE
-    factor = 10 ** ((power - power[-1]) / 10) * 1e-9
-    weights = close / (error * factor) ** 2
-    return Quantity(np.average(tau * factor, weights=weights), weights.sum() ** -0.5, "s")
+# Fitting
 
 
-def _panel(tried: list[list[tuple[float, float, float]]], wanted: Sequence[float | None]) -> Panel:
+def _fit_tau(trials: Sequence[_Trial]) -> Quantity:
+    """Tau at the last power, as the weighted mean of all trials that were close to that power."""
+    power, tau_ns, error_ns = np.array(trials).T
+    is_close = abs(power - power[-1]) < _CLOSE_POWER
+    to_seconds_at_last_power = power_ratio(power - power[-1]) * 1e-9
+    weights = is_close / (error_ns * to_seconds_at_last_power) ** 2
+    tau = np.average(tau_ns * to_seconds_at_last_power, weights=weights)
+    return Quantity(tau, weights.sum() ** -0.5, "s")
+
+
+def _better_power(trials: Sequence[_Trial], wanted: float | None, most: float) -> float | None:
+    """The power to try next, or None if the last one is right or cannot be bettered."""
+    tau = _fit_tau(trials).value
+    if not (wanted and abs(math.log(tau / wanted)) > _TAU_TOLERANCE):
+        return None
+    power = trials[-1].power
+    better = power_for_tau(wanted, tau=tau, power=power, limit=min(power + _MOST_POWER_STEP, most))
+    return None if better == power else better
+
+
+def _went_the_wrong_way(turn: _Turn, angle: float) -> bool:
+    """Whether a signal that now lies at `angle` fits the opposite of `turn` better than `turn`."""
+    moved = angle - turn.start
+    return math.cos(moved + turn.size) > math.cos(moved - turn.size) + _MARGIN_TO_REVERSE
+
+
+# Checking and reporting
+
+
+def _report(step: Step, name: str, pump: PumpModule, channel: ChannelFit, tau: Quantity) -> None:
+    step.values |= {
+        f"frequency{name}": Quantity(pump.frequency.get(), unit="Hz"),
+        f"power{name}": Quantity(pump.power.get(), unit="dBm"),
+        f"tau{name}": tau,
+        f"signal_phase{name}": Quantity(channel.angle, channel.angle_error, "rad"),
+    }
+    if "phase" in pump.parameters:
+        step.values[f"phase{name}"] = Quantity(pump.phase.get(), unit="deg")
+        is_along_i = abs(channel.angle) < 2 * _PHASE_TOLERANCE
+        detail = f"the signal lies {channel.angle:.3f} rad from I; the rest is rotated digitally"
+        step.warn_unless(f"phase{name}", is_along_i, detail)
+
+
+def _require_tau(step: Step, name: str, pump: PumpModule, tau: Quantity, wanted: float) -> None:
+    advice = "tau does not settle as the power is changed; is the signal drifting?"
+    if pump.power.get() > pump.max_power - _AT_THE_LIMIT and tau.value > wanted:
+        advice = f"the power limit is {pump.max_power:g} dBm: raise it, or ask for a longer tau"
+    step.require(
+        f"tau{name}",
+        abs(tau.value - wanted) < _TAU_TOLERANCE * wanted + 2 * (tau.error or 0),
+        f"tau is {tau} at {pump.power.get():g} dBm; {format_quantity(wanted, 's')} was asked",
+        advice,
+    )
+
+
+# Plotting
+
+
+def _plot_trials(trials: Sequence[Sequence[_Trial]], wanted_tau: WantedTau) -> Panel:
     curves = []
-    for k, (name, points) in enumerate(zip(CHANNELS, tried, strict=True)):
-        x, y, error = np.array(points).T
-        around = np.linspace(x.min() - _SHOWN_POWERS, x.max() + _SHOWN_POWERS, 30)
-        expected = _pooled(points).value * 1e9 / 10 ** ((around - x[-1]) / 10)
-        curves.append(Curve(name, x, y, "points", error, k))
-        curves.append(Curve("τ ∝ 1 / power" if k else "", around, expected, colour=k))
-        if target := wanted[k]:
-            curves.append(
-                Curve(
-                    "wanted" if k else "", around[[0, -1]], [target * 1e9] * 2, "dashed", colour=7
-                )
-            )
+    for k, name in enumerate(CHANNELS):
+        power, tau_ns, error_ns = np.array(trials[k]).T
+        drawn_at = np.linspace(power.min() - _PLOTTED_BEYOND, power.max() + _PLOTTED_BEYOND, 30)
+        expected_ns = _fit_tau(trials[k]).value * 1e9 / power_ratio(drawn_at - power[-1])
+        is_in_legend = k == 1  # one entry serves the lines of both channels
+        curves.append(Curve(name, power, tau_ns, "points", error_ns, k))
+        curves.append(
+            Curve("τ ∝ 1 / power" if is_in_legend else "", drawn_at, expected_ns, colour=k)
+        )
+        if wanted := wanted_tau[k]:
+            label = "wanted" if is_in_legend else ""
+            curves.append(Curve(label, drawn_at[[0, -1]], [wanted * 1e9] * 2, "dashed", colour=7))
     return Panel("τ at each power tried", "power (dBm)", "τ (ns)", curves)

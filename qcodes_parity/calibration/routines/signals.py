@@ -1,221 +1,295 @@
-"""Levels, tau and the noise of both channels at the present settings."""
+"""Measure all that normalises the signals at the present settings, and check that they are sound.
+
+This routine gives the levels, tau, crosstalk, spurs and noise of both channels, and the latency.
+It moves no bias and no pump setting.
+"""
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import signal
+from scipy.signal import periodogram
 
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.channel import channel_quantities
 from qcodes_parity._numeric.arrays import Complexes, Floats
-from qcodes_parity.calibration.fits.crosstalk import FAR_STATES, in_coarse_bins
-from qcodes_parity.calibration.fits.spurs import (
-    find_tones,
-    resolved_tones,
-    spur_check,
-    spurs_in,
-    without_tones,
+from qcodes_parity.calibration.fits.channel import ChannelFit
+from qcodes_parity.calibration.fits.spurs import spur_check, without_tones
+from qcodes_parity.calibration.routines.bench import Bench
+from qcodes_parity.calibration.routines.dephasing import Dephasing
+from qcodes_parity.calibration.routines.levels import MAX_DEVIATION, SHOTS, Levels, measure_levels
+from qcodes_parity.calibration.routines.matching import ChiMatch
+from qcodes_parity.calibration.routines.phase import check_phase_lock
+from qcodes_parity.calibration.routines.probe import GROUND, Probe
+from qcodes_parity.calibration.routines.qubits import why_pulses_miss
+from qcodes_parity.calibration.routines.step import RoutineResult, Step
+from qcodes_parity.calibration.routines.timing import (
+    find_flip,
+    timing_from_flip,
+    timing_without_flip,
 )
-from qcodes_parity.calibration.fits.states import fit_states
-from qcodes_parity.calibration.routines import phase, timing
-from qcodes_parity.calibration.routines.bench import ALL, GROUND, MIDDLE, OUTER, Bench, Step
 from qcodes_parity.encoding import CHANNELS, QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Quantity, for_part
 
-SHOTS = 2500  # of each of the eight states
-_SHOWN_STATES = [GROUND, ALL, OUTER, MIDDLE]
-_RECORD_TAUS = 20
-_BEFORE_DECAY = 20e-6  # in coarse bins, records are no longer than this without need
-_COARSE = 500e-9
-_MAX_SAMPLES = 8192
-_LONG_RECORDS = 48
-_LONG_TAUS = 200
-_KEPT_SHOTS = 25
+# A first, rough fit gives the tau and the errors from which the real measurement is sized.
+_PILOT_SHOTS = SHOTS // 10
+# The standard errors to aim for, in r. A choice: several of them together must stay within the
+# 2 % to which the levels are promised, and halving them takes four times the shots.
+_WANTED_SHIFT_ERROR = 0.0026
+_WANTED_CROSSTALK_ERROR = 0.0023
+# More shots at once would take too much memory. So while the shift's error is over the wanted one
+# by this factor, further sets are added.
+_MOST_SHOTS = 7500
+_ERROR_WORTH_A_REPEAT = 1.2
+_MOST_REPEATS = 3
+_MOST_FAR_SHOTS = 24_000  # these are kept only in coarse bins, so the limit is one of time
+
+_MAX_TAU_ERROR = 0.05  # relative; tau is promised to 5 %
+# A pulse has missed if a smaller share of shots shows its qubit excited, over the first so many
+# tau after settling. A choice: it is low enough for a qubit that mostly decays while settling.
+_LEAST_EXCITED = 0.2
+_TAUS_TO_JUDGE_A_PULSE = 2
+
+# These decide only whether a failure's message suggests shorter samples.
+_COARSE_SAMPLE = 500e-9
+_FEW_SAMPLES_IN_TAU = 4
+
+# The plotted single shots. Averaged for 5 tau, the even and odd clouds lie 4.5 sigma apart.
 _CLOUD_SHOTS = 400
 _CLOUD_TAUS = 5
-_MAX_ERROR = 0.05
-_WANTED_SHIFT_ERROR, _WANTED_CROSSTALK_ERROR = 0.0026, 0.0023  # in r
-_MOST_SHOTS = 7500
-_LEAST_FAR_SHOTS = 1000
-_MOST_FAR_SHOTS = 24_000
-_MOST_REPEATS = 3
-_MAX_DEVIATION = 0.5
-_LEAST_EXCITED = 0.2
 
 
-def measure(
-    bench: Bench, step: Step, shots: int, far_shots: int = 0, *, adding: bool = False
-) -> Complexes:
-    """Fit both channels to `shots` records of each of the eight states, and return those.
+@dataclass(frozen=True, eq=False)
+class Signals(RoutineResult):
+    """The signals at the present settings. The latency and the dark level are in `estimates`.
 
-    `far_shots` more of three states serve only to measure the crosstalk. With `adding`, the levels
-    rest on the shots of the last fit too.
+    Attributes:
+        ringing: Whether the signals follow a flip as slowly as kappa implies.
     """
-    front_end = bench.readout.homodyne.front_end()
-    length = int(np.clip(_LONG_TAUS * bench.tau.max() / bench.dt, 256, _MAX_SAMPLES))
-    resting = bench.records([GROUND], length, _LONG_RECORDS)[:, 0]
-    least = int(np.clip(_BEFORE_DECAY / bench.dt, 24, 128))
-    settled = min(max(math.ceil(_RECORD_TAUS * bench.tau.max() / bench.dt), least), _MAX_SAMPLES)
-    shots, far_shots = (min(count, count * 1000 // settled) for count in (shots, far_shots))
-    far = None
-    if far_shots >= _LEAST_FAR_SHOTS:
-        batches = bench.batches(FAR_STATES, bench.settle + settled, far_shots)
-        far = np.concatenate([in_coarse_bins(batch[:, :, bench.settle :]) for batch in batches])
-    records = bench.records(list(Encoding), bench.settle + settled, shots)
-    means = records.mean(axis=0)
-    step.data["first_records"] = records[:_KEPT_SHOTS, _SHOWN_STATES]
-    step.data |= {"mean_records": means[_SHOWN_STATES], "mean_of_each_state": means}
-    if not front_end.is_complex:
-        records = records.real
-        resting = resting.real
-    tones = find_tones(resting[..., 0], resting[..., 1])
-    own = [resolved_tones(resting[..., k], tones, settled) for k in (0, 1)]
-    earlier = bench.states if adding else None
-    bench.states = fit_states(records[:, :, bench.settle :], bench.dt, own, far, earlier)
-    # The digitizer's own offset becomes a tone at the intermediate frequency, and harms nothing.
-    offset = abs(math.remainder(front_end.intermediate_frequency * bench.dt, 1))
-    taus = bench.tau.min() / bench.dt
-    spurs = [tone for tone in tones if abs(tone - offset) * length > 1 or tone * taus < 3]
-    bench.tones = own
-    bench.spurs = spurs_in(bench.states.apply(resting), spurs, bench.dt)
-    bench.tau = np.array([channel.tau for channel in bench.channels])
-    return records
+
+    levels: Levels
+    ringing: bool
 
 
-def enough_shots(bench: Bench, taken: int) -> tuple[int, int]:
-    """For `measure`, from a fit to `taken` shots. Qubits that decay quickly need more."""
-    assert bench.states is not None
-    shots = taken * (_shift_error(bench) / _WANTED_SHIFT_ERROR) ** 2
-    shots = int(np.clip(shots, SHOTS, _MOST_SHOTS))
-    error = max(found.error or 0 for found in bench.states.crosstalk)
-    return shots, int(min(taken * (error / _WANTED_CROSSTALK_ERROR) ** 2 - shots, _MOST_FAR_SHOTS))
+def measure_signals(probe: Probe, step: Step, match: ChiMatch | None) -> Signals:
+    """Run the routine. Given the `match`, it also reports the dephasing within each parity."""
+    probe = probe.with_dark_measured()
+    check_phase_lock(probe, step, required=False)  # shots may be sound though a run would not be
+    if flip := find_flip(probe):
+        probe = probe.updated(latency=flip.rough_latency)
+    levels, records = _measure_precise_levels(probe, step)
+    probe = probe.updated(tau=levels.tau)
+    means = _mean_records(levels, records)
+    settling = probe.settling_samples
 
-
-def _shift_error(bench: Bench) -> float:
-    return max(channel.shift_error / channel.scale for channel in bench.channels)
-
-
-def run(bench: Bench, step: Step) -> None:
-    bench.measure_dark()
-    phase.run(bench, step, required=False)  # shots may be sound though a run would not be
-    flip = timing.find_latency(bench)
-    try:
-        measure(bench, step, SHOTS // 10)  # a first tau and error, which set the records' length
-        records = measure(bench, step, *enough_shots(bench, SHOTS // 10))
-    except FitError as error:
-        hints = [c.detail for c in step.checks if not c.passed and c.name in step.values][:1]
-        if bench.dt > _COARSE:
-            hints.append(f"samples of {bench.dt * 1e9:.0f} ns may be too long; shorten them")
-        error.args = ("; ".join([str(error), *hints]),)
-        raise
-    for _ in range(_MOST_REPEATS):  # more shots at once would take too much memory
-        if _shift_error(bench) > 1.2 * _WANTED_SHIFT_ERROR:
-            records = measure(bench, step, _MOST_SHOTS, adding=True)
-    assert bench.states is not None
-    means = bench.states.apply(records.mean(axis=0))
-    settle = bench.settle
-    for k in (0, 1):  # a tone that is locked to the trigger is alike in all states
-        means[..., k] -= means[GROUND, :, k] - without_tones(means[GROUND, :, k], bench.tones[k])
+    for k, (name, channel) in enumerate(zip(CHANNELS, levels.channels, strict=True)):
+        step.panels += _plot_channel(name, channel, means[..., k], probe.dt)
+        step.values |= {f"{key}{name}": cell for key, cell in channel_quantities(channel).items()}
+        step.checks.extend(for_part(check, name) for check in channel.checks)
+        if match:
+            efficiency = probe.readout.design[k].efficiency
+            _report_dephasing(step, k, channel, match.dephasing, efficiency)
+        _require_precision(step, name, channel, probe.dt)
+    step.panels += _plot_clouds(records[:_CLOUD_SHOTS, :, settling:], levels.tau, probe.dt)
+    _require_pulses(probe, step, means[:, settling:])
     for k in (0, 1):
-        _report_channel(bench, step, k, means)
-    _plot_clouds(bench, step, records[:_CLOUD_SHOTS, :, settle:])
-    _require_pulses(bench, step, means[:, settle:])
-    _report_mixing(bench, step)
-    _plot_noise(bench, step, bench.states.apply(records[:, GROUND, settle:]))
-    early = means[[OUTER, MIDDLE], : math.ceil(1 / (math.pi * bench.kappa.max() * bench.dt))]
-    timing.report(bench, step, flip, early.mean())
+        _report_levels(step, k, levels)
+    _report_noise(step, levels)
+    resting = levels.states.apply(records[:, GROUND, settling:])
+    step.panels.append(_plot_noise(resting, levels.tau, probe.dt))
+
+    if flip:
+        timing = timing_from_flip(step, flip, levels, probe.kappa)
+    else:
+        timing = timing_without_flip(probe, step, means)
+    return Signals(replace(probe.estimates, latency=timing.latency), levels, timing.ringing)
 
 
-def _report_channel(bench: Bench, step: Step, k: int, means: Floats) -> None:
-    name = CHANNELS[k]
-    channel = bench.channels[k]
-    times = np.arange(means.shape[1]) * bench.dt * 1e6
-    curves = [Curve(f"{state:03b}", times, means[state, :, k]) for state in Encoding]
-    step.panels.append(Panel(f"Mean records, channel {name}", "time (µs)", "r", curves))
-    step.panels.append(Panel(**vars(channel.panels[0]) | {"title": f"Levels, channel {name}"}))
-    step.values |= {f"{key}{name}": value for key, value in channel_quantities(channel).items()}
-    step.checks.extend(for_part(check, name) for check in channel.checks)
-    for parity, (share, error) in bench.dephasing.items():
-        rate = 1 / (2 * bench.readout.design[k].efficiency * channel.tau)
-        spread = math.hypot(error[k], share[k] * channel.tau_error / channel.tau)
-        step.values[f"dephasing_{parity}{name}"] = Quantity(share[k] * rate, spread * rate, "/s")
+# Acquiring
+
+
+def _measure_precise_levels(probe: Probe, step: Step) -> tuple[Levels, np.ndarray]:
+    """Measure the levels with as many shots as their errors ask for; also give the last records."""
+    try:
+        pilot = measure_levels(probe, step, _PILOT_SHOTS)[0]
+        shots, far_shots = _shots_needed(pilot)
+        levels, records = measure_levels(probe.updated(tau=pilot.tau), step, shots, far_shots)
+    except FitError as error:
+        error.args = ("; ".join([str(error), *_likely_causes(step, probe.dt)]),)
+        raise
+    for _ in range(_MOST_REPEATS):
+        if _shift_error(levels) > _ERROR_WORTH_A_REPEAT * _WANTED_SHIFT_ERROR:
+            probe = probe.updated(tau=levels.tau)
+            levels, records = measure_levels(probe, step, _MOST_SHOTS, adding_to=levels)
+    return levels, records
+
+
+def _shots_needed(pilot: Levels) -> tuple[int, int]:
+    """The shots of each state, and the extra ones for the crosstalk, to reach the wanted errors.
+
+    Qubits that decay quickly need more. The second number is negative if no extra ones are needed.
+    """
+    for_shift = _PILOT_SHOTS * (_shift_error(pilot) / _WANTED_SHIFT_ERROR) ** 2
+    shots = int(np.clip(for_shift, SHOTS, _MOST_SHOTS))
+    crosstalk_error = max(crosstalk.error or 0 for crosstalk in pilot.states.crosstalk)
+    for_crosstalk = _PILOT_SHOTS * (crosstalk_error / _WANTED_CROSSTALK_ERROR) ** 2
+    return shots, int(min(for_crosstalk - shots, _MOST_FAR_SHOTS))
+
+
+# Fitting
+
+
+def _shift_error(levels: Levels) -> float:
+    """The error in r of the midpoint between even and odd, on the worse channel."""
+    return max(channel.shift_error / channel.scale for channel in levels.channels)
+
+
+def _mean_records(levels: Levels, records: np.ndarray) -> Floats:
+    """The mean r of each state as `(8, samples, 2)`, less any tone locked to the trigger."""
+    means = levels.states.apply(records.mean(axis=0))
+    for k in (0, 1):
+        # Such a tone is alike in all states, and the ground state has no transient to hide it.
+        ground = means[GROUND, :, k]
+        means[..., k] -= ground - without_tones(ground, levels.tones[k])
+    return means
+
+
+# Checking and reporting
+
+
+def _likely_causes(step: Step, dt: float) -> list[str]:
+    """Why the levels may not fit: the first failed check of the phase lock, and long samples."""
+    # A check of the phase that has no value only says that there was too little signal to tell.
+    failed = [check for check in step.checks if not check.passed and check.name in step.values]
+    causes = [failed[0].detail] if failed else []
+    if dt > _COARSE_SAMPLE:
+        causes.append(f"samples of {dt * 1e9:.0f} ns may be too long; shorten them")
+    return causes
+
+
+def _report_dephasing(
+    step: Step, k: int, channel: ChannelFit, dephasing: Dephasing, efficiency: float
+) -> None:
+    even_to_odd_rate = 1 / (2 * efficiency * channel.tau)
+    for parity, share, share_error in (
+        ("odd", dephasing.odd[k], dephasing.odd_error[k]),
+        ("even", dephasing.even[k], dephasing.even_error[k]),
+    ):
+        error = math.hypot(share_error, share * channel.tau_error / channel.tau)
+        step.values[f"dephasing_{parity}{CHANNELS[k]}"] = Quantity(
+            share * even_to_odd_rate, error * even_to_odd_rate, "/s"
+        )
+
+
+def _require_precision(step: Step, name: str, channel: ChannelFit, dt: float) -> None:
+    advice = "the signal is too weak, or the qubits too short-lived"
+    if channel.tau < _FEW_SAMPLES_IN_TAU * dt:
+        advice += " for samples so long; shorten them"
     step.require(
         f"precision{name}",
-        channel.tau_error < _MAX_ERROR * channel.tau,
+        channel.tau_error < _MAX_TAU_ERROR * channel.tau,
         f"tau is known to {channel.tau_error / channel.tau:.1%}",
-        "the signal is too weak, or the qubits too short-lived"
-        + (" for samples so long; shorten them" if channel.tau < 4 * bench.dt else ""),
+        advice,
     )
 
 
-def _require_pulses(bench: Bench, step: Step, settled: Floats) -> None:
-    first = settled[:, : math.ceil(2 * bench.tau.max() / bench.dt)].mean(axis=1)
+def _require_pulses(probe: Probe, step: Step, settled_means: Floats) -> None:
+    """Check that each qubit's pi pulse makes its channels odd."""
+    samples = math.ceil(_TAUS_TO_JUDGE_A_PULSE * probe.tau.max() / probe.dt)
+    first = settled_means[:, :samples].mean(axis=1)
     for qubit, state in enumerate(QUBIT_FLIPS, 1):
-        odd = np.array(state.parities) < 0
-        share = np.mean((first[GROUND] - first[state])[odd]) / 2
+        is_odd = np.array(state.parities) < 0
+        share = np.mean((first[GROUND] - first[state])[is_odd]) / 2  # a whole flip moves r by 2
         step.require(
             f"pulse{qubit}",
             share > _LEAST_EXCITED,
             f"{max(share, 0):.0%} of shots show qubit {qubit} excited once the fields settle",
-            bench.why_pulses_miss(qubit),
+            why_pulses_miss(probe.readout, qubit),
         )
 
 
-def _report_mixing(bench: Bench, step: Step) -> None:
-    fit = bench.states
-    assert fit is not None
-    for k, name in enumerate(CHANNELS):
-        step.values[f"crosstalk{name}"] = fit.crosstalk[k]
-        for state in Encoding:
-            level = Quantity(fit.levels[state, k], fit.level_errors[state, k])
-            step.values[f"level{name}_{state:03b}"] = level
-        worst = int(fit.deviations[:, k].argmax())
-        detail = "all eight states lie at +1 or -1"
-        if fit.used_levels and fit.deviations[worst, k]:
-            detail = (
-                f"state {worst:03b} lies at {fit.levels[worst, k]:.2f}, which only the resonator "
-                "tracker allows for; the pump may be off the odd line, or chi unmatched"
-            )
-        if fit.deviations[worst, k] > _MAX_DEVIATION:
-            step.require(f"levels{name}", False, f"on channel {name}, {detail}")
-        step.warn_unless(
-            f"levels{name}", not (fit.used_levels and fit.deviations[worst, k]), detail
+def _report_levels(step: Step, k: int, levels: Levels) -> None:
+    """Give one channel's crosstalk and eight levels, and check that those lie at +1 or -1."""
+    name = CHANNELS[k]
+    fit = levels.states
+    step.values[f"crosstalk{name}"] = fit.crosstalk[k]
+    for state in Encoding:
+        level = Quantity(fit.levels[state, k], fit.level_errors[state, k])
+        step.values[f"level{name}_{state:03b}"] = level
+
+    worst = int(fit.deviations[:, k].argmax())
+    deviation = fit.deviations[worst, k]
+    is_off = fit.used_levels is not None and deviation > 0
+    detail = "all eight states lie at +1 or -1"
+    if is_off:
+        detail = (
+            f"state {worst:03b} lies at {fit.levels[worst, k]:.2f}, which only the resonator "
+            "tracker allows for; the pump may be off the odd line, or chi unmatched"
         )
-    step.values["noise_correlation"] = fit.correlation
-    is_shared = bool(bench.signal_fields()["correlation"])
-    step.warn_unless(
-        "independent_noise",
-        not is_shared,
-        f"the channels' noise is correlated by {fit.correlation}"
-        + ("; only the Bayesian trackers allow for that" if is_shared else ""),
-    )
-    step.checks.append(spur_check(bench.spurs))
-    for number, spur in enumerate(bench.spurs, 1):
+    if deviation > MAX_DEVIATION:
+        step.require(f"levels{name}", False, f"on channel {name}, {detail}")
+    step.warn_unless(f"levels{name}", not is_off, detail)
+
+
+def _report_noise(step: Step, levels: Levels) -> None:
+    """Give the correlation of the channels' noise, and the spurs."""
+    correlation = levels.states.correlation
+    step.values["noise_correlation"] = correlation
+    detail = f"the channels' noise is correlated by {correlation}"
+    if levels.correlation:
+        detail += "; only the Bayesian trackers allow for that"
+    step.warn_unless("independent_noise", not levels.correlation, detail)
+    step.checks.append(spur_check(levels.spurs))
+    for number, spur in enumerate(levels.spurs, 1):
         step.values[f"spur{number}"] = Quantity(spur.frequency, unit="Hz")
 
 
-def _plot_clouds(bench: Bench, step: Step, settled: Complexes) -> None:
-    """Single shots of each channel's own pair of qubits, as the digitizer gives them."""
+# Plotting
+
+
+def _plot_channel(name: str, channel: ChannelFit, means: Floats, dt: float) -> list[Panel]:
+    """Plot one channel's `(8, samples)` mean records, and its fit's own plot of the levels."""
+    microseconds = np.arange(means.shape[1]) * dt * 1e6
+    curves = [Curve(f"{state:03b}", microseconds, means[state]) for state in Encoding]
+    return [
+        Panel(f"Mean records, channel {name}", "time (µs)", "r", curves),
+        replace(channel.panels[0], title=f"Levels, channel {name}"),
+    ]
+
+
+def _plot_clouds(settled: Complexes, tau: Floats, dt: float) -> list[Panel]:
+    """Plot single shots of each channel's own pair of qubits, as the digitizer gives them."""
     if not np.iscomplexobj(settled):
-        return
-    size = min(math.ceil(_CLOUD_TAUS * bench.tau.max() / bench.dt), settled.shape[2])
-    means = settled[:, :, :size].mean(axis=2)
+        return []
+    samples = min(math.ceil(_CLOUD_TAUS * tau.max() / dt), settled.shape[2])
+    means = settled[:, :, :samples].mean(axis=2)
+    panels = []
     for k, name in enumerate(CHANNELS):
-        clouds = {f"{pair:02b}": means[:, pair << 1 - k, k] for pair in range(4)}
-        curves = [Curve(label, z.real, z.imag, "cloud") for label, z in clouds.items()]
-        title = f"Shots of {size * bench.dt * 1e6:.2g} µs, channel {name}"
-        step.panels.append(Panel(title, "I (codes)", "Q (codes)", curves, equal=True))
+        curves = []
+        for pair in range(4):
+            state = pair << 1 if k == 0 else pair  # the third qubit is in its ground state
+            cloud = means[:, state, k]
+            curves.append(Curve(f"{pair:02b}", cloud.real, cloud.imag, "cloud"))
+        title = f"Shots of {samples * dt * 1e6:.2g} µs, channel {name}"
+        panels.append(Panel(title, "I (codes)", "Q (codes)", curves, equal=True))
+    return panels
 
 
-def _plot_noise(bench: Bench, step: Step, quiet: Floats) -> None:
-    """From records of the ground state, where jumps are rarest."""
-    frequency, density = signal.periodogram(quiet[:SHOTS], 1 / bench.dt, "hann", axis=1)
+def _plot_noise(resting: Floats, tau: Floats, dt: float) -> Panel:
+    """Plot the spectrum of r in the ground state, where jumps are rarest, beside tau."""
+    frequency, density = periodogram(resting[:SHOTS], 1 / dt, "hann", axis=1)
+    # Taking away each record's mean spoils the lowest two bins, and the last is scaled otherwise.
+    megahertz = frequency[2:-1] / 1e6
     curves = []
     for k, name in enumerate(CHANNELS):
-        spectrum = density[:, 2:-1, k].mean(axis=0) / 2 * 1e9
-        curves.append(Curve(name, frequency[2:-1] / 1e6, spectrum, colour=k))
-        curves.append(
-            Curve("", frequency[[2, -2]] / 1e6, [bench.tau[k] * 1e9] * 2, "dashed", colour=k)
-        )
-    step.panels.append(Panel("Noise spectrum and τ", "frequency (MHz)", "ns", curves, log="xy"))
+        spectrum_ns = density[:, 2:-1, k].mean(axis=0) / 2 * 1e9  # two-sided, so that it meets tau
+        curves.append(Curve(name, megahertz, spectrum_ns, colour=k))
+        curves.append(Curve("", frequency[[2, -2]] / 1e6, [tau[k] * 1e9] * 2, "dashed", colour=k))
+    return Panel("Noise spectrum and τ", "frequency (MHz)", "ns", curves, log="xy")
+
+
+def measure(bench: Bench, step: Step, shots: int) -> None:
+    """`measure_levels`, for a `Bench`."""
+    bench.levels = measure_levels(bench.probe, step, shots)[0]
+    bench.probe = bench.probe.updated(tau=bench.levels.tau)

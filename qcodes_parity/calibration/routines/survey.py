@@ -1,111 +1,177 @@
-"""One resonator's lines, and its outer qubit's pi pulse, at one bias after another."""
+"""Acquiring a flux map: one resonator's lines, and its outer qubit's pi pulse, bias by bias."""
 
+import contextlib
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qcodes_parity._numeric.arrays import Floats
-from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench
-from qcodes_parity.calibration.routines.lines import LINE_POINTS, LineSweep, around
+from qcodes_parity.calibration.routines.lines import (
+    LINE_POINTS,
+    LineSweep,
+    acquire_line,
+    around,
+    fit_sweep,
+)
+from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe
+from qcodes_parity.calibration.routines.qubits import find_pulse
+from qcodes_parity.calibration.routines.resonators import Resonator
 from qcodes_parity.encoding import Encoding
+from qcodes_parity.errors import FitError
 
-_LINE_TAUS = 3000
+# Signal to average for each `LINE_POINTS` points of a sweep. A choice: a map need only bring the
+# bias near the match, and has some forty sweeps.
+_TAUS_PER_LINE = 3000
+# A factor on that for the rest of the survey, once the ground state's line was lost in the noise.
 _MORE_EFFORT = 4
-POINT = np.dtype([(name, float) for name in ("bias", "ground", "chi", "frequency", "amplitude")])
+
+# A line is sought around its place at the last bias: to so many linewidths on each side, or to
+# qubit 2's chi if that is more.
+_REACH_IN_KAPPA = 4
+_POINTS_PER_KAPPA_OF_REACH = 5  # a sweep is twice the reach, so 2.5 points in a linewidth
+# A line beyond this share of the reach is too near the sweep's end to trust. It is then sought in
+# a sweep that is so many times as wide, and measured again around what that shows.
+_TRUSTED_REACH = 0.7
+_WIDER = 3
+
+# The resonator predicts the qubit's frequency once its line has moved by this many linewidths,
+# which is well beyond the error of one fit. The prediction is straight at first, and then curved.
+_LEAST_MOVE_TO_PREDICT = 0.15
+_LEAST_POINTS_FOR_A_PARABOLA = 8
+
+
+class Point(NamedTuple):
+    """What was found at one bias. What was not found, or not sought, is NaN.
+
+    Attributes:
+        ground: The ground state's line in Hz.
+        chi: That of the outer qubit, in Hz.
+        frequency: That of the outer qubit's pi pulse in Hz, and `amplitude` its amplitude.
+    """
+
+    bias: float
+    ground: float
+    chi: float = math.nan
+    frequency: float = math.nan
+    amplitude: float = math.nan
+
+
+_POINT_DTYPE = np.dtype([(name, float) for name in Point._fields])
 
 
 class Survey:
-    """Each line is sought around where it last was. What is not found is NaN."""
+    """Follows one resonator as its outer qubit's bias is stepped, and keeps what it measures."""
 
-    def __init__(self, bench: Bench, k: int) -> None:
-        self._bench = bench
-        self._k = k
-        self._reach = max(4 * bench.kappa[k], abs(bench.chi(MIDDLE)[k]))
-        self._count = max(LINE_POINTS, math.ceil(5 * self._reach / bench.kappa[k]))
-        self._ground = bench.lines[GROUND][k]
-        self._shift = 2 * bench.chi(OUTER)[k]
+    def __init__(self, probe: Probe, resonator: Resonator) -> None:
+        self._probe = probe
+        self._resonator = resonator
+        self._kappa = probe.kappa[resonator.k]
+        self._reach = max(_REACH_IN_KAPPA * self._kappa, abs(resonator.chi(MIDDLE)))
+        points = math.ceil(_POINTS_PER_KAPPA_OF_REACH * self._reach / self._kappa)
+        self._sweep_points = max(LINE_POINTS, points)
         self._effort = 1
-        self._rows: list[tuple[float, ...]] = []
+
+        # The ground state's line, and the outer qubit's shift of it, where they were last seen.
+        self._ground = resonator.ground
+        self._shift = 2 * resonator.chi(OUTER)
+
+        # For each bias visited. The sweeps are the ground state's, then any of the excited state.
+        self._points: list[Point] = []
         self._sweeps: list[list[LineSweep]] = []
 
     @property
     def points(self) -> np.ndarray:
-        """In the order of their biases."""
-        return np.sort(np.array(self._rows, POINT), order="bias")
+        """A structured array with the fields of `Point`, in the order of the biases."""
+        return np.sort(np.array(self._points, _POINT_DTYPE), order="bias")
 
     def data(self) -> dict[str, Any]:
-        """The sweeps are `(ground or excited, biases, points)`."""
-        response = np.full((2, len(self._rows), self._count), np.nan, complex)
+        """The arrays for the step's data. Sweeps are `(ground or excited, biases, points)`."""
+        response = np.full((2, len(self._points), self._sweep_points), np.nan, complex)
         frequency = response.real.copy()
-        points = self.points
-        for column, index in enumerate(np.argsort([row[0] for row in self._rows])):
-            for row, taken in enumerate(self._sweeps[index]):
+        for column, visit in enumerate(np.argsort([point.bias for point in self._points])):
+            for row, taken in enumerate(self._sweeps[visit]):
                 frequency[row, column] = taken.frequency
                 response[row, column] = taken.response
+        points = self.points
         data = {"bias": points["bias"], "frequency": frequency, "response": response}
-        if self._k in self._bench.finders:
+        if self._resonator.pulse_search:
             data |= {"qubit_frequency": points["frequency"], "pi_amplitude": points["amplitude"]}
         return data
 
     def walk(self, biases: Floats) -> None:
-        """Up from the present bias, and then down from it."""
-        flux = self._bench.readout.fluxes[self._k]
+        """Measure at each of the rising `biases`: upwards from the present bias, then downwards."""
+        flux = self._probe.readout.fluxes[self._resonator.k]
         start = flux.bias.get()
-        at_start = (self._ground, self._shift)
+        ground_at_start = self._ground
+        shift_at_start = self._shift
         for leg in (biases[biases >= start], biases[biases < start][::-1]):
-            self._ground, self._shift = at_start
+            self._ground = ground_at_start
+            self._shift = shift_at_start
             for bias in leg:
                 flux.bias.set(float(bias))
-                sweeps: list[LineSweep] = []
-                self._rows.append((bias, *self._measure(sweeps)))
+                point, sweeps = self._measure_point(bias)
+                self._points.append(point)
                 self._sweeps.append(sweeps)
 
-    def ground_line(self, sweeps: list[LineSweep]) -> float:
-        """At the present biases. The sweep that shows it joins `sweeps`."""
-        line = self._seek(GROUND, self._ground, sweeps)
+    def find_ground_line(self) -> tuple[float, LineSweep]:
+        """The ground state's line at the present biases, or NaN, and the sweep behind it."""
+        line, taken = self._seek(GROUND, self._ground)
         if math.isnan(line) and self._effort == 1:  # it must be there, so it is lost in the noise
             self._effort = _MORE_EFFORT
-            sweeps.pop()
-            line = self._seek(GROUND, self._ground, sweeps)
-        self._ground = self._ground if math.isnan(line) else line
-        return line
+            line, taken = self._seek(GROUND, self._ground)
+        if not math.isnan(line):
+            self._ground = line
+        return line, taken
 
-    def _measure(self, sweeps: list[LineSweep]) -> tuple[float, ...]:
-        pulse = np.full(2, np.nan)
-        if math.isnan(ground := self.ground_line(sweeps)):
-            return ground, math.nan, *pulse
-        if finder := self._bench.finders.get(self._k):
-            pulse = finder.find(ground, self._expected_frequency(ground))
-            if np.isnan(pulse).any():
-                return ground, math.nan, *pulse
-        shift = self._seek(OUTER, ground + self._shift, sweeps) - ground
-        self._shift = self._shift if math.isnan(shift) else shift
-        return ground, shift / 2, *pulse
+    def _measure_point(self, bias: float) -> tuple[Point, list[LineSweep]]:
+        """Find the ground state's line, the qubit and the excited line. Each needs the last."""
+        ground, ground_sweep = self.find_ground_line()
+        point = Point(bias, ground)
+        if math.isnan(ground):
+            return point, [ground_sweep]
 
-    def _expected_frequency(self, ground: float) -> float | None:
-        """The qubit's, which the resonator's line gives away once a few points are known."""
-        known = self.points[np.isfinite(self.points["frequency"])]
-        if len(known) < 2 or np.ptp(known["ground"]) < 0.15 * self._bench.kappa[self._k]:
+        if search := self._resonator.pulse_search:
+            near = self._expected_qubit_frequency(ground)
+            pulse = find_pulse(self._probe, self._resonator.k, search, ground, near)
+            if pulse is None:
+                return point, [ground_sweep]
+            point = point._replace(frequency=pulse.frequency, amplitude=pulse.amplitude)
+
+        excited, excited_sweep = self._seek(OUTER, ground + self._shift)
+        shift = excited - ground
+        if not math.isnan(shift):
+            self._shift = shift
+        return point._replace(chi=shift / 2), [ground_sweep, excited_sweep]
+
+    def _expected_qubit_frequency(self, ground: float) -> float | None:
+        """Predict the qubit's frequency from the line that it pulls; None if it is too early."""
+        points = self.points
+        known = points[np.isfinite(points["frequency"])]
+        if len(known) < 2 or np.ptp(known["ground"]) < _LEAST_MOVE_TO_PREDICT * self._kappa:
             return None
-        line = np.polynomial.Polynomial.fit(
-            known["ground"], known["frequency"], 1 + (len(known) > 7)
-        )
-        return float(line(ground))
+        degree = 2 if len(known) >= _LEAST_POINTS_FOR_A_PARABOLA else 1
+        curve = np.polynomial.Polynomial.fit(known["ground"], known["frequency"], degree)
+        return float(curve(ground))
 
-    def _seek(self, state: Encoding, centre: float, sweeps: list[LineSweep]) -> float:
-        """Since the last bias the line may have moved far."""
-        strays = [] if state == GROUND else [self._ground]
+    def _seek(self, state: Encoding, expected: float) -> tuple[float, LineSweep]:
+        """Find a line that may have moved far from where it is `expected`; NaN if it is lost."""
+        line, taken = self._sweep_and_fit(state, expected)
+        if abs(line - expected) < _TRUSTED_REACH * self._reach:
+            return line, taken
+        far_line, _ = self._sweep_and_fit(state, expected, _WIDER)
+        if math.isnan(far_line):
+            return line, taken
+        return self._sweep_and_fit(state, far_line)
 
-        def measure(middle: float, times: int) -> tuple[float, LineSweep]:
-            frequency = around(middle, times * self._reach, times * self._count)
-            taus = self._effort * _LINE_TAUS * len(frequency) / LINE_POINTS
-            taken = LineSweep(self._bench, self._k, state, frequency, taus)
-            return taken.line(self._ground, strays), taken
-
-        line, taken = measure(centre, 1)
-        if not abs(line - centre) < 0.7 * self._reach:
-            far = measure(centre, 3)[0]
-            line, taken = (line, taken) if math.isnan(far) else measure(far, 1)
-        sweeps.append(taken)
-        return line
+    def _sweep_and_fit(
+        self, state: Encoding, centre: float, widening: int = 1
+    ) -> tuple[float, LineSweep]:
+        frequency = around(centre, widening * self._reach, widening * self._sweep_points)
+        taus = self._effort * _TAUS_PER_LINE * len(frequency) / LINE_POINTS
+        taken = acquire_line(self._probe, self._resonator, state, frequency, taus)
+        neighbours = [] if state == GROUND else [self._ground]
+        with contextlib.suppress(FitError):
+            fit = fit_sweep(taken, self._resonator, self._kappa, self._ground, neighbours)
+            return fit.frequency, taken
+        return math.nan, taken

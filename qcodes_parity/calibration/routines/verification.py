@@ -2,32 +2,35 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._figures.panels import Panel
 from qcodes_parity._model.channel import ChannelCalibration
 from qcodes_parity._model.parts import complexes
 from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.interrupts import notes_of
 from qcodes_parity.calibration.model import Calibration
-from qcodes_parity.calibration.routines import phase, signals, stream
-from qcodes_parity.calibration.routines.bench import GROUND, MIDDLE, OUTER, Bench, Step
-from qcodes_parity.calibration.routines.matching import MAX_MISMATCH, turn_between
+from qcodes_parity.calibration.routines.levels import measure_levels
+from qcodes_parity.calibration.routines.matching import MAX_MISMATCH, fit_turn
+from qcodes_parity.calibration.routines.phase import check_phase_lock
+from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe
+from qcodes_parity.calibration.routines.step import Step
+from qcodes_parity.calibration.routines.stream import measure_stream
+from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.encoding import CHANNELS, PARITIES
 from qcodes_parity.errors import FitError, SettingsMismatchError
 from qcodes_parity.results import Check, Quantity, Summary
 
-if TYPE_CHECKING:
-    from qcodes_parity.drivers import ParityReadout
-
+# Of each state. A choice: a third of a calibration's takes seconds, at under twice its errors.
 _SHOTS = 800
-_LEVEL_TOLERANCE = 0.05
-_TAU_TOLERANCE = 0.10
+# What may have changed, beyond three standard errors. Each is wider than what a calibration
+# promises (2 % in the levels, 5 % in tau, and `MAX_MISMATCH`), so that a fresh one passes.
+_LEVEL_TOLERANCE = 0.05  # in r
+_TAU_TOLERANCE = 0.10  # relative
+_MISMATCH_TOLERANCE = 1.5 * MAX_MISMATCH  # of kappa
 
 
-def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Summary:
+def verify_calibration(readout: ParityReadout, calibration: Calibration) -> Summary:
     """Compare the settings, levels, tau and chi match with a few thousand fresh shots.
 
     It also tests that the signals keep their phase. No bias or pump setting moves; the pumps are
@@ -40,59 +43,65 @@ def verify_calibration(readout: "ParityReadout", calibration: Calibration) -> Su
         AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
     """
     step = Step("Does the calibration still hold?")
-    before = readout.shots_played
+    shots_before = readout.shots_played
     try:
         with readout.hold("a verification") as hold:
             calibration.require(readout)
             step.checks.append(
                 Check("settings", True, "flux, pumps and digitizer are as calibrated")
             )
-            bench = Bench(readout, calibration)
+            probe = Probe.from_calibration(readout, calibration)
             hold.switch_pumps_on()
-            bench.measure_dark()
-            phase.run(bench, step)
+            probe = probe.with_dark_measured()
+            check_phase_lock(probe, step)
             if readout.takes_shots:
-                now = _from_shots(bench, step, calibration)
+                fresh = _measure_from_shots(probe, step, calibration)
             else:
-                now = stream.run(bench, Step("stream"))
+                fresh = measure_stream(probe, Step("stream"))  # whose own report is not shown
     except (SettingsMismatchError, FitError) as failure:
         name = "signal" if step.checks else "settings"
         step.checks.append(Check(name, False, "; ".join([str(failure), *notes_of(failure)])))
     else:
-        _compare(step, now, calibration)
-    return replace(step.summary(), about=readout.conditions(readout.shots_played - before))
+        _compare(step, fresh, calibration)
+    return replace(step.summary(), about=readout.conditions(readout.shots_played - shots_before))
 
 
-def _from_shots(bench: Bench, step: Step, then: Calibration) -> Calibration:
-    records = signals.measure(bench, step, _SHOTS)
-    means = records[:, [GROUND, OUTER, MIDDLE], bench.settle :][:, :, : bench.window].mean(axis=2)
-    now = bench.renewed(then)
-    means = now.unmixing.apply(means) if now.unmixing else means
-    for k, (name, channel) in enumerate(zip(CHANNELS, bench.channels, strict=True)):
-        title = f"Levels now, channel {name}"
-        step.panels.append(Panel(**vars(channel.panels[0]) | {"title": title}))
+def _measure_from_shots(probe: Probe, step: Step, saved: Calibration) -> Calibration:
+    """Return the `saved` calibration with fresh levels, and check the match on the same shots."""
+    levels, records = measure_levels(probe, step, _SHOTS)
+    fresh = levels.put_into(saved, probe.dark)
+    settled = records[:, [GROUND, OUTER, MIDDLE], probe.settling_samples :]
+    means = settled[:, :, : probe.window_samples].mean(axis=2)
+    if fresh.unmixing:
+        means = fresh.unmixing.apply(means)
+    for k, (name, channel) in enumerate(zip(CHANNELS, levels.channels, strict=True)):
+        step.panels.append(replace(channel.panels[0], title=f"Levels now, channel {name}"))
         if channel.is_complex:
-            mismatch, error = turn_between(means[..., k]) / 4
-            found = Quantity(abs(mismatch), error)
-            _expect(step, f"chi_mismatch_over_kappa{name}", found, 0, 1.5 * MAX_MISMATCH)
-    return now
+            tangent = fit_turn(means[..., k])
+            mismatch = Quantity(abs(tangent.value / 4), tangent.error / 4)
+            _expect(step, f"chi_mismatch_over_kappa{name}", mismatch, 0, _MISMATCH_TOLERANCE)
+    return fresh
 
 
-def _compare(step: Step, now: Calibration, then: Calibration) -> None:
-    raw = _raw_places(now)
-    r = then.apply(raw if then.channels[0].is_complex else raw.real)
+def _compare(step: Step, fresh: Calibration, saved: Calibration) -> None:
+    """Check tau, and how the `saved` calibration would read the eight states as they now are."""
+    raw = _raw_places(fresh)
+    r = saved.apply(raw if saved.channels[0].is_complex else raw.real)
+    parities = np.array(PARITIES)  # (8 states, 2 channels), like r
     for k, name in enumerate(CHANNELS):
-        new = now.channels[k]
-        old = then.channels[k]
-        error = math.hypot(_level_error(new), _level_error(old))
-        for parity, level in (("even", 1), ("odd", -1)):
-            found = Quantity(r[np.array(PARITIES)[:, k] == level, k].mean(), error)
-            _expect(step, f"{parity}_level{name}", found, level, _LEVEL_TOLERANCE)
-        spread = math.hypot(new.tau_error, old.tau_error) / old.tau
-        _expect(step, f"tau_ratio{name}", Quantity(new.tau / old.tau, spread), 1, _TAU_TOLERANCE)
-        # How far the other parity moves this channel, by the old calibration.
-        left = Quantity(float(r[:, k] @ np.array(PARITIES)[:, 1 - k] / 8), error)
-        _expect(step, f"crosstalk{name}", left, 0, _LEVEL_TOLERANCE)
+        new = fresh.channels[k]
+        old = saved.channels[k]
+        level_error = math.hypot(_level_error(new), _level_error(old))
+        for parity, nominal in (("even", 1), ("odd", -1)):
+            level = Quantity(r[parities[:, k] == nominal, k].mean(), level_error)
+            _expect(step, f"{parity}_level{name}", level, nominal, _LEVEL_TOLERANCE)
+
+        ratio = Quantity(new.tau / old.tau, math.hypot(new.tau_error, old.tau_error) / old.tau)
+        _expect(step, f"tau_ratio{name}", ratio, 1, _TAU_TOLERANCE)
+
+        # How far the other channel's parity moves this channel.
+        crosstalk = Quantity(float(r[:, k] @ parities[:, 1 - k] / len(parities)), level_error)
+        _expect(step, f"crosstalk{name}", crosstalk, 0, _LEVEL_TOLERANCE)
 
 
 def _raw_places(calibration: Calibration) -> Complexes:
@@ -100,17 +109,22 @@ def _raw_places(calibration: Calibration) -> Complexes:
     if calibration.landmarks is None:
         raise FitError("the stream shows too few flips to judge the levels by")
     places = np.ascontiguousarray(complexes(calibration.landmarks.states).T)
-    if (unmixing := calibration.unmixing) is None:
+    unmixing = calibration.unmixing
+    if unmixing is None:
         return places
+    # The landmarks lie after the unmixing, which acts on the four numbers I12, Q12, I23 and Q23.
     raw = np.linalg.solve(unmixing.matrix, (places.view(float) - unmixing.offset).T)
     return np.ascontiguousarray(raw.T).view(complex)
 
 
 def _level_error(channel: ChannelCalibration) -> float:
+    """The standard error of the even or the odd level, in r."""
     return math.hypot(channel.shift_error, channel.scale_error) / channel.scale
 
 
 def _expect(step: Step, name: str, found: Quantity, nominal: float, tolerance: float) -> None:
-    close = abs(found.value - nominal) <= tolerance + 3 * (found.error or 0)
+    """Report a value, and check that it is within `tolerance` and three errors of `nominal`."""
+    is_close = abs(found.value - nominal) <= tolerance + 3 * (found.error or 0)
     step.values[name] = found
-    step.checks.append(Check(name, close, f"{found}; {nominal:g} +/- {tolerance:g} is allowed"))
+    detail = f"{found}; {nominal:g} +/- {tolerance:g} is allowed"
+    step.checks.append(Check(name, is_close, detail))
