@@ -207,7 +207,9 @@ class Run(Result):
         flips = self._flips_of(name)
         saved = self.trackers[name]
         count = flips.count(window.start, window.stop)
-        source = FlipSource(name, saved.kind, flips.hold, count, saved.settings.get("box"))
+        # A tracker that follows drift keeps the settings of the one within under "options".
+        settings = saved.settings["options"] if saved.class_name == "drift" else saved.settings
+        source = FlipSource(name, saved.inner_kind, flips.hold, count, settings.get("box"))
         pieces = self.flip_pieces(name, window.start, window.stop)
 
         gap_starts = self.gaps["start"]

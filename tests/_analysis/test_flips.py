@@ -195,3 +195,14 @@ def test_without_raw_codes_a_late_window_has_the_estimates_alone(readout, calibr
     run = TrackingExperiment(readout, calibration).run(2e-3, tmp_path / "run.h5", progress=False)
     figure = run.plot(start="1 ms")
     assert (len(figure.axes), "kept no signals" in figure.get_suptitle()) == (1, True)
+
+
+def test_following_drift_does_not_make_a_boxcar_seem_as_good_as_the_bayesian(
+    station, calibration, tmp_path
+):
+    experiment = TrackingExperiment(
+        station.readout, calibration, "boxcar", follow_drift=True, save_raw=True
+    )
+    run = experiment.run("1 ms", tmp_path / "run.h5", progress=False)
+    saved = run.summary().values["frame_trusted_for"]
+    assert saved == replay(run).summary().values["frame_trusted_for"]
