@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import butter, lfilter, sosfilt
+from scipy.stats import chi2, norm
 
 from qcodes_parity.errors import ClippingError, FileFormatError, FitError
 from qcodes_parity.experiments import jumps
@@ -339,3 +340,14 @@ def test_the_plotted_model_follows_the_plotted_data_and_the_result_saves(rng, tm
     counted, expected = panels["Dwell times"].curves[:2]
     assert np.mean(abs(counted.y - expected.y) < 2.5 * np.maximum(counted.error, 2)) > 0.85
     assert found.to_xarray()["rate_up"].item() == found.rate_up
+
+
+@pytest.mark.parametrize("spells", [1, 2, 5, 20])
+def test_the_error_of_a_rate_from_few_spells_reaches_poissons_exact_limit(spells, rng):
+    is_away = np.zeros(42_000, bool)
+    for start in 1000 + 2000 * np.arange(spells):
+        is_away[start : start + 200] = True
+    found = jumps(1 - 2 * is_away + rng.normal(0, 0.3, len(is_away)), dt=1)
+    # The mean count that gives so few or fewer with the chance of a Gaussian's tail beyond 1 sigma.
+    limit = chi2.ppf(norm.cdf(1), 2 * (spells + 1)) / 2
+    assert found.rate_up_error / found.rate_up == pytest.approx(limit / spells - 1, rel=0.15)

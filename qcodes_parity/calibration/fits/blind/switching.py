@@ -48,8 +48,14 @@ class Switching:
 
     @property
     def errors(self) -> Floats:
-        """The rates' standard errors. Few jumps leave more room above than below; this is above."""
-        return self.rates * np.expm1(np.hypot(self.statistical, self.systematic))
+        """The rates' standard errors. Few jumps leave more room above than below; this is above.
+
+        After n Poisson events, the mean is below n + 1 + sqrt(n + 3/4) with the confidence of one
+        standard error, 84 %. That is Gehrels' approximation to the exact limit, and n is here the
+        count that would give each rate's relative error.
+        """
+        counts = 1 / (self.statistical**2 + self.systematic**2)
+        return self.rates * (1 + np.sqrt(counts + 0.75)) / counts
 
     @property
     def is_limit(self) -> NDArray[np.bool_]:
