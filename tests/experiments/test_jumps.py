@@ -274,6 +274,17 @@ def test_a_record_whose_first_part_is_quiet_is_fitted_on_a_later_one(rng, monkey
     assert listed["sample"].to_numpy() == pytest.approx(np.flatnonzero(np.diff(states)) + 1, abs=3)
 
 
+@pytest.mark.parametrize("late", ["sound", "flat", "noisy", "railed"])
+def test_a_long_record_that_changes_after_its_fitted_part_warns(late, rng, monkeypatch):
+    monkeypatch.setattr(one_signal, "PART_SAMPLES", 10_000)
+    samples = chain(rng, 1, 50_000, 2e-3, 8e-3)[0] + rng.normal(0, 0.3, 50_000)
+    end = samples[30_000:]
+    endings = {"sound": end, "flat": 0, "noisy": end + rng.normal(0, 0.4, len(end)), "railed": 50}
+    end[:] = endings[late]
+    warning = warnings_of(jumps(samples, dt=1)).get("steady_noise", "")
+    assert warning.startswith("2 part(s)") == bool(warning) == (late != "sound")
+
+
 def levels_in_turn(rng, levels, n):
     changes = np.cumsum(rng.random(n) < 0.01)
     return np.take(levels, np.cumsum(rng.integers(1, len(levels), n))[changes], mode="wrap")

@@ -79,12 +79,24 @@ def jumps(source: PathLike | Any, **reading: Any) -> Jumps:
         listing = follow(fit, signals, not record.is_shots)
         switching = fit.switching.with_counts(listing.moves)
         part = replace(part, fit=replace(fit, switching=switching))
+        if listing.unlike_parts:
+            part.checks.append(_unlike_parts_check(listing.unlike_parts, record.dt))
 
     if record.dt_assumed:
         detail = f"dt = {format_quantity(record.dt, 's')} is assumed: {record.dt_assumed}"
         part.checks.append(Check("dt", False, detail, required=False))
     name = as_path(source).name if is_file else None
     return jumps_result(part, listing, record.dt, record.unit, record.layout, name)
+
+
+def _unlike_parts_check(first_samples: tuple[int, ...], dt: float) -> Check:
+    start = format_quantity(first_samples[0] * dt, "s")
+    detail = (
+        f"{len(first_samples)} part(s) of the record have other noise than the part that was "
+        f"fitted, or many glitches; the first begins at {start}. If the signal was lost or "
+        "changed there, the rates are wrong: cut that stretch off"
+    )
+    return Check("steady_noise", False, detail, required=False)
 
 
 def _first_part_that_jumps(record: Signal, words: SignalWords) -> tuple[FittedPart, bool]:

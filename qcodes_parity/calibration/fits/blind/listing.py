@@ -18,6 +18,11 @@ JumpList = NDArray[np.void]
 # A new part's labels and drift are refined in turn this often. A choice: the levels are known
 # already, so more rounds would mostly cost time.
 _ROUNDS = 3
+# A part is unlike the fitted one if its noise differs by this factor in power, or if this share of
+# its bins are glitches. A choice: far beyond chance in a part of thousands of bins, and beyond the
+# few per cent that the edges of more or fewer jumps add.
+_UNLIKE_NOISE = 1.5
+_MANY_GLITCHES = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +31,15 @@ class Listing:
 
     Attributes:
         moves: The expected transitions between bins, `(from, to)`.
+        unlike_parts: The first sample of each part whose noise is unlike the fitted part's, or
+            that has many glitches. Samples are counted through all the shots.
     """
 
     jumps: JumpList
     moves: Floats
     shots: int
     samples: int
+    unlike_parts: tuple[int, ...] = ()
 
 
 def list_jumps(signal: Floats, model: LevelModel, size: int, posterior: Floats) -> JumpList:
@@ -83,6 +91,8 @@ def follow(fit: SignalFit, parts: Iterable[Floats], is_stream: bool) -> Listing:
         is_stream: Whether each part goes on where the last one ended.
     """
     model = replace(fit.labelling.model, baseline=Baseline())
+    fitted_noise = _noise_power(model, fit.labelling.cleaned, fit.labelling.found.posterior)
+    unlike_parts = []
     lists = []
     moves = np.zeros((2, 2))
     shots = samples = 0
@@ -91,7 +101,11 @@ def follow(fit: SignalFit, parts: Iterable[Floats], is_stream: bool) -> Listing:
         # The bin before the border is gone through again, so that a jump on the border is seen.
         overlap = 0 if last_bin is None else fit.size
         signal = part if last_bin is None else np.concatenate([last_bin, part], axis=1)
-        model, found = _adapted(model, BinnedSignal.of(signal, fit.size))
+        model, cleaned, found = _adapted(model, BinnedSignal.of(signal, fit.size))
+        noise = _noise_power(model, cleaned, found.posterior)
+        is_alike = fitted_noise / _UNLIKE_NOISE <= noise <= fitted_noise * _UNLIKE_NOISE
+        if not is_alike or np.isnan(cleaned).mean() > _MANY_GLITCHES:
+            unlike_parts.append(samples)
         jumps = list_jumps(signal, model, fit.size, found.posterior)
         if is_stream:
             jumps["sample"] += samples - overlap
@@ -104,11 +118,23 @@ def follow(fit: SignalFit, parts: Iterable[Floats], is_stream: bool) -> Listing:
         moves += found.moves.sum(axis=0)
         shots += len(part)
         samples += part.size
-    return Listing(np.concatenate(lists), moves, 1 if is_stream else shots, samples)
+    shots = 1 if is_stream else shots
+    return Listing(np.concatenate(lists), moves, shots, samples, tuple(unlike_parts))
 
 
-def _adapted(model: LevelModel, bins: BinnedSignal) -> tuple[LevelModel, Expectations]:
-    """Follow the drift through a new part, starting where it was at the end of the last."""
+def _noise_power(model: LevelModel, cleaned: Floats, posterior: Floats) -> float:
+    """The mean square of the bins about their likelier level, over what the model expects."""
+    labels = (posterior[..., 1] > 0.5).astype(int)
+    squares = (cleaned - model.levels[labels]) ** 2 / model.variances[labels]
+    return float(np.nansum(squares) / squares.size)
+
+
+def _adapted(model: LevelModel, bins: BinnedSignal) -> tuple[LevelModel, Floats, Expectations]:
+    """Follow the drift through a new part, starting where it was at the end of the last.
+
+    Returns:
+        The model with this part's drift, the bins as it cleans them, and what it finds in them.
+    """
     offset = model.baseline.values[-1]
     model = replace(model, baseline=Baseline(np.zeros(1), np.array([offset])))
     dice = np.random.default_rng(0).random(bins.values.shape)
@@ -122,4 +148,5 @@ def _adapted(model: LevelModel, bins: BinnedSignal) -> tuple[LevelModel, Expecta
         drift = fit_baseline(residuals, is_used, samples, model.drift_block)
         drift = replace(drift, values=drift.values + residuals[is_used].mean())
         model = replace(model, baseline=drift)
-    return model, model.expectations(model.cleaned(bins), dice)
+    cleaned = model.cleaned(bins)
+    return model, cleaned, model.expectations(cleaned, dice)
