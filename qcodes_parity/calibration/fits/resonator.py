@@ -234,6 +234,10 @@ def fit_line(
     circle = complex(coefficients[-1]) if is_complex else complex(*coefficients[-2:])
     background = _background(model, coefficients, width)
     beneath = background[np.argmin(abs(x - centre))]
+    if is_complex:
+        drawn_background = background * np.exp(-2j * np.pi * turns * x)
+    else:  # the model is then of the power, and its last two coefficients are the line's
+        drawn_background = np.sqrt(np.polynomial.legendre.legval(2 * x, coefficients[:-2]).clip(0))
     misfit = math.sqrt(variance * max(correlation, 0)) / abs(circle)
     shape = f"the residuals' pattern is {misfit:.1%} of the line"
     shape += f", on a curved background of degree {degree}" if degree else ""
@@ -252,7 +256,7 @@ def fit_line(
         ),
         sweep=f,
         measured=measured,
-        background=size * background * np.exp(-2j * np.pi * turns * x),
+        background=size * drawn_background,
         fitted=size * (fitted if is_complex else np.sqrt(fitted.clip(min=0))),
     )
 

@@ -83,3 +83,10 @@ def test_a_line_beside_a_stronger_known_one(sense, rng):
     assert abs(fit.frequency - (6e9 - 3e6)) < 4 * fit.frequency_error < 50e3
     with pytest.raises(FitError):
         fit_resonator(f, s + 0.6 * wanted, geometry="reflection", delay=0, neighbours=[(6e9, 1e6)])
+
+
+def test_the_background_of_a_magnitude_is_a_magnitude(rng):
+    slope = np.sqrt(np.linspace(0.5, 1.5, len(FREQUENCY)))
+    magnitude = 3 * slope * abs(response(rng, "notch", noise=0.001))
+    fit = fit_resonator(FREQUENCY, magnitude, geometry="notch")
+    assert fit.background == pytest.approx(3 * slope, rel=0.01)
