@@ -17,8 +17,9 @@ from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.fits.statistics import pieces
-from qcodes_parity.calibration.routines import phase
-from qcodes_parity.calibration.routines.bench import Bench, CheckFailed, Step
+from qcodes_parity.calibration.routines.phase import check_phase_lock
+from qcodes_parity.calibration.routines.probe import Probe
+from qcodes_parity.calibration.routines.step import CheckFailed, Step
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
 from qcodes_parity.drivers.ownership import ChainOwner
@@ -195,10 +196,13 @@ def _signals(
         only_pump12 = capture(True, False)
         only_pump23 = capture(False, True)
         both_pumps = capture(True, True)
-        bench = Bench(readout, calibration)
-        bench.dark = front_end.baseband(dark).mean(axis=(0, 1))
+        if calibration is None:
+            probe = Probe.from_design(readout)
+        else:
+            probe = Probe.from_calibration(readout, calibration)
+        probe = probe.updated(dark=front_end.baseband(dark).mean(axis=(0, 1)))
         with contextlib.suppress(ClippingError):  # `_check_codes` reports that
-            phase.run(bench, step)
+            check_phase_lock(probe, step)
         if can_stream:
             streamed = readout.homodyne.capture_codes(_STREAM_SAMPLES * front_end.dt)
 

@@ -16,7 +16,7 @@ from qcodes_parity._signal.demodulation import FrontEnd
 from qcodes_parity._signal.normalising import Normalised, StreamNormaliser
 from qcodes_parity._util.files import PathLike, as_path
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.routines.bench import Step
+from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.code_checks import none_clipped
 from qcodes_parity.experiments.online.acquisition import default_block

@@ -13,8 +13,10 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 from qcodes.parameters import Parameter
 
 from qcodes_parity.calibration import Calibration
-from qcodes_parity.calibration.routines import flip_rates, signals
-from qcodes_parity.calibration.routines.bench import ALL, GROUND, Bench, Step
+from qcodes_parity.calibration.routines.flip_rates import measure_flip_rates
+from qcodes_parity.calibration.routines.levels import Levels, measure_levels
+from qcodes_parity.calibration.routines.probe import ALL, GROUND, Probe
+from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.drivers import ParityReadout, Shot
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.errors import FitError
@@ -134,7 +136,7 @@ class ParityMeter(Instrument):
             watching.clear()
         super().close()
 
-    def _figure(self, name: str, unit: str, measure: Callable[[Bench], None] | None) -> Parameter:
+    def _figure(self, name: str, unit: str, measure: Callable[[Probe, Levels], None] | None) -> Parameter:
         """Add a parameter for a figure. `measure` takes whatever it needs beyond tau."""
         return self.add_parameter(
             name,
@@ -145,7 +147,7 @@ class ParityMeter(Instrument):
             snapshot_get=False,
         )
 
-    def _read(self, name: str, measure: Callable[[Bench], None] | None) -> float:
+    def _read(self, name: str, measure: Callable[[Probe, Levels], None] | None) -> float:
         readout = resolve(self._readout, ParityReadout)
         with readout.hold(f"measuring {name}") as hold:
             for flux in readout.fluxes:
@@ -158,38 +160,37 @@ class ParityMeter(Instrument):
             if name in self._unread:
                 return float(self._unread.pop(name))
             hold.switch_pumps_on()
-            bench = Bench(readout, self._calibration)
+            probe = Probe.from_calibration(readout, self._calibration)
             try:
-                signals.measure(bench, Step(name), self.shots())
-                self._unread = {"tau12": bench.tau[0], "tau23": bench.tau[1]}
+                levels = measure_levels(probe, Step(name), self.shots())[0]
+                self._unread = {"tau12": levels.tau[0], "tau23": levels.tau[1]}
                 self._unread_expiry = 0.0  # should the rest raise, these are not to be shared
                 if measure:
-                    measure(bench)
+                    measure(probe.updated(tau=levels.tau), levels)
             except FitError as error:
                 self.log.warning("%s could not be measured: %s", name, error)
         self._unread_expiry = time.monotonic() + _SHARED_FOR_SECONDS
         return float(self._unread.pop(name, math.nan))
 
-    def _rates(self, bench: Bench) -> None:
-        flip_rates.run(bench, Step("rates"))
-        assert bench.rates is not None
-        self._unread |= {f"flip_rate{q}": mu for q, mu in enumerate(bench.rates.mu, 1)}
+    def _rates(self, probe: Probe, levels: Levels) -> None:
+        rates = measure_flip_rates(probe, Step("rates"), levels, ringing=True).rates
+        self._unread |= {f"flip_rate{q}": mu for q, mu in enumerate(rates.mu, 1)}
 
-    def _fidelity(self, bench: Bench) -> None:
+    def _fidelity(self, probe: Probe, levels: Levels) -> None:
         shots = [Shot(state, self.duration(), readout=True) for state in (GROUND, ALL)]
         right = 0
-        for data in bench.readout.shot_batches(shots, self.shots()):
-            final = self._track(bench, data.signal, [GROUND, ALL] * len(data.signal))
+        for data in probe.readout.shot_batches(shots, self.shots()):
+            final = self._track(probe, levels, data.signal, [GROUND, ALL] * len(data.signal))
             right += int(np.sum(final == np.ravel(np.asarray(data.readouts))))
         self._unread["fidelity"] = right / (2 * self.shots())
 
-    def _encoding(self, bench: Bench) -> None:
-        signal = bench.readout.run_shots([Shot(GROUND, self.duration())]).signal
-        self._unread["encoding"] = self._track(bench, signal, [GROUND])[0]
+    def _encoding(self, probe: Probe, levels: Levels) -> None:
+        signal = probe.readout.run_shots([Shot(GROUND, self.duration())]).signal
+        self._unread["encoding"] = self._track(probe, levels, signal, [GROUND])[0]
 
-    def _track(self, bench: Bench, signal: np.ndarray, initial: list[int]) -> np.ndarray:
+    def _track(self, probe: Probe, levels: Levels, signal: np.ndarray, initial: list[int]) -> np.ndarray:
         """Each shot's last estimate, by the levels and tau that have just been measured."""
-        now = bench.renewed(self._calibration)
+        now = levels.put_into(self._calibration, probe.dark)
         r = now.apply(signal if now.channels[0].is_complex else signal.real)
         r = r.reshape(len(initial), -1, 2)
         (tracker,) = choose_trackers([self.tracker()], now).values()

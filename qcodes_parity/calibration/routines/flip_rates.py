@@ -11,7 +11,6 @@ from qcodes_parity.calibration.fits.leakage import LeakageFit, fit_leakage
 from qcodes_parity.calibration.fits.rates import RateFit, fit_rates, in_bins
 from qcodes_parity.calibration.fits.spurs import records_without
 from qcodes_parity.calibration.fits.statistics import binned
-from qcodes_parity.calibration.routines.bench import Bench
 from qcodes_parity.calibration.routines.levels import Levels
 from qcodes_parity.calibration.routines.probe import GROUND, Probe
 from qcodes_parity.calibration.routines.step import RoutineResult, Step
@@ -105,9 +104,3 @@ def _with_error_of_binning(rates: RateFit, tau: Floats) -> RateFit:
         up_error=np.hypot(rates.up_error, lost * rates.up),
         down_error=np.hypot(rates.down_error, lost * rates.down / 2),
     )
-
-
-def run(bench: Bench, step: Step) -> None:
-    """`measure_flip_rates`, for a `Bench`."""
-    assert bench.levels is not None
-    bench.rates = measure_flip_rates(bench.probe, step, bench.levels, ringing=True).rates

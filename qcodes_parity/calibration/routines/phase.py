@@ -13,7 +13,6 @@ from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity.calibration.fits.phase import jitter, record_slope, stream_slope
 from qcodes_parity.calibration.fits.spurs import find_tones, without_tones
 from qcodes_parity.calibration.fits.statistics import binned, pieces
-from qcodes_parity.calibration.routines.bench import Bench
 from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, Probe
 from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.encoding import CHANNELS
@@ -163,8 +162,3 @@ def _report(step: Step, test: _Test, values: list[Quantity | None], required: bo
         passed = abs(found.value) < max(test.limit, _SURE * (found.error or 0))
         detail = f"{test.finding} {found}" + ("" if passed else f"; {test.advice}")
         step.checks.append(Check(name, passed, detail, required))
-
-
-def run(bench: Bench, step: Step) -> None:
-    """`check_phase_lock`, for a `Bench`."""
-    check_phase_lock(bench.probe, step)

@@ -15,7 +15,6 @@ from qcodes_parity._model.channel import channel_quantities
 from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.channel import ChannelFit
 from qcodes_parity.calibration.fits.spurs import spur_check, without_tones
-from qcodes_parity.calibration.routines.bench import Bench
 from qcodes_parity.calibration.routines.dephasing import Dephasing
 from qcodes_parity.calibration.routines.levels import MAX_DEVIATION, SHOTS, Levels, measure_levels
 from qcodes_parity.calibration.routines.matching import ChiMatch
@@ -287,9 +286,3 @@ def _plot_noise(resting: Floats, tau: Floats, dt: float) -> Panel:
         curves.append(Curve(name, megahertz, spectrum_ns, colour=k))
         curves.append(Curve("", frequency[[2, -2]] / 1e6, [tau[k] * 1e9] * 2, "dashed", colour=k))
     return Panel("Noise spectrum and τ", "frequency (MHz)", "ns", curves, log="xy")
-
-
-def measure(bench: Bench, step: Step, shots: int) -> None:
-    """`measure_levels`, for a `Bench`."""
-    bench.levels = measure_levels(bench.probe, step, shots)[0]
-    bench.probe = bench.probe.updated(tau=bench.levels.tau)
