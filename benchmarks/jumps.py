@@ -24,7 +24,7 @@ from support.telegraph import Recipe, random_recipe, record
 Estimate = tuple[np.ndarray, np.ndarray]
 NO_ANSWER = (np.full(3, math.nan), np.full(3, math.nan))
 # Seeds below this were used in development.
-FIRST_SEED = 100_000
+FIRST_SEED = 200_000
 HMMLEARN_ITERATIONS = 20
 
 
