@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.channel import ChannelCalibration
-from qcodes_parity._model.parts import Spur
+from qcodes_parity._model.parts import Spur, Unmixing
 from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity._util.validation import finite, positive
 from qcodes_parity.calibration.fits import mixing
@@ -31,6 +31,10 @@ from qcodes_parity.results import Cell, Check, Quantity, Summary, for_part
 # The channels are fitted again if a better quadrature lies this many radians away. A smaller turn
 # changes tau by about its square, 1 %.
 _LEAST_TURN = 0.1
+# Crosstalk of 10 % correlates two clear signals by 0.2, and less hides no levels. Crosstalk of 70 %
+# gives 0.94, and more is likelier to be one signal on both channels.
+_LEAST_CORRELATION_TO_REMOVE = 0.2
+_MOST_CORRELATION_TO_REMOVE = 0.94
 # A sign is refused below the first probability, and warned of below the second. Both are choices:
 # higher ones would more often reject a record that merely flipped soon after its start.
 _LEAST_CERTAINTY_OF_A_SIGN = 0.7
@@ -93,15 +97,43 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
     tones = find_tones(pieces(records[..., 0]), pieces(records[..., 1]))
     cleaned = without_wandering(records, tones)
 
+    try:
+        return _calibrate(records, cleaned, tones, words, start)
+    except FitError:
+        # Strong crosstalk in little noise gives each channel four clear levels, and no two.
+        separation = _separating_without_levels(cleaned, words, start)
+        if separation is None:
+            raise
+    unmixing, crosstalk = separation
+    records = unmixing.apply(records)
+    cleaned = unmixing.apply(cleaned)
+    return _calibrate(records, cleaned, tones, words, start, unmixing, crosstalk)
+
+
+def _calibrate(
+    records: NDArray[Any],
+    cleaned: NDArray[Any],
+    tones: Sequence[float],
+    words: Sequence[SignalWords],
+    start: Encoding,
+    earlier_unmixing: Unmixing | None = None,
+    crosstalk: Sequence[Quantity] = (),
+) -> Calibration:
+    """The work of `fit_record`. The first arguments are those of `_fit_parities`.
+
+    If the records have already been through an `earlier_unmixing`, `crosstalk` is what that undid.
+    """
+    dt = words[0].dt
+    whole_length = records.shape[1]
+    values: dict[str, Cell] = {"samples": records.size // 2}
     parities = _fit_parities(records, cleaned, tones, words, start)
-    values: dict[str, Cell] = {"samples": samples.size // 2}
     for _ in range(MOST_CROPS):
         crop = max(ring_up_samples(fit.labelling) for fit in parities.fits)
         if not crop:
             break
         records = records[:, crop:]
         cleaned = cleaned[:, crop:]
-        values["ring_up"] = Quantity((samples.shape[1] - records.shape[1]) * dt, unit="s")
+        values["ring_up"] = Quantity((whole_length - records.shape[1]) * dt, unit="s")
         parities = _fit_parities(records, cleaned, tones, words, start)
 
     # Now that the parities can be read, undo crosstalk and look for better quadratures.
@@ -112,10 +144,11 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
     axes = parities.axes
     found = separating(bins, parities.apply(bins), mixing.short_covariance(cleaned, short))
     if found:
-        unmixing, axes, crosstalk = found
-        values |= {f"crosstalk{name}": crosstalk[k] for k, name in enumerate(CHANNELS)}
+        unmixing, axes, remaining_crosstalk = found
+        crosstalk = crosstalk or remaining_crosstalk
         records = mixing.unmixed(unmixing, records)
         cleaned = mixing.unmixed(unmixing, cleaned) if tones else records
+    values |= {f"crosstalk{name}": size for name, size in zip(CHANNELS, crosstalk, strict=False)}
     along_axes = (cleaned[:, : _BINS_FOR_THE_CORRELATION * short] / axes).real
     shared = mixing.noise_correlation(along_axes, short)
     values["noise_correlation"] = shared
@@ -145,7 +178,7 @@ def fit_record(raw: ArrayLike, *, dt: float, initial: int | str = Encoding.III) 
         [Summary("Unlabelled record", values, checks, [panel])],
         dt=dt,
         channels=parities.channels,
-        unmixing=unmixing,
+        unmixing=mixing.chained(earlier_unmixing, unmixing),
         correlation=correlation,
         spurs=spurs,
         **dynamics.fields,
@@ -230,6 +263,38 @@ def _fit_parities(
             Check("sign", certainty > _GOOD_CERTAINTY_OF_A_SIGN, detail, required=False)
         )
     return _Parities(fits, channels, sign_checks)
+
+
+def _separating_without_levels(
+    cleaned: NDArray[Any], words: Sequence[SignalWords], start: Encoding
+) -> tuple[Unmixing, list[Quantity]] | None:
+    """The map that undoes crosstalk, and the crosstalk, for channels that could not be fitted.
+
+    Removing the channels' correlation undoes crosstalk roughly, which is enough to read the
+    parities. The result is None if it does not help, or if those parities show no crosstalk.
+    """
+    centred = cleaned - cleaned.mean(axis=(0, 1))
+    sizes = centred.std(axis=(0, 1))
+    if not sizes.all():
+        return None
+    scaled = centred / sizes
+    correlation = np.mean(scaled[..., 0] * scaled[..., 1].conj())
+    if not _LEAST_CORRELATION_TO_REMOVE < abs(correlation) < _MOST_CORRELATION_TO_REMOVE:
+        return None
+    # Two channels that each hold this share of the other have that correlation.
+    share = correlation / (1 + math.sqrt(1 - abs(correlation) ** 2))
+    rough = scaled - scaled[..., ::-1] * [share, share.conjugate()]
+    try:
+        parities = _fit_parities(rough, rough, [], words, start)
+    except FitError:
+        return None
+    size = parities.two_taus
+    r = parities.apply(binned(rough, size, axis=1))
+    noise = mixing.short_covariance(cleaned, max(size // 4, 1))
+    found = separating(binned(cleaned, size, axis=1), r, noise)
+    if found is None or found[0] is None:
+        return None
+    return found[0], found[2]
 
 
 def _in_pieces(r: Floats) -> Floats:

@@ -195,8 +195,9 @@ def test_unnamed_quadratures_of_one_signal_do_not_pass_for_flips_of_qubit_2(rng)
     assert "qcodes-parity jumps" in refusal.value.__notes__[0]
 
 
-def test_crosstalk_between_real_channels_of_either_sign_is_undone(rng):
-    mixed = np.array([[1, 0.3], [0.3, 1]]) * [-2, 5]
+@pytest.mark.parametrize("share", [0.1, 0.3, -0.35])
+def test_crosstalk_between_real_channels_of_either_sign_is_undone(share, rng):
+    mixed = np.array([[1, share], [share, 1]]) * [-2, 5]
     fit = fit_record(ideal_signal(rng, 400_000, tau=2e-8, mu=5e4)[0] @ mixed, dt=DT)
     assert fit.apply(LEVELS @ mixed) == pytest.approx(LEVELS, abs=0.04)
 
