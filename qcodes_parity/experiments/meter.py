@@ -136,7 +136,9 @@ class ParityMeter(Instrument):
             watching.clear()
         super().close()
 
-    def _figure(self, name: str, unit: str, measure: Callable[[Probe, Levels], None] | None) -> Parameter:
+    def _figure(
+        self, name: str, unit: str, measure: Callable[[Probe, Levels], None] | None
+    ) -> Parameter:
         """Add a parameter for a figure. `measure` takes whatever it needs beyond tau."""
         return self.add_parameter(
             name,
@@ -188,7 +190,9 @@ class ParityMeter(Instrument):
         signal = probe.readout.run_shots([Shot(GROUND, self.duration())]).signal
         self._unread["encoding"] = self._track(probe, levels, signal, [GROUND])[0]
 
-    def _track(self, probe: Probe, levels: Levels, signal: np.ndarray, initial: list[int]) -> np.ndarray:
+    def _track(
+        self, probe: Probe, levels: Levels, signal: np.ndarray, initial: list[int]
+    ) -> np.ndarray:
         """Each shot's last estimate, by the levels and tau that have just been measured."""
         now = levels.put_into(self._calibration, probe.dark)
         r = now.apply(signal if now.channels[0].is_complex else signal.real)
