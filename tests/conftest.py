@@ -1,11 +1,14 @@
 import json
 import os
+import pickle
 import signal
+import zlib
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 from matplotlib import pyplot
 from qcodes.instrument import Instrument
@@ -23,6 +26,22 @@ if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 if hasattr(signal, "SIGHUP"):
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
+
+# The workers of `pytest -n` inherit these. They fill the cores already, and large arrays had better
+# reuse freed memory, since fresh pages are dear on a virtual machine.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", "1000000000")
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", "1000000000")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers(config):
+    """One more than there are cores, since many tests wait for a ramp or a socket."""
+    if "PYTEST_XDIST_AUTO_NUM_WORKERS" in os.environ:
+        return None
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return 1 + (len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count())
 
 
 def pytest_itemcollected(item):
@@ -70,9 +89,53 @@ def readout(station):
 
 
 @pytest.fixture(scope="session")
-def calibration():
+def shared(tmp_path_factory):
+    """`shared(name, make)` gives `make(folder)`, which only the first worker to ask works out."""
+    common = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        common = common.parent
+
+    def once(name, make):
+        folder = common / f"shared {name}"
+        kept = folder / "result.pickle"
+        with FileLock(common / f"shared {name}.lock"):
+            if not kept.exists():
+                folder.mkdir(exist_ok=True)
+                kept.write_bytes(pickle.dumps(make(folder)))
+        return pickle.loads(kept.read_bytes())
+
+    return once
+
+
+@pytest.fixture(scope="session")
+def signals_of(shared):
+    """`signals_of(device)` is what `calibrate_signals` finds on that simulated device."""
+
+    def calibrated(device):
+        name = f"signals {zlib.crc32(repr(device).encode())}"
+        return shared(
+            name, lambda _: Calibrator(simulated_station(device).readout).calibrate_signals()
+        )
+
+    return calibrated
+
+
+@pytest.fixture(scope="session")
+def calibration(signals_of):
     """Of the ideal device."""
-    return Calibrator(simulated_station("ideal").readout).calibrate_signals()
+    return signals_of("ideal")
+
+
+@pytest.fixture
+def whole_calibration(shared, cli):
+    """What `calibrate sim:published --json` printed. Its files are only to be read."""
+
+    def calibrate(folder):
+        status, printed = cli("calibrate", "sim:published", "-o", folder / "calibration.json")
+        assert status == 0, printed
+        return printed
+
+    return shared("whole calibration", calibrate)
 
 
 @pytest.fixture

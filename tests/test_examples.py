@@ -14,6 +14,8 @@ from support import ROOT
 from support.manual import READY_FOLDERS, blocks, run_examples, run_script
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These simulate a whole calibration or experiment that other tests have covered.
+LONG_PAGES = ("calibration", "controllers", "experiments", "feedback", "theory")
 
 
 @pytest.fixture
@@ -24,9 +26,13 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.slow
+def with_its_mark(page):
+    mark = pytest.mark.exhaustive if page.stem in LONG_PAGES else pytest.mark.slow
+    return pytest.param(page, id=page.stem, marks=mark)
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p) and p.stem != "tutorial"], ids=lambda page: page.stem
+    "page", [with_its_mark(page) for page in PAGES if blocks(page) and page.stem != "tutorial"]
 )
 def test_examples_run(page, folder, cli):
     run_examples(page, cli)
@@ -55,7 +61,7 @@ def test_the_notebook_is_the_tutorial_and_its_cells_can_run_twice(folder):
     assert load_run(folder / "run.h5").status == "complete"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_ready_scripts(folder, capsys):
     ran = set()
 

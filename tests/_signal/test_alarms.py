@@ -9,7 +9,6 @@ from qcodes_parity._model.codes import Block
 from qcodes_parity._signal.normalising import StreamNormaliser
 from qcodes_parity.calibration import (
     Calibration,
-    Calibrator,
     ChannelCalibration,
     verify_calibration,
 )
@@ -27,9 +26,9 @@ DEVICES["transmission"] = DEVICES["reflection"] | THROUGH
 
 
 @pytest.fixture(scope="module", params=DEVICES)
-def calibrated(request):
+def calibrated(request, signals_of):
     device = DEVICES[request.param]
-    return device, Calibrator(simulated_station(device).readout).calibrate_signals()
+    return device, signals_of(device)
 
 
 def alarms_of(device, calibration, change, blocks=20, size=100_000):
@@ -91,8 +90,8 @@ def test_alarms_are_the_same_on_replay_however_blocks_are_cut(station, calibrati
     ("fault", "failed"),
     [({"clock_error": 25e-6}, "phase_slope"), ({"trigger_jitter": "8 ns"}, "phase_jitter")],
 )
-def test_check_and_verify_measure_the_phase(fault, failed):
-    calibration = Calibrator(simulated_station(HETERODYNE).readout).calibrate_signals()
+def test_check_and_verify_measure_the_phase(fault, failed, signals_of):
+    calibration = signals_of(HETERODYNE)
     readout = simulated_station(HETERODYNE | {"digitizer": HETERODYNE["digitizer"] | fault}).readout
     checked = check_station(readout)
     assert {check.name for check in checked.failures} == {f"{failed}12", f"{failed}23"}

@@ -62,18 +62,8 @@ def test_a_random_device_from_design_values():
     assert not any(name.endswith("23") for name in failed)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "eight_periods",
-        "short_t1",
-        *(
-            pytest.param(name, marks=pytest.mark.exhaustive)
-            for name in ("weak_signal", "wide_lines")
-        ),
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["eight_periods", "short_t1", "weak_signal", "wide_lines"])
 def test_chips_outside_the_random_family(name):
     station = simulated_station(TESTS / "devices" / f"{name}.yaml", 1)
     calibration = Calibrator(station.readout).calibrate()
@@ -82,7 +72,7 @@ def test_chips_outside_the_random_family(name):
     assert abs(period.value - station.chip.model.device.qubit1.period) < 4 * period.error
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_start_far_below_the_wanted_power():
     station = simulated_station("published")
     for pump in station.readout.pumps:
@@ -105,11 +95,26 @@ def test_a_start_far_below_the_wanted_power():
         ("digitizer: {bits: 9}", "clipping"),
     ],
 )
-def test_a_fault_is_named_and_nothing_is_lost(fault, cause, cli, tmp_path):
+def test_a_fault_is_named_and_nothing_is_lost(fault, cause, cli, tmp_path, monkeypatch):
     device, saved = tmp_path / "device.yaml", tmp_path / "calibration.json"
     device.write_text(f"preset: published\n{fault}\n", encoding="utf-8")
     saved.write_text("the previous one", encoding="utf-8")
+    calibrate, states = Calibrator.calibrate, []
+
+    def calibrate_from_other_settings(calibrator, *arguments, **options):
+        readout = calibrator._readout
+        readout.flux1.bias(0.1)
+        readout.pump23.output(True)
+        states.append(state(readout))
+        with pytest.raises(FitError, match=cause) as caught:
+            calibrate(calibrator, *arguments, **options)
+        states.append(state(readout))
+        raise caught.value
+
+    monkeypatch.setattr(Calibrator, "calibrate", calibrate_from_other_settings)
     status, out = cli("calibrate", f"sim:{device}", "-o", saved, "--overwrite")
+    before, after = states
+    assert after == before
     assert (status, out["passed"]) == (1, False)
     assert cause in out["error"]
     assert saved.read_text(encoding="utf-8") == "the previous one"
@@ -117,14 +122,6 @@ def test_a_fault_is_named_and_nothing_is_lost(fault, cause, cli, tmp_path):
     assert cause in last.failures[0].detail
     assert last.data or cause == "clipping"
     assert cause in next(tmp_path.glob("*.html")).read_text(encoding="utf-8")
-
-    readout = simulated_station(device).readout
-    readout.flux1.bias(0.1)
-    readout.pump23.output(True)
-    before = state(readout)
-    with pytest.raises(FitError, match=cause):
-        Calibrator(readout).calibrate()
-    assert state(readout) == before
 
 
 def test_swapped_channels_in_transmission():

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import qutip
 
-from qcodes_parity.calibration import Calibrator
 from qcodes_parity.calibration.phase_budget import PhaseModel, budget_of
 from qcodes_parity.sim_backend import DeviceModel, simulated_station
 
@@ -74,10 +73,9 @@ def test_the_photons_are_those_of_the_simulated_chip():
 
 
 @pytest.mark.slow
-def test_a_calibration_reports_it_against_pump_power():
-    calibrator = Calibrator(simulated_station("ideal").readout)
-    assert "Phase budget" in [step.title for step in calibrator.calibrate_signals().steps]
-    (step,) = (step for step in calibrator.steps if step.title == "Phase budget")
-    curves = {curve.label: np.asarray(curve.y) for curve in step.panels[0].curves}
+def test_a_calibration_reports_it_against_pump_power(calibration):
+    assert "Phase budget" in [step.title for step in calibration.steps]
+    (panel,) = (each for each in calibration.summary().panels if "by the readout" in each.title)
+    curves = {curve.label: np.asarray(curve.y) for curve in panel.curves}
     assert curves["tones"][-1] / curves["tones"][0] == pytest.approx(10**1.2)
     assert set(curves) >= {"tones", "ring-downs", "total"}

@@ -119,7 +119,7 @@ def test_a_record_with_crosstalk_gives_all_four_syndromes_their_levels(rng):
     assert calibration.apply(raw) == pytest.approx(expected, abs=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_spells_too_brief_to_see_do_not_shrink_the_levels():
     """Uncorrected, they would put both levels 3 % too far out, and tau 6 % too high."""
     hot = {f"qubit{q}": {"decay": 1.15e5, "excitation": 2e4} for q in (1, 2, 3)}

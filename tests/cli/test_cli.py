@@ -30,11 +30,10 @@ def test_demo_in_a_new_process(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.windows
-def test_calibrate_track_replay_info(cli, tmp_path):
-    saved, run = tmp_path / "calibration.json", tmp_path / "run.h5"
-    status, out = cli("calibrate", "sim:published", "-o", saved)
-    assert (status, out["passed"]) == (0, True)
-    page = Path(out["files"]["report"]).read_text(encoding="utf-8")
+def test_calibrate_track_replay_info(cli, whole_calibration, tmp_path):
+    saved, run = whole_calibration["files"]["calibration"], tmp_path / "run.h5"
+    assert whole_calibration["passed"]
+    page = Path(whole_calibration["files"]["report"]).read_text(encoding="utf-8")
     assert page.count("<img") == 7  # one for each step
     assert cli("verify", "sim:published", saved)[0] == 1
     assert cli("verify", "sim:published", saved, "--apply")[0] == 0

@@ -134,7 +134,9 @@ def test_an_iq_pair_has_one_sideband(steady):
     assert spectrum[600:].max() < 0.02 * spectrum.max()
 
 
-@pytest.mark.parametrize("kind", THREE)
+@pytest.mark.parametrize(
+    "kind", ["tektronix", *(pytest.param(kind, marks=pytest.mark.exhaustive) for kind in THREE[:2])]
+)
 def test_the_contracts_and_both_experiments(kind, tmp_path):
     """benchmarks/controllers.py does this after a whole calibration, with many more shots."""
     station = simulated_station(f"{kind}:ideal", 2)

@@ -125,7 +125,7 @@ def test_where_a_fixed_pulse_misses_the_error_says_so():
         Calibrator(station.readout).flux_maps()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_measured_curves_are_saved_and_tune_a_fresh_station(tmp_path):
     """With sources that lose their phase, so that every routine has to do without it."""
     device = HETERODYNE | PULSED | {"qubit1": {"drive_slope": 1.0}}

@@ -110,7 +110,7 @@ def test_bad_shots(readout):
         readout.run_shots([Shot(0, 1e-6), Shot(0, 2e-6)])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_whole_chain_on_the_rack(cli, tmp_path):
     station, saved, run = (tmp_path / name for name in ("rack.yaml", "cal.json", "run.h5"))
     with RehearsalRack("published", seed=3) as rack:

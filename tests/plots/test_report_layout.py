@@ -12,13 +12,19 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from qcodes_parity.calibration import Calibrator, fit_record, fit_resonator, verify_calibration
+from qcodes_parity.calibration import (
+    fit_record,
+    fit_resonator,
+    load_calibration,
+    verify_calibration,
+)
 from qcodes_parity.experiments import (
     ComparisonExperiment,
     InjectionExperiment,
     MemoryExperiment,
     TrackingExperiment,
     check_station,
+    jumps,
     replay,
 )
 from qcodes_parity.montecarlo import paper_figures, simulate
@@ -26,6 +32,7 @@ from qcodes_parity.plots import write_report
 from qcodes_parity.plots.live import live_summary
 from qcodes_parity.results import draw
 from qcodes_parity.sim_backend import simulated_station
+from qcodes_parity.storage import load_results
 from support.references import DT, ideal_signal
 
 pytestmark = pytest.mark.slow
@@ -45,11 +52,12 @@ document.body.innerText = "FOUND" + JSON.stringify([page, faults]) + "END";
 </script>"""
 
 
-def every_result(folder):
-    readout = simulated_station("published", 1).readout
-    calibrator = Calibrator(readout)
-    calibration = calibrator.calibrate()
-    results = [calibration, *calibrator.steps, verify_calibration(readout, calibration)]
+def every_result(calibration_files, folder):
+    readout = simulated_station("published").readout
+    calibration = load_calibration(calibration_files["calibration"])
+    calibration.apply_to(readout)
+    steps = load_results(calibration_files["data"])
+    results = [calibration, *steps, verify_calibration(readout, calibration)]
     for kind in (MemoryExperiment, InjectionExperiment, ComparisonExperiment):
         experiment = kind(readout, calibration, shots=100)
         results.append(experiment.run(folder / f"{kind.__name__}.h5", progress=False))
@@ -65,6 +73,7 @@ def every_result(folder):
         replay(run, smooth=True),
         check_station(readout),
         fit_record(ideal_signal(rng, 200_000)[0], dt=DT),
+        jumps(ideal_signal(rng, 200_000)[0][:, 0], dt=DT),
         fit_resonator(6.31415e9 + 3e6 * x, sweep, geometry="reflection"),
         simulate(1e-3, max_shots=300, workers=1),
         *paper_figures(max_shots=300, workers=1).values(),
@@ -93,13 +102,13 @@ def overlapping_labels(summary):
     ]
 
 
-def test_no_labels_overlap_and_no_table_overflows(tmp_path):
-    results = every_result(tmp_path)
+def test_no_labels_overlap_and_no_table_overflows(whole_calibration, tmp_path):
+    results = every_result(whole_calibration["files"], tmp_path)
     summaries = [result.summary() for result in results]
-    drawn = [summary for summary in summaries[1:] if summary.panels]  # the first has the steps'
+    drawn = [summary for summary in summaries if summary.panels]
     assert {s.title: faults for s in drawn if (faults := overlapping_labels(s))} == {}
     measured = [s for s in summaries[:14] if s.title != "Cost"]
-    assert all(s.about["station"] == "simulated: published, seed 1" for s in measured)
+    assert all(s.about["station"] == "simulated: published, seed 0" for s in measured)
     assert all(
         {"created", "shots", "flux1.bias", "pump23.power"} <= set(s.about) for s in measured[1:-1]
     )

@@ -149,7 +149,7 @@ def test_a_disk_that_is_seen_to_be_nearly_full(rig, monkeypatch):
     rig.runs_again_with_the_same_events_as(run)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_killed_writers_leave_readable_files(tmp_path):
     script = ROOT / "benchmarks" / "kills.py"
     done = subprocess.run(
@@ -261,7 +261,7 @@ def test_a_stated_safe_state_and_closing_in_mid_run(station, calibration, tmp_pa
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fault_sweep_over_runs_shots_and_calibration(tmp_path):
     command = [sys.executable, ROOT / "benchmarks" / "faults.py", "--quick", "5"]
     done = subprocess.run(command, capture_output=True, cwd=tmp_path, text=True)
