@@ -131,6 +131,16 @@ def test_quick_commands_import_nothing_heavy(arguments):
     assert not imported & {"qcodes", "numba", "scipy", "matplotlib", "h5py", "pandas"}
 
 
+@pytest.mark.parametrize(
+    ("package", "not_loaded"),
+    [("trackers", ["pydantic", "h5py", "matplotlib", "qcodes"]), ("calibration", ["qcodes"])],
+)
+def test_light_packages_load_nothing_heavy(package, not_loaded):
+    program = f"import sys, qcodes_parity.{package}; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout
+    assert {"numba", *not_loaded} & set(loaded.decode().split()) == {"numba"}
+
+
 def test_a_reports_banner_keeps_text_as_text(tmp_path):
     failed = Summary("Step", checks=[Check("<b>name</b>", False, HOSTILE)])
     write_report(tmp_path / "report.html", [failed], title="Report")
