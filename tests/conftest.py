@@ -2,6 +2,7 @@ import json
 import os
 import pickle
 import signal
+import sys
 import zlib
 from pathlib import Path
 
@@ -71,8 +72,14 @@ def _own_rack_folder(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _clean_up():
+def _clean_up(tmp_path_factory):
+    modules_before = set(sys.modules)
     yield
+    # Many tests import a `my_tracker` or `my_instruments` of their own, from their own folder.
+    for name in set(sys.modules) - modules_before:
+        file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        if file and Path(file).is_relative_to(tmp_path_factory.getbasetemp()):
+            del sys.modules[name]
     Instrument.close_all()
     Station.default = None
     pyplot.close("all")
