@@ -46,6 +46,7 @@ def test_a_program_prints_what_it_did(program, enter_release, capsys):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:no window can be opened")  # for the tutorial's live view
 @pytest.mark.parametrize("page", each("manual/*.md"))
 def test_the_examples_of_a_released_manual_run(page, enter_release, cli):
     enter_release(page.parents[1].name)
