@@ -126,6 +126,7 @@ def test_samples_that_come_too_fast_are_flagged(tmp_path):
     assert "overrun 1" in simulate(tmp_path, "hasty.v")
 
 
+@pytest.mark.windows
 def test_the_exported_calibration_and_twin_replay_what_the_bench_expects(cli, tmp_path):
     MEASURED.save(tmp_path / "known.json")
     arguments = (
