@@ -148,7 +148,8 @@ def _calibrate(
         crosstalk = crosstalk or remaining_crosstalk
         records = mixing.unmixed(unmixing, records)
         cleaned = mixing.unmixed(unmixing, cleaned) if tones else records
-    values |= {f"crosstalk{name}": size for name, size in zip(CHANNELS, crosstalk, strict=False)}
+    if crosstalk:  # which cannot be measured if some pair of parities is too rare
+        values |= {f"crosstalk{name}": crosstalk[k] for k, name in enumerate(CHANNELS)}
     along_axes = (cleaned[:, : _BINS_FOR_THE_CORRELATION * short] / axes).real
     shared = mixing.noise_correlation(along_axes, short)
     values["noise_correlation"] = shared
