@@ -116,7 +116,12 @@ def test_a_lost_setting_of_a_pump_is_sent_again(rack, relays, bench):
 @pytest.mark.slow
 def test_an_oscilloscope_that_drops_while_it_is_set_up(rack, relays, bench):
     bench.digitizer.close()
-    InfiniiumDigitizer("digitizer", relays["scope"].address, timeout=1, **VISA)
+    # QCoDeS holds its instruments weakly, so the station must keep this one alive.
+    bench.remove_component("digitizer")
+    bench.add_component(
+        InfiniiumDigitizer("digitizer", relays["scope"].address, timeout=1, **VISA),
+        update_snapshot=False,
+    )
     relays["scope"].drops_at = at_the_nth(1, b":SING")
     assert bench.readout.run_shots([Shot(0, 4e-6)], 20).signal.shape[:3] == (20, 1, 50)
 
