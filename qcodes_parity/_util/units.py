@@ -9,6 +9,7 @@ _EXPONENTS = {"p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "": 0, "k
 _PREFIX_WORDS = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M"}
 _UNIT_PATTERNS = {"s": r"s|secs?|seconds?", "Hz": r"hz"}
 _SECONDS_IN = {"min": 60, "minute": 60, "minutes": 60, "h": 3600, "hour": 3600, "hours": 3600}
+_DIMENSIONS = {"s": "a time", "Hz": "a frequency", "V": "a voltage", "A": "a current"}
 _NUMBER_AND_UNIT = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(\S*)\s*")
 
 _PREFIXES = {-12: "p", -9: "n", -6: "u", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
@@ -44,8 +45,16 @@ def parse_quantity(value: object, unit: str) -> float:
         factor = unit_factor(match[2], unit) if match[2] else Decimal(1)
     if match is None or factor is None:
         example = {"s": "10ms, 2 us or 1e-7", "Hz": "6.3 GHz or 6.3e9"}.get(unit, "0.5 or 1e-3")
-        raise ValueError(f"cannot read {value!r} as a value in {unit}; write it like {example}")
+        raise _unreadable(value, f"a value in {unit}", example)
     return float(Decimal(match[1]) * factor)
+
+
+def parse_number(value: object) -> float:
+    """A pure number, from one that already is or from text that has no unit."""
+    match = _NUMBER_AND_UNIT.fullmatch(str(value).replace("−", "-"))
+    if match is None or match[2]:
+        raise _unreadable(value, "a number without a unit", "0.5 or 4")
+    return float(match[1])
 
 
 def parse_rate(value: object) -> float:
@@ -53,12 +62,19 @@ def parse_rate(value: object) -> float:
     count, slash, time = str(value).partition("/")
     try:
         if slash:
-            return float(count) / parse_quantity(f"1{time.strip()}", "s")
+            return float(count) / parse_quantity(f"1 {time.strip()}", "s")
         return parse_quantity(value, "Hz")
     except ValueError:
-        raise ValueError(
-            f"cannot read {value!r} as a rate; write it like 2e4, 20kHz or 20/ms"
-        ) from None
+        raise _unreadable(value, "a rate", "2e4, 20kHz or 20/ms") from None
+
+
+def _unreadable(value: object, wanted: str, example: str) -> ValueError:
+    """The refusal of a quantity, which names the dimension of its unit if that is a common one."""
+    match = _NUMBER_AND_UNIT.fullmatch(str(value))
+    written = match[2] if match else ""
+    found = [name for unit, name in _DIMENSIONS.items() if unit_factor(written, unit)]
+    since = f", since it is {found[0]}" if found else ""
+    return ValueError(f"cannot read {value!r} as {wanted}{since}; write it like {example}")
 
 
 def format_quantity(value: float, unit: str = "", error: float | None = None) -> str:

@@ -73,14 +73,14 @@ class FluxBinding(SwitchedBinding):
         if factor is None:
             return validate(data)  # which refuses the unit
 
-        def converted(value: Any) -> Any:
+        def converted(key: str, value: Any) -> Any:
             if isinstance(value, list | tuple | np.ndarray):
-                return [converted(item) for item in value]
+                return [converted(key, item) for item in value]
             if _has_unit(value):
-                return parse_quantity(value.strip().removesuffix("/s"), unit)
+                return _ramp_rate(value, unit) if key == "rate" else parse_quantity(value, unit)
             return value if factor == 1 else parse_quantity(f"{value} {bare_unit}", unit)
 
-        in_si_units = {key: converted(value) for key, value in given.items()}
+        in_si_units = {key: converted(key, value) for key, value in given.items()}
         binding = validate({**data, **in_si_units, "unit": unit})
         if binding.span <= 0:
             raise ValueError(f"limits must be [lowest, highest], got {list(binding.limits)}")
@@ -126,6 +126,14 @@ class FluxBinding(SwitchedBinding):
             if is_lopsided and other_unit and not _has_unit(written[suspect]):
                 why = "far beyond the other limit"
                 raise _lost_unit("limit", self.limits[suspect], self.unit, other_unit, why)
+
+
+def _ramp_rate(text: str, unit: str) -> float:
+    """Volts or amperes per second, from text such as "2 mA/s" or "0.6 V/min"."""
+    change, slash, time = text.partition("/")
+    if not (slash and _has_unit(change)):
+        raise ValueError(f"cannot read {text!r} as a ramp's rate; write it like 2 m{unit}/s")
+    return parse_quantity(change, unit) / parse_quantity(f"1 {time.strip()}", "s")
 
 
 def _has_unit(value: Any) -> bool:

@@ -365,7 +365,7 @@ def test_settings_on_the_command_line(lab, cli):
         ("boxcar,bax=1us", "did you mean 'box'"),
         ("boxcar,box", "cannot read 'box'"),
         ("boxcar,box=1us,box=2us", "each setting once"),
-        ("boxcar,box=soon", "box must be a number"),
+        ("boxcar,box=soon", "cannot read 'soon' as a value in s"),
         ("bayesian,tau=[1ns,2ns", "do not close"),
         ("absent:Tracker", "cannot import absent"),
         ("absent.py:Tracker", "no such file"),
