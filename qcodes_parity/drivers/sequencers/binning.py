@@ -28,6 +28,7 @@ from qcodes_parity.drivers.sequencers.lines import (
     require_reach,
 )
 from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule, schedule_shots
+from qcodes_parity.drivers.sequencers.sweeps import Sweep, checked_sweep
 from qcodes_parity.errors import AcquisitionError
 
 Given = TypeVar("Given", bound=LinesWithTones)
@@ -89,12 +90,14 @@ class Job:
         bins: The number of bins in each record.
         repetitions: How often the list is played.
         tones: The settings of tones 12 and 23.
+        sweep: If one qubit's pi pulse differs from shot to shot, its tuning in each.
     """
 
     schedule: Schedule
     bins: int
     repetitions: int
     tones: tuple[ToneSetting, ...]
+    sweep: Sweep | None = None
 
     @property
     def shots(self) -> int:
@@ -114,7 +117,7 @@ class BinningController(PulseController[Given], Digitizer):
 
     def _add_tones(self) -> None:
         """Finish the construction. A subclass calls this last, once its `_check` can work."""
-        self._loaded: tuple[Sequence[Shot], int] | None = None
+        self._loaded: tuple[Sequence[Shot], int, Sweep | None] | None = None
         self._is_started = False
         self._readouts = np.empty(0, np.uint8)
         lines = self._lines()
@@ -132,11 +135,22 @@ class BinningController(PulseController[Given], Digitizer):
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
         self._loaded = None
         self._is_started = False
+        self._load(shots, repetitions, None)
+
+    def _load_sweep(
+        self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]], repetitions: int
+    ) -> None:
+        """The work of `load_sweep`, for a subclass whose `_play` heeds the job's `sweep`."""
+        sweep = checked_sweep(shot, qubit, tunings, self._lines(), self._check)
+        self._load([shot] * len(tunings), repetitions, sweep)
+
+    def _load(self, shots: Sequence[Shot], repetitions: int, sweep: Sweep | None) -> None:
         lines = self._lines()
         repetitions = whole("repetitions", repetitions)
         bins = max(round(shots[0].duration / lines.bin), 1) if shots else 1
-        self._plan(lines, shots, bins)  # only to refuse now what `records` could not play
-        self._loaded = (tuple(shots), repetitions)
+        self._plan(lines, shots, bins, sweep)  # only to refuse now what `records` could not play
+        self._loaded = (tuple(shots), repetitions, sweep)
+        self._is_started = False
 
     def start(self) -> None:
         if self._loaded is None:
@@ -157,21 +171,22 @@ class BinningController(PulseController[Given], Digitizer):
                 f"{self.name} records only its own shots, and none were started; give it the "
                 "role of the sequencer too"
             )
-        shots, repetitions = self._loaded
+        shots, repetitions, sweep = self._loaded
         lines = self._lines()
         if count != len(shots) * repetitions:
             raise AcquisitionError(
                 f"{self.name} has {len(shots) * repetitions} shots loaded, not {count}"
             )
-        schedule, tones = self._plan(lines, shots, samples)
+        schedule, tones = self._plan(lines, shots, samples, sweep)
         signal = np.empty((repetitions, len(shots), samples, 2), complex)
         readout_signal = np.zeros((repetitions, len(shots), 3), complex)
-        for rounds, part in self._programs(lines, schedule, samples, repetitions):
+        for rounds, part in self._programs(lines, schedule, samples, repetitions, sweep):
             job = Job(
                 schedule=schedule.part(part.start, part.stop),
                 bins=samples,
                 repetitions=rounds.stop - rounds.start,
                 tones=tones,
+                sweep=sweep and sweep.part(part.start, part.stop),
             )
             bin_means, readout_means = self._play(lines, job)
             signal[rounds, part] = bin_means
@@ -191,6 +206,9 @@ class BinningController(PulseController[Given], Digitizer):
         Returns:
             The mean I + iQ of each bin, `(repetitions, shots, bins, 2)`, and of any final readout,
             `(repetitions, shots, 3)`. Both are shares of full scale.
+
+        Raises:
+            ClippingError: If the instrument reports an overload, which no mean would show.
         """
 
     @abstractmethod
@@ -219,8 +237,12 @@ class BinningController(PulseController[Given], Digitizer):
     def _check_tones(self, lines: Given, amplitudes: Sequence[float]) -> None:
         """Raise `LimitError` if the parity tones cannot be played at these amplitudes."""
 
+    def _sweep_fits(self, lines: Given, schedule: Schedule, sweep: Sweep) -> bool:
+        """Whether one program can hold so many different pulses. If not, the list is halved."""
+        return True
+
     def _plan(
-        self, lines: Given, shots: Sequence[Shot], bins: int
+        self, lines: Given, shots: Sequence[Shot], bins: int, sweep: Sweep | None = None
     ) -> tuple[Schedule, tuple[ToneSetting, ...]]:
         """The shots' timing and the tones' present settings. Raises `LimitError` if need be."""
         most = self._most_bins(lines)
@@ -243,27 +265,32 @@ class BinningController(PulseController[Given], Digitizer):
         record = bins * round(lines.bin * clock.rate)
         schedule = schedule_shots(shots, lines, clock, record, before=before, after=margin)
         # Splitting the list refuses a shot that fits no program.
-        self._split_list(lines, schedule, bins, 0, len(shots))
+        self._split_list(lines, schedule, bins, sweep, slice(0, len(shots)))
         return schedule, tuple(tones)
 
     def _programs(
-        self, lines: Given, schedule: Schedule, bins: int, repetitions: int
+        self, lines: Given, schedule: Schedule, bins: int, repetitions: int, sweep: Sweep | None
     ) -> Iterator[tuple[slice, slice]]:
         """Share the work among programs: for each, which repetitions of which shots it plays."""
-        for part, room in self._split_list(lines, schedule, bins, 0, len(schedule.pulses)):
+        all_shots = slice(0, len(schedule.pulses))
+        for part, room in self._split_list(lines, schedule, bins, sweep, all_shots):
             for done in range(0, repetitions, room):
                 yield slice(done, min(done + room, repetitions)), part
 
     def _split_list(
-        self, lines: Given, schedule: Schedule, bins: int, first: int, stop: int
+        self, lines: Given, schedule: Schedule, bins: int, sweep: Sweep | None, shots: slice
     ) -> list[tuple[slice, int]]:
-        """Halve the shots from `first` to `stop` until each part fits one program.
+        """Halve these shots of the list until each part fits one program.
 
         Returns:
             Each part, with the number of its repetitions that one program holds.
         """
-        if room := self._room(lines, schedule.part(first, stop), bins):
-            return [(slice(first, stop), room)]
+        first = shots.start
+        stop = shots.stop
+        part = schedule.part(first, stop)
+        pulses_fit = sweep is None or self._sweep_fits(lines, part, sweep.part(first, stop))
+        if pulses_fit and (room := self._room(lines, part, bins)):
+            return [(shots, room)]
         if stop - first == 1:
             pulses = sum(map(len, schedule.pulses[first]))
             raise LimitError(
@@ -271,6 +298,6 @@ class BinningController(PulseController[Given], Digitizer):
                 "program memory"
             )
         middle = (first + stop) // 2
-        first_half = self._split_list(lines, schedule, bins, first, middle)
-        second_half = self._split_list(lines, schedule, bins, middle, stop)
+        first_half = self._split_list(lines, schedule, bins, sweep, slice(first, middle))
+        second_half = self._split_list(lines, schedule, bins, sweep, slice(middle, stop))
         return first_half + second_half
