@@ -1,6 +1,7 @@
 """One seeded chip: its qubits, and the pulses played on them. It knows nothing of QCoDeS."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,15 @@ from qcodes_parity.sim_backend.truth import Truth, truth_of
 
 # In samples. A flip at a whole number of samples must not be rounded down into the one before.
 _ROUNDING_MARGIN = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweptShot(Shot):
+    """A shot in which qubit 1, 2 or 3 has a pi pulse of its own frequency and amplitude."""
+
+    qubit: int
+    frequency: float
+    amplitude: float
 
 
 class Chip:
@@ -77,9 +87,11 @@ class Chip:
                 sample = preparation + int(time / self._dt + _ROUNDING_MARGIN)
                 row[min(sample, end - 1)] ^= mask
         states = np.tile(pulses, (repetitions, 1))  # `jump` turns these pulses into states
+        chances = np.tile(self._flip_chances(shots), (repetitions, 1))
         if pulses.any():
-            states[states != 0] = self._successful(states[states != 0])
-        start = self._prepared(np.tile([shot.prepare for shot in shots], repetitions))
+            rows, columns = np.nonzero(states)
+            states[rows, columns] = self._successful(states[rows, columns], chances[rows])
+        start = self._prepared(np.tile([shot.prepare for shot in shots], repetitions), chances)
         if preparation:
             states[:, preparation] ^= start
             start = np.zeros_like(start)
@@ -178,17 +190,31 @@ class Chip:
         rates = [[q.excitation, q.decay, q.return_rate, q.leakage] for q in self.device.qubits]
         return self._dt * np.array(rates)
 
-    def _prepared(self, wanted: ArrayLike) -> States:
+    def _flip_chances(self, shots: Sequence[Shot]) -> Floats:
+        """The chance that a pulse flips each qubit in each shot, as `(shots, 3)`."""
+        chances = np.tile(physics.flip_chances(self.device, self.controls), (len(shots), 1))
+        for row, shot in zip(chances, shots, strict=True):
+            if isinstance(shot, SweptShot):
+                tuned = replace(
+                    self.controls,
+                    drive_frequency=[shot.frequency] * 3,
+                    drive_amplitude=[shot.amplitude] * 3,
+                )
+                row[shot.qubit - 1] = physics.flip_chances(self.device, tuned)[shot.qubit - 1]
+        return chances
+
+    def _prepared(self, wanted: ArrayLike, flip_chances: Floats | None = None) -> States:
         """The states in which shots really begin, after missed pulses and preparation errors."""
-        states = self._successful(np.array(wanted, np.uint8))
+        states = self._successful(np.array(wanted, np.uint8), flip_chances)
         chances = [qubit.preparation_error for qubit in self.device.qubits]
         return states ^ self._random_masks(len(states), chances)
 
-    def _successful(self, pulses: States) -> States:
+    def _successful(self, pulses: States, chances: Floats | None = None) -> States:
         """The masks of `pulses`, less the qubits that they fail to flip."""
         if self.device.pulses.duration is None and not self.device.pulses.error:
             return pulses
-        chances = physics.flip_chances(self.device, self.controls)
+        if chances is None:
+            chances = physics.flip_chances(self.device, self.controls)
         return pulses & self._random_masks(len(pulses), chances)
 
     def _random_masks(self, count: int, chances: ArrayLike) -> States:

@@ -12,6 +12,7 @@ from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._model.codes import Block, CodeFormat, Codes
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._util.overridable import overridable
+from qcodes_parity._util.validation import finite
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Sequencer, Start
 from qcodes_parity.encoding import CHANNELS
@@ -19,7 +20,7 @@ from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.feedback import Controller, FeedbackData
 from qcodes_parity.sim_backend import closed_loop
 from qcodes_parity.sim_backend._kernels import States
-from qcodes_parity.sim_backend.chip import Chip
+from qcodes_parity.sim_backend.chip import Chip, SweptShot
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
 from qcodes_parity.sim_backend.truth import Truth
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, changes_of
@@ -184,6 +185,21 @@ class SimulatedSequencer(Sequencer):
 
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
         self._loaded = (tuple(shots), repetitions)
+
+    def load_sweep(
+        self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]], repetitions: int
+    ) -> None:
+        if not self.tunes_qubits:
+            raise ValueError(f"the sequencer {self.name} cannot change its pulses")
+        if qubit not in (1, 2, 3):
+            raise ValueError(f"qubit must be 1, 2 or 3, got {qubit}")
+        if not len(tunings):
+            raise ValueError("a sweep needs at least one frequency and amplitude")
+        shots = [
+            SweptShot(**vars(shot), qubit=qubit, frequency=frequency, amplitude=amplitude)
+            for frequency, amplitude in finite("tunings", tunings).tolist()
+        ]
+        self.load(shots, repetitions)
 
     def start(self) -> None:
         resolve(self._chip, SimulatedChip).playing = _Program(*self._loaded, self.reset_time.get())

@@ -129,3 +129,26 @@ def test_a_device_without_the_later_keys_is_described_as_in_version_1_studies():
     assert digests == ["9205b5e6b8052f76eaa4744d8a9b788d", "b4b4b0000f60c798710fbbc106d1539b"]
     for change in ({"qubit2": {"leakage": 1}}, {"pulses": {"latency": 1e-7}}):
         assert DeviceModel({"preset": "published", **change}).description != description
+
+
+@pytest.mark.parametrize(
+    "shot", [Shot(0b101, 1e-7), Shot(0, 1e-7, ((0.0, 0b101),))], ids=["prepared", "injected"]
+)
+def test_each_shot_of_a_sweep_sees_its_own_pulse(shot):
+    still = {f"qubit{q}": STILL for q in (1, 2, 3)}
+    station = simulated_station({"preset": "ideal", "pulses": {"duration": "40 ns"}, **still})
+    sequencer = station.sequencer
+    frequency, amplitude = sequencer.qubit_tuning(3)
+    detunings = np.array([0, 10e6, 0, -30e6])
+    factors = np.array([1, 1, 0.5, 0.8])
+    sequencer.load_sweep(shot, 3, np.transpose([frequency + detunings, amplitude * factors]), 2000)
+    station.digitizer.records(8000, 10, sequencer.start)
+    readouts = sequencer.readouts().reshape(2000, 4)
+
+    angles = np.hypot(np.pi * factors, 2 * np.pi * detunings * 40e-9)
+    rabi_formula = (np.pi * factors / angles * np.sin(angles / 2)) ** 2
+    assert (readouts & 1).mean(axis=0) == pytest.approx(rabi_formula, abs=4 * 0.5 / np.sqrt(2000))
+    assert (readouts & 0b100).all()
+    assert sequencer.qubit_tuning(3) == (frequency, amplitude)
+    with pytest.raises(ValueError, match="tunings"):
+        sequencer.load_sweep(shot, 3, [(np.nan, 1)], 1)
