@@ -38,6 +38,7 @@ from qcodes_parity.drivers.ownership import ChainOwner, Hold
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
 from qcodes_parity.drivers.recovery import recover
 from qcodes_parity.drivers.roles import ResonatorDesign, Roles
+from qcodes_parity.drivers.sequencers.controller import tell_of_holds
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.feedback import Controller, FeedbackData
 from qcodes_parity.results import Cell, Summary
@@ -165,7 +166,9 @@ class ParityReadout(Instrument):
         """The instrument that plays the shots."""
         if not self.has_sequencer:
             raise ValueError(f"{self.name} has no sequencer, so it cannot prepare states")
-        return resolve(self._roles.sequencer, Sequencer)  # type: ignore[type-abstract]
+        sequencer = resolve(self._roles.sequencer, Sequencer)  # type: ignore[type-abstract]
+        tell_of_holds(sequencer, self._owner.holds)
+        return sequencer
 
     @property
     def has_design(self) -> bool:

@@ -1,7 +1,7 @@
 """What the shipped sequencers share: the laboratory's numbers, and pulses that follow flux."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -43,6 +43,8 @@ class PulseController(Sequencer, Generic[Given]):
         self._given = dict(given)
         self._values: Any = None  # what the parameters in `given` said when last read
         self._tunings: dict[str, dict[str, float]] = {}  # by "qubit1", and then by "frequency"
+        self._holds: Sequence[object] = ()  # see `tell_of_holds`
+        self._last_hold: object = None
         self.readout_signal: Complexes = np.empty((0, 3), complex)
 
     @overridable
@@ -64,6 +66,16 @@ class PulseController(Sequencer, Generic[Given]):
     def _check(self, lines: Given) -> None:
         """Raise `LimitError` for whatever the instrument cannot do."""
 
+    def _has_kept_the_rack(self) -> bool:
+        """Whether the rack has been held without a break since this was last asked.
+
+        If not, anybody may have used the instrument, and nothing known of it can be trusted.
+        """
+        hold = next(iter(self._holds), None)
+        is_unbroken = hold is not None and hold is self._last_hold
+        self._last_hold = hold
+        return is_unbroken
+
     def _present_values(self) -> Any:
         return present_values(self._given)
 
@@ -80,6 +92,12 @@ class PulseController(Sequencer, Generic[Given]):
             self._untuned = lines
             self.metadata.update(lines.model_dump(mode="json"))
         return _tuned(self._untuned, self._tunings)
+
+
+def tell_of_holds(sequencer: Sequencer, holds: Sequence[object]) -> None:
+    """Give a shipped sequencer the live list of its readout's holds, the outermost first."""
+    if isinstance(sequencer, PulseController):
+        sequencer._holds = holds  # noqa: SLF001  # of this module's own class
 
 
 def _key_of(qubit: int) -> str:
