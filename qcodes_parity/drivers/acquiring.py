@@ -3,6 +3,7 @@
 `ParityReadout` calls these functions once it has the chain and has tuned the pi pulses.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from qcodes_parity.drivers.interfaces import (
     announce_trigger_period,
 )
 from qcodes_parity.drivers.playing import Playing, ReadsOutInRecords
+from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import AcquisitionError
 
 # The digitizer's samples in one batch of shots. A choice: larger batches take more memory, and
@@ -31,6 +33,8 @@ from qcodes_parity.errors import AcquisitionError
 _SAMPLES_IN_A_BATCH = 2_000_000
 # The seconds of the one shot that begins a stream. Only its preparation and its trigger matter.
 STREAM_SHOT_DURATION = 1e-6
+# The seconds of a shot that only passes the time. Its record is thrown away, so it is short.
+_IDLE_SHOT_DURATION = 1e-6
 
 
 class RecordedShots(NamedTuple):
@@ -61,6 +65,16 @@ def require_readouts(sequencer: Sequencer, readouts: ArrayLike, count: int) -> N
 def records_in_a_batch(front_end: FrontEnd, shot: Shot) -> int:
     """How many records of such a shot may be kept in memory at once."""
     return max(_SAMPLES_IN_A_BATCH // front_end.samples_in(shot.duration), 1)
+
+
+def idle_shots(sequencer: Sequencer, homodyne: HomodyneModule, seconds: float) -> tuple[Shot, int]:
+    """A short shot with no pulse, and how many fill `seconds`, or else one whole batch."""
+    front_end = homodyne.front_end()
+    samples = math.ceil(_IDLE_SHOT_DURATION / front_end.dt)
+    shot = Shot(Encoding.III, samples * front_end.dt)
+    count = math.ceil(seconds / (shot.duration + sequencer.reset_time.get()))
+    most = min(records_in_a_batch(front_end, shot), homodyne.digitizer.max_records or count)
+    return shot, min(count, most)
 
 
 def split_to_fit(

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,21 +38,30 @@ _FINEST_SHARE_OF_SPAN = 1e-4
 
 
 class FluxModule(InstrumentModule):
-    """One flux line. Its source's output is read but never switched, since that would be a jump."""
+    """One flux line. Its source's output is read but never switched, since that would be a jump.
+
+    `on_move` is told how far each ramp has gone, as it ends.
+    """
 
     def __init__(
-        self, parent: InstrumentBase, name: str, binding: FluxBinding, owner: ChainOwner
+        self,
+        parent: InstrumentBase,
+        name: str,
+        binding: FluxBinding,
+        owner: ChainOwner,
+        on_move: Callable[[float], None],
     ) -> None:
         super().__init__(parent, name, metadata=binding.describe())
         self._binding = binding
         self._owner = owner
+        self._on_move = on_move
         self._ramping = threading.Lock()
         self._ramper = Ramper(
             name, binding, lambda: self._source_unit, self.tolerance, _SETTLE_TIMEOUT
         )
         owner.on_letting_go.append(self._ramper.forget_position)
         self.ramp_time = 0.0
-        """Seconds spent in ramps so far."""
+        """Seconds spent so far in ramps, and in idle waits for the chip to follow them."""
         self.bias: Parameter = self.add_parameter(
             "bias",
             ReadBackParameter,
@@ -146,7 +156,11 @@ class FluxModule(InstrumentModule):
                     self._ramper.accept_changes_by_this_program()
                     start = self._ramper.starting_point()
                     self._owner.before_setting(key, lambda: start)
-                    return self._ramper.ramp(start, float(_as_written(bias)[0]))
+                    target = float(_as_written(bias)[0])
+                    try:
+                        return self._ramper.ramp(start, target)
+                    finally:  # a ramp that was cut short has gone no further
+                        self._on_move(abs(target - start))
             except MovedByOthersError as error:
                 self._owner.sources.moved_by_others[key] = str(error)
                 raise

@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pydantic
 
-from qcodes_parity._util.config import Number, Positive
+from qcodes_parity._util.config import Number, Positive, Seconds
 from qcodes_parity._util.units import format_quantity, parse_quantity, unit_factor
 from qcodes_parity.drivers.binding import ParameterRef, SwitchedBinding
 
@@ -38,6 +38,7 @@ class FluxBinding(SwitchedBinding):
     rate: Positive
     unit: Literal["V", "A"] = "V"
     resolution: Positive | None = None
+    time_constant: Seconds | None = None
     _has_doubtful_rate: bool = pydantic.PrivateAttr(False)
 
     @property

@@ -5,6 +5,7 @@ done behind it: `roles.py` checks its arguments, `acquiring.py` plays shots and 
 `chain_settings.py` compares and restores settings, and `ownership.py` grants the holds.
 """
 
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -30,6 +31,7 @@ from qcodes_parity.drivers.code_checks import refuse_clipping
 from qcodes_parity.drivers.connection import call, despite_drops, exchange
 from qcodes_parity.drivers.equipment import Equipment
 from qcodes_parity.drivers.flux import FluxModule
+from qcodes_parity.drivers.flux_binding import FluxBinding
 from qcodes_parity.drivers.following import PulseFollower
 from qcodes_parity.drivers.homodyne import HomodyneModule
 from qcodes_parity.drivers.interfaces import Deliver, Sequencer
@@ -39,6 +41,7 @@ from qcodes_parity.drivers.pump import PumpBinding, PumpModule
 from qcodes_parity.drivers.recovery import recover
 from qcodes_parity.drivers.roles import ResonatorDesign, Roles
 from qcodes_parity.drivers.sequencers.controller import tell_of_holds
+from qcodes_parity.drivers.settling import BiasSettling
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.feedback import Controller, FeedbackData
 from qcodes_parity.results import Cell, Summary
@@ -116,8 +119,16 @@ class ParityReadout(Instrument):
         self._equipment = Equipment(roles)
         owner = ChainOwner(name, self._equipment.identities)
         self._owner = owner
-        self.flux1 = self.add_submodule("flux1", FluxModule(self, "flux1", roles.flux1, owner))
-        self.flux3 = self.add_submodule("flux3", FluxModule(self, "flux3", roles.flux3, owner))
+        self.shots_played = 0
+        self.shot_time = 0.0
+        """Seconds that the shots played so far took on the chip, resets included."""
+        self._settling = BiasSettling(
+            (roles.flux1, roles.flux3),
+            lambda: self.shot_time,
+            lambda: self.has_sequencer and "records" in self.homodyne.digitizer.modes,
+        )
+        self.flux1 = self._add_flux(0, "flux1", roles.flux1)
+        self.flux3 = self._add_flux(1, "flux3", roles.flux3)
         self.pump12 = self._add_pump("12", roles.pump12, roles.oscillator12)
         self.pump23 = self._add_pump("23", roles.pump23, roles.oscillator23)
         self.homodyne = self.add_submodule(
@@ -138,9 +149,6 @@ class ParityReadout(Instrument):
         )
         self.station_name = name
         """What reports call this chain; `load_station` makes it the name of the file."""
-        self.shots_played = 0
-        self.shot_time = 0.0
-        """Seconds that the shots played so far took on the chip, resets included."""
 
     def get_idn(self) -> dict[str, str | None]:
         model = type(self).__name__
@@ -250,6 +258,7 @@ class ParityReadout(Instrument):
         repetitions = whole("repetitions", repetitions)
         with self._owner.reserved("taking shots"):
             self.pulses.follow()
+            self._let_biases_settle()
             play = partial(sequencer.play_feedback, shot, repetitions, controller, calibration)
             outcome = call(sequencer, play)
         acquiring.require_readouts(sequencer, outcome.readouts, repetitions)
@@ -293,6 +302,7 @@ class ParityReadout(Instrument):
             AcquisitionError: If the digitizer overflows or times out.
         """
         digitizer = self.homodyne.digitizer
+        self._let_biases_settle()
         if not self.has_sequencer:
             with exchange(digitizer):
                 return digitizer.stream(block_samples, deliver, None)
@@ -324,6 +334,8 @@ class ParityReadout(Instrument):
     def restore(self, settings: Mapping[str, float]) -> None:
         """Return to earlier `settings`. Nothing moves unless all of them can be reached.
 
+        If the bias lines are known to be filtered, this waits until the chip has followed them.
+
         Raises:
             ValueError: If one lies outside the limits.
             SettingsMismatchError: If the digitizer's rate or range differs, which this cannot
@@ -336,6 +348,7 @@ class ParityReadout(Instrument):
             chain_settings.make_changes(self.submodules, changes)
             for pump in self.pumps:
                 pump.align_oscillator()
+            self._let_biases_settle()
             hold.choose([*settings, "pump12.oscillator", "pump23.oscillator"])
 
     def recover(self) -> Summary:
@@ -401,6 +414,10 @@ class ParityReadout(Instrument):
             owner.close()
         super().close()
 
+    def _add_flux(self, k: int, name: str, binding: FluxBinding) -> FluxModule:
+        on_move = partial(self._settling.note_move, k)
+        return self.add_submodule(name, FluxModule(self, name, binding, self._owner, on_move))
+
     def _add_pump(
         self, channel: str, binding: PumpBinding, oscillator_binding: OscillatorBinding | None
     ) -> PumpModule:
@@ -420,7 +437,18 @@ class ParityReadout(Instrument):
     def _take(self, shots: Sequence[Shot], repetitions: int) -> tuple[Codes, NDArray[np.uint8]]:
         """Take one batch of shots. If a link drops meanwhile, the whole batch is played again."""
         self.pulses.follow()
+        self._let_biases_settle()
         return despite_drops(partial(self._take_once, shots, repetitions))
+
+    def _let_biases_settle(self) -> None:
+        """Wait until the chip has followed both biases. `settling.py` says why shots are played."""
+        for k, flux in enumerate(self.fluxes):
+            while seconds := self._settling.still_to_wait(k, "shots"):
+                shot, count = acquiring.idle_shots(self.sequencer, self.homodyne, seconds)
+                despite_drops(partial(self._take_once, [shot], count))
+            if seconds := self._settling.still_to_wait(k, "wall"):
+                time.sleep(seconds)
+                flux.ramp_time += seconds
 
     def _take_once(
         self, shots: Sequence[Shot], repetitions: int
@@ -435,6 +463,11 @@ class ParityReadout(Instrument):
 def owner_of(readout: ParityReadout) -> ChainOwner:
     """The owner of the readout's chain. As a member of the class, it would be public for ever."""
     return readout._owner  # noqa: SLF001  # of this module's own class
+
+
+def settling_of(readout: ParityReadout) -> BiasSettling:
+    """How the chip follows the readout's biases. Like `owner_of`, this is for the package alone."""
+    return readout._settling  # noqa: SLF001  # of this module's own class
 
 
 def equipment_of(readout: ParityReadout) -> Equipment:
