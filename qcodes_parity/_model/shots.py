@@ -1,6 +1,8 @@
 """Pulse sequences as data, for a laboratory's sequencer to turn into waveforms."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +35,37 @@ class Shot:
             raise ValueError(f"a flip must lie within the shot's {self.duration:g} s, got {flips}")
         object.__setattr__(self, "prepare", as_encoding(self.prepare))
         object.__setattr__(self, "flips", flips)
+
+
+@dataclass(frozen=True)
+class PulseSweep(Sequence[Shot]):
+    """A list of shots that are alike, except for the tuning of one qubit's pi pulse.
+
+    Attributes:
+        shot: What is played, once for each tuning.
+        qubit: 1, 2 or 3.
+        tunings: The pulse's frequency in Hz and its amplitude, for each shot of the list.
+    """
+
+    shot: Shot
+    qubit: int
+    tunings: tuple[tuple[float, float], ...]
+
+    def __len__(self) -> int:
+        return len(self.tunings)
+
+    @overload
+    def __getitem__(self, index: int) -> Shot: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Self: ...
+
+    def __getitem__(self, index: int | slice) -> Shot | Self:
+        if isinstance(index, slice):
+            return replace(self, tunings=self.tunings[index])
+        if not -len(self) <= index < len(self):
+            raise IndexError(index)
+        return self.shot
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,9 @@ from qcodes_parity._model.shots import Shot
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.drivers.playing import ReadsOutInRecords
 
+# A sweep does the work of these methods without calling them.
+_BYPASSED_BY_A_SWEEP = ("load", "tune_qubit", "qubit_tuning")
+
 
 def can_read_out(sequencer: Sequencer) -> bool:
     """Whether shots can end with a final readout."""
@@ -37,6 +40,19 @@ def can_tune_qubits(sequencer: Sequencer) -> bool:
     return True
 
 
+def can_sweep_pulses(sequencer: Sequencer) -> bool:
+    """Whether one list can play many tunings of a pi pulse, just as `tune_qubit` would set them."""
+    if not (_defines(sequencer, "load_sweep") and can_tune_qubits(sequencer)):
+        return False
+    # Many an instrument has some other kind of sweep to load, and that may take four arguments too.
+    _self, *arguments = inspect.signature(Sequencer.load_sweep).parameters
+    if list(inspect.signature(sequencer.load_sweep).parameters)[: len(arguments)] != arguments:
+        return False
+    # An inherited sweep knows nothing of what a subclass has added to the other methods.
+    depth = _depth_of(sequencer, "load_sweep")
+    return all(depth <= _depth_of(sequencer, method) for method in _BYPASSED_BY_A_SWEEP)
+
+
 def can_give_feedback(sequencer: Sequencer) -> bool:
     """Whether the sequencer can correct flips by itself."""
     return _defines(sequencer, "play_feedback") and bool(_value_of(sequencer.offers_feedback))
@@ -51,6 +67,12 @@ def shortest_latency(sequencer: Sequencer) -> float:
 def shots_that_fit(sequencer: Sequencer, shots: Sequence[Shot]) -> int:
     """How many of these shots, one after another, fit in one `load`."""
     return sequencer.most_shots(shots) if _defines(sequencer, "most_shots") else len(shots)
+
+
+def _depth_of(sequencer: Sequencer, member: str) -> int:
+    """Where a member is defined: 0 on the object itself, 1 in its class, and more in a base."""
+    places = (sequencer, *type(sequencer).__mro__)
+    return next(depth for depth, place in enumerate(places) if member in vars(place))
 
 
 def _value_of(member: Any) -> Any:

@@ -22,7 +22,7 @@ Deliver = Callable[[Block], bool]
 Start = Callable[[], None]
 
 # The first release lacked these methods, so a laboratory's driver may use their names otherwise.
-_OPTIONAL_METHODS = ("most_shots", "tune_qubit", "qubit_tuning", "play_feedback")
+_OPTIONAL_METHODS = ("most_shots", "tune_qubit", "qubit_tuning", "load_sweep", "play_feedback")
 
 
 class _Adapter(Instrument, ABC):
@@ -39,6 +39,19 @@ class _Adapter(Instrument, ABC):
         parameter = super().add_parameter(name, *args, **kwargs)
         setattr(self, name, parameter)
         return parameter
+
+    def add_function(self, name: str, **kwargs: Any) -> None:
+        """As in QCoDeS. The function may take the name of an optional method of ours."""
+        super().add_function(name, **kwargs)
+        if name in _OPTIONAL_METHODS:
+            setattr(self, name, self.functions[name])
+
+    def add_submodule(self, name: str, submodule: Any) -> Any:
+        """As in QCoDeS. The submodule may take the name of an optional method of ours."""
+        super().add_submodule(name, submodule)
+        if name in _OPTIONAL_METHODS:
+            setattr(self, name, submodule)
+        return submodule
 
 
 class Digitizer(_Adapter):
@@ -138,6 +151,13 @@ class Sequencer(_Adapter):
         )
         """The wait between shots."""
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """In `class Own(Sequencer, Vendors)`, do not hide a `load_sweep` of the vendor's class."""
+        super().__init_subclass__(**kwargs)
+        definers = [base for base in cls.__mro__ if "load_sweep" in vars(base)]
+        if definers[0] is Sequencer and len(definers) > 1:
+            cls.load_sweep = vars(definers[1])["load_sweep"]  # type: ignore[method-assign]
+
     @abstractmethod
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
         """Get ready to play the whole list of shots, that many times over."""
@@ -180,6 +200,21 @@ class Sequencer(_Adapter):
     def qubit_tuning(self, qubit: int) -> tuple[float, float]:
         """The frequency and the amplitude that this qubit's pi pulse has now."""
         raise ValueError(f"the sequencer {self.name} must define qubit_tuning beside tune_qubit")
+
+    def load_sweep(
+        self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]], repetitions: int
+    ) -> None:
+        """As `load`, for a list that plays `shot` once with each tuning of one qubit's pi pulse.
+
+        Optional, beside `tune_qubit`; it saves a calibration most of its uploads. Each
+        `(frequency, amplitude)` holds in its own shot alone, so `qubit_tuning` and later lists are
+        unaffected. The shot has no final readout. If the list does not fit, or a pulse cannot be
+        played, raise `ValueError` and change nothing: the list is then split.
+
+        Keep the names of the arguments, by which the method is recognised. A subclass that
+        overrides `load`, `tune_qubit` or `qubit_tuning` has no sweeps until it overrides this too.
+        """
+        raise ValueError(f"the sequencer {self.name} cannot sweep a pulse within one list")
 
     @overridable
     def offers_feedback(self) -> bool:

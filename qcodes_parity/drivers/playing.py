@@ -8,7 +8,7 @@ from typing import Self
 from numpy.typing import ArrayLike
 
 from qcodes_parity._model.codes import Codes
-from qcodes_parity._model.shots import Shot
+from qcodes_parity._model.shots import PulseSweep, Shot
 from qcodes_parity._signal.demodulation import FrontEnd
 from qcodes_parity._util.interrupts import interrupts_deferred
 from qcodes_parity.drivers.connection import LinkDroppedError, after_long_silence, call, exchange
@@ -30,6 +30,10 @@ class ReadsOutInRecords(ABC):
         """Each shot's final readout as a mask, from the `codes` of those further samples."""
 
 
+class SweepRefusedError(ValueError):
+    """The sequencer cannot play this sweep of a pulse as one list. Nothing has been played."""
+
+
 class Playing:
     """A context manager that loads the shots, and stops the sequencer whatever happens."""
 
@@ -39,7 +43,7 @@ class Playing:
         self._repetitions = repetitions
 
     def __enter__(self) -> Self:
-        call(self._sequencer, partial(self._sequencer.load, self._shots, self._repetitions))
+        call(self._sequencer, self._load)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -59,6 +63,16 @@ class Playing:
 
     def readouts(self) -> ArrayLike:
         return call(self._sequencer, self._sequencer.readouts)
+
+    def _load(self) -> None:
+        shots = self._shots
+        if not isinstance(shots, PulseSweep):
+            self._sequencer.load(shots, self._repetitions)
+            return
+        try:
+            self._sequencer.load_sweep(shots.shot, shots.qubit, shots.tunings, self._repetitions)
+        except ValueError as error:
+            raise SweepRefusedError(str(error)) from error
 
     def _stop(self) -> None:
         after_long_silence(partial(call, self._sequencer, self._sequencer.stop))

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qcodes_parity._model.shots import Shot
+from qcodes_parity._model.shots import PulseSweep, Shot
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers import ParityReadout
-from qcodes_parity.drivers.abilities import can_tune_qubits
+from qcodes_parity.drivers.abilities import can_sweep_pulses, can_tune_qubits
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.results import Summary
 from qcodes_parity.testing.contract import expect, judge
@@ -56,6 +56,8 @@ def check_sequencer(
         promises.append(contract.readouts)
     if can_tune_qubits(readout.sequencer):
         promises.append(contract.tuning)
+    if can_sweep_pulses(readout.sequencer):
+        promises.append(contract.sweeps)
     with readout.hold("a contract test") as hold:
         calibration.require(readout)
         readout.pulses.use(calibration.qubit_curves)
@@ -137,6 +139,28 @@ class _Contract:
                     expect(np.allclose(kept, tuning, rtol=1e-3), f"given {tuning}, it has {kept}")
                     ((_, late),) = self._levels([shot])
                 _expect_parities(late, Encoding.III, f"with the wrong {what} for {state.name}")
+
+    def sweeps(self) -> None:
+        """a sweep gives each shot its own pi pulse, in order, and leaves the tuning as it was"""
+        pulses = self._readout.pulses
+        pulses.follow()
+        for k, state in enumerate((Encoding.XII, Encoding.IIX)):
+            right = pulses.tuning(k)
+            frequency, amplitude = right
+            detuned = (frequency - _DETUNING, amplitude)
+            weak = (frequency, amplitude / _WEAKENING)
+            tunings = (weak, right, right, detuned, right, weak)  # unlike its reverse, or a shift
+            prepared = Shot(state, 2 * self._window)
+            flipped = Shot(Encoding.III, 2 * self._window, ((0.0, state),))
+            for shot in (flipped, prepared):
+                levels = self._levels(PulseSweep(shot, 2 * k + 1, tunings))
+                for number, (_, late) in enumerate(levels):
+                    meant = state if tunings[number] == right else Encoding.III
+                    _expect_parities(late, meant, f"in shot {number + 1} of the sweep {tunings}")
+            kept = pulses.tuning(k)
+            expect(kept == right, f"a sweep has changed the tuning from {right} to {kept}")
+            ((_, late),) = self._levels([prepared])
+            _expect_parities(late, state, f"prepared in {state.name} after a sweep")
 
     def _levels(self, shots: Sequence[Shot]) -> Floats:
         """Play the shots, and return the median of r in each window, as `(shots, windows, 2)`."""

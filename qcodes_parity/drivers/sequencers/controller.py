@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from qcodes_parity._model.shots import PulseSweep, Shot
 from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.config import parse_settings
 from qcodes_parity._util.overridable import overridable
@@ -61,6 +62,29 @@ class PulseController(Sequencer, Generic[Given]):
         tuning = {"frequency": frequency, "amplitude": amplitude}
         self._check(_tuned(self._lines(), {key: tuning}))
         self._tunings[key] = tuning
+
+    def _checked_sweep(
+        self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]]
+    ) -> PulseSweep:
+        """The arguments of `load_sweep` as a list of shots, which `schedule_shots` understands.
+
+        Raises:
+            ValueError: If `tune_qubit` would refuse one of the pulses.
+        """
+        key = _key_of(qubit)
+        table = finite("a pulse's tuning", tunings).astype(float)
+        if table.ndim != 2 or table.shape[1] != 2 or not len(table):
+            raise ValueError("give one or more tunings, each a frequency and an amplitude")
+        if shot.readout:
+            raise ValueError("the shot of a sweep has no final readout")
+        frequencies, amplitudes = table.T
+        lines = self._lines()
+        # Every limit is on a frequency's reach or an amplitude's size, so the extremes decide.
+        for frequency in (frequencies.min(), frequencies.max()):
+            tuning = {"frequency": float(frequency), "amplitude": float(abs(amplitudes).max())}
+            self._check(_tuned(lines, {key: tuning}))
+        pairs = zip(frequencies.tolist(), amplitudes.tolist(), strict=True)
+        return PulseSweep(shot, qubit, tuple(pairs))
 
     @abstractmethod
     def _check(self, lines: Given) -> None:

@@ -3,10 +3,10 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from qcodes_parity._model.shots import Shot
-from qcodes_parity.drivers.sequencers.lines import LimitError, Lines, on_grid
+from qcodes_parity._model.shots import PulseSweep, Shot
+from qcodes_parity.drivers.sequencers.lines import Drive, LimitError, Lines, on_grid
 from qcodes_parity.encoding import QUBIT_FLIPS
 
 
@@ -42,6 +42,7 @@ class Schedule:
         record: The length of the record.
         readout: When the final readout's tones begin; None if there is no final readout.
         pulses: For each shot and each qubit, when its pi pulses begin.
+        sweep: The list, if it gives one qubit's pulse another tuning in each shot.
     """
 
     period: int
@@ -49,6 +50,7 @@ class Schedule:
     record: int
     readout: int | None
     pulses: tuple[tuple[tuple[int, ...], ...], ...]
+    sweep: PulseSweep | None = None
 
     def starts(self, qubit: int) -> list[int]:
         """When each pulse of one qubit, counted from 0, begins after the start of the list."""
@@ -58,11 +60,23 @@ class Schedule:
             for start in shot[qubit]
         ]
 
+    def tunings(self, qubit: int, drive: Drive) -> list[tuple[float, float]]:
+        """The frequency and amplitude of each of `starts(qubit)`: the sweep's, or the drive's."""
+        of_each_shot: Sequence[tuple[float, float]]
+        if self.sweep is not None and self.sweep.qubit == qubit + 1:
+            of_each_shot = self.sweep.tunings
+        else:
+            of_each_shot = [(drive.frequency, drive.amplitude)] * len(self.pulses)
+        return [
+            tuning
+            for tuning, shot in zip(of_each_shot, self.pulses, strict=True)
+            for _ in shot[qubit]
+        ]
+
     def part(self, first: int, stop: int) -> "Schedule":
         """The schedule of the shots from `first` up to, but without, `stop`."""
-        return Schedule(
-            self.period, self.trigger, self.record, self.readout, self.pulses[first:stop]
-        )
+        sweep = None if self.sweep is None else self.sweep[first:stop]
+        return replace(self, pulses=self.pulses[first:stop], sweep=sweep)
 
 
 def schedule_shots(
@@ -71,7 +85,7 @@ def schedule_shots(
     """Work out the timing of a list of shots.
 
     Args:
-        shots: The shots, which must agree in duration and readout.
+        shots: The shots, which must agree in duration and readout. They may be a `PulseSweep`.
         lines: The laboratory's pulses and delays.
         clock: The instrument's time grid.
         record: The length of each record, in samples.
@@ -115,4 +129,5 @@ def schedule_shots(
         return tuple(trigger + delays[qubit] + start for start in from_trigger)
 
     pulses = tuple(tuple(pulse_starts(shot, qubit) for qubit in range(3)) for shot in shots)
-    return Schedule(period, trigger, record, readout, pulses)
+    sweep = shots if isinstance(shots, PulseSweep) else None
+    return Schedule(period, trigger, record, readout, pulses, sweep)
