@@ -7,7 +7,7 @@ becomes one sample of a record.
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from qcodes import validators
@@ -28,7 +28,6 @@ from qcodes_parity.drivers.sequencers.lines import (
     require_reach,
 )
 from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule, schedule_shots
-from qcodes_parity.drivers.sequencers.sweeps import Sweep, checked_sweep
 from qcodes_parity.errors import AcquisitionError
 
 Given = TypeVar("Given", bound=LinesWithTones)
@@ -90,14 +89,12 @@ class Job:
         bins: The number of bins in each record.
         repetitions: How often the list is played.
         tones: The settings of tones 12 and 23.
-        sweep: If one qubit's pi pulse differs from shot to shot, its tuning in each.
     """
 
     schedule: Schedule
     bins: int
     repetitions: int
     tones: tuple[ToneSetting, ...]
-    sweep: Sweep | None = None
 
     @property
     def shots(self) -> int:
@@ -117,7 +114,7 @@ class BinningController(PulseController[Given], Digitizer):
 
     def _add_tones(self) -> None:
         """Finish the construction. A subclass calls this last, once its `_check` can work."""
-        self._loaded: tuple[Sequence[Shot], int, Sweep | None] | None = None
+        self._loaded: tuple[Sequence[Shot], int] | None = None
         self._is_started = False
         self._readouts = np.empty(0, np.uint8)
         lines = self._lines()
@@ -135,21 +132,20 @@ class BinningController(PulseController[Given], Digitizer):
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
         self._loaded = None
         self._is_started = False
-        self._load(shots, repetitions, None)
+        self._load(tuple(shots), repetitions)
 
     def _load_sweep(
         self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]], repetitions: int
     ) -> None:
-        """The work of `load_sweep`, for a subclass whose `_play` heeds the job's `sweep`."""
-        sweep = checked_sweep(shot, qubit, tunings, self._lines(), self._check)
-        self._load([shot] * len(tunings), repetitions, sweep)
+        """The work of `load_sweep`, for a subclass whose `_play` heeds the schedule's `sweep`."""
+        self._load(self._checked_sweep(shot, qubit, tunings), repetitions)
 
-    def _load(self, shots: Sequence[Shot], repetitions: int, sweep: Sweep | None) -> None:
+    def _load(self, shots: Sequence[Shot], repetitions: int) -> None:
         lines = self._lines()
         repetitions = whole("repetitions", repetitions)
         bins = max(round(shots[0].duration / lines.bin), 1) if shots else 1
-        self._plan(lines, shots, bins, sweep)  # only to refuse now what `records` could not play
-        self._loaded = (tuple(shots), repetitions, sweep)
+        self._plan(lines, shots, bins)  # only to refuse now what `records` could not play
+        self._loaded = (shots, repetitions)
         self._is_started = False
 
     def start(self) -> None:
@@ -171,22 +167,21 @@ class BinningController(PulseController[Given], Digitizer):
                 f"{self.name} records only its own shots, and none were started; give it the "
                 "role of the sequencer too"
             )
-        shots, repetitions, sweep = self._loaded
+        shots, repetitions = self._loaded
         lines = self._lines()
         if count != len(shots) * repetitions:
             raise AcquisitionError(
                 f"{self.name} has {len(shots) * repetitions} shots loaded, not {count}"
             )
-        schedule, tones = self._plan(lines, shots, samples, sweep)
+        schedule, tones = self._plan(lines, shots, samples)
         signal = np.empty((repetitions, len(shots), samples, 2), complex)
         readout_signal = np.zeros((repetitions, len(shots), 3), complex)
-        for rounds, part in self._programs(lines, schedule, samples, repetitions, sweep):
+        for rounds, part in self._programs(lines, schedule, samples, repetitions):
             job = Job(
                 schedule=schedule.part(part.start, part.stop),
                 bins=samples,
                 repetitions=rounds.stop - rounds.start,
                 tones=tones,
-                sweep=sweep and sweep.part(part.start, part.stop),
             )
             bin_means, readout_means = self._play(lines, job)
             signal[rounds, part] = bin_means
@@ -237,12 +232,12 @@ class BinningController(PulseController[Given], Digitizer):
     def _check_tones(self, lines: Given, amplitudes: Sequence[float]) -> None:
         """Raise `LimitError` if the parity tones cannot be played at these amplitudes."""
 
-    def _sweep_fits(self, lines: Given, schedule: Schedule, sweep: Sweep) -> bool:
-        """Whether one program can hold so many different pulses. If not, the list is halved."""
-        return True
+    def _doubts(self, lines: Given) -> list[str]:
+        """What is allowed but unwise in how the instrument is set up."""
+        return []
 
     def _plan(
-        self, lines: Given, shots: Sequence[Shot], bins: int, sweep: Sweep | None = None
+        self, lines: Given, shots: Sequence[Shot], bins: int
     ) -> tuple[Schedule, tuple[ToneSetting, ...]]:
         """The shots' timing and the tones' present settings. Raises `LimitError` if need be."""
         most = self._most_bins(lines)
@@ -261,36 +256,33 @@ class BinningController(PulseController[Given], Digitizer):
         self._check_tones(lines, [tone.amplitude for tone in tones])
         clock = self._clock
         margin = _MARGIN_STEPS * clock.step
-        before = max(self.reset_time.get(), lines.tone_lead + margin / clock.rate)
+        # An instrument that integrates its bins in pairs may begin one bin early.
+        lead = max(lines.tone_lead, lines.bin)
+        before = max(self.reset_time.get(), lead + margin / clock.rate)
         record = bins * round(lines.bin * clock.rate)
         schedule = schedule_shots(shots, lines, clock, record, before=before, after=margin)
         # Splitting the list refuses a shot that fits no program.
-        self._split_list(lines, schedule, bins, sweep, slice(0, len(shots)))
+        self._split_list(lines, schedule, bins, 0, len(shots))
         return schedule, tuple(tones)
 
     def _programs(
-        self, lines: Given, schedule: Schedule, bins: int, repetitions: int, sweep: Sweep | None
+        self, lines: Given, schedule: Schedule, bins: int, repetitions: int
     ) -> Iterator[tuple[slice, slice]]:
         """Share the work among programs: for each, which repetitions of which shots it plays."""
-        all_shots = slice(0, len(schedule.pulses))
-        for part, room in self._split_list(lines, schedule, bins, sweep, all_shots):
+        for part, room in self._split_list(lines, schedule, bins, 0, len(schedule.pulses)):
             for done in range(0, repetitions, room):
                 yield slice(done, min(done + room, repetitions)), part
 
     def _split_list(
-        self, lines: Given, schedule: Schedule, bins: int, sweep: Sweep | None, shots: slice
+        self, lines: Given, schedule: Schedule, bins: int, first: int, stop: int
     ) -> list[tuple[slice, int]]:
-        """Halve these shots of the list until each part fits one program.
+        """Halve the shots from `first` to `stop` until each part fits one program.
 
         Returns:
             Each part, with the number of its repetitions that one program holds.
         """
-        first = shots.start
-        stop = shots.stop
-        part = schedule.part(first, stop)
-        pulses_fit = sweep is None or self._sweep_fits(lines, part, sweep.part(first, stop))
-        if pulses_fit and (room := self._room(lines, part, bins)):
-            return [(shots, room)]
+        if room := self._room(lines, schedule.part(first, stop), bins):
+            return [(slice(first, stop), room)]
         if stop - first == 1:
             pulses = sum(map(len, schedule.pulses[first]))
             raise LimitError(
@@ -298,6 +290,11 @@ class BinningController(PulseController[Given], Digitizer):
                 "program memory"
             )
         middle = (first + stop) // 2
-        first_half = self._split_list(lines, schedule, bins, sweep, slice(first, middle))
-        second_half = self._split_list(lines, schedule, bins, sweep, slice(middle, stop))
+        first_half = self._split_list(lines, schedule, bins, first, middle)
+        second_half = self._split_list(lines, schedule, bins, middle, stop)
         return first_half + second_half
+
+
+def doubts_of(controller: BinningController[Any]) -> list[str]:
+    """What is allowed but unwise in a controller's set-up. As a member, it would be public."""
+    return controller._doubts(controller._lines())  # noqa: SLF001  # of this module's own class
