@@ -4,7 +4,9 @@ To follow a signal, read the modules in this order:
 
 - `device` holds a device's parameters, and `presets` the ready-made devices.
 - `physics` turns parameters and settings into frequencies, dispersive shifts and steady fields.
-- `chip` plays pulses and draws the qubits' jumps; `chain` turns their states into ADC codes.
+- `pulses` describes pi pulses, and `light` what the photons do to the qubits.
+- `qubits` judges pulses and draws jumps; `chain` and `paramp` turn the states into ADC codes.
+- `chip` plays shots and streams on those, while `slow` moves the flux as its clock runs.
 - `instruments` and `station` put the chip behind QCoDeS instruments.
 
 `truth` and `scoring` judge results against the chip's true values. `controllers` and `rack` put

@@ -4,11 +4,14 @@ For each channel, the resonator's field a (in root photons) becomes
 
     codes = gain * carrier * lowpass(a - bypass + crosstalk + spurs + noise) + offset.
 
-The carrier turns at the intermediate frequency, and the low-pass filter is the amplifier's.
+The carrier turns at the intermediate frequency, and the low-pass filter is the amplifier's. A
+parametric amplifier's band is part of the gain. One that is phase-sensitive also squeezes
+a - bypass and the noise, before anything else is added.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +22,7 @@ from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.sim_backend import _kernels, physics
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.device import Device
+from qcodes_parity.sim_backend.paramp import paramp_at
 
 # The converter's range is plus and minus this, as is an ATS9360's. It only labels the codes.
 _FULL_SCALE_VOLTS = 0.4
@@ -66,6 +70,9 @@ class Chain:
             is half the resonant field in reflection, and zero in transmission.
         steady: The `(2 channels, 64 states)` steady fields.
         crosstalk: For each channel, the complex share of the other's codes that is added to it.
+        bias: The biases at the chip.
+        kerr: For each channel, the angle by which one photon turns the field in one sample.
+        paramps: Each channel's parametric amplifier.
     """
 
     def __init__(self, device: Device, controls: physics.Controls, drift_phases: Floats) -> None:
@@ -74,8 +81,17 @@ class Chain:
         self._drift_phases = drift_phases
         self._dt = 1 / device.digitizer.sample_rate
         reflects = np.array([r.geometry == "reflection" for r in device.resonators])
-        self.bypass = reflects * physics.resonant_fields(device, controls) / 2
-        self.steady = physics.steady_fields(device, controls)
+        resonant = physics.resonant_fields(device, controls)
+        self.bypass = reflects * resonant / 2
+        self._rates = physics.complex_rates(device, controls)
+        # The resonant field times the Lorentzian (kappa / 2) / (kappa / 2 + i delta).
+        self.steady = resonant[:, None] * self._rates.real / self._rates
+        self.bias = controls.bias_at_chip
+        self.kerr = np.array([2 * np.pi * r.kerr * self._dt for r in device.resonators])
+        self.paramps = [
+            paramp_at(resonator.amplifier, frequency)
+            for resonator, frequency in zip(device.resonators, controls.frequency, strict=True)
+        ]
         self.crosstalk = np.array(
             [r.crosstalk * np.exp(1j * r.crosstalk_phase) for r in device.resonators]
         )
@@ -96,7 +112,11 @@ class Chain:
         output_per_field = math.sqrt(2e-6 * np.pi * resonator.kappa)
         size = resonator.gain * output_per_field * (1 + drift.gain * gain_drift)
         offset = complex(*resonator.offset) + drift.offset * (i_drift + 1j * q_drift)
-        return size * np.exp(1j * angle), offset
+        if leakage := resonator.oscillator_leakage:
+            from_resonator = self._oscillator_frequency(channel) - resonator.frequency
+            leakage_phase = leakage.phase + 2 * np.pi * from_resonator * leakage.delay
+            offset += leakage.amplitude * np.exp(1j * leakage_phase)
+        return size * np.exp(1j * angle) * self.paramps[channel].response, offset
 
     def amplifier(self, channel: int) -> Amplifier:
         """One channel's filter and noise.
@@ -110,6 +130,7 @@ class Chain:
         bandwidth = resonator.amplifier_bandwidth or math.inf
         memory = math.exp(-2 * math.pi * bandwidth * self._dt)
         variance = 1 / (4 * resonator.efficiency * 2 * math.pi * resonator.kappa * self._dt)
+        variance *= self.paramps[channel].excess_noise
         if digitizer.quadratures == 1 and digitizer.intermediate_frequency:
             # A real signal folds in the noise at its image, which `efficiency` already counts.
             image = np.exp(4j * np.pi * digitizer.intermediate_frequency * self._dt)
@@ -136,16 +157,17 @@ class Chain:
         """The chain after a long wait in 000, for shots that begin at `times`."""
         fields = np.repeat(self.steady[:, :1], len(times), axis=1)
         outputs = fields - self.bypass[:, None]
-        if self.crosstalk.any():
+        noise = self._noise(rng, (len(times),))
+        if self.crosstalk.any() or any(paramp.is_phase_sensitive for paramp in self.paramps):
             gains = np.array([self.gain(k, times)[0] for k in (0, 1)])
+            as_shots = (2, len(times), 1)
+            self._squeeze(outputs.reshape(as_shots), noise.reshape(as_shots), gains, np.zeros(2))
             other_channels_codes = (gains * outputs)[::-1]
             outputs = outputs + self.crosstalk[:, None] * other_channels_codes / gains
         # A one-pole filter leaves (1 - memory) / (1 + memory) of the variance of white noise.
         memory, noise_size = np.array([self.amplifier(channel) for channel in (0, 1)]).T
         filtered_size = noise_size * np.sqrt((1 - memory) / (1 + memory))
-        return ChainState(
-            fields, outputs + filtered_size[:, None] * self._noise(rng, (len(times),))
-        )
+        return ChainState(fields, outputs + filtered_size[:, None] * noise)
 
     def codes(
         self,
@@ -169,9 +191,11 @@ class Chain:
         device = self._device
         shots, samples = states.shape
         form = code_format(device)
-        decay, mean_decay = self._decay_in_a_sample()
+        decay, mean_decay = self.decay_in_a_sample
         carriers = [self._carrier(k, first, samples) for k in (0, 1)]
         gains, offsets = np.stack([self.gain(k, times) for k in (0, 1)], axis=1)
+        # The phases that follow arise in the mixer, behind the parametric amplifier.
+        gains_to_paramp = gains.copy()
         if device.digitizer.trigger_jitter and first <= 0:
             lateness = rng.normal(0, device.digitizer.trigger_jitter, len(times))
             gains *= np.exp(2j * np.pi * device.digitizer.intermediate_frequency * lateness)
@@ -188,8 +212,15 @@ class Chain:
             for k in (0, 1):
                 last_fields = carried.fields[k, rows]
                 _kernels.ring(
-                    batch, self.steady[k], decay[k], mean_decay[k], last_fields, fields[k]
+                    batch,
+                    self.steady[k],
+                    decay[k],
+                    mean_decay[k],
+                    self.kerr[k],
+                    last_fields,
+                    fields[k],
                 )
+            self._squeeze(fields, noise, gains_to_paramp[:, rows], self.bypass)
             for k in (0, 1):
                 amplifier = self.amplifier(k)
                 converter_input = 1 - k if device.digitizer.swapped_channels else k
@@ -208,11 +239,31 @@ class Chain:
                 )
         return codes
 
-    def _decay_in_a_sample(self) -> tuple[Complexes, Complexes]:
+    @cached_property
+    def decay_in_a_sample(self) -> tuple[Complexes, Complexes]:
         """`decay` and `mean_decay` of `_kernels.ring`. Both are zero without ringing."""
-        exponents = physics.complex_rates(self._device, self._controls) * self._dt
+        exponents = self._rates * self._dt
         ringing = np.array([[resonator.ringing] for resonator in self._device.resonators])
         return ringing * np.exp(-exponents), ringing * -np.expm1(-exponents) / exponents
+
+    def _squeeze(
+        self,
+        fields: Complexes,
+        noise: NDArray[np.complexfloating],
+        gains: Complexes,
+        bypass: Floats,
+    ) -> None:
+        """Let any phase-sensitive amplifier act on `(2 channels, shots, samples)`, in place."""
+        for k, paramp in enumerate(self.paramps):
+            if paramp.is_phase_sensitive:
+                axes = paramp.axis * abs(gains[k]) / gains[k]  # in the plane of the field
+                _kernels.squeeze(fields[k], bypass[k], axes, paramp.weak_signal)
+                _kernels.squeeze(noise[k], 0.0, axes, paramp.weak_noise)
+
+    def _oscillator_frequency(self, k: int) -> float:
+        if self._device.sources.separate_oscillator:
+            return self._controls.oscillator[k]
+        return self._controls.frequency[k] - self._device.digitizer.intermediate_frequency
 
     def _with_crosstalk_and_spurs(
         self, k: int, fields: Complexes, gains: Complexes, times: Floats

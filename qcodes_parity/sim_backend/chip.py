@@ -1,31 +1,28 @@
 """One seeded chip: its qubits, and the pulses played on them. It knows nothing of QCoDeS."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._model.codes import CodeFormat, Codes
 from qcodes_parity._model.shots import Shot
-from qcodes_parity._numeric.arrays import Floats
-from qcodes_parity.sim_backend import _kernels, physics
+from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._util.validation import finite
+from qcodes_parity.sim_backend import physics
 from qcodes_parity.sim_backend._kernels import EXCITED_BITS, States
 from qcodes_parity.sim_backend.chain import Amplifier, Chain, code_format
 from qcodes_parity.sim_backend.device import Device
+from qcodes_parity.sim_backend.pulses import PulseTable, SentPulses, SweptShot, pi_pulses
+from qcodes_parity.sim_backend.qubits import NO_PULSES, CoupledQubits, Qubits, random_masks
+from qcodes_parity.sim_backend.slow import Change, SlowChanges
 from qcodes_parity.sim_backend.truth import Truth, truth_of
 
 # In samples. A flip at a whole number of samples must not be rounded down into the one before.
 _ROUNDING_MARGIN = 1e-9
-
-
-@dataclass(frozen=True, kw_only=True)
-class SweptShot(Shot):
-    """A shot in which qubit 1, 2 or 3 has a pi pulse of its own frequency and amplitude."""
-
-    qubit: int
-    frequency: float
-    amplitude: float
 
 
 class Chip:
@@ -37,7 +34,7 @@ class Chip:
     Attributes:
         device: The parameters of the chip and its readout chain.
         controls: What the instruments are set to.
-        clock: The simulated time in seconds. It advances only when codes are made.
+        clock: The simulated time in seconds. It advances only when codes are made, or in `wait`.
     """
 
     def __init__(self, device: Device, seed: int | Sequence[int] = 0) -> None:
@@ -47,6 +44,7 @@ class Chip:
         self._rng = np.random.Generator(np.random.SFC64(seed))
         self._drift_phases = self._rng.uniform(0, 2 * np.pi, (2, 4))
         self._dt = 1 / device.digitizer.sample_rate
+        self._slow = SlowChanges(device.flux_jumps, self.controls)
 
     @property
     def code_format(self) -> CodeFormat:
@@ -57,8 +55,65 @@ class Chip:
         """The readout chain under the present controls. Take it again after they have changed."""
         return Chain(self.device, self.controls, self._drift_phases)
 
+    @property
+    def flux_jump_times(self) -> list[float]:
+        """When each of the device's `flux_jumps` has happened so far, by the `clock`."""
+        return self._slow.jump_times
+
     def truth(self) -> Truth:
-        return truth_of(self.device, self.controls, self.chain, self.clock)
+        settled = replace(self.controls, filtered_bias=[None, None])
+        chain = Chain(self.device, settled, self._drift_phases)
+        return truth_of(self.device, settled, chain, self.clock)
+
+    def wait(self, seconds: float) -> None:
+        """Let the clock run on, so that bias lines settle, drifts go on and due jumps happen."""
+        if not 0 <= seconds < math.inf:
+            raise ValueError(f"seconds must be finite and not negative, got {seconds}")
+        self.device = self._slow.advance(self.device, self.controls, self.clock, seconds)
+        self.clock += seconds
+
+    def disturb(
+        self, flux: ArrayLike = 0.0, gain: ArrayLike = 1.0, phase: ArrayLike = 0.0, over: float = 0
+    ) -> None:
+        """Change the chip behind the instruments' backs. Give one value, or one for each channel.
+
+        Args:
+            flux: Added to the flux in the SQUIDs of qubits 1 and 3, in flux quanta.
+            gain: A factor on each channel's gain, for signal and noise alike.
+            phase: Added to each signal's phase before the amplifier, in radians.
+            over: The seconds of the clock over which the change is spread evenly; 0 for a jump.
+        """
+        given = {"flux": flux, "gain": gain, "phase": phase}
+        change = Change(*(finite(name, value) * np.ones(2) for name, value in given.items()))
+        if change.gain.min() <= 0:
+            raise ValueError(f"gain must be positive, got {gain}")
+        if not 0 <= over < math.inf:
+            raise ValueError(f"over must be finite and not negative, got {over}")
+        if over:
+            self._slow.begin_drift(change, over)
+        else:
+            self.device = change.applied_to(self.device)
+
+    def state(self) -> dict[str, Any]:
+        """The chip as it is now, fit for JSON. Jumps and drifts still to come are left out."""
+        generator = self._rng.bit_generator.state
+        return {
+            "device": self.device.model_dump(mode="json", exclude={"flux_jumps"}),
+            "controls": {k: np.array(v).tolist() for k, v in asdict(self.controls).items()},
+            "clock": float(self.clock),
+            "drift_phases": self._drift_phases.tolist(),
+            "generator": {**generator, "state": {"state": generator["state"]["state"].tolist()}},
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on from what `state` gave, on a chip that was made from the same device."""
+        self.device = Device.model_validate(state["device"])
+        for name, values in state["controls"].items():
+            getattr(self.controls, name)[:] = values  # in place, since instruments hold the lists
+        self.clock = state["clock"]
+        self._drift_phases = np.array(state["drift_phases"])
+        self._rng.bit_generator.state = state["generator"]
+        self._slow = SlowChanges((), self.controls)
 
     def amplifier(self, channel: int) -> Amplifier:
         return self.chain.amplifier(channel)
@@ -86,43 +141,63 @@ class Chip:
             for time, mask in shot.flips:
                 sample = preparation + int(time / self._dt + _ROUNDING_MARGIN)
                 row[min(sample, end - 1)] ^= mask
-        states = np.tile(pulses, (repetitions, 1))  # `jump` turns these pulses into states
-        chances = np.tile(self._flip_chances(shots), (repetitions, 1))
-        if pulses.any():
-            rows, columns = np.nonzero(states)
-            states[rows, columns] = self._successful(states[rows, columns], chances[rows])
-        start = self._prepared(np.tile([shot.prepare for shot in shots], repetitions), chances)
-        if preparation:
-            states[:, preparation] ^= start
-            start = np.zeros_like(start)
-        _kernels.jump(self._rng, start, self._jump_rates(), states)
+        all_states = np.tile(pulses, (repetitions, 1))  # `jump` turns these pulses into states
+        table, kinds = self._pulses_of(shots)
+        listed = np.arange(count) % len(shots)  # each shot's place in the list
+        wanted = np.array([shot.prepare for shot in shots], np.uint8)
 
-        final_states = states[np.arange(count), np.tile(ends - 1, repetitions)]
-        readouts = self.misread(final_states & EXCITED_BITS)
-        states = states[:, : trigger + samples]
-        codes = self._records(states, trigger, period=samples * self._dt + reset_time)
-        return codes, states[:, trigger:] & EXCITED_BITS, readouts
+        codes = []
+        readouts = []
+        for rows, times in self._spells(count, period=samples * self._dt + reset_time):
+            chain = self.chain
+            qubits = self._qubits(chain, table)
+            states = all_states[rows]
+            sent = qubits.send(states, kinds[listed[rows]])
+            start = qubits.prepared(wanted[listed[rows]], kinds[listed[rows]])
+            if preparation:
+                states[:, preparation] ^= start
+                start = np.zeros_like(start)
+            qubits.jump(start, states, sent)
+            final_states = states[np.arange(len(states)), ends[listed[rows]] - 1]
+            readouts.append(self.misread(final_states & EXCITED_BITS))
+            codes.append(self._records(chain, states[:, : trigger + samples], trigger, times))
+        recorded_states = all_states[:, trigger : trigger + samples] & EXCITED_BITS
+        return _joined(codes), recorded_states, _joined(readouts)
 
     def respond(
-        self, flips: States, early: int, samples: int, period: float, turns: Floats | None
+        self,
+        flips: States,
+        early: int,
+        samples: int,
+        period: float,
+        turns: Floats | None,
+        pulses: tuple[PulseTable, SentPulses] | None = None,
     ) -> tuple[Codes, States]:
-        """Play shots that start in 000, and whose successful pulses are already known.
+        """Play shots that start in 000, with the pulses that a controller has sent.
 
         Args:
-            flips: `(shots, n)` masks of the qubits that are flipped in each sample. The array is
-                overwritten, and may go on beyond the samples that are digitized.
+            flips: `(shots, n)` masks of the qubits that are flipped for certain in each sample. The
+                array is overwritten, and may go on beyond the samples that are digitized.
             early: How many of those samples come before the trigger.
             samples: How many are digitized, from the trigger on.
             period: The seconds from one shot to the next.
             turns: A further phase for each shot, in turns of 2 pi.
+            pulses: Further pulses, whose success depends on the chip at their moment.
 
         Returns:
             The codes, and the true states in the shape of `flips`.
         """
-        start = self._prepared(np.zeros(len(flips)))
-        _kernels.jump(self._rng, start, self._jump_rates(), flips)
-        codes = self._records(flips[:, : early + samples], early, period, turns)
-        return codes, flips & EXCITED_BITS
+        table, sent = pulses or (None, NO_PULSES)
+        codes = []
+        for rows, times in self._spells(len(flips), period):
+            chain = self.chain
+            qubits = self._qubits(chain, table, judge_late=pulses is not None)
+            start = qubits.prepared(np.zeros(len(times)), _usual_kinds(len(times)))
+            qubits.jump(start, flips[rows], sent.within(rows))
+            digitized = flips[rows, : early + samples]
+            own_turns = None if turns is None else turns[rows]
+            codes.append(self._records(chain, digitized, early, times, own_turns))
+        return _joined(codes), flips & EXCITED_BITS
 
     def in_stretches(self, shot: Shot, count: int) -> tuple[Callable[[States], Codes], States]:
         """Begin `count` shots under feedback, whose pulses are not known in advance.
@@ -131,17 +206,19 @@ class Chip:
             A function that takes the `(count, n)` pulses of the next n samples and gives their
             codes; and the `(count,)` present states, which that function keeps up to date.
         """
+        self._slow.notice(self.device, self.controls)
         chain = self.chain
+        qubits = self._qubits(chain)
+        kinds = _usual_kinds(count)
         times = self.clock + shot.duration * np.arange(count)
-        self.clock += shot.duration * count
+        self.wait(shot.duration * count)
         carried = chain.at_rest(self._rng, times)
-        present = self._prepared([shot.prepare] * count)
+        present = qubits.prepared([shot.prepare] * count, kinds)
         done = 0
 
         def advance(states: States) -> Codes:
             nonlocal done
-            states[states != 0] = self._successful(states[states != 0])
-            _kernels.jump(self._rng, present, self._jump_rates(), states)
+            qubits.jump(present, states, qubits.send(states, kinds), carried.fields)
             codes = chain.codes(self._rng, states, carried, times + done * self._dt, done)
             present[:] = states[:, -1]
             done += states.shape[1]
@@ -152,7 +229,7 @@ class Chip:
     def misread(self, states: States) -> States:
         """The results of a final readout of `states`, with each qubit's readout error."""
         chances = [qubit.readout_error for qubit in self.device.qubits]
-        return states ^ self._random_masks(len(states), chances)
+        return states ^ random_masks(self._rng, len(states), chances)
 
     def stream(
         self, block_samples: int, prepare: int | None = None, turns: Floats | None = None
@@ -162,62 +239,79 @@ class Chip:
         Each block is made under the controls as they are then.
         """
         carried = self.chain.at_rest(self._rng, np.array([self.clock]))
-        present = np.zeros(1, np.uint8) if prepare is None else self._prepared([prepare])
+        present = np.zeros(1, np.uint8)
+        if prepare is not None:
+            present = self._qubits(self.chain).prepared([prepare], _usual_kinds(1))
         first = 0
         while True:
             states = np.zeros((1, block_samples), np.uint8)
-            _kernels.jump(self._rng, present, self._jump_rates(), states)
-            times = np.array([self.clock])
-            codes = self.chain.codes(self._rng, states, carried, times, first, turns)
+            for _, times in self._spells(1, block_samples * self._dt):
+                chain = self.chain
+                self._qubits(chain).jump(present, states, NO_PULSES, carried.fields)
+                codes = chain.codes(self._rng, states, carried, times, first, turns)
             present = states[:, -1].copy()
             first += block_samples
-            self.clock += block_samples * self._dt
             yield codes[0], states[0] & EXCITED_BITS
 
+    def _spells(self, count: int, period: float) -> Iterator[tuple[slice, Floats]]:
+        """Cut `count` shots, `period` seconds apart, into spells in which the chip hardly changes.
+
+        Yields:
+            The shots of each spell, and the time at which each begins. Meanwhile the chip is as it
+            will be in the middle of that spell.
+        """
+        self._slow.notice(self.device, self.controls)
+        done = 0
+        while True:
+            steady_time = self._slow.steady_time(self.device, self.controls)
+            size = count - done
+            if size * period > steady_time:
+                size = max(int(steady_time / period), 1)
+            start = self.clock
+            self.wait(period * size / 2)
+            yield slice(done, done + size), start + period * np.arange(size)
+            self.wait(period * size / 2)
+            self.clock = start + period * size  # free of the two halves' rounding
+            done += size
+            if done == count:
+                return
+
+    def _qubits(
+        self, chain: Chain, table: PulseTable | None = None, judge_late: bool = False
+    ) -> Qubits:
+        """The qubits under `chain`'s controls. With `judge_late` they take undecided pulses."""
+        kind = CoupledQubits if judge_late or self.device.has_coupled_qubits else Qubits
+        table = table or physics.present_pulses(self.device, self.controls)
+        return kind(self.device, chain, table, self._rng)
+
+    def _pulses_of(self, shots: Sequence[Shot]) -> tuple[PulseTable, Indices]:
+        """A table of the shots' pi pulses, and the `(shots, 3)` row that each qubit has in each."""
+        qubits = [0, 1, 2]
+        frequencies = list(self.controls.drive_frequency)
+        amplitudes = list(self.controls.drive_amplitude)
+        kinds = _usual_kinds(len(shots))
+        for row, shot in zip(kinds, shots, strict=True):
+            if isinstance(shot, SweptShot):
+                row[shot.qubit - 1] = len(qubits)
+                qubits.append(shot.qubit - 1)
+                frequencies.append(shot.frequency)
+                amplitudes.append(shot.amplitude)
+        return pi_pulses(self.device.pulses, qubits, frequencies, amplitudes), kinds
+
     def _records(
-        self, states: States, trigger: int, period: float, turns: Floats | None = None
+        self, chain: Chain, states: States, trigger: int, times: Floats, turns: Floats | None = None
     ) -> Codes:
-        """The codes, from the sample `trigger` on, of shots that begin `period` seconds apart."""
-        times = self.clock + period * np.arange(len(states))
-        chain = self.chain
-        self.clock += period * len(states)
+        """The codes, from the sample `trigger` on, of shots that begin at `times`."""
         carried = chain.at_rest(self._rng, times)
         codes = chain.codes(self._rng, states, carried, times, -trigger, turns)
         return np.ascontiguousarray(codes[:, trigger:])
 
-    def _jump_rates(self) -> Floats:
-        """The rates per sample, as `_kernels.jump` takes them."""
-        rates = [[q.excitation, q.decay, q.return_rate, q.leakage] for q in self.device.qubits]
-        return self._dt * np.array(rates)
 
-    def _flip_chances(self, shots: Sequence[Shot]) -> Floats:
-        """The chance that a pulse flips each qubit in each shot, as `(shots, 3)`."""
-        chances = np.tile(physics.flip_chances(self.device, self.controls), (len(shots), 1))
-        for row, shot in zip(chances, shots, strict=True):
-            if isinstance(shot, SweptShot):
-                tuned = replace(
-                    self.controls,
-                    drive_frequency=[shot.frequency] * 3,
-                    drive_amplitude=[shot.amplitude] * 3,
-                )
-                row[shot.qubit - 1] = physics.flip_chances(self.device, tuned)[shot.qubit - 1]
-        return chances
+def _usual_kinds(count: int) -> Indices:
+    """For shots in which each qubit has its present pi pulse: rows 0 to 2 of the table."""
+    return np.tile(np.arange(3), (count, 1))
 
-    def _prepared(self, wanted: ArrayLike, flip_chances: Floats | None = None) -> States:
-        """The states in which shots really begin, after missed pulses and preparation errors."""
-        states = self._successful(np.array(wanted, np.uint8), flip_chances)
-        chances = [qubit.preparation_error for qubit in self.device.qubits]
-        return states ^ self._random_masks(len(states), chances)
 
-    def _successful(self, pulses: States, chances: Floats | None = None) -> States:
-        """The masks of `pulses`, less the qubits that they fail to flip."""
-        if self.device.pulses.duration is None and not self.device.pulses.error:
-            return pulses
-        if chances is None:
-            chances = physics.flip_chances(self.device, self.controls)
-        return pulses & self._random_masks(len(pulses), chances)
-
-    def _random_masks(self, count: int, chances: ArrayLike) -> States:
-        """`count` masks, in which each qubit's bit is set with that qubit's chance."""
-        is_set = self._rng.random((count, 3)) < np.asarray(chances)
-        return (is_set @ [0b100, 0b010, 0b001]).astype(np.uint8)
+def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    """As `np.concatenate`, but without a copy of a single part."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -42,6 +42,10 @@ class Qubit(Settings):
         readout_error: The chance that the final readout is wrong.
         leakage: The rate from level 1 to 2, per second.
         seepage: The rate from level 2 to 1, per second; None for twice `decay`.
+        decay_per_photon: The share by which `decay` grows for each photon in its resonators.
+        bright_leakage: A further rate from level 1 to 2, per second, which acts while one of its
+            resonators holds more than `leakage_photons` on average.
+        leakage_photons: The mean photon number above which `bright_leakage` acts.
     """
 
     frequency: ChipFrequency
@@ -52,11 +56,25 @@ class Qubit(Settings):
     readout_error: Probability = 0.0
     leakage: NonNegative = 0.0
     seepage: Positive | None = None
+    decay_per_photon: NonNegative = 0.0
+    bright_leakage: NonNegative = 0.0
+    leakage_photons: Positive = 1.5
 
     @property
     def return_rate(self) -> float:
         """The rate from level 2 to 1. By default it is twice `decay`, as in an oscillator."""
         return self.seepage or 2 * self.decay
+
+
+class StandingWave(Settings):
+    """A ripple in a drive line's transmission, which goes as 1 + size sin(2 pi x / period + phase).
+
+    x is the qubit's frequency less that at its sweet spot. It and `period` are in Hz.
+    """
+
+    size: Annotated[Number, Field(ge=0, lt=1)]
+    period: ChipFrequency
+    phase: Number = 0.0
 
 
 class TunableQubit(Qubit):
@@ -68,6 +86,9 @@ class TunableQubit(Qubit):
         asymmetry: The SQUID's d = |E_J1 - E_J2| / (E_J1 + E_J2). At 1 the qubit does not tune.
         crosstalk: The share of the other flux line's bias that this SQUID sees.
         drive_slope: The relative change of the Rabi rate for each GHz of tuning.
+        standing_wave: A ripple on top of that slope.
+        bias_time_constant: That of a one-pole filter on its flux line, in seconds of the chip's
+            clock.
     """
 
     period: Positive = 1.0
@@ -75,6 +96,8 @@ class TunableQubit(Qubit):
     asymmetry: Annotated[Number, Field(gt=0, le=1)] = 0.9
     crosstalk: Annotated[Number, Field(gt=-0.5, lt=0.5)] = 0.0
     drive_slope: Number = 0.0
+    standing_wave: StandingWave | None = None
+    bias_time_constant: Seconds = 0.0
 
 
 class Spur(Settings):
@@ -82,6 +105,48 @@ class Spur(Settings):
 
     frequency: Hertz
     amplitude: Positive
+
+
+class ParametricAmplifier(Settings):
+    """A channel's first amplifier. By default it treats all frequencies and phases alike.
+
+    The channel's `gain` and `efficiency` hold at the centre of the band, and on the axis.
+
+    Attributes:
+        centre: The centre of its band in Hz, which stays put as the pump moves.
+        width: The band's full width at half power, in Hz.
+        phase_sensitive_gain: The decibels by which it amplifies one quadrature and squeezes the
+            other.
+        axis: The amplified quadrature's angle to I in radians, whatever the pump's phase.
+        later_noise: The share of the noise power that is added behind it, at the centre of its
+            band and on its axis.
+    """
+
+    centre: ChipFrequency | None = None
+    width: ChipFrequency | None = None
+    phase_sensitive_gain: Annotated[Number, Field(ge=0, le=40)] = 0.0
+    axis: Number = 0.0
+    later_noise: Annotated[Number, Field(ge=0, le=1)] = 0.2
+
+    @pydantic.model_validator(mode="after")
+    def _require_a_whole_band(self) -> Self:
+        if (self.centre is None) != (self.width is None):
+            raise ValueError("an amplifier's band needs both `centre` and `width`")
+        return self
+
+
+class OscillatorLeakage(Settings):
+    """An offset from the local oscillator, which mixes with itself whether or not the pump is on.
+
+    Attributes:
+        amplitude: In codes.
+        delay: In seconds. It turns the offset as the oscillator's frequency changes.
+        phase: In radians, with the oscillator at the resonator's `frequency`.
+    """
+
+    amplitude: NonNegative
+    delay: SignedSeconds = 0.0
+    phase: Number = 0.0
 
 
 class Resonator(Settings):
@@ -111,6 +176,11 @@ class Resonator(Settings):
         noise_angle: The angle of the long axis to the signal, in radians.
         spurs: Unwanted tones in this channel.
         design_tau: The tau, in seconds, that a calibration of the simulated station aims for.
+        stark_shift: Whether each photon moves each of the two qubits by 2 chi.
+        zz: How far exciting one of the two qubits moves the other, in Hz.
+        kerr: How far each photon moves the resonator's own line, in Hz.
+        amplifier: The parametric amplifier.
+        oscillator_leakage: An offset that depends on the local oscillator's frequency.
     """
 
     frequency: ChipFrequency
@@ -136,6 +206,11 @@ class Resonator(Settings):
     noise_angle: Number = 0.0
     spurs: tuple[Spur, ...] = ()
     design_tau: Tau | None = None
+    stark_shift: bool = False
+    zz: Hertz = 0.0
+    kerr: Hertz = 0.0
+    amplifier: ParametricAmplifier = ParametricAmplifier()
+    oscillator_leakage: OscillatorLeakage | None = None
 
 
 class Drift(Settings):
@@ -154,13 +229,34 @@ class Drift(Settings):
     period: Duration = 600.0
 
 
+class FluxJump(Settings):
+    """A sudden and lasting change of the flux in one SQUID.
+
+    Attributes:
+        qubit: 1 or 3.
+        size: In flux quanta.
+        after: The event that sets it off; None for the start of the chip's clock. "match" is a
+            measurement that finds chi newly matched on both resonators. The others are
+            measurements that find a new value of that setting on this qubit's channel.
+        count: How many such events it waits for.
+        delay: The seconds of the chip's clock from the last of them to the jump.
+    """
+
+    qubit: Literal[1, 3]
+    size: Number
+    after: Literal["match", "bias", "frequency", "power", "phase"] | None = None
+    count: Annotated[int, Field(ge=1)] = 1
+    delay: Seconds = 0.0
+
+
 class Pulses(Settings):
     """The pi pulses, each of which acts in an instant.
 
     Attributes:
         duration: In seconds. With it, a pulse flips its qubit with the chance that a real pulse
             has at its detuning and amplitude. Without it, a pulse is always in tune.
-        shape: The envelope. A Gaussian is cut off at two standard deviations.
+        shape: The envelope. A Gaussian is cut off at two standard deviations, and "cosine" is one
+            period of a raised cosine.
         tunable: Whether the sequencer lets a pulse's frequency and amplitude be changed.
         latency: The seconds by which pulses come before the trigger; negative for after it.
         error: The chance that a pulse does nothing, however well it is tuned.
@@ -168,7 +264,7 @@ class Pulses(Settings):
     """
 
     duration: Duration | None = None
-    shape: Literal["square", "gaussian"] = "square"
+    shape: Literal["square", "gaussian", "cosine"] = "square"
     tunable: bool = True
     latency: SignedSeconds = 0.0
     error: Probability = 0.0
@@ -248,6 +344,7 @@ class Device(Settings):
     tuned: bool = False
     pulses: Pulses = Pulses()
     sources: Sources = Sources()
+    flux_jumps: tuple[FluxJump, ...] = ()
 
     @property
     def qubits(self) -> tuple[TunableQubit, Qubit, TunableQubit]:
@@ -256,6 +353,20 @@ class Device(Settings):
     @property
     def resonators(self) -> tuple[Resonator, Resonator]:
         return self.resonator12, self.resonator23
+
+    @property
+    def has_coupled_qubits(self) -> bool:
+        """Whether a qubit's pulses or jumps depend on the photons, or on another qubit."""
+        shifts = any(resonator.stark_shift or resonator.zz for resonator in self.resonators)
+        return shifts or any(
+            qubit.decay_per_photon or qubit.bright_leakage for qubit in self.qubits
+        )
+
+    @property
+    def has_moving_flux(self) -> bool:
+        """Whether the flux can change while the biases stay as they are."""
+        is_filtered = self.qubit1.bias_time_constant or self.qubit3.bias_time_constant
+        return bool(is_filtered or self.flux_jumps)
 
     @pydantic.model_validator(mode="after")
     def _refuse_what_the_model_lacks(self) -> Self:
@@ -275,4 +386,10 @@ class Device(Settings):
                     )
         if abs(self.digitizer.intermediate_frequency) >= self.digitizer.sample_rate / 2:
             raise ValueError("the intermediate frequency must be below half the sample rate")
+        shifts = any(resonator.stark_shift or resonator.zz for resonator in self.resonators)
+        ripples = self.qubit1.standing_wave or self.qubit3.standing_wave
+        if (shifts or ripples) and self.pulses.duration is None:
+            raise ValueError(
+                "stark_shift, zz and standing_wave act on real pulses: give pulses a duration"
+            )
         return self

@@ -20,8 +20,9 @@ from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.feedback import Controller, FeedbackData
 from qcodes_parity.sim_backend import closed_loop
 from qcodes_parity.sim_backend._kernels import States
-from qcodes_parity.sim_backend.chip import Chip, SweptShot
+from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
+from qcodes_parity.sim_backend.pulses import SweptShot
 from qcodes_parity.sim_backend.truth import Truth
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, changes_of
 
@@ -215,7 +216,7 @@ class SimulatedSequencer(Sequencer):
     ) -> FeedbackData:
         chip = resolve(self._chip, SimulatedChip).model
         data = closed_loop.play_feedback(chip, shot, repetitions, controller, calibration)
-        chip.clock += repetitions * self.reset_time.get()
+        chip.wait(repetitions * self.reset_time.get())
         return data
 
     @overridable

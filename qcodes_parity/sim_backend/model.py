@@ -15,6 +15,7 @@ from qcodes_parity.calibration import Calibration, ChannelCalibration
 from qcodes_parity.calibration.fits.mixing import undoing_crosstalk, unmixed
 from qcodes_parity.calibration.model import calibration_from_steps
 from qcodes_parity.encoding import Encoding
+from qcodes_parity.sim_backend import light
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.device import Device, Drift
@@ -24,7 +25,16 @@ from qcodes_parity.sim_backend.truth import Truth
 # A saved study is recognised by its device's description. Studies of format 1 describe a device
 # without these keys and sections, so they are left out for as long as they have their defaults.
 _LATER_KEYS = {
-    "qubit": ("leakage", "seepage", "drive_slope"),
+    "qubit": (
+        "leakage",
+        "seepage",
+        "drive_slope",
+        "decay_per_photon",
+        "bright_leakage",
+        "leakage_photons",
+        "standing_wave",
+        "bias_time_constant",
+    ),
     "resonator": (
         "shift_11",
         "crosstalk",
@@ -33,10 +43,15 @@ _LATER_KEYS = {
         "noise_angle",
         "spurs",
         "design_tau",
+        "stark_shift",
+        "zz",
+        "kerr",
+        "amplifier",
+        "oscillator_leakage",
     ),
     "digitizer": ("clock_error", "trigger_jitter"),
 }
-_LATER_SECTIONS = ("pulses", "sources")
+_LATER_SECTIONS = ("pulses", "sources", "flux_jumps")
 
 
 class DeviceModel:
@@ -94,12 +109,12 @@ class DeviceModel:
 
 
 def _at_its_best(device: Device) -> Device:
-    """The device at its working point, without drift or preparation errors."""
+    """The device at its working point, without drift, flux jumps or preparation errors."""
     qubits = {
         f"qubit{q}": qubit.model_copy(update={"preparation_error": 0.0})
         for q, qubit in enumerate(device.qubits, 1)
     }
-    return device.model_copy(update={**qubits, "tuned": True, "drift": Drift()})
+    return device.model_copy(update={**qubits, "tuned": True, "drift": Drift(), "flux_jumps": ()})
 
 
 def _true_calibration(chip: Chip, truth: Truth, dt: float) -> Calibration:
@@ -108,7 +123,7 @@ def _true_calibration(chip: Chip, truth: Truth, dt: float) -> Calibration:
     unmixing = undoing_crosstalk(chip.chain.crosstalk, truth.levels.mean(axis=0))
     channels = [_true_channel(chip, truth, unmixing, k) for k in (0, 1)]
     rate_up = np.array([qubit.excitation for qubit in device.qubits])
-    rate_down = np.array([qubit.decay for qubit in device.qubits])
+    rate_down, leakage = light.bright_rates(device, chip.chain.steady)
     return calibration_from_steps(
         [],
         dt=dt,
@@ -120,7 +135,7 @@ def _true_calibration(chip: Chip, truth: Truth, dt: float) -> Calibration:
         chi=truth.chi_middle,
         ringing=any(resonator.ringing for resonator in device.resonators),
         unmixing=unmixing,
-        **_imperfections(device, truth, channels, unmixing),
+        **_imperfections(device, truth, channels, unmixing, leakage),
     )
 
 
@@ -130,7 +145,8 @@ def _true_channel(
     """The projection that puts channel `k`'s even level at r = +1, and its odd level at -1."""
     even, odd = unmixed(unmixing, np.array([truth.even_level, truth.odd_level]))[:, k]
     half_contrast = (even - odd) / 2
-    if chip.device.resonators[k].noise_elongation == 1 and unmixing is None:
+    is_squeezed = chip.chain.paramps[k].is_phase_sensitive
+    if chip.device.resonators[k].noise_elongation == 1 and not is_squeezed and unmixing is None:
         # In round noise, the best quadrature is the line through both levels.
         angle = np.angle(half_contrast)
         rotation = abs(half_contrast) / half_contrast
@@ -151,7 +167,11 @@ def _true_channel(
 
 
 def _imperfections(
-    device: Device, truth: Truth, channels: list[ChannelCalibration], unmixing: Unmixing | None
+    device: Device,
+    truth: Truth,
+    channels: list[ChannelCalibration],
+    unmixing: Unmixing | None,
+    leakage: Floats,
 ) -> dict[str, Any]:
     """The calibration's fields for correlated noise, unequal levels, leakage and spurs."""
     # Rounding makes the correlation of independent channels exactly zero.
@@ -159,8 +179,8 @@ def _imperfections(
     if any(resonator.shift_11 for resonator in device.resonators):
         levels = unmixed(unmixing, truth.levels)
         fields["levels"] = np.transpose([channels[k].apply(levels[:, k]) for k in (0, 1)])
-    if any(qubit.leakage for qubit in device.qubits):
-        fields["leakage"] = [qubit.leakage for qubit in device.qubits]
+    if leakage.any():
+        fields["leakage"] = leakage.tolist()
         fields["seepage"] = [qubit.return_rate for qubit in device.qubits]
     spurs = []
     for k, resonator in enumerate(device.resonators):

@@ -14,7 +14,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity.sim_backend import _kernels
 from qcodes_parity.sim_backend.device import Device, Qubit, TunableQubit
+from qcodes_parity.sim_backend.pulses import PulseTable, pi_pulses
 
 # Tables of shape (64 states, 3 qubits), for every value of the six bits of `_kernels.States`.
 _STATES = np.arange(64)[:, None]
@@ -23,10 +25,6 @@ _HAS_LEAKED = _STATES >> np.array([5, 4, 3]) & 1
 _LEVELS = _IS_EXCITED + _HAS_LEAKED
 # z is -1, +1 and +3 on a qubit's three levels: each excitation moves its resonator by 2 chi.
 _Z = 2.0 * _LEVELS - 1
-
-# A Gaussian pulse is integrated in this many constant steps. A choice: more would follow its
-# envelope more closely, and slow down every list of shots.
-_GAUSSIAN_PULSE_STEPS = 32
 
 
 @dataclass
@@ -43,6 +41,7 @@ class Controls:
         retunes: How often each channel's pump or oscillator has been given a frequency.
         drive_frequency: The frequency of each of the three qubits' pi pulses, in Hz.
         drive_amplitude: The amplitudes of those three pulses, in the unit of `pi_amplitudes`.
+        filtered_bias: The bias behind each flux line's filter; None for a line without one.
     """
 
     bias: list[float]
@@ -54,6 +53,13 @@ class Controls:
     retunes: list[int] = field(default_factory=lambda: [0, 0])
     drive_frequency: list[float] = field(default_factory=lambda: [0.0] * 3)
     drive_amplitude: list[float] = field(default_factory=lambda: [1.0] * 3)
+    filtered_bias: list[float | None] = field(default_factory=lambda: [None, None])
+
+    @property
+    def bias_at_chip(self) -> list[float]:
+        """The biases that have arrived by now."""
+        pairs = zip(self.bias, self.filtered_bias, strict=True)
+        return [bias if filtered is None else filtered for bias, filtered in pairs]
 
     def set(self, name: str, index: int, value: Any) -> None:
         """Change one entry of the list `name`, and count it in `retunes` if it is a frequency."""
@@ -140,47 +146,43 @@ def pi_amplitudes(device: Device, bias: list[float]) -> list[float]:
     """The drive amplitude that turns each qubit by pi, relative to that at its sweet spot.
 
     A drive line's transmission depends on frequency, so the Rabi rate goes as
-    exp(drive_slope x), where x is the qubit's distance from its sweet spot in GHz.
+    exp(drive_slope x), where x is the qubit's distance from its sweet spot in GHz. Any standing
+    wave multiplies that.
     """
-    amplitudes = []
-    for qubit, frequency in zip(device.qubits, qubit_frequencies(device, bias), strict=True):
-        slope = qubit.drive_slope if isinstance(qubit, TunableQubit) else 0
-        amplitudes.append(math.exp(-slope * (frequency - qubit.frequency) / 1e9))
+    amplitudes = [1.0, 1.0, 1.0]
+    frequencies = qubit_frequencies(device, bias)
+    for q, qubit in ((0, device.qubit1), (2, device.qubit3)):
+        tuning = frequencies[q] - qubit.frequency
+        amplitudes[q] = math.exp(-qubit.drive_slope * tuning / 1e9)
+        if wave := qubit.standing_wave:
+            at_sweet_spot = 1 + wave.size * math.sin(wave.phase)
+            here = 1 + wave.size * math.sin(2 * math.pi * tuning / wave.period + wave.phase)
+            amplitudes[q] *= at_sweet_spot / here
     return amplitudes
 
 
+def present_pulses(device: Device, controls: Controls) -> PulseTable:
+    """The three qubits' pi pulses, as they are now tuned."""
+    return pi_pulses(device.pulses, range(3), controls.drive_frequency, controls.drive_amplitude)
+
+
+def drives(device: Device, bias: list[float], table: PulseTable) -> _kernels.Drives:
+    """The pulses of `table` as the qubits feel them at these biases."""
+    needed = np.array(pi_amplitudes(device, bias))[table.qubit]
+    needed[table.step == 0] = 1
+    return _kernels.Drives(
+        qubit=table.qubit,
+        angles=table.angles / needed[:, None],
+        detuning=table.frequency - np.array(qubit_frequencies(device, bias))[table.qubit],
+        step=table.step,
+        reliability=float(1 - device.pulses.error),
+    )
+
+
 def flip_chances(device: Device, controls: Controls) -> Floats:
-    """The chance that a pi pulse, as it is now tuned, flips each qubit.
-
-    Each qubit is a two-level system in the frame of its drive, and the pulse is cut into steps of
-    constant amplitude. In one step the drive turns the qubit by an angle x about the X axis, and
-    the detuning by an angle z about the Z axis. With angle = sqrt(x^2 + z^2), its propagator is
-
-        U = cos(angle / 2) - i sin(angle / 2) (x X + z Z) / angle.
-    """
-    pulses = device.pulses
-    if pulses.duration is None:
-        return np.full(3, 1 - pulses.error)
-    envelope = np.ones(1)
-    if pulses.shape == "gaussian":
-        # The pulse runs from -1 to 1, which is two standard deviations to each side.
-        step_middles = np.linspace(-1, 1, 2 * _GAUSSIAN_PULSE_STEPS + 1)[1::2]
-        envelope = np.exp(-2 * step_middles**2)
-    areas = np.pi * np.divide(controls.drive_amplitude, pi_amplitudes(device, controls.bias))
-    detunings = np.subtract(controls.drive_frequency, qubit_frequencies(device, controls.bias))
-    z = 2 * np.pi * detunings * pulses.duration / len(envelope)
-    ground = np.ones(3, complex)
-    excited = np.zeros(3, complex)
-    for share in envelope / envelope.sum():
-        x = areas * share
-        angle = np.hypot(x, z)
-        cosine = np.cos(angle / 2)
-        sine = np.sinc(angle / (2 * np.pi)) / 2  # sin(angle / 2) / angle, also where angle is 0
-        ground, excited = (
-            (cosine - 1j * sine * z) * ground - 1j * sine * x * excited,
-            (cosine + 1j * sine * z) * excited - 1j * sine * x * ground,
-        )
-    return abs(excited) ** 2 * (1 - pulses.error)
+    """The chance that a pi pulse, as it is now tuned, flips each qubit from 000 in the dark."""
+    felt = drives(device, controls.bias_at_chip, present_pulses(device, controls))
+    return _kernels.flip_chances(felt, np.arange(3), np.zeros(3))
 
 
 def resonances(device: Device, bias: list[float]) -> Floats:
@@ -203,9 +205,17 @@ def complex_rates(device: Device, controls: Controls) -> Complexes:
     """The rate per second at which each field nears its steady value, as `(2, 64 states)`.
 
     A field a obeys da/dt = -rate a + drive, with rate = 2 pi (kappa / 2 + i delta). The detuning
-    delta is the resonator's frequency in that state, less the pump's.
+    delta is the resonator's frequency in that state, less the pump's. It includes the Kerr shift of
+    that state's steady field.
     """
-    detuning = resonances(device, controls.bias) - np.array(controls.frequency)[:, None]
+    detuning = resonances(device, controls.bias_at_chip) - np.array(controls.frequency)[:, None]
+    for channel, resonator in enumerate(device.resonators):
+        if resonator.kerr:
+            half_width = resonator.kappa / 2
+            resonant = resonant_fields(device, controls)[channel] ** 2
+            detuning[channel] += resonator.kerr * _kernels.kerr_photons(
+                detuning[channel] / half_width, resonator.kerr / half_width, resonant
+            )
     kappa = np.array([[resonator.kappa] for resonator in device.resonators])
     return 2 * np.pi * (kappa / 2 + 1j * detuning)
 
@@ -218,15 +228,6 @@ def resonant_fields(device: Device, controls: Controls) -> Floats:
             decibels = controls.power[channel] - resonator.at_power
             fields[channel] = math.sqrt(resonator.photons * 10 ** (decibels / 10))
     return fields
-
-
-def steady_fields(device: Device, controls: Controls) -> Complexes:
-    """Each resonator's steady field in each state, as `(2 channels, 64 states)`.
-
-    That is the resonant field times the Lorentzian (kappa / 2) / (kappa / 2 + i delta).
-    """
-    rates = complex_rates(device, controls)
-    return resonant_fields(device, controls)[:, None] * rates.real / rates
 
 
 def matched_bias(device: Device) -> list[float]:
@@ -259,6 +260,8 @@ def starting_controls(device: Device) -> Controls:
     if device.tuned:
         bias = matched_bias(device)
         frequency = resonances(device, bias)[:, 0b010].tolist()  # 010 is odd for both resonators
+        for channel, resonator in enumerate(device.resonators):
+            frequency[channel] += resonator.kerr * resonator.photons
     else:
         bias = [0.0, 0.0]
         frequency = [round(resonator.frequency, -7) for resonator in device.resonators]
@@ -272,4 +275,8 @@ def starting_controls(device: Device) -> Controls:
         # A laboratory has tuned its pulses for the biases at which it starts.
         drive_frequency=qubit_frequencies(device, bias),
         drive_amplitude=pi_amplitudes(device, bias),
+        filtered_bias=[
+            bias[k] if qubit.bias_time_constant else None
+            for k, qubit in enumerate((device.qubit1, device.qubit3))
+        ],
     )

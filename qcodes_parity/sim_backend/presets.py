@@ -4,7 +4,7 @@ Each preset is a nested dictionary with the keys of `Device`, so that a file can
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from qcodes_parity._util.config import parse_settings, read_yaml
 from qcodes_parity._util.files import PathLike, as_path
 from qcodes_parity._util.validation import unknown
+from qcodes_parity.sim_backend import lit
 from qcodes_parity.sim_backend.device import Device
 from qcodes_parity.sim_backend.physics import dispersive_shift
 
@@ -35,7 +36,7 @@ _KAPPA = np.array([636e3, 810e3])
 _CHI = np.array([2.02e6, 2.34e6])
 _EFFICIENCY = np.array([0.62, 0.56])
 _PHOTONS = np.array([0.7, 0.6])  # in the odd states
-_ZZ = (0.49e6, 1.05e6)  # between the resonator's two qubits; a design value, and not simulated
+_ZZ = (0.49e6, 1.05e6)  # between the resonator's two qubits; the preset itself has none
 
 # Guesses at what that paper leaves out. The two channels differ, and no phase or offset is zero,
 # so that a calibration has to find each of them.
@@ -75,8 +76,8 @@ _WIDE_STREAM = 0x3A1DE
 def load_device(source: DeviceLike) -> Device:
     """A device from a preset's name, a YAML file or a mapping.
 
-    The presets are "ideal", "published", "measured", "random:SEED" and "wide:SEED". A file or
-    mapping may name one of these under `preset` and give only what differs.
+    The presets are "ideal", "published", "measured", "random:SEED", "wide:SEED" and "lit:SEED". A
+    file or mapping may name one of these under `preset` and give only what differs.
 
     Returns:
         The checked device, with every key filled in.
@@ -101,12 +102,12 @@ def load_device(source: DeviceLike) -> Device:
 
 def _preset(name: str) -> dict[str, Any]:
     kind, _, seed = name.lower().partition(":")
-    families = {"random": _random, "wide": _wide}
+    families = {"random": _random, "wide": _wide, "lit": lit_device}
     if kind in families and (seed or "0").isdigit():
         return families[kind](int(seed or 0))
     single = {"ideal": _ideal, "published": _published, "measured": _measured}
     if name.lower() not in single:
-        raise ValueError(unknown("preset", name, [*single, "random:0", "wide:0"]))
+        raise ValueError(unknown("preset", name, [*single, "random:0", "wide:0", "lit:0"]))
     return single[kind]()
 
 
@@ -341,6 +342,22 @@ def _wide(seed: int) -> dict[str, Any]:
         "pulses": pulses,
         "sources": {"separate_oscillator": True, "relock": relock},
     }
+
+
+def lit_device(seed: int, effects: Collection[str] | None = None) -> dict[str, Any]:
+    """The wide device of this seed with light in it. `effects` replaces those that it draws."""
+    chip = _wide(seed)
+    working_photons = []
+    for name in _RESONATOR_KEYS:
+        resonator = chip[name]
+        detuning = _QUBIT_FREQUENCY[1] - resonator["frequency"]
+        chi = dispersive_shift(resonator["coupling_middle"], detuning, _ANHARMONICITY[1])
+        detected = _detected_photons_for(_DESIGN_TAU, resonator["kappa"], chi)
+        working_photons.append(detected / resonator["efficiency"])
+    lit.add_effects(
+        chip, working_photons, seed, lit.effects_of(seed) if effects is None else effects
+    )
+    return chip
 
 
 def design_values(device: Device) -> dict[str, dict[str, Any]]:

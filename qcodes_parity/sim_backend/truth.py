@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcodes_parity._numeric.arrays import Complexes, Floats
-from qcodes_parity.sim_backend import physics
+from qcodes_parity.sim_backend import light, physics
 from qcodes_parity.sim_backend.chain import Chain
 from qcodes_parity.sim_backend.device import Device
+from qcodes_parity.sim_backend.paramp import squeezed
 
 # For each resonator, the states of the three qubits in which its pair is in 00, 11, 10 and 01. The
 # pair's outer qubit is written first.
@@ -18,13 +19,17 @@ _PAIR_STATES = ((0b000, 0b110, 0b100, 0b010), (0b000, 0b011, 0b001, 0b010))
 class Truth:
     """The chip's true values. Each array has one value for each resonator, unless it says not.
 
+    They are the values that hold once any filtered bias lines have settled.
+
     Attributes:
         chi_outer: The dispersive shift of qubit 1 or 3, in Hz.
         chi_middle: The dispersive shift of qubit 2, in Hz.
-        odd_frequency: The mean of the two odd-parity resonances, in Hz.
+        odd_frequency: The mean of the two odd-parity resonances in Hz, with the Kerr shift that
+            the pump would cause if it were on them.
         even_level: The mean of the levels of 000 and 111, as I + iQ in codes.
         odd_level: The mean of the levels of 010 and 101, as I + iQ in codes.
         tau: The measurement time in seconds, on the best quadrature and with crosstalk undone.
+            A digitizer that takes only I, at no intermediate frequency, has no other quadrature.
         dephasing_odd: The rate per second at which the pump dephases 01 against 10.
         dephasing_even: The same rate for 00 against 11.
         dephasing_between: The same rate for 00 against 10.
@@ -33,6 +38,11 @@ class Truth:
         correlation: The correlation coefficient of the noise on the two best quadratures.
         qubit_frequency: f01 of qubit 1 or 3, in Hz.
         pi_amplitude: The amplitude of that qubit's pi pulse, relative to that at its sweet spot.
+        T1: For each of the three qubits, 1 / (rate up + rate down) in seconds, in the steady fields
+            of the state in which it alone is excited.
+        T1_dark: The same three times with the pumps off.
+        correction_success: For each of the three qubits, the chance that the simulated sequencer's
+            pi pulse undoes its flip from 000, once the fields have settled.
     """
 
     chi_outer: Floats
@@ -49,6 +59,9 @@ class Truth:
     correlation: float
     qubit_frequency: Floats
     pi_amplitude: Floats
+    T1: Floats
+    T1_dark: Floats
+    correction_success: Floats
 
 
 def truth_of(device: Device, controls: physics.Controls, chain: Chain, clock: float) -> Truth:
@@ -65,14 +78,22 @@ def truth_of(device: Device, controls: physics.Controls, chain: Chain, clock: fl
     gain, offset = np.array([chain.gain(k, np.array([clock])) for k in (0, 1)]).T[0]
     if device.digitizer.intermediate_frequency:
         offset = np.zeros(2)  # down-conversion removes it
-    own_signal = gain * (chain.steady[:, :8].T - chain.bypass)
+    axes = np.array([paramp.axis for paramp in chain.paramps])
+    weak = np.array([paramp.weak_signal for paramp in chain.paramps])
+    own_signal = squeezed(gain * (chain.steady[:, :8].T - chain.bypass), axes, weak)
     levels = own_signal + chain.crosstalk * own_signal[:, ::-1] + offset
-    half_contrast = gain * (a00 + a11 - a10 - a01) / 4
+    half_contrast = squeezed(gain * (a00 + a11 - a10 - a01) / 4, axes, weak)
     tau, quadrature, correlation = _best_quadratures(device, chain, gain, half_contrast)
+    kerr = np.array([resonator.kerr for resonator in device.resonators])
+    rate_up = np.array([qubit.excitation for qubit in device.qubits])
+    bright_decay, _ = light.bright_rates(device, chain.steady)
+    with np.errstate(divide="ignore"):  # a qubit that never flips lives for ever
+        bright_t1 = 1 / (rate_up + bright_decay)
+        dark_t1 = 1 / (rate_up + np.array([qubit.decay for qubit in device.qubits]))
     return Truth(
         chi_outer=(f10 - f00) / 2,
         chi_middle=(f01 - f00) / 2,
-        odd_frequency=(f10 + f01) / 2,
+        odd_frequency=(f10 + f01) / 2 + kerr * physics.resonant_fields(device, controls) ** 2,
         even_level=(levels[0b000] + levels[0b111]) / 2,
         odd_level=(levels[0b010] + levels[0b101]) / 2,
         tau=tau,
@@ -84,6 +105,9 @@ def truth_of(device: Device, controls: physics.Controls, chain: Chain, clock: fl
         correlation=correlation,
         qubit_frequency=np.array(physics.qubit_frequencies(device, controls.bias)[::2]),
         pi_amplitude=np.array(physics.pi_amplitudes(device, controls.bias)[::2]),
+        T1=bright_t1,
+        T1_dark=dark_t1,
+        correction_success=light.correction_success(device, controls, chain.steady),
     )
 
 
@@ -100,7 +124,13 @@ def _best_quadratures(
     # (2 channels, 4 sources), what each becomes in codes times root seconds, with crosstalk undone.
     sources = chain.shaped(np.array([[1, 1j, 0, 0], [0, 0, 1, 1j]]))
     inverse_density = np.array([4 * r.efficiency * 2 * np.pi * r.kappa for r in device.resonators])
-    sources = sources * (gain / np.sqrt(inverse_density))[:, None]
+    inverse_density /= [paramp.excess_noise for paramp in chain.paramps]
+    sources = squeezed(
+        sources * (gain / np.sqrt(inverse_density))[:, None],
+        np.array([[paramp.axis] for paramp in chain.paramps]),
+        np.array([[paramp.weak_noise] for paramp in chain.paramps]),
+    )
+    only_i = device.digitizer.quadratures == 1 and not device.digitizer.intermediate_frequency
     sources = np.linalg.solve([[1, chain.crosstalk[0]], [chain.crosstalk[1], 1]], sources)
     tau = np.full(2, np.inf)
     angles = np.zeros(2)
@@ -108,7 +138,11 @@ def _best_quadratures(
     for k in np.flatnonzero(half_contrast):
         noise_on_iq = np.array([sources[k].real, sources[k].imag])
         signal = [half_contrast[k].real, half_contrast[k].imag]
-        weights = np.linalg.solve(noise_on_iq @ noise_on_iq.T, signal)
+        covariance = noise_on_iq @ noise_on_iq.T
+        if only_i:
+            weights = np.array([signal[0] / covariance[0, 0], 0])
+        else:
+            weights = np.linalg.solve(covariance, signal)
         tau[k] = 1 / (weights @ signal)
         angles[k] = np.arctan2(weights[1], weights[0])
         unit_noises[k] = weights @ noise_on_iq * np.sqrt(tau[k])
