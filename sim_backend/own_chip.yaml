@@ -15,6 +15,11 @@ qubit1:
   leakage: 0                  # per second, from the first excited level to the second
   seepage: 9e4                # and back; by default twice the decay
   drive_slope: 0              # relative change of the Rabi rate for each GHz of tuning
+  standing_wave: null         # a ripple on top of that, such as {size: 0.3, period: 90 MHz, phase: 0}
+  decay_per_photon: 0         # 0.5 makes each photon in its resonators add half of `decay`
+  bright_leakage: 0           # further leakage per second, while a resonator holds more than ...
+  leakage_photons: 1.5        # ... this many photons on average
+  bias_time_constant: 0       # of a filter on its flux line, such as 0.5 s
 qubit2: {frequency: 5.182 GHz, anharmonicity: -310 MHz, decay: 4.3e4, excitation: 1e3}
 qubit3: {frequency: 5.491 GHz, anharmonicity: -310 MHz, asymmetry: 0.925, decay: 4.3e4, excitation: 2e3}
 
@@ -42,6 +47,16 @@ resonator12:
   noise_angle: 0              # ... and its angle to the signal, in radians
   spurs: []                   # such as [{frequency: -0.45 MHz, amplitude: 60}], from the pump, in codes
   design_tau: 600 ns          # the tau that `calibrate sim:FILE` aims for
+  stark_shift: false          # true: each photon moves both of its qubits by 2 chi
+  zz: 0                       # how far exciting one of its qubits moves the other, such as 0.49 MHz
+  kerr: 0                     # how far each photon moves its own line, such as -45 kHz
+  amplifier:                  # a parametric one; `gain` and `efficiency` hold where it is best
+    centre: null              # of its band, such as 6.317 GHz ...
+    width: null               # ... and the full width, such as 14 MHz
+    phase_sensitive_gain: 0   # dB by which one quadrature is amplified and the other squeezed
+    axis: 0                   # the amplified quadrature's angle to I, in radians
+    later_noise: 0.2          # the share of the noise that is added behind it
+  oscillator_leakage: null    # an offset in codes, such as {amplitude: 65, delay: 4 ns, phase: 0}
 resonator23:
   {frequency: 6.4056 GHz, kappa: 810 kHz, coupling_outer: 100 MHz, coupling_middle: 119 MHz, photons: 0.6}
 
@@ -57,7 +72,7 @@ digitizer:
 
 pulses:
   duration: 40 ns             # without it, pulses are perfect at any flux
-  shape: square               # or gaussian
+  shape: square               # or gaussian or cosine
   tunable: true               # false: the sequencer has no `tune_qubit`
   latency: 0                  # by how long the pulses come before the trigger; negative for after
   error: 0                    # chance that a pulse does nothing, however well it is tuned
@@ -68,3 +83,7 @@ sources:
   relock: same                # or half_turn or random: the phase after each change of frequency
 
 drift: {gain: 0.005, offset: 1, phase: 0.01, period: 10 min}  # amplitudes of a slow sine
+
+# Such as [{qubit: 1, size: 0.012, after: power, count: 3, delay: 2 s}], with the size in flux quanta.
+# `after` is match, bias, frequency, power or phase; without it, the delay counts from the start.
+flux_jumps: []

@@ -89,3 +89,26 @@ def pi_pulses(
         angles.astype(complex),
         np.full(len(qubits), step),
     )
+
+
+def sampled_pulses(pulses: Sequence[tuple[int, Complexes, float, float]]) -> PulseTable:
+    """A table of a controller's waveforms, each as (qubit, angles, sample rate, carrier).
+
+    A waveform's own rotation is moved into its frequency. Otherwise its steps would count as a
+    staircase, which is weaker than the smooth wave that leaves a real output.
+    """
+    longest = max((len(angles) for _, angles, _, _ in pulses), default=1)
+    count = len(pulses)
+    table = PulseTable(
+        np.zeros(count, np.int64),
+        np.zeros(count),
+        np.zeros((count, longest), complex),
+        np.zeros(count),
+    )
+    for row, (qubit, angles, rate, carrier) in enumerate(pulses):
+        rotation = np.angle(np.vdot(angles[:-1], angles[1:]))  # in radians per sample
+        table.qubit[row] = qubit
+        table.frequency[row] = carrier + rotation * rate / (2 * np.pi)
+        table.angles[row, : len(angles)] = angles * np.exp(-1j * rotation * np.arange(len(angles)))
+        table.step[row] = 1 / rate
+    return table
