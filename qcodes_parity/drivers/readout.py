@@ -33,6 +33,7 @@ from qcodes_parity.drivers.equipment import Equipment
 from qcodes_parity.drivers.flux import FluxModule
 from qcodes_parity.drivers.flux_binding import FluxBinding
 from qcodes_parity.drivers.following import PulseFollower
+from qcodes_parity.drivers.holds import tell_of_holds
 from qcodes_parity.drivers.homodyne import HomodyneModule
 from qcodes_parity.drivers.interfaces import Deliver, Sequencer
 from qcodes_parity.drivers.oscillator import OscillatorBinding, OscillatorModule
@@ -40,7 +41,6 @@ from qcodes_parity.drivers.ownership import ChainOwner, Hold
 from qcodes_parity.drivers.pump import PumpBinding, PumpModule
 from qcodes_parity.drivers.recovery import recover
 from qcodes_parity.drivers.roles import ResonatorDesign, Roles
-from qcodes_parity.drivers.sequencers.controller import tell_of_holds
 from qcodes_parity.drivers.settling import BiasSettling
 from qcodes_parity.encoding import Encoding, as_encoding
 from qcodes_parity.feedback import Controller, FeedbackData
@@ -302,6 +302,7 @@ class ParityReadout(Instrument):
             AcquisitionError: If the digitizer overflows or times out.
         """
         digitizer = self.homodyne.digitizer
+        tell_of_holds(digitizer, self._owner.holds)
         self._let_biases_settle()
         if not self.has_sequencer:
             with exchange(digitizer):
@@ -453,6 +454,7 @@ class ParityReadout(Instrument):
     def _take_once(
         self, shots: Sequence[Shot], repetitions: int
     ) -> tuple[Codes, NDArray[np.uint8]]:
+        tell_of_holds(self.homodyne.digitizer, self._owner.holds)
         recorded = acquiring.record_shots(self.sequencer, self.homodyne, shots, repetitions)
         count = repetitions * len(shots)
         self.shots_played += count

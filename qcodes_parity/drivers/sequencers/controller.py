@@ -12,13 +12,14 @@ from qcodes_parity._util.config import parse_settings
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity._util.validation import finite
 from qcodes_parity.drivers.binding import close_namesake
+from qcodes_parity.drivers.holds import KnowsHolds
 from qcodes_parity.drivers.interfaces import Sequencer
 from qcodes_parity.drivers.sequencers.lines import Lines, present_values
 
 Given = TypeVar("Given", bound=Lines)
 
 
-class PulseController(Sequencer, Generic[Given]):
+class PulseController(Sequencer, KnowsHolds, Generic[Given]):
     """A sequencer that builds its pulses from the laboratory's own description of its lines.
 
     Numbers that are given as parameters are read afresh for each list of shots, and never set. What
@@ -44,8 +45,6 @@ class PulseController(Sequencer, Generic[Given]):
         self._given = dict(given)
         self._values: Any = None  # what the parameters in `given` said when last read
         self._tunings: dict[str, dict[str, float]] = {}  # by "qubit1", and then by "frequency"
-        self._holds: Sequence[object] = ()  # see `tell_of_holds`
-        self._last_hold: object = None
         self.readout_signal: Complexes = np.empty((0, 3), complex)
 
     @overridable
@@ -90,16 +89,6 @@ class PulseController(Sequencer, Generic[Given]):
     def _check(self, lines: Given) -> None:
         """Raise `LimitError` for whatever the instrument cannot do."""
 
-    def _has_kept_the_rack(self) -> bool:
-        """Whether the rack has been held without a break since this was last asked.
-
-        If not, anybody may have used the instrument, and nothing known of it can be trusted.
-        """
-        hold = next(iter(self._holds), None)
-        is_unbroken = hold is not None and hold is self._last_hold
-        self._last_hold = hold
-        return is_unbroken
-
     def _present_values(self) -> Any:
         return present_values(self._given)
 
@@ -116,12 +105,6 @@ class PulseController(Sequencer, Generic[Given]):
             self._untuned = lines
             self.metadata.update(lines.model_dump(mode="json"))
         return _tuned(self._untuned, self._tunings)
-
-
-def tell_of_holds(sequencer: Sequencer, holds: Sequence[object]) -> None:
-    """Give a shipped sequencer the live list of its readout's holds, the outermost first."""
-    if isinstance(sequencer, PulseController):
-        sequencer._holds = holds  # noqa: SLF001  # of this module's own class
 
 
 def _key_of(qubit: int) -> str:
