@@ -23,6 +23,7 @@ from qcodes_parity.sim_backend.controllers.wiring import (
 )
 from qcodes_parity.sim_backend.device import ATS9360, Device, Sources
 from qcodes_parity.sim_backend.instruments import SimulatedChip
+from qcodes_parity.sim_backend.pulses import envelope
 
 # Behind a controller that integrates, the chip is simulated with this many samples in each bin. A
 # choice: more would time the flips more finely, and take longer.
@@ -67,7 +68,8 @@ class Controller:
             "drift": device.drift.model_copy(update={"offset": 0.0}),
         }
         for name in ("resonator12", "resonator23"):
-            changes[name] = getattr(device, name).model_copy(update={"offset": (0.0, 0.0)})
+            no_offsets = {"offset": (0.0, 0.0), "oscillator_leakage": None}
+            changes[name] = getattr(device, name).model_copy(update=no_offsets)
         return device.model_copy(update=changes)
 
 
@@ -76,8 +78,8 @@ def _drives(chip: SimulatedChip, rate: float, lines: list[tuple[Any, float]]) ->
     controls = chip.model.controls
     pulses = chip.model.device.pulses
     shape: dict[str, Any] = {"duration": pulses.duration or PI_DURATION}
-    if pulses.duration and pulses.shape == "square":
-        shape = {"samples": np.ones(round(pulses.duration * rate)).tolist()}
+    if pulses.duration and pulses.shape != "gaussian":
+        shape = {"samples": envelope(pulses.shape, round(pulses.duration * rate)).tolist()}
     return {
         f"qubit{q + 1}": {
             "port": port,

@@ -24,6 +24,7 @@ from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend import physics
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
+from qcodes_parity.sim_backend.pulses import PulseTable, SentPulses, sampled_pulses
 
 # The numbers of an imagined laboratory. They are plausible, and none has been measured.
 # From an output, through the fridge, to the input:
@@ -130,6 +131,8 @@ class Wiring:
         if pulses.shape == "gaussian" or pulses.duration is None:  # cut at two standard deviations
             sigma = duration / 4
             area = sigma * math.sqrt(2 * math.pi) * math.erf(math.sqrt(2))
+        elif pulses.shape == "cosine":
+            area = duration / 2
         self._rabi_per_amplitude = math.pi / (PI_AMPLITUDE * area)  # in radians per second
 
     def play(
@@ -176,7 +179,12 @@ class Wiring:
             inside = (shot >= 0) & (sample >= 0) & (sample < flips.shape[1])
             np.bitwise_xor.at(flips, (shot[inside], sample[inside]), np.uint8(mask))
         period = np.ptp(triggers) / max(len(triggers) - 1, 1) or end * dt
-        codes, states = chip.respond(flips, early, samples, period, turns)
+        if chip.device.has_coupled_qubits or chip.device.has_moving_flux:
+            flips[:] = 0  # only the chip knows its photons and its flux at each pulse's moment
+            pulses = self._undecided(drives, origins, lead, range(-early, end))
+            codes, states = chip.respond(flips, early, samples, period, turns, pulses)
+        else:
+            codes, states = chip.respond(flips, early, samples, period, turns)
         read_sample = (early + np.floor(read_at / dt).astype(int)).clip(min=0)
         return codes, chip.misread(states[read_shot, read_sample])
 
@@ -241,6 +249,27 @@ class Wiring:
             successes = burst.starts[self.rng.random(len(burst.starts)) < chance]
             times.append(successes + burst.duration / 2)
         return np.concatenate(times)
+
+    def _undecided(
+        self, drives: Sequence[Sequence[Burst]], origins: Floats, lead: float, simulated: range
+    ) -> tuple[PulseTable, SentPulses]:
+        """The pulses for the chip to judge. `simulated` counts samples from a shot's origin."""
+        rate = self.chip.device.digitizer.sample_rate
+        waveforms: list[tuple[int, Complexes, float, float]] = []
+        events = [np.empty((3, 0), np.int64)]  # each column is a shot, a sample and a waveform
+        for qubit, bursts in enumerate(drives):
+            for burst in bursts:
+                shot, time = _since_origin(origins, burst.starts + burst.duration / 2, lead)
+                sample = np.floor(time * rate + 0.5).astype(np.int64) - simulated.start
+                inside = (shot >= 0) & (sample >= 0) & (sample < len(simulated))
+                events.append(
+                    np.array([shot, sample, np.full_like(shot, len(waveforms))])[:, inside]
+                )
+                angles = burst.samples * self._rabi_per_amplitude / burst.rate
+                waveforms.append((qubit, angles, burst.rate, burst.carrier))
+        shot, sample, kind = np.hstack(events)
+        order = np.lexsort((sample, shot))
+        return sampled_pulses(waveforms), SentPulses(shot[order], sample[order], kind[order])
 
     def _pump(
         self, tones: Sequence[Steady], centres: Floats, triggers: Floats, duration: float
