@@ -1,17 +1,23 @@
 """Calibrate random devices from design values, then compare with the simulator's truth."""
 
 import argparse
+import json
+import math
 import os
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from qcodes.station import Station
 
-from qcodes_parity.calibration import Calibration, Calibrator
-from qcodes_parity.errors import FitError
-from qcodes_parity.sim_backend import physics, simulated_station
+from qcodes_parity.calibration import Calibration, Calibrator, load_calibration
+from qcodes_parity.errors import AcquisitionError, FitError
+from qcodes_parity.results import Quantity
+from qcodes_parity.sim_backend import light, lit, physics, simulated_station
+from qcodes_parity.sim_backend.presets import lit_device
 
 LIMITS = {
     "mismatch / kappa": 0.02,
@@ -24,31 +30,46 @@ LIMITS = {
 
 @dataclass
 class Outcome:
+    """One device's result. `effects` says what the device had beyond those of the wide family."""
+
     failure: str = ""
     misses: dict[str, float] = field(default_factory=dict)
     pulls: list[tuple[str, float]] = field(default_factory=list)
     costs: dict[str, float] = field(default_factory=dict)
+    effects: list[str] = field(default_factory=list)
+
+
+def as_digitized(calibration: Calibration, levels: np.ndarray) -> np.ndarray:
+    return levels if calibration.channels[0].is_complex else levels.real
 
 
 def misses(station: Station, calibration: Calibration) -> dict[str, float]:
+    """The worst miss of each kind in `LIMITS`, once the bias lines have settled."""
     chip = station.chip.model
-    truth, kappa = chip.truth(), np.array([r.kappa for r in chip.device.resonators])
+    truth = chip.truth()
+    kappa = np.array([resonator.kappa for resonator in chip.device.resonators])
     pumps = [pump.frequency() for pump in station.readout.pumps]
+    ends = as_digitized(calibration, np.array([truth.even_level, truth.odd_level]))
+    settled = replace(chip.controls, filtered_bias=[None, None])
     found = (
         (truth.chi_outer - truth.chi_middle) / kappa,
         (pumps - truth.odd_frequency) / kappa,
-        calibration.apply([truth.even_level, truth.odd_level]) - [[1], [-1]],
+        calibration.apply(ends) - [[1], [-1]],
         np.concatenate([calibration.tau / truth.tau, truth.tau / 600e-9]) - 1,
-        1 - physics.flip_chances(chip.device, chip.controls),
+        1 - physics.flip_chances(chip.device, settled),
     )
     return {key: abs(x).max() for key, x in zip(LIMITS, found, strict=True)}
 
 
 def pulls(station: Station, calibration: Calibration) -> list[tuple[str, float]]:
-    """(quoted - true) / quoted error, for each kind of number."""
-    truth, device = station.chip.truth(), station.chip.model.device
+    """(quoted - true) / quoted error, for each kind of number that is quoted with an error."""
+    chip = station.chip.model
+    truth = chip.truth()
+    device = chip.device
     quoted = {name: value for step in calibration.steps for name, value in step.values.items()}
-    ends, r = np.array([truth.even_level, truth.odd_level]), calibration.apply(truth.levels)
+    quoted = dict(calibration.summary().values) | quoted
+    ends = as_digitized(calibration, np.array([truth.even_level, truth.odd_level]))
+    r = calibration.apply(as_digitized(calibration, truth.levels))
     even, odd = calibration.unmixing.apply(ends) if calibration.unmixing else ends
     expected = []
     for k, (name, channel) in enumerate(zip(("12", "23"), calibration.channels, strict=True)):
@@ -66,39 +87,85 @@ def pulls(station: Station, calibration: Calibration) -> list[tuple[str, float]]
             ("tau", f"tau{name}", truth.tau[k]),
             *(("levels", f"level{name}_{state:03b}", r[state, k]) for state in range(8)),
         ]
-    for q, qubit in enumerate(device.qubits, 1):
-        expected += [("up", f"up{q}", qubit.excitation), ("down", f"down{q}", qubit.decay)]
-        expected.append(("leakage", f"leakage{q}", qubit.leakage))
+    decay, leakage = light.bright_rates(device, chip.chain.steady)
+    for q, qubit in enumerate(device.qubits):
+        expected += [
+            ("up", f"up{q + 1}", qubit.excitation),
+            ("down", f"down{q + 1}", decay[q]),
+            ("leakage", f"leakage{q + 1}", leakage[q]),
+            ("T1", f"T1_qubit{q + 1}", truth.T1[q]),
+            ("T1_dark", f"T1_dark_qubit{q + 1}", truth.T1_dark[q]),
+            ("correction", f"correction_success{q + 1}", truth.correction_success[q]),
+        ]
     expected.append(("latency", "latency", device.pulses.latency))
-    pairs = [(kind, quoted[key], true) for kind, key, true in expected if quoted.get(key)]
-    return [(kind, (found.value - true) / found.error) for kind, found, true in pairs]
+    all_pulls = []
+    for kind, key, true in expected:
+        found = quoted.get(key)
+        if isinstance(found, Quantity) and found.error:
+            miss = found.value - true
+            if kind == "angle":
+                miss = math.remainder(miss, 2 * math.pi)
+            all_pulls.append((kind, miss / found.error))
+    return all_pulls
 
 
-def trial(device: str) -> Outcome:
-    station = simulated_station(device, int(device.split(":")[1]))
+def trial(name: str, effects: list[str] | None = None, folder: Path | None = None) -> Outcome:
+    """Calibrate a device such as "lit:3", with `effects` in place of its own if they are given."""
+    family, number = name.split(":")
+    seed = int(number)
+    if family == "lit":
+        effects = list(lit.effects_of(seed) if effects is None else effects)
+        station = simulated_station(lit_device(seed, effects), seed)
+    else:
+        effects = []
+        station = simulated_station(name, seed)
+    chip = station.chip.model
     try:
         calibration = Calibrator(station.readout).calibrate()
-    except FitError as error:
-        return Outcome(str(error))
-    costs = {k: getattr(cost, "value", cost) for k, cost in calibration.steps[-1].values.items()}
-    return Outcome("", misses(station, calibration), pulls(station, calibration), costs)
+    except (FitError, AcquisitionError) as error:
+        outcome = Outcome(str(error))
+    else:
+        cost = next(step for step in reversed(calibration.steps) if step.title == "Cost")
+        costs = {key: getattr(cell, "value", cell) for key, cell in cost.values.items()}
+        outcome = Outcome("", misses(station, calibration), pulls(station, calibration), costs)
+        if folder:
+            save(folder / f"{family}-{seed}.json", station, calibration)
+    jumps = [f"jumped at {time:.0f} of {chip.clock:.0f} s" for time in chip.flux_jump_times]
+    return replace(outcome, effects=effects + jumps)
+
+
+def save(path: Path, station: Station, calibration: Calibration) -> None:
+    """Write the calibration, and beside it the chip as the calibration has left it."""
+    calibration.save(path)
+    state = json.dumps(station.chip.model.state())
+    path.with_suffix(".chip.json").write_text(state, encoding="utf-8")
+
+
+def resumed(path: Path) -> tuple[Station, Calibration]:
+    """The station and the calibration that `save` wrote, for a benchmark of the next morning."""
+    state = json.loads(path.with_suffix(".chip.json").read_text(encoding="utf-8"))
+    station = simulated_station(state["device"])
+    station.chip.model.restore(state)
+    return station, load_calibration(path)
 
 
 def report(outcomes: dict[str, Outcome]) -> None:
     counts = dict.fromkeys(("within all limits", "reported failure", "silently wrong"), 0)
     passed = [outcome for outcome in outcomes.values() if not outcome.failure]
     for device, outcome in outcomes.items():
-        beyond = {key: round(x, 4) for key, x in outcome.misses.items() if x > LIMITS[key]}
+        beyond = {key: round(float(x), 4) for key, x in outcome.misses.items() if x > LIMITS[key]}
         counts[list(counts)[1 if outcome.failure else 2 if beyond else 0]] += 1
         if outcome.failure or beyond:
             print(f"{device}: {outcome.failure or beyond}")
+            if outcome.effects:
+                print(f"    with {', '.join(outcome.effects)}")
     print(counts)
     if not passed:
         return
     for key, limit in LIMITS.items():
         print(f"worst {key:22}{max(o.misses[key] for o in passed):8.4f}  (limit {limit})")
     for name in passed[0].costs:
-        values = [outcome.costs[name] for outcome in passed]
+        values = [outcome.costs[name] for outcome in passed if name in outcome.costs]
         print(f"{name:18} median {np.median(values):9.1f}  largest {max(values):9.1f}")
     all_pulls = defaultdict(list)
     for kind, pull in (pair for outcome in passed for pair in outcome.pulls):
@@ -107,18 +174,41 @@ def report(outcomes: dict[str, Outcome]) -> None:
         covered = np.mean(np.abs(values) < 1.96)
         print(f"{kind:14} 95 % interval covers {covered:4.0%} of {len(values):3}", end="")
         print(f"   mean pull {np.mean(values):+.2f}, spread {np.std(values):.2f}")
+    for kind in ("kappa", "T1_dark", "correction"):
+        if kind not in all_pulls:
+            print(f"{kind:14} is never quoted with an error")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--family", choices=("wide", "random"), default="wide")
+    parser.add_argument("--family", choices=("wide", "random", "lit"), default="wide")
     parser.add_argument("--first", type=int, default=200)
     parser.add_argument("--devices", type=int, default=40)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument(
+        "--effects",
+        nargs="*",
+        choices=lit.EFFECTS,
+        help="in place of those that a lit device draws",
+    )
+    parser.add_argument("--save", type=Path, help="a folder for each calibration and its chip")
     arguments = parser.parse_args()
-    devices = [f"{arguments.family}:{arguments.first + n}" for n in range(arguments.devices)]
-    with ProcessPoolExecutor(arguments.workers) as pool:
-        report(dict(zip(devices, pool.map(trial, devices), strict=True)))
+    if arguments.effects is not None and arguments.family != "lit":
+        parser.error("--effects needs --family lit")
+    seeds = range(arguments.first, arguments.first + arguments.devices)
+    if arguments.save:
+        arguments.save.mkdir(parents=True, exist_ok=True)
+        for seed in seeds:
+            if (path := arguments.save / f"{arguments.family}-{seed}.json").exists():
+                parser.error(f"{path} exists; remove it, or choose another folder")
+    devices = [f"{arguments.family}:{seed}" for seed in seeds]
+    run = partial(trial, effects=arguments.effects, folder=arguments.save)
+    if arguments.workers == 1:  # which spares the start of a second process
+        outcomes = list(map(run, devices))
+    else:
+        with ProcessPoolExecutor(arguments.workers) as pool:
+            outcomes = list(pool.map(run, devices))
+    report(dict(zip(devices, outcomes, strict=True)))
 
 
 if __name__ == "__main__":

@@ -7,18 +7,10 @@ import pytest
 import qutip
 
 from qcodes_parity.drivers import Shot
-from qcodes_parity.sim_backend import DeviceModel, load_device, physics, simulated_station
-from qcodes_parity.sim_backend.chip import Chip
+from qcodes_parity.sim_backend import DeviceModel, physics, simulated_station
+from support.still_chip import STILL, still_chip
 
 pytestmark = pytest.mark.kernels
-STILL = {"decay": 0, "excitation": 0, "preparation_error": 0, "readout_error": 0}
-
-
-def chip_with(preset="ideal", **changes):
-    """A chip without jumps or drift."""
-    device = {"preset": preset, "tuned": True, "drift": {"gain": 0, "offset": 0, "phase": 0}}
-    device |= changes | {f"qubit{q}": STILL | changes.get(f"qubit{q}", {}) for q in (1, 2, 3)}
-    return Chip(load_device(device), 5)
 
 
 def signal(chip, shots, repetitions, samples):
@@ -29,7 +21,7 @@ def signal(chip, shots, repetitions, samples):
 @pytest.mark.parametrize("shape", ["square", "gaussian"])
 @pytest.mark.parametrize(("detuning", "amplitude"), [(0, 1), (9e6, 1), (-30e6, 0.8), (0, 0.5)])
 def test_pulses_agree_with_qutip(shape, detuning, amplitude):
-    chip = chip_with(pulses={"duration": "40 ns", "shape": shape})
+    chip = still_chip("ideal", pulses={"duration": "40 ns", "shape": shape})
     chip.controls.drive_frequency[0] += detuning
     chip.controls.drive_amplitude[0] *= amplitude
     times = np.linspace(0, 1, 201)
@@ -44,28 +36,30 @@ def test_pulses_agree_with_qutip(shape, detuning, amplitude):
 
 
 def test_a_fixed_pulse_misses_once_the_flux_has_moved():
-    chip = chip_with("published", pulses={"duration": "40 ns"})
+    chip = still_chip("published", pulses={"duration": "40 ns"})
     chip.controls.bias[0] += 0.1
     assert physics.flip_chances(chip.device, chip.controls)[0] < 0.05
 
 
 @pytest.mark.parametrize("latency", [-0.3e-6, 0.8e-6])
 def test_pulses_come_before_or_after_the_trigger(latency):
-    chip = chip_with(pulses={"latency": latency})
+    chip = still_chip("ideal", pulses={"latency": latency})
     states = chip.play([Shot(0b001, 3e-6, ((2e-6, 0b100),))], 1, 300, 0)[1][0]
     assert np.argmax(states == 0b101) == round((2e-6 - latency) / 1e-8)
     assert np.argmax(states == 0b001) == max(round(-latency / 1e-8), 0)
 
 
 def test_leakage_reaches_its_share_and_looks_even():
-    chip = chip_with(qubit1={"leakage": 3e5, "seepage": 1e5})
+    chip = still_chip("ideal", qubit1={"leakage": 3e5, "seepage": 1e5})
     odd, even = chip.truth().levels[[0b100, 0b000], 0]
     mean = signal(chip, [Shot(0b100, 40e-6)], 1000, 4000)[:, 0, 2000:, 0].mean()
     assert ((mean - odd) / (even - odd)).real == pytest.approx(0.75, abs=4 * 0.2 / np.sqrt(1000))
 
 
 def test_crosstalk_and_a_moved_11_show_in_the_eight_levels():
-    chip = chip_with(resonator12={"crosstalk": 0.2, "crosstalk_phase": 1, "shift_11": "5 MHz"})
+    chip = still_chip(
+        "ideal", resonator12={"crosstalk": 0.2, "crosstalk_phase": 1, "shift_11": "5 MHz"}
+    )
     means = signal(chip, [Shot(state, 20e-6) for state in range(8)], 50, 2000).mean(axis=(0, 2))
     assert abs(means - chip.truth().levels).max() < 4 * 600 / np.sqrt(1e5)
     change = np.diff(chip.truth().levels[:2], axis=0)[0]
@@ -73,7 +67,7 @@ def test_crosstalk_and_a_moved_11_show_in_the_eight_levels():
 
 
 def test_elongated_noise_has_the_true_tau_along_the_true_quadrature():
-    chip = chip_with(resonator12={"noise_elongation": 3, "noise_angle": 1.2})
+    chip = still_chip("ideal", resonator12={"noise_elongation": 3, "noise_angle": 1.2})
     truth, raw = chip.truth(), signal(chip, [Shot(0, 20e-6)], 100, 2000)[..., 0].ravel()
     short, long = np.linalg.eigvalsh(np.cov(raw.real, raw.imag))
     assert long / short == pytest.approx(9, rel=0.03)
@@ -85,7 +79,9 @@ def test_elongated_noise_has_the_true_tau_along_the_true_quadrature():
 
 
 def test_a_spur_runs_on_between_shots():
-    chip = chip_with(resonator23={"spurs": [{"frequency": "-1.0501 MHz", "amplitude": 80}]})
+    chip = still_chip(
+        "ideal", resonator23={"spurs": [{"frequency": "-1.0501 MHz", "amplitude": 80}]}
+    )
     raw = signal(chip, [Shot(0, 20e-6)], 50, 2000)[:, 0, :, 1]
     times = np.arange(50)[:, None] * 270e-6 + np.arange(2000) * 1e-8
     assert np.mean(raw * np.exp(2j * np.pi * 1.0501e6 * times)) == pytest.approx(80, abs=8)
@@ -93,7 +89,7 @@ def test_a_spur_runs_on_between_shots():
 
 def test_a_clock_error_turns_a_stream_and_a_stray_oscillator_hides_it():
     converter = {"intermediate_frequency": 12.5e6, "clock_error": 25e-6}
-    chip = chip_with(digitizer=converter, sources={"separate_oscillator": True})
+    chip = still_chip("ideal", digitizer=converter, sources={"separate_oscillator": True})
 
     def thirds():
         raw = next(chip.stream(120_000))[0][:, 0] @ [1, 1j]
@@ -115,7 +111,7 @@ def test_a_source_takes_a_new_phase_at_each_retune(relock, count):
 
 
 def test_the_measured_preset_has_the_noise_of_the_measured_shots():
-    chip = chip_with("measured")
+    chip = still_chip("measured")
     raw = signal(chip, [Shot(0, 32e-6)], 100, 1000)[:, 0].real
     raw -= raw.mean(axis=(0, 1))
     lag_one = (raw[:, 1:] * raw[:, :-1]).mean(axis=(0, 1)) / raw.var(axis=(0, 1))
