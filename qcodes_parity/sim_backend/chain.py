@@ -209,17 +209,8 @@ class Chain:
             batch = np.ascontiguousarray(states[rows])
             noise = self._noise(rng, batch.shape)
             fields = np.empty((2, *batch.shape), complex)
-            for k in (0, 1):
-                last_fields = carried.fields[k, rows]
-                _kernels.ring(
-                    batch,
-                    self.steady[k],
-                    decay[k],
-                    mean_decay[k],
-                    self.kerr[k],
-                    last_fields,
-                    fields[k],
-                )
+            last_fields = (carried.fields[0, rows], carried.fields[1, rows])
+            _kernels.ring(batch, self.steady, decay, mean_decay, self.kerr, last_fields, fields)
             self._squeeze(fields, noise, gains_to_paramp[:, rows], self.bypass)
             for k in (0, 1):
                 amplifier = self.amplifier(k)
@@ -272,11 +263,13 @@ class Chain:
         field = fields[k]
         if self.crosstalk[k]:
             share = self.crosstalk[k] * gains[1 - k] / gains[k]
-            field = field + share[:, None] * (fields[1 - k] - self.bypass[1 - k])
+            field = _kernels.with_share(field, share, fields[1 - k], self.bypass[1 - k])
+        elif self._device.resonators[k].spurs:
+            field = field.copy()  # the other channel's crosstalk must not hold these spurs
         for spur in self._device.resonators[k].spurs:
             at_start = spur.amplitude / gains[k] * np.exp(2j * np.pi * spur.frequency * times)
             phases = 2j * np.pi * spur.frequency * self._dt * np.arange(field.shape[1])
-            field = field + np.outer(at_start, np.exp(phases))
+            _kernels.add_tone(field, at_start, np.exp(phases))
         return field
 
     def _carrier(self, k: int, first: int, samples: int) -> Complexes:

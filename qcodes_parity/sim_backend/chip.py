@@ -86,7 +86,7 @@ class Chip:
         given = {"flux": flux, "gain": gain, "phase": phase}
         change = Change(*(finite(name, value) * np.ones(2) for name, value in given.items()))
         if change.gain.min() <= 0:
-            raise ValueError(f"gain must be positive, got {gain}")
+            raise ValueError(f"gain must be positive, got {change.gain}")
         if not 0 <= over < math.inf:
             raise ValueError(f"over must be finite and not negative, got {over}")
         if over:

@@ -5,14 +5,14 @@ from scipy.special import gammaln, xlogy
 
 from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.encoding import QUBIT_FLIPS
-from qcodes_parity.sim_backend import _kernels, physics
+from qcodes_parity.sim_backend import _qubit_kernels, physics
 from qcodes_parity.sim_backend.device import Device
 
 # Photon numbers that are less likely than this are left out of a sum over them.
 _NEGLIGIBLE_CHANCE = 1e-9
 
 
-def couplings(device: Device, bias: list[float], dt: float) -> _kernels.Couplings:
+def couplings(device: Device, bias: list[float], dt: float) -> _qubit_kernels.Couplings:
     """The device's couplings at these biases, with rates per sample of `dt` seconds."""
     stark = np.zeros((3, 2))
     zz = np.zeros((3, 3))
@@ -25,7 +25,7 @@ def couplings(device: Device, bias: list[float], dt: float) -> _kernels.Coupling
             stark[outer, channel] = 2 * line.chi_outer
             stark[1, channel] = 2 * line.chi_middle
     qubits = device.qubits
-    return _kernels.Couplings(
+    return _qubit_kernels.Couplings(
         stark=stark,
         zz=zz,
         decay_per_photon=np.array([dt * qubit.decay * qubit.decay_per_photon for qubit in qubits]),
@@ -66,7 +66,7 @@ def correction_success(device: Device, controls: physics.Controls, steady: Compl
             photons, chances = _poisson(abs(steady[channel, state]) ** 2)
             shifts = np.add.outer(shifts, stark[q, channel] * photons).ravel()
             weights = np.outer(weights, chances).ravel()
-        success[q] = weights @ _kernels.flip_chances(drives, np.full(len(shifts), q), shifts)
+        success[q] = weights @ _qubit_kernels.flip_chances(drives, np.full(len(shifts), q), shifts)
     return success
 
 

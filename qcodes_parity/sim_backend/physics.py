@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qcodes_parity._numeric.arrays import Complexes, Floats
-from qcodes_parity.sim_backend import _kernels
+from qcodes_parity.sim_backend import _kernels, _qubit_kernels
 from qcodes_parity.sim_backend.device import Device, Qubit, TunableQubit
 from qcodes_parity.sim_backend.pulses import PulseTable, pi_pulses
 
@@ -166,11 +166,11 @@ def present_pulses(device: Device, controls: Controls) -> PulseTable:
     return pi_pulses(device.pulses, range(3), controls.drive_frequency, controls.drive_amplitude)
 
 
-def drives(device: Device, bias: list[float], table: PulseTable) -> _kernels.Drives:
+def drives(device: Device, bias: list[float], table: PulseTable) -> _qubit_kernels.Drives:
     """The pulses of `table` as the qubits feel them at these biases."""
     needed = np.array(pi_amplitudes(device, bias))[table.qubit]
     needed[table.step == 0] = 1
-    return _kernels.Drives(
+    return _qubit_kernels.Drives(
         qubit=table.qubit,
         angles=table.angles / needed[:, None],
         detuning=table.frequency - np.array(qubit_frequencies(device, bias))[table.qubit],
@@ -182,7 +182,7 @@ def drives(device: Device, bias: list[float], table: PulseTable) -> _kernels.Dri
 def flip_chances(device: Device, controls: Controls) -> Floats:
     """The chance that a pi pulse, as it is now tuned, flips each qubit from 000 in the dark."""
     felt = drives(device, controls.bias_at_chip, present_pulses(device, controls))
-    return _kernels.flip_chances(felt, np.arange(3), np.zeros(3))
+    return _qubit_kernels.flip_chances(felt, np.arange(3), np.zeros(3))
 
 
 def resonances(device: Device, bias: list[float]) -> Floats:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from qcodes_parity._numeric.arrays import Complexes, Floats, Indices
 from qcodes_parity.encoding import QUBIT_FLIPS
-from qcodes_parity.sim_backend import _kernels, light, physics
+from qcodes_parity.sim_backend import _qubit_kernels, light, physics
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chain import Chain
 from qcodes_parity.sim_backend.device import Device
@@ -58,7 +58,7 @@ class Qubits:
             sent: What `send` returned.
             fields: The `(2 channels, shots)` fields at the start; by default at rest in 000.
         """
-        _kernels.jump(self._rng, start, self._rates(), masks)
+        _qubit_kernels.jump(self._rng, start, self._rates(), masks)
 
     def _pulsed_from_rest(self, masks: States, kinds: Indices) -> States:
         if self._device.pulses.duration is None and not self._device.pulses.error:
@@ -67,10 +67,10 @@ class Qubits:
 
     def _chances(self, kinds: Indices) -> Floats:
         count = len(self._drives.qubit)
-        return _kernels.flip_chances(self._drives, np.arange(count), np.zeros(count))[kinds]
+        return _qubit_kernels.flip_chances(self._drives, np.arange(count), np.zeros(count))[kinds]
 
     def _rates(self) -> Floats:
-        """The rates per sample in the dark, as `_kernels.jump` takes them."""
+        """The rates per sample in the dark, as `_qubit_kernels.jump` takes them."""
         rates = [[q.excitation, q.decay, q.return_rate, q.leakage] for q in self._device.qubits]
         return self._dt * np.array(rates)
 
@@ -108,7 +108,7 @@ class CoupledQubits(Qubits):
         chain = self._chain
         if fields is None:
             fields = np.repeat(chain.steady[:, :1], len(start), axis=1)
-        _kernels.jump_in_light(
+        _qubit_kernels.jump_in_light(
             self._rng,
             start,
             rates,

@@ -92,12 +92,13 @@ class SlowChanges:
             if not coming.events:
                 continue
             if coming.jump.after == "match":
-                now = _is_matched(device, controls)
-                coming.events -= now and not coming.last_seen
+                is_matched = _is_matched(device, controls)
+                coming.events -= is_matched and not coming.last_seen
+                coming.last_seen = is_matched
             else:
-                now = _setting(coming.jump, controls)
-                coming.events -= now != coming.last_seen
-            coming.last_seen = now
+                setting = _setting(coming.jump, controls)
+                coming.events -= setting != coming.last_seen
+                coming.last_seen = setting
 
     def steady_time(self, device: Device, controls: physics.Controls) -> float:
         """For how many seconds from now the chip may be taken to be constant."""

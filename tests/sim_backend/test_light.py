@@ -197,7 +197,7 @@ def test_each_effect_is_on_half_of_the_lit_family_and_leaves_a_working_point():
         for degrees in range(0, 180, 10):
             chip.controls.phase[:] = degrees, degrees
             taus.append(chip.truth().tau)
-        # Crosstalk from a noisier channel may cost some decibels more than the start is low.
+        # The start is up to 9 dB high, and the station allows 10 dB more than the start.
         decibels_to_go = 10 * np.log10(np.min(taus, axis=0) / 600e-9)
         assert np.all((decibels_to_go > -9.5) & (decibels_to_go < 10)), seed
 
