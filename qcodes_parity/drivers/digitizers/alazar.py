@@ -3,8 +3,9 @@
 import contextlib
 import ctypes
 import math
+import mmap
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -15,6 +16,7 @@ from qcodes.instrument_drivers.AlazarTech import AcquisitionInterface, AlazarTec
 from qcodes_parity._model.codes import Block, CodeFormat, Codes
 from qcodes_parity._util.config import Duration, Settings, parse_settings
 from qcodes_parity.drivers.binding import close_namesake, resolve
+from qcodes_parity.drivers.holds import KnowsHolds
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start, time_for_triggers
 from qcodes_parity.errors import AcquisitionError
 
@@ -26,9 +28,23 @@ _MIN_RECORD = 256
 _USUAL_SAMPLES_DIVISOR = 128
 # QCoDeS' `AlazarTechATS.acquire` recommends buffers below 8 MB.
 _MAX_BUFFER_BYTES = 8 << 20
-# The buffers that the board can fill ahead of us. A choice: more ride out a longer pause of the
-# computer, and take more memory.
-_BUFFERS = 32
+# The board gets enough buffers ahead of us to ride out a pause of the computer of so many seconds,
+# as far as the limits below allow. A choice: several times Windows' time slice of 16 ms or a full
+# garbage collection. More would take more memory, and longer to set up.
+_LONGEST_PAUSE = 0.25
+_LEAST_BUFFERS = 32
+_MOST_BUFFERS = 1024
+_MOST_BYTES = _LEAST_BUFFERS * _MAX_BUFFER_BYTES
+# The stock driver keeps the arguments of one acquisition for the next, so whatever the laboratory
+# last used would apply to ours. These are the driver's defaults, on which our codes depend.
+_PLAIN_TRANSFER = {
+    "enable_record_headers": "DISABLED",
+    "transfer_offset": 0,
+    "external_startcapture": "ENABLED",
+    "alloc_buffers": "DISABLED",
+    "get_processed_data": "DISABLED",
+}
+_TIMEOUT_TICK = 10e-6  # seconds, the unit of the stock driver's `timeout_ticks`
 # By the error codes of AlazarTech's library, as QCoDeS lists them in `AlazarTech/constants.py`.
 _CAUSES = {
     "582": "overflowed: its buffers were not emptied in time",
@@ -43,7 +59,7 @@ class _Options(Settings):
     timeout: Duration
 
 
-class AlazarDigitizer(Digitizer):
+class AlazarDigitizer(Digitizer, KnowsHolds):
     """Gap-free streams (mode TS) and triggered records (mode NPT).
 
     Clock, ranges and trigger are set on the board's own driver.
@@ -114,6 +130,7 @@ class AlazarDigitizer(Digitizer):
         with contextlib.suppress(_Enough):
             self._acquire(
                 "TS",
+                samples_per_buffer=size,
                 samples_per_record=size * _ENDLESS,  # in this mode, the length of the whole stream
                 records_per_buffer=1,
                 buffers=_ENDLESS,
@@ -122,6 +139,7 @@ class AlazarDigitizer(Digitizer):
             )
 
     def records(self, count: int, samples: int, start: Start) -> Codes:
+        self._require_real_triggers()
         length = self._length(samples)
         form = self.code_format()
         most_per_buffer = max(_MAX_BUFFER_BYTES // (length * self._sample_bytes()), 1)
@@ -135,6 +153,7 @@ class AlazarDigitizer(Digitizer):
 
         self._acquire(
             "NPT",
+            samples_per_buffer=length * per_buffer,
             samples_per_record=length,
             records_per_buffer=per_buffer,
             buffers=count // per_buffer,
@@ -142,6 +161,15 @@ class AlazarDigitizer(Digitizer):
             handler=_Handler(take, start),
         )
         return codes
+
+    def _require_real_triggers(self) -> None:
+        """Refuse a time-out after which the board would trigger itself between two shots."""
+        wait = self.card.parameters["timeout_ticks"].get() * _TIMEOUT_TICK
+        if 0 < wait <= time_for_triggers(self, 1):
+            raise ValueError(
+                f"{self.card.name} triggers itself after {wait * 1e6:g} us, which is before the "
+                "next shot; set its timeout_ticks to 0"
+            )
 
     def _external_rate(self) -> Any:
         rate = self.card.parameters.get("external_sample_rate")
@@ -175,6 +203,7 @@ class AlazarDigitizer(Digitizer):
         self,
         mode: str,
         *,
+        samples_per_buffer: int,
         samples_per_record: int,
         records_per_buffer: int,
         buffers: int,
@@ -182,22 +211,31 @@ class AlazarDigitizer(Digitizer):
         handler: "_Handler",
     ) -> None:
         card = self.card
-        if not all(getattr(p, "synced_to_card", True) for p in card.parameters.values()):
+        is_interleaved = card.parameters["interleave_samples"].get() == "ENABLED"
+        if is_interleaved and self._options.layout == "sequential":
+            raise ValueError(
+                f"the layout of {self.name} is sequential, but interleave_samples of {card.name} "
+                "is enabled"
+            )
+        # The board cannot be asked for its settings, and another program may have changed them.
+        is_synced = all(getattr(p, "synced_to_card", True) for p in card.parameters.values())
+        if not self._has_kept_the_rack() or not is_synced:
             card.sync_settings_to_card()
+        ahead = _buffers_ahead(seconds_per_buffer, samples_per_buffer * self._sample_bytes())
+        arguments: dict[str, Any] = _PLAIN_TRANSFER | {
+            "mode": mode,
+            "samples_per_record": samples_per_record,
+            "records_per_buffer": records_per_buffer,
+            "buffers_per_acquisition": buffers,
+            "channel_selection": "ABCD"[: 2 * self._options.quadratures],
+            "allocated_buffers": min(buffers, ahead),
+            "buffer_timeout": math.ceil((seconds_per_buffer + self._options.timeout) * 1e3),
+        }
         if sys.platform != "win32":
             vars(card)["allocate_and_post_buffer"] = lambda *size: _OwnedBuffer(card, *size)
         try:
-            card.acquire(
-                mode=mode,
-                samples_per_record=samples_per_record,
-                records_per_buffer=records_per_buffer,
-                buffers_per_acquisition=buffers,
-                channel_selection="ABCD"[: 2 * self._options.quadratures],
-                enable_record_headers="DISABLED",
-                allocated_buffers=min(buffers, _BUFFERS),
-                buffer_timeout=math.ceil((seconds_per_buffer + self._options.timeout) * 1e3),
-                acquisition_controller=handler,  # type: ignore[arg-type]
-            )
+            with _put_back_afterwards(card, list(arguments)):
+                card.acquire(**arguments, acquisition_controller=handler)  # type: ignore[arg-type]
         except RuntimeError as error:
             for code, cause in _CAUSES.items():
                 if str(error).startswith(f"error {code}"):
@@ -206,6 +244,24 @@ class AlazarDigitizer(Digitizer):
         finally:
             card.clear_buffers()
             vars(card).pop("allocate_and_post_buffer", None)
+
+
+def _buffers_ahead(seconds_per_buffer: float, bytes_per_buffer: int) -> int:
+    """How many buffers the board should be able to fill while the computer pauses."""
+    wanted = math.ceil(_LONGEST_PAUSE / seconds_per_buffer) if seconds_per_buffer else 0
+    return max(min(wanted, _MOST_BUFFERS, _MOST_BYTES // bytes_per_buffer), _LEAST_BUFFERS)
+
+
+@contextlib.contextmanager
+def _put_back_afterwards(card: AlazarTechATS, names: list[str]) -> Iterator[None]:
+    """Leave these arguments of `acquire` as they were, for the laboratory's own next call."""
+    found = {name: card.parameters[name].get() for name in names}
+    try:
+        yield
+    finally:
+        for name, value in found.items():
+            if value is not None:
+                card.parameters[name].set(value)
 
 
 class _Enough(Exception):
@@ -231,17 +287,18 @@ class _Handler(AcquisitionInterface[None]):
 
 
 class _OwnedBuffer:
-    """A buffer whose memory belongs to numpy, for systems other than Windows.
+    """A buffer that keeps its own memory, for systems other than Windows.
 
     There, the stock driver's `Buffer` frees its memory but keeps the address, which crashes Python.
+    The board writes to whole pages of memory, and a memory map begins at the start of one.
     """
 
     def __init__(self, card: AlazarTechATS, sample_type: Any, size_bytes: int) -> None:
-        self.buffer = np.zeros(size_bytes // ctypes.sizeof(sample_type), sample_type)
+        self.buffer = np.frombuffer(mmap.mmap(-1, size_bytes), sample_type)
         self.addr = self.buffer.ctypes.data
         self.size_bytes = size_bytes
         handle = card._handle  # noqa: SLF001  # the stock driver has no public way to it
         card.api.post_async_buffer(handle, ctypes.c_void_p(self.addr), size_bytes)
 
     def free_mem(self) -> None:
-        """Numpy frees it."""
+        """The memory is freed with the last reference to it."""

@@ -33,6 +33,7 @@ _FILTER_REACH = _MARGIN - 2
 _POLL = 0.002  # seconds between queries of a status register
 _READ_CHUNK_BYTES = 1 << 20
 _SET_UP = (
+    ":SYST:HEAD OFF",  # answers without the name of their query
     ":ACQ:MODE SEGM",  # one segment of memory for each trigger
     ":ACQ:INT OFF",  # true samples, without the oscilloscope's own interpolation
     ":TRIG:SWE TRIG",  # never trigger automatically
@@ -84,10 +85,10 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
             return super().ask_raw(cmd)
 
     def get_sample_rate(self) -> float:
-        return float(self.ask(":ACQ:SRAT?"))
+        return self._number(":ACQ:SRAT?")
 
     def code_format(self) -> CodeFormat:
-        ranges = {float(self.ask(f":CHAN{channel}:RANG?")) for channel in self._channels}
+        ranges = {self._number(f":CHAN{channel}:RANG?") for channel in self._channels}
         if len(ranges) > 1:
             raise ValueError(f"give all inputs of {self.name} one range, not {sorted(ranges)}")
         return CodeFormat(-RAIL, RAIL, ranges.pop() / (2 * RAIL), len(self._channels) // 2)
@@ -101,10 +102,11 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
             f":TIM:POS {-_MARGIN / rate:E}",
             f":ACQ:POIN {points}",
         )
-        self.write(";".join(["*CLS", ":STOP", *_SET_UP, *sizes, f":ACQ:SEGM:COUN {count}"]))
-        error = self.ask(":SYST:ERR?")
-        if int(error.split(",")[0]):
-            raise AcquisitionError(f"{self.name} refused {count} records of {points}: {error}")
+        # An input that is not on the screen is not acquired.
+        inputs = [f":CHAN{channel}:DISP ON" for channel in self._channels]
+        settings = [*_SET_UP, *inputs, *sizes, f":ACQ:SEGM:COUN {count}"]
+        self.write(";".join(["*CLS", ":STOP", *settings]))
+        self._require_no_error(f"refused {count} records of {points}")
         if self.get_sample_rate() != rate:
             raise AcquisitionError(f"{self.name} changed its sample rate to fit the records")
         for register in (_IS_ARMED, _IS_DONE):
@@ -119,7 +121,18 @@ class InfiniiumDigitizer(Digitizer, VisaInstrument):
                 self.write(":STOP")
             raise
         traces = [self._trace(channel, count, samples, rate) for channel in self._channels]
+        # Had it refused to change its source, it would have sent the last input's data again.
+        self._require_no_error("complained as it sent the records")
         return np.stack(traces, axis=-1).clip(-RAIL, RAIL).reshape(count, samples, 2, -1)
+
+    def _number(self, query: str) -> float:
+        """Another user may have switched on the headers, which then come before the number."""
+        return float(self.ask(query).rpartition(" ")[2])
+
+    def _require_no_error(self, failure: str) -> None:
+        error = self.ask(":SYST:ERR?")
+        if int(error.split(",")[0]):
+            raise AcquisitionError(f"{self.name} {failure}: {error}")
 
     def _wait_for(self, register: str, what: str, due: float = 0.0) -> None:
         """Poll an event register until it is set, which should take no more than `due` seconds."""

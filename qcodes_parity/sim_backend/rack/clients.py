@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import mmap
 import socket
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -103,6 +104,11 @@ class _RackDll(SimulatedATS9360API):
             raise RuntimeError("the rack's board runs at multiples of 50 MS/s only")
         self._ask(f"ARM? {json.dumps([bool(flags & _MODE_TS), samples, records])}")
         return API_SUCCESS
+
+    def post_async_buffer(self, handle: int, buffer: ctypes.c_void_p, length: int) -> ReturnCode:  # type: ignore[override]
+        if (buffer.value or 0) % mmap.PAGESIZE:
+            raise RuntimeError("the rack's board takes only buffers that begin at a page of memory")
+        return super().post_async_buffer(handle, buffer, length)
 
     def force_trigger(self, handle: int) -> ReturnCode:
         self._ask("FORCE?")

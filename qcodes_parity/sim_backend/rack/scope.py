@@ -17,7 +17,7 @@ from qcodes_parity.sim_backend.rack.sequencer import ServedSequencer
 _MOST_SEGMENTS = 4096
 # Settings that the driver sends, and that change nothing here.
 _IGNORED_SETTINGS = (
-    *("ACQ:MODE", "ACQ:INT", "ACQ:SRAT", "TRIG:SWE", "TIM:REF", "TIM:RANG", "SYST:HEAD"),
+    *("ACQ:MODE", "ACQ:INT", "ACQ:SRAT", "TRIG:SWE", "TIM:REF", "TIM:RANG"),
     *("WAV:FORM", "WAV:BYT", "WAV:STR", "WAV:SEGM:ALL"),
 )
 
@@ -30,9 +30,16 @@ class _Acquisition(NamedTuple):
 
 
 class ServedScope:
-    """A Keysight Infiniium in segmented mode, whose triggers fall between its samples."""
+    """A Keysight Infiniium in segmented mode, whose triggers fall between its samples.
+
+    Attributes:
+        displayed: The inputs that are switched on, counted from 0. Only these can be fetched.
+        has_headers: Whether a setting's answer begins with its name.
+    """
 
     def __init__(self, chip: Chip, sequencer: ServedSequencer) -> None:
+        self.displayed = {0}  # as after a reset
+        self.has_headers = False
         self._chip = chip
         self._sequencer = sequencer
         self._rate = chip.device.digitizer.sample_rate
@@ -48,9 +55,12 @@ class ServedScope:
         return {
             **dict.fromkeys(_IGNORED_SETTINGS, ""),
             "*IDN?": "KEYSIGHT TECHNOLOGIES,DSOS104A,rehearsal,06.70",
-            "CHAN1:RANG?": "8.0E-01",
-            "CHAN2:RANG?": "8.0E-01",
-            "ACQ:SRAT?": f"{self._rate:E}",
+            "CHAN1:RANG?": lambda _: self._with_header("CHAN1:RANG", 0.8),
+            "CHAN2:RANG?": lambda _: self._with_header("CHAN2:RANG", 0.8),
+            "ACQ:SRAT?": lambda _: self._with_header("ACQ:SRAT", self._rate),
+            "CHAN1:DISP": lambda switch: self._display(0, switch),
+            "CHAN2:DISP": lambda switch: self._display(1, switch),
+            "SYST:HEAD": self._set_headers,
             "ACQ:POIN": self._set_points,
             "ACQ:SEGM:COUN": self._set_segments,
             "TIM:POS": self._set_position,
@@ -64,6 +74,17 @@ class ServedScope:
             "WAV:DATA?": lambda _: self._acquired().words[:, :, self._channel, 0].tobytes(),
         }
 
+    def _with_header(self, header: str, value: float) -> str:
+        return f":{header} {value:E}" if self.has_headers else f"{value:E}"
+
+    def _set_headers(self, switch: str) -> None:
+        self.has_headers = switch in ("ON", "1")
+
+    def _display(self, channel: int, switch: str) -> None:
+        self.displayed.discard(channel)
+        if switch in ("ON", "1"):
+            self.displayed.add(channel)
+
     def _set_points(self, argument: str) -> None:
         self._points = int(argument)
 
@@ -76,7 +97,10 @@ class ServedScope:
         self._position = float(argument)
 
     def _set_channel(self, argument: str) -> None:
-        self._channel = ["CHAN1", "CHAN2"].index(argument)
+        channel = ["CHAN1", "CHAN2"].index(argument)
+        if channel not in self.displayed:
+            raise ValueError(argument)
+        self._channel = channel
 
     def _set_armed(self, is_armed: bool) -> None:
         self._is_armed = is_armed
