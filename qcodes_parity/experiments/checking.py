@@ -1,7 +1,7 @@
 """Testing a station before fridge time is spent on it."""
 
-import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -20,10 +20,11 @@ from qcodes_parity.calibration.fits.statistics import pieces
 from qcodes_parity.calibration.routines.phase import check_phase_lock
 from qcodes_parity.calibration.routines.probe import Probe
 from qcodes_parity.calibration.routines.step import CheckFailed, Step
-from qcodes_parity.drivers import ParityReadout
+from qcodes_parity.drivers import Digitizer, ParityReadout, ZurichDigitizer
 from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
 from qcodes_parity.drivers.ownership import ChainOwner
 from qcodes_parity.drivers.readout import owner_of
+from qcodes_parity.drivers.sequencers.binning import BinningController, doubts_of
 from qcodes_parity.drivers.sharing.leftovers import HOW_TO_RECOVER
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.errors import AcquisitionError, ClippingError
@@ -103,6 +104,8 @@ def check_station(
     pumps_are_sound = all(check.passed for check in step.checks if check.name.startswith("pump"))
     if reached and pumps_are_sound:
         _attempt(step, "acquisition", lambda: _signals(readout, step, calibration, work))
+    if reached:
+        _warn_of_controller(readout.homodyne.digitizer, step)
     return replace(step.summary(), about=readout.conditions(readout.shots_played - shots_before))
 
 
@@ -156,6 +159,12 @@ def _warn_of_sources(owner: ChainOwner, step: Step) -> None:
         step.checks.append(Check("left_behind", False, detail, required=False))
 
 
+def _warn_of_controller(digitizer: Digitizer, step: Step) -> None:
+    """Warn of a controller's doubtful settings. Some show only once it has played."""
+    if isinstance(digitizer, BinningController) and (doubts := doubts_of(digitizer)):
+        step.checks.append(Check("controller", False, "; ".join(doubts), required=False))
+
+
 def _describe_digitizer(readout: ParityReadout) -> str:
     front_end = readout.homodyne.front_end()
     modes = readout.homodyne.digitizer.modes
@@ -177,7 +186,8 @@ def _signals(
 ) -> str:
     """Acquire with each pump off and on, and add the checks that need signals."""
     front_end = readout.homodyne.front_end()
-    can_stream = "stream" in readout.homodyne.digitizer.modes
+    digitizer = readout.homodyne.digitizer
+    can_stream = "stream" in digitizer.modes
     in_records = readout.takes_shots
 
     def capture(*pumps_on: bool) -> Codes:
@@ -192,24 +202,29 @@ def _signals(
     streamed = None
     with readout.hold("a check") as hold:
         hold.switch_pumps_on()
-        dark = capture(False, False)
-        only_pump12 = capture(True, False)
-        only_pump23 = capture(False, True)
-        both_pumps = capture(True, True)
-        if calibration is None:
-            probe = Probe.from_design(readout)
-        else:
-            probe = Probe.from_calibration(readout, calibration)
-        probe = probe.updated(dark=front_end.baseband(dark).mean(axis=(0, 1)))
-        with contextlib.suppress(ClippingError):  # `_check_codes` reports that
-            check_phase_lock(probe, step)
+        with _overload_as_clipping(step):
+            dark = capture(False, False)
+            only_pump12 = capture(True, False)
+            only_pump23 = capture(False, True)
+            both_pumps = capture(True, True)
+            if calibration is None:
+                probe = Probe.from_design(readout)
+            else:
+                probe = Probe.from_calibration(readout, calibration)
+            probe = probe.updated(dark=front_end.baseband(dark).mean(axis=(0, 1)))
+            try:
+                check_phase_lock(probe, step)
+            except ClippingError:
+                # `_check_codes` reports clipped codes, but cannot see a controller's overload.
+                if isinstance(digitizer, BinningController):
+                    raise
         if can_stream:
             streamed = readout.homodyne.capture_codes(_STREAM_SAMPLES * front_end.dt)
 
     with_one_pump = [front_end.baseband(only_pump12), front_end.baseband(only_pump23)]
     _check_layout(readout, step, front_end.baseband(dark), with_one_pump)
     taus = list(calibration.tau) if calibration else _designed_taus(readout)
-    densities = _check_codes(step, front_end, both_pumps, taus)
+    densities = _check_codes(step, digitizer, front_end, both_pumps, taus)
 
     arrived = ["records"] if in_records else []
     if streamed is not None:
@@ -220,6 +235,17 @@ def _signals(
         for_timing = calibration or _stand_in_calibration(readout, front_end, streamed, densities)
         check_speed(readout, step, streamed, for_timing, work)
     return f"{' and '.join(arrived)} arrived"
+
+
+@contextmanager
+def _overload_as_clipping(step: Step) -> Iterator[None]:
+    """End the step with failed checks of clipping if the instrument reports an overload."""
+    try:
+        yield
+    except ClippingError as overload:
+        # Both channels come in through the one input.
+        step.checks += [Check(f"clipping{name}", False, str(overload)) for name in CHANNELS]
+        raise CheckFailed from overload
 
 
 def _designed_taus(readout: ParityReadout) -> list[float | None]:
@@ -265,7 +291,11 @@ def _response_in_sigmas(dark_records: np.ndarray, lit_records: np.ndarray) -> fl
 
 
 def _check_codes(
-    step: Step, front_end: FrontEnd, codes: Codes, taus: Sequence[float | None]
+    step: Step,
+    digitizer: Digitizer,
+    front_end: FrontEnd,
+    codes: Codes,
+    taus: Sequence[float | None],
 ) -> list[float]:
     """Check each channel's clipping and noise, and plot a histogram of its ADC codes.
 
@@ -281,8 +311,7 @@ def _check_codes(
     for k, name in enumerate(CHANNELS):
         own_codes = codes[..., k, :]
         peak = max(-int(own_codes.min()), int(own_codes.max())) / code_format.high
-        detail = f"{clipped[k]:.2%} of codes clip; the peak is {peak:.0%} of the range"
-        step.checks.append(Check(f"clipping{name}", clipped[k] <= MAX_CLIPPED_FRACTION, detail))
+        step.checks.append(_clipping(f"clipping{name}", digitizer, clipped[k], peak))
 
         spread = float(own_codes.std(axis=(0, 1)).min())  # of the quieter quadrature
         is_alive = spread >= 1
@@ -301,6 +330,23 @@ def _check_codes(
         curves.append(Curve(name, edges[:-1], counts, "steps"))
     step.panels.append(Panel("Codes with both pumps on", "code", "count", curves))
     return densities
+
+
+def _clipping(name: str, digitizer: Digitizer, clipped: float, peak: float) -> Check:
+    """The check of one channel, given its share of clipped codes and its peak's share of the range.
+
+    A controller and a lock-in give means, which stay small while the samples behind them clip.
+    """
+    counted = f"{clipped:.2%} of codes clip; the peak is {peak:.0%} of the range"
+    greatest = f"the greatest mean is {peak:.0%} of the range"
+    if clipped > MAX_CLIPPED_FRACTION:
+        return Check(name, False, counted)
+    if isinstance(digitizer, BinningController):
+        return Check(name, True, f"the instrument reports no overload; {greatest}")
+    if isinstance(digitizer, ZurichDigitizer):
+        detail = f"unknown, since a lock-in's overload is not read: see its OVI lamp; {greatest}"
+        return Check(name, False, detail, required=False)
+    return Check(name, True, counted)
 
 
 def _stand_in_calibration(

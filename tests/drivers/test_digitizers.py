@@ -1,6 +1,7 @@
 """Each digitizer on a simulated transport: the contracts, the chip's truth, and what is its own."""
 
 import importlib.util
+import mmap
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -28,6 +29,7 @@ from qcodes_parity.drivers import (
 )
 from qcodes_parity.drivers.digitizers import infiniium
 from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.experiments import check_station
 from qcodes_parity.sim_backend import RehearsalRack, simulated_station
 from qcodes_parity.testing import check_digitizer, check_sequencer
 from support import ROOT
@@ -310,6 +312,70 @@ def test_alazar_codes_of_any_width_and_layout(bits, dtype, layout, rng):
 def test_infiniium_reports_what_the_oscilloscope_refuses(rig):
     with pytest.raises(AcquisitionError, match="out of range"):
         rig.readout.homodyne.digitizer.records(5000, 100, lambda: None)
+
+
+@each("infiniium")
+def test_infiniium_as_another_user_left_it(rig):
+    rig.rack.scope.write(":CHAN2:DISP OFF;:SYST:HEAD ON")
+    assert_levels(rig, rig.readout.run_shots([Shot(0b100, 8e-6)], 60).signal, (-1, 1))
+
+
+@each("infiniium")
+def test_infiniium_never_takes_one_input_for_the_other(rig):
+    rig.rack.servers["scope"].commands["CHAN2:DISP"] = ""  # taken without a word, but not done
+    with pytest.raises(AcquisitionError, match="complained as it sent"):
+        rig.readout.run_shots([Shot(0, 1e-6)], 4)
+
+
+@each("alazar")
+def test_alazar_has_aligned_buffers_for_a_pause_of_the_computer(rig):
+    digitizer = rig.readout.homodyne.digitizer
+    posted = []
+    digitizer.stream(1 << 16, lambda _: posted.extend(digitizer.card.buffer_list))
+    assert all(buffer.addr % mmap.PAGESIZE == 0 for buffer in posted)
+    assert len(posted) * (1 << 16) / digitizer.sample_rate() > 0.2
+
+
+@each("alazar")
+def test_alazar_neither_uses_nor_changes_the_laboratorys_last_acquisition(rig, monkeypatch):
+    card = rig.readout.homodyne.digitizer.card
+    own = {"transfer_offset": 128, "get_processed_data": "ENABLED", "buffers_per_acquisition": 7}
+    for name, value in own.items():
+        card.parameters[name].set(value)
+    calls, arm = [], card.api.before_async_read
+    monkeypatch.setattr(card.api, "before_async_read", lambda *a: calls.append(a) or arm(*a))
+    rig.readout.run_shots([Shot(0, 1e-6)], 4)
+    ((_, _, offset, *_, flags),) = calls
+    assert (offset, flags) == (0, 0x200 | 0x1)  # NPT and an external start, as the SDK has them
+    assert {name: card.parameters[name].get() for name in own} == own
+
+
+@each("alazar")
+def test_alazar_is_set_up_once_in_each_hold(rig, monkeypatch):
+    card = rig.readout.homodyne.digitizer.card
+    calls, sync = [], card.sync_settings_to_card
+    monkeypatch.setattr(card, "sync_settings_to_card", lambda: calls.append(sync()))
+    for _ in range(2):
+        with rig.readout.pumping():
+            rig.readout.run_shots([Shot(0, 1e-6)], 4)
+            rig.readout.homodyne.capture(1e-5)
+    assert len(calls) == 2
+
+
+@each("alazar")
+def test_alazar_that_would_trigger_itself_is_refused(rig):
+    rig.readout.homodyne.digitizer.card.timeout_ticks(10)
+    with pytest.raises(ValueError, match="triggers itself after 100 us"):
+        rig.readout.run_shots([Shot(0, 1e-6)], 4)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@each("zurich")
+def test_check_does_not_vouch_for_a_lock_ins_input(rig):
+    clipping = next(c for c in check_station(rig.readout).checks if c.name == "clipping12")
+    assert (clipping.passed, clipping.required) == (False, False)
+    assert clipping.detail.startswith("unknown")
 
 
 @each("zurich")
