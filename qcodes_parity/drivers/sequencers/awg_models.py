@@ -5,17 +5,25 @@ confirmed, by the driver or on an instrument.
 """
 
 import hashlib
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from qcodes.parameters import Parameter
 
+from qcodes_parity.drivers.sequencers.awg_settings import KeptSettings
 from qcodes_parity.drivers.sequencers.awg_steps import Step, StepLimits
 from qcodes_parity.drivers.sequencers.lines import LimitError
+from qcodes_parity.errors import AcquisitionError
 
-_NAME = "qcodes_parity"  # of our sequence and its file on the AWG
+_NAME = "qcodes_parity"  # how the names of our sequences and files on the AWG begin
+# Where QCoDeS' driver puts an AWG5014's files, since the default folder cannot be written to.
+_FOLDER = r"C:\Users\OEM\Documents"
+_MOST_ERRORS = 10  # that are read from the AWG's queue for one message
 _MOST_CHANNELS = 8  # as on the AWG5208, which takes the files of the AWG70000
 
 
@@ -52,15 +60,15 @@ class AwgSequence:
     waits: bool
     loops: bool
 
-    @property
-    def digest(self) -> str:
-        """A short text that changes with the sequence, to tell whether it must be sent again."""
+    @cached_property
+    def name(self) -> str:
+        """A name that changes with the content, so that the AWG can say which sequence it has."""
         summary = hashlib.sha256(
             repr((self.channels, self.marker, self.waits, self.loops)).encode()
         )
         for waves, repeats in self.steps:
             summary.update(f"{waves.shape} {repeats}".encode() + waves.tobytes())
-        return summary.hexdigest()[:12]
+        return f"{_NAME}_{summary.hexdigest()[:12]}"
 
     @property
     def table(self) -> StepTable:
@@ -88,6 +96,9 @@ class AwgSequence:
 class Awg(ABC):
     """What `TektronixSequencer` needs of an AWG, whichever family it is of.
 
+    An object remembers what it has read and sent, so it must be replaced whenever somebody else may
+    have used the AWG. It does follow what is set through the driver.
+
     Attributes:
         limits: The limits of one step.
         most_steps: The greatest number of steps in a sequence.
@@ -100,6 +111,8 @@ class Awg(ABC):
 
     def __init__(self, driver: Any) -> None:
         self.driver = driver
+        self._uploaded = ""  # the name of the sequence that the AWG last took
+        self._read: set[str] = set()  # the parameters whose caches can be trusted
 
     @property
     def channels(self) -> dict[int, Any]:
@@ -110,19 +123,74 @@ class Awg(ABC):
     @property
     @abstractmethod
     def rate(self) -> float:
-        """Samples per second, as the AWG now reports them."""
+        """Samples per second."""
 
-    @abstractmethod
-    def holds(self, sequence: AwgSequence) -> bool:
-        """Whether the last upload, which was of this sequence, is still in place."""
+    def load(self, sequence: AwgSequence) -> None:
+        """Stop, send the sequence unless the AWG has it from us, and switch its channels on."""
+        self.driver.stop()
+        self.driver.write("*CLS")  # earlier errors are not ours
+        if sequence.name != self._uploaded or not self._holds(sequence):
+            self._uploaded = ""
+            self._upload(sequence)
+            self._uploaded = sequence.name
+            self._read -= {channel.state.full_name for channel in self.channels.values()}
+        for number in sequence.channels:
+            output = self.channels[number].state
+            if not self._value_of(output):
+                output.set(1)
+                if not output.get():
+                    self._require_no_errors(f"did not switch channel {number} on")
+                    raise AcquisitionError(f"{self.driver.name} did not switch channel {number} on")
 
-    @abstractmethod
-    def upload(self, sequence: AwgSequence) -> None:
-        """Send the sequence, and wait until the AWG has loaded it."""
-
-    @abstractmethod
     def run(self) -> None:
         """Start the sequence, without waiting for it."""
+        self.driver.write("AWGControl:RUN")
+        self._require_no_errors("did not start")
+
+    def stop(self) -> None:
+        """Stop, and make sure of it, since a sequence that goes round would play for ever."""
+        self.driver.stop()
+        if self._is_running():
+            self.driver.ask("*OPC?")
+            if self._is_running():
+                raise AcquisitionError(f"{self.driver.name} goes on playing, though told to stop")
+
+    @abstractmethod
+    def _holds(self, sequence: AwgSequence) -> bool:
+        """Whether the AWG says that this is the sequence that it has."""
+
+    @abstractmethod
+    def _upload(self, sequence: AwgSequence) -> None:
+        """Send the sequence, and `_require_taken`."""
+
+    def _value_of(self, parameter: Parameter) -> Any:
+        """Ask the AWG the first time, and from then on the driver's cache."""
+        if parameter.full_name not in self._read:
+            parameter.get()
+            self._read.add(parameter.full_name)
+        return parameter.cache.get()
+
+    def _is_running(self) -> bool:
+        return int(self.driver.ask("AWGControl:RSTATe?")) != 0
+
+    def _require_taken(self, sequence: AwgSequence) -> None:
+        """An AWG that refuses a file keeps its old sequence, and would play that."""
+        self.driver.ask("*OPC?")
+        self._require_no_errors("refused the sequence")
+        if not self._holds(sequence):
+            raise AcquisitionError(
+                f"{self.driver.name} refused the sequence without saying why, and has another"
+            )
+
+    def _require_no_errors(self, failure: str) -> None:
+        errors = []
+        for _ in range(_MOST_ERRORS):
+            answer = self.driver.ask("SYSTEM:ERRor:NEXT?").strip()
+            if int(answer.partition(",")[0]) == 0:
+                break
+            errors.append(answer)
+        if errors:
+            raise AcquisitionError(f"{self.driver.name} {failure}: {'; '.join(errors)}")
 
 
 class Awg5014(Awg):
@@ -130,52 +198,67 @@ class Awg5014(Awg):
     limits = StepLimits(shortest=256, granularity=4, most_repeats=65_536)
     most_steps = 8000
 
+    def __init__(self, driver: Any) -> None:
+        super().__init__(driver)
+        self._settings: KeptSettings | None = None
+
     @property
     def rate(self) -> float:
-        return float(self.driver.clock_freq.get())
+        return float(self._value_of(self.driver.clock_freq))
 
-    def holds(self, sequence: AwgSequence) -> bool:
-        is_ours = f"{_NAME}.awg" in self.driver.setup_filename.get()
+    def _holds(self, sequence: AwgSequence) -> bool:
+        is_ours = f"{sequence.name}.awg" in self.driver.setup_filename.get()
         return is_ours and self.driver.sequence_length.get() == len(sequence.steps)
 
-    def upload(self, sequence: AwgSequence) -> None:
+    def _upload(self, sequence: AwgSequence) -> None:
+        driver = self.driver
         for number, channel in self.channels.items():
             if number not in sequence.channels and channel.state.get():
                 raise LimitError(
-                    f"channel {number} of {self.driver.name} is on and is not one of the "
+                    f"channel {number} of {driver.name} is on and is not one of the "
                     "sequencer's, but loading a sequence into an AWG5014 switches all off"
                 )
-            # The file keeps only the levels that the driver has read.
-            levels = [channel.amp, channel.offset, channel.direct_output]
-            levels += [channel.m1.high, channel.m1.low, channel.m2.high, channel.m2.low]
-            for level in levels:
-                level.get()
-        # The driver takes each of these by channel, and then by step.
-        waves = []
-        first_markers = []
-        second_markers = []
+        if self._settings is None or not self._settings.are_current():
+            self._settings = KeptSettings(driver)
+        file = self._file(sequence, self._settings)
+
+        driver.write(f'MMEMory:CDIRectory "{_FOLDER}"')
+        if last_file := re.search(rf"{_NAME}_[0-9a-f]+\.awg", driver.setup_filename.get()):
+            driver.write(f'MMEMory:DELete "{last_file[0]}"')
+        driver.write("*CLS")  # neither that folder nor that file need exist
+        folder = driver.get_current_folder_name().strip().strip('"').rstrip("\\")
+        driver.send_awg_file(f"{sequence.name}.awg", file)
+        driver.load_awg_file(f"{folder}\\{sequence.name}.awg")
+        self._require_taken(sequence)
+        self._settings.restore()
+
+    def _file(self, sequence: AwgSequence, settings: KeptSettings) -> bytes:
+        """The driver's public ways to make a file take no records of settings."""
+        waveforms = {}
+        names: list[list[str]] = []  # for each channel, the waveform of each step
         for number in sequence.channels:
-            steps = sequence.rows(number)
-            waves.append([rows[0] for rows in steps])
-            first_markers.append([rows[1] for rows in steps])
-            second_markers.append([rows[2] for rows in steps])
+            known: dict[bytes, str] = {}  # so that equal steps share one waveform
+            names.append([])
+            for rows in sequence.rows(number):
+                content = rows.tobytes()
+                if content not in known:
+                    # The driver takes the last letter of a name for its channel.
+                    known[content] = f"wfm{len(known) + 1:04d}ch{number}"
+                    waveforms[known[content]] = self.driver._pack_waveform(*rows)  # noqa: SLF001
+                names[-1].append(known[content])
         table = sequence.table
         no_event_jumps = [0] * len(sequence.steps)
-        self.driver.make_send_and_load_awg_file(
-            waves,
-            first_markers,
-            second_markers,
+        file: bytes = self.driver._generate_awg_file(  # noqa: SLF001
+            waveforms,
+            np.array(names),
             table.repeats,
             table.waits,
             table.go_to,
             no_event_jumps,
-            channels=list(sequence.channels),
-            filename=f"{_NAME}.awg",
+            channel_cfg=settings.of_the_channels,
+            sequence_cfg=settings.of_the_awg,
         )
-        self.driver.ask("*OPC?")
-
-    def run(self) -> None:
-        self.driver.run()
+        return file
 
 
 class Awg70000(Awg):
@@ -190,38 +273,35 @@ class Awg70000(Awg):
 
     @property
     def rate(self) -> float:
-        return float(self.driver.sample_rate.get())
+        return float(self._value_of(self.driver.sample_rate))
 
-    def holds(self, sequence: AwgSequence) -> bool:
+    def _holds(self, sequence: AwgSequence) -> bool:
         channels = [self.channels[number] for number in sequence.channels]
-        return all(_NAME in channel.assigned_asset.get() for channel in channels)
+        return all(sequence.name in channel.assigned_asset.get() for channel in channels)
 
-    def upload(self, sequence: AwgSequence) -> None:
+    def _upload(self, sequence: AwgSequence) -> None:
         driver = self.driver
         table = sequence.table
         rows = [sequence.rows(channel) for channel in sequence.channels]
         no_events = [0] * len(sequence.steps)
         # With an amplitude of 2, samples stay shares of the channel's own full scale.
         amplitudes = [2.0] * len(rows)
-        file = driver.makeSEQXFile(
-            table.waits, table.repeats, no_events, no_events, table.go_to, rows, amplitudes, _NAME
-        )
-        if _NAME in driver.sequenceList:
-            driver.delete_sequence_from_list(_NAME)
+        steps = (table.waits, table.repeats, no_events, no_events, table.go_to)
+        file = driver.makeSEQXFile(*steps, rows, amplitudes, sequence.name)
+        for name in driver.sequenceList:
+            if re.fullmatch(f"{_NAME}(_[0-9a-f]+)?", name):
+                driver.delete_sequence_from_list(name)
         driver.sendSEQXFile(file, f"{_NAME}.seqx")
         driver.loadSEQXFile(f"{_NAME}.seqx")
         number, marker = sequence.marker
         resolution = self.channels[number].resolution
         # Each marker takes one bit from the converter, as the driver's `resolution` documents.
         most_bits = (16 if driver.model == "5208" else 10) - marker
-        if resolution.get() > most_bits:
+        if self._value_of(resolution) > most_bits:
             resolution.set(most_bits)
         for track, number in enumerate(sequence.channels, 1):
-            self.channels[number].setSequenceTrack(_NAME, track)
-        driver.wait_for_operation_to_complete()
-
-    def run(self) -> None:
-        self.driver.play(wait_for_running=False)
+            self.channels[number].setSequenceTrack(sequence.name, track)
+        self._require_taken(sequence)
 
 
 def awg_for(driver: Any) -> Awg:

@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -74,9 +76,9 @@ class AwgLines(Lines):
 class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
     """An AWG5014 or AWG70000 that plays the shots and triggers the digitizer.
 
-    The AWG's sample rate and levels stay as they are. A list that is repeated goes round until it
-    is stopped. Any number may be a QCoDeS parameter, or the name of one. docs/controllers.md lists
-    the keys.
+    The AWG's sample rate, levels and skews stay as they are. A list that is repeated goes round
+    until it is stopped. Any number may be a QCoDeS parameter, or the name of one.
+    docs/controllers.md lists the keys.
 
     Args:
         name: The instrument's name.
@@ -124,7 +126,7 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         }
         super().__init__(name, AwgLines, given, reset_time, **kwargs)
         self._driver = awg
-        self._uploaded = ""  # the digest of the sequence that was last uploaded in full
+        self._known: Awg | None = None  # what is known of the AWG within the present hold
         self._gap = 0.0  # seconds from the end of the loaded shots' records to their readout
         # Only the keys are checked now. The limits must wait, since the AWG may not be open yet.
         parse_settings(AwgLines, self._present_values(), name)
@@ -144,6 +146,14 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         return count
 
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
+        self._load(shots, repetitions)
+
+    def load_sweep(
+        self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]], repetitions: int
+    ) -> None:
+        self._load(self._checked_sweep(shot, qubit, tunings), repetitions)
+
+    def _load(self, shots: Sequence[Shot], repetitions: int) -> None:
         awg = self._awg()
         lines = self._lines()
         self._check(lines)  # the sample rate may have been changed
@@ -158,28 +168,20 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         marker = (lines.trigger.channel, lines.trigger.marker)
         loops = whole("repetitions", repetitions) > 1
         sequence = AwgSequence(steps, channels, marker, lines.wait_for_trigger, loops)
-        with exchange(awg.driver):
-            awg.driver.stop()
-            if sequence.digest != self._uploaded or not awg.holds(sequence):
-                self._uploaded = ""
-                awg.upload(sequence)
-                self._uploaded = sequence.digest
-            for number in channels:
-                output = awg.channels[number].state
-                if not output.get():
-                    output.set(1)
+        with self._talking_to(awg):
+            awg.load(sequence)
         if schedule.readout is not None:
             self._gap = (schedule.readout - schedule.trigger - schedule.record) / awg.rate
 
     def start(self) -> None:
         awg = self._awg()
-        with exchange(awg.driver):
+        with self._talking_to(awg):
             awg.run()
 
     def stop(self) -> None:
-        driver = self._awg().driver
-        with exchange(driver):
-            driver.stop()
+        awg = self._awg()
+        with self._talking_to(awg):
+            awg.stop()
 
     def readout_samples(self, front_end: FrontEnd) -> int:
         line = self._lines().readout
@@ -210,11 +212,24 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         return line.masks(self.readout_signal)
 
     def _awg(self) -> Awg:
-        return awg_for(resolve(self._driver, Instrument))
+        driver = resolve(self._driver, Instrument)
+        if not self._has_kept_the_rack() or self._known is None or self._known.driver is not driver:
+            self._known = awg_for(driver)
+        return self._known
+
+    @contextmanager
+    def _talking_to(self, awg: Awg) -> Iterator[None]:
+        """An `exchange`, after whose failure nothing is known of the AWG. It may have restarted."""
+        try:
+            with exchange(awg.driver):
+                yield
+        except BaseException:
+            self._known = None
+            raise
 
     def _check(self, lines: AwgLines) -> None:
         awg = self._awg()
-        with exchange(awg.driver):
+        with self._talking_to(awg):
             rate = awg.rate
         on_grid("the triggers' grid", lines.trigger_grid, rate)
 
@@ -245,7 +260,8 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
             )
 
     def _schedule(self, awg: Awg, lines: AwgLines, shots: Sequence[Shot]) -> Schedule:
-        rate = awg.rate
+        with self._talking_to(awg):
+            rate = awg.rate
         step = math.lcm(round(lines.trigger_grid * rate), awg.limits.granularity)
         # A record is rounded up to whole samples. Before a final readout it must be exact.
         record = math.ceil(shots[0].duration * rate - 1e-3) if shots else 0
@@ -274,8 +290,13 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
             return np.exp(2j * np.pi * (frequency - line.oscillator) / rate * np.arange(samples))
 
         for qubit, drive in enumerate(lines.drives):
-            shape = drive.amplitude * drive.shape(rate)
-            add(drive, shape * carrier(drive, drive.frequency, len(shape)), schedule.starts(qubit))
+            shape = drive.shape(rate)
+            starts_by_tuning = defaultdict(list)
+            tunings = schedule.tunings(qubit, drive)
+            for start, tuning in zip(schedule.starts(qubit), tunings, strict=True):
+                starts_by_tuning[tuning].append(start)
+            for (frequency, amplitude), starts in starts_by_tuning.items():
+                add(drive, amplitude * shape * carrier(drive, frequency, len(shape)), starts)
 
         readout = lines.readout
         if schedule.readout is not None and readout:

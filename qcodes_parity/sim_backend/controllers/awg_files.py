@@ -6,6 +6,7 @@ import tempfile
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -34,8 +35,8 @@ class Element:
     go_to: int
 
 
-def read_awg(content: bytes) -> tuple[list[Element], list[int], float]:
-    """The steps, the channel of each track, and the sample rate in an AWG5014's .awg file."""
+def read_awg(content: bytes) -> tuple[list[Element], list[int], dict[str, Any]]:
+    """The steps, the channel of each track, and the settings in an AWG5014's .awg file."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "sent.awg")
         path.write_bytes(content)
@@ -50,12 +51,11 @@ def read_awg(content: bytes) -> tuple[list[Element], list[int], float]:
             track[0] += _STEP_OF_14_BITS
             tracks.append(track)
         elements.append(Element(tracks, int(count), bool(waits[step]), int(go_to[step])))
-    rate = float(settings["SAMPLING_RATE"])  # type: ignore[arg-type]
-    return elements, [int(channel) for channel in channels], rate
+    return elements, [int(channel) for channel in channels], settings
 
 
-def read_seqx(content: bytes) -> list[Element]:
-    """The steps in an AWG70000's .seqx file: a zip archive, for which QCoDeS has no reader."""
+def read_seqx(content: bytes) -> tuple[list[Element], str]:
+    """The steps and their name in an AWG70000's .seqx file, for which QCoDeS has no reader."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     (sequence,) = (name for name in archive.namelist() if name.endswith(".sml"))
     elements = []
@@ -66,7 +66,7 @@ def read_seqx(content: bytes) -> list[Element]:
         go_to = int(fields["GoToStep"]) if fields["GoTo"] == "StepIndex" else 0
         waits = fields["WaitInput"] != "None"
         elements.append(Element(tracks, int(fields["RepeatCount"]), waits, go_to))
-    return elements
+    return elements, Path(sequence).stem
 
 
 def _read_wfmx(content: bytes) -> Floats:

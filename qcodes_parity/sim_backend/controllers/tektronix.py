@@ -1,7 +1,6 @@
 """The stock Tektronix drivers on a stand-in connection, and a digitizer that they trigger."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,8 @@ from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Start
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend._kernels import States
-from qcodes_parity.sim_backend.controllers.awg_files import Element, read_awg, read_seqx
+from qcodes_parity.sim_backend.controllers.awg_connection import AwgConnection
+from qcodes_parity.sim_backend.controllers.awg_files import Element
 from qcodes_parity.sim_backend.controllers.wiring import TIME_OF_FLIGHT, Burst, Wiring
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 
@@ -28,7 +28,6 @@ LINES = {
 _TRIGGER_CHANNEL = 1
 _TRIGGER_MARKER = 1
 TRIGGER = {"channel": _TRIGGER_CHANNEL, "marker": _TRIGGER_MARKER}
-_STARTING_SAMPLE_RATES = {"5014": 1.2e9, "70002": 2.5e9}
 
 # A modulated pulse passes through zero. Only a longer gap than this many samples parts two pulses.
 _SILENCE = 8
@@ -38,112 +37,13 @@ _LONGEST_PI_PULSE = 200e-9
 # The share of the digitizer's full scale that a resonant readout pulse of amplitude 1 would reach.
 _READOUT_GAIN = 0.5
 
-# What the stock drivers' queries get before anything has been set: by their whole header, and for
-# the settings of a channel by one word in it. Any other query gets "0".
-_ANSWERS = {
-    "*OPC": "1",
-    "AWGCONTROL:CLOCK:SOURCE": "INT",
-    "CLOCK:SOURCE": "INT",
-    "SOURCE1:ROSCILLATOR:SOURCE": "EXT",
-    "AWGCONTROL:RMODE": "SEQ",
-    "TRIGGER:IMPEDANCE": "50",
-    "EVENT:IMPEDANCE": "50",
-    "MMEMORY:CDIRECTORY": '"C:"\n',
-}
-_CHANNEL_ANSWERS = {
-    "RESOLUTION": "10",
-    "FILTER": "9.9E37",
-    "FEED": '""',
-    "PATH": "DIR",
-    "TYPE": "SINE",
-}
-
-
-class _Connection:
-    """Stands in for an AWG's VISA resource. It keeps what is set, and answers queries with that.
-
-    Attributes:
-        rate: Samples per second.
-        elements: The steps of the loaded sequence, as read back from the uploaded file.
-        tracks: For each channel, the index of the track that it plays.
-        uploads: How many files have been sent.
-    """
-
-    resource_name = "EMULATED::INSTR"
-    timeout = 10_000
-    session = 0
-    read_termination = write_termination = "\n"
-
-    def __init__(self, model: str) -> None:
-        self.model = model
-        self.rate = _STARTING_SAMPLE_RATES[model]
-        self.is_running = False
-        self.elements: list[Element] = []
-        self.tracks: dict[int, int] = {}
-        self.uploads = 0
-        self._file = b""
-        self._setup_name = ""
-        self._sequences = [""]
-        self._values = dict(_ANSWERS)
-        self.visalib = self
-
-    def is_on(self, channel: int) -> bool:
-        return self._values.get(f"OUTPUT{channel}:STATE") == "1"
-
-    def write_raw(self, message: bytes) -> None:
-        if found := re.match(rb'MMEMory:DATA "[^"]*",#(\d)', message):
-            digits_of_size = int(found[1])  # the file is an IEEE 488.2 block
-            self._file = message[found.end() + digits_of_size :]
-            self.uploads += 1
-        else:
-            self.write(message.decode())
-
-    def write(self, command: str) -> None:
-        key, _, value = command.partition(" ")
-        key = key.upper()
-        self._values[key] = value
-        if key == "AWGCONTROL:SRESTORE":
-            self.elements, channels, self.rate = read_awg(self._file)
-            self.tracks = {channel: track for track, channel in enumerate(channels)}
-            self._setup_name = value
-            self._values |= {f"OUTPUT{channel}:STATE": "0" for channel in range(1, 5)}
-        elif key == "MMEMORY:OPEN:SASSET:SEQUENCE":
-            self.elements = read_seqx(self._file)
-            self.tracks = {}
-        elif found := re.fullmatch(r"SOURCE(\d):CASSET:SEQUENCE", key):
-            self.tracks[int(found[1])] = int(value.rpartition(",")[2]) - 1
-            self._values[f"SOURCE{found[1]}:CASSET"] = value
-        elif key in ("SOURCE:FREQUENCY", "CLOCK:SRATE"):
-            self.rate = float(value)
-        elif key in ("AWGCONTROL:RUN", "AWGCONTROL:STOP"):
-            self.is_running = key.endswith("RUN") and bool(self.elements)
-
-    def query(self, command: str) -> str:
-        key = command.partition("?")[0].upper()
-        changing = {
-            "*IDN": f"TEKTRONIX,AWG{self.model}{'C' if self.model == '5014' else 'A'},emulated,0",
-            "AWGCONTROL:RSTATE": 2 * self.is_running,
-            "AWGCONTROL:SNAME": self._setup_name,
-            "SEQUENCE:LENGTH": len(self.elements),
-            "SOURCE:FREQUENCY": self.rate,
-            "CLOCK:SRATE": self.rate,
-        }
-        usual = next((value for word, value in _CHANNEL_ANSWERS.items() if word in key), "0")
-        return str(changing.get(key, self._values.get(key, usual)))
-
-    def close(self) -> None:
-        self.is_running = False
-
-    def clear(self) -> None:
-        pass
-
 
 class EmulatedAwg5014(TektronixAWG5014):
     """QCoDeS' driver, unchanged. It connects to nothing."""
 
     def __init__(self, name: str) -> None:
         close_namesake(name, Instrument)
-        super().__init__(name, None, resource=_Connection("5014"), device_clear=False)  # type: ignore[arg-type]
+        super().__init__(name, None, resource=AwgConnection("5014"), device_clear=False)  # type: ignore[arg-type]
 
 
 class EmulatedAwg70002(TektronixAWG70002A):
@@ -151,7 +51,7 @@ class EmulatedAwg70002(TektronixAWG70002A):
 
     def __init__(self, name: str) -> None:
         close_namesake(name, Instrument)
-        super().__init__(name, None, resource=_Connection("70002"), device_clear=False)  # type: ignore[arg-type]
+        super().__init__(name, None, resource=AwgConnection("70002"), device_clear=False)  # type: ignore[arg-type]
 
 
 class _Round:
@@ -164,7 +64,7 @@ class _Round:
         period: After how long the sequence repeats itself; None if it ends.
     """
 
-    def __init__(self, awg: _Connection) -> None:
+    def __init__(self, awg: AwgConnection) -> None:
         self._rate = awg.rate
         self.waits = awg.elements[0].waits
         self.pulses: dict[int, dict[bytes, list[int]]] = {channel: {} for channel in awg.tracks}
@@ -201,7 +101,7 @@ class _Round:
             for wave, starts in self.pulses.get(channel, {}).items()
         ]
 
-    def _note(self, awg: _Connection, element: Element, start: int) -> None:
+    def _note(self, awg: AwgConnection, element: Element, start: int) -> None:
         """Add the triggers and pulses of one step, which begins at the sample `start`."""
         for channel, track in awg.tracks.items():
             if not awg.is_on(channel):
@@ -235,7 +135,7 @@ class AwgTriggeredDigitizer(Digitizer):
         super().__init__(name)
         chip = resolve(chip, SimulatedChip)
         self.wiring = Wiring(chip.model, chip.metadata["seed"])
-        self._awg: _Connection = resolve(awg, Instrument).visa_handle
+        self._awg: AwgConnection = resolve(awg, Instrument).visa_handle
         # The sequence is read again only when the AWG's state has changed.
         self._round: _Round | None = None
         self._state_of_round: Any = None
