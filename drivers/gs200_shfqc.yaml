@@ -14,7 +14,9 @@ instruments:
       serial: dev12000
       host: labone.example
       options: SHFQC/QC6CH
+      # Two bins share a trigger. Zurich's manual allows one in 440 ns, with a gap of 20 ns.
       bin: 256 ns
+      bin_gap: 24 ns
       input_range: 0 dBm
       acquisition_delay: 160 ns
       reset_time: 250 us

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from qcodes.parameters import ManualParameter
 from ruamel.yaml import YAML
 
+from qcodes_parity._model.shots import PulseSweep
 from qcodes_parity.calibration import Calibrator
 from qcodes_parity.drivers import Shot, load_station
 from qcodes_parity.drivers.sequencers import awg_models, qblox, qblox_cluster, shfqc_experiment
@@ -23,43 +25,23 @@ from qcodes_parity.sim_backend.controllers import q1, stations
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 from qcodes_parity.testing import check_digitizer, check_sequencer
 from support import ROOT
+from support.controllers import AWG70000, lasting, open_steady
 from support.racks import wiring_of
 
 RATES = {"qblox": 1e9, "shfqc": 2e9, "tektronix": 1.2e9, "awg70000": 2.5e9}
 THREE = ["qblox", "shfqc", "tektronix"]
-SURE = {"decay": 0, "excitation": 0, "preparation_error": 0, "readout_error": 0}
-# Bright, and with qubits that keep their state, so that a single shot shows it.
-STEADY = {
-    "preset": "measured",
-    **dict.fromkeys(("qubit1", "qubit2", "qubit3"), SURE),
-    **{name: {"photons": 4, "efficiency": 1} for name in ("resonator12", "resonator23")},
-}
 
 pytestmark = pytest.mark.slow  # for the vendors' packages to load
 
 
 @pytest.fixture(autouse=True)
 def _awg70000(monkeypatch):
-    extra = stations.Controller(lambda chip: stations._tektronix(chip, "70002"))
-    monkeypatch.setitem(stations.CONTROLLERS, "awg70000", extra)
+    monkeypatch.setitem(stations.CONTROLLERS, "awg70000", AWG70000)
 
 
 @pytest.fixture
 def steady(tmp_path):
-    YAML().dump(STEADY, tmp_path / "steady.yaml")
-
-    def open_station(kind, **changes):
-        station = simulated_station(f"{kind}:{tmp_path / 'steady.yaml'}")
-        for key, value in changes.items():
-            old = station.controller._given[key]
-            station.controller._given[key] = old | value if isinstance(value, dict) else value
-        return station
-
-    return open_station
-
-
-def lasting(station, samples=40):
-    return samples * station.readout.homodyne.dt()
+    return partial(open_steady, tmp_path)
 
 
 def syndromes(station, shots, repetitions=2):
@@ -89,7 +71,7 @@ def final_state(shot):
 @pytest.mark.parametrize("kind", RATES)
 def test_random_shots_are_read_back_on_time_and_end_as_meant(kind, steady):
     station = steady(kind, qubit2={"delay": "-20 ns"})
-    rate, duration = RATES[kind], round(12e-6 / lasting(station, 1)) * lasting(station, 1)
+    rate, duration = RATES[kind], round(6e-6 / lasting(station, 1)) * lasting(station, 2)
     for seed in range(3):
         rng = np.random.default_rng(seed)
         shots, repetitions = random_shots(rng, rate, duration, 1 + 4 * seed), 3 - seed
@@ -122,6 +104,35 @@ def test_drag_and_given_samples_arrive_as_they_were_defined(kind, steady):
     slope = np.gradient(first.samples.real) * RATES[kind]
     assert first.samples.imag[1:-1] == pytest.approx(0.5e-9 * slope[1:-1], abs=1e-4)
     assert second.samples[:3] / 0.3 == pytest.approx([0.2 - 0.1j, 0.9 + 0.3j, 0.5], abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["shfqc", "tektronix"])
+def test_a_sweep_plays_the_pulses_that_retuning_would(kind, steady):
+    station = steady(kind)
+    controller, shot = station.controller, Shot(0b100, lasting(station, 8))
+    frequency, amplitude = controller.qubit_tuning(1)
+    tunings = [(frequency + 9e6 * k, amplitude * (1 - k / 7)) for k in (2, -3, 0, 1)]
+
+    def spectra():
+        """Of each pulse that qubit 1 got, in the order of time, around its frequency."""
+        bursts = sorted(wiring_of(station).played.drives[0], key=lambda burst: burst.starts[0])
+        probes = frequency + np.linspace(-60e6, 60e6, 13)
+        return [
+            abs(np.exp(-2j * np.pi * np.outer(probes - b.carrier, times)) @ b.samples)
+            for b in bursts
+            for times in [np.arange(len(b.samples)) / b.rate]
+        ]
+
+    with station.readout.pumping():
+        station.readout.run_shots(PulseSweep(shot, 1, tuple(tunings)), 2)
+        swept = spectra()
+        assert controller.qubit_tuning(1) == (frequency, amplitude)
+        for tuning, spectrum in zip(tunings, swept, strict=True):
+            controller.tune_qubit(1, *tuning)
+            station.readout.run_shots([shot])
+            assert spectra()[0] == pytest.approx(spectrum, abs=1e-3 * spectrum.max())
+    with pytest.raises(ValueError, match="limit"):
+        controller.load_sweep(shot, 1, [(frequency, 0.1), (frequency, 1.5)], 1)
 
 
 def test_an_iq_pair_has_one_sideband(steady):
@@ -223,7 +234,7 @@ def test_faults_in_the_drivers_themselves_show(steady, monkeypatch):
         ),
         ("qblox", {"tone12": {"full_scale": -19}}, (), 9, "full scale, over the limit"),
         ("shfqc", {"bin": "16 ns"}, (), 9, "limits of 32 ns"),
-        ("shfqc", {"bin": "64 ns"}, (), 9, "16 bins, over the limit of 8"),
+        ("shfqc", {"bin": "32 ns", "bin_gap": 0}, (), 9, "32 bins, over the limit of 16"),
         ("shfqc", {}, ((1.0002e-6, 2),), 9, "grid of 0.5 ns"),
         ("shfqc", {}, (), 200_000, "limit is 65536 bins"),
         ("shfqc", {"qubit2": {"oscillator": 5e9}}, (), 9, "share one oscillator"),
@@ -333,13 +344,16 @@ def test_the_shfqc_keeps_to_its_channels_and_falls_silent(steady, monkeypatch):
 def test_an_awg_is_loaded_only_when_it_must_be_and_always_stopped(kind, steady, monkeypatch):
     station = steady(kind)
     awg, shots = station.awg.visa_handle, [Shot(0b010, lasting(station), readout=True)]
-    for _ in range(2):
-        assert station.readout.run_shots(shots, 5).readouts.tolist() == [[2]] * 5
-    assert (awg.uploads, awg.is_running) == (1, False)
-    awg._setup_name = awg._values["SOURCE1:CASSET"] = '"the laboratory\'s own"'
-    monkeypatch.setattr(wiring_of(station), "play", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        station.readout.run_shots(shots, 5)
+    with station.readout.pumping():
+        for _ in range(2):
+            queries = awg.queries
+            assert station.readout.run_shots(shots, 5).readouts.tolist() == [[2]] * 5
+        # Two ask which sequence it has, one for its errors, and one whether it has stopped.
+        assert (awg.uploads, awg.queries - queries, awg.is_running) == (1, 4, False)
+        awg._setup_name = awg._values["SOURCE1:CASSET"] = '"the laboratory\'s own"'
+        monkeypatch.setattr(wiring_of(station), "play", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            station.readout.run_shots(shots, 5)
     assert (awg.uploads, awg.is_running) == (2, False)
 
 

@@ -1,47 +1,40 @@
 """A Zurich Instruments SHFQC as sequencer, digitizer and pumps, through LabOne Q."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Unpack
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 from qcodes.instrument import InstrumentBaseKWArgs
 
+from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.importing import extra
 from qcodes_parity._util.interrupts import interrupts_deferred
+from qcodes_parity.drivers.sequencers import shfqc_checks as checks
 from qcodes_parity.drivers.sequencers import shfqc_experiment as program
 from qcodes_parity.drivers.sequencers.binning import BinningController, Job
-from qcodes_parity.drivers.sequencers.lines import LimitError, Peak, on_grid, require_headroom
+from qcodes_parity.drivers.sequencers.lines import LimitError
 from qcodes_parity.drivers.sequencers.schedule import Schedule
 from qcodes_parity.drivers.sequencers.shfqc_experiment import CLOCK, ShfqcLines
-from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.drivers.sequencers.shfqc_programs import Programs
+from qcodes_parity.drivers.sequencers.shfqc_session import Session
+from qcodes_parity.errors import AcquisitionError, ClippingError
 
-# In samples: twice the shortest waveform that LabOne Q plays on the analyser.
-_SHORTEST_BIN = 64
-# From LabOne Q's `controller/devices/qachannel.py`, in order: MAX_INTEGRATION_WEIGHT_LENGTH in
-# samples, MAX_RESULT_VECTOR_LENGTH, and DELAY_NODE_GRANULARITY_SAMPLES.
-_LONGEST_BIN = 4096
+_log = logging.getLogger(__name__)
+
+# MAX_RESULT_VECTOR_LENGTH of LabOne Q's `controller/devices/qachannel.py`.
 _RESULTS = 1 << 19
-_DELAY_STEP = 4
 # The most that goes into one program. The compiler unrolls every bin of a list, and a sequencer
 # holds 16,384 instructions. These are choices: lower ones would need more compilations.
 _BINS_IN_A_LIST = 1 << 16
 _SHOTS_IN_A_LIST = 512
 _PULSES_IN_A_LIST = 2000
-# LabOne Q wants oscillators on this grid in Hz (`device_shf_base.py`), and knows these ranges of an
-# output in dBm (`sgchannel.py`).
-_CENTRE_STEP = 200e6
-_OUTPUT_RANGES = range(-30, 11, 5)
-# For `require_headroom`, in which the drives' outputs go by their qubits' numbers, 1 to 3.
-_ANALYSER_OUTPUT = 0
-
-
-class _Compiled(NamedTuple):
-    """LabOne Q's compiled experiment, and what it was made from."""
-
-    lines: ShfqcLines
-    job: Job
-    experiment: Any
+# The samples of all the different pulses of a sweep. A choice: half of a generator's memory of
+# 98,304 samples, since the compiler pads each pulse.
+_SAMPLES_IN_A_SWEEP = 49_152
 
 
 class ShfqcController(BinningController[ShfqcLines]):
@@ -61,9 +54,10 @@ class ShfqcController(BinningController[ShfqcLines]):
             `qubit3` likewise.
         tone12: The parity tone, with a `port` of `channel`. Its `full_scale` sets the range, and
             its oscillator is the analyser's too. `tone23` likewise.
-        readout: The final readout, with a `port` of `range`. It lasts up to eight whole bins.
+        readout: The final readout, with a `port` of `range`. It lasts whole bins.
         bin: One sample of a record; 32 to 2,048 ns, in steps of 8 ns.
-        bin_gap: The end of each bin that is not integrated.
+        bin_gap: The time before each of the analyser's triggers that is not integrated. Zurich's
+            manual asks for 20 ns, and a shorter one gets a warning.
         input_range: The analyser's, in dBm.
         acquisition_delay: From an output to the input, through the fridge.
         tone_lead: For how long the parity tones sound before each record.
@@ -114,25 +108,29 @@ class ShfqcController(BinningController[ShfqcLines]):
         }
         super().__init__(name, ShfqcLines, given, reset_time, **kwargs)
         self._device = program.Device(serial, host, server_port, options)
-        self._session: Any = None
+        self._session: Session | None = None
         self._channels: dict[str, int] = {}  # by line, as the session was told them
-        self._compiled: _Compiled | None = None
+        self._experiments = Programs()
+        self._overloads = 0  # the instrument's count of them, as last read
+        self._clock_doubts: list[str] = []
+        self._warned: set[str] = set()
         self._add_tones()
 
     def close(self) -> None:
-        if session := self.__dict__.get("_session"):
-            session.disconnect()
+        if "_experiments" in self.__dict__:  # or else it is closed already, or was never made whole
+            self._disconnect()
         super().close()
 
-    def _connect(self, setup: Any) -> Any:
-        session = self._laboneq.Session(setup, configure_logging=False)
-        session.connect()
-        return session
+    def load_sweep(
+        self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]], repetitions: int
+    ) -> None:
+        self._load_sweep(shot, qubit, tunings, repetitions)
+
+    def _open_session(self, setup: Any) -> Session:
+        return Session(self._laboneq, setup, self._device.serial)
 
     def _full_scale_volts(self) -> float:
-        milliwatts = 10 ** (self._lines().input_range / 10)
-        # The peak voltage is sqrt(2 R P), and 2 * 50 ohm * 1 mW is 0.1 V**2.
-        return float(np.sqrt(0.1 * milliwatts))
+        return float(np.sqrt(2) * self._lines().full_scale_rms)
 
     def _most_bins(self, lines: ShfqcLines) -> int:
         return _BINS_IN_A_LIST
@@ -142,103 +140,135 @@ class ShfqcController(BinningController[ShfqcLines]):
         pulses = max(len(schedule.starts(qubit)) for qubit in range(3))
         if shots * bins > _BINS_IN_A_LIST or shots > _SHOTS_IN_A_LIST or pulses > _PULSES_IN_A_LIST:
             return 0
+        if schedule.sweep is not None and shots > 1:
+            swept = schedule.sweep.qubit - 1
+            length = len(lines.drives[swept].shape(CLOCK.rate))
+            if len(schedule.starts(swept)) * length > _SAMPLES_IN_A_SWEEP:
+                return 0
         pieces = 0 if schedule.readout is None else lines.readout_pieces
-        return _RESULTS // (shots * (bins + pieces))
+        return _RESULTS // (shots * (lines.triggers_for(bins) + pieces))
 
     def _check(self, lines: ShfqcLines) -> None:
         super()._check(lines)
-        rate = CLOCK.rate
-        length = round(lines.bin * CLOCK.rate)
-        gap = on_grid("the bins' gap", lines.bin_gap, rate, CLOCK.step)
-        if not _SHORTEST_BIN + gap <= length <= _LONGEST_BIN:
-            raise LimitError(
-                f"a bin of {lines.bin * 1e9:g} ns is beyond the limits of "
-                f"{_SHORTEST_BIN / rate * 1e9:g} ns, plus its gap, and "
-                f"{_LONGEST_BIN / rate * 1e9:g} ns"
-            )
-        on_grid("the acquisition's delay", lines.acquisition_delay, rate, _DELAY_STEP)
-        on_grid("the tones' lead", lines.tone_lead, rate, CLOCK.step)
-        # Each drive has an output to itself, whereas the readout's tones share the analyser's.
-        peaks = [
-            Peak(qubit, f"qubit{qubit}", abs(drive.amplitude) * abs(drive.shape(rate)).max())
-            for qubit, drive in enumerate(lines.drives, 1)
-        ]
-        analysed_oscillators = {lines.tone12.oscillator, lines.tone23.oscillator}
-        if lines.readout:
-            analysed_oscillators.add(lines.readout.oscillator)
-            on_grid("the readout's duration, in whole bins", lines.readout.duration, rate, length)
-            if lines.readout_pieces > program.MOST_READOUT_PIECES:
-                raise LimitError(
-                    f"the readout lasts {lines.readout_pieces} bins, over the limit of "
-                    f"{program.MOST_READOUT_PIECES}"
-                )
-            for qubit, tone in enumerate(lines.readout.tones, 1):
-                peaks.append(Peak(_ANALYSER_OUTPUT, f"readout{qubit}", abs(tone.amplitude)))
-        require_headroom(peaks)
-        if len(analysed_oscillators) > 1:
-            raise LimitError("the tones and the readout must all have the analyser's oscillator")
-        _check_generators(lines)
+        checks.require_possible(lines)
+        self._warn(lines)
+
+    def _doubts(self, lines: ShfqcLines) -> list[str]:
+        timing = checks.doubts_of_timing(lines)
+        return [*timing, *checks.doubts_of_ranges(lines), *self._clock_doubts]
+
+    def _warn(self, lines: ShfqcLines) -> None:
+        for doubt in self._doubts(lines):
+            if doubt not in self._warned:
+                self._warned.add(doubt)
+                _log.warning("%s: %s", self.name, doubt)
 
     def _play(self, lines: ShfqcLines, job: Job) -> tuple[Complexes, Complexes | None]:
-        self._ensure_session(lines)
-        experiment = self._compile(lines, job)
+        session = self._present_session(lines)
         try:
-            results = self._session.run(experiment)
-            if results.execution_errors:
-                raise AcquisitionError(f"{self.name} reports {results.execution_errors[0][-1]}")
-            return program.means(results, lines, job)
+            compiled = self._experiments.to_run(lines, job, partial(self._compile, session))
+            results = self._run(session, compiled, lines)
+            self._confirm(session, lines, job)
+            means = program.means(results, lines, job)
         except BaseException as error:
-            self._silence(error)
+            self._silence(session, error)
             raise
+        if any(part is not None and abs(part).max() > 1 for part in means):
+            raise ClippingError(
+                f"a mean of {self.name} lies beyond the input's full scale, though no overload is "
+                "reported, so its results may not be volts; raise the input_range"
+            )
+        return means
 
-    def _ensure_session(self, lines: ShfqcLines) -> None:
-        """Connect, unless there is already a session in which each line has its present channel."""
+    def _present_session(self, lines: ShfqcLines) -> Session:
+        """The session, which is opened anew if a channel has changed, or others may have been in.
+
+        Only in connecting does LabOne Q stop what another program has left running or routed.
+        """
         channels = {name: port.channel for name, (port, _) in lines.generators.items()}
-        if self._session is not None and channels == self._channels:
-            return
-        if self._session is not None:
-            self._session.disconnect()
-        self._session = None
-        self._compiled = None
-        setup = program.device_setup(self._laboneq, self._device, channels)
-        self._session = self._connect(setup)
-        self._channels = channels
+        if not self._has_kept_the_rack() or channels != self._channels:
+            self._disconnect()
+        if self._session is None:
+            session = self._open_session(
+                program.device_setup(self._laboneq, self._device, channels)
+            )
+            try:
+                self._overloads = session.read([checks.OVERLOADS])[checks.OVERLOADS]
+            except BaseException:
+                session.close()
+                raise
+            self._session = session
+            self._channels = channels
+        return self._session
 
-    def _compile(self, lines: ShfqcLines, job: Job) -> Any:
-        """The job as a compiled experiment. Compiling is slow, so the last one is kept."""
-        last = self._compiled
-        if last is not None and (last.lines, last.job) == (lines, job):
-            return last.experiment
-        experiment = program.experiment(self._laboneq, self._session.device_setup, lines, job)
+    def _disconnect(self) -> None:
+        session = self._session
+        self._session = None
+        self._experiments.forget_instrument()
+        if session is not None:
+            session.close()
+
+    def _compile(self, session: Session, lines: ShfqcLines, job: Job) -> Any:
+        experiment = program.experiment(self._laboneq, session.setup, lines, job)
         try:
-            compiled = self._session.compile(experiment, compiler_settings={"LOG_REPORT": False})
+            return session.compile(experiment)
         except extra("laboneq.core.exceptions", "shfqc").LabOneQException as error:
             raise LimitError(f"LabOne Q refuses these shots: {error}") from None
-        self._compiled = _Compiled(lines, job, compiled)
-        return compiled
 
-    def _silence(self, error: BaseException) -> None:
-        """Switch the outputs off after `error`, since a program that was cut short may go on."""
+    def _run(self, session: Session, compiled: Any, lines: ShfqcLines) -> Any:
+        """Play the experiment. Any complaint of the instrument becomes an `AcquisitionError`."""
+        errors = extra("laboneq.controller.utilities.exception", "shfqc")
+        try:
+            results = session.run(compiled)
+        except errors.LabOneQControllerException as error:
+            complaint = str(error)
+        else:
+            if not results.execution_errors:
+                return results
+            complaint = results.execution_errors[0][-1]
+        if "holdoff" not in complaint.lower().replace("-", ""):
+            raise AcquisitionError(f"{self.name} reports {complaint}")
+        remedy = "; ".join(checks.doubts_of_timing(lines)) or "give a longer `bin` or `bin_gap`"
+        raise AcquisitionError(
+            f"{self.name} reports a hold-off error: its analyser was triggered before it was "
+            f"ready, and has lost results; {remedy}. In its own words: {complaint}"
+        )
+
+    def _confirm(self, session: Session, lines: ShfqcLines, job: Job) -> None:
+        """Read whether the program was played with our settings, and without an overload."""
+        expected = checks.expected_settings(lines, job.schedule.readout is not None)
+        found = session.read([*expected, *checks.CLOCK_NODES, checks.OVERLOADS])
+        for node, value in expected.items():
+            if not math.isclose(found[node], value, abs_tol=1e-3):
+                raise AcquisitionError(
+                    f"{self.name} was to set {node} to {value:g}, but has {found[node]:g}"
+                )
+        self._clock_doubts = checks.doubts_of_clock(found)
+        self._warn(lines)
+        # A rise shows an overload whether the count runs on for ever or covers only a recent time.
+        has_risen = found[checks.OVERLOADS] > self._overloads
+        self._overloads = found[checks.OVERLOADS]
+        if has_risen:
+            raise ClippingError(
+                f"{self.name} reports that its input was overloaded; raise the input_range above "
+                f"{lines.ranges['input_range']} dBm, or lower the gain"
+            )
+
+    def _silence(self, session: Session, error: BaseException) -> None:
+        """Switch the outputs off after `error`, since a program that was cut short may go on.
+
+        The session is then given up, because nobody knows what the instrument holds.
+        """
+        outputs = program.outputs(session.setup)
         try:
             with interrupts_deferred():
-                signals = program.outputs(self._session.device_setup)
-                self._session.disable_outputs(signals=signals)
+                try:
+                    session.switch_off(outputs)
+                except Exception:  # the link may have dropped
+                    self._disconnect()
+                    self._session = self._open_session(session.setup)
+                    self._session.switch_off(outputs)
+                finally:
+                    self._disconnect()
         except Exception as failure:
             error.add_note(f"the outputs of {self.name} could not be switched off: {failure}")
-
-
-def _check_generators(lines: ShfqcLines) -> None:
-    """Refuse channels, oscillators and ranges that the signal generators cannot have."""
-    first_user: dict[int, str] = {}
-    oscillators: dict[int, float] = {}
-    for name, (port, line) in lines.generators.items():
-        other = first_user.setdefault(port.channel, name)
-        if other != name:
-            raise LimitError(f"{other} and {name} need a channel each, but share {port.channel}")
-        pair = port.channel // 2 * 2
-        if oscillators.setdefault(pair, line.oscillator) != line.oscillator:
-            raise LimitError(f"channels {pair} and {pair + 1} share one oscillator; see {name}")
-        if line.oscillator % _CENTRE_STEP:
-            raise LimitError(f"the oscillator of {name} is off the grid of 200 MHz")
-        if port.range not in _OUTPUT_RANGES:
-            raise LimitError(f"the range of {name} must be -30 to 10 dBm, in steps of 5")

@@ -3,8 +3,12 @@
 An SHFQC has six signal *generators*, of which five play the pi pulses and the parity tones. Its
 *analyser* integrates what comes back, and plays the final readout. LabOne Q is an optional extra,
 so functions here are handed the module `laboneq.simple` as `lq`.
+
+The analyser integrates each time that it is *triggered*, which may not happen too often. Short bins
+therefore come two to a trigger: each has an integration unit whose weights are zero in the other.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -14,21 +18,31 @@ from pydantic import Field
 from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.config import Dbm, Seconds, Settings, parse_settings
 from qcodes_parity.drivers.sequencers.binning import Job
-from qcodes_parity.drivers.sequencers.lines import Line, LinesWithTones
+from qcodes_parity.drivers.sequencers.lines import Drive, Line, LinesWithTones
 from qcodes_parity.drivers.sequencers.schedule import Clock
+from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import AcquisitionError
 
 # The rate and the step are those of LabOne Q's `compiler/common/device_type.py`. It pads a loop to
 # whole 40 ns, and cannot compile a padding of 8 ns, so shots are given such a length here.
 CLOCK = Clock(rate=2e9, step=16, frame=80)
 MOST_READOUT_PIECES = 8  # one in each of the analyser's waveform slots
+# In seconds, from the SHFQA's manual on its QA Result tab: readouts repeat at most this often, and
+# that includes a hold-off after the integration. The SHFQC has the same analyser.
+SHORTEST_TRIGGER_PERIOD = 440e-9
+SHORTEST_HOLD_OFF = 20e-9
+# The ranges in dBm that LabOne Q knows, from its `sgchannel.py` and `qachannel.py`.
+OUTPUT_RANGES = range(-30, 11, 5)
+INPUT_RANGES = range(-50, 11, 5)
 
 # The names of our logical signals in LabOne Q, and of their group. The bins and the finals are the
 # analyser's inputs for the parity signals and for the final readout. The pieces are its outputs.
 _GROUP = "parity"
 _DRIVES = ("qubit1", "qubit2", "qubit3")
 _TONES = ("tone12", "tone23")
-_BINS = ("bins12", "bins23")
+# Two bins of each channel and the three finals take seven of the eight integration units.
+_MOST_BINS_IN_A_TRIGGER = 2
+_BINS = ("bins12_0", "bins12_1", "bins23_0", "bins23_1")
 _FINALS = ("final1", "final2", "final3")
 _PIECES = tuple(f"piece{index}" for index in range(MOST_READOUT_PIECES))
 
@@ -53,7 +67,7 @@ class _Analyser(Settings):
 
 
 class ShfqcLines(LinesWithTones):
-    """The lines, with the analyser's qubit_starts keys. `ShfqcController` describes those."""
+    """The lines, with the analyser's own keys. `ShfqcController` describes those."""
 
     bin_gap: Seconds
     input_range: Dbm
@@ -72,9 +86,65 @@ class ShfqcLines(LinesWithTones):
         return found
 
     @property
-    def readout_pieces(self) -> int:
-        """How many bins the final readout lasts. The analyser has only one integration length."""
+    def given_ranges(self) -> dict[str, float]:
+        """The analyser's ranges as they were given, by their keys."""
+        ranges = {"input_range": self.input_range}
+        if self.readout:
+            port = parse_settings(_Analyser, self.readout.port, "readout.port")
+            ranges["readout.port.range"] = port.range
+        return ranges
+
+    @property
+    def ranges(self) -> dict[str, int]:
+        """The nearest to each of `given_ranges` that the analyser has."""
+        nearest = {}
+        for key, given in self.given_ranges.items():
+            offered = INPUT_RANGES if key == "input_range" else OUTPUT_RANGES
+            nearest[key] = offered[int(abs(np.array(offered) - given).argmin())]
+        return nearest
+
+    @property
+    def full_scale_rms(self) -> float:
+        """The input's full scale in volts rms: 1 mW in 50 ohm has a mean square of 0.05 V**2."""
+        return float(np.sqrt(0.05 * 10 ** (self.ranges["input_range"] / 10)))
+
+    @property
+    def readout_bins(self) -> int:
+        """How many bins the final readout lasts."""
         return round(self.readout.duration / self.bin) if self.readout else 0
+
+    @property
+    def bins_in_a_trigger(self) -> int:
+        """Two if a bin is too short for a trigger of its own, and the readout allows it; else one.
+
+        The analyser has only one integration length, so the readout must last whole triggers.
+        """
+        is_short = self.bin < SHORTEST_TRIGGER_PERIOD * (1 - 1e-9)
+        can_pair = self.readout_bins % _MOST_BINS_IN_A_TRIGGER == 0
+        return _MOST_BINS_IN_A_TRIGGER if is_short and can_pair else 1
+
+    @property
+    def trigger_period(self) -> float:
+        """The seconds from one trigger of the analyser to the next."""
+        return self.bin * self.bins_in_a_trigger
+
+    @property
+    def readout_pieces(self) -> int:
+        """How many triggers the final readout lasts."""
+        return self.readout_bins // self.bins_in_a_trigger
+
+    def triggers_for(self, bins: int) -> int:
+        """How many triggers a record takes. A bin that is left over comes before its start."""
+        return math.ceil(bins / self.bins_in_a_trigger)
+
+    def spare_bins(self, bins: int) -> int:
+        """How many bins are integrated before a record of so many bins, and then dropped."""
+        return -bins % self.bins_in_a_trigger
+
+
+def bin_signals(channel: str, bins_in_a_trigger: int) -> list[str]:
+    """For the parity channel "12" or "23", the signal of each bin of a trigger."""
+    return [f"bins{channel}_{index}" for index in range(bins_in_a_trigger)]
 
 
 @dataclass(frozen=True)
@@ -127,32 +197,39 @@ def experiment(lq: Any, setup: Any, lines: ShfqcLines, job: Job) -> Any:
 def means(results: Any, lines: ShfqcLines, job: Job) -> tuple[Complexes, Complexes | None]:
     """The mean I + iQ of each bin and of any final readout, as `BinningController._play` has them.
 
-    The integration weights start at phase zero in each bin, while a tone's phase runs on. So each
-    bin is turned back by the phase that its tone has gained by then.
+    The integration weights start at phase zero at each trigger, while a tone's phase runs on. So
+    each bin is turned back by the phase that its tone has gained by then.
+
+    A result is taken to be a sum over samples, in volts rms, as Zurich's own sweeper and PycQED
+    take it. If that is wrong, all means are off by one factor, which a calibration absorbs.
     """
     schedule = job.schedule
     centre = lines.tone12.oscillator
     shots = len(schedule.pulses)
-    integrated_samples = (lines.bin - lines.bin_gap) * CLOCK.rate
+    full_sum = (lines.trigger_period - lines.bin_gap) * CLOCK.rate * lines.full_scale_rms
 
     def acquired(handle: str, *shape: int) -> Complexes:
         data = np.asarray(results.get_data(handle))
         if data.size != job.repetitions * np.prod(shape) or not np.isfinite(data).all():
             raise AcquisitionError(f"the SHFQC did not give all of the results of {handle}")
-        return data.reshape(job.repetitions, *shape) / integrated_samples
+        return data.reshape(job.repetitions, *shape) / full_sum
 
     # A parity tone's phase is reset at the start of each repetition of the list.
-    triggers = np.arange(shots)[:, None] * schedule.period + schedule.trigger
-    bin_starts = triggers / CLOCK.rate + np.arange(job.bins) * lines.bin
-    channels = [
-        acquired(handle, shots, job.bins) * _turned(centre - tone.frequency, bin_starts)
-        for handle, tone in zip(_BINS, job.tones, strict=True)
-    ]
+    record_starts = (np.arange(shots)[:, None] * schedule.period + schedule.trigger) / CLOCK.rate
+    spare_bins = lines.spare_bins(job.bins)
+    triggers = np.arange(lines.triggers_for(job.bins)) * lines.trigger_period
+    triggers = record_starts - spare_bins * lines.bin + triggers
+    channels = []
+    for channel, tone in zip(CHANNELS, job.tones, strict=True):
+        handles = bin_signals(channel, lines.bins_in_a_trigger)
+        bins = np.stack([acquired(handle, *triggers.shape) for handle in handles], axis=-1)
+        bins *= lines.bins_in_a_trigger * _turned(centre - tone.frequency, triggers)[..., None]
+        channels.append(bins.reshape(job.repetitions, shots, -1)[..., spare_bins:])
     signal = np.stack(channels, axis=-1)
     if schedule.readout is None or lines.readout is None:
         return signal, None
 
-    piece_starts = np.arange(lines.readout_pieces) * lines.bin
+    piece_starts = np.arange(lines.readout_pieces) * lines.trigger_period
     finals = []
     for handle, tone in zip(_FINALS, lines.readout.tones, strict=True):
         pieces = acquired(handle, shots, len(piece_starts))
@@ -184,16 +261,20 @@ def _calibrations(lq: Any, lines: ShfqcLines, job: Job) -> dict[str, Any]:
         calibrations[name] = signal(name, line.oscillator, frequency, hardware, range=port.range)
 
     centre = lines.tone12.oscillator
-    demodulated = dict(zip(_BINS, tone_frequencies, strict=True))
+    demodulated = {
+        name: frequency
+        for channel, frequency in zip(CHANNELS, tone_frequencies, strict=True)
+        for name in bin_signals(channel, lines.bins_in_a_trigger)
+    }
     if job.schedule.readout is not None and lines.readout:
         for name, tone in zip(_FINALS, lines.readout.tones, strict=True):
             demodulated[name] = tone.frequency
-        output_range = parse_settings(_Analyser, lines.readout.port, "readout.port").range
+        output_range = lines.ranges["readout.port.range"]
         for name in _PIECES[: lines.readout_pieces]:
             # The samples of a piece already hold all three tones, so it is not modulated.
             calibrations[name] = signal(name, centre, centre, software, range=output_range)
 
-    listening = {"range": lines.input_range, "port_delay": lines.acquisition_delay}
+    listening = {"range": lines.ranges["input_range"], "port_delay": lines.acquisition_delay}
     for name, frequency in demodulated.items():
         calibrations[name] = signal(name, centre, frequency, software, **listening)
     return calibrations
@@ -207,13 +288,30 @@ class _ShotWriter:
         self._built = built
         self._lines = lines
         self._job = job
-        self._shapes = [drive.amplitude * drive.shape(CLOCK.rate) for drive in lines.drives]
-        # LabOne Q's samples multiply exp(-2 pi i f t), so ours are conjugated.
+        self._lengths = [len(drive.shape(CLOCK.rate)) for drive in lines.drives]
+        # For each qubit, its pulse in each shot.
         self._pulses = [
-            lq.pulse_library.sampled_pulse(shape.conj(), uid=f"pi{qubit}")
-            for qubit, shape in enumerate(self._shapes, 1)
+            [self._pi_pulse(drive, drive.frequency, drive.amplitude, f"pi{qubit}")]
+            * len(job.schedule.pulses)
+            for qubit, drive in enumerate(lines.drives, 1)
         ]
-        self._kernel = lq.pulse_library.const(uid="weights", length=lines.bin - lines.bin_gap)
+        sweep = job.schedule.sweep
+        if sweep is not None:
+            self._pulses[sweep.qubit - 1] = [
+                self._pi_pulse(lines.drives[sweep.qubit - 1], *tuning, f"swept{index}")
+                for index, tuning in enumerate(sweep.tunings)
+            ]
+
+        # The bins of a trigger follow each other at once and are equally long, so that they are
+        # equally noisy. The gap comes after the last of them.
+        integrated = round((lines.trigger_period - lines.bin_gap) * CLOCK.rate)
+        self._kernel = lq.pulse_library.const(uid="weights", length=integrated / CLOCK.rate)
+        bin_of_sample = np.arange(integrated) * lines.bins_in_a_trigger // integrated
+        self._bin_kernels = {
+            name: lq.pulse_library.sampled_pulse((bin_of_sample == index) + 0j, uid=name)
+            for channel in CHANNELS
+            for index, name in enumerate(bin_signals(channel, lines.bins_in_a_trigger))
+        }
         sounding = lines.tone_lead + job.schedule.record / CLOCK.rate
         self._tones = {
             name: lq.pulse_library.const(name, sounding, tone.amplitude, can_compress=True)
@@ -236,6 +334,7 @@ class _ShotWriter:
     def add_shots(self) -> None:
         """Write the list as a sweep, in which only the pi pulses differ from step to step."""
         built = self._built
+        lines = self._lines
         schedule = self._job.schedule
         sweep = self._lq.SweepParameter
         shot = sweep("shot", np.arange(len(schedule.pulses)))
@@ -246,32 +345,42 @@ class _ShotWriter:
             with built.match(uid="pulses", sweep_parameter=shot):
                 for index, starts in enumerate(schedule.pulses):
                     with built.case(index, uid=f"pulses{index}"):
-                        self._add_pulses(starts)
+                        self._add_pulses(index, starts)
             for name, tone in self._tones.items():
                 with built.section(uid=f"{name}_sounds"):
-                    built.delay(name, schedule.trigger / CLOCK.rate - self._lines.tone_lead)
+                    built.delay(name, schedule.trigger / CLOCK.rate - lines.tone_lead)
                     built.play(name, tone)
-            self._wait("reset", schedule.trigger)
+            spare_samples = round(lines.spare_bins(self._job.bins) * lines.bin * CLOCK.rate)
+            self._wait("reset", schedule.trigger - spare_samples)
+            triggers = sweep("trigger", np.arange(lines.triggers_for(self._job.bins)))
             with (
-                built.sweep(uid="record", parameter=sweep("bin", np.arange(self._job.bins))),
-                built.section(uid="one_bin", length=self._lines.bin),
+                built.sweep(uid="record", parameter=triggers),
+                built.section(uid="one_trigger", length=lines.trigger_period),
             ):
-                for name in _BINS:
-                    built.acquire(name, name, kernel=self._kernel)
+                for name, kernel in self._bin_kernels.items():
+                    built.acquire(name, name, kernel=kernel)
             if schedule.readout is not None:
                 self._add_readout(schedule.readout - schedule.trigger - schedule.record)
 
-    def _add_pulses(self, starts: tuple[tuple[int, ...], ...]) -> None:
+    def _pi_pulse(self, drive: Drive, frequency: float, amplitude: float, uid: str) -> Any:
+        """A pulse with this tuning, on a generator that modulates at the drive's own frequency."""
+        envelope = amplitude * drive.shape(CLOCK.rate)
+        times = np.arange(len(envelope)) / CLOCK.rate
+        shape = envelope * _turned(frequency - drive.frequency, times)
+        # LabOne Q's samples multiply exp(-2 pi i f t), so ours are conjugated.
+        return self._lq.pulse_library.sampled_pulse(shape.conj(), uid=uid)
+
+    def _add_pulses(self, shot: int, starts: tuple[tuple[int, ...], ...]) -> None:
         """Play the pi pulses of one shot. `starts` gives, for each qubit, their first samples."""
-        for name, pulse, shape, qubit_starts in zip(
-            _DRIVES, self._pulses, self._shapes, starts, strict=True
+        for name, pulses, length, qubit_starts in zip(
+            _DRIVES, self._pulses, self._lengths, starts, strict=True
         ):
             now = 0
             for start in qubit_starts:
                 if start > now:
                     self._built.delay(name, (start - now) / CLOCK.rate)
-                self._built.play(name, pulse)
-                now = start + len(shape)
+                self._built.play(name, pulses[shot])
+                now = start + length
         if not any(starts):  # a shot with no pulse gets a short wait, so its case is not empty
             self._built.delay(_DRIVES[0], CLOCK.step / CLOCK.rate)
 
@@ -280,7 +389,7 @@ class _ShotWriter:
         before = self._wait("gap", gap)
         for index, piece in enumerate(self._pieces):
             with self._built.section(
-                uid=f"readout{index}", length=self._lines.bin, play_after=before
+                uid=f"readout{index}", length=self._lines.trigger_period, play_after=before
             ):
                 self._built.play(_PIECES[index], piece)
                 for name in _FINALS:

@@ -166,6 +166,7 @@ def _shfqc(chip: SimulatedChip) -> list[Instrument]:
     controller = shfqc.EmulatedShfqc(
         "controller",
         chip=chip,
+        bin_gap="24 ns",
         **_drives(chip, rate=2e9, lines=lines),
         **_tones(chip, [{"channel": channel} for channel in shfqc.TONE_CHANNELS], oscillator),
         **_readout({}, oscillator, duration=1.024e-6, amplitude=0.1),  # four whole bins

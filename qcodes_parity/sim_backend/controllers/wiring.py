@@ -220,7 +220,7 @@ class Wiring:
         parity = [windows for windows, line in zip(integrators, nearest, strict=True) if line < 2]
         if not parity:
             raise AcquisitionError("nothing listens near the simulated parity resonators")
-        triggers, duration = _records(parity[0])
+        triggers, duration = _records(parity)
         if tones is not None:
             self._pump(tones, centres, triggers, duration)
         rate = self.chip.device.digitizer.sample_rate
@@ -352,13 +352,14 @@ def _since_origin(origins: Floats, times: Floats, lead: float) -> tuple[NDArray[
     return index, times - origins[index.clip(min=0)]
 
 
-def _records(windows: Windows) -> tuple[Floats, float]:
+def _records(integrators: Sequence[Windows]) -> tuple[Floats, float]:
     """When each record begins at the chip, and how long the first lasts.
 
-    A record is a run of windows with no gap longer than `_RING_UP` between them.
+    A record is a run of windows with no gap longer than `_RING_UP` between them. Several
+    integrators may take turns in it.
     """
-    starts = windows.starts
-    length = len(windows.weights) / windows.rate
+    starts = np.unique(np.concatenate([windows.starts for windows in integrators]))
+    length = len(integrators[0].weights) / integrators[0].rate
     firsts = np.flatnonzero(np.diff(starts, prepend=-np.inf) > length + _RING_UP)
     last = firsts[1] - 1 if len(firsts) > 1 else len(starts) - 1
     return starts[firsts] - TIME_OF_FLIGHT, float(starts[last] + length - starts[0])
