@@ -33,4 +33,4 @@ resonator23:
   oscillator_leakage: {amplitude: 70, delay: 4 ns, phase: -2.5}
 
 flux_jumps:
-  - {qubit: 1, size: 0.012, after: match, delay: 10 s}
+  - {qubit: 1, size: 0.012, after: match, delay: 30 s}

@@ -125,7 +125,7 @@ def _flux_jump(draft: _Draft, rng: np.random.Generator) -> None:
         "qubit": int(rng.choice([1, 3])),
         "size": rng.choice([-1, 1]) * rng.uniform(0.006, 0.018),
         "after": "match",
-        "delay": rng.uniform(2, 15),
+        "delay": rng.uniform(5, 40),
     }
     draft.device["flux_jumps"] = [jump]
 
