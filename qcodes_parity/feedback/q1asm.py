@@ -15,7 +15,8 @@ _LONGEST_WAIT = 65_000
 _UNROLLED_WAITS = 4
 # A pause before the first round, in which the processor fills its queue of real-time instructions.
 _HEAD_START = 400
-_FULL_SCALE = 32767  # of an offset
+_FULL_SCALE = 32767  # of an offset or a gain
+_STEPS_IN_A_HERTZ = 4  # of `set_freq`
 
 
 class Event(NamedTuple):
@@ -44,20 +45,28 @@ def opening(marker: int, first: Sequence[str] = ()) -> list[str]:
     """The lines before the first round: wait for the other sequencers, then give a head start.
 
     `first` holds further lines of 4 ns each. They are taken out of the head start, so that all
-    sequencers still begin together.
+    sequencers still begin together. The gain and the offset are set, since a sequencer keeps those
+    of the program before.
     """
     rest = _HEAD_START - LEAST_WAIT * len(first)
-    settings = [f"set_mrk {marker}", "set_awg_offs 0,0", f"upd_param {rest}"]
+    whole_gain = f"set_awg_gain {_FULL_SCALE},{_FULL_SCALE}"
+    settings = [f"set_mrk {marker}", "set_awg_offs 0,0", whole_gain, f"upd_param {rest}"]
     return [f"wait_sync {LEAST_WAIT}", *settings, *first]
 
 
 def periodic_program(
-    events: Sequence[Event], period: int, repetitions: int, marker: int, first: Sequence[str] = ()
+    events: Sequence[Event],
+    period: int,
+    repetitions: int,
+    marker: int,
+    first: Sequence[str] = (),
+    last: Sequence[str] = (),
 ) -> str:
     """Play `events` once in each period, in step with the other sequencers, and end in silence.
 
-    `marker` closes the output's switch on an RF module, and `first` is as for `opening`. Register
-    R0 holds the next bin's index, R1 counts the rounds, and R2 counts any inner loop.
+    `marker` closes the output's switch on an RF module. `first` is as for `opening`, and `last`
+    holds lines to follow the last round. Register R0 holds the next bin's index, R1 counts the
+    rounds, R2 a long wait, and R3 a row of acquisitions.
     """
     lines = ["move 0,R0", f"move {repetitions},R1", *opening(marker, first), "again: nop"]
     times = [*(event.time for event in events), period]
@@ -67,21 +76,37 @@ def periodic_program(
         gap = next_time - event.time
         if event.bins > 1:  # all acquisitions but the last go in a loop
             label = f"bin{len(lines)}"
-            lines += [f"move {event.bins - 1},R2", f"{label}: {event.timed}{event.every}"]
-            lines += ["add R0,1,R0", f"loop R2,@{label}"]
+            one_bin = _lasting(event, event.every, len(lines))
+            lines += [f"move {event.bins - 1},R3", f"{label}: {one_bin[0]}", *one_bin[1:]]
+            lines.append(f"loop R3,@{label}")
             gap -= (event.bins - 1) * event.every
-        # If one instruction cannot last until the next event, it leaves `waits` an ample rest.
-        duration = gap if gap <= _LONGEST_WAIT else _LONGEST_WAIT // 2
-        lines.append(f"{event.timed}{duration}")
-        if event.bins:
-            lines.append("add R0,1,R0")
-        lines += waits(gap - duration, len(lines))
-    return "\n".join([*lines, "loop R1,@again", *CLOSING])
+        lines += _lasting(event, gap, len(lines))
+    return "\n".join([*lines, "loop R1,@again", *last, *CLOSING])
+
+
+def _lasting(event: Event, time: int, line: int) -> list[str]:
+    """The event's instruction, and any waits that make it last `time`. `line` is as for `waits`."""
+    # If one instruction cannot last so long, it leaves `waits` an ample rest.
+    duration = time if time <= _LONGEST_WAIT else _LONGEST_WAIT // 2
+    lines = [f"{event.timed}{duration}"]
+    if event.bins:
+        lines.append("add R0,1,R0")
+    return lines + waits(time - duration, line)
 
 
 def pulse(time: int) -> Event:
     """Play the waveforms 0 and 1 as I and Q."""
     return Event(time, "play 0,1,")
+
+
+def retuning(time: int, frequency: float, gain: float) -> Event:
+    """From `time` on, modulate at `frequency` in Hz, and multiply waveforms by `gain`.
+
+    The time must be a multiple of 4 ns, since the frequency can change only then.
+    """
+    steps = round(gain * _FULL_SCALE)
+    settings = (f"set_freq {round(frequency * _STEPS_IN_A_HERTZ)}", f"set_awg_gain {steps},{steps}")
+    return Event(time, "upd_param ", settings)
 
 
 def tone_and_bins(
