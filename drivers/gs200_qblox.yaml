@@ -15,6 +15,7 @@ instruments:
     type: qcodes_parity.drivers.QbloxController
     init:
       cluster: cluster
+      reference: external  # the clock that the cluster must be on; it is checked, and never set
       bin: 300 ns
       acquisition_delay: 160 ns
       reset_time: 250 us

@@ -50,7 +50,8 @@ def export_q1asm(
 ) -> Summary:
     """Write five programs that prepare a state and keep it, and `controller.json` to set them up.
 
-    `QbloxController` needs none of this: it makes the same programs for each experiment.
+    `QbloxController` needs none of this: it makes the same programs for each experiment. It also
+    proves the scale of the feedback network first, whereas these programs take it for granted.
 
     Args:
         calibration: Best made on the cluster itself.
@@ -109,9 +110,10 @@ def export_q1asm(
             twin.bin,
             kept=False,
         )
+        sender = twin.sender(k, cluster.HARDWARE_SCALE)
         programs.append(
             q1asm.periodic_program(
-                events, timing.period, repetitions, _BOTH_SWITCHES, twin.sender(k)
+                events, timing.period, repetitions, _BOTH_SWITCHES, sender, cluster.STOP_SENDING
             )
         )
 
@@ -167,6 +169,12 @@ def _description(
         "controller": twin.settings,
         "timing": vars(timing),
         "route": {"events": cluster.EVENTS, "to": _PROGRAMS[:3], "with": "cluster.set_cmm_route"},
+        "network": {
+            "counts_in_a_nanosecond": 1 << cluster.HARDWARE_SCALE,
+            "fb_acq_iq_shift_by_counts": {
+                1 << scale: twin.shift(scale) for scale in cluster.NETWORK_SCALES
+            },
+        },
         "pulse_count_register": cluster.PULSE_COUNT,
         "sequencers": sequencers,
     }
@@ -181,7 +189,14 @@ def _summary(twin: QbloxThreshold, calibration: CalibrationData, folder: Path, l
         **dict(zip(("low", "high", "middle"), twin.thresholds, strict=True)),
         "folder": str(folder),
     }
-    checks = [Check("hardware", False, "these programs have run only in q1simulator", False)]
+    unproven = (
+        f"the programs take a nanosecond at full scale to count 2**{cluster.HARDWARE_SCALE} in the "
+        "feedback network, and send false pulses if it does not; `experiment feedback` proves that"
+    )
+    checks = [
+        Check("hardware", False, "these programs have run only in q1simulator", required=False),
+        Check("scale", False, unproven, required=False),
+    ]
     # `QbloxController` gives the input's full scale as a code of 2**23.
     if calibration.settings.get("homodyne.volts_per_code") != cluster.INPUT_VOLTS / 2**23:
         detail = "it was not made on a cluster, whose gains and phases will differ; calibrate there"

@@ -34,14 +34,20 @@ NETWORK_DELAY = 504
 # The numbers under which the two channels' bins travel through the network.
 EVENTS = (16, 17)
 PULSE_COUNT = "R5"
+# Where `listening_program` adds up each channel's bins.
+SUMS = ("R10", "R11")
+# The last line of a parity sequencer's program, so that the next one's bins are not sent too.
+STOP_SENDING = ("fb_acq_iq_id 0,4",)
 # The input's full scale.
 INPUT_VOLTS = 0.5
-# What one nanosecond at full scale adds to a bin that is sent through the network. This too is as
-# in q1simulator, and has not been confirmed on hardware.
-_COUNTS_IN_A_NANOSECOND = 1 << 12
+# One nanosecond at full scale adds 2**scale to a bin that is sent through the network unshifted.
+# Stored bins have the first scale, and so by all accounts has the hardware's network. q1simulator
+# has the second. `QbloxController` finds out which it is before it sends a pulse.
+HARDWARE_SCALE = 22
+NETWORK_SCALES = (HARDWARE_SCALE, 12)
 
-# A bin is shifted right until full scale is at most this. An inverted bin less the filter's output
-# then stays within 2**23, and its product with the share within 32 bits.
+# The sender shifts a bin right until full scale is at most this. An inverted bin less the filter's
+# output then stays within 2**23, and its product with the share within 32 bits.
 _LARGEST_BIN_COUNTS = 1 << 21
 # The counts that one unit of r must have. A choice: fewer would let rounding move the thresholds.
 _LEAST_CONTRAST = 64
@@ -108,8 +114,8 @@ class QbloxThreshold(ThresholdController):
             )
         if self.share < _LEAST_SHARE:
             raise ValueError("the time constant is over the limit of 32 bins; lengthen the bins")
-        if min(self.sizes) * self._full_scale_counts < _LEAST_CONTRAST:
-            least = _LEAST_CONTRAST / self._full_scale_counts
+        if min(self.sizes) * self.full_scale_counts < _LEAST_CONTRAST:
+            least = _LEAST_CONTRAST / self.full_scale_counts
             raise ValueError(
                 f"a signal of {min(self.sizes):.2g} of full scale is below the limit of "
                 f"{least:.2g} that the cluster's integers resolve"
@@ -165,16 +171,17 @@ class QbloxThreshold(ThresholdController):
         """The weight of each new bin in the filter, in 256ths."""
         return round(-math.expm1(-self.dt / self.time_constant) * _WHOLE_SHARE)
 
-    @property
-    def shift(self) -> int:
-        """The bits that are dropped from a long bin's sum."""
-        excess = self.bin * _COUNTS_IN_A_NANOSECOND / _LARGEST_BIN_COUNTS
-        return max(math.ceil(math.log2(excess)), 0)
+    def shift(self, scale: int) -> int:
+        """The bits that are dropped from a bin's sum, in a network with one of `NETWORK_SCALES`.
+
+        What arrives is then the same at either scale.
+        """
+        return math.ceil(math.log2(self.bin * 2**scale / _LARGEST_BIN_COUNTS))
 
     @property
-    def _full_scale_counts(self) -> float:
+    def full_scale_counts(self) -> float:
         """The value of a bin at full scale, after the shift."""
-        return self.bin * _COUNTS_IN_A_NANOSECOND / 2**self.shift
+        return self.bin * 2.0 ** (HARDWARE_SCALE - self.shift(HARDWARE_SCALE))
 
     def turns(self, code: Encoding) -> list[complex]:
         """What each tone is multiplied by, so that the code space's parity lies towards +I."""
@@ -185,12 +192,12 @@ class QbloxThreshold(ThresholdController):
         """For each channel, in counts: the centre, the three thresholds and the level at rest."""
         centres = np.multiply(self.centres, code.parities)[:, None]
         places = centres + np.outer(self.sizes, [0, *self.thresholds, 1])
-        return np.rint(places * self._full_scale_counts).astype(np.int64)
+        return np.rint(places * self.full_scale_counts).astype(np.int64)
 
     def counts(self, r: Floats, code: Encoding) -> kernels.Integers:
         """The integers that the filter takes in for the normalised samples `r`."""
         of_full_scale = ((r * self.sizes + self.centres) * code.parities).clip(-1, 1)
-        return (of_full_scale * self.bin * _COUNTS_IN_A_NANOSECOND).astype(np.int64) >> self.shift
+        return np.floor(of_full_scale * self.full_scale_counts).astype(np.int64)
 
     def start(self, shots: int, code: Encoding) -> State:
         filtered = np.tile(self.levels(code)[:, kernels.CODE_SPACE_LEVEL], (shots, 1))
@@ -209,12 +216,12 @@ class QbloxThreshold(ThresholdController):
         )
         return pulses
 
-    def sender(self, channel: int) -> tuple[str, ...]:
+    def sender(self, channel: int, scale: int) -> tuple[str, ...]:
         """The first lines of a parity sequencer's program, which make it send its bins.
 
         The drive sequencers expect channel 12's bin to arrive before channel 23's.
         """
-        return (f"fb_acq_iq_id {EVENTS[channel]},4",)
+        return f"fb_acq_iq_shift {self.shift(scale)},4", f"fb_acq_iq_id {EVENTS[channel]},4"
 
     def drive_program(self, qubit: int, code: Encoding, timing: Timing, marker: int) -> str:
         """The Q1ASM for the drive sequencer of the qubit with index 0, 1 or 2."""
@@ -227,9 +234,30 @@ class QbloxThreshold(ThresholdController):
                 f"move {_unsigned(value)},{register}" for register, value in constants.items()
             ]
 
-        # Each shot resets the filters, prepares the qubit, and waits for the first bin.
-        lines += [f"again: move {timing.bins},R7", "move 0,R20", "move 0,R21"]
-        lines += [f"move {_unsigned(levels[k][kernels.CODE_SPACE_LEVEL])},R1{k}" for k in (0, 1)]
+        # Each shot resets the filters.
+        resets = ["move 0,R20", "move 0,R21"]
+        resets += [f"move {_unsigned(levels[k][kernels.CODE_SPACE_LEVEL])},R1{k}" for k in (0, 1)]
+        step = [*self._filter(), *self._decision()]
+        for flipped, mask in enumerate(QUBIT_FLIPS):
+            step += self._correction(flipped, mask, is_own=flipped == qubit)
+        return self._with_shots(lines, qubit, timing, resets, step)
+
+    def listening_program(self, qubit: int, timing: Timing, marker: int) -> str:
+        """As `drive_program`, but it corrects nothing, and adds up all bins in `SUMS`."""
+        lines = [*q1asm.opening(marker), f"move {timing.repetitions},R0"]
+        lines += [f"move 0,{total}" for total in SUMS]
+        step = [f"add {total},R{k + 1},{total}" for k, total in enumerate(SUMS)]
+        return self._with_shots(lines, qubit, timing, [], step)
+
+    def _with_shots(
+        self, opening: list[str], qubit: int, timing: Timing, resets: list[str], step: list[str]
+    ) -> str:
+        """A drive's whole program: in each shot `resets`, and for each pair of bins `step`.
+
+        The step goes on to "quiet", which waits for one bin. Or it spends that time itself, and
+        jumps to "next".
+        """
+        lines = [*opening, f"again: move {timing.bins},R7", *resets]
         now = 0
         preparation = timing.prepared[qubit]
         if preparation is not None:
@@ -238,23 +266,18 @@ class QbloxThreshold(ThresholdController):
         first = timing.first_pulse[qubit]
         lines += q1asm.waits(first - now, len(lines))
 
-        # Each way from "top" to "next" has one real-time instruction, which lasts one bin.
-        lines += [*self._filter(), *self._decision()]
-        for flipped, mask in enumerate(QUBIT_FLIPS):
-            lines += self._correction(flipped, mask, is_own=flipped == qubit)
+        lines += [f"top: fb_pop_data {EVENTS[0]},R1", f"fb_pop_data {EVENTS[1]},R2", *step]
         lines += [f"quiet: wait {self.bin}", "next: sub R7,1,R7", "jnz @top"]
 
         lines += q1asm.waits(timing.period - first - timing.bins * self.bin, len(lines))
         return "\n".join([*lines, "sub R0,1,R0", "jnz @again", *q1asm.CLOSING])
 
     def _filter(self) -> list[str]:
-        """Take both bins, invert each if need be, and do output += (bin - output) share / 256.
+        """Invert each of the new bins if need be, and do output += (bin - output) share / 256.
 
         The channels take turns, since a register cannot be read just after it is written.
         """
-        lines = [f"top: fb_pop_data {EVENTS[0]},R1", f"fb_pop_data {EVENTS[1]},R2"]
-        if self.shift:
-            lines += [f"asr R{x},{self.shift},R{x}" for x in (1, 2)]
+        lines = []
         for k in (0, 1):
             lines += [f"test R2{k},1", f"jz @upright{k}", f"sub R3{k},R{k + 1},R{k + 1}"]
             lines.append(f"upright{k}: asr R2{k},1,R2{k}")

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from qcodes_parity.drivers import QbloxController, Shot
+from qcodes_parity.drivers.holds import tell_of_holds
 from qcodes_parity.encoding import PARITIES, QUBIT_FLIPS
+from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import FeedbackExperiment
 from qcodes_parity.feedback import ThresholdController, export_q1asm, make_controller
 from qcodes_parity.feedback.controllers import code_space
@@ -66,6 +68,7 @@ def test_exported_programs_equal_their_twin_pulse_for_pulse(
 ):
     shots, bins = 2, 400
     times = {"bin": bin * 1e-9, "latency": latency * 1e-9, "duration": bins * bin * 1e-9}
+    q1.set_network_scale(cluster, 22)  # as the stored bins have it, in the vendor's decoder
     export_q1asm(KNOWN, tmp_path, PUBLISHED, state=state, repetitions=shots, **times)
     about = json.loads((tmp_path / "controller.json").read_text(encoding="utf-8"))
     drives, tones = cluster.module2.sequencers[:3], cluster.module4.sequencers[:2]
@@ -110,7 +113,7 @@ def test_the_twin_decides_as_the_controller_in_floats_does(rng):
     assert (ours == theirs).all(axis=1).mean() > 0.95
 
 
-def test_the_sequencer_offers_feedback_with_it(cluster, rng):
+def controller_on(cluster):
     lines = {
         f"qubit{q + 1}": {
             "port": {"slot": 2, "sequencer": q, "output": q // 2},
@@ -126,18 +129,42 @@ def test_the_sequencer_offers_feedback_with_it(cluster, rng):
     lines["readout"] |= {"duration": 1e-6, "qubit1": tone, "qubit2": tone, "qubit3": tone}
     qblox = QbloxController("qblox", cluster=cluster, acquisition_delay=160e-9, **lines)
     qblox.tone12.output(True), qblox.tone23.output(True)
+    return qblox
+
+
+def feed(cluster, twin, code, runs, gain=1.0):
+    """Have the tones' inputs give each of `runs` in turn: values of r, or one steady level."""
+    for k, parity in enumerate(code.parities):
+        levels = [np.full((1000, 2), run) if np.isscalar(run) else run for run in runs]
+        sums = [(r[..., k] * twin.sizes[k] + twin.centres[k]) * parity * 400 * gain for r in levels]
+        cluster.module4.sequencers[k].set_acquisition_mock_data([*map(np.ravel, sums)], "bins")
+
+
+def quiet(calibration):
+    """With little noise, the proof needs few shots."""
+    channels = tuple(each.model_copy(update={"tau": 30e-9}) for each in calibration.channels)
+    return calibration.model_copy(update={"channels": channels})
+
+
+# The proof hears 000 and then 010. At q1simulator's own scale it begins again after the first.
+@pytest.mark.parametrize(("scale", "proof"), [(22, [1, -1]), (12, [1, 1, -1])])
+def test_the_sequencer_finds_the_networks_scale_and_corrects(cluster, rng, scale, proof):
+    q1.set_network_scale(cluster, scale)
+    qblox = controller_on(cluster)
     shots, bins, code = 3, 100, code_space("101")
     twin, r = QbloxThreshold.of(PUBLISHED, KNOWN, 400e-9), wild_samples(rng, shots, bins)
     readouts, inputs = np.array([5, 2, 4]), cluster.module4.sequencers
-    for k, parity in enumerate(code.parities):
-        along = (r[..., k] * twin.sizes[k] + twin.centres[k]) * parity * 400
-        inputs[k].set_acquisition_mock_data([along.ravel()], "bins")
+    feed(cluster, twin, code, [*proof, r, -1])
     for q, mask in enumerate(QUBIT_FLIPS):
-        inputs[2 + q].set_acquisition_mock_data([np.where(readouts & mask, 9.0, -9.0)], "bins")
+        signals = np.where(readouts & mask, 9.0, -9.0)
+        inputs[2 + q].set_acquisition_mock_data([signals], "bins", repeat=True)
     played = [noted_plays(drive) for drive in cluster.module2.sequencers[:3]]
 
-    found = qblox.play_feedback(Shot(0b101, 40e-6, readout=True), shots, PUBLISHED, KNOWN)
+    shot = Shot(0b101, 40e-6, readout=True)
+    tell_of_holds(qblox, [object()])
+    found = qblox.play_feedback(shot, shots, PUBLISHED, quiet(KNOWN))
     sent = twin.advance(r, twin.start(shots, code))
+    assert qblox.metadata["network_counts_in_a_nanosecond"] == 2**scale
     assert found.readouts.tolist() == readouts.tolist()
     assert found.pulses.tolist() == [np.count_nonzero(sent == mask) for mask in QUBIT_FLIPS]
     starts = np.array(inputs[0].rt_renderer.acq_times[0])[:, 0].reshape(shots, bins)
@@ -145,6 +172,28 @@ def test_the_sequencer_offers_feedback_with_it(cluster, rng):
     for own, mask in zip(played, QUBIT_FLIPS, strict=True):
         assert np.isin(starts[sent == mask] + 400 + 1100 - 160, own).all()
     assert (starts[:, -1] + 400 + 1100 - 160 + 40 <= final).all()
+
+    # Within the hold it needs no second proof, and a state that stays put draws no pulse.
+    assert not qblox.play_feedback(shot, 1, PUBLISHED, quiet(KNOWN)).pulses.any()
+
+
+@pytest.mark.parametrize(
+    ("scale", "runs", "gain", "cause"),
+    [
+        (21, [1, 1], 1, "not carry the bins at a known scale"),
+        (22, [1], -1, "in the state 000"),  # the tones' phase has turned
+        (22, [1, 1], 1, "r = 1.00 in the state 010"),  # the pi pulse does nothing
+    ],
+)
+def test_a_loop_that_fails_its_proof_sends_no_correction(cluster, scale, runs, gain, cause):
+    q1.set_network_scale(cluster, scale)
+    twin = QbloxThreshold.of(PUBLISHED, KNOWN, 400e-9)
+    feed(cluster, twin, code_space("101"), runs, gain)
+    outer = [noted_plays(cluster.module2.sequencers[q]) for q in (0, 2)]
+    with pytest.raises(AcquisitionError, match=cause):
+        shot = Shot(0b101, 40e-6, readout=True)
+        controller_on(cluster).play_feedback(shot, 3, PUBLISHED, quiet(KNOWN))
+    assert outer == [[], []]
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,11 @@
 """A Qblox cluster as sequencer, digitizer and pumps, through `qblox-instruments`.
 
-This module decides what each of the cluster's sequencers is to play, and `qblox_cluster.py` runs
-that. The cluster takes one sample a nanosecond, so whole-number times here are in nanoseconds.
+This module holds the cluster's limits. `qblox_tasks.py` decides what each of its sequencers is to
+play, `qblox_cluster.py` runs that, and `qblox_feedback.py` closes the loop.
 """
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,32 +14,33 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Complexes
-from qcodes_parity._util.config import parse_settings
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity._util.validation import whole
 from qcodes_parity.drivers.binding import resolve
 from qcodes_parity.drivers.sequencers.binning import BinningController, Job
 from qcodes_parity.drivers.sequencers.lines import (
     LimitError,
-    Line,
     LinesWithTones,
     Peak,
     on_grid,
     require_headroom,
 )
-from qcodes_parity.drivers.sequencers.qblox_cluster import (
-    Port,
-    ReadoutPort,
-    Task,
-    module_of,
-    run_tasks,
+from qcodes_parity.drivers.sequencers.qblox_cluster import Runner
+from qcodes_parity.drivers.sequencers.qblox_feedback import Loop
+from qcodes_parity.drivers.sequencers.qblox_tasks import (
+    CLOCK,
+    DRIVES,
+    READOUTS,
+    TONES,
+    check_ports,
+    drive_events,
+    ports_of,
+    tasks_of,
 )
-from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule
-from qcodes_parity.encoding import Encoding
+from qcodes_parity.drivers.sequencers.schedule import Schedule
 from qcodes_parity.feedback import Controller, FeedbackData, q1asm, qblox_threshold
 from qcodes_parity.feedback.controllers import code_space
-from qcodes_parity.feedback.export_q1asm import pulse_lag
-from qcodes_parity.feedback.qblox_threshold import QbloxThreshold, Timing
+from qcodes_parity.feedback.qblox_threshold import QbloxThreshold
 
 # The nanoseconds that the cluster takes to store one bin, as TU Delft's q1simulator models it.
 SHORTEST_BIN = 300
@@ -50,10 +49,6 @@ _LONGEST_BIN = (1 << 24) - 4
 # The memories of one sequencer, from q1simulator. The instructions are a QRM's; a QCM holds more.
 _INSTRUCTIONS = 12_288
 _WAVEFORM_SAMPLES = 16_384
-
-_DRIVES = ("qubit1", "qubit2", "qubit3")
-_TONES = ("tone12", "tone23")
-_READOUTS = ("readout1", "readout2", "readout3")
 
 
 class QbloxController(BinningController[LinesWithTones]):
@@ -74,12 +69,14 @@ class QbloxController(BinningController[LinesWithTones]):
         tone_lead: For how long the parity tones sound before each record.
         max_bins: How many bins one module can store.
         reset_time: The wait between shots.
+        reference: "external" or "internal", to play only while the cluster is on that reference
+            clock. The reference is never set.
 
     Raises:
         ValueError: If a key is unknown, or the cluster cannot do what is asked.
     """
 
-    _clock = Clock(rate=1e9, step=4)
+    _clock = CLOCK
     _reach = 500e6  # the limit of `nco_freq` in `qblox-instruments`
 
     def __init__(
@@ -98,8 +95,11 @@ class QbloxController(BinningController[LinesWithTones]):
         tone_lead: Any = "10 us",
         max_bins: int = 3_000_000,
         reset_time: float | str = 250e-6,
+        reference: str | None = None,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
+        if reference not in (None, "external", "internal"):
+            raise ValueError(f'the reference is "external" or "internal", got {reference!r}')
         given = {
             "qubit1": qubit1,
             "qubit2": qubit2,
@@ -114,7 +114,15 @@ class QbloxController(BinningController[LinesWithTones]):
         super().__init__(name, LinesWithTones, given, reset_time, **kwargs)
         self._cluster = cluster
         self._max_bins = whole("max_bins", max_bins)
+        self._runner = Runner(reference)
+        self._proven_scales: dict[object, int] = {}
         self._add_tones()
+
+    def load_sweep(
+        self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]], repetitions: int
+    ) -> None:
+        """As `Sequencer.load_sweep`. The drive's program retunes its pulse before each shot."""
+        self._load_sweep(shot, qubit, tunings, repetitions)
 
     def _full_scale_volts(self) -> float:
         # Nominal, since gains and attenuators are the laboratory's.
@@ -127,8 +135,8 @@ class QbloxController(BinningController[LinesWithTones]):
     def _room(self, lines: LinesWithTones, schedule: Schedule, bins: int) -> int:
         period = schedule.period * len(schedule.pulses)
         for qubit in range(3):
-            events = [q1asm.pulse(start) for start in schedule.starts(qubit)]
-            if q1asm.periodic_program(events, period, 1, 0).count("\n") >= _INSTRUCTIONS:
+            program = q1asm.periodic_program(drive_events(lines, schedule, qubit), period, 1, 0)
+            if program.count("\n") >= _INSTRUCTIONS:
                 return 0
         bins_in_a_shot = 2 * bins + 3
         return self._max_bins // (bins_in_a_shot * len(schedule.pulses))
@@ -145,7 +153,12 @@ class QbloxController(BinningController[LinesWithTones]):
         on_grid("the acquisition's delay", lines.acquisition_delay, rate, step)
         on_grid("the tones' lead", lines.tone_lead, rate, step)
         if lines.readout:
-            on_grid("the readout's duration", lines.readout.duration, rate, step)
+            length = on_grid("the readout's duration", lines.readout.duration, rate, step)
+            if not step <= length <= _LONGEST_BIN:
+                raise LimitError(
+                    f"a readout of {length} ns is beyond the limits of {step} ns and "
+                    f"{_LONGEST_BIN / 1e6:.1f} ms"
+                )
         longest_pulse = _WAVEFORM_SAMPLES // 2  # since I and Q share the memory
         for qubit, drive in enumerate(lines.drives, 1):
             if not q1asm.LEAST_WAIT <= len(drive.shape(rate)) <= longest_pulse:
@@ -153,19 +166,19 @@ class QbloxController(BinningController[LinesWithTones]):
                     f"the pulse of qubit {qubit} is beyond the limits of {q1asm.LEAST_WAIT} and "
                     f"{longest_pulse} ns"
                 )
-        _check_ports(lines)
+        check_ports(lines)
         self._check_tones(lines, (0.0, 0.0))
 
     def _check_tones(self, lines: LinesWithTones, amplitudes: Sequence[float]) -> None:
-        greatest = dict(zip(_TONES, amplitudes, strict=True))
-        for name, drive in zip(_DRIVES, lines.drives, strict=True):
+        greatest = dict(zip(TONES, amplitudes, strict=True))
+        for name, drive in zip(DRIVES, lines.drives, strict=True):
             greatest[name] = abs(drive.amplitude) * abs(drive.shape(self._clock.rate)).max()
         if lines.readout:
-            for name, tone in zip(_READOUTS, lines.readout.tones, strict=True):
+            for name, tone in zip(READOUTS, lines.readout.tones, strict=True):
                 greatest[name] = abs(tone.amplitude)
         peaks = [
             Peak((port.slot, port.output), name, greatest[name])
-            for name, (port, _) in _ports(lines).items()
+            for name, (port, _) in ports_of(lines).items()
         ]
         require_headroom(peaks)
 
@@ -179,7 +192,8 @@ class QbloxController(BinningController[LinesWithTones]):
     ) -> FeedbackData:
         """Play the shot under a `ThresholdController`, as `Sequencer.play_feedback` describes.
 
-        The bins last 400 ns if `bin` is shorter, since the feedback program needs that long.
+        The bins last 400 ns if `bin` is shorter, since the feedback program needs that long. Before
+        its first correction in a hold of the rack, the loop proves its scale on prepared states.
         """
         lines = self._lines()
         rate = self._clock.rate
@@ -194,15 +208,9 @@ class QbloxController(BinningController[LinesWithTones]):
 
         bin_duration = max(lines.bin, qblox_threshold.SHORTEST_BIN / rate)
         threshold = QbloxThreshold.of(controller, calibration, bin_duration)
-        delay = round(lines.acquisition_delay * rate)
-        bins = max(round(shot.duration / bin_duration), 1)
-        lag = pulse_lag(threshold, delay)
-        # The final readout waits for the last corrections.
-        waiting_bins = math.ceil((delay + lag) / threshold.bin) + 1
         feedback_lines = lines.model_copy(update={"bin": bin_duration})
-        schedule, tones = self._plan(feedback_lines, [shot], bins + waiting_bins)
-        job = Job(schedule, bins, max(repetitions, 1), tones)
-        code = code_space(shot.prepare)
+        loop = Loop(feedback_lines, threshold, code_space(shot.prepare), self._plan)
+        job = loop.job(shot, max(repetitions, 1))
         # Each tone has one bin in all, and each shot has three for its final readout.
         most_shots = (self._max_bins - 2) // 3
         if job.repetitions > most_shots:
@@ -210,154 +218,34 @@ class QbloxController(BinningController[LinesWithTones]):
         if not repetitions:
             return FeedbackData(np.empty(0, np.uint8), np.zeros(3, np.int64))
 
-        first_correction = schedule.trigger + delay + threshold.bin + lag
-        tasks = self._feedback_tasks(lines, job, threshold, code, first_correction)
-        drives = [
-            module_of(cluster, tasks[name]).sequencers[tasks[name].port.sequencer]
-            for name in _DRIVES
-        ]
-        cluster.set_cmm_route(list(qblox_threshold.EVENTS), drives)
-        means = run_tasks(cluster, list(tasks.values()), repetitions * schedule.period / rate)
-        self.readout_signal = np.stack(means, axis=-1)
-        counter = qblox_threshold.PULSE_COUNT
-        pulses = [drive.get_registers([counter])[counter] for drive in drives]
+        runner = self._runner
+        with self._using_cluster(lines):
+            levels = (threshold.dt, threshold.centres, threshold.sizes, threshold.angles)
+            conditions = (runner.takeovers, levels, loop.code, job.tones)
+            if conditions not in self._proven_scales:
+                self._proven_scales = {conditions: loop.prove_scale(runner, calibration)}
+            scale = self._proven_scales[conditions]
+            self.metadata["network_counts_in_a_nanosecond"] = 1 << scale
+            self.readout_signal, pulses = loop.correct(runner, job, scale)
         assert lines.readout is not None
         return FeedbackData(lines.readout.masks(self.readout_signal), np.array(pulses, np.int64))
 
-    def _feedback_tasks(
-        self,
-        lines: LinesWithTones,
-        job: Job,
-        threshold: QbloxThreshold,
-        code: Encoding,
-        first_correction: int,
-    ) -> dict[str, Task]:
-        """As `_tasks`, but the tones send their bins to the drives, which correct the flips.
-
-        `first_correction` is when a pulse in answer to the first bin would begin.
-        """
-        schedule = job.schedule
-        tasks = self._tasks(lines, job)
-        prepared = tuple(starts[0] if starts else None for starts in schedule.pulses[0])
-        timing = Timing(
-            schedule.period, job.bins, job.repetitions, prepared, (first_correction,) * 3
-        )
-        for qubit, name in enumerate(_DRIVES):
-            program = partial(threshold.drive_program, qubit, code, timing)
-            tasks[name] = replace(tasks[name], program=program)
-
-        delay = round(lines.acquisition_delay * self._clock.rate)
-        sounding = self._sounding(lines, schedule)
-        for channel, turn in enumerate(threshold.turns(code)):
-            # Channel 23 listens one step later, since channel 12's value must arrive first.
-            first_bin = schedule.trigger + delay + self._clock.step * channel
-            amplitude = turn * job.tones[channel].amplitude
-            events = q1asm.tone_and_bins(
-                sounding, amplitude, first_bin, job.bins, threshold.bin, kept=False
-            )
-            repeated = _repeated(events, schedule.period, job.repetitions)
-            name = _TONES[channel]
-            tasks[name] = replace(
-                tasks[name],
-                program=partial(repeated, first=threshold.sender(channel)),
-                bins=1,
-                length=threshold.bin,
-                is_fetched=False,
-            )
-        return tasks
-
     def _play(self, lines: LinesWithTones, job: Job) -> tuple[Complexes, Complexes | None]:
-        seconds = job.shots * job.schedule.period / self._clock.rate
-        cluster = resolve(self._cluster, Instrument)
-        tasks = list(self._tasks(lines, job).values())
-        means12, means23, *readout_means = run_tasks(cluster, tasks, seconds)
-        shape = (job.repetitions, len(job.schedule.pulses))
+        schedule = job.schedule
+        tasks = tasks_of(lines, job)
+        for qubit, name in enumerate(DRIVES):
+            if not schedule.starts(qubit):  # a drive with no pulse need not run
+                del tasks[name]
+        seconds = job.shots * schedule.period / self._clock.rate
+        with self._using_cluster(lines):
+            means12, means23, *readout_means = self._runner.run(list(tasks.values()), seconds)
+        shape = (job.repetitions, len(schedule.pulses))
         signal = np.stack([means12, means23], axis=-1).reshape(*shape, job.bins, 2)
         if not readout_means:
             return signal, None
         return signal, np.stack(readout_means, axis=-1).reshape(*shape, 3)
 
-    def _sounding(self, lines: LinesWithTones, schedule: Schedule) -> tuple[int, int]:
-        """When in each shot the parity tones go on and off."""
-        lead = round(lines.tone_lead * self._clock.rate)
-        delay = round(lines.acquisition_delay * self._clock.rate)
-        return schedule.trigger - lead, schedule.trigger + delay + schedule.record
-
-    def _tasks(self, lines: LinesWithTones, job: Job) -> dict[str, Task]:
-        """By name, the tasks of the three drives, the two tones and any final readout, in order."""
-        schedule = job.schedule
-        rate = self._clock.rate
-        ports = {name: port for name, (port, _) in _ports(lines).items()}
-        tasks = {}
-
-        # The pulses differ from shot to shot, so a drive's program repeats the whole list.
-        list_period = schedule.period * len(schedule.pulses)
-        for qubit, (name, drive) in enumerate(zip(_DRIVES, lines.drives, strict=True)):
-            events = [q1asm.pulse(start) for start in schedule.starts(qubit)]
-            program = _repeated(events, list_period, job.repetitions)
-            shape = drive.shape(rate)
-            peak = abs(shape).max() or 1.0
-            tasks[name] = Task(
-                ports[name],
-                drive,
-                drive.frequency,
-                program,
-                shape=shape / peak,
-                gain=drive.amplitude * peak,
-            )
-
-        # The tones and the readout are the same in every shot, so their programs repeat one shot.
-        delay = round(lines.acquisition_delay * rate)
-        length = round(lines.bin * rate)
-        first_bin = schedule.trigger + delay
-        sounding = self._sounding(lines, schedule)
-        for name, line, setting in zip(_TONES, lines.tones, job.tones, strict=True):
-            events = q1asm.tone_and_bins(sounding, setting.amplitude, first_bin, job.bins, length)
-            program = _repeated(events, schedule.period, job.shots)
-            bins = job.bins * job.shots
-            tasks[name] = Task(
-                ports[name], line, setting.frequency, program, bins=bins, length=length
-            )
-
-        readout = lines.readout
-        if schedule.readout is not None and readout:
-            length = round(readout.duration * rate)
-            sounding = (schedule.readout, schedule.readout + length)
-            first_bin = schedule.readout + delay
-            for name, tone in zip(_READOUTS, readout.tones, strict=True):
-                events = q1asm.tone_and_bins(sounding, tone.amplitude, first_bin, 1, length)
-                program = _repeated(events, schedule.period, job.shots)
-                tasks[name] = Task(
-                    ports[name], readout, tone.frequency, program, bins=job.shots, length=length
-                )
-        return tasks
-
-
-def _repeated(events: list[q1asm.Event], period: int, rounds: int) -> Callable[..., str]:
-    """A `Task.program` that plays the events once in each of so many periods."""
-    return partial(q1asm.periodic_program, events, period, rounds)
-
-
-def _ports(lines: LinesWithTones) -> dict[str, tuple[Port, Line]]:
-    """By name, each sequencer in use and the line that it plays."""
-    ports = {}
-    for name in (*_DRIVES, *_TONES):
-        line = getattr(lines, name)
-        ports[name] = (parse_settings(Port, line.port, f"{name}.port"), line)
-    if lines.readout:
-        shared = parse_settings(ReadoutPort, lines.readout.port, "readout.port")
-        for name, sequencer in zip(_READOUTS, shared.sequencers, strict=True):
-            ports[name] = (Port(slot=shared.slot, sequencer=sequencer), lines.readout)
-    return ports
-
-
-def _check_ports(lines: LinesWithTones) -> None:
-    """Refuse two lines on one sequencer, or two oscillators on one output."""
-    first_user: dict[tuple[int, int], str] = {}
-    oscillators: dict[tuple[int, int], float] = {}
-    for name, (port, line) in _ports(lines).items():
-        other = first_user.setdefault((port.slot, port.sequencer), name)
-        if other != name:
-            raise LimitError(f"{other} and {name} need a sequencer each, but share one")
-        if oscillators.setdefault((port.slot, port.output), line.oscillator) != line.oscillator:
-            raise LimitError(f"{name} shares its output, and must share its oscillator too")
+    def _using_cluster(self, lines: LinesWithTones) -> AbstractContextManager[None]:
+        listens = {port: name not in DRIVES for name, (port, _) in ports_of(lines).items()}
+        cluster = resolve(self._cluster, Instrument)
+        return self._runner.using(cluster, listens, self._has_kept_the_rack())

@@ -1,241 +1,317 @@
 """Running programs on some of a Qblox cluster's sequencers, and on no others.
 
-Here a *sequencer* is Qblox's word: one of the processors in a module, each of which plays one
-program. A QCM only has outputs, whereas a QRM has an input too.
+A QCM is a module with only outputs, whereas a QRM has an input too. The *named* sequencers are all
+those that the controller's ports name, whether or not the present job needs them.
+
+Ctrl-C is put off during every exchange with the cluster. If it struck between a question and its
+answer, each later answer would be taken for the next question's, and the clean-up would fail.
 """
 
+import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from pydantic import NonNegativeInt, PositiveInt
-from qcodes.instrument import Instrument
 
 from qcodes_parity._numeric.arrays import Complexes
-from qcodes_parity._util.config import Settings
 from qcodes_parity._util.interrupts import interrupts_deferred
-from qcodes_parity.drivers.sequencers.lines import LimitError, Line
-from qcodes_parity.errors import AcquisitionError
+from qcodes_parity.drivers.sequencers import qblox_settings as settings
+from qcodes_parity.drivers.sequencers.qblox_link import SHARE_TOLERANCE, Link
+from qcodes_parity.drivers.sequencers.qblox_tasks import Port, Task
+from qcodes_parity.errors import AcquisitionError, ClippingError
 
-_POLL = 0.002  # seconds between queries of a sequencer's status
+_log = logging.getLogger(__name__)
+
+# The seconds between queries of a running sequencer: few once it is due to end, and more before.
+# Choices: shorter ones cost requests, and longer ones delay the results, or the news of a fault.
+_SHORTEST_POLL = 0.002
+_LONGEST_POLL = 0.25
 # A job may take twice its own length and so many seconds more. A choice: ample for the network's
 # delays, and short enough that sequencers which wait for ever are soon reported.
 _PATIENCE = 5.0
 
-
-class Port(Settings):
-    """A module's slot, a sequencer in it, and its output: on a baseband module, an IQ pair."""
-
-    slot: PositiveInt
-    sequencer: NonNegativeInt
-    output: NonNegativeInt = 0
+# A sequencer's flags. The cluster counts an overload only as a warning, and being stopped by
+# somebody else only as information. We use neither the scope nor the network of triggers.
+_OVERLOADS = ("ACQ_INTEGRATOR_OUT_OF_RANGE", "ACQ_BINNING_OUT_OF_RANGE")
+_CUT_SHORT = ("FORCED_STOP", "DISARMED")
+_HARMLESS_WARNINGS = ("ACQ_SCOPE", "TRIGGER_NETWORK")
 
 
-class ReadoutPort(Settings):
-    """The final readout takes one sequencer for each qubit, all in the same module."""
+class Runner:
+    """Runs tasks on a cluster, and sends only what has changed since it took the cluster over.
 
-    slot: PositiveInt
-    sequencers: tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt]
-
-
-@dataclass(frozen=True)
-class Task:
-    """One sequencer's share of a job.
+    Args:
+        reference: The reference clock that the cluster must be on; None for either.
 
     Attributes:
-        port: The sequencer and its output.
-        line: The line that it plays, which gives the oscillator's frequency.
-        frequency: The frequency in Hz that is to reach the chip.
-        program: Returns the Q1ASM, given the marker bits that let an RF module's output through.
-        shape: The pulse's envelope I + iQ, with a peak of 1; None for a steady tone.
-        gain: The amplitude with which `shape` is played.
-        bins: The number of bins that it stores; 0 if it does not listen.
-        length: The nanoseconds for which each bin integrates.
-        is_fetched: Whether the bins are wanted on the computer.
+        takeovers: How often it has begun afresh, knowing nothing of the cluster.
     """
 
-    port: Port
-    line: Line
-    frequency: float
-    program: Callable[[int], str]
-    shape: Complexes | None = None
-    gain: float = 1.0
-    bins: int = 0
-    length: int = 0
-    is_fetched: bool = True
+    def __init__(self, reference: str | None) -> None:
+        self.takeovers = 0
+        self._reference = reference
+        self._laboratorys_settings: dict[str, Any] = {}
+        self._link: Link
+        self._is_known = False
+        self._named: dict[Port, bool] = {}
+        self._modules: dict[Port, Any] = {}
+        self._sequencers: dict[Port, Any] = {}
+        self._sequences: dict[Port, dict[str, Any]] = {}  # the parts of each that are known
+        self._is_routed = False
 
+    @contextmanager
+    def using(
+        self, cluster: Any, named: Mapping[Port, bool], has_kept_the_rack: bool
+    ) -> Iterator[None]:
+        """A block in which to `run`. If it fails, the named sequencers are silenced.
 
-def run_tasks(cluster: Instrument, tasks: Sequence[Task], seconds: float) -> list[Complexes]:
-    """Run the tasks in step, which should take `seconds`.
+        Args:
+            cluster: A `qblox_instruments.Cluster`.
+            named: For each named sequencer, whether it must be able to listen.
+            has_kept_the_rack: Whether no other program can have used the cluster since last time.
 
-    Returns:
-        For each task whose bins are fetched, their mean I + iQ as shares of full scale.
-    """
-    pairs = [(module_of(cluster, task), task) for task in tasks]
-    with ExitStack() as endings:
-        for module, task in pairs:
-            endings.push(_Ending(module, task.port))
-            _set_up(module, task)
-        for module, task in pairs:
-            module.arm_sequencer(task.port.sequencer)
-        for module, task in pairs:
-            module.start_sequencer(task.port.sequencer)
-        deadline = time.monotonic() + 2 * seconds + _PATIENCE
-        for module, task in pairs:
-            _wait_for(module, task, deadline)
-        return [_fetch(module, task) for module, task in pairs if task.bins and task.is_fetched]
-
-
-def module_of(cluster: Instrument, task: Task) -> Any:
-    """The module in the task's slot. Raises `LimitError` if that cannot do the task."""
-    port = task.port
-    module: Any = cluster.submodules.get(f"module{port.slot}")
-    if module is None or not module.present():
-        raise LimitError(f"{cluster.name} has no module in slot {port.slot}")
-    if not (module.is_qrm_type or (module.is_qcm_type and not task.bins)):
-        kinds = "QRM or QRM-RF" if task.bins else "QCM or QRM"
-        raise LimitError(f"the module in slot {port.slot} must be a {kinds}")
-    outputs = 2 if module.is_qcm_type else 1
-    if port.sequencer >= len(module.sequencers) or port.output >= outputs:
-        raise LimitError(
-            f"the module in slot {port.slot} has a limit of {len(module.sequencers)} "
-            f"sequencers and {outputs} outputs or IQ pairs, counted from 0"
+        Raises:
+            LimitError: If the cluster lacks a module that can do what is needed.
+        """
+        can_go_on = (
+            has_kept_the_rack
+            and self._is_known
+            and self._link.cluster is cluster
+            and self._named == named
+            and self._link.is_undisturbed()
         )
-    return module
+        self._is_known = False  # until the block has ended well
+        if not can_go_on:
+            self._forget(cluster, named)
+        try:
+            if not can_go_on:
+                with interrupts_deferred():
+                    self._take_over()
+            yield
+        except BaseException as error:
+            with interrupts_deferred():
+                self._silence(error)
+            raise
+        self._is_known = True
 
+    def run(self, tasks: Sequence[Task], seconds: float) -> list[Complexes]:
+        """Run the tasks in step, which should take `seconds`.
 
-def _set_changed(part: Any, settings: Mapping[str, Any]) -> None:
-    """Set the parameters of a module or a sequencer that differ from their cached values.
+        Returns:
+            For each task whose bins are fetched, their mean I + iQ as shares of full scale.
 
-    A calibration plays thousands of programs, of which most differ in little.
-    """
-    for name, value in settings.items():
-        if part.parameters[name].cache.get(get_if_invalid=False) != value:
-            part.parameters[name].set(value)
+        Raises:
+            ClippingError: If the cluster reports that an input was overloaded.
+            AcquisitionError: If it refuses something, or reports any other fault.
+        """
+        link = self._link
+        with interrupts_deferred():
+            self._free_bins(tasks)
+            for task in tasks:
+                self._set_up(task)
+            link.require_no_errors({task.port.slot for task in tasks})
+        with interrupts_deferred():
+            for task in tasks:
+                self._modules[task.port].arm_sequencer(task.port.sequencer)
+            for task in tasks:
+                self._modules[task.port].start_sequencer(task.port.sequencer)
+        due = time.monotonic() + seconds
+        for task in tasks:
+            _wait_for(link, self._modules[task.port], task, due, due + seconds + _PATIENCE)
+        with interrupts_deferred():
+            for task in tasks:  # or the laboratory's own sequencers would wait for these
+                sync = self._sequencers[task.port].sync_en
+                sync.set(False)
+                link.note(sync, False)
+            link.require_health()
+            fetched = [task for task in tasks if task.bins and task.is_fetched]
+            return [_fetch(self._modules[task.port], task) for task in fetched]
 
+    def route(self, events: Sequence[int], ports: Sequence[Port]) -> None:
+        """Have the feedback network carry these events to these sequencers."""
+        if not self._is_routed:
+            with interrupts_deferred():
+                targets = [self._sequencers[port] for port in ports]
+                self._link.cluster.set_cmm_route(list(events), targets)
+            self._is_routed = True
 
-def _connections(module: Any, output: int | None) -> dict[str, str]:
-    """The settings that connect a sequencer to this output alone, or with None to nothing."""
-    count = sum(name.startswith("connect_out") for name in module.sequencers[0].parameters)
-    if output is None:
-        paths = {}
-    elif module.is_rf_type:
-        paths = {output: "IQ"}
-    else:
-        paths = {2 * output: "I", 2 * output + 1: "Q"}
-    return {f"connect_out{index}": paths.get(index, "off") for index in range(count)}
+    def registers(self, port: Port, names: Sequence[str]) -> list[int]:
+        """What these registers of a sequencer held as its program ended."""
+        with interrupts_deferred():
+            values = self._sequencers[port].get_registers(list(names))
+        return [values[name] for name in names]
 
+    def _forget(self, cluster: Any, named: Mapping[Port, bool]) -> None:
+        """Begin to know nothing of the cluster but its modules. This changes no setting."""
+        self.takeovers += 1
+        self._modules = {port: settings.module_of(cluster, port, named[port]) for port in named}
+        self._sequencers = {port: self._modules[port].sequencers[port.sequencer] for port in named}
+        self._link = Link(cluster, {port.slot for port in named})
+        self._named = dict(named)
+        self._sequences = {port: {} for port in named}
+        self._is_routed = False
 
-def _set_up(module: Any, task: Task) -> None:
-    output = task.port.output
-    marker = 0
-    if module.is_rf_type:
-        path = f"out{output}" if module.is_qcm_type else "out0_in0"
-        _set_changed(module, {f"{path}_lo_freq": task.line.oscillator, f"{path}_lo_en": True})
-        # Marker bits work the outputs' switches: bit 0 or 1 on a QCM-RF, and bit 1 on a QRM-RF.
-        marker = 1 << output if module.is_qcm_type else 0b10
-    sequence = _sequence(task, marker)
-    settings = _sequencer_settings(module, task) | {"sequence": sequence}
-    _set_changed(module.sequencers[task.port.sequencer], settings)
-    if task.bins:  # or the new results would be averaged with the last
-        module.delete_acquisition_data(task.port.sequencer, all=True)
+    def _take_over(self) -> None:
+        """Ask the cluster how it is, and stop whatever was left on the named sequencers."""
+        link = self._link
+        link.bring_in_step()
+        link.require_health()
+        self._compare_laboratorys_settings()
+        for port, sequencer in self._sequencers.items():
+            self._modules[port].stop_sequencer(port.sequencer)
+            if clear_flags := getattr(sequencer, "clear_sequencer_flags", None):
+                clear_flags()
+            self._disconnect(link, port)
 
-
-def _sequence(task: Task, marker: int) -> dict[str, Any]:
-    """The program with its waveforms and bins, in the form that `qblox-instruments` takes."""
-    waveforms = {}
-    if task.shape is not None:
-        waveforms["I"] = {"index": 0, "data": task.shape.real.tolist()}
-        waveforms["Q"] = {"index": 1, "data": task.shape.imag.tolist()}
-    return {
-        "program": task.program(marker),
-        "waveforms": waveforms,
-        "weights": {},
-        "acquisitions": {"bins": {"index": 0, "num_bins": task.bins}} if task.bins else {},
-    }
-
-
-def _sequencer_settings(module: Any, task: Task) -> dict[str, Any]:
-    settings: dict[str, Any] = {
-        "sync_en": True,
-        "marker_ovr_en": False,
-        "mod_en_awg": True,
-        "nco_freq": task.frequency - task.line.oscillator,
-        "nco_phase_offs": 0.0,
-    }
-    for path in (0, 1):  # I and Q
-        settings[f"gain_awg_path{path}"] = task.gain
-        settings[f"offset_awg_path{path}"] = 0.0
-        settings[f"cont_mode_en_awg_path{path}"] = False
-    settings |= _connections(module, task.port.output)
-    if task.bins:
-        if module.is_rf_type:
-            settings["connect_acq"] = "in0"
-        else:
-            settings |= {"connect_acq_I": "in0", "connect_acq_Q": "in1"}
-        settings |= {"demod_en_acq": True, "integration_length_acq": task.length}
-    return settings
-
-
-def _wait_for(module: Any, task: Task, deadline: float) -> None:
-    """Wait until the task's sequencer has stopped, and has stored any bins."""
-    index = task.port.sequencer
-    name = f"sequencer {task.port.sequencer} of slot {task.port.slot}"
-    while True:
-        status = module.get_sequencer_status(index)
-        if status.err_flags:
-            errors = ", ".join(flag.name for flag in status.err_flags)
-            raise AcquisitionError(f"{name} reports {errors}")
-        has_stopped = status.state.name == "STOPPED"
-        if has_stopped and (not task.bins or module.get_acquisition_status(index)):
-            return
-        if time.monotonic() > deadline:
+    def _compare_laboratorys_settings(self) -> None:
+        """Read the settings that are left to the laboratory, and warn of any that has changed."""
+        cluster = self._link.cluster
+        parameters = [cluster.reference_source]
+        for port, sequencer in self._sequencers.items():
+            parameters += settings.left_to_the_laboratory(self._modules[port], sequencer, port)
+        found = {}
+        for parameter in dict.fromkeys(parameters):
+            try:
+                found[parameter.full_name] = self._link.read(parameter)
+            except ValueError as error:  # the shots themselves do not need it
+                _log.warning("%s could not be checked: %s", parameter.full_name, error)
+                self._link.bring_in_step()
+        reference = found.get(cluster.reference_source.full_name)
+        if reference and self._reference not in (None, reference):
             raise AcquisitionError(
-                f"{name} is still {status.state.name}. If another of the cluster's sequencers has "
-                "sync_en set and is not started, all wait for it; switch that off"
+                f"{cluster.name} is on its {reference} reference, but should be on the "
+                f"{self._reference} one; call {cluster.name}.reference_source({self._reference!r})"
             )
-        time.sleep(_POLL)
+        earlier = self._laboratorys_settings
+        for name, value in found.items():
+            if earlier.get(name, value) != value:
+                message = "%s has changed from %r to %r, so earlier calibrations may not hold"
+                _log.warning(message, name, earlier[name], value)
+        self._laboratorys_settings |= found
+
+    def _free_bins(self, tasks: Sequence[Task]) -> None:
+        """Give back all bins that are not needed as they are, since a module's are shared."""
+        needed = {task.port: settings.acquisitions(task) for task in tasks}
+        for port, sequence in self._sequences.items():
+            can_have_bins = self._modules[port].is_qrm_type
+            if can_have_bins and sequence.get("acquisitions") != needed.get(port, {}):
+                self._send(port, {"acquisitions": {}})
+
+    def _set_up(self, task: Task) -> None:
+        port = task.port
+        module = self._modules[port]
+        sequencer = self._sequencers[port]
+        for name, value in settings.of_module(module, task).items():
+            self._link.put(module.parameters[name], value)
+        for name, value in settings.of_sequencer(module, sequencer, task).items():
+            self._link.put(sequencer.parameters[name], value)
+        self._send(port, settings.sequence(module, task))
+        if task.bins:  # or the new results would be averaged with the last
+            module.delete_acquisition_data(port.sequencer, all=True)
+
+    def _send(self, port: Port, parts: Mapping[str, Any]) -> None:
+        """Upload those parts of a sequence that the sequencer is not known to have."""
+        sequencer = self._sequencers[port]
+        sequence = self._sequences[port]
+        changed = {name: part for name, part in parts.items() if sequence.get(name) != part}
+        if not changed:
+            return
+        sequencer.update_sequence(erase_existing=True, **changed)
+        if "program" in changed:
+            _require_assembly(self._modules[port], port)
+        if changed.get("waveforms"):
+            _require_waveforms(sequencer, port, changed["waveforms"])
+        sequence |= changed
+        if "program" in sequence:
+            # A valid cache lets the link see if other code in this process sends a sequence.
+            sequencer.sequence.cache.set(dict(sequence))
+            self._link.note(sequencer.sequence, None)
+
+    def _disconnect(self, link: Link, port: Port) -> None:
+        """A tone that was on stays on when its program is stopped, unless it is disconnected."""
+        sequencer = self._sequencers[port]
+        for name, value in settings.idle(self._modules[port], sequencer).items():
+            link.put(sequencer.parameters[name], value)
+
+    def _silence(self, error: BaseException) -> None:
+        """Stop and disconnect all named sequencers. Failures to do so become notes of `error`."""
+        link = Link(self._link.cluster, {port.slot for port in self._named})
+        try:
+            link.bring_in_step()
+        except Exception as failure:
+            error.add_note(f"{link.cluster.name} does not answer, and may sound: {failure}")
+            if isinstance(failure, OSError):  # each further request would wait out its time-out
+                return
+        for port, module in self._modules.items():
+            try:
+                try:
+                    module.stop_sequencer(port.sequencer)
+                finally:
+                    self._disconnect(link, port)
+            except Exception as failure:
+                error.add_note(f"{port} may sound: {failure}")
+
+
+def _require_assembly(module: Any, port: Port) -> None:
+    """q1simulator has no assembler to ask, and raises at once."""
+    if hasattr(module, "get_assembler_status") and not module.get_assembler_status():
+        raise AcquisitionError(f"Assembly failed for {port}: {module.get_assembler_log().strip()}")
+
+
+def _require_waveforms(sequencer: Any, port: Port, waveforms: Mapping[str, Any]) -> None:
+    stored = sequencer.get_waveforms()
+    for name, sent in waveforms.items():
+        found = stored.get(name, {"index": None})
+        is_alike = found["index"] == sent["index"] and len(found["data"]) == len(sent["data"])
+        if not (is_alike and np.allclose(found["data"], sent["data"], 0, SHARE_TOLERANCE)):
+            raise AcquisitionError(f"{port} does not hold the waveform {name} that it was sent")
+
+
+def _wait_for(link: Link, module: Any, task: Task, due: float, deadline: float) -> None:
+    """Wait until the task's sequencer has stopped, and has stored any bins."""
+    while True:
+        with interrupts_deferred():
+            status = module.get_sequencer_status(task.port.sequencer)
+            _require_no_complaint(status, task.port)
+            has_stored = any(flag.name == "ACQ_BINNING_DONE" for flag in status.info_flags)
+            if status.state.name == "STOPPED" and (has_stored or not task.bins):
+                return
+            if time.monotonic() > deadline:
+                link.require_no_errors()
+                raise AcquisitionError(
+                    f"{task.port} is still {status.state.name}. If another of the cluster's "
+                    "sequencers has sync_en set and is not started, all wait for it; switch that "
+                    "off"
+                )
+        time.sleep(min(max(due - time.monotonic(), _SHORTEST_POLL), _LONGEST_POLL))
+
+
+def _require_no_complaint(status: Any, port: Port) -> None:
+    """Raise if a sequencer's flags say that its pulses or its bins are not to be trusted."""
+    notes = [flag.name for flag in status.info_flags]
+    warnings = [flag.name for flag in status.warn_flags]
+    complaints = [flag.name for flag in status.err_flags]
+    complaints += [name for name in warnings if not name.startswith(_HARMLESS_WARNINGS)]
+    complaints += [name for name in notes if name.startswith(_CUT_SHORT + _OVERLOADS)]
+    if not complaints:
+        return
+    report = f"{port} reports {', '.join(complaints)}"
+    if all(name.startswith(_OVERLOADS) for name in complaints):
+        raise ClippingError(f"the input is clipping: {report}; attenuate it, or lower the gain")
+    raise AcquisitionError(report)
 
 
 def _fetch(module: Any, task: Task) -> Complexes:
     """The mean I + iQ of each bin. The cluster itself gives sums over the bin's nanoseconds."""
     acquisitions = module.get_acquisitions(task.port.sequencer, as_numpy=True)
+    if "bins" not in acquisitions:
+        raise AcquisitionError(f"{task.port} has lost its bins; is another program using it?")
     bins = acquisitions["bins"]["acquisition"]["bins"]
     if len(bins["avg_cnt"]) != task.bins or np.any(bins["avg_cnt"] != 1):
         raise AcquisitionError(
-            f"sequencer {task.port.sequencer} of slot {task.port.slot} filled "
-            f"{np.count_nonzero(bins['avg_cnt'] == 1)} of its {task.bins} bins just once"
+            f"{task.port} filled {np.count_nonzero(bins['avg_cnt'] == 1)} of its {task.bins} bins "
+            "just once"
         )
     return (bins["integration"]["path0"] + 1j * bins["integration"]["path1"]) / task.length
-
-
-class _Ending:
-    """What an `ExitStack` does for each sequencer at the end of a job.
-
-    `sync_en` is switched off, or the laboratory's own sequencers would wait for this one. After an
-    error, the sequencer is also stopped and disconnected from the outputs.
-    """
-
-    def __init__(self, module: Any, port: Port) -> None:
-        self._module = module
-        self._port = port
-
-    def __call__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        module = self._module
-        index = self._port.sequencer
-        sequencer = module.sequencers[index]
-        if error is None:
-            sequencer.sync_en.set(False)
-            return
-        try:
-            with interrupts_deferred():
-                module.stop_sequencer(index)
-                # A tone that was on stays on when its program is stopped.
-                for name, value in (_connections(module, None) | {"sync_en": False}).items():
-                    sequencer.parameters[name].set(value)
-                sequencer.sequence.cache.set("")  # so that the next job sends its program anew
-        except Exception as failure:
-            error.add_note(f"sequencer {index} of slot {self._port.slot} may sound: {failure}")

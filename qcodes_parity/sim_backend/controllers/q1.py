@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.importing import extra
 
-_FULL_SCALE = 32767  # of an offset in Q1ASM
+_FULL_SCALE = 32767  # of an offset or a gain in Q1ASM
+_STEPS_IN_A_HERTZ = 4  # of `set_freq`
 _CLOSING_TIME = 4  # ns, of the `upd_param` that ends each of our programs
 _ROUNDS_RUN = 2
 _BROWSER = "q1simulator.gui.program_browser"
@@ -31,6 +32,20 @@ class Level(NamedTuple):
     start: int
     stop: int
     offset: complex
+
+
+class Tuning(NamedTuple):
+    """The frequency in Hz and the gain that a program has set; None for one that it has not."""
+
+    frequency: float | None = None
+    gain: float | None = None
+
+    def completed(self, frequency: float, gain: float) -> tuple[float, float]:
+        """The frequency and the gain in force, given those from before the program."""
+        return (
+            frequency if self.frequency is None else self.frequency,
+            gain if self.gain is None else self.gain,
+        )
 
 
 class _Change(NamedTuple):
@@ -50,6 +65,8 @@ class Round:
         period: The length of a round.
         plays: When each waveform is started, by the indices of its I and Q parts.
         waves: The samples of each waveform as I + iQ, by the same indices.
+        tunings: For each of those times, the frequency and gain that the program has set by then.
+        last_tuning: Those with which the program ends.
         levels: The steady offsets that are not zero.
         windows: When each acquisition starts.
         bins: The bin into which each acquisition goes.
@@ -63,6 +80,8 @@ class Round:
     period: int
     plays: dict[tuple[int, int], list[int]]
     waves: dict[tuple[int, int], Complexes]
+    tunings: dict[int, Tuning]
+    last_tuning: Tuning
     levels: list[Level]
     windows: NDArray[np.int64]
     bins: NDArray[np.int64]
@@ -117,10 +136,20 @@ class _Listener:
         self._round_ends: list[int] = []
         self._plays: list[tuple[int, tuple[int, int]]] = []
         self._changes: list[_Change] = []
+        self._tuning = Tuning()
+        self._tunings: dict[int, Tuning] = {}
         play = renderer.play
+
+        def noted_frequency(steps: int) -> None:
+            signed = np.int64(steps).astype(np.int32)
+            self._tuning = self._tuning._replace(frequency=int(signed) / _STEPS_IN_A_HERTZ)
+
+        def noted_gain(gain: int, _of_q: int) -> None:  # ours are alike for I and Q
+            self._tuning = self._tuning._replace(gain=int(gain) / _FULL_SCALE)
 
         def noted_play(first: int, second: int, wait: int) -> None:
             self._plays.append((self._now, (int(first), int(second))))
+            self._tunings[self._now] = self._tuning
             play(first, second, wait)
 
         def noted_update() -> None:
@@ -132,6 +161,8 @@ class _Listener:
                 self._changes.append(_Change(self._now, offset, marker))
 
         renderer.play = noted_play
+        renderer.set_freq = noted_frequency
+        renderer.set_awg_gain = noted_gain
         renderer._update_settings = noted_update
 
     @property
@@ -172,6 +203,8 @@ class _Listener:
             period=self._period(),
             plays=plays,
             waves=waves,
+            tunings=self._tunings,
+            last_tuning=self._tuning,
             levels=levels,
             windows=times[is_in_first],
             bins=bins[is_in_first],
@@ -191,13 +224,44 @@ class _Listener:
         return second_end - ends[0]
 
 
+def set_network_scale(cluster: Any, scale: int) -> None:
+    """Have q1simulator's `cluster` send 2**scale for each nanosecond at full scale of a bin.
+
+    Its own scale is 12. The sum is shifted as the program asks, and its low 32 bits are sent.
+    """
+    network = cluster._event_distributor
+    send = network.fb_send
+    newest: dict[str, list[int]] = {}
+
+    def noted_sums(renderer: Any, take: Any, *arguments: Any) -> Any:
+        sums = take(*arguments)
+        shift = renderer.fb_iq_conf.shift
+        newest[renderer.name] = [(int(each * 2**scale) >> shift) % 2**32 for each in sums]
+        return sums
+
+    def rescaled(name: str, time: int, event: int, data: list[int], kind: str, *more: Any) -> None:
+        send(name, time, event, newest[name] if kind == "iq" else data, kind, *more)
+
+    network.fb_send = rescaled
+    for module in cluster.get_connected_modules().values():
+        for sequencer in module.sequencers:
+            renderer = sequencer.rt_renderer
+            renderer._get_acq_data = functools.partial(noted_sums, renderer, renderer._get_acq_data)
+
+
+@functools.cache
 def q1simulator() -> Any:
     """Import the package q1simulator, without its program browser, which would need Qt."""
     if "q1simulator" not in sys.modules and _BROWSER not in sys.modules:
         stand_in = types.ModuleType(_BROWSER)
         stand_in.Q1ProgramBrowser = None  # type: ignore[attr-defined]
         sys.modules[_BROWSER] = stand_in
-    return extra("q1simulator", "qblox-sim")
+    package = extra("q1simulator", "qblox-sim")
+    # Release 1.3.4 keeps the shift as an unsigned numpy integer, and then fails on a negative bin.
+    renderer = package.rt_renderer.Renderer
+    set_shift = renderer.fb_acq_iq_shift
+    renderer.fb_acq_iq_shift = lambda self, shift, wait: set_shift(self, int(shift), wait)
+    return package
 
 
 @functools.cache
