@@ -102,6 +102,12 @@ class CalibrationData(Settings):
         return file_text(self.model_dump(mode="json"))
 
 
+def reported(calibration: CalibrationData, name: str) -> Quantity | None:
+    """The quantity of that name from the last step that gives it; None if there is none."""
+    cells = [step.values[name] for step in calibration.steps if name in step.values]
+    return cells[-1] if cells and isinstance(cells[-1], Quantity) else None
+
+
 def require_dt(calibration: CalibrationData, dt: float) -> None:
     """Raise `SettingsMismatchError` if samples `dt` apart are not what was calibrated."""
     if abs(dt / calibration.dt - 1) > _DT_TOLERANCE:

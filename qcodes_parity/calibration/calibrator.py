@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from numpy.typing import ArrayLike
@@ -16,9 +17,12 @@ from qcodes_parity._util.interrupts import notes_of
 from qcodes_parity._util.validation import one_or_each
 from qcodes_parity.calibration.model import Calibration, calibration_from_steps
 from qcodes_parity.calibration.phase_budget import PHASE_BUDGET_TITLE, budget_of
+from qcodes_parity.calibration.routines.corrections import Corrections
+from qcodes_parity.calibration.routines.dark_decay import DarkDecay
 from qcodes_parity.calibration.routines.flip_rates import FlipRates
 from qcodes_parity.calibration.routines.flux_maps import FluxMaps
 from qcodes_parity.calibration.routines.matching import ChiMatch
+from qcodes_parity.calibration.routines.mismatch import MatchConfirmation, MatchLost
 from qcodes_parity.calibration.routines.power import WantedTau
 from qcodes_parity.calibration.routines.probe import Probe
 from qcodes_parity.calibration.routines.pumps import PumpTuning
@@ -35,6 +39,9 @@ _Result = TypeVar("_Result", bound=RoutineResult)
 
 # The fields of a calibration that come from the instruments and the reports, and not from a fit.
 _NOT_FITTED = ("steps", "settings", "created", "qubit_curves", "station", "bias_units")
+# How often chi is matched before a flux that keeps moving is given up on. A choice: one jump in a
+# calibration is bad luck, and three are a fault that the user should hear of.
+_MOST_MATCHES = 3
 
 
 class _Usage(NamedTuple):
@@ -93,6 +100,9 @@ class Calibrator:
     def calibrate(self, tau: ArrayLike | None = None) -> Calibration:
         """Run every routine, from design values.
 
+        The chi match is tested again at the very end. If it has been lost, as after a flux jump, it
+        is made again, and so is all that rests on it.
+
         Args:
             tau: In seconds, one value or one for each channel, in place of the station's wanted
                 tau.
@@ -117,15 +127,56 @@ class Calibrator:
             self._wanted_tau = wanted_tau
             self.spectroscopy()
             self.flux_maps()
-            self.match_chi()
+            return self._until_the_match_holds(partial(self._match_and_finish, tau))
+
+    def _match_and_finish(self, tau: ArrayLike | None) -> Calibration:
+        self.match_chi()
+        with self._blaming_a_lost_match():
             self.tune_pumps(tau)
             return self.calibrate_signals()
+
+    def _until_the_match_holds(self, attempt: Callable[[], Calibration]) -> Calibration:
+        for _ in range(_MOST_MATCHES - 1):
+            try:
+                return attempt()
+            except MatchLost as lost:
+                check = Check("steady_flux", False, f"{lost}, so it is matched again", False)
+                self._report(Summary("A lost match", checks=[check]))
+        try:
+            return attempt()
+        except MatchLost as lost:
+            advice = "look for what disturbs the flux, such as a loose ground or a warming fridge"
+            lost.args = (f"{lost}, for the last of {_MOST_MATCHES} times running; {advice}",)
+            raise
+
+    @contextmanager
+    def _blaming_a_lost_match(self) -> Iterator[None]:
+        """Raise `MatchLost` in place of any failure that a lost match may well have caused."""
+        try:
+            yield
+        except MatchLost:
+            raise
+        except FitError as failure:
+            assert self._probe is not None
+            routine = ROUTINES[MatchConfirmation]
+            inputs = self._known.inputs_for(routine, self._probe, self._standing_tau())
+            try:
+                inputs.probe.switch_pumps(True, True)
+                routine.run(inputs, Step(routine.title))  # which is reported only if it fails
+            except MatchLost as lost:
+                self._report(Summary(routine.title, checks=[Check("match", False, str(lost))]))
+                raise
+            except FitError:
+                pass
+            raise failure from None
 
     def calibrate_signals(self) -> Calibration:
         """Measure levels, tau and flip rates at the present flux and pump settings.
 
-        Without a sequencer, or with a digitizer that takes no records, they come from a stretch of
-        the stream, taken to start in 000. The pumps are off for a moment, to measure the dark.
+        The corrections and T1 with the pumps off follow, and last comes a test of the chi match.
+
+        Without a sequencer, or with a digitizer that takes no records, only the first three are
+        measured, from a stretch of the stream that is taken to start in 000.
 
         Returns:
             The calibration, which holds for the present settings.
@@ -138,8 +189,8 @@ class Calibrator:
             if not self._readout.takes_shots:
                 self._run(StreamFit)
                 return self._finish(self._fields_from_stream())
-            self._run(Signals)
-            self._run(FlipRates)
+            for kind in (Signals, FlipRates, Corrections, DarkDecay, MatchConfirmation):
+                self._run(kind)
             return self._finish(self._fields_from_shots())
 
     def spectroscopy(self) -> Summary:

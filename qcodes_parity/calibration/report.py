@@ -1,12 +1,13 @@
 """A calibration as a `Summary`: its working point, its numbers and its warnings."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import erfc
 
 from qcodes_parity._figures.panels import Curve, Panel
-from qcodes_parity._model.calibration import CalibrationData
+from qcodes_parity._model.calibration import CalibrationData, reported
 from qcodes_parity._model.channel import channel_quantities
 from qcodes_parity._model.conditions import date_text, setting_cells
 from qcodes_parity._numeric.arrays import Floats
@@ -22,6 +23,9 @@ _WORKING_POINT = {
     "pump23.frequency": "frequency23",
     "pump23.power": "power23",
 }
+
+# The values of steps that follow them, by how their names begin.
+_LEADING = ("T1_dark_", "correction_success", "chi_mismatch_over_kappa")
 
 # A shorter latency, in samples, is not shown: it is known only to about half a sample.
 _LEAST_SHOWN_LATENCY = 2
@@ -56,13 +60,21 @@ def _channel_values(calibration: CalibrationData) -> dict[str, Cell]:
         for key, value in channel_quantities(calibration.channels[k]).items():
             values[f"{key}{name}"] = value
         if calibration.kappa and calibration.chi:
-            values[f"kappa{name}"] = Quantity(calibration.kappa[k], unit="Hz")
-            values[f"chi{name}"] = Quantity(calibration.chi[k], unit="Hz")
+            values[f"kappa{name}"] = _with_error(calibration, f"kappa{name}", calibration.kappa[k])
+            values[f"chi{name}"] = _with_error(calibration, f"chi{name}", calibration.chi[k])
     if calibration.kappa and calibration.steps:
         # Only chi matching reports this value, and without it kappa and chi are design values.
         is_measured = any("odd_frequency12" in step.values for step in calibration.steps)
         values["kappa_and_chi"] = "measured" if is_measured else "assumed, not measured"
     return values
+
+
+def _with_error(calibration: CalibrationData, name: str, hertz: float) -> Quantity:
+    """A frequency with the error that its step gave it; with none if it was assumed or edited."""
+    measured = reported(calibration, name)
+    if measured and math.isclose(measured.value, hertz, rel_tol=1e-6):
+        return Quantity(hertz, measured.error, "Hz")
+    return Quantity(hertz, unit="Hz")
 
 
 def _rate_values(calibration: CalibrationData) -> dict[str, Cell]:
@@ -104,7 +116,7 @@ def _is_upper_limit(calibration: CalibrationData, qubit: int) -> bool:
 
 
 def _working_point(calibration: CalibrationData) -> dict[str, Cell]:
-    """What a reader looks for first: the biases, the pumps, tau, T1 and the date."""
+    """What a reader looks for first: the settings, tau, T1, the corrections and the date."""
     settings = setting_cells(calibration.settings, calibration.bias_units)
     values = {name: settings[key] for key, name in _WORKING_POINT.items() if key in settings}
     for name, channel in zip(CHANNELS, calibration.channels, strict=True):
@@ -113,6 +125,8 @@ def _working_point(calibration: CalibrationData) -> dict[str, Cell]:
         # 1 / T1 is the sum of the rates up and down. A rate with no error was never measured.
         if mu and error > 0:
             values[f"T1_qubit{qubit}"] = Quantity(1 / (2 * mu), error / (2 * mu**2), "s")
+    for step in calibration.steps:
+        values |= {key: cell for key, cell in step.values.items() if key.startswith(_LEADING)}
     return values | {"created": date_text(calibration.created)}
 
 

@@ -10,9 +10,12 @@ import numpy as np
 import pytest
 
 from qcodes_parity.calibration import Calibrator
+from qcodes_parity.calibration.routines.corrections import Corrections
+from qcodes_parity.calibration.routines.dark_decay import DarkDecay
 from qcodes_parity.calibration.routines.flip_rates import FlipRates
 from qcodes_parity.calibration.routines.flux_maps import FluxMaps
 from qcodes_parity.calibration.routines.matching import ChiMatch
+from qcodes_parity.calibration.routines.mismatch import MatchConfirmation
 from qcodes_parity.calibration.routines.power import power_for_tau, power_ratio
 from qcodes_parity.calibration.routines.probe import Probe
 from qcodes_parity.calibration.routines.pumps import PumpTuning
@@ -72,12 +75,13 @@ def test_rows_have_their_own_titles_frozen_results_and_real_methods():
 
 
 def test_what_goes_stale():
-    at_any_settings = [Signals, FlipRates, StreamFit]
+    on_signals = [FlipRates, Corrections, DarkDecay]
+    at_any_settings = [Signals, *on_signals, MatchConfirmation, StreamFit]
     assert stale_after(Spectroscopy) == [FluxMaps, ChiMatch, PumpTuning, *at_any_settings]
     assert stale_after(ChiMatch) == [PumpTuning, *at_any_settings]
     assert stale_after(PumpTuning) == at_any_settings
-    assert stale_after(Signals) == [FlipRates]
-    assert stale_after(FlipRates) == []
+    assert stale_after(Signals) == on_signals
+    assert stale_after(FlipRates) == [DarkDecay]
 
 
 def test_a_routine_cannot_read_a_result_that_its_row_does_not_name(readout):

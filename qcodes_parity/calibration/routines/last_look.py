@@ -1,4 +1,4 @@
-"""A few prepared shots just before tracking, to be sure of each channel's sign and levels."""
+"""A few prepared shots just before tracking, to be sure of the levels and of the chi match."""
 
 import logging
 import math
@@ -6,9 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qcodes_parity._model.calibration import reported
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.calibration.routines.levels import MAX_DEVIATION, SHOTS, Levels, measure_levels
+from qcodes_parity.calibration.routines.mismatch import (
+    WHAT_TO_DO,
+    can_test_match,
+    measure_mismatches,
+)
 from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe
 from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.drivers import ParityReadout
@@ -29,6 +35,10 @@ _MOST_EXCUSED_ERROR = 0.1  # in r: an error larger than tau explains is no excus
 _MOST_FAILED_PREPARATIONS = 0.1  # as a share of the shots
 # New levels are accepted if the logarithm of tau has changed by less, besides three errors.
 _TAU_TOLERANCE = 0.2
+# A match is lost if the mismatch is three errors beyond this, in kappa. A choice: it is twice what
+# a calibration allows, so that a small drift stops no run, and the odd states then dephase at 3 %
+# of the rate at which the parity is measured.
+_MISMATCH_TOLERANCE = 0.04
 
 # Whether each of the three qubits is excited in each of the eight states, as `(8, 3)`.
 _IS_EXCITED = (np.arange(8)[:, None] >> np.array([2, 1, 0])) & 1
@@ -44,7 +54,8 @@ def confirmed(
     by hand is always returned as it is, and `warn` is told if it does not fit.
 
     Raises:
-        SettingsMismatchError: If a measured calibration is off by more than new levels can mend.
+        SettingsMismatchError: If a measured calibration is off by more than new levels can mend,
+            or if the chi match that it records has been lost.
     """
     warn = warn or logging.getLogger(__name__).warning
     if _is_made_by_hand(calibration):
@@ -52,6 +63,8 @@ def confirmed(
         return calibration
     probe = Probe.from_calibration(readout, calibration)
     misfit = _measure_misfit(probe, calibration) if readout.takes_shots else ""
+    if can_test_match(probe):
+        _require_match(probe, calibration, warn)
     if not misfit:
         return calibration
 
@@ -59,7 +72,7 @@ def confirmed(
         renewed = _renew_levels(probe, calibration)
     except FitError as error:
         raise SettingsMismatchError(
-            f"the calibration no longer holds: {misfit}. Measured anew, {error}"
+            f"the calibration no longer holds: {misfit}. Measured anew, {error}; {WHAT_TO_DO}"
         ) from None
     turns = [
         f"{math.degrees(math.remainder(new.angle - old.angle, 2 * math.pi)):.0f}"
@@ -70,6 +83,25 @@ def confirmed(
         "but tau holds, so their levels were measured anew and those are used"
     )
     return renewed
+
+
+def _require_match(probe: Probe, calibration: Calibration, warn: Callable[[str], None]) -> None:
+    """Refuse a match that has been lost. Where it is unknown whether there was one, only warn."""
+    before = [reported(calibration, f"chi_mismatch_over_kappa{name}") for name in CHANNELS]
+    found = measure_mismatches(probe, _MISMATCH_TOLERANCE)
+    for k, name in enumerate(CHANNELS):
+        # A pulse that misses gives NaN, and is left to the test of the levels, which names it.
+        if not abs(found.value[k]) - 3 * found.error[k] > _MISMATCH_TOLERANCE:
+            continue
+        size = before[k]
+        was_matched = size.value < _MISMATCH_TOLERANCE if size else False
+        finding = f"{found.describe(k)}, so the pump dephases its two odd states"
+        if was_matched or reported(calibration, f"mismatch{name}"):
+            raise SettingsMismatchError(
+                f"the calibration no longer holds, since the chi match is lost: {finding}; "
+                f"{WHAT_TO_DO}"
+            )
+        warn(f"chi is not matched: {finding}; a whole calibration matches them")
 
 
 def _is_made_by_hand(calibration: Calibration) -> bool:
@@ -98,7 +130,8 @@ def _renew_levels(probe: Probe, calibration: Calibration) -> Calibration:
     renewed = levels.put_into(calibration, probe.dark)
     if misfit := _measure_misfit(probe.updated(tau=levels.tau), renewed):
         raise FitError(
-            f"still {misfit}; the pi pulses may miss, or the qubits decay faster than they did"
+            f"still {misfit}; the pi pulses may miss, as when a flux jump has lost the chi match, "
+            "or the qubits decay faster than they did"
         )
     return renewed
 
@@ -109,15 +142,11 @@ def _require_same_signals(levels: Levels, calibration: Calibration) -> None:
     for k, (name, channel) in enumerate(zip(CHANNELS, levels.channels, strict=True)):
         ratio = channel.tau / calibration.tau[k]
         if abs(math.log(ratio)) > _TAU_TOLERANCE + 3 * channel.tau_error / channel.tau:
-            raise FitError(
-                f"tau of channel {name} is {ratio:.2f} times what it was; calibrate again"
-            )
+            raise FitError(f"tau of channel {name} is {ratio:.2f} times what it was")
         worst = int(states.deviations[:, k].argmax())
         if states.deviations[worst, k] > MAX_DEVIATION:
             level = states.levels[worst, k]
-            raise FitError(
-                f"state {worst:03b} lies at {level:.2f} on channel {name}; calibrate again"
-            )
+            raise FitError(f"state {worst:03b} lies at {level:.2f} on channel {name}")
 
 
 def _measure_misfit(probe: Probe, calibration: Calibration) -> str:

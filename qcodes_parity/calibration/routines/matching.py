@@ -21,6 +21,7 @@ from qcodes_parity.calibration.fits.statistics import grouped, jackknife
 from qcodes_parity.calibration.routines.dephasing import Dephasing, dephasing_within_parities
 from qcodes_parity.calibration.routines.flux_maps import FluxMap, FluxMaps, tune_pulse_at_match
 from qcodes_parity.calibration.routines.lines import measure_line, measure_lines, plot_lines
+from qcodes_parity.calibration.routines.mismatch import FURTHEST_TURN, LEAST_RESPONSE, MAX_MISMATCH
 from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe, whole_kilohertz
 from qcodes_parity.calibration.routines.qubits import find_pulse, why_pulses_miss
 from qcodes_parity.calibration.routines.resonators import Resonator, Resonators, ResultWithLines
@@ -28,12 +29,8 @@ from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.results import Quantity
 
-# The largest mismatch that passes, in kappa. 01 and 10 then dephase at under 1 % of the rate at
-# which the parity is measured.
-MAX_MISMATCH = 0.02
-
-# Newton's method aims for an error of a tenth of that limit. It does not correct a mismatch that
-# is below a quarter of the limit, or within two errors of zero.
+# Newton's method aims for an error of a tenth of the limit, `MAX_MISMATCH`. It does not correct a
+# mismatch that is below a quarter of the limit, or within two errors of zero.
 _WANTED_MISMATCH_ERROR = 0.002  # of kappa
 _CLOSE_ENOUGH = 0.25  # of the limit
 _MOST_ROUNDS = 8  # a choice: a match that takes more is beyond the limits, or lost in the noise
@@ -57,11 +54,6 @@ _SLOPE_STEP_IN_KAPPA = 0.1
 _SLOPE_STEPS_IN_A_PERIOD = 20
 _CROSS_STEP_OVER_OWN = 5  # the other line acts only through crosstalk, so it must go further
 
-# The outer qubit's pulse has missed if its response is below this share of qubit 2's.
-_LEAST_RESPONSE = 0.1
-# In rad. Towards pi / 2 the tangent diverges; this caps a measured mismatch at 0.9 kappa.
-_FURTHEST_TURN = 1.3
-
 # Allowances for what averaging cannot remove. What two qubits typically differ by turns the
 # responses a little too: in the share of failed preparations, and in the decay rate per second.
 _UNLIKE_PREPARATION = 0.015
@@ -79,10 +71,12 @@ class ChiMatch(ResultWithLines):
     Attributes:
         chi: For each resonator, the mean of its two qubits' chi in Hz.
         dephasing: What the remaining mismatch and the finite chi cost.
+        mismatch: The size of each remaining mismatch, in units of kappa.
     """
 
     chi: Floats
     dephasing: Dephasing
+    mismatch: tuple[Quantity, ...]
 
 
 class Measured(NamedTuple):
@@ -135,7 +129,8 @@ def match_chi(probe: Probe, step: Step, resonators: Resonators, maps: FluxMaps) 
     chi = np.array([(resonator.chi(OUTER) + resonator.chi(MIDDLE)) / 2 for resonator in matched])
     dephasing = dephasing_within_parities(mismatch / kappa, error / kappa, chi / kappa)
     _warn_of_low_resolution(step, chi, kappa, dephasing)
-    return ChiMatch(probe.estimates, tuple(matched), chi, dephasing)
+    sizes = tuple(map(Quantity, abs(mismatch) / kappa, error / kappa))
+    return ChiMatch(probe.estimates, tuple(matched), chi, dephasing, sizes)
 
 
 # Acquiring
@@ -284,7 +279,7 @@ def _measure_final_lines(
 # Fitting
 
 
-def fit_turn(means: Complexes) -> Measured:
+def _fit_turn(means: Complexes) -> Measured:
     """The tangent of the angle between the two qubits' responses, which is 4 mismatch / kappa.
 
     Args:
@@ -294,16 +289,16 @@ def fit_turn(means: Complexes) -> Measured:
     def tangent(mean: Complexes) -> float:
         ground, outer, middle = mean
         turn = np.angle((outer - ground) / (middle - ground))
-        return math.tan(np.clip(turn, -_FURTHEST_TURN, _FURTHEST_TURN))
+        return math.tan(np.clip(turn, -FURTHEST_TURN, FURTHEST_TURN))
 
     return Measured(*jackknife(tangent, grouped(means), grouped(np.ones((len(means), 1)))))
 
 
 def _fit_mismatch(means: Complexes, kappa: float) -> Measured:
     ground, outer, middle = means.mean(axis=0)
-    if abs(outer - ground) < _LEAST_RESPONSE * abs(middle - ground):
+    if abs(outer - ground) < LEAST_RESPONSE * abs(middle - ground):
         return _PULSE_MISSED
-    tangent = fit_turn(means)
+    tangent = _fit_turn(means)
     return Measured(kappa / 4 * tangent.value, kappa / 4 * tangent.error)
 
 

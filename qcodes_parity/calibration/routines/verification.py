@@ -11,9 +11,14 @@ from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.interrupts import notes_of
 from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.calibration.routines.levels import measure_levels
-from qcodes_parity.calibration.routines.matching import MAX_MISMATCH, fit_turn
+from qcodes_parity.calibration.routines.mismatch import (
+    MAX_MISMATCH,
+    WHAT_TO_DO,
+    can_test_match,
+    measure_mismatches,
+)
 from qcodes_parity.calibration.routines.phase import check_phase_lock
-from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe
+from qcodes_parity.calibration.routines.probe import Probe
 from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.calibration.routines.stream import measure_stream
 from qcodes_parity.drivers import ParityReadout
@@ -29,6 +34,8 @@ _LEVEL_TOLERANCE = 0.05  # in r
 _TAU_TOLERANCE = 0.10  # relative
 _MISMATCH_TOLERANCE = 1.5 * MAX_MISMATCH  # of kappa
 
+_SET_AS_CALIBRATED = "set the instruments as calibrated, with `--apply` or `Calibration.apply_to`"
+
 
 def verify_calibration(readout: ParityReadout, calibration: Calibration) -> Summary:
     """Compare the settings, levels, tau and chi match with a few thousand fresh shots.
@@ -37,7 +44,8 @@ def verify_calibration(readout: ParityReadout, calibration: Calibration) -> Summ
     off for a moment. Where no shots can be recorded it judges by the stream, without the chi match.
 
     Returns:
-        A check for each comparison; `passed` says whether the calibration still holds.
+        A check for each comparison; `passed` says whether the calibration still holds. If it does
+        not, the value `what_to_do` names the remedy.
 
     Raises:
         AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
@@ -54,6 +62,8 @@ def verify_calibration(readout: ParityReadout, calibration: Calibration) -> Summ
             hold.switch_pumps_on()
             probe = probe.with_dark_measured()
             check_phase_lock(probe, step)
+            if can_test_match(probe):  # before the levels, which a lost match may keep from fitting
+                _check_match(probe, step)
             if readout.takes_shots:
                 fresh = _measure_from_shots(probe, step, calibration)
             else:
@@ -63,24 +73,30 @@ def verify_calibration(readout: ParityReadout, calibration: Calibration) -> Summ
         step.checks.append(Check(name, False, "; ".join([str(failure), *notes_of(failure)])))
     else:
         _compare(step, fresh, calibration)
+    if failures := step.summary().failures:
+        step.values["what_to_do"] = (
+            _SET_AS_CALIBRATED if failures[0].name == "settings" else WHAT_TO_DO
+        )
     return replace(step.summary(), about=readout.conditions(readout.shots_played - shots_before))
 
 
 def _measure_from_shots(probe: Probe, step: Step, saved: Calibration) -> Calibration:
-    """Return the `saved` calibration with fresh levels, and check the match on the same shots."""
-    levels, records = measure_levels(probe, step, _SHOTS)
-    fresh = levels.put_into(saved, probe.dark)
-    settled = records[:, [GROUND, OUTER, MIDDLE], probe.settling_samples :]
-    means = settled[:, :, : probe.window_samples].mean(axis=2)
-    if fresh.unmixing:
-        means = fresh.unmixing.apply(means)
-    for k, (name, channel) in enumerate(zip(CHANNELS, levels.channels, strict=True)):
+    """Return the `saved` calibration with fresh levels."""
+    levels, _ = measure_levels(probe, step, _SHOTS)
+    for name, channel in zip(CHANNELS, levels.channels, strict=True):
         step.panels.append(replace(channel.panels[0], title=f"Levels now, channel {name}"))
-        if channel.is_complex:
-            tangent = fit_turn(means[..., k])
-            mismatch = Quantity(abs(tangent.value / 4), tangent.error / 4)
-            _expect(step, f"chi_mismatch_over_kappa{name}", mismatch, 0, _MISMATCH_TOLERANCE)
-    return fresh
+    return levels.put_into(saved, probe.dark)
+
+
+def _check_match(probe: Probe, step: Step) -> None:
+    found = measure_mismatches(probe, _MISMATCH_TOLERANCE)
+    for k, channel in enumerate(CHANNELS):
+        name = f"chi_mismatch_over_kappa{channel}"
+        if mismatch := found.size(k):
+            _expect(step, name, mismatch, 0, _MISMATCH_TOLERANCE)
+        else:
+            step.values[name] = None
+            step.checks.append(Check(name, False, found.describe(k)))
 
 
 def _compare(step: Step, fresh: Calibration, saved: Calibration) -> None:
