@@ -33,7 +33,12 @@ from qcodes_parity.calibration.routines.probe import (
     dark_level,
     whole_kilohertz,
 )
-from qcodes_parity.calibration.routines.qubits import PulseSearch, find_pulse, why_pulses_miss
+from qcodes_parity.calibration.routines.qubits import (
+    PulseSearch,
+    beside_the_ground_line,
+    find_pulse,
+    why_pulses_miss,
+)
 from qcodes_parity.calibration.routines.resonators import Resonator, ResultWithLines
 from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.calibration.routines.timing import find_flip
@@ -201,7 +206,8 @@ def _find_outer_qubit(probe: Probe, step: Step, resonator: Resonator) -> Resonat
         return resonator
     old_frequency, _ = readout.pulses.tuning(k)
     first_search = PulseSearch.first(readout, k)
-    pulse = find_pulse(probe, k, first_search, resonator.ground)
+    line = beside_the_ground_line(resonator.ground, resonator.chi(MIDDLE), probe.kappa[k])
+    pulse = find_pulse(probe, k, first_search, line)
     qubit = resonator.outer_qubit
     where = format_quantity(pulse.frequency if pulse else old_frequency, "Hz")
     step.require(

@@ -15,7 +15,7 @@ from qcodes_parity.calibration.routines.lines import (
     fit_sweep,
 )
 from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe
-from qcodes_parity.calibration.routines.qubits import find_pulse
+from qcodes_parity.calibration.routines.qubit_chase import QubitChase
 from qcodes_parity.calibration.routines.resonators import Resonator
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError
@@ -34,11 +34,6 @@ _POINTS_PER_KAPPA_OF_REACH = 5  # a sweep is twice the reach, so 2.5 points in a
 # a sweep that is so many times as wide, and measured again around what that shows.
 _TRUSTED_REACH = 0.7
 _WIDER = 3
-
-# The resonator predicts the qubit's frequency once its line has moved by this many linewidths,
-# which is well beyond the error of one fit. The prediction is straight at first, and then curved.
-_LEAST_MOVE_TO_PREDICT = 0.15
-_LEAST_POINTS_FOR_A_PARABOLA = 8
 
 
 class Point(NamedTuple):
@@ -71,6 +66,7 @@ class Survey:
         points = math.ceil(_POINTS_PER_KAPPA_OF_REACH * self._reach / self._kappa)
         self._sweep_points = max(LINE_POINTS, points)
         self._effort = 1
+        self._chase = QubitChase(probe, resonator) if resonator.pulse_search else None
 
         # The ground state's line, and the outer qubit's shift of it, where they were last seen.
         self._ground = resonator.ground
@@ -81,9 +77,14 @@ class Survey:
         self._sweeps: list[list[LineSweep]] = []
 
     @property
+    def visits(self) -> np.ndarray:
+        """A structured array with the fields of `Point`, in the order of their measurement."""
+        return np.array(self._points, _POINT_DTYPE)
+
+    @property
     def points(self) -> np.ndarray:
-        """A structured array with the fields of `Point`, in the order of the biases."""
-        return np.sort(np.array(self._points, _POINT_DTYPE), order="bias")
+        """The `visits` in the order of their biases."""
+        return np.sort(self.visits, order="bias")
 
     def data(self) -> dict[str, Any]:
         """The arrays for the step's data. Sweeps are `(ground or excited, biases, points)`."""
@@ -131,9 +132,8 @@ class Survey:
         if math.isnan(ground):
             return point, [ground_sweep]
 
-        if search := self._resonator.pulse_search:
-            near = self._expected_qubit_frequency(ground)
-            pulse = find_pulse(self._probe, self._resonator.k, search, ground, near)
+        if self._chase:
+            pulse = self._chase.find(ground, self.visits)
             if pulse is None:
                 return point, [ground_sweep]
             point = point._replace(frequency=pulse.frequency, amplitude=pulse.amplitude)
@@ -143,16 +143,6 @@ class Survey:
         if not math.isnan(shift):
             self._shift = shift
         return point._replace(chi=shift / 2), [ground_sweep, excited_sweep]
-
-    def _expected_qubit_frequency(self, ground: float) -> float | None:
-        """Predict the qubit's frequency from the line that it pulls; None if it is too early."""
-        points = self.points
-        known = points[np.isfinite(points["frequency"])]
-        if len(known) < 2 or np.ptp(known["ground"]) < _LEAST_MOVE_TO_PREDICT * self._kappa:
-            return None
-        degree = 2 if len(known) >= _LEAST_POINTS_FOR_A_PARABOLA else 1
-        curve = np.polynomial.Polynomial.fit(known["ground"], known["frequency"], degree)
-        return float(curve(ground))
 
     def _seek(self, state: Encoding, expected: float) -> tuple[float, LineSweep]:
         """Find a line that may have moved far from where it is `expected`; NaN if it is lost."""
