@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import OptimizeResult
 
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._numeric.arrays import Floats
@@ -227,7 +228,9 @@ def fit_line(
     # A line shape that is slightly off leaves correlated residuals, which are worth fewer points.
     correlation = _neighbour_correlation(residual)
     inflation = (1 + correlation) / (1 - min(correlation, 0.999)) if _has_pattern(residual) else 1.0
-    centre_error, kappa_error = np.sqrt(np.diag(covariance)[:2] * inflation) * span
+    linear_share = components * len(coefficients) / len(best.fun)
+    variances = np.maximum(np.diag(covariance) * inflation, _sandwich(best, linear_share))
+    centre_error, kappa_error = np.sqrt(variances[:2]) * span
     improvement = (model.misfit_without_line(delays) - 2 * best.cost) / (variance * inflation)
     _require_resonance(f, x, centre, abs(width), kappa_error, improvement)
 
@@ -259,6 +262,18 @@ def fit_line(
         background=size * drawn_background,
         fitted=size * (fitted if is_complex else np.sqrt(fitted.clip(min=0))),
     )
+
+
+def _sandwich(fit: OptimizeResult, linear_share: float) -> Floats:
+    """The variances of a fit's parameters, with each point's noise taken from its own residual.
+
+    Shots in which a qubit flips add noise on the line, where the fit is most sensitive, and none
+    beside it. One pooled variance then understates the errors. A fit absorbs some of each point's
+    noise, its leverage, to which the linear coefficients add about `linear_share`.
+    """
+    influence = np.linalg.pinv(fit.jac)
+    leverage = (np.einsum("np,pn->n", fit.jac, influence) + linear_share).clip(max=0.8)
+    return influence**2 @ (fit.fun / (1 - leverage)) ** 2
 
 
 def _require_resonance(
