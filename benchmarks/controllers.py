@@ -1,13 +1,18 @@
 """Behind each real driver: a whole calibration, the contracts, and both experiments.
 
 The experiments are set against the plain simulator, with the same device, settings and bins.
+With --counts, it only calibrates, and counts what the instrument was sent meanwhile.
 """
 
 import argparse
 import math
 import tempfile
 import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -21,6 +26,42 @@ from qcodes_parity.testing import check_digitizer, check_sequencer
 from support.racks import wiring_of
 
 TRACKERS = ["bayesian", "half-boxcar"]
+
+
+@contextmanager
+def counting(name: str, station) -> Iterator[Counter]:
+    """What the driver has asked of its emulated instrument, once the block has ended.
+
+    An upload is a program for one of a cluster's sequencers, new programs for any of an SHFQC's,
+    or a file for an AWG. A query is a command or question to a cluster, a node that is read from an
+    SHFQC, or a question to an AWG.
+    """
+    counts = Counter()
+
+    def counted(owner, method: str, key: str):
+        plain = getattr(owner, method)
+        return mock.patch.object(
+            owner, method, lambda *given: counts.update([key]) or plain(*given)
+        )
+
+    def totals() -> Counter:
+        if name == "qblox":
+            return Counter(uploads=station.cluster.uploads, queries=station.cluster.requests)
+        if name == "shfqc":
+            instrument = station.controller.instrument
+            return Counter(uploads=instrument.uploads, compilations=instrument.compilations)
+        awg = station.awg.visa_handle
+        return Counter(uploads=awg.uploads, queries=awg.queries)
+
+    before = totals()
+    with ExitStack() as patches:
+        patches.enter_context(counted(station.controller, "start", "starts"))
+        if name == "shfqc":
+            from laboneq.controller.devices.zi_emulator import KernelSessionEmulator
+
+            patches.enter_context(counted(KernelSessionEmulator, "get", "queries"))
+        yield counts
+    counts.update(totals() - before)
 
 
 def misses(station, calibration: Calibration) -> dict[str, float]:
@@ -94,16 +135,22 @@ def main() -> None:
     parser.add_argument("--device", default="published")
     parser.add_argument("--shots", type=int, default=4000)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--counts", action="store_true", help="only calibrate, and count")
     options = parser.parse_args()
     for name in options.controllers:
         station, began = simulated_station(f"{name}:{options.device}", options.seed), time.time()
         readout = station.readout
-        calibration = Calibrator(readout).calibrate()
+        with counting(name, station) as counts:
+            calibration = Calibrator(readout).calibrate()
         cost = calibration.steps[-1].values
         print(
             f"\n{name}: {cost['shots']} shots, {cost['instrument_time']} on the instrument", end=""
         )
         print(f", {time.time() - began:.0f} s to emulate")
+        for key in ("starts", "uploads", "compilations", "queries"):
+            print(f"  {key:22}{counts[key]:8}")
+        if options.counts:
+            continue
         for key, miss in misses(station, calibration).items():
             print(f"  {key:22}{miss:8.4f}  (limit {LIMITS[key]})")
         for contract in (check_digitizer, check_sequencer):
