@@ -75,6 +75,20 @@ def test_an_overload_stops_shots_and_fails_check(steady):
     assert read_out(station, 3) == {3}  # the count is no longer zero, but has not risen
 
 
+def test_noise_that_clips_is_an_overload_although_the_means_are_small(steady, monkeypatch):
+    station = steady()
+    chip, respond = station.chip.model, station.chip.model.respond
+
+    def with_opposite_spikes(*given):
+        codes, states = respond(*given)
+        codes[:, 0::8], codes[:, 1::8] = chip.code_format.high, chip.code_format.low
+        return codes, states
+
+    monkeypatch.setattr(chip, "respond", with_opposite_spikes)
+    with pytest.raises(ClippingError, match="overloaded"):
+        read_out(station, 0)
+
+
 def test_a_signal_has_the_same_volts_at_any_range_and_ranges_are_rounded(steady, caplog):
     volts = []
     for given, taken in ((10, 10), (-3, -5)):

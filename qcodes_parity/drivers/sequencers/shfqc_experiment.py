@@ -231,9 +231,10 @@ def means(results: Any, lines: ShfqcLines, job: Job) -> tuple[Complexes, Complex
 
     piece_starts = np.arange(lines.readout_pieces) * lines.trigger_period
     finals = []
-    for handle, tone in zip(_FINALS, lines.readout.tones, strict=True):
+    for handle, final_tone in zip(_FINALS, lines.readout.tones, strict=True):
         pieces = acquired(handle, shots, len(piece_starts))
-        finals.append(np.mean(pieces * _turned(centre - tone.frequency, piece_starts), axis=-1))
+        turned_back = pieces * _turned(centre - final_tone.frequency, piece_starts)
+        finals.append(turned_back.mean(axis=-1))
     return signal, np.stack(finals, axis=-1)
 
 

@@ -101,7 +101,8 @@ class Instrument:
                 program.read_analyser(core, self._simulations[name], self._weights_from[name])
         results, peak = program.play(self._wiring)
         errors = [_HOLD_OFF_ERROR] if self.minds_hold_off and program.is_too_fast else []
-        return results, errors, peak > 10 ** (program.input_range / 20)
+        is_beyond_range = peak > 10 ** (program.input_range / 20)
+        return results, errors, is_beyond_range or self._wiring.played.is_clipped
 
     def _take_in(self, artifacts: Any) -> None:
         cores = artifacts.realtime_execution_init

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from qcodes_parity._model.codes import Codes
 from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity._numeric.jit import kernel
+from qcodes_parity.drivers.code_checks import MAX_CLIPPED_FRACTION, clipped_fraction
 from qcodes_parity.encoding import QUBIT_FLIPS
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend import physics
@@ -107,11 +108,13 @@ class Played:
         triggers: When each record begins at the chip.
         drives: The pulses on each qubit's line.
         flip_chances: For each qubit, the chance that its best pulse flips it; NaN if it got none.
+        is_clipped: Whether enough of the chip's samples clipped to bias an integrator's means.
     """
 
     triggers: Floats = field(default_factory=lambda: np.empty(0))
     drives: Sequence[Sequence[Burst]] = ((), (), ())
     flip_chances: Floats = field(default_factory=lambda: np.full(3, np.nan))
+    is_clipped: bool = False
 
 
 class Wiring:
@@ -226,6 +229,8 @@ class Wiring:
         rate = self.chip.device.digitizer.sample_rate
         read_at = np.unique(np.concatenate([np.empty(0), *(burst.starts for burst in readouts)]))
         codes, states = self.play(triggers, round(duration * rate), drives, read_at)
+        clipped = clipped_fraction(self.chip.code_format, codes)
+        self.played.is_clipped = bool(clipped.max() > MAX_CLIPPED_FRACTION)
         means = []
         for windows, line in zip(integrators, nearest, strict=True):
             if line < 2:
