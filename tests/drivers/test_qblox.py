@@ -14,11 +14,19 @@ import pytest
 from ruamel.yaml import YAML
 
 from qcodes_parity.drivers import QbloxController, Shot
+from qcodes_parity.drivers.sequencers.qblox_cluster import Runner
 from qcodes_parity.drivers.sequencers.qblox_link import Link
+from qcodes_parity.drivers.sequencers.qblox_tasks import Port
 from qcodes_parity.errors import AcquisitionError, ClippingError
 from qcodes_parity.feedback import ThresholdController, q1asm
 from qcodes_parity.feedback.controllers import code_space
-from qcodes_parity.feedback.qblox_threshold import STOP_SENDING, QbloxThreshold, Timing
+from qcodes_parity.feedback.qblox_threshold import (
+    EVENTS,
+    STOP_SENDING,
+    SUMS,
+    QbloxThreshold,
+    Timing,
+)
 from qcodes_parity.sim_backend import DeviceModel, simulated_station
 from support import ROOT
 
@@ -409,3 +417,17 @@ def test_the_vendors_assembler_takes_the_feedback_programs(station):
     for program in programs:
         module.sequencer0.update_sequence(program=program)
         assert module.get_assembler_status(), module.get_assembler_log()
+
+
+@needs_newest
+def test_the_vendors_dummy_takes_the_routes_and_gives_the_registers():
+    from qblox_instruments import Cluster, ClusterType
+
+    kinds = {2: ClusterType.CLUSTER_QCM_RF, 6: ClusterType.CLUSTER_QRM_RF}
+    cluster = Cluster("plain", dummy_cfg=kinds)
+    cluster.module2.sequencer1.set_registers({"R10": 5, "R11": 7})
+    drive = Port(slot=2, sequencer=1)
+    runner = Runner(reference=None)
+    with runner.using(cluster, {drive: False}, has_kept_the_rack=False):
+        runner.route(EVENTS, [drive])
+        assert runner.registers(drive, SUMS) == [5, 7]

@@ -8,7 +8,8 @@ import pytest
 
 from qcodes_parity.drivers import QbloxController, Shot
 from qcodes_parity.drivers.holds import tell_of_holds
-from qcodes_parity.encoding import PARITIES, QUBIT_FLIPS
+from qcodes_parity.drivers.sequencers.qblox_feedback import expected_levels
+from qcodes_parity.encoding import PARITIES, QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import FeedbackExperiment
 from qcodes_parity.feedback import ThresholdController, export_q1asm, make_controller
@@ -194,6 +195,18 @@ def test_a_loop_that_fails_its_proof_sends_no_correction(cluster, scale, runs, g
         shot = Shot(0b101, 40e-6, readout=True)
         controller_on(cluster).play_feedback(shot, 3, PUBLISHED, quiet(KNOWN))
     assert outer == [[], []]
+
+
+def test_the_proof_expects_the_levels_that_a_chip_gives(signals_of):
+    calibration = signals_of("measured")
+    readout = simulated_station("measured", seed=5).readout
+    with readout.pumping():
+        signal = readout.run_shots([Shot(0b000, 9e-6), Shot(0b010, 9e-6)], 1000).signal
+    late = signal[:, :, round(7e-6 / calibration.dt) :].mean(axis=(0, 2))
+    expected = [expected_levels(calibration, Encoding(state), 8e-6) for state in (0b000, 0b010)]
+    # The standard error is 0.04, and shots that start in another state shrink r by up to 0.12.
+    assert calibration.apply(late) == pytest.approx(np.array(expected), abs=0.25)
+    assert expected[1][0] > -0.5  # so the decay is needed
 
 
 @pytest.mark.parametrize(

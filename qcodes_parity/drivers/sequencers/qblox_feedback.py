@@ -9,6 +9,7 @@ loop first only listens, to the states 000 and 010, in which both parities are e
 2. The stored bins must lie where the calibration says that those states do.
 """
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -33,12 +34,13 @@ from qcodes_parity.drivers.sequencers.qblox_tasks import (
     tones_sounding,
 )
 from qcodes_parity.drivers.sequencers.schedule import Schedule
-from qcodes_parity.encoding import CHANNELS, Encoding
+from qcodes_parity.encoding import CHANNELS, QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.feedback import q1asm, qblox_threshold
 from qcodes_parity.feedback.export_q1asm import pulse_lag
 from qcodes_parity.feedback.qblox_threshold import QbloxThreshold, Timing
 
+_PROOF_STATES = (Encoding(0b000), Encoding(0b010))
 # The resonators get three times 1 / (pi kappa) to settle, which leaves 5 % of the change. Where
 # kappa is not known, that of the published device's narrower resonator is taken.
 _SETTLING_TIMES = 3
@@ -108,20 +110,25 @@ class Loop:
         skipped = math.ceil(settling / dt)
         averaged = math.ceil(_AVERAGED / dt)
         shots = min(math.ceil(_TAUS * calibration.tau.max() / (averaged * dt)), _MOST_SHOTS)
-        decay_rate = (calibration.rate_down or calibration.mu)[1]
-        survival = math.exp(-decay_rate * (skipped + averaged / 2) * dt)
-        levels = {Encoding(0b000): 1.0, Encoding(0b010): 1 - 2 * survival}
+        middle = (skipped + averaged / 2) * dt
 
         misses = []
         for scale in qblox_threshold.NETWORK_SCALES:
-            for state, level in levels.items():
+            for state in _PROOF_STATES:
                 job = self.job(Shot(state, (skipped + averaged) * dt), shots)
                 stored, miss = self._listen(runner, job, scale)
-                self._require_level(stored[:, skipped:].mean(axis=(0, 1)), state, level)
+                levels = expected_levels(calibration, state, middle)
+                self._require_levels(stored[:, skipped:].mean(axis=(0, 1)), state, levels)
                 if miss > _NETWORK_TOLERANCE:
                     misses.append(f"by {miss:.3g} if a nanosecond counts 2**{scale}")
                     break
             else:
+                if scale != qblox_threshold.HARDWARE_SCALE:
+                    logging.getLogger(__name__).warning(
+                        "a nanosecond counts 2**%d in this feedback network. That is allowed for "
+                        "here, but programs from `export q1asm` need the other shift",
+                        scale,
+                    )
                 return scale
         raise AcquisitionError(
             "the feedback network does not carry the bins at a known scale, so no correction was "
@@ -154,11 +161,11 @@ class Loop:
         counts_in_r = np.multiply(self.threshold.sizes, counts)
         return stored, float(abs(differences / counts_in_r).max()) / (job.repetitions * job.bins)
 
-    def _require_level(self, means: Floats, state: Encoding, level: float) -> None:
+    def _require_levels(self, means: Floats, state: Encoding, levels: Floats) -> None:
         """`means` holds each channel's I, with its tone turned as it is under feedback."""
         threshold = self.threshold
         found = (means * self.code.parities - threshold.centres) / threshold.sizes
-        for channel, r in zip(CHANNELS, found, strict=True):
+        for channel, r, level in zip(CHANNELS, found, levels, strict=True):
             if not abs(r - level) <= _LEVEL_TOLERANCE:
                 raise AcquisitionError(
                     f"channel {channel} reads r = {r:.2f} in the state {int(state):03b}, where the "
@@ -208,3 +215,16 @@ class Loop:
             if corrects:
                 tasks[name] = replace(tasks[name], bins=1, is_fetched=False)
         return tasks
+
+
+def expected_levels(calibration: CalibrationData, state: Encoding, time: float) -> Floats:
+    """Each channel's mean r, `time` seconds after `state` was prepared.
+
+    A parity's mean is the product of its qubits' mean z, each of which relaxes to its steady value.
+    """
+    up = np.array(calibration.rate_up or calibration.mu)
+    down = np.array(calibration.rate_down or calibration.mu)
+    steady = (down - up) / np.maximum(up + down, 1e-300)  # 0 if both rates are 0
+    prepared = np.where(np.bitwise_and(int(state), QUBIT_FLIPS), -1, 1)
+    z = steady + (prepared - steady) * np.exp(-(up + down) * time)
+    return z[:2] * z[1:]
