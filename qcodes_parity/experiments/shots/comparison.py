@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qcodes_parity._analysis.shares import binomial_share
+from qcodes_parity._analysis.shares import binomial_share, count_error
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._util.validation import finite, positive, whole
@@ -161,14 +161,14 @@ def ranking(wrong: Mapping[str, NDArray[np.bool_]], best: str, tuned: Tracker) -
     for index, (name, errors) in enumerate(wrong.items()):
         # Only shots on which two trackers differ say which is the better.
         excess = int(errors.sum() - wrong[best].sum())
-        spread = math.sqrt(np.sum(errors != wrong[best]))
+        differing = int(np.sum(errors != wrong[best]))
         rate, error = binomial_share(errors.sum(), count)
         table[name] = {
             "errors": int(errors.sum()),
             "error_rate": Quantity(rate, error),
-            "more_than_best": Quantity(excess, spread) if name != best else None,
+            "more_than_best": Quantity(excess, count_error(differing)) if name != best else None,
         }
-        if name != best and excess <= _TIE_SIGMAS * spread:
+        if name != best and excess <= _TIE_SIGMAS * math.sqrt(differing):
             ties.append(name)
         curves.append(Curve("", [index], [rate], "points", [error]))
     detail = f"these shots cannot tell {best} from {', '.join(ties)}" if ties else f"{best} leads"

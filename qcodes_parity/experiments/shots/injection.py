@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcodes_parity._analysis.shares import binomial_share
+from qcodes_parity._analysis.shares import binomial_share, count_error
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Floats
@@ -14,6 +14,7 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment
+from qcodes_parity.experiments.shots.crossings import falls_through_half, median
 from qcodes_parity.experiments.shots.results import INJECTIONS, VERDICTS, InjectionResult
 from qcodes_parity.results import Cell, Quantity
 from qcodes_parity.trackers import Tracker, encodings_at
@@ -177,7 +178,9 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
             delay_curves.append(self._delay_curve(data, name, colour))
 
             chances, chance_errors = self._logical_errors_by_gap(data, name)
-            table[f"{name}: none"]["dead_time"] = _dead_time(self._gaps, chances, chance_errors)
+            shots_at_a_gap = len(data["pair_gap"]) / _GAPS
+            dead_time = falls_through_half(self._gaps, chances, shots_at_a_gap)
+            table[f"{name}: none"]["dead_time"] = dead_time
             pair_curves.append(
                 Curve(name, self._gaps * 1e6, chances, "line", chance_errors, colour)
             )
@@ -198,18 +201,18 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
     ) -> dict[str, dict[str, Cell]]:
         """One tracker's row for each injection, given its confusion matrix with the errors."""
         verdicts = data[f"verdict/{name}"]
-        exposure = data[f"dark_wait/{name}"].sum()  # a shot is watched only until its first verdict
+        # A shot is watched only until its first verdict. If none was ready, the rate is unknown.
+        exposure = data[f"dark_wait/{name}"].sum() or math.nan
         rows = {}
         for k, mask in enumerate(_INJECTED):
             row: dict[str, Cell] = dict(zip(VERDICTS, shares[k].round(4).tolist(), strict=True))
             if mask != Encoding.III:
                 is_found = (data["injected"] == mask) & (verdicts == mask)
-                dark_counts = np.count_nonzero(data[f"dark_verdict/{name}"] == mask)
+                dark_counts = int(np.sum(data[f"dark_verdict/{name}"] == mask))
                 row["efficiency"] = Quantity(shares[k, k], errors[k, k])
-                row["delay"] = _median(data[f"wait/{name}"][is_found], self._dt)
-                # The 1 gives a count of zero an error too.
+                row["delay"] = median(data[f"wait/{name}"][is_found], self._dt)
                 row["dark_counts"] = Quantity(
-                    dark_counts / exposure, math.sqrt(dark_counts + 1) / exposure, "/s"
+                    dark_counts / exposure, count_error(dark_counts) / exposure, "/s"
                 )
             rows[f"{name}: {INJECTIONS[k]}"] = row
         return rows
@@ -245,22 +248,3 @@ def _confusion_panel(name: str, shares: Floats) -> Panel:
     return Panel(
         f"Confusion: {name}", "verdict", "injected", image=image, xticks=VERDICTS, yticks=INJECTIONS
     )
-
-
-def _median(times: Floats, dt: float) -> Quantity | None:
-    """The median with its standard error; None for too few times to give one."""
-    if len(times) < 4:
-        return None
-    # The median's rank is uncertain by half the root of the count.
-    low, middle, high = np.quantile(times, 0.5 + np.array([-0.5, 0, 0.5]) / math.sqrt(len(times)))
-    return Quantity(middle, max(high - low, dt) / 2, "s")  # the times are whole samples
-
-
-def _dead_time(gaps: Floats, chances: Floats, errors: Floats) -> Quantity | None:
-    """The gap at which the chance of a logical error first falls through 1/2, by interpolation."""
-    below = np.flatnonzero(chances < 0.5)
-    if not len(below) or below[0] == 0:
-        return None
-    k = below[0]
-    slope = (chances[k - 1] - chances[k]) / (gaps[k] - gaps[k - 1])
-    return Quantity(gaps[k] - (0.5 - chances[k]) / slope, errors[k] / slope, "s")
