@@ -9,17 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
-from scipy.stats import chi2
 
 from qcodes_parity._figures.panels import Curve
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import QUBIT_FLIPS
-from qcodes_parity.results import Quantity
+from qcodes_parity.experiments.shots.curve_fits import ONE_FAILURE, Points, decayed, fit_curve
+from qcodes_parity.results import Check, Quantity
 from qcodes_parity.trackers.events import Masks
 
-# A fit is called bad if chance would give so high a chi-squared less often than this.
-_LEAST_P_VALUE = 1e-3
 # A decay counts as resolved if its rate lies this many standard errors above zero.
 _RESOLVED_SIGMAS = 2
 # The colours before this one are left to the trackers or controllers in the same plot.
@@ -37,19 +34,27 @@ class Decay(NamedTuple):
 
     @property
     def lifetime(self) -> Quantity | None:
-        """1 / rate in seconds; None if the decay is too slow to be told from none."""
-        rate = self.rate.value
-        error = self.rate.error or 0
-        if rate > _RESOLVED_SIGMAS * error:
-            return Quantity(float(1 / rate), float(error / rate**2), "s")
-        return None
+        """1 / rate in seconds; None if the points do not resolve the decay."""
+        return lifetime_of(self.rate)
 
     def at(self, times: Floats) -> Floats:
         return self.amplitude * np.exp(-self.rate.value * times)
 
 
-class BareQubits(NamedTuple):
-    """Each qubit's own T1, which is NaN if too long to resolve, and a curve of its decay."""
+def lifetime_of(rate: Quantity) -> Quantity | None:
+    """1 / rate in seconds; None if the rate cannot be told from zero.
+
+    The interval of an inverse is lopsided. Its longer side, towards long lifetimes, is the error.
+    """
+    error = rate.error or 0
+    if not rate.value > _RESOLVED_SIGMAS * error:
+        return None
+    lifetime = 1 / rate.value
+    return Quantity(float(lifetime), float(1 / (rate.value - error) - lifetime), "s")
+
+
+class SingleQubits(NamedTuple):
+    """Each qubit's T1 with the pumps on, or NaN if unresolved, and a curve of its decay."""
 
     lifetimes: list[Quantity]
     curves: list[Curve]
@@ -62,22 +67,27 @@ class BareQubits(NamedTuple):
     def values(self) -> dict[str, Quantity]:
         return {f"T1_qubit{qubit}": t1 for qubit, t1 in enumerate(self.lifetimes, 1)}
 
+    def warnings(self) -> list[Check]:
+        detail = "these shots do not resolve it; give more of them, or durations nearer to T1"
+        unknown = [name for name, t1 in self.values().items() if math.isnan(t1.value)]
+        return [Check(name, False, detail, required=False) for name in unknown]
 
-def fit_bare_qubits(
+
+def fit_single_qubits(
     prepared: Masks, readouts: Masks, groups: Sequence[ArrayLike], times: Floats
-) -> BareQubits:
+) -> SingleQubits:
     """Fit each qubit's loss of its prepared value, in shots that prepare 0 and 1 equally often."""
     lifetimes = []
     curves = []
     for k, mask in enumerate(QUBIT_FLIPS):
         agreement = np.where((readouts ^ prepared) & mask, -1.0, 1.0)
         contrast, error = means(agreement, groups)
-        lifetimes.append(
-            fit_decay(times, contrast, error).lifetime or Quantity(math.nan, None, "s")
-        )
-        label = f"bare qubit {k + 1}"
+        counts = np.array(groups).sum(axis=1)
+        decay = fit_decay(times, contrast, error, counts)
+        lifetimes.append(decay.lifetime or Quantity(math.nan, None, "s"))
+        label = f"qubit {k + 1}"
         curves.append(Curve(label, times * 1e6, contrast, "dashed", colour=_FIRST_QUBIT_COLOUR + k))
-    return BareQubits(lifetimes, curves)
+    return SingleQubits(lifetimes, curves)
 
 
 def means(values: Floats, groups: Sequence[ArrayLike]) -> tuple[Floats, Floats]:
@@ -89,32 +99,31 @@ def ratios(top: Floats, bottom: Floats, groups: Sequence[ArrayLike]) -> tuple[Fl
     """The sum of `top` over that of `bottom` in each group, and its standard error."""
     rows = []
     for group in map(np.asarray, groups):
-        total = bottom[group].sum()
+        total = max(bottom[group].sum(), 1)  # a group without any weight gets 0, with a large error
         ratio = top[group].sum() / total
         residuals = (top - ratio * bottom)[group]
-        # A shot that scores -1 for +1 adds 4 to the squares. Half of one such failure is added, so
-        # that a group without any is not taken as exact.
-        rows.append((ratio, math.sqrt(np.sum(residuals**2) + 2) / total))
+        rows.append((ratio, math.sqrt(np.sum(residuals**2) + ONE_FAILURE) / total))
     values, errors = np.array(rows).T
     return values, errors
 
 
-def fit_decay(times: Floats, values: Floats, errors: Floats) -> Decay:
-    """A weighted fit. If the points scatter more than their errors say, the rate's error grows."""
+def fit_decay(times: Floats, values: Floats, errors: Floats, counts: ArrayLike = math.inf) -> Decay:
+    """Fit one exponential to independent points. The arguments are as in `Points`."""
+    points = Points(
+        times, values, errors, np.full(len(times), counts, float), np.zeros((0, len(times)))
+    )
     longest = times[-1]
-    scaled_times = times / longest  # so that both parameters are of order 1
 
-    def residuals(parameters: Floats) -> Floats:
+    def curve(parameters: Floats) -> Floats:
         amplitude, scaled_rate = parameters
-        return (amplitude * np.exp(-scaled_rate * scaled_times) - values) / errors
+        return amplitude * decayed(scaled_rate * times / longest)
 
-    fit = least_squares(residuals, [1.0, 0.1])
-    amplitude, scaled_rate = fit.x
-    chi_squared = 2 * fit.cost
-    freedom = len(times) - 2
-    variance = np.linalg.pinv(fit.jac.T @ fit.jac)[1, 1] * max(chi_squared / freedom, 1)
-    rate = Quantity(scaled_rate / longest, math.sqrt(variance) / longest, "/s")
-    return Decay(amplitude, rate, bool(chi2.sf(chi_squared, freedom) > _LEAST_P_VALUE))
+    fit = fit_curve(curve, points, np.ones(2), np.full(2, math.inf))
+    rate = fit.figure(lambda parameters: parameters[1] / longest, "/s")
+    # A slope takes two points that stand out from zero. With fewer, any faster decay fits as well.
+    if np.count_nonzero(curve(fit.parameters) > _RESOLVED_SIGMAS * errors) < 2:
+        rate = Quantity(rate.value, math.inf, "/s")
+    return Decay(fit.parameters[0], rate, fit.is_good)
 
 
 def quotient(top: Quantity, bottom: Quantity) -> Quantity:

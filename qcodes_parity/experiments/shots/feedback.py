@@ -21,8 +21,8 @@ from qcodes_parity.experiments.shots.base import Data, ShotExperiment
 from qcodes_parity.experiments.shots.decays import (
     CURVE_POINTS,
     Decay,
-    fit_bare_qubits,
     fit_decay,
+    fit_single_qubits,
     means,
     quotient,
 )
@@ -72,7 +72,7 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
 
     A code space is a pair of complementary states, such as 101 and 010. The share of shots that end
     in their first state, less the share in its complement, is fitted to B exp(-t / lifetime). The
-    label "none" stands for shots without feedback, which also give each qubit's bare T1.
+    label "none" stands for shots without feedback, which also give each qubit's T1.
 
     Args:
         readout: The chain, with a sequencer that offers feedback and a final readout.
@@ -122,11 +122,11 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         # Without feedback the shots last up to 4/3 of T1, which is 1 / (2 mu), unless that is far
         # longer than those with feedback.
         mean_flip_time = 1 / max(float(np.mean(calibration.mu)), 1e-300)
-        longest_bare = min(mean_flip_time / 1.5, 4 * self._durations[-1])
-        self._bare_durations = self._spread(longest_bare / 10, longest_bare)
+        longest_free = min(mean_flip_time / 1.5, 4 * self._durations[-1])
+        self._free_durations = self._spread(longest_free / 10, longest_free)
         if durations is not None:
             self._durations = self._checked_durations(durations)
-            self._bare_durations = self._durations
+            self._free_durations = self._durations
 
         self.controllers: dict[str, Controller] = {}
         """The controllers that will run, by label, with the settings that they were given."""
@@ -168,7 +168,7 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
 
     def _acquire(self) -> None:
         states = (self._state, Encoding(self._state ^ 0b111))
-        for duration in self._bare_durations:
+        for duration in self._free_durations:
             shots = [Shot(state, duration, readout=True) for state in states]
             for batch in self._play(shots, self._shots):
                 self._keep_shots(_NO_FEEDBACK, duration, batch.prepared, batch.readouts)
@@ -212,17 +212,17 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         )
 
     def _analyse(self, data: Data) -> FeedbackResult:
-        times = np.array(self._bare_durations)
+        times = np.array(self._free_durations)
         groups = [data[f"duration/{_NO_FEEDBACK}"] == time for time in times]
         prepared = data[f"prepared/{_NO_FEEDBACK}"]
-        bare = fit_bare_qubits(prepared, data[f"readout/{_NO_FEEDBACK}"], groups, times)
+        qubits = fit_single_qubits(prepared, data[f"readout/{_NO_FEEDBACK}"], groups, times)
         fits = {label: _fit_controller(data, label) for label in [_NO_FEEDBACK, *self.controllers]}
 
-        values = self._values(fits, bare.values())
-        checks = list(self._left_out)
+        values = self._values(fits, qubits.values())
+        checks = [*self._left_out, *qubits.warnings()]
         for label, fit in fits.items():
             checks += _warnings(label, fit.decay)
-        panels = _panels(fits, bare.curves)
+        panels = _panels(fits, qubits.curves)
 
         # A longer lifetime says nothing of phase, so what the readout costs in phase is added.
         design = self._readout.design if self._readout.has_design else None
@@ -230,11 +230,11 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
             values |= budget.values
             checks += budget.checks
             panels += budget.panels
-        table = _table(fits, bare.best)
+        table = _table(fits, qubits.best)
         return FeedbackResult(self._title, values, checks, panels, table, row_name="controller")
 
     def _values(
-        self, fits: Mapping[str, _ControllerFit], bare_t1: Mapping[str, Quantity]
+        self, fits: Mapping[str, _ControllerFit], qubit_t1: Mapping[str, Quantity]
     ) -> dict[str, Cell]:
         resolved = {
             label: fit.decay.lifetime.value for label, fit in fits.items() if fit.decay.lifetime
@@ -242,7 +242,7 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         values: dict[str, Cell] = {
             "code_space": f"{self._state:03b} and {self._state ^ 0b111:03b}",
             "latency": Quantity(self._latency, unit="s"),
-            **bare_t1,
+            **qubit_t1,
             "best": max(resolved, key=lambda label: resolved[label], default=None),
         }
         if tuned := self.controllers.get("tuned"):
@@ -291,7 +291,7 @@ def _table(fits: Mapping[str, _ControllerFit], best_t1: Quantity) -> dict[str, d
 
 def _warnings(label: str, decay: Decay) -> list[Check]:
     if decay.lifetime is None:
-        detail = "too slow a loss to resolve; give more shots or longer durations"
+        detail = "these shots do not resolve it; give more of them, or durations nearer to it"
         return [Check(f"lifetime {label}", False, detail, required=False)]
     # Without feedback, the loss is known to be a sum of several exponentials.
     if not decay.is_exponential and label != _NO_FEEDBACK:
@@ -299,7 +299,7 @@ def _warnings(label: str, decay: Decay) -> list[Check]:
     return []
 
 
-def _panels(fits: Mapping[str, _ControllerFit], bare_curves: list[Curve]) -> list[Panel]:
+def _panels(fits: Mapping[str, _ControllerFit], qubit_curves: list[Curve]) -> list[Panel]:
     contrasts = []
     insides = []
     for colour, (label, fit) in enumerate(fits.items()):
@@ -310,7 +310,7 @@ def _panels(fits: Mapping[str, _ControllerFit], bare_curves: list[Curve]) -> lis
         ]
         insides.append(Curve(label, fit.times * 1e6, fit.inside, "line", fit.inside_error, colour))
     return [
-        Panel("First state less its complement", "time (µs)", "share", contrasts + bare_curves),
+        Panel("First state less its complement", "time (µs)", "share", contrasts + qubit_curves),
         Panel("Shots that end in the code space", "time (µs)", "share", insides),
     ]
 

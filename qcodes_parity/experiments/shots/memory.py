@@ -1,14 +1,11 @@
 """How long the tracked logical qubit keeps its value."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcodes_parity._analysis.shares import binomial_share
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Floats
@@ -20,100 +17,64 @@ from qcodes_parity.errors import FitError
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment
 from qcodes_parity.experiments.shots.decays import (
     CURVE_POINTS,
-    Decay,
-    fit_bare_qubits,
-    fit_decay,
-    means,
+    SingleQubits,
+    fit_single_qubits,
     quotient,
-    ratios,
 )
+from qcodes_parity.experiments.shots.memory_fit import (
+    LEAST_ASYMMETRY,
+    MemoryFit,
+    MemoryTimes,
+    Relaxation,
+    fit_memory,
+)
+from qcodes_parity.experiments.shots.memory_shares import Shares, estimate_shares
+from qcodes_parity.experiments.shots.readout_error import Herald, ReadoutError
 from qcodes_parity.experiments.shots.results import MemoryResult
 from qcodes_parity.results import Cell, Check, Quantity
 from qcodes_parity.theory import predict
 from qcodes_parity.trackers.choosing import TrackerChoice
-from qcodes_parity.trackers.events import Masks
 from qcodes_parity.trackers.judging import blind_estimates
+from qcodes_parity.trackers.tuning import design_point
 
-# The default durations, in units of tau. The longest is that in which the Bayesian filter is
-# predicted to lose a tenth of the shots, within limits. The shortest is a quarter of it, or less.
-_DEFAULT_DURATIONS = 6
+# The default durations, as shares of the way from the shortest to the longest. For qubits that
+# relax, the longest is 6 T1. The first two then span the early window, and the fifth is 3 T1.
+_SPACING = np.array([0, 0.04, 0.1, 0.22, 0.5, 1])
+# For other qubits the loss is steady, and durations near the ends measure it best. The longest is
+# that in which the Bayesian filter is predicted to lose a tenth of the shots.
+_STEADY_SPACING = np.array([0, 0.04, 0.16, 0.4, 0.7, 1])
 _LOSS_AT_THE_LONGEST = 0.1
+# The limits of the longest, in units of tau. Choices: a shorter one would leave the trackers little
+# time after they have settled, and a longer one would make the experiment slow.
 _LONGEST_TAUS_RANGE = (60, 2000)
-_SHORTEST_TAUS_AT_MOST = 40
-# The range of mu tau for which the paper's formula is evaluated. It assumes mu tau << 1.
-_MU_TAU_RANGE = (1e-9, 0.2)
 
-# The readout error is measured on heralded shots: those whose parities read even, in a mean over
-# this many tau just before the readout. An odd parity lies 2.8 standard deviations from passing.
-_HERALD_TAUS = 8
-# Those shots are short, and their result enters every figure, so this many times as many are taken.
+# Heralded shots are short, and their result enters every figure, so this many times more are taken.
 _READOUT_SHOTS_FACTOR = 10
-# The relative error allowed for the estimate of how many excitations the herald misses. A
-# judgement.
-_DOUBT_OF_THE_MISSED = 0.15
 # The correction for readout error magnifies noise, and without bound as that error nears one half.
 _WORST_READOUT_ERROR = 0.3
-
-
-class _ReadoutError(NamedTuple):
-    """The `chances` of misreading each `(qubit, true value)`, and their standard `errors`."""
-
-    chances: Floats
-    errors: Floats
-
-    def correction(self) -> Floats:
-        """The inverse of the readout's confusion matrix, as `(true encoding, readout)`.
-
-        A shot with that readout counts so much towards that true encoding.
-        """
-        for_each_qubit = [
-            np.array([[1 - misread_0, misread_1], [misread_0, 1 - misread_1]])
-            for misread_0, misread_1 in self.chances
-        ]
-        return np.linalg.inv(reduce(np.kron, for_each_qubit))
-
-    def values(self) -> dict[str, Quantity]:
-        """Each qubit's chance of being misread, as a mean over 0 and 1."""
-        return {
-            f"readout_error{k + 1}": Quantity(
-                self.chances[k].mean(), math.hypot(*self.errors[k]) / 2
-            )
-            for k in range(3)
-        }
-
-
-class _TrackerFit(NamedTuple):
-    """One tracker's memory. The arrays have a value for each duration.
-
-    Attributes:
-        right_parities: F + C, the share of estimates with the right parities, over all durations.
-        initial_drop: 1 - F - C, with its error.
-        fidelity: F.
-        contrast: (F - C) / (F + C), to which `decay` is fitted.
-    """
-
-    right_parities: float
-    initial_drop: Quantity
-    fidelity: Floats
-    fidelity_error: Floats
-    contrast: Floats
-    contrast_error: Floats
-    decay: Decay
+# A T1 from these shots replaces the calibration's in the fit if its relative error is below this.
+# The fit leaves its own time scale about twice as free.
+_USEFUL_T1_ERROR = 0.2
 
 
 class MemoryExperiment(ShotExperiment[MemoryResult]):
     """Prepares 000 and 111, tracks for a while, and sets each estimate against a final readout.
 
     Let F be the share of estimates that are right, and C the share that are the truth's complement,
-    both corrected for readout error. Then (F - C) / (F + C) is fitted to B exp(-2 gamma t), where
-    gamma is the logical error rate. B takes up preparation error, and the initial drop is
-    1 - F - C. The lifetime 1 / (2 gamma) is set against each bare qubit's T1.
+    both corrected for readout error. The contrast (F - C) / (F + C) falls at twice the logical
+    error rate. That rate slows as the qubits relax, so each figure belongs to a time that the chip
+    fixes, whatever the durations:
+
+    - `gamma` is the rate in the early window, which begins after 5 to 12 tau and lasts for T1 / 4.
+      The lifetime 1 / (2 gamma) is set against each qubit's T1 with the pumps on.
+    - `initial_drop` is 1 - F - C at the end of that window.
+    - `saturated_loss` is C / (F + C) after 3 T1, and `late_gamma` the rate from there to 6 T1.
 
     Args:
         readout: The chain, with a sequencer that offers a final readout.
         calibration: Normalises the signals and supplies the trackers' settings.
         trackers: As for `TrackingExperiment`; by default one of each kind.
-        durations: Three or more, in seconds; by default six, up to a 10 % loss or 2,000 tau.
+        durations: Three or more, in seconds; by default six that span those times, up to 2,000 tau.
         shots: How many to take for each state and duration.
         readout_error: Each qubit's chance of being misread, if known. Otherwise it is measured on
             shots that the parity signals show to be in 000, with and without a last flip to 111.
@@ -148,11 +109,23 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
             self._readout_error = one_or_each("readout_error", readout_error, 3, zero_ok=True)
 
     def _default_durations(self) -> Floats:
-        mu_tau = float(np.clip(np.mean(self._calibration.mu) * self._tau, *_MU_TAU_RANGE))
-        gamma_tau = predict("bayesian", mu_tau).gamma_tau
-        longest = np.clip(_LOSS_AT_THE_LONGEST / gamma_tau, *_LONGEST_TAUS_RANGE)
-        shortest = min(longest / 4, _SHORTEST_TAUS_AT_MOST)
-        return np.linspace(shortest, longest, _DEFAULT_DURATIONS) * self._tau
+        calibration = self._calibration
+        times = MemoryTimes.of(calibration)
+        # A box tracker says nothing before its first box ends.
+        longest_box = max(tracker.decision_period for tracker in self._trackers.values())
+        shortest = np.clip(longest_box, times.early_start, times.early_stop)
+        up = np.array(calibration.rate_up or calibration.mu)
+        down = np.array(calibration.rate_down or calibration.mu)
+        if np.any(abs(down - up) > LEAST_ASYMMETRY * (down + up)):
+            spacing = _SPACING
+            span = times.late_stop
+        else:
+            spacing = _STEADY_SPACING
+            tau, mu_tau = design_point(calibration)
+            span = _LOSS_AT_THE_LONGEST / predict("bayesian", mu_tau).gamma_tau * tau
+        longest = np.clip(shortest + span, *np.multiply(_LONGEST_TAUS_RANGE, self._tau))
+        shortest = min(shortest, longest / 4)
+        return shortest + spacing * (longest - shortest)
 
     def _acquire(self) -> None:
         if self._readout_error is None:
@@ -170,137 +143,103 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
                 )
 
     def _acquire_heralded_readouts(self) -> None:
-        """Read out 000 and 111, in shots that the parity signals show to have been in 000.
-
-        Each shot waits for one window, and is heralded in a second. Every other shot then has all
-        its qubits flipped, in the one sample that is left.
-        """
-        window = math.ceil(_HERALD_TAUS * self._tau / self._dt)
-        duration = (2 * window + 1) * self._dt
-        flip_all = (2 * window * self._dt, Encoding.XXX)
-        shots = [
-            Shot(Encoding.III, duration, readout=True),
-            Shot(Encoding.III, duration, (flip_all,), readout=True),
-        ]
-        for r, _, readouts in self._play(shots, _READOUT_SHOTS_FACTOR * self._shots):
+        herald = Herald(self._calibration)
+        for r, _, readouts in self._play(herald.shots, _READOUT_SHOTS_FACTOR * self._shots):
             meant = np.resize(np.array([Encoding.III, Encoding.XXX], np.uint8), len(r))
-            is_even = (r[:, window:-1].mean(axis=1) > 0).all(axis=1)
-            self._keep({"herald_meant": meant[is_even], "herald_readout": readouts[is_even]})
+            passes = herald.passes(r)
+            self._keep({"herald_meant": meant[passes], "herald_readout": readouts[passes]})
 
-    def _find_readout_error(self, data: Data) -> _ReadoutError:
+    def _find_readout_error(self, data: Data) -> ReadoutError:
         if self._readout_error is not None:
-            return _ReadoutError(np.column_stack([self._readout_error] * 2), np.zeros((3, 2)))
-
-        meant = data["herald_meant"]
-        misread = data["herald_readout"] ^ meant
-        # If all three qubits seem misread, the shot was in the complement, which is even too.
-        is_usable = np.bitwise_count(misread) < 3
-        by_value = [misread[(meant == state) & is_usable] for state in (Encoding.III, Encoding.XXX)]
-        hits = np.array(
-            [[np.count_nonzero(own & mask) for own in by_value] for mask in QUBIT_FLIPS]
-        )
-        chances, errors = binomial_share(hits, np.array([len(own) for own in by_value]))
-
-        # A qubit that is excited in the second half of the herald's window, or within the time that
-        # its resonator takes to ring up, passes the herald. Its readout is right, but looks wrong.
-        calibration = self._calibration
-        ring_up = 0.0
-        if calibration.kappa and calibration.ringing:
-            ring_up = 1 / (math.pi * min(calibration.kappa))
-        blind_time = _HERALD_TAUS / 2 * self._tau + ring_up
-        missed = (np.array(calibration.rate_up or calibration.mu) * blind_time)[:, None]
-        return _ReadoutError(chances - missed, np.hypot(errors, _DOUBT_OF_THE_MISSED * missed))
+            return ReadoutError(np.column_stack([self._readout_error] * 2), np.zeros((3, 2)))
+        return Herald(self._calibration).readout_error(data["herald_meant"], data["herald_readout"])
 
     def _analyse(self, data: Data) -> MemoryResult:
         readout_error = self._find_readout_error(data)
         if readout_error.chances.max() > _WORST_READOUT_ERROR:
             raise FitError("the final readout is wrong more than 30 % of the time")
-        times = np.array(self._durations)
-        groups = [data["duration"] == time for time in times]
-        bare = fit_bare_qubits(data["prepared"], data["readout"], groups, times)
-        fits = {
-            name: _fit_tracker(
-                data[f"estimate/{name}"], data["readout"], readout_error, groups, times
+        durations = np.array(self._durations)
+        groups = [data["duration"] == duration for duration in durations]
+        qubits = fit_single_qubits(data["prepared"], data["readout"], groups, durations)
+        times = MemoryTimes.of(self._calibration)
+        relaxation = _relaxation(data, qubits, times.t1)
+
+        shares = {}
+        fits = {}
+        for name, tracker in self._trackers.items():
+            estimates = data[f"estimate/{name}"]
+            shares[name] = estimate_shares(
+                estimates, data["readout"], readout_error, groups, durations
             )
-            for name in self._trackers
+            own_times = MemoryTimes.of(self._calibration, tracker.decision_period)
+            fits[name] = fit_memory(shares[name], own_times, relaxation)
+
+        values: dict[str, Cell] = {
+            **qubits.values(),
+            **readout_error.values(),
+            "gamma_from": Quantity(times.early_start, unit="s"),
+            "gamma_until": Quantity(times.early_stop, unit="s"),
         }
-
-        values: dict[str, Cell] = {**bare.values(), **readout_error.values()}
-        checks = [check for name, fit in fits.items() for check in _warnings(name, fit.decay)]
-        table = {name: _table_row(fit, bare.best) for name, fit in fits.items()}
-        return MemoryResult(self._title, values, checks, _panels(fits, bare.curves, times), table)
-
-
-def _fit_tracker(
-    estimates: Masks,
-    readouts: Masks,
-    readout_error: _ReadoutError,
-    groups: Sequence[ArrayLike],
-    times: Floats,
-) -> _TrackerFit:
-    # With a perfect readout, each shot's share in F and in C would be 0 or 1.
-    correction = readout_error.correction()
-    right = correction[estimates, readouts]
-    complement = correction[estimates ^ 0b111, readouts]
-    either = right + complement
-
-    drop_error = math.hypot(
-        either.std() / math.sqrt(len(either)), np.linalg.norm(readout_error.errors) / 2
-    )
-    fidelity, fidelity_error = means(right, groups)
-    contrast, contrast_error = ratios(right - complement, either, groups)
-    return _TrackerFit(
-        right_parities=either.mean(),
-        initial_drop=Quantity(1 - either.mean(), drop_error),
-        fidelity=fidelity,
-        fidelity_error=fidelity_error,
-        contrast=contrast,
-        contrast_error=contrast_error,
-        decay=fit_decay(times, contrast, contrast_error),
-    )
+        checks = qubits.warnings()
+        for name, fit in fits.items():
+            checks += [
+                Check(f"{figure} {name}", False, doubt, required=False)
+                for figure, doubt in fit.doubts.items()
+            ]
+        table = {name: _table_row(fit, qubits.best) for name, fit in fits.items()}
+        return MemoryResult(
+            self._title, values, checks, _panels(shares, fits, qubits.curves), table
+        )
 
 
-def _table_row(fit: _TrackerFit, best_t1: Quantity) -> dict[str, Cell]:
-    rate = fit.decay.rate  # which is 2 gamma
-    lifetime = fit.decay.lifetime
+def _relaxation(data: Data, qubits: SingleQubits, calibrated_t1: float) -> Relaxation:
+    """How the qubits relaxed in these shots, which a calibration may not know or no longer."""
+    measured = [
+        t1.value for t1 in qubits.lifetimes if t1.error and t1.error < _USEFUL_T1_ERROR * t1.value
+    ]
+    t1 = 1 / np.mean(np.reciprocal(measured)) if measured else calibrated_t1
+
+    # With 0 and 1 prepared equally often, the mean of Z grows as asymmetry (1 - exp(-t / T1)).
+    relaxed = -np.expm1(-data["duration"] / t1)
+    weight = relaxed @ relaxed
+    slopes = [np.where(data["readout"] & mask, -1, 1) @ relaxed / weight for mask in QUBIT_FLIPS]
+    largest = max(map(abs, slopes)) + 1 / math.sqrt(weight)
+    return Relaxation(float(t1), min(float(largest), 1.0))
+
+
+def _table_row(fit: MemoryFit, best_t1: Quantity) -> dict[str, Cell]:
     return {
         "initial_drop": fit.initial_drop,
-        "gamma": Quantity(rate.value / 2, rate.error and rate.error / 2, "/s"),
-        "lifetime": lifetime,
-        "over_best_qubit": lifetime and quotient(lifetime, best_t1),
+        "gamma": fit.gamma,
+        "lifetime": fit.lifetime,
+        "over_best_qubit": fit.lifetime and quotient(fit.lifetime, best_t1),
+        "saturated_loss": fit.saturated_loss,
+        "late_gamma": fit.late_gamma,
     }
 
 
-def _warnings(name: str, decay: Decay) -> list[Check]:
-    checks = []
-    if decay.lifetime is None:
-        detail = "too slow a loss to resolve; track for longer"
-        checks.append(Check(f"gamma {name}", False, detail, required=False))
-    if not decay.is_exponential:
-        checks.append(Check(f"fit {name}", False, "the loss is not exponential", required=False))
-    return checks
-
-
 def _panels(
-    fits: Mapping[str, _TrackerFit], bare_curves: list[Curve], times: Floats
+    shares: Mapping[str, Shares], fits: Mapping[str, MemoryFit], qubit_curves: list[Curve]
 ) -> list[Panel]:
-    fine_times = np.linspace(0, times[-1], CURVE_POINTS)
-    fidelities = []
-    contrasts = []
-    for colour, (name, fit) in enumerate(fits.items()):
-        fitted_contrast = fit.decay.at(fine_times)
-        fitted_fidelity = fit.right_parities * (1 + fitted_contrast) / 2
-        fidelities += [
-            Curve(name, times * 1e6, fit.fidelity, "points", fit.fidelity_error, colour),
-            Curve("", fine_times * 1e6, fitted_fidelity, colour=colour),
-        ]
-        contrasts += [
-            Curve(name, times * 1e6, fit.contrast, "points", fit.contrast_error, colour),
-            Curve("", fine_times * 1e6, fitted_contrast, colour=colour),
-        ]
+    fidelities: list[Curve] = []
+    contrasts: list[Curve] = []
+    for colour, (name, own) in enumerate(shares.items()):
+        for curves, points in ((fidelities, own.fidelity), (contrasts, own.contrast)):
+            curves.append(
+                Curve(name, points.times * 1e6, points.values, "points", points.errors, colour)
+            )
+        if fitted := fits[name].curves:
+            times = np.linspace(*fitted.span, CURVE_POINTS)
+            contrast = fitted.contrast(times)
+            fidelity = (1 - fitted.drop(times)) * (1 + contrast) / 2
+            fidelities.append(Curve("", times * 1e6, fidelity, colour=colour))
+            contrasts.append(Curve("", times * 1e6, contrast, colour=colour))
     return [
         Panel("Fidelity, corrected for readout error", "time (µs)", "F", fidelities),
         Panel(
-            "Logical and bare memory", "time (µs)", "contrast of 0 and 1", contrasts + bare_curves
+            "Logical memory and single qubits",
+            "time (µs)",
+            "contrast of 0 and 1",
+            contrasts + qubit_curves,
         ),
     ]

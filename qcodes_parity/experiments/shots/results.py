@@ -35,16 +35,23 @@ class TrackerMemory:
     """How well one tracker keeps the logical state.
 
     Attributes:
-        initial_drop: The share of estimates with the wrong parities at any moment.
-        gamma: The logical error rate, per second.
-        lifetime: 1 / (2 gamma) in seconds; None if the loss was too slow to resolve.
-        over_best_qubit: That lifetime over the longest bare T1.
+        initial_drop: The share of estimates with the wrong parities, as the early window ends.
+        gamma: The logical error rate per second in the early window, before the qubits have
+            relaxed; NaN if the durations say nothing of it.
+        lifetime: 1 / (2 gamma) in seconds; None if gamma cannot be told from zero, or if the
+            durations only bound it.
+        over_best_qubit: That lifetime over the longest T1 of a single qubit, with the pumps on.
+        saturated_loss: The share of logical errors after 3 T1, when the qubits have relaxed. It is
+            None if the durations are too short, or the qubits go up about as readily as down.
+        late_gamma: The logical error rate per second from 3 to 6 T1; None likewise.
     """
 
     initial_drop: Quantity
     gamma: Quantity
     lifetime: Quantity | None
     over_best_qubit: Quantity | None
+    saturated_loss: Quantity | None = None
+    late_gamma: Quantity | None = None
 
 
 class MemoryResult(_TypedSummary):
@@ -57,7 +64,7 @@ class MemoryResult(_TypedSummary):
 
     @property
     def t1(self) -> dict[int, Quantity]:
-        """The bare lifetime of qubits 1 to 3, in seconds; NaN if too long to resolve."""
+        """The T1 of qubits 1 to 3 with the pumps on, in seconds; NaN if not resolved."""
         return {q: self._value(f"T1_qubit{q}") for q in _QUBITS}
 
     @property
@@ -88,7 +95,7 @@ class TrackerResponse:
     Attributes:
         qubits: The response to each of qubits 1 to 3.
         dead_time: The seconds between two flips at which half the shots end in a logical error;
-            None if that lies outside the gaps that were tried.
+            None if that may lie beyond the gaps that were tried, or if there is no such gap.
         confusion: The share of each verdict, as `(4, 5)`. The rows are the injections: no flip,
             then qubits 1 to 3. The columns are the verdicts: the same four, then any other.
     """
@@ -162,7 +169,7 @@ class FeedbackResult(_TypedSummary):
 
     @property
     def lifetimes(self) -> dict[str, Quantity | None]:
-        """The code space's lifetime in seconds under each controller; None if too long to tell."""
+        """The code space's lifetime in seconds under each controller; None if not resolved."""
         return {name: self._row(name)["lifetime"] for name in self.table}
 
     @property
@@ -172,5 +179,5 @@ class FeedbackResult(_TypedSummary):
 
     @property
     def t1(self) -> dict[int, Quantity]:
-        """The bare lifetime of qubits 1 to 3, in seconds; NaN if too long to resolve."""
+        """The T1 of qubits 1 to 3 with the pumps on, in seconds; NaN if not resolved."""
         return {q: self._value(f"T1_qubit{q}") for q in _QUBITS}
