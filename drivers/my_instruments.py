@@ -86,6 +86,7 @@ class MySequencer(Sequencer):
         return np.asarray(bits) @ list(QUBITS.values())
 
     # Flux moves qubits 1 and 3. Delete both of these if your AWG follows them by itself.
+    # If each new pulse costs a slow upload, also define `load_sweep`, as docs/rack.md describes.
 
     def tune_qubit(self, qubit: int, frequency: float, amplitude: float) -> None:
         awg = Instrument.find_instrument(self._awg)

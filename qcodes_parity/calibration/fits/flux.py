@@ -33,6 +33,9 @@ _LEAST_STRAIGHTNESS = 0.8
 # the sweep's far end by 7 degrees, which the fit then easily corrects.
 _FEWEST_CYCLES = 0.2
 _CYCLE_STEP = 0.02
+# A jump counts at this many standard errors, which noise gives in about 1 of 200 maps of 21 points.
+_JUMP_IN_ERRORS = 5
+_LEAST_FREEDOM_TO_SEE_A_JUMP = 8  # with less, the noise itself is too poorly known
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -188,6 +191,42 @@ def fit_flux(bias: ArrayLike, frequency: ArrayLike) -> FluxFit:
         _harmonics=harmonics,
     )
     return replace(result, frequency=float(result.interpolate(line, [sweet_spot])[0]))
+
+
+def unexplained_share(fit: FluxFit) -> float:
+    """The share of the line's variance that the fitted curve leaves."""
+    return float(np.var(fit.line - fit.interpolate(fit.line, fit.bias)) / np.var(fit.line))
+
+
+def find_jump(fit: FluxFit, order: NDArray[np.intp]) -> float:
+    """The step in the flux, as a bias, that the fit's residuals show; 0 if they show none.
+
+    A small jump adds its size times the curve's slope to every point that was measured after it.
+
+    Args:
+        order: The indices of the fitted points, in the order in which they were measured.
+    """
+    bias = fit.bias[order]
+    line = fit.line[order] - fit.line.mean()
+    nudge = 1e-4 * np.ptp(bias)
+    above, below = (fit.interpolate(fit.line, bias + side * nudge) for side in (1, -1))
+    slope = (above - below) / (2 * nudge)
+    # A change of the sweet spot adds the slope too, and one of the period the slope times the bias.
+    shape = (fit.sweet_spot, fit._cycle, fit._harmonics)  # noqa: SLF001  # of this module's class
+    without_a_jump = np.column_stack([_basis(bias, *shape), slope, slope * bias])
+    freedom = len(bias) - without_a_jump.shape[1] - 1
+    if freedom < _LEAST_FREEDOM_TO_SEE_A_JUMP:
+        return 0.0
+    orthonormal, _ = np.linalg.qr(without_a_jump)
+    jumps = np.tril(np.ones((len(bias), len(bias))))[:, 1:] * slope[:, None]
+    jumps -= orthonormal @ (orthonormal.T @ jumps)
+    residuals = line - orthonormal @ (orthonormal.T @ line)
+    norms = np.sum(jumps**2, axis=0) + np.finfo(float).tiny
+    sizes = residuals @ jumps / norms
+    explained = sizes**2 * norms
+    best = int(explained.argmax())
+    variance = (residuals @ residuals - explained[best]) / freedom
+    return float(sizes[best]) if explained[best] > _JUMP_IN_ERRORS**2 * variance else 0.0
 
 
 def _basis(x: Floats, top: float, cycle: float, harmonics: int) -> Floats:

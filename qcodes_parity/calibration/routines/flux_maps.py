@@ -13,26 +13,21 @@ import numpy as np
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.units import format_quantity
-from qcodes_parity.calibration.fits.flux import FluxFit, fit_flux
-from qcodes_parity.calibration.fits.qubit import PulseModel, as_cosine
+from qcodes_parity.calibration.fits.flux import FluxFit
+from qcodes_parity.calibration.fits.qubit import PulseModel
+from qcodes_parity.calibration.routines.bias_lag import measure_lags
+from qcodes_parity.calibration.routines.map_taking import (
+    LAG_ALLOWED_IN_A_MAP,
+    take_map,
+    uneven_grid,
+)
 from qcodes_parity.calibration.routines.probe import MIDDLE, Probe
-from qcodes_parity.calibration.routines.qubits import find_pulse, why_pulses_miss
+from qcodes_parity.calibration.routines.qubits import find_pulse
 from qcodes_parity.calibration.routines.resonators import Resonator, Resonators, ResultWithLines
 from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.calibration.routines.survey import Survey
-from qcodes_parity.drivers import ParityReadout
-from qcodes_parity.errors import FitError
+from qcodes_parity.drivers.readout import settling_of
 from qcodes_parity.results import Quantity, for_part
-
-# The biases of a map. A choice: more would resolve over a dozen periods, and take longer.
-_BIASES = 21
-# On an even grid, many flux periods would pass for a few. So each inner bias is moved at random by
-# up to this share of the spacing, which keeps their order. The seed makes every grid alike.
-_GRID_JITTER = 0.45
-_GRID_SEED = 0
-# With more periods than this, one of them is mapped closely too, which no alias survives.
-_FEW_PERIODS = 3
-_CLOSE_BIASES = np.linspace(-0.45, 0.45, 9)  # in periods
 
 # The fitted curves are evaluated at so many biases, and every fourth of those is plotted.
 _FINE_BIASES = 4001
@@ -51,7 +46,8 @@ _EDGE = 0.08
 _BIASES_AROUND_THE_MATCH = np.linspace(-0.2, 0.2, 5)
 _TRIAL_SHIFTS = np.linspace(-0.5, 0.5, 401)
 
-# A factor on the shots for the pi pulse at the match, which halves its errors. That pulse is kept.
+# A factor on the shots for the pi pulse at the match, which is kept. It then misses by about
+# 0.1 %, and its amplitude is good to 1 %.
 _EFFORT_AT_THE_MATCH = 4
 
 _CurveOfBias = Callable[[Floats], Floats]
@@ -102,7 +98,7 @@ class _Curves:
 def measure_flux_maps(probe: Probe, step: Step, resonators: Resonators) -> FluxMaps:
     """Run the routine, from the `resonators` as they are at the present biases."""
     fluxes = probe.readout.fluxes
-    grids = [_uneven_grid(*flux.limits) for flux in fluxes]
+    grids = [uneven_grid(*flux.limits) for flux in fluxes]
     for flux, grid in zip(fluxes, grids, strict=True):
         flux.check(grid)
         is_on = flux.output.get()
@@ -113,15 +109,18 @@ def measure_flux_maps(probe: Probe, step: Step, resonators: Resonators) -> FluxM
             "ramp it to zero and switch it on by hand",
         )
 
+    measure_lags(probe, step, resonators)
     maps = []
     at_match = []
     for resonator, grid in zip(resonators, grids, strict=True):
         flux_map, moved = _map_and_move(probe, step, resonator, grid)
         maps.append(flux_map)
         at_match.append(moved)
-    _undo_crosstalk(probe, step, at_match[0], maps[0])
+    with settling_of(probe.readout).allowing(LAG_ALLOWED_IN_A_MAP):
+        _undo_crosstalk(probe, step, at_match[0], maps[0])
     for resonator, flux_map in zip(at_match, maps, strict=True):
-        tune_pulse_at_match(probe, step, resonator, flux_map, resonator.ground)
+        # Matching moves the biases again, and then tunes the pulse for good.
+        tune_pulse_at_match(probe, step, resonator, flux_map, resonator.middle, effort=1)
     return FluxMaps(probe.estimates, tuple(at_match), tuple(maps))
 
 
@@ -132,6 +131,7 @@ def tune_pulse_at_match(
     flux_map: FluxMap,
     line: float,
     crosstalk: float = 0.0,
+    effort: int = _EFFORT_AT_THE_MATCH,
 ) -> None:
     """Tune the outer qubit's pi pulse here, and have the sequencer follow the qubit from now on.
 
@@ -140,6 +140,7 @@ def tune_pulse_at_match(
     Args:
         line: Where to put the pump meanwhile.
         crosstalk: The other line's effect on this qubit, over that of its own line.
+        effort: As for `find_pulse`.
     """
     if resonator.pulse_search is None:
         return
@@ -147,7 +148,9 @@ def tune_pulse_at_match(
     k = resonator.k
     qubit = resonator.outer_qubit
     expected = float(flux_map.pulses.frequency_at([flux_map.match])[0])
-    pulse = find_pulse(probe, k, resonator.pulse_search, line, expected, _EFFORT_AT_THE_MATCH)
+    amplitude = float(flux_map.pulses.amplitude_at([flux_map.match])[0])
+    search = resonator.pulse_search
+    pulse = find_pulse(probe, k, search, line, expected, effort, amplitude=amplitude)
     where = format_quantity(round(expected, -6), "Hz")
     step.require(
         f"qubit{qubit}",
@@ -181,7 +184,7 @@ def _map_and_move(
     wanted_chi = resonator.chi(MIDDLE)
     start = flux.bias.get()
 
-    points, fit = _acquire_map(probe, step, resonator, grid, start)
+    points, fit = take_map(probe, step, resonator, grid, start)
     periodic = fit if isinstance(fit, FluxFit) else None
     curves = _fit_curves(points, periodic, resonator)
     bias_label = f"{flux.short_name} bias ({flux.bias.unit})"
@@ -226,53 +229,7 @@ def _undo_crosstalk(probe: Probe, step: Step, resonator: Resonator, flux_map: Fl
     step.values["bias1"] = Quantity(match, unit=flux.bias.unit)
 
 
-# Acquiring
-
-
-def _uneven_grid(low: float, high: float) -> Floats:
-    places = np.arange(_BIASES, dtype=float)
-    random = np.random.default_rng(_GRID_SEED)
-    places[1:-1] += random.uniform(-_GRID_JITTER, _GRID_JITTER, _BIASES - 2)
-    return np.interp(places, [0, _BIASES - 1], [low, high])
-
-
-def _acquire_map(
-    probe: Probe, step: Step, resonator: Resonator, grid: Floats, start: float
-) -> tuple[np.ndarray, FluxFit | FitError]:
-    """Survey the `grid`, and one period around `start` too if the grid spans many.
-
-    Returns:
-        The survey's points, and their periodic fit or the reason why there is none.
-    """
-    survey = Survey(probe, resonator)
-    try:
-        survey.walk(grid)
-        _require_lines(probe.readout, step, resonator, survey.points)
-        fit = _fit_period(survey.points, resonator)
-        if isinstance(fit, FluxFit) and np.ptp(grid) > _FEW_PERIODS * fit.period:
-            middle = np.clip(start, grid[0] + fit.period / 2, grid[-1] - fit.period / 2)
-            survey.walk(middle + fit.period * _CLOSE_BIASES)
-            fit = _fit_period(survey.points, resonator)
-    finally:
-        name = probe.readout.fluxes[resonator.k].short_name
-        step.data |= {f"{name}_{key}": array for key, array in survey.data().items()}
-    return survey.points, fit
-
-
 # Fitting
-
-
-def _fit_period(points: np.ndarray, resonator: Resonator) -> FluxFit | FitError:
-    """Fit the sweet spot and period, to the qubit's frequency if known, since that moves most.
-
-    A failure is returned and not raised: narrow limits may hold a match, though no sweet spot.
-    """
-    seen = points[np.isfinite(points["chi"])]
-    moving = as_cosine(seen["frequency"]) if resonator.pulse_search else seen["ground"]
-    try:
-        return fit_flux(seen["bias"], moving)
-    except FitError as error:
-        return error
 
 
 def _fit_curves(points: np.ndarray, periodic: FluxFit | None, resonator: Resonator) -> _Curves:
@@ -299,24 +256,6 @@ def _fit_shift(flux_map: FluxMap, biases: Floats, lines: Sequence[float]) -> flo
 
 
 # Checking and reporting
-
-
-def _require_lines(
-    readout: ParityReadout, step: Step, resonator: Resonator, points: np.ndarray
-) -> None:
-    """Check that both lines were found at half of the biases."""
-    qubit = resonator.outer_qubit
-    enough = len(points) // 2
-    with_both = np.isfinite(points["chi"]).sum()
-    with_ground = np.isfinite(points["ground"]).sum()
-    detail = (
-        f"both lines of resonator {resonator.name} were found at {with_both} of {len(points)} "
-        "biases"
-    )
-    advice = "it is too faint, or moves too far between biases: more power, or narrower flux limits"
-    if with_ground >= enough:
-        advice = f"qubit {qubit} was not excited at the rest; {why_pulses_miss(readout, qubit)}"
-    step.require(f"map{qubit}", with_both >= enough, detail, advice)
 
 
 def _report_period(step: Step, qubit: int, fit: FluxFit, unit: str) -> None:

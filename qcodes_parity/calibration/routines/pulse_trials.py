@@ -39,6 +39,14 @@ class Responses(NamedTuple):
     error: float
 
 
+def pump_alone_on(probe: Probe, k: int, line: float) -> None:
+    """Have only pump `k` on, at `line`. It is not retuned needlessly, which may cost its phase."""
+    probe.pump_alone(k)
+    frequency = probe.readout.pumps[k].frequency
+    if whole_kilohertz(frequency.get()) != whole_kilohertz(line):
+        frequency.set(whole_kilohertz(line))
+
+
 @dataclass(frozen=True, eq=False)
 class Trials:
     """Plays trial pulses on the outer qubit of resonator `k`, with so many `shots` of each.
@@ -60,8 +68,7 @@ class Trials:
     @classmethod
     def on_line(cls, probe: Probe, k: int, line: float, contrast: float | None = None) -> Self:
         """Put the pump on `line`, and measure the ground state, and the `contrast` if not given."""
-        probe.pump_alone(k)
-        probe.readout.pumps[k].frequency.set(whole_kilohertz(line))
+        pump_alone_on(probe, k, line)
         shots = probe.shots_for(k, _TAUS_PER_TRIAL)
         states = [GROUND] if contrast else [GROUND, MIDDLE]
         means = probe.settled_means(states, _REFERENCE_EFFORT * shots)[..., k]

@@ -16,7 +16,7 @@ import numpy as np
 
 from qcodes_parity.calibration.fits.qubit import fit_pulse, fit_rabi, rough_line
 from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe, whole_kilohertz
-from qcodes_parity.calibration.routines.pulse_trials import Trials, Tuning
+from qcodes_parity.calibration.routines.pulse_trials import Trials, Tuning, pump_alone_on
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.abilities import can_tune_qubits
 
@@ -35,13 +35,11 @@ _STEP_OVER_WIDTH = 0.6  # later searches know the width, and always land within 
 # Choices that bound the time spent on a qubit that never answers. The manual states the reach.
 _REACH = 600e6
 _MOST_STEPS = 150  # to each side; the reach over the first step
-_STEPS_NEARBY = (
-    8  # to each side; only these are tried again with other amplitudes in a later search
-)
+_NEARBY = 150e6  # a later search tries other amplitudes only this far: half a usual tuning range
 _MOST_CANDIDATES = 3
 # The trials in the first list of a search, and in the longest. Each list is twice the last, so that
 # neither the number of lists nor the trials beyond the qubit grow large.
-_FIRST_LIST = 2 * _STEPS_NEARBY + 1
+_FIRST_LIST = 16
 _LONGEST_LIST = 128
 # A pulse of twice the pi amplitude leaves the qubit where it was, so weaker pulses are tried too.
 _WEAKER = 0.5
@@ -64,11 +62,10 @@ _DETUNINGS, _FACTORS = np.transpose(
 _LEAST_TRIALS = 7  # one more than the fit has parameters
 # The sweep is repeated around the fitted pulse until that lies well inside it. The limits are
 # choices: tighter ones cost further sweeps.
-_MOST_SWEEPS = 5
+_MOST_SWEEPS = 6
 _CENTRED = 0.4  # of the width
 _SAME_WIDTH = (0.7, 1.4)
-_INSIDE_THE_SWEEP = (0.7, 1.3)
-_MOST_GROWTH_PER_SWEEP = 1.5  # a fit that points far beyond the sweep is not trusted
+_INSIDE_THE_SWEEP = (0.7, 1.2)
 # Over the amplitude that the sequencer came with. A choice: more would follow a lossier drive
 # line, but send ever stronger pulses to a qubit that does not answer.
 _MOST_AMPLITUDE_GROWTH = 3.0
@@ -164,8 +161,7 @@ def retune_if_weak(probe: Probe, k: int, search: PulseSearch, line: float) -> No
     A pulse that follows its curve usually does. The states are those that a mismatch is measured
     with, so that the sequencer need not be given another list.
     """
-    probe.pump_alone(k)
-    probe.readout.pumps[k].frequency.set(whole_kilohertz(line))
+    pump_alone_on(probe, k, line)
     means = probe.settled_means([GROUND, OUTER, MIDDLE], probe.shots_for(k, _TAUS_TO_TRY_A_PULSE))
     ground, outer, middle = means[..., k].mean(axis=0)
     if abs(outer - ground) < _GOOD_ENOUGH * abs(middle - ground):
@@ -185,13 +181,15 @@ def tune_nearby(trials: Trials, search: PulseSearch, pulse: PiPulse) -> PiPulse 
         fit = fit_pulse(_DETUNINGS[played], _FACTORS[played], responses[played], error)
         if fit.largest_response < _FOUND:
             return None
+        is_centred = abs(fit.detuning) < _CENTRED
         is_inside = (
-            abs(fit.detuning) < _CENTRED
+            is_centred
             and _INSIDE_THE_SWEEP[0] < fit.factor < _INSIDE_THE_SWEEP[1]
             and (search.knows_width or _SAME_WIDTH[0] < fit.width < _SAME_WIDTH[1])
         )
-        # The result is no stronger than a pulse that was played, so the sequencer will take it.
-        most_growth = _FACTORS[played].max() if is_inside else _MOST_GROWTH_PER_SWEEP
+        # The result is no stronger than a pulse that was played, so the sequencer will take it. And
+        # a response that is weak for being off resonance is no reason for stronger pulses.
+        most_growth = _FACTORS[played].max() if is_centred else 1
         frequency = pulse.frequency + pulse.width * np.clip(
             fit.detuning, _DETUNINGS[played].min(), _DETUNINGS[played].max()
         )
@@ -200,7 +198,8 @@ def tune_nearby(trials: Trials, search: PulseSearch, pulse: PiPulse) -> PiPulse 
             float(pulse.amplitude * min(fit.factor, most_growth)),
             pulse.width if search.knows_width else pulse.width * fit.width,
         )
-        if is_inside:
+        # Where the sequencer's full scale is near, a pulse that is a little weak must do.
+        if is_inside or (is_centred and most_growth <= 1 < fit.factor < _STRONGER):
             return pulse
     return None
 
@@ -264,8 +263,8 @@ def _search_pattern(search: PulseSearch, expected: PiPulse) -> list[Tuning]:
     steps = min(math.ceil(_REACH / step), _MOST_STEPS)
     outwards = sorted(range(-steps, steps + 1), key=abs)
     if search.knows_width:
-        nearby = outwards[: 2 * _STEPS_NEARBY + 1]
-        passes = [(1, nearby), (_WEAKER, nearby), (_STRONGER, nearby), (1, outwards[len(nearby) :])]
+        nearby = [offset for offset in outwards if abs(offset) * step <= _NEARBY]
+        passes = [(1, nearby), (_WEAKER, nearby), (1, outwards[len(nearby) :]), (_STRONGER, nearby)]
     else:  # a qubit that has never answered is sent nothing stronger than the laboratory's pulse
         passes = [(1, outwards), (_WEAKER, outwards)]
     return [

@@ -1,0 +1,71 @@
+"""The time constant of a filtered bias line, from how a resonator's line trails the bias.
+
+The bias at the chip is that of the source behind a one-pole filter. The line is some smooth
+function of it, which is unknown, but the same on the way out and on the way back. For each trial
+time constant, a polynomial stands for that function, and the one that fits best wins.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qcodes_parity._numeric.arrays import Floats
+
+# The time constants that are tried, in seconds. The steps are 1.5 %.
+_TRIALS = np.geomspace(1e-3, 100, 760)
+_DEGREE = 4  # enough for most of a flux period
+# A lag counts as seen if it improves the fit by as much as so many standard errors would.
+_SIGNIFICANCE = 5
+
+
+class Ramps(NamedTuple):
+    """When each of a source's ramps began and ended, in seconds, and how far it went."""
+
+    began: Floats
+    ended: Floats
+    distance: Floats
+
+    def filtered(self, time_constant: float, times: Floats) -> Floats:
+        """How far the bias at the chip has moved at `times`, none of which lies within a ramp."""
+        since = times[:, None] - self.ended
+        lengths = np.maximum((self.ended - self.began) / time_constant, 1e-9)
+        lag_at_the_end = -np.expm1(-lengths) / lengths  # 1 for a step, and less for a slow ramp
+        followed = 1 - lag_at_the_end * np.exp(-since.clip(min=0) / time_constant)
+        return np.where(since > 0, followed, 0) @ self.distance
+
+
+class LagFit(NamedTuple):
+    """A time constant in seconds, with its standard error.
+
+    Attributes:
+        is_seen: Whether the line lags at all.
+        misfit: The sum of the squared residuals, in Hz squared.
+        fitted: The line as fitted, at each of the times.
+    """
+
+    time_constant: float
+    error: float
+    is_seen: bool
+    misfit: float
+    fitted: Floats
+
+
+def fit_lag(ramps: Ramps, times: Floats, lines: Floats) -> LagFit:
+    """Fit the resonator's `lines`, in Hz, that were seen at `times` between and after the ramps."""
+    moved = lines - lines.mean()
+
+    def fitted(time_constant: float) -> Floats:
+        bias = ramps.filtered(time_constant, times)
+        basis = np.vander((bias - bias.mean()) / abs(ramps.distance).max(), _DEGREE + 1)
+        return basis @ np.linalg.lstsq(basis, moved, rcond=1e-6)[0]
+
+    misfits = np.array([np.sum((fitted(trial) - moved) ** 2) for trial in _TRIALS])
+    best = int(misfits.argmin())
+    variance = misfits[best] / max(len(lines) - _DEGREE - 2, 1)
+    # Half of the range within two standard errors is steadier than the curvature at the best.
+    plausible = _TRIALS[misfits <= misfits[best] + 4 * variance]
+    error = math.hypot(np.ptp(plausible) / 4, _TRIALS[best] - _TRIALS[max(best - 1, 0)])
+    is_seen = bool(misfits[0] > misfits[best] + _SIGNIFICANCE**2 * variance)
+    curve = fitted(_TRIALS[best]) + lines.mean()
+    return LagFit(float(_TRIALS[best]), error, is_seen, float(misfits[best]), curve)
