@@ -222,6 +222,8 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         checks = [*self._left_out, *qubits.warnings()]
         for label, fit in fits.items():
             checks += _warnings(label, fit.decay)
+        if all(fit.decay.lifetime for fit in fits.values()):
+            checks.append(Check("lifetimes", True, "the shots resolve each", required=False))
         panels = _panels(fits, qubits.curves)
 
         # A longer lifetime says nothing of phase, so what the readout costs in phase is added.
