@@ -10,6 +10,7 @@ import time
 from functools import partial
 from typing import Literal
 
+import numpy as np
 from qcodes import validators
 from qcodes.instrument import InstrumentBase, InstrumentModule
 from qcodes.parameters import Parameter, ParameterBase
@@ -32,6 +33,8 @@ _REREADINGS = 3
 _REREADING_PAUSE = 0.05
 # In dB. A reading may exceed `max_power` by this much, which is only floating-point rounding.
 _POWER_ROUNDING = 1e-6
+# In dB. A source's lowest power is sought in such steps, which is near enough to dim a pump.
+_POWER_STEP = 0.25
 
 
 class PumpResolution(Settings):
@@ -149,6 +152,15 @@ class PumpModule(InstrumentModule):
                 f"{self.short_name}: {power:g} dBm is above max_power, {self.max_power:g} dBm"
             )
         parameter(self._binding.power).validate(power)
+
+    def set_power_within_range(self, power: float) -> None:
+        """Set `power`, or the nearest to it on the way there that the source's driver allows."""
+        present = self.power.get()
+        for trial in np.arange(power, present, _POWER_STEP):  # empty unless the power is lowered
+            if self._may_take("power", float(trial)):
+                self.power.set(float(trial))
+                return
+        self.power.set(max(power, present))
 
     def make_safe(self) -> None:
         """Switch the pump off, unless its `safe_state` is "unchanged". A failure is raised."""

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._util.validation import finite, unknown
-from qcodes_parity.calibration.fits.resonator_model import LineModel
+from qcodes_parity.calibration.fits.resonator_model import Extras, LineModel
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 
@@ -190,6 +190,7 @@ def fit_line(
     delay: float | None = None,
     neighbours: Sequence[tuple[float, float]] = (),
     degree: int = 0,
+    extras: Extras | None = None,
 ) -> ResonatorFit:
     """As `fit_resonator`, with no second try. The background is a polynomial of this `degree`."""
     if geometry not in _GEOMETRIES:
@@ -211,9 +212,10 @@ def fit_line(
         x=x,
         y=measured / size if is_complex else (measured / size) ** 2,
         turns=known_turns,
-        sloped=geometry != "transmission" and delay is None and not degree,
+        sloped=geometry != "transmission" and delay is None and not degree and extras is None,
         neighbours=[((at - middle) / span, kappa / span) for at, kappa in neighbours],
         degree=degree,
+        extras=extras,
     )
     delays = model.delay_guesses()
     best = min((model.fit(turns) for turns in delays), key=lambda fit: fit.cost)
@@ -238,7 +240,8 @@ def fit_line(
     background = _background(model, coefficients, width)
     beneath = background[np.argmin(abs(x - centre))]
     if is_complex:
-        drawn_background = background * np.exp(-2j * np.pi * turns * x)
+        drawn_background = fitted - circle * model.basis(best.x)[:, -1]
+        circle *= abs(model.gain[np.argmin(abs(x - centre))])
     else:  # the model is then of the power, and its last two coefficients are the line's
         drawn_background = np.sqrt(np.polynomial.legendre.legval(2 * x, coefficients[:-2]).clip(0))
     misfit = math.sqrt(variance * max(correlation, 0)) / abs(circle)
@@ -297,10 +300,9 @@ def _require_resonance(
 
 def _background(model: LineModel, coefficients: NDArray[Any], width: float) -> NDArray[Any]:
     """What lies beneath the line, with its neighbours and without the cable's delay."""
-    if model.degree and np.iscomplexobj(model.y):
-        return np.polynomial.legendre.legval(2 * model.x, coefficients[:-1])
-    background = np.full(len(model.x), coefficients[0])
-    for strength, line in zip(coefficients[1:], model.neighbour_lines(width), strict=False):
+    terms = model.degree + 1 if np.iscomplexobj(model.y) else 1
+    background = np.polynomial.legendre.legval(2 * model.x, coefficients[:terms])
+    for strength, line in zip(coefficients[terms:], model.neighbour_lines(width), strict=False):
         background += strength * line
     return background
 

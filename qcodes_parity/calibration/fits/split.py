@@ -2,7 +2,10 @@
 
 That size needs no phase that lasts from one frequency to the next. In any geometry it is
 proportional to the product of the two lines' magnitudes, and so has a peak at each line. Decay only
-scales it and narrows the ground state's line.
+scales it and narrows the ground state's line. An amplifier's band tilts it. And on the ground
+state's line, the photons make the pulse miss, which can turn that peak into a crater.
+
+These fits find a line roughly. `pair.py` then pins it down.
 """
 
 import math
@@ -22,6 +25,12 @@ _REWEIGHTINGS = 3
 # Shots in which another qubit is excited, about this share of them, pull each peak aside. The share
 # is typical of thermal population, and the pull is added to the errors.
 _STRAY_SHARE = 0.03
+# The gain may change by a factor of e over about this many Hz, as it does on the flank of a
+# parametric amplifier whose band is as wide.
+GAIN_SCALE = 14e6
+# The logarithm of the factor by which missed pulses lower the ground state's peak: the values that
+# are tried first. The last is also the spread of its prior. A choice: it leaves 5 % of the peak.
+_CRATERS = (0.0, 1.0, 3.0)
 
 
 def fit_peak(
@@ -34,7 +43,7 @@ def fit_peak(
     partner: float | None = None,
     apart: float | None = None,
 ) -> ResonatorFit:
-    """Fit one state's line, when the other state's line is known.
+    """Fit an excited state's line, when the ground state's line is known.
 
     Args:
         frequency: In Hz, rising.
@@ -50,37 +59,36 @@ def fit_peak(
     """
 
     def model(trial: Floats) -> Floats:
-        centre, width, height = trial
+        centre, width, height, crater, tilt = trial
         other = centre + (apart or 0) if partner is None else partner
-        shape = _magnitude(frequency, centre, width) * _magnitude(frequency, other, kappa)
+        shape = _shape(frequency, centre, width, other, kappa, crater, tilt)
         # Noise adds to a magnitude in quadrature.
         return np.hypot(height * shape / _magnitude(centre, other, kappa), noise)
 
     # The partner's own peak may lie within the sweep, and must not be taken for this line.
-    starts = [np.array([centre, kappa, size.max()]) for centre in frequency]
+    starts = [
+        np.array([centre, kappa, size.max(), crater, 0.0])
+        for centre in frequency
+        for crater in _CRATERS
+    ]
     start = min(starts, key=lambda trial: float(np.sum((model(trial) - size) ** 2)))
     for _ in range(_REWEIGHTINGS):
         sigma = np.hypot(noise, scatter * model(start))
         fit = least_squares(
-            lambda trial, sigma=sigma: (model(trial) - size) / sigma,
+            lambda trial, sigma=sigma: np.append((model(trial) - size) / sigma, _priors(trial)),
             start,
-            x_scale=[kappa, kappa, size.max()],
+            x_scale=[kappa, kappa, size.max(), 1, 1],
         )
         start = fit.x
     centre = fit.x[0]
-    width, height = abs(fit.x[1:])
+    width, height = abs(fit.x[1:3])
     # Errors are scaled up if the points scatter more than expected, and never down.
     variance = max(2 * fit.cost / (len(size) - 3), 1.0)
     errors = np.sqrt(abs(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac, 1e-30))) * variance)
     flat = np.average(size, weights=sigma**-2.0)
-    where = f"between {frequency[0] / 1e6:.3f} and {frequency[-1] / 1e6:.3f} MHz"
-    if np.sum(((size - flat) / sigma) ** 2) - 2 * fit.cost < _MIN_IMPROVEMENT * variance:
-        raise FitError(f"no resonance stands out of the noise {where}")
-    if not frequency[0] + width / 2 < centre < frequency[-1] - width / 2 or errors[1] > width / 3:
-        raise FitError(f"no whole resonance lies {where}: it is outside the sweep or wider than it")
-    separation = (apart or 0) if partner is None else partner - centre
-    distance = max(abs(separation), kappa)
-    stray = _STRAY_SHARE * kappa**2 / (2 * distance)
+    improvement = np.sum(((size - flat) / sigma) ** 2) - 2 * fit.cost
+    require_peak(frequency, centre, width, errors[1], improvement / variance)
+    stray = stray_pull(kappa, (apart or 0) if partner is None else partner - centre)
     return ResonatorFit(
         frequency=float(centre),
         frequency_error=math.hypot(errors[0], stray),
@@ -97,25 +105,68 @@ def fit_peak(
     )
 
 
+def require_peak(
+    frequency: Floats, centre: float, width: float, error: float, improvement: float
+) -> None:
+    """Refuse a line that is cut off, has too large an `error`, or improves chi squared little."""
+    where = f"between {frequency[0] / 1e6:.3f} and {frequency[-1] / 1e6:.3f} MHz"
+    if not improvement > _MIN_IMPROVEMENT:
+        raise FitError(f"no resonance stands out of the noise {where}")
+    if not frequency[0] + width / 2 < centre < frequency[-1] - width / 2 or error > width / 3:
+        raise FitError(f"no whole resonance lies {where}: it is outside the sweep or wider than it")
+
+
+def stray_pull(kappa: float, separation: float) -> float:
+    """How far shots with another qubit excited may pull a peak, whose partner lies so far away."""
+    return _STRAY_SHARE * kappa**2 / (2 * max(abs(separation), kappa))
+
+
 def find_peaks(frequency: Floats, size: Floats, noise: float) -> tuple[float, float, float]:
     """The rough frequencies of the lower and the higher line, and their common width, in Hz.
 
-    The arguments are as for `fit_peak`, for an evenly spaced sweep that holds both lines.
+    The higher line is taken for the ground state's. The arguments are as for `fit_peak`, for an
+    evenly spaced sweep that holds both lines.
     """
     step = frequency[1] - frequency[0]
     tallest = frequency[size.argmax()]
 
     def misfit(trial: Floats) -> Floats:
-        first, second, width = trial
-        shape = _magnitude(frequency, first, width) * _magnitude(frequency, second, width)
-        return np.hypot(shape * (shape @ size) / (shape @ shape), noise) - size
+        first, second, width, crater, tilt = trial
+        lower, higher = sorted([first, second])
+        shape = _shape(frequency, lower, width, higher, width, crater, tilt)
+        fitted = np.hypot(shape * (shape @ size) / (shape @ shape), noise)
+        return np.append((fitted - size) / noise, _priors(trial))
 
     # One line is at the tallest point. The other is tried everywhere, with widths an octave apart.
     widths = step * np.array([1.5, 3, 6, 12])
-    starts = [np.array([tallest, other, width]) for other in frequency for width in widths]
-    start = min(starts, key=lambda trial: float(np.sum(misfit(trial) ** 2)))
-    first, second, width = least_squares(misfit, start, x_scale=step).x
+    fits = []
+    for crater in _CRATERS:
+        starts = [np.array([tallest, at, width, crater, 0]) for at in frequency for width in widths]
+        start = min(starts, key=lambda trial: float(np.sum(misfit(trial) ** 2)))
+        fits.append(least_squares(misfit, start, x_scale=[step, step, step, 1, 1]))
+    first, second, width = min(fits, key=lambda fit: fit.cost).x[:3]
     return min(first, second), max(first, second), abs(width)
+
+
+def _shape(
+    frequency: Floats,
+    excited: float,
+    excited_width: float,
+    ground: float,
+    ground_width: float,
+    crater: float,
+    tilt: float,
+) -> Floats:
+    """The size of the difference, up to a factor. The `tilt` is in units of 1 / `GAIN_SCALE`."""
+    on_ground = _magnitude(frequency, ground, ground_width)
+    exponent = tilt * (frequency - excited) / GAIN_SCALE - abs(crater) * on_ground**2
+    # The gain falls off far more slowly than an exponential, so the exponent is bounded.
+    return _magnitude(frequency, excited, excited_width) * on_ground * np.exp(exponent.clip(-9, 1))
+
+
+def _priors(trial: Floats) -> Floats:
+    """The crater and the tilt, which end each trial, in units of their priors' spreads."""
+    return trial[-2:] / [_CRATERS[-1], 1]
 
 
 def _magnitude(frequency: Floats | float, centre: float, width: float) -> Floats:

@@ -3,33 +3,45 @@
 The other pump is off during a sweep, so that no crosstalk comes in.
 
 Sources that relock take a new phase at each frequency, so the complex response traces no circle.
-The line then comes from the size of the difference between two states' responses at each frequency.
+The line then comes from how two states' responses differ at each frequency.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qcodes_parity._figures.panels import Curve, Panel, Style
 from qcodes_parity._numeric.arrays import Complexes, Floats
-from qcodes_parity.calibration.fits.resonator import ResonatorFit, fit_resonator
+from qcodes_parity.calibration.fits.background import fit_on_background
+from qcodes_parity.calibration.fits.pair import fit_pair
+from qcodes_parity.calibration.fits.resonator import ResonatorFit
 from qcodes_parity.calibration.fits.split import fit_peak
 from qcodes_parity.calibration.fits.statistics import binned
-from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, Probe
+from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe
 from qcodes_parity.calibration.routines.resonators import Resonator
 from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.errors import FitError
 
 # A close sweep reaches so many linewidths to each side, which gives at least four points in a
-# linewidth. A difference has no background to measure, so its sweep stays nearer to the peak.
+# linewidth. An excited state is paired with the ground state, which shows the background, so its
+# sweep stays nearer to the peak.
 LINE_POINTS = 21
 _LINEWIDTHS_EACH_SIDE = 2.5
-_LINEWIDTHS_EACH_SIDE_OF_A_DIFFERENCE = 1.4
-# Factors on the averaging time: a line that is lost in the noise is measured once more, for longer.
+_LINEWIDTHS_EACH_SIDE_OF_A_PAIR = 1.4
+# Factors on the averaging time: a line that is lost is measured once more, longer and further out.
 _EFFORTS = (1, 5)
+# The pump is set by qubit 2's line, and must be within 0.05 kappa of it. If that line's error is
+# well above the wanted one, it is measured again for longer, by a factor within these limits.
+_TAUS_FOR_THE_ODD_LINE = 40_000
+_WANTED_LINE_ERROR = 0.009  # of kappa
+_LEAST_EXTRA_EFFORT = 1.5
+_MOST_EXTRA_EFFORT = 8
+# A sweep of so many tau shows a Kerr shift of 0.02 kappa. In a shorter one it is not fitted, which
+# leaves the line off by a quarter of that shift.
+_TAUS_TO_SHOW_KERR = 15_000
 # The variance of a difference is taken between groups of shots and not between single shots,
 # because a spur averages out faster than noise does.
 _GROUPS = 4
@@ -41,11 +53,11 @@ class LineSweep:
     """The response of one resonator over `frequency`, with `state` prepared.
 
     Attributes:
-        response: I + iQ in codes. If the sources relock, it is the difference between an excited
-            state and the ground state: `state` less `GROUND`, or `MIDDLE` less `GROUND`.
+        response: I + iQ in codes. For a pair of states, it is the difference between the excited
+            one and the ground state: `state` less `GROUND`, or `MIDDLE` less `GROUND`.
         noise: What the amplifiers' noise adds to either quadrature of such a difference.
-        variance: The measured variance of the difference at each point; None if there is no
-            difference, because the sources keep their phase.
+        variance: The measured variance of the difference at each point; None for one state.
+        ground: The ground state's own response; None for one state.
     """
 
     state: Encoding
@@ -53,6 +65,7 @@ class LineSweep:
     response: Complexes
     noise: float
     variance: Floats | None = None
+    ground: Complexes | None = None
 
 
 def measure_line(
@@ -70,15 +83,17 @@ def measure_line(
         label: If given, the sweep is kept in the step's data under names that begin with it.
     """
     kappa = probe.kappa[resonator.k]
-    reach = _LINEWIDTHS_EACH_SIDE_OF_A_DIFFERENCE if resonator.relocks else _LINEWIDTHS_EACH_SIDE
-    frequency = around(resonator.line(state), reach * kappa, LINE_POINTS)
-    neighbours = _neighbouring_lines(resonator, state, kappa)
+    is_paired = resonator.relocks or state != GROUND
     for effort in _EFFORTS:
-        taken = acquire_line(probe, resonator, state, frequency, effort * taus)
+        is_close = state != GROUND and effort == _EFFORTS[0]
+        reach = _LINEWIDTHS_EACH_SIDE_OF_A_PAIR if is_close else _LINEWIDTHS_EACH_SIDE
+        frequency = around(resonator.line(state), reach * kappa, LINE_POINTS)
+        acquire = _acquire_pair if is_paired else acquire_line
+        taken = acquire(probe, resonator, state, frequency, effort * taus)
         if label:
             _keep_sweep(step, label, resonator.k, taken)
         try:
-            fit = fit_sweep(taken, resonator, kappa, resonator.ground, neighbours)
+            fit = _fit_close_sweep(taken, resonator, kappa, is_precise=taus >= _TAUS_TO_SHOW_KERR)
             break
         except FitError as error:
             if effort == _EFFORTS[-1]:
@@ -99,7 +114,19 @@ def measure_lines(
     for state, own_taus in taus.items():
         fits[state] = measure_line(probe, step, resonator, state, own_taus, label)
         resonator = resonator.with_line(state, fits[state].frequency)
-    return resonator, fits
+    return replace(resonator, power=probe.readout.pumps[resonator.k].power.get()), fits
+
+
+def measure_odd_line(probe: Probe, step: Step, resonator: Resonator, label: str) -> ResonatorFit:
+    """Measure qubit 2's line well enough to set the pump by it."""
+    fit = measure_line(probe, step, resonator, MIDDLE, _TAUS_FOR_THE_ODD_LINE, label)
+    effort = (fit.frequency_error / (_WANTED_LINE_ERROR * probe.kappa[resonator.k])) ** 2
+    if effort < _LEAST_EXTRA_EFFORT:
+        return fit
+    taus = _TAUS_FOR_THE_ODD_LINE * min(effort, _MOST_EXTRA_EFFORT)
+    return measure_line(
+        probe, step, resonator.with_line(MIDDLE, fit.frequency), MIDDLE, taus, label
+    )
 
 
 def _keep_sweep(step: Step, label: str, k: int, taken: LineSweep) -> None:
@@ -126,10 +153,10 @@ def sweep(
     Returns:
         The settled response on both channels, as `(states, points, 2)`.
     """
-    return _sweep_shots(probe, k, states, frequencies, taus).mean(axis=0)
+    return sweep_shots(probe, k, states, frequencies, taus).mean(axis=0)
 
 
-def _sweep_shots(
+def sweep_shots(
     probe: Probe, k: int, states: Sequence[Encoding], frequencies: Floats, taus: float
 ) -> Complexes:
     """The single shots behind `sweep`, as `(shots, states, points, 2)`."""
@@ -144,71 +171,108 @@ def _sweep_shots(
     return np.stack(responses, axis=2)
 
 
-def difference_noise(probe: Probe, k: int, taus: float) -> float:
-    """The noise on either quadrature of two states' difference, at one point of a sweep."""
-    samples = probe.shots_for(k, taus) * probe.window_samples
-    return math.sqrt(2 * probe.estimates.noise[k] / samples)
-
-
 def acquire_line(
     probe: Probe, resonator: Resonator, state: Encoding, frequency: Floats, taus: float
 ) -> LineSweep:
     """Sweep over `frequency` with `state` prepared, and average for `taus` tau in all."""
+    if resonator.relocks:
+        return _acquire_pair(probe, resonator, state, frequency, taus)
     k = resonator.k
     taus_per_point = taus / len(frequency)
-    noise = difference_noise(probe, k, taus_per_point)
-    if not resonator.relocks:
-        response = sweep(probe, k, [state], frequency, taus_per_point)[0, :, k]
-        return LineSweep(state, frequency, response, noise)
+    response = sweep(probe, k, [state], frequency, taus_per_point)[0, :, k]
+    return LineSweep(state, frequency, response, probe.difference_noise(k, taus_per_point))
+
+
+def _acquire_pair(
+    probe: Probe, resonator: Resonator, state: Encoding, frequency: Floats, taus: float
+) -> LineSweep:
+    """As `acquire_line`, with the ground state and an excited state at each frequency."""
+    k = resonator.k
+    taus_per_point = taus / len(frequency)
+    noise = probe.difference_noise(k, taus_per_point)
     excited = MIDDLE if state == GROUND else state
-    shots = _sweep_shots(probe, k, [GROUND, excited], frequency, taus_per_point)[..., k]
+    shots = sweep_shots(probe, k, [GROUND, excited], frequency, taus_per_point)[..., k]
     differences = shots[:, 1] - shots[:, 0]
     groups = binned(differences, len(shots) // _GROUPS)
     variance = np.var(groups, axis=0, ddof=1) / len(groups)
-    return LineSweep(state, frequency, np.mean(differences, axis=0), noise, variance)
+    return LineSweep(
+        state, frequency, differences.mean(axis=0), noise, variance, shots[:, 0].mean(axis=0)
+    )
 
 
 # Fitting
 
 
 def fit_sweep(
-    taken: LineSweep, resonator: Resonator, kappa: float, ground: float, neighbours: Sequence[float]
+    taken: LineSweep, resonator: Resonator, kappa: float, ground: float | None
 ) -> ResonatorFit:
-    """Fit the line of the prepared state.
+    """Find the line of the prepared state, which may lie anywhere in the sweep.
+
+    If the sources relock, that state must be an excited one.
 
     Args:
         kappa: The linewidth of the other lines in the sweep.
-        ground: Where the ground state's line now lies.
-        neighbours: Lines to which some shots may have gone over, by a decay or an excitation.
+        ground: Where the ground state's line now lies, to which some shots will have gone over.
+            None if that is unknown, which it may be for the ground state itself, or for qubit 2's
+            line if the sources relock. The flux moves both of those lines alike.
     """
     if taken.variance is None:
-        return fit_resonator(
+        neighbours = [] if ground is None else [(ground, kappa)]
+        return fit_on_background(
             taken.frequency,
             taken.response,
-            geometry=resonator.geometry,
-            delay=resonator.delay,
-            neighbours=[(line, kappa) for line in neighbours],
+            resonator.geometry,
+            resonator.background,
+            neighbours,
+            is_excited=taken.state != GROUND,
         )
-    # What the amplifiers do not explain of the variance comes from shots that decay, and is in
-    # proportion to the response.
-    size = np.abs(taken.response)
+    return fit_peak(
+        taken.frequency,
+        np.abs(taken.response),
+        taken.noise,
+        kappa,
+        scatter=_scatter(taken),
+        partner=ground,
+        apart=-2 * resonator.chi(MIDDLE),
+    )
+
+
+def _fit_close_sweep(
+    taken: LineSweep, resonator: Resonator, kappa: float, is_precise: bool
+) -> ResonatorFit:
+    """Fit a sweep around where the line last was. The other lines are about where they were."""
+    state = taken.state
+    if taken.ground is None:  # the ground state alone, of whose shots a few are excited by heat
+        is_resolved = abs(resonator.odd - resonator.ground) > kappa
+        return fit_on_background(
+            taken.frequency,
+            taken.response,
+            resonator.geometry,
+            resonator.background,
+            [(resonator.odd, kappa)] if is_resolved else [],
+            is_precise=is_precise,
+        )
+    shift = 2 * resonator.chi(MIDDLE)  # the flux moves both lines, but leaves this alone
+    return fit_pair(
+        taken.frequency,
+        taken.ground,
+        taken.response,
+        resonator.geometry,
+        noise=taken.noise,
+        scatter=_scatter(taken),
+        kappa=kappa,
+        apart=shift if state == GROUND else -shift,
+        is_ground=state == GROUND,
+        keeps_phase=not resonator.relocks,
+        partner=resonator.ground if state == OUTER else None,
+    )
+
+
+def _scatter(taken: LineSweep) -> float:
+    """The relative noise of a difference from shots that decay: what the amplifiers' leaves."""
+    assert taken.variance is not None
     excess = max(np.sum(taken.variance - 2 * taken.noise**2), 0)
-    scatter = math.sqrt(excess / np.sum(size**2))
-    if taken.state == GROUND:  # the flux moves both lines, but leaves qubit 2's shift alone
-        shift = 2 * resonator.chi(MIDDLE)
-        return fit_peak(taken.frequency, size, taken.noise, kappa, scatter=scatter, apart=shift)
-    return fit_peak(taken.frequency, size, taken.noise, kappa, scatter=scatter, partner=ground)
-
-
-def _neighbouring_lines(resonator: Resonator, state: Encoding, kappa: float) -> list[float]:
-    """The lines one flip away from that of `state`, if they lie over a linewidth from it."""
-    if state == GROUND:
-        odd = (resonator.outer + resonator.middle) / 2
-        one_flip_away = [odd]
-    else:
-        both_excited = resonator.outer + resonator.middle - resonator.ground
-        one_flip_away = [resonator.ground, both_excited]
-    return [line for line in one_flip_away if abs(line - resonator.line(state)) > kappa]
+    return math.sqrt(excess / np.sum(abs(taken.response) ** 2))
 
 
 # Plotting
@@ -217,7 +281,7 @@ def _neighbouring_lines(resonator: Resonator, state: Encoding, kappa: float) -> 
 def plot_lines(title: str, fits: Mapping[Encoding, ResonatorFit]) -> list[Panel]:
     """Plot each state's line with its background taken away, which is a peak in any geometry.
 
-    If the sources keep their phase, plots of the phase and of the circle in the IQ plane follow.
+    For a state that was swept alone, plots of the phase and of the circle in the IQ plane follow.
     """
     sizes = []
     phases = []

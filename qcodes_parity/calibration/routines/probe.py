@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +14,7 @@ from qcodes_parity.calibration.model import Calibration
 from qcodes_parity.calibration.routines.immutable import Immutable
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.calibrated import require_bias_units
-from qcodes_parity.encoding import Encoding
+from qcodes_parity.encoding import CHANNELS, Encoding
 
 # The prepared states. Each puts the qubits of both resonators in like states, so that one shot
 # serves both. They excite no qubit, the two outer qubits, the middle one, and all three.
@@ -74,8 +75,11 @@ class Estimates(Immutable):
         tau: The measurement time in seconds.
         latency: The seconds by which pulses show early in a record; negative if they show late.
         dark: The signal with both pumps off, as I + iQ in codes.
-        noise: n times the variance of the mean of n samples on one quadrature, in codes squared.
+        noise: n times the variance of the mean of n samples, in codes squared, averaged over I
+            and Q.
         dark_tones: The tones on each channel.
+        phase_sense: 0 if both quadratures pass. Otherwise +1 or -1, as `receiver.py` explains, or
+            None if the pump has no phase with which to bring in the other quadrature.
     """
 
     kappa: Floats
@@ -84,6 +88,7 @@ class Estimates(Immutable):
     dark: Complexes = field(default_factory=lambda: np.zeros(2, complex))
     noise: Floats = field(default_factory=lambda: np.ones(2))
     dark_tones: tuple[tuple[DarkTone, ...], ...] = ((), ())
+    phase_sense: tuple[int | None, ...] = (0, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +126,12 @@ class Probe:
             require_bias_units(calibration, readout)
         readout.pulses.use(calibration.qubit_curves)
         kappa = np.array(calibration.kappa or probe.kappa)
+        values = {name: cell for step in calibration.steps for name, cell in step.values.items()}
+        for k, (name, pump) in enumerate(zip(CHANNELS, readout.pumps, strict=True)):
+            sense = values.get(f"phase_sense{name}", 0)
+            if sense != 0:
+                can_turn = isinstance(sense, int | float) and "phase" in pump.parameters
+                probe = probe.with_phase_sense(k, (1 if sense == 1 else -1) if can_turn else None)
         return probe.updated(kappa=kappa, tau=calibration.tau, latency=calibration.latency)
 
     def updated(self, **estimates: Any) -> Self:
@@ -132,6 +143,29 @@ class Probe:
         both = self.kappa.copy()
         both[k] = kappa
         return self.updated(kappa=both)
+
+    def with_tau(self, k: int, tau: float) -> Self:
+        """A probe like this one, with a new tau for channel `k`."""
+        both = self.tau.copy()
+        both[k] = tau
+        return self.updated(tau=both)
+
+    def with_phase_sense(self, k: int, sense: int | None) -> Self:
+        """A probe like this one, with a new `Estimates.phase_sense` for channel `k`."""
+        both = list(self.estimates.phase_sense)
+        both[k] = sense
+        return self.updated(phase_sense=tuple(both))
+
+    def turns_phase(self, k: int) -> bool:
+        """Whether channel `k` passes one quadrature, so that the pump's phase must be turned."""
+        return bool(self.estimates.phase_sense[k])
+
+    @property
+    def sees_phase(self) -> bool:
+        """Whether `settled_means` shows the phase of both resonators' fields."""
+        if self.readout.homodyne.front_end().is_complex:
+            return None not in self.estimates.phase_sense
+        return self.turns_phase(0) and self.turns_phase(1)
 
     @property
     def kappa(self) -> Floats:
@@ -183,6 +217,14 @@ class Probe:
         shots = math.ceil(taus * self.tau[k] / (self.window_samples * self.dt))
         return min(max(shots, _LEAST_SHOTS_PER_POINT), _MOST_SHOTS_PER_POINT)
 
+    def sweep_noise(self, k: int) -> float:
+        """`Estimates.noise` as it shows in `settled_means`, which may add two records' noise."""
+        return self.estimates.noise[k] * (2 if self.turns_phase(k) else 1)
+
+    def difference_noise(self, k: int, taus: float) -> float:
+        """The noise on either quadrature of two states' difference, each averaged for `taus`."""
+        return math.sqrt(2 * self.sweep_noise(k) / (self.shots_for(k, taus) * self.window_samples))
+
     def batches(self, states: Sequence[Encoding], samples: int, shots: int) -> Iterator[Complexes]:
         """Take `shots` records of each state, in batches of shape `(shots, states, samples, 2)`."""
         sequence = [Shot(state, samples * self.dt) for state in states]
@@ -198,7 +240,42 @@ class Probe:
         return records
 
     def settled_means(self, states: Sequence[Encoding], shots: int) -> Complexes:
-        """Each shot's mean over its window, less the dark level, as `(shots, states, 2)`."""
+        """Each shot's mean over its window, less the dark level, as `(shots, states, 2)`.
+
+        The means follow the resonators' complex fields. Where only one quadrature passes, each
+        shot is therefore played twice, with the pump's phase a quarter of a turn apart.
+        """
+        means = self.digitized_means(states, shots)
+        pumps = self.readout.pumps
+        turned = [k for k in (0, 1) if self.turns_phase(k) and pumps[k].output.get()]
+        if not turned:
+            return means
+        with self.phases_turned(turned, 90):
+            later = self.digitized_means(states, shots)
+        both = (means + later) / 2
+        for k in turned:
+            both[..., k] = self.from_two_phases(k, means[..., k], later[..., k])
+        return both
+
+    def from_two_phases(self, k: int, first: Complexes, later: Complexes) -> Complexes:
+        """The complex signal of channel `k`, from one quadrature at two phases 90 degrees apart."""
+        return first - 1j * (self.estimates.phase_sense[k] or 0) * later
+
+    @contextmanager
+    def phases_turned(self, channels: Sequence[int], degrees: float) -> Iterator[None]:
+        """Add `degrees` to the phases of these channels' pumps for a while."""
+        phases = [self.readout.pumps[k].phase for k in channels if degrees]
+        before = [phase.get() for phase in phases]
+        try:
+            for phase, start in zip(phases, before, strict=True):
+                phase.set((start + degrees) % 360)
+            yield
+        finally:
+            for phase, start in zip(phases, before, strict=True):
+                phase.set(start)
+
+    def digitized_means(self, states: Sequence[Encoding], shots: int) -> Complexes:
+        """As `settled_means`, but I + iQ as they come, at the pumps' present phases."""
         settling = self.settling_samples
         window = self.window_samples
         batches = self.batches(states, settling + window, shots)

@@ -1,12 +1,13 @@
 """Put each pump on its odd resonance, at the power for a wanted tau, with its signal along I.
 
 The levels are measured, the powers and phases are corrected, and that is repeated until neither
-needs correcting.
+needs correcting. The photons shift their own resonator, so a pump whose power has changed is
+centred again. Behind a phase-sensitive amplifier, the signal is put on the amplified quadrature.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +16,18 @@ from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration.fits.channel import ChannelFit
 from qcodes_parity.calibration.routines.levels import SHOTS, measure_levels
+from qcodes_parity.calibration.routines.lines import measure_odd_line
 from qcodes_parity.calibration.routines.power import WantedTau, power_for_tau, power_ratio
-from qcodes_parity.calibration.routines.probe import Probe, whole_kilohertz
-from qcodes_parity.calibration.routines.resonators import Resonators
-from qcodes_parity.calibration.routines.step import RoutineResult, Step
+from qcodes_parity.calibration.routines.probe import MIDDLE, Probe, whole_kilohertz
+from qcodes_parity.calibration.routines.pump_phase import align_phase
+from qcodes_parity.calibration.routines.resonators import Resonator, Resonators, ResultWithLines
+from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.drivers.pump import PumpModule
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.results import Quantity
 
 # The shots of each state in each round. The first corrections are large, so they need few.
-_SHOTS_IN_ROUNDS = (250, 1000, SHOTS, SHOTS, SHOTS)
+_SHOTS_IN_ROUNDS = (250, 1000, SHOTS, SHOTS, SHOTS, SHOTS)
 
 # The power is corrected while tau is off by more than this share. A choice: it leaves room for
 # the measurement's own error within the 5 % to which tau is promised.
@@ -33,6 +36,11 @@ _TAU_TOLERANCE = 0.02
 _MOST_POWER_STEP = 6.0
 _CLOSE_POWER = 0.5  # dB, within which tau is sure to be inverse to the power
 _AT_THE_LIMIT = 0.3  # dB; a source may round down by as much
+# In dB. A line is measured again beyond this change of power. A Kerr shift of 0.08 kappa, which is
+# 1.6 times that of the published device, has then changed by 0.008 kappa.
+_SAME_POWER = 0.4
+# Of kappa: shots that decay pull a line by 0.006, and the match is good to 0.004.
+_DOUBT_OF_THE_ODD_LINE = 0.007
 
 # The phase is corrected while the signal lies further than this from I, in rad. There I lacks
 # under 0.1 % of the signal. Twice as far is warned of.
@@ -45,7 +53,7 @@ _PLOTTED_BEYOND = 3.0  # dB, to each side of the powers that were tried
 
 
 @dataclass(frozen=True, eq=False)
-class PumpTuning(RoutineResult):
+class PumpTuning(ResultWithLines):
     """The pumps are set. The tau that was last measured is in `estimates`."""
 
 
@@ -69,8 +77,9 @@ def tune_pumps(
 ) -> PumpTuning:
     """Run the routine, for the `resonators` as they are at the present biases."""
     pumps = probe.readout.pumps
+    lines = list(resonators)
     for pump, resonator in zip(pumps, resonators, strict=True):
-        pump.frequency.set(whole_kilohertz((resonator.outer + resonator.middle) / 2))
+        pump.frequency.set(whole_kilohertz(resonator.odd))
 
     trials: list[list[_Trial]] = [[], []]
     # Whether a source's phase adds to the signal's or subtracts depends on the mixer. It is taken
@@ -78,6 +87,13 @@ def tune_pumps(
     mixer_sign = [1.0, 1.0]
     turns: dict[int, _Turn] = {}
     for index, shots in enumerate(_SHOTS_IN_ROUNDS):
+        for k, pump in enumerate(pumps):
+            if not abs(pump.power.get() - lines[k].power) < _SAME_POWER:  # true of NaN too
+                lines[k] = _centre_again(probe, step, lines[k])
+                turns.pop(k, None)  # the new frequency has brought a new phase
+            if probe.turns_phase(k):
+                align_phase(probe, k, lines[k].chi(MIDDLE))
+        probe.switch_pumps(True, True)
         levels = measure_levels(probe, step, shots)[0]
         probe = probe.updated(tau=levels.tau)
         last_turns = turns
@@ -87,7 +103,7 @@ def tune_pumps(
             trials[k].append(_Trial(pump.power.get(), channel.tau * 1e9, channel.tau_error * 1e9))
             if (power := _better_power(trials[k], wanted_tau[k], pump.max_power)) is not None:
                 powers[k] = power
-            if "phase" in pump.parameters and channel.is_complex:
+            if "phase" in pump.parameters and channel.is_complex and not probe.turns_phase(k):
                 if _went_the_wrong_way(last_turns.get(k, _Turn()), channel.angle):
                     mixer_sign[k] = -mixer_sign[k]
                 if abs(channel.angle) > _PHASE_TOLERANCE:
@@ -97,6 +113,7 @@ def tune_pumps(
         if is_settled or index == len(_SHOTS_IN_ROUNDS) - 1:
             break  # nothing moves after the last measurement
         for k, power in powers.items():
+            probe = probe.with_tau(k, probe.tau[k] / power_ratio(power - pumps[k].power.get()))
             pumps[k].power.set(power)
         for k, turn in turns.items():
             phase = pumps[k].phase
@@ -105,10 +122,28 @@ def tune_pumps(
     step.panels.append(_plot_trials(trials, wanted_tau))
     for k, name in enumerate(CHANNELS):
         tau = _fit_tau(trials[k])
-        _report(step, name, pumps[k], levels.channels[k], tau)
+        _report(step, name, pumps[k], levels.channels[k], tau, probe.turns_phase(k))
         if wanted := wanted_tau[k]:
             _require_tau(step, name, pumps[k], tau, wanted)
-    return PumpTuning(probe.estimates)
+    return PumpTuning(probe.estimates, tuple(lines))
+
+
+def _centre_again(probe: Probe, step: Step, resonator: Resonator) -> Resonator:
+    """Measure qubit 2's line at the present power, and put the pump on the odd line."""
+    pump = probe.readout.pumps[resonator.k]
+    fit = measure_odd_line(probe, step, resonator, "centred")
+    moved_by = fit.frequency - resonator.middle
+    resonator = replace(
+        resonator,
+        ground=resonator.ground + moved_by,
+        outer=resonator.outer + moved_by,
+        middle=fit.frequency,
+        power=pump.power.get(),
+    )
+    pump.frequency.set(whole_kilohertz(resonator.odd))
+    error = math.hypot(fit.frequency_error, _DOUBT_OF_THE_ODD_LINE * probe.kappa[resonator.k])
+    step.values[f"odd_frequency{resonator.name}"] = Quantity(resonator.odd, error, "Hz")
+    return resonator
 
 
 # Fitting
@@ -143,7 +178,9 @@ def _went_the_wrong_way(turn: _Turn, angle: float) -> bool:
 # Checking and reporting
 
 
-def _report(step: Step, name: str, pump: PumpModule, channel: ChannelFit, tau: Quantity) -> None:
+def _report(
+    step: Step, name: str, pump: PumpModule, channel: ChannelFit, tau: Quantity, has_own_axis: bool
+) -> None:
     step.values |= {
         f"frequency{name}": Quantity(pump.frequency.get(), unit="Hz"),
         f"power{name}": Quantity(pump.power.get(), unit="dBm"),
@@ -154,7 +191,9 @@ def _report(step: Step, name: str, pump: PumpModule, channel: ChannelFit, tau: Q
         step.values[f"phase{name}"] = Quantity(pump.phase.get(), unit="deg")
         is_along_i = abs(channel.angle) < 2 * _PHASE_TOLERANCE
         detail = f"the signal lies {channel.angle:.3f} rad from I; the rest is rotated digitally"
-        step.warn_unless(f"phase{name}", is_along_i, detail)
+        if has_own_axis:
+            detail = "one quadrature passes, and the pump's phase puts the signal on it"
+        step.warn_unless(f"phase{name}", is_along_i or has_own_axis, detail)
 
 
 def _require_tau(step: Step, name: str, pump: PumpModule, tau: Quantity, wanted: float) -> None:

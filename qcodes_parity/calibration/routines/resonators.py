@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
+from qcodes_parity.calibration.fits.background import Background
 from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER
 from qcodes_parity.calibration.routines.qubits import PulseSearch
 from qcodes_parity.calibration.routines.step import RoutineResult
@@ -19,21 +20,23 @@ class Resonator:
         k: 0 for resonator 12, and 1 for resonator 23.
         geometry: How the resonator is coupled to its feed line, from the station's design.
         relocks: Whether its pump or local oscillator takes a new phase whenever it is retuned.
-        delay: The cable delay in seconds; NaN if the sources relock.
         ground: The line with both of its qubits in the ground state.
         outer: The line with only its outer qubit excited; NaN until that is measured.
         middle: The line with only qubit 2 excited; NaN until that is measured.
         pulse_search: How to find the outer qubit, if the calibration tunes that qubit's pi pulse.
+        background: What lies beneath the lines; None if it is unknown, or the sources relock.
+        power: The pump's power in dBm when the lines were measured, since its photons shift them.
     """
 
     k: int
     geometry: Literal["reflection", "transmission", "notch"]
     relocks: bool
-    delay: float
     ground: float
     outer: float = float("nan")
     middle: float = float("nan")
     pulse_search: PulseSearch | None = None
+    background: Background | None = None
+    power: float = float("nan")
 
     @property
     def name(self) -> str:
@@ -44,6 +47,11 @@ class Resonator:
     def outer_qubit(self) -> int:
         """The number of its tunable qubit, 1 or 3."""
         return 2 * self.k + 1
+
+    @property
+    def odd(self) -> float:
+        """The middle of the two odd states' lines, which is where the pump belongs."""
+        return (self.outer + self.middle) / 2
 
     def line(self, state: Encoding) -> float:
         """The resonator's frequency with `GROUND`, `OUTER` or `MIDDLE` prepared."""

@@ -1,7 +1,8 @@
 """Measure all that normalises the signals at the present settings, and check that they are sound.
 
 This routine gives the levels, tau, crosstalk, spurs and noise of both channels, and the latency.
-It moves no bias and no pump setting.
+It leaves every bias and pump setting as it is. Where the signals seem to have only one quadrature,
+it turns the pump's phase right round to make sure.
 """
 
 import math
@@ -19,8 +20,9 @@ from qcodes_parity.calibration.routines.dephasing import Dephasing
 from qcodes_parity.calibration.routines.levels import MAX_DEVIATION, SHOTS, Levels, measure_levels
 from qcodes_parity.calibration.routines.matching import ChiMatch
 from qcodes_parity.calibration.routines.phase import check_phase_lock
-from qcodes_parity.calibration.routines.probe import GROUND, Probe
+from qcodes_parity.calibration.routines.probe import ALL, GROUND, MIDDLE, Probe
 from qcodes_parity.calibration.routines.qubits import why_pulses_miss
+from qcodes_parity.calibration.routines.receiver import measure_phase_sense
 from qcodes_parity.calibration.routines.step import RoutineResult, Step
 from qcodes_parity.calibration.routines.timing import (
     find_flip,
@@ -54,6 +56,12 @@ _TAUS_TO_JUDGE_A_PULSE = 2
 _COARSE_SAMPLE = 500e-9
 _FEW_SAMPLES_IN_TAU = 4
 
+# 00 and 11 lie kappa / (2 chi) of the contrast apart, across it. One quadrature is suspected if
+# they show under this share of that, which 10 dB between the quadratures would give. Without design
+# values the distance is taken for that of the published device.
+_LEAST_SHARE_ACROSS = 0.35
+_USUAL_DISTANCE_ACROSS = 0.16
+
 # The plotted single shots. Averaged for 5 tau, the even and odd clouds lie 4.5 sigma apart.
 _CLOUD_SHOTS = 400
 _CLOUD_TAUS = 5
@@ -79,6 +87,7 @@ def measure_signals(probe: Probe, step: Step, match: ChiMatch | None) -> Signals
         probe = probe.updated(latency=flip.rough_latency)
     levels, records = _measure_precise_levels(probe, step)
     probe = probe.updated(tau=levels.tau)
+    probe = _with_phase_senses(probe, step, levels)
     means = _mean_records(levels, records)
     settling = probe.settling_samples
 
@@ -122,6 +131,23 @@ def _measure_precise_levels(probe: Probe, step: Step) -> tuple[Levels, np.ndarra
             probe = probe.updated(tau=levels.tau)
             levels, records = measure_levels(probe, step, _MOST_SHOTS, adding_to=levels)
     return levels, records
+
+
+def _with_phase_senses(probe: Probe, step: Step, levels: Levels) -> Probe:
+    """Report which channels pass only one quadrature. Spectroscopy may have found that already."""
+    readout = probe.readout
+    for k, (name, pump) in enumerate(zip(CHANNELS, readout.pumps, strict=True)):
+        ground, odd, excited = levels.states.places[[GROUND, MIDDLE, ALL], k]
+        across = abs(((excited - ground) / (odd - (excited + ground) / 2)).imag)
+        expected = _USUAL_DISTANCE_ACROSS
+        if readout.has_design:
+            expected = probe.kappa[k] / (2 * abs(readout.design[k].chi))
+        if across < _LEAST_SHARE_ACROSS * expected and not probe.turns_phase(k):
+            sense = measure_phase_sense(probe, k) if "phase" in pump.parameters else None
+            probe = probe.with_phase_sense(k, sense)
+        step.values[f"phase_sense{name}"] = probe.estimates.phase_sense[k]
+    probe.switch_pumps(True, True)
+    return probe
 
 
 def _shots_needed(pilot: Levels) -> tuple[int, int]:

@@ -117,13 +117,17 @@ class Survey:
 
     def find_ground_line(self) -> tuple[float, LineSweep]:
         """The ground state's line at the present biases, or NaN, and the sweep behind it."""
-        line, taken = self._seek(GROUND, self._ground)
+        # Sources that relock need qubit 2's pulse, which the photons on the ground state's line may
+        # make miss. Qubit 2's own line is sought instead, since it keeps its distance.
+        state = MIDDLE if self._resonator.relocks else GROUND
+        distance = 2 * self._resonator.chi(state)
+        line, taken = self._seek(state, self._ground + distance)
         if math.isnan(line) and self._effort == 1:  # it must be there, so it is lost in the noise
             self._effort = _MORE_EFFORT
-            line, taken = self._seek(GROUND, self._ground)
+            line, taken = self._seek(state, self._ground + distance)
         if not math.isnan(line):
-            self._ground = line
-        return line, taken
+            self._ground = line - distance
+        return line - distance, taken
 
     def _measure_point(self, bias: float) -> tuple[Point, list[LineSweep]]:
         """Find the ground state's line, the qubit and the excited line. Each needs the last."""
@@ -160,8 +164,8 @@ class Survey:
         frequency = around(centre, widening * self._reach, widening * self._sweep_points)
         taus = self._effort * _TAUS_PER_LINE * len(frequency) / LINE_POINTS
         taken = acquire_line(self._probe, self._resonator, state, frequency, taus)
-        neighbours = [] if state == GROUND else [self._ground]
+        ground = self._ground if state == OUTER else None
         with contextlib.suppress(FitError):
-            fit = fit_sweep(taken, self._resonator, self._kappa, self._ground, neighbours)
+            fit = fit_sweep(taken, self._resonator, self._kappa, ground)
             return fit.frequency, taken
         return math.nan, taken
