@@ -51,7 +51,7 @@ _LATER_KEYS = {
     ),
     "digitizer": ("clock_error", "trigger_jitter"),
 }
-_LATER_SECTIONS = ("pulses", "sources", "flux_jumps")
+_LATER_SECTIONS = ("pulses", "sources", "flux_jumps", "readout_resonators")
 
 
 class DeviceModel:
