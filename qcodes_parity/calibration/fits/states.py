@@ -235,10 +235,12 @@ def fit_states(
             covariance, count = mixing.short_covariance(resting, samples_in_tau)
 
     channels = []
+    noise_along = np.ones(2)
     for k, screen in enumerate(screens):
         own = slice(2 * k, 2 * k + 2)
         axis = mixing.best_quadrature(covariance[own, own], count, halves[k] / abs(halves[k]))
-        channel = _channel(records[..., k], k, axis, pairs[k], screen, tones[k], dt)
+        noise_along[k] = _noise_along(records[..., k], axis)
+        channel = _channel(records[..., k], k, axis, noise_along[k], pairs[k], screen, tones[k], dt)
         channels.append(_with_wider_errors(channel, evidence.crosstalk_left[k], screen.hidden))
 
     places = np.array([[place.value for place in row] for row in found.states])
@@ -249,7 +251,7 @@ def fit_states(
         unmixing=unmixing,
         places=_with_gaps_filled(places, pairs),
         levels=(places * weights).real - offsets,
-        level_errors=_level_errors(found, channels, evidence.crosstalk_left),
+        level_errors=_level_errors(found, channels, noise_along, evidence.crosstalk_left),
         crosstalk=evidence.crosstalk,
         evidence=replace(evidence, places=found),
         correlation=Quantity(0.0),
@@ -314,10 +316,12 @@ def _with_gaps_filled(places: Complexes, pairs: Sequence[_PairLevels]) -> Comple
     return np.where(np.isfinite(places), places, typical[[0, 1], _EXCITATIONS])
 
 
-def _level_errors(found: _Places, channels: Sequence[ChannelFit], crosstalk_left: Floats) -> Floats:
+def _level_errors(
+    found: _Places, channels: Sequence[ChannelFit], noise_along: Floats, crosstalk_left: Floats
+) -> Floats:
     """The `(8 states, 2 channels)` standard errors of the levels, in r."""
     in_codes = np.array([[place.error for place in row] for row in found.states])
-    statistical = in_codes / [channel.scale for channel in channels]
+    statistical = in_codes * noise_along / [channel.scale for channel in channels]
     # The stand-ins for 111 have the other channel odd, where 111 has it even: a step of 2 in r.
     of_stand_ins = np.outer(np.arange(8) == 0b111, 2 * crosstalk_left[:, 0])
     return np.hypot(statistical, of_stand_ins)
@@ -336,10 +340,19 @@ def _require_contrast(coarse: Complexes, k: int) -> None:
         )
 
 
+def _noise_along(records: NDArray[Any], axis: complex) -> float:
+    """One channel's noise along `axis`, over the mean of both quadratures that a `Place` gives."""
+    if not np.iscomplexobj(records):
+        return 1.0
+    turned = records[:_SHOTS_TO_COMPARE_QUADRATURES, 0] * np.complex64(1 / axis)
+    return math.sqrt(2 * turned.real.var() / turned.var())
+
+
 def _channel(
     records: NDArray[Any],
     k: int,
     axis: complex,
+    noise_along: float,
     places: _PairLevels,
     screen: Screen,
     tones: Sequence[float],
@@ -358,18 +371,11 @@ def _channel(
         middle = ((places.ground.value + places.odd.value) / 2 / axis).real
         steady = _noise_without_jumps(even - middle, middle - odd, screen.tau, tones)
         noise = steady if steady and steady.error < noise.error else noise
-    # The errors of the places are the mean of both quadratures; this one may be the quieter.
-    quieter = 1.0
-    if is_complex:
-        shots = _SHOTS_TO_COMPARE_QUADRATURES
-        variance_along = even[: 2 * shots].var()  # each shot gave two even records
-        variance_across = (records[:shots, 0] * turn).imag.var()
-        quieter = math.sqrt(2 * variance_along / (variance_along + variance_across))
     ground, excited, odd_level = np.array([(place.value / axis).real for place in places])
     even_level = (ground + excited) / 2
     errors = np.array([place.error for place in places])
     angle_error = math.hypot(*errors / [2, 2, 1]) / (even_level - odd_level) if is_complex else 0.0
-    errors *= quieter
+    errors *= noise_along
     levels = np.array([(even_level, math.hypot(*errors[:2]) / 2), (odd_level, errors[2])])
     channel = from_levels(levels, noise, dt, axis, is_complex, angle_error)
     detail = "kept out of the levels" if screen.is_screened else "too short a record to screen"

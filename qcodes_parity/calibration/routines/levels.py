@@ -113,20 +113,27 @@ class _Shots:
 
 
 def measure_levels(
-    probe: Probe, step: Step, shots: int, far_shots: int = 0, *, adding_to: Levels | None = None
+    probe: Probe,
+    step: Step,
+    shots: int,
+    far_shots: int = 0,
+    *,
+    adding_to: Levels | None = None,
+    record_taus: float = _RECORD_TAUS,
 ) -> tuple[Levels, np.ndarray]:
     """Take `shots` records of each of the eight states, and fit both channels to them.
 
     Args:
         far_shots: Further shots of three states, which serve only to measure the crosstalk.
         adding_to: An earlier fit at the same settings, on whose shots the levels rest too.
+        record_taus: The length of a record's settled part, in units of tau.
 
     Returns:
         The levels, and the records as `(shots, 8 states, samples, 2)` from the trigger on. The
         records are real if only one quadrature is digitized.
     """
     front_end = probe.readout.homodyne.front_end()
-    taken = _acquire(probe, shots, far_shots)
+    taken = _acquire(probe, shots, far_shots, record_taus)
     means = taken.states.mean(axis=0)
     step.data["first_records"] = taken.states[:_KEPT_SHOTS, _KEPT_STATES]
     step.data["mean_records"] = means[_KEPT_STATES]
@@ -136,14 +143,14 @@ def measure_levels(
     return _fit(taken, front_end, probe.dt, probe.tau, adding_to), taken.states
 
 
-def _acquire(probe: Probe, shots: int, far_shots: int) -> _Shots:
+def _acquire(probe: Probe, shots: int, far_shots: int, record_taus: float) -> _Shots:
     tau = probe.tau.max()
     long = _LONG_RECORD_TAUS * tau / probe.dt
     long = int(np.clip(long, _LEAST_SAMPLES_OF_A_LONG_RECORD, _MOST_SAMPLES))
     resting = probe.records([GROUND], long, _LONG_RECORDS)[:, 0]
 
     least = int(np.clip(_TYPICAL_T1 / probe.dt, *_RANGE_OF_LEAST_SAMPLES))
-    settled = min(max(math.ceil(_RECORD_TAUS * tau / probe.dt), least), _MOST_SAMPLES)
+    settled = min(max(math.ceil(record_taus * tau / probe.dt), least), _MOST_SAMPLES)
     settling = probe.settling_samples
     shots = min(shots, shots * _MOST_SAMPLES_AT_FULL_SHOTS // settled)
     far_shots = min(far_shots, far_shots * _MOST_SAMPLES_AT_FULL_SHOTS // settled)

@@ -6,6 +6,7 @@ it turns the pump's phase right round to make sure.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,13 +80,22 @@ class Signals(RoutineResult):
     ringing: bool
 
 
-def measure_signals(probe: Probe, step: Step, match: ChiMatch | None) -> Signals:
-    """Run the routine. Given the `match`, it also reports the dephasing within each parity."""
+def measure_signals(
+    probe: Probe,
+    step: Step,
+    match: ChiMatch | None,
+    measure: Callable[[Probe, Step], tuple[Levels, np.ndarray]] | None = None,
+) -> Signals:
+    """Run the routine. Given the `match`, it also reports the dephasing within each parity.
+
+    Args:
+        measure: Gives the levels and the last records. A refresh has a quicker way to them.
+    """
     probe = probe.with_dark_measured()
     check_phase_lock(probe, step, required=False)  # shots may be sound though a run would not be
     if flip := find_flip(probe):
         probe = probe.updated(latency=flip.rough_latency)
-    levels, records = _measure_precise_levels(probe, step)
+    levels, records = (measure or _measure_precise_levels)(probe, step)
     probe = probe.updated(tau=levels.tau)
     probe = _with_phase_senses(probe, step, levels)
     means = _mean_records(levels, records)
