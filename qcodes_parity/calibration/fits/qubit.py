@@ -20,9 +20,10 @@ _CHARGING_ENERGY = 300e6
 _POINTS_IN_A_PERIOD = 24
 _POINTS_IN_A_PERIOD_WITH_RIPPLES = 96
 _LEAST_POINTS = 41
-# The fit of a sweep starts from the best of these detunings and pi amplitudes.
+# The fit of a sweep starts from the best of these detunings, pi amplitudes and tilts.
 _CENTRES = np.linspace(-1.2, 1.2, 13)
 _LOG_PI_FACTORS = np.linspace(-1, 0.8, 19)
+_TILTS = np.array([0, -0.4, 0.4])
 # How far each of its parameters may go, in the order of `shape`.
 _FURTHEST = np.array([1.5, 1.2, 1.2, 2, 2])
 # The fit expects these to stay within about this much, which keeps noise from carrying them off.
@@ -50,12 +51,14 @@ class PulseFit(NamedTuple):
         factor: The pi pulse's amplitude there.
         width: The full width at half height of the response.
         largest_response: The largest fitted response among the pulses that were played.
+        misfit: The rms of the residuals.
     """
 
     detuning: float
     factor: float
     width: float
     largest_response: float
+    misfit: float
 
 
 def fit_pulse(detuning: Floats, factor: Floats, response: Floats, error: float) -> PulseFit:
@@ -75,7 +78,7 @@ def fit_pulse(detuning: Floats, factor: Floats, response: Floats, error: float) 
         error: The standard error of one response.
     """
 
-    def shape(centre: Any, log_pi: Any, log_width: Any = 0, tilt: Any = 0, bend: Any = 0) -> Floats:
+    def shape(centre: Any, log_pi: Any, log_width: Any, tilt: Any, bend: Any) -> Floats:
         distance = detuning - centre
         turn = np.pi / 2 * factor * np.exp(tilt * distance + bend * distance**2 - log_pi)
         return np.sin(turn) ** 2 * 0.5 ** ((2 * distance / np.exp(log_width)) ** 2)
@@ -89,13 +92,13 @@ def fit_pulse(detuning: Floats, factor: Floats, response: Floats, error: float) 
         misfit = (scaled(shape(*trial)) - response) / max(error, _LEAST_ERROR)
         return np.concatenate([misfit, trial[2:] / _USUAL_LOG_WIDTH_TILT_AND_BEND])
 
-    centres, log_pis = (grid.reshape(-1, 1) for grid in np.meshgrid(_CENTRES, _LOG_PI_FACTORS))
-    best = np.argmin(np.sum((scaled(shape(centres, log_pis)) - response) ** 2, axis=1))
-    start = [centres[best, 0], log_pis[best, 0], 0, 0, 0]
+    starts = np.reshape(np.meshgrid(_CENTRES, _LOG_PI_FACTORS, 0, _TILTS, 0), (5, -1, 1))
+    start = starts[:, np.argmin(np.sum((scaled(shape(*starts)) - response) ** 2, axis=1)), 0]
     fitted = least_squares(residuals, start, bounds=(-_FURTHEST, _FURTHEST)).x
     centre, log_pi, log_width, *_ = fitted
-    largest = scaled(shape(*fitted)).max()
-    return PulseFit(float(centre), math.exp(log_pi), math.exp(log_width), float(largest))
+    curve = scaled(shape(*fitted))
+    misfit = math.sqrt(np.mean((curve - response) ** 2))
+    return PulseFit(float(centre), math.exp(log_pi), math.exp(log_width), curve.max(), misfit)
 
 
 def rough_line(frequency: Floats, response: Floats) -> tuple[float, float]:

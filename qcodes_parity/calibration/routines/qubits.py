@@ -66,6 +66,10 @@ _MOST_SWEEPS = 6
 _CENTRED = 0.4  # of the width
 _SAME_WIDTH = (0.7, 1.4)
 _INSIDE_THE_SWEEP = (0.7, 1.2)
+# A fit is poor if its residuals are above both of these. The shape of a square pulse alone leaves
+# under half of the second, which is a share of the largest response.
+_POOR_FIT_IN_ERRORS = 1.8
+_POOR_FIT = 0.15
 # Over the amplitude that the sequencer came with. A choice: more would follow a lossier drive
 # line, but send ever stronger pulses to a qubit that does not answer.
 _MOST_AMPLITUDE_GROWTH = 3.0
@@ -179,6 +183,11 @@ def tune_nearby(trials: Trials, search: PulseSearch, pulse: PiPulse) -> PiPulse 
         if played.sum() < _LEAST_TRIALS:
             return None
         fit = fit_pulse(_DETUNINGS[played], _FACTORS[played], responses[played], error)
+        is_poor = fit.misfit > max(_POOR_FIT_IN_ERRORS * error, _POOR_FIT * fit.largest_response)
+        if is_poor and responses[played].max() > _FOUND:
+            # Far too strong a pulse turns the qubit many times, and answers off resonance too.
+            pulse = pulse._replace(amplitude=_WEAKER * pulse.amplitude)
+            continue
         if fit.largest_response < _FOUND:
             return None
         is_centred = abs(fit.detuning) < _CENTRED
