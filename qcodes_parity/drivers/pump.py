@@ -153,11 +153,15 @@ class PumpModule(InstrumentModule):
             )
         parameter(self._binding.power).validate(power)
 
+    def allows_power(self, power: float) -> bool:
+        """Whether `power` is within `max_power` and the range of the source's driver."""
+        return power <= self.max_power and self._may_take("power", power)
+
     def set_power_within_range(self, power: float) -> None:
         """Set `power`, or the nearest to it on the way there that the source's driver allows."""
         present = self.power.get()
         for trial in np.arange(power, present, _POWER_STEP):  # empty unless the power is lowered
-            if self._may_take("power", float(trial)):
+            if self.allows_power(float(trial)):
                 self.power.set(float(trial))
                 return
         self.power.set(max(power, present))

@@ -127,7 +127,7 @@ def test_a_routine_starts_from_the_newest_lines_and_estimates(readout, routines)
     calibrator.match_chi()
     calibrator.tune_pumps()
     calibrator.flux_maps()
-    assert routines.given[FluxMaps].resonators is routines.results[ChiMatch].resonators
+    assert routines.given[FluxMaps].resonators is routines.results[PumpTuning].resonators
     assert routines.given[FluxMaps].probe.estimates is routines.results[PumpTuning].estimates
     calibrator.tune_pumps()
     assert routines.given[PumpTuning].resonators is routines.results[FluxMaps].resonators

@@ -4,12 +4,13 @@ What the qubit changes is the resonator, and the ground state shows what the cha
 Even if each frequency has a phase of its own, the two states share it. The model is
 
     ground     = gain * (constant + Lg + thermal * (Le - Lg))
-    difference = gain * excited * (Le - Lg)
+    difference = gain * excited * (Le - Lg + doubled * (L2 - Le))
 
-with the Lorentzians Lg and Le of the two states. `excited` is the share of the shots in which the
-qubit is excited. It falls on the ground state's line, where the photons make the pulse miss, and on
-the excited state's, where they speed its decay. The gain may curve, as in an amplifier's band. All
-of these are fitted, and held by wide priors where the sweep says little of them.
+with the Lorentzians Lg and Le of the two states, and L2 of shots that hold a second excitation, in
+the other qubit or by leakage. `excited` is the share of the shots in which the qubit is excited. It
+falls on the ground state's line, where the photons make the pulse miss, and on the excited state's,
+where they speed its decay. The gain may curve, as in an amplifier's band. All of these are fitted,
+and held by wide priors where the sweep says little of them.
 """
 
 import math
@@ -43,6 +44,7 @@ class _Numbers(NamedTuple):
     slope: float = 0.0
     curvature: float = 0.0
     thermal: float = 0.0
+    doubled: float = 0.0
     missed: float = 0.0  # the fall of `log_excited` on the ground state's line
     decayed: float = 0.0  # and that on the excited state's
     kerr: float = 0.0
@@ -98,13 +100,16 @@ def fit_pair(
         at = numbers.centre + apart / kappa if partner is None else (partner - middle) / kappa
         # In the difference, decay narrows the ground state's line, which thus has its own width.
         other = lorentzian(u, at, sense * (1 if is_ground else numbers.width))
-        lower, upper = (own, other) if is_ground else (other, own)
+        on_ground, on_excited = (own, other) if is_ground else (other, own)
+        step = (at - numbers.centre) * (1 if is_ground else -1)
+        beyond = lorentzian(u, (at if is_ground else numbers.centre) + step, sense)
+        change = on_excited - on_ground + numbers.doubled * (beyond - on_excited)
         gain = np.exp(numbers.log_gain + numbers.slope * u + numbers.curvature * u**2)
-        lost = numbers.missed * abs(lower) ** 2 + numbers.decayed * abs(upper) ** 2
+        lost = numbers.missed * abs(on_ground) ** 2 + numbers.decayed * abs(on_excited) ** 2
         constant = complex(numbers.constant_real, numbers.constant_imag)
         return (
-            gain * (constant + lower + numbers.thermal * (upper - lower)),
-            gain * np.exp(numbers.log_excited - lost) * (upper - lower),
+            gain * (constant + on_ground + numbers.thermal * (on_excited - on_ground)),
+            gain * np.exp(numbers.log_excited - lost) * change,
         )
 
     prior, spread = _prior(geometry, kappa)
@@ -188,17 +193,19 @@ def fit_pair(
 
 def _prior(geometry: Geometry, kappa: float) -> tuple[Floats, Floats]:
     """The typical value of each number, and its spread. All are choices, on the generous side."""
-    typical = _Numbers(log_excited=-0.4, constant_real=_CONSTANTS[geometry], thermal=0.04)
+    constant = _CONSTANTS[geometry]
+    typical = _Numbers(log_excited=-0.4, constant_real=constant, thermal=0.04, doubled=0.05)
     spread = _Numbers(
         centre=_FREE,
         width=0.5,
         log_gain=_FREE,
         log_excited=1,
-        constant_real=0.3,
-        constant_imag=0.15,
+        constant_real=0.6 * abs(constant) + 0.05,
+        constant_imag=0.2 * abs(constant) + 0.05,
         slope=kappa / GAIN_SCALE,
         curvature=2 * (kappa / GAIN_SCALE) ** 2,
         thermal=0.05,
+        doubled=0.05,
         missed=2,
         decayed=0.2,
         kerr=0.06,

@@ -4,12 +4,13 @@ A weak pump makes every sweep slow. A strong one bends the line by its Kerr shif
 excited qubit decay or leak before it is seen. The power is set exactly only after the match.
 """
 
-import contextlib
 import math
 
 import numpy as np
 
+from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration.fits.channel import fit_channel
+from qcodes_parity.calibration.fits.noise import integrated_noise
 from qcodes_parity.calibration.routines.lines import around, sweep
 from qcodes_parity.calibration.routines.power import power_for_tau, power_ratio
 from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, Probe, whole_kilohertz
@@ -26,6 +27,10 @@ _LONGEST_TAU_FOR_TUNING = 1e-6
 _SHOTS_FOR_TAU = 800
 _RECORD_TAUS = 20
 _RANGE_OF_SAMPLES = (128, 2048)
+# The contrast that is extrapolated to the pulse counts only beyond this factor, which is about its
+# error, and only if it falls by less than the second from one third of the record to the next.
+_SURELY_LARGER = 1.05
+_MOST_DECAY = 5
 
 # Brightness is suspected if qubit 2's line is smaller than this share of the ground state's. On the
 # published device it is 0.75.
@@ -83,9 +88,31 @@ def with_tau_on_the_odd_line(probe: Probe, resonator: Resonator) -> Probe:
     settled = records[:, :, settling:, k]
     if not probe.readout.homodyne.front_end().is_complex:
         settled = settled.real
-    with contextlib.suppress(FitError):
-        return probe.with_tau(k, fit_channel(settled[:, 0], settled[:, 1], dt=probe.dt).tau)
-    return probe
+    try:
+        channel = fit_channel(settled[:, 0], settled[:, 1], dt=probe.dt)
+    except FitError:
+        return probe
+    # These records are too short to tell a slow tone from noise, and those in the dark are not.
+    dark = (probe.dark_records()[..., k] * channel.weight).real.astype(float)
+    tones = [tone.frequency for tone in probe.estimates.dark_tones[k]]
+    tau = integrated_noise(dark, tones=tones).density * probe.dt
+    # A qubit that decays within a few tau draws the fitted levels together, and the pump would then
+    # be made brighter still.
+    contrast = channel.apply(settled.mean(axis=0)).T @ [1, -1]
+    at_the_pulse = _extrapolated(contrast, probe.ringing_samples)
+    return probe.with_tau(k, tau / max(at_the_pulse / 2 / _SURELY_LARGER, 1) ** 2)
+
+
+def _extrapolated(record: Floats, samples: int) -> float:
+    """What a decaying `record` was so many `samples` before its start; 0 if it cannot be told."""
+    third = len(record) // 3
+    early = record[:third].mean()
+    later = record[third : 2 * third].mean()
+    if not early > later > early / _MOST_DECAY:
+        return 0.0
+    decay = math.log(early / later)  # in a third of the record
+    at_start = early * decay / -math.expm1(-decay)
+    return float(at_start * math.exp(decay * samples / third))
 
 
 def dim_if_too_bright(probe: Probe, step: Step, resonator: Resonator, share: float) -> Probe:

@@ -34,11 +34,11 @@ _LINEWIDTHS_EACH_SIDE_OF_A_PAIR = 1.4
 # Factors on the averaging time: a line that is lost is measured once more, longer and further out.
 _EFFORTS = (1, 5)
 # The pump is set by qubit 2's line, and must be within 0.05 kappa of it. If that line's error is
-# well above the wanted one, it is measured again for longer, by a factor within these limits.
+# well above the wanted one, the averaging time grows by a factor within these limits.
 _TAUS_FOR_THE_ODD_LINE = 40_000
-_WANTED_LINE_ERROR = 0.009  # of kappa
-_LEAST_EXTRA_EFFORT = 1.5
-_MOST_EXTRA_EFFORT = 8
+_WANTED_LINE_ERROR = 0.011  # of kappa
+_LEAST_EFFORT = 1.4
+_MOST_EFFORT = 10
 # A sweep of so many tau shows a Kerr shift of 0.02 kappa. In a shorter one it is not fitted, which
 # leaves the line off by a quarter of that shift.
 _TAUS_TO_SHOW_KERR = 15_000
@@ -119,14 +119,18 @@ def measure_lines(
 
 def measure_odd_line(probe: Probe, step: Step, resonator: Resonator, label: str) -> ResonatorFit:
     """Measure qubit 2's line well enough to set the pump by it."""
-    fit = measure_line(probe, step, resonator, MIDDLE, _TAUS_FOR_THE_ODD_LINE, label)
-    effort = (fit.frequency_error / (_WANTED_LINE_ERROR * probe.kappa[resonator.k])) ** 2
-    if effort < _LEAST_EXTRA_EFFORT:
-        return fit
-    taus = _TAUS_FOR_THE_ODD_LINE * min(effort, _MOST_EXTRA_EFFORT)
-    return measure_line(
-        probe, step, resonator.with_line(MIDDLE, fit.frequency), MIDDLE, taus, label
-    )
+    first = measure_line(probe, step, resonator, MIDDLE, _TAUS_FOR_THE_ODD_LINE, label)
+    effort = (first.frequency_error / (_WANTED_LINE_ERROR * probe.kappa[resonator.k])) ** 2
+    if effort < _LEAST_EFFORT:
+        return first
+    taus = _TAUS_FOR_THE_ODD_LINE * max(min(effort, _MOST_EFFORT) - 1, 1)
+    centred = resonator.with_line(MIDDLE, first.frequency)
+    fit = measure_line(probe, step, centred, MIDDLE, taus, label)
+    weights = np.array([first.frequency_error, fit.frequency_error]) ** -2.0
+    frequency = float(np.average([first.frequency, fit.frequency], weights=weights))
+    # The two fits share their priors, so the error falls by less than their weights would say.
+    error = math.sqrt(fit.frequency_error * weights.sum() ** -0.5)
+    return replace(fit, frequency=frequency, frequency_error=error)
 
 
 def _keep_sweep(step: Step, label: str, k: int, taken: LineSweep) -> None:

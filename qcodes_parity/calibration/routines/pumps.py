@@ -6,7 +6,7 @@ centred again. Behind a phase-sensitive amplifier, the signal is put on the ampl
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -29,9 +29,11 @@ from qcodes_parity.results import Quantity
 # The shots of each state in each round. The first corrections are large, so they need few.
 _SHOTS_IN_ROUNDS = (250, 1000, SHOTS, SHOTS, SHOTS, SHOTS)
 
-# The power is corrected while tau is off by more than this share. A choice: it leaves room for
-# the measurement's own error within the 5 % to which tau is promised.
+# Tau is promised to 5 %. It is measured until its error is below the first share, and may then be
+# off by the second share and two errors, as a source with coarse steps leaves it.
+_WANTED_TAU_ERROR = 0.012
 _TAU_TOLERANCE = 0.02
+_LAST_TRIM = 0.3  # dB; no further round follows a change of power that is so small
 # In dB. A choice: a tau from few shots may be far off, and must not make the power leap up.
 _MOST_POWER_STEP = 6.0
 _CLOSE_POWER = 0.5  # dB, within which tau is sure to be inverse to the power
@@ -109,19 +111,21 @@ def tune_pumps(
                 if abs(channel.angle) > _PHASE_TOLERANCE:
                     turns[k] = _Turn(channel.angle, -channel.angle)
 
-        is_settled = shots == SHOTS and not powers and not turns
-        if is_settled or index == len(_SHOTS_IN_ROUNDS) - 1:
-            break  # nothing moves after the last measurement
+        is_settled = shots == SHOTS and not turns and _is_power_settled(trials, powers)
+        is_last = is_settled or index == len(_SHOTS_IN_ROUNDS) - 1
         for k, power in powers.items():
-            probe = probe.with_tau(k, probe.tau[k] / power_ratio(power - pumps[k].power.get()))
-            pumps[k].power.set(power)
+            if not is_last or abs(power - trials[k][-1].power) < _LAST_TRIM:
+                pumps[k].set_power_within_range(power)
+                probe = probe.with_tau(k, _fit_tau(trials[k], pumps[k].power.get()).value)
+        if is_last:
+            break
         for k, turn in turns.items():
             phase = pumps[k].phase
             phase.set((phase.get() + mixer_sign[k] * math.degrees(turn.size)) % 360)
 
     step.panels.append(_plot_trials(trials, wanted_tau))
     for k, name in enumerate(CHANNELS):
-        tau = _fit_tau(trials[k])
+        tau = _fit_tau(trials[k], pumps[k].power.get())
         _report(step, name, pumps[k], levels.channels[k], tau, probe.turns_phase(k))
         if wanted := wanted_tau[k]:
             _require_tau(step, name, pumps[k], tau, wanted)
@@ -149,24 +153,34 @@ def _centre_again(probe: Probe, step: Step, resonator: Resonator) -> Resonator:
 # Fitting
 
 
-def _fit_tau(trials: Sequence[_Trial]) -> Quantity:
-    """Tau at the last power, as the weighted mean of all trials that were close to that power."""
+def _fit_tau(trials: Sequence[_Trial], at: float) -> Quantity:
+    """Tau `at` a power, as the weighted mean of all trials that were close to the last one's."""
     power, tau_ns, error_ns = np.array(trials).T
     is_close = abs(power - power[-1]) < _CLOSE_POWER
-    to_seconds_at_last_power = power_ratio(power - power[-1]) * 1e-9
-    weights = is_close / (error_ns * to_seconds_at_last_power) ** 2
-    tau = np.average(tau_ns * to_seconds_at_last_power, weights=weights)
+    to_seconds_there = power_ratio(power - at) * 1e-9
+    weights = is_close / (error_ns * to_seconds_there) ** 2
+    tau = np.average(tau_ns * to_seconds_there, weights=weights)
     return Quantity(tau, weights.sum() ** -0.5, "s")
 
 
 def _better_power(trials: Sequence[_Trial], wanted: float | None, most: float) -> float | None:
     """The power to try next, or None if the last one is right or cannot be bettered."""
-    tau = _fit_tau(trials).value
-    if not (wanted and abs(math.log(tau / wanted)) > _TAU_TOLERANCE):
+    if not wanted:
         return None
     power = trials[-1].power
+    tau = _fit_tau(trials, power).value
     better = power_for_tau(wanted, tau=tau, power=power, limit=min(power + _MOST_POWER_STEP, most))
     return None if better == power else better
+
+
+def _is_power_settled(trials: Sequence[Sequence[_Trial]], powers: Mapping[int, float]) -> bool:
+    """Whether each of the better `powers` is known well, and is too near to need trying."""
+    for k, power in powers.items():
+        tau = _fit_tau(trials[k], power)
+        is_near = abs(power - trials[k][-1].power) < _LAST_TRIM
+        if not is_near or (tau.error or 0) > _WANTED_TAU_ERROR * tau.value:
+            return False
+    return True
 
 
 def _went_the_wrong_way(turn: _Turn, angle: float) -> bool:
@@ -200,6 +214,8 @@ def _require_tau(step: Step, name: str, pump: PumpModule, tau: Quantity, wanted:
     advice = "tau does not settle as the power is changed; is the signal drifting?"
     if pump.power.get() > pump.max_power - _AT_THE_LIMIT and tau.value > wanted:
         advice = f"the power limit is {pump.max_power:g} dBm: raise it, or ask for a longer tau"
+    elif tau.value < wanted and not pump.allows_power(pump.power.get() - _AT_THE_LIMIT):
+        advice = "the source can give no less: add an attenuator, or ask for a shorter tau"
     step.require(
         f"tau{name}",
         abs(tau.value - wanted) < _TAU_TOLERANCE * wanted + 2 * (tau.error or 0),
@@ -216,7 +232,7 @@ def _plot_trials(trials: Sequence[Sequence[_Trial]], wanted_tau: WantedTau) -> P
     for k, name in enumerate(CHANNELS):
         power, tau_ns, error_ns = np.array(trials[k]).T
         drawn_at = np.linspace(power.min() - _PLOTTED_BEYOND, power.max() + _PLOTTED_BEYOND, 30)
-        expected_ns = _fit_tau(trials[k]).value * 1e9 / power_ratio(drawn_at - power[-1])
+        expected_ns = _fit_tau(trials[k], power[-1]).value * 1e9 / power_ratio(drawn_at - power[-1])
         is_in_legend = k == 1  # one entry serves the lines of both channels
         curves.append(Curve(name, power, tau_ns, "points", error_ns, k))
         curves.append(
