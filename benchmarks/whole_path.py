@@ -68,6 +68,20 @@ class Bench:
             )
             print(f"{name:32}{shares}{max(own) / max(rates['hmmlearn score']):6.0f} x")
 
+    def quick(self) -> None:
+        """The first two cases, also by the processor's time, which a busy host upsets less."""
+        for name in list(CASES)[:2]:
+            by_clock = []
+            by_processor = []
+            for _ in range(5):
+                experiment = self.start(3e8, None, **CASES[name])
+                began = time.process_time()
+                samples = experiment.wait().samples
+                by_processor.append((time.process_time() - began) / samples)
+                by_clock.append(samples / (time.perf_counter() - self.digitizer.began))
+            share = max(by_clock) / PAPER_RATE
+            print(f"{name:32}{share:.2f} of 1e8 /s, {min(by_processor) * 1e9:.2f} ns a sample")
+
     def _disk_rate(self, samples: float) -> float:
         """Of plain writes of the same codes, synced at the end."""
         codes, count = self.digitizer.codes.reshape(-1, BLOCK * 4), int(samples / BLOCK)
@@ -164,7 +178,7 @@ def cores_kept_awake(cores: int) -> Iterator[None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("test", choices=["speed", "memory", "minute", "load", "view"])
+    parser.add_argument("test", choices=["speed", "quick", "memory", "minute", "load", "view"])
     parser.add_argument("--device", choices=["ideal", "published"], default="ideal")
     parser.add_argument("--keep-awake", action="store_true", help="spin where a core would idle")
     options = parser.parse_args()

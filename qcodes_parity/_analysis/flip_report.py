@@ -1,54 +1,43 @@
-"""What a tracker's lasting flips say of the qubits: rates, dwell times, coincidences and bursts."""
+"""What a run says of its qubits within a window: rates, T1, and one tracker's list of flips."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qcodes_parity._analysis.alarms import alarm_check
 from qcodes_parity._analysis.bursts import BURST_DTYPE, find_bursts
-from qcodes_parity._analysis.expected_flips import (
-    TINY,
-    fano_factors,
-    flip_rate_errors,
-    flip_rates_in_shots,
-    rates_up_and_down,
-)
+from qcodes_parity._analysis.completeness import Share, completeness
+from qcodes_parity._analysis.expected_flips import ShotLayout, rates_up_and_down
 from qcodes_parity._analysis.flips import Flips
+from qcodes_parity._analysis.frames import doubt_about_frame, final_cells, trusted_time
+from qcodes_parity._analysis.rates.report import CountedRates, RateReport
+from qcodes_parity._analysis.rates.rows import Rows
+from qcodes_parity._analysis.tables import with_rates
 from qcodes_parity._analysis.timeline import Window
+from qcodes_parity._analysis.validity import LeftOut
+from qcodes_parity._analysis.waits import Waits
 from qcodes_parity._figures.panels import Curve, Panel
 from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity._signal.verdicts import Alarms
 from qcodes_parity._util.units import format_quantity
 from qcodes_parity._util.validation import unknown
+from qcodes_parity.encoding import Encoding
 from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
-from qcodes_parity.theory import predict
-from qcodes_parity.theory.formulas import FILTERS
+from qcodes_parity.trackers import Smoother, Tracker
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 # The kinds of tracker whose flips are most to be trusted, best first. All others come after them.
 _SUREST_FIRST = ("resonator", "bayesian", "wonham", "smoothed")
 
-# The rates are plotted in bins of about 20 flips for each qubit, and in no more than a plot can
-# show.
-_FLIPS_IN_A_RATE_BIN = 60
-_MOST_RATE_BINS = 60
-
-# The histograms of waits have logarithmic bins. They reach from the hold to this many of the
-# slowest qubit's mean waits between flips, beyond which hardly any can lie, and span at least 4
-# holds.
-_WAIT_BINS = 20
-_LONGEST_WAIT_IN_MEAN_WAITS = 30
-_LONGEST_WAIT_IN_HOLDS_AT_LEAST = 4
-
-# `frame_trusted_for` is the time after which the chance of a logical error has reached about this.
-_TRUSTED_LOSS = 0.1
-# The range of mu tau for which the paper's formulas are evaluated. They assume mu tau << 1.
-_MU_TAU_RANGE = (1e-12, 0.2)
-
-# Colours 0 to 2 are those of the qubits.
-_BURST_COLOUR = 3
-_COINCIDENCE_COLOUR = 4
+_BURST_COLOUR = 3  # colours 0 to 2 are those of the qubits
+# The list's completeness and purity are stated if it should hold at least so many true flips.
+_FEWEST_FLIPS_TO_JUDGE = 10
 
 
 @dataclass(frozen=True)
@@ -61,6 +50,7 @@ class FlipSource:
         hold: For how many samples new parities had to last to count as a flip.
         count: How many flips there are.
         box: The seconds between the tracker's decisions, if it has a box.
+        tracker: The tracker itself, if it is at hand.
     """
 
     name: str
@@ -68,13 +58,25 @@ class FlipSource:
     hold: int
     count: int
     box: float | None = None
+    tracker: Tracker | Smoother | None = field(default=None, repr=False, compare=False)
 
 
-class ShotLayout(NamedTuple):
-    """For a run made of shots: each shot's length in samples, and the encoding that it prepares."""
+class Evidence(NamedTuple):
+    """What a run or a replay knows apart from its trackers.
 
-    samples: int
-    initial: int
+    Attributes:
+        calibration: The calibration that was used.
+        rows: Gives the likelihood's rows that overlap a window, in pieces; None if there are none.
+        left_out: The time that counts for no figure.
+        alarms: All the alarms.
+        shots: The shots' length and prepared state, if the samples are shots end to end.
+    """
+
+    calibration: CalibrationData
+    rows: Callable[[Window], Iterable[Rows]] | None
+    left_out: LeftOut
+    alarms: Alarms
+    shots: ShotLayout | None
 
 
 def surest_tracker(kinds: Mapping[str, str], asked: str | None = None) -> str:
@@ -89,96 +91,96 @@ def surest_tracker(kinds: Mapping[str, str], asked: str | None = None) -> str:
 
 
 class FlipReport(Result):
-    """The statistics of one tracker's flips within a window of time.
+    """The qubits' rates within a window of time, and the statistics of one tracker's flips there.
 
-    The flips are read once and only histograms are kept, so a run of any length fits in memory.
+    Flips and rows are read in pieces and only sums are kept, so a run of any length fits in memory.
 
     Args:
         source: The tracker that found the flips.
-        pieces: The flips, in order, in any number of arrays.
+        pieces: Gives the flips, in order, in any number of arrays.
         window: The samples that the flips cover.
-        calibration: Supplies the expected rates.
-        gaps: A row for each gap, with its first sample and the first sample after it.
-        shots: The shots' length and prepared state, if the samples are shots end to end.
+        evidence: All else that is known.
 
     Attributes:
-        edges: The borders of the time bins of `rates`, in samples.
+        edges: The borders of the time bins of `rates` and `t1`, in samples.
         bursts: `start` and `stop` in samples, number of `flips` and mask of `qubits` of each burst.
     """
 
     def __init__(
         self,
         source: FlipSource,
-        pieces: Iterable[Flips],
+        pieces: Callable[[], Iterable[Flips]],
         window: Window,
-        calibration: CalibrationData,
-        gaps: NDArray[np.int64] | None = None,
-        shots: ShotLayout | None = None,
+        evidence: Evidence,
     ) -> None:
         self.source = source
         self.window = window
-        self._calibration = calibration
-        self._shots = shots
-        samples = max(window.stop - window.start, 1)
+        self._evidence = evidence
+        calibration, rows, left_out, _, shots = evidence
+        self._valid_seconds = (window.stop - window.start) * window.dt - left_out.seconds(window)
 
-        most_bins = min(_MOST_RATE_BINS, samples)
-        bins = int(np.clip(source.count // _FLIPS_IN_A_RATE_BIN, 1, most_bins))
-        self.edges = window.start + np.linspace(0, samples, bins + 1).round()
-        self._live_seconds = self._live_seconds_in_bins(gaps)
-        self._counts = np.zeros((3, bins))
+        def valid_pieces() -> Iterator[Flips]:
+            return (flips[~left_out.spans.holds(flips["sample"])] for flips in pieces())
 
-        self._wait_edges = self._wait_bin_edges(samples)
-        self._dwell_counts = np.zeros((3, _WAIT_BINS))
-        self._coincidence_counts = np.zeros(_WAIT_BINS)
+        if rows:
+            self._rates = RateReport(rows(window), window, calibration, left_out, shots)
+        else:
+            by_qubit = (
+                [flips["sample"][flips["qubit"] == qubit] for qubit in (1, 2, 3)]
+                for flips in valid_pieces()
+            )
+            self._rates = CountedRates(by_qubit, window, calibration, left_out, shots)
+        self.edges = self._rates.edges
 
-        # In shots that prepare any qubit in 1, each shot's first decays would pass for a burst.
-        seeks_bursts = not (shots and shots.initial)
-        bursts = [np.empty(0, BURST_DTYPE)]
-        for flips in pieces:
-            self._add_to_histograms(flips)
-            if seeks_bursts:
-                bursts.append(find_bursts(flips, source.count / samples, source.count))
-        self.bursts = np.concatenate(bursts)
+        self._waits = Waits(source.hold, window, calibration, left_out.spans, shots)
+        self.bursts = self._read_flips(valid_pieces())
 
     @property
     def rates(self) -> tuple[Floats, Floats]:
-        """Flips per second, as `(qubit, time bin)`, and their standard errors. NaN within a gap."""
-        seconds = np.where(self._live_seconds > 0, self._live_seconds, np.nan)
-        return self._counts / seconds, self._count_errors(self._counts) / seconds
+        """Flips per second, as `(qubit, time bin)`, and their standard errors. NaN if unknown."""
+        value, error = self._rates.against_time.flip_rate
+        return value.T, error.T
+
+    @property
+    def t1(self) -> tuple[Floats, Floats]:
+        """T1 in seconds, as `(qubit, time bin)`, and its standard errors. NaN if unknown."""
+        value, error = self._rates.against_time.t1
+        return value.T, error.T
+
+    @property
+    def left_out(self) -> "pandas.DataFrame":
+        """The `time`, `duration` and `reason` of each span that counts for no figure."""
+        return self._evidence.left_out.frame(self.window)
 
     def summary(self) -> Summary:
-        return Summary("Flips", self.values(), self.checks(), self.panels())
+        alarms = self._evidence.alarms
+        is_within = (alarms["sample"] >= self.window.start) & (alarms["sample"] < self.window.stop)
+        checks = [alarm_check(alarms[is_within], self.window.dt), *self.checks()]
+        return Summary("Flips", self.values(), checks, self.panels())
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The summary, the figures along `rate_time`, and the spans that are left out."""
+        return with_time_series(super().to_xarray(), self)
 
     def values(self) -> dict[str, Cell]:
         """The summary's figures, which those of a run and of a replay begin with."""
-        seconds = self._live_seconds.sum()
-        totals = self._counts.sum(axis=1, keepdims=True)
-        errors = self._count_errors(totals)
-        expected = self._expected_rates()
-        expected_errors = flip_rate_errors(self._calibration)
-
-        values: dict[str, Cell] = {}
-        for k in range(3):
-            found = None
-            if seconds:
-                found = Quantity(totals[k, 0] / seconds, errors[k, 0] / seconds, "/s")
-            values[f"flip_rate{k + 1}"] = found
-            values[f"calibrated_flip_rate{k + 1}"] = Quantity(expected[k], expected_errors[k], "/s")
-
-        duration = (self.window.stop - self.window.start) * self.window.dt
-        trusted_for = _TRUSTED_LOSS / self._logical_error_rate()
-        return values | {
+        window = self.window
+        complete, pure = self._completeness_and_purity()
+        return self._rates.values() | {
             "flips_by": self.source.name,
-            "shortest_spell": Quantity(self.source.hold * self.window.dt, unit="s"),
+            "list_completeness": complete and Quantity(*complete),
+            "list_purity": pure and Quantity(*pure),
+            "shortest_spell": Quantity(self.source.hold * window.dt, unit="s"),
             "bursts": len(self.bursts),
-            "duration": Quantity(duration, unit="s"),
-            "frame_trusted_for": Quantity(float(f"{trusted_for:.2g}"), unit="s"),  # it is rough
+            "duration": Quantity((window.stop - window.start) * window.dt, unit="s"),
+            "frame_trusted_for": Quantity(self._trusted_time(self.source), unit="s"),
         }
 
     def checks(self) -> list[Check]:
-        """A warning of bursts, if there are any."""
+        """Warnings of time that was left out, of rates that have changed, and of any bursts."""
+        checks = self._rates.checks()
         if not len(self.bursts):
-            return []
+            return checks
         largest = self.bursts[self.bursts["flips"].argmax()]
         dt = self.window.dt
         length = format_quantity((largest["stop"] - largest["start"]) * dt, "s")
@@ -187,155 +189,120 @@ class FlipReport(Result):
             f"{len(self.bursts)} burst(s) that chance does not explain; the largest has "
             f"{largest['flips']} flips within {length}, at {time}"
         )
-        return [Check("no_bursts", False, detail, required=False)]
+        return [*checks, Check("no_bursts", False, detail, required=False)]
 
     def rate_panel(self) -> Panel:
         """A plot of each qubit's flips per millisecond against time, with any bursts marked."""
-        window = self.window
+        panel = self._rates.rate_panel()
+        if not len(self.bursts):
+            return panel
         rates, errors = self.rates
-        times = window.times((self.edges[1:] + self.edges[:-1]) / 2)
-        ends = window.times([window.start, window.stop])
-        curves = []
-        for k, expected in enumerate(self._expected_rates() / 1e3):
-            curves += [
-                Curve(f"qubit {k + 1}", times, rates[k] / 1e3, "points", errors[k] / 1e3, k),
-                Curve(_calibrated_label(k), ends, [expected] * 2, "dashed", colour=k),
-            ]
-        if len(self.bursts):
-            above_all = np.full(len(self.bursts), 1.1 * np.nanmax(rates + errors) / 1e3)
-            starts = window.times(self.bursts["start"])
-            curves.append(Curve("burst", starts, above_all, "limits", colour=_BURST_COLOUR))
-        title = window.titled(f"Lasting flips, by {self.source.name}")
-        return Panel(title, window.label, "flips per ms", curves, wide=True)
+        above_all = np.full(len(self.bursts), 1.1 * np.nan_to_num(rates + errors).max() / 1e3)
+        starts = self.window.times(self.bursts["start"])
+        marks = Curve("burst", starts, above_all, "limits", colour=_BURST_COLOUR)
+        return replace(panel, curves=[*panel.curves, marks])
 
     def panels(self) -> list[Panel]:
-        """Plots of the rates, the dwell times and the coincidences."""
-        return [self.rate_panel(), self._dwell_panel(), self._coincidence_panel()]
-
-    def _live_seconds_in_bins(self, gaps: NDArray[np.int64] | None) -> Floats:
-        """For how long in each time bin a flip could have been seen."""
-        # Either way, `unseen` counts the samples before each edge in which none could.
-        if self._shots:
-            # A flip in a shot's last moments has no time to last.
-            shot_samples = self._shots.samples
-            too_late = min(self.source.hold - 1, shot_samples)
-            whole_shots, rest = np.divmod(self.edges, shot_samples)
-            unseen = whole_shots * too_late + (rest - shot_samples + too_late).clip(min=0)
-        else:
-            lost = np.zeros((0, 2)) if gaps is None else gaps.reshape(-1, 2)
-            unseen = [np.diff(lost.clip(max=edge), axis=1).sum() for edge in self.edges]
-        has_samples = self.window.stop > self.window.start
-        return np.diff(self.edges - unseen) * self.window.dt * has_samples
-
-    def _wait_bin_edges(self, samples: int) -> Floats:
-        """The borders of the histograms of waits, in samples, for a window of so many `samples`."""
-        dt = self.window.dt
-        hold = self.source.hold
-        slowest_rate = max(self._calibration.flip_rates.min(), 1 / (samples * dt))
-        longest = min(samples, _LONGEST_WAIT_IN_MEAN_WAITS / (slowest_rate * dt))
-        longest = max(longest, _LONGEST_WAIT_IN_HOLDS_AT_LEAST * hold)
-        return np.geomspace(hold, longest, _WAIT_BINS + 1)
-
-    def _add_to_histograms(self, flips: Flips) -> None:
-        samples = flips["sample"]
-        for k in range(3):
-            is_own = flips["qubit"] == k + 1
-            own = samples[is_own]
-            others = samples[~is_own]
-            self._counts[k] += np.histogram(own, self.edges)[0]
-            self._dwell_counts[k] += self._histogram_of_waits(own[:-1], own[1:])
-
-            next_other = np.searchsorted(others, own)
-            has_next = next_other < len(others)
-            self._coincidence_counts += self._histogram_of_waits(
-                own[has_next], others[next_other[has_next]]
-            )
-
-    def _histogram_of_waits(
-        self, starts: NDArray[np.int64], ends: NDArray[np.int64]
-    ) -> NDArray[np.intp]:
-        """Count the waits between these samples. One that reaches into another shot is left out."""
-        waits = ends - starts
-        if self._shots:
-            waits = waits[starts % self._shots.samples + waits < self._shots.samples]
-        return np.histogram(waits, self._wait_edges)[0]
-
-    def _dwell_panel(self) -> Panel:
-        """The times between one qubit's flips. Half are spent in 0, and half in 1."""
-        middles = self._wait_middles_in_us()
-        totals = self._counts.sum(axis=1)
-        up, down = rates_up_and_down(self._calibration)
-        curves = []
-        for k in range(3):
-            expected = totals[k] * (self._wait_shares(up[k]) + self._wait_shares(down[k])) / 2
-            curves += [
-                Curve(f"qubit {k + 1}", middles, self._dwell_counts[k], "points", colour=k),
-                Curve(_calibrated_label(k), middles, expected, colour=k),
-            ]
-        return Panel("Dwell times", "time between a qubit's flips (µs)", "count", curves, log="x")
-
-    def _coincidence_panel(self) -> Panel:
-        """The times from a flip to the next of another qubit. A common cause makes short ones."""
-        middles = self._wait_middles_in_us()
-        totals = self._counts.sum(axis=1)
-        rates = totals / max(self._live_seconds.sum(), TINY)
-        # Where flips come in pairs, a wait is ended by the first of a pair, which is half as
-        # common.
-        onset_rates = rates / fano_factors(self._calibration)
-        by_chance = np.zeros(_WAIT_BINS)
-        for k in range(3):
-            rate_of_others = float(np.delete(onset_rates, k).sum())
-            by_chance += totals[k] * self._wait_shares(rate_of_others)
-
-        found = self._coincidence_counts
-        curves = [
-            Curve("found", middles, found, "points", np.sqrt(found), _COINCIDENCE_COLOUR),
-            Curve("independent qubits", middles, by_chance, colour=_COINCIDENCE_COLOUR),
+        """Plots of the rates, dwell times and coincidences, and of T1 and its stability."""
+        return [
+            self.rate_panel(),
+            self._waits.dwell_panel(),
+            self._waits.coincidence_panel(self._valid_seconds),
+            *self._rates.t1_panels(),
+            *self._rates.stability_panels(),
         ]
-        return Panel(
-            "Coincidences", "time until another qubit flips (µs)", "count", curves, log="x"
-        )
 
-    def _wait_middles_in_us(self) -> Floats:
-        edges = self._wait_edges * self.window.dt
-        return np.sqrt(edges[1:] * edges[:-1]) * 1e6
+    def _read_flips(self, pieces: Iterable[Flips]) -> np.ndarray:
+        """Add the valid flips to the histograms, and return the bursts among them."""
+        spans = self._evidence.left_out.spans
+        shots = self._evidence.shots
+        ends = np.array([self.window.start, self.window.stop])
+        start, stop = (ends - spans.before(ends)).tolist()
+        bursts = [np.empty(0, BURST_DTYPE)]
+        filled = (flips for flips in pieces if len(flips))
+        flips = next(filled, None)
+        while flips is not None:
+            following = next(filled, None)
+            self._waits.add(flips)
+            clock = flips["sample"] - spans.before(flips["sample"])
+            end = stop if following is None else int(clock[-1])
+            # In shots that prepare any qubit in 1, each shot's first decays would pass for a burst.
+            if not (shots and shots.initial):
+                bursts.append(find_bursts(flips, clock, (start, end), self.source.count))
+            start = end
+            flips = following
+        return np.concatenate(bursts)
 
-    def _wait_shares(self, rate: float) -> Floats:
-        """The share of exponential waits, at this rate per second, that is seen in each bin."""
-        edges = self._wait_edges * self.window.dt
-        shares = -np.diff(np.exp(-rate * edges))
-        if self._shots:  # only a wait that ends within its shot is seen
-            shot_duration = self._shots.samples * self.window.dt
-            shares *= (1 - self._wait_middles_in_us() * 1e-6 / shot_duration).clip(min=0)
-        return shares
+    def _best_rates(self) -> tuple[Floats, Floats]:
+        """The rates up and down that were found, and the calibration's where none were."""
+        found = self._rates.whole
+        up, down = rates_up_and_down(self._evidence.calibration)
+        is_tied = np.isnan(found.up.value[0]) & np.isfinite(found.t1.value[0])
+        found_up = np.where(is_tied, found.flip_rate.value[0], found.up.value[0])
+        found_down = np.where(is_tied, found.flip_rate.value[0], found.down.value[0])
+        is_known = np.isfinite(found_up + found_down)
+        return np.where(is_known, found_up, up), np.where(is_known, found_down, down)
 
-    def _expected_rates(self) -> Floats:
-        """Each qubit's flips per second, according to the calibration."""
-        if not self._shots:
-            return self._calibration.flip_rates
-        return flip_rates_in_shots(
-            self._calibration, self._shots.initial, self._shots.samples, self.window.dt
-        )
-
-    def _count_errors(self, counts: Floats) -> Floats:
-        """The standard errors of `(qubit, bin)` counts of flips. An empty bin counts as one."""
-        return np.sqrt(fano_factors(self._calibration)[:, None] * np.maximum(counts, 1))
-
-    def _logical_error_rate(self) -> float:
-        """The paper's Gamma per second, at the calibrated flip rate or the found one if higher.
-
-        A tracker for which the paper has no formula gets that of the Bayesian filter.
-        """
+    def _completeness_and_purity(self) -> tuple[Share | None, Share | None]:
+        """The share of true flips that are listed, and of listed flips that are true."""
+        calibration, rows, _, _, shots = self._evidence
         source = self.source
-        tau = float(self._calibration.tau.max())
-        found_rate = source.count / 3 / max(self._live_seconds.sum(), tau)
-        rate = max(self._calibration.flip_rates.mean(), found_rate)
-        mu_tau = float(np.clip(rate * tau, *_MU_TAU_RANGE))
-        if source.kind in FILTERS and source.box:
-            return predict(source.kind, mu_tau, box_over_tau=source.box / tau).gamma_tau / tau
-        return predict("bayesian", mu_tau).gamma_tau / tau
+        flip_rate = self._rates.whole.flip_rate
+        true = float(flip_rate.value.sum()) * self._valid_seconds
+        listed = float(self._waits.totals.sum())
+        if not (rows and source.tracker and listed and true >= _FEWEST_FLIPS_TO_JUDGE):
+            return None, None
+        complete = completeness(source.tracker, source.hold, calibration, *self._best_rates())
+        if complete is None:
+            return None, None
+        # The last flips of a shot, or before a gap, have no time to show and to last.
+        breaks = np.diff(np.searchsorted(self._evidence.left_out.spans.starts, self.edges[[0, -1]]))
+        if shots:
+            breaks += (self.window.stop - self.window.start) // shots.samples
+        too_late = min(float(breaks[0]) * source.hold * self.window.dt / self._valid_seconds, 1)
+        share = complete.value * (1 - too_late)
+
+        # Which of this window's flips were missed is a matter of chance too, and they go in pairs.
+        by_chance = np.sqrt(2 * share * (1 - share) / true)
+        error = float(np.sqrt(complete.error**2 + by_chance**2 + (too_late / 2) ** 2))
+        purity = share * true / listed
+        return Share(share, error), Share(min(purity, 1.0), error * true / listed)
+
+    def _flip_rate_for_frames(self) -> float:
+        """A qubit's mean flip rate: the calibrated one, or the found one if that is higher."""
+        found = float(np.nan_to_num(self._rates.whole.flip_rate.value).mean())
+        return max(float(self._evidence.calibration.flip_rates.mean()), found)
+
+    def _trusted_time(self, source: FlipSource) -> float:
+        tau = float(self._evidence.calibration.tau.max())
+        return trusted_time(source.kind, source.box, tau, self._flip_rate_for_frames())
+
+    def _final_cells(self, source: FlipSource, final: Encoding) -> dict[str, Cell]:
+        window = self.window
+        shots = self._evidence.shots
+        # Each shot starts the trackers afresh.
+        tracked = replace(window, start=window.stop - shots.samples) if shots else window
+        unseen_flips = 3 * self._flip_rate_for_frames() * self._evidence.left_out.seconds(tracked)
+        seconds = (tracked.stop - tracked.start) * window.dt
+        doubt = doubt_about_frame(self._trusted_time(source), seconds, unseen_flips)
+        return final_cells(final, doubt, *self._best_rates())
 
 
-def _calibrated_label(k: int) -> str:
-    """The legend names the three qubits' calibrated curves once, after the last qubit."""
-    return "calibrated" if k == 2 else ""
+def ending_of(report: FlipReport, source: FlipSource, final: Encoding) -> dict[str, Cell]:
+    """The cells of a summary for any tracker's last estimate, by the report of the whole run."""
+    return report._final_cells(source, final)  # noqa: SLF001
+
+
+def left_out_of(report: FlipReport) -> LeftOut:
+    """What is left out of the whole run, for a file of its flips."""
+    return report._evidence.left_out  # noqa: SLF001
+
+
+def rates_of(report: FlipReport) -> RateReport:
+    """All of a report's figures, for the database and for a plot of a window."""
+    return report._rates  # noqa: SLF001
+
+
+def with_time_series(dataset: "xarray.Dataset", report: FlipReport) -> "xarray.Dataset":
+    """Add a report's figures against time, and the spans that it has left out."""
+    return with_rates(dataset, rates_of(report), report.left_out, report.window.dt)

@@ -7,6 +7,8 @@ import numpy as np
 
 from qcodes_parity._analysis.bursts import Bursts
 from qcodes_parity._analysis.flips import Flips
+from qcodes_parity._analysis.rates.report import KEYS, RateReport
+from qcodes_parity._analysis.validity import LeftOut
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.trackers.events import Events
 
@@ -18,11 +20,11 @@ if TYPE_CHECKING:
 ENCODING_NAMES = np.array([member.name for member in Encoding])
 
 
-def flips_frame(flips: Flips, dt: float) -> "pandas.DataFrame":
-    """The table of `Run.flips`."""
+def flips_frame(flips: Flips, dt: float, left_out: LeftOut) -> "pandas.DataFrame":
+    """The table of `Run.flips`. It has the column `left_out` only if the run had a fault."""
     import pandas
 
-    return pandas.DataFrame(
+    frame = pandas.DataFrame(
         {
             "time": flips["sample"] * dt,
             "qubit": flips["qubit"].astype(int),
@@ -31,6 +33,9 @@ def flips_frame(flips: Flips, dt: float) -> "pandas.DataFrame":
             "encoding": ENCODING_NAMES[flips["encoding"]],
         }
     )
+    if len(left_out.faulty.starts):
+        frame["left_out"] = left_out.reasons_at(flips["sample"])
+    return frame
 
 
 def bursts_frame(bursts: Bursts, dt: float) -> "pandas.DataFrame":
@@ -66,6 +71,23 @@ def with_tracking(
         for column in rows.dtype.names or ():
             added[f"{axis}_{column}"] = (axis, rows[column])
     return dataset.assign(added)
+
+
+def with_rates(
+    dataset: "xarray.Dataset", rates: RateReport, left_out: "pandas.DataFrame", dt: float
+) -> "xarray.Dataset":
+    """Add the figures along `qubit` and `rate_time`, and any spans left out along `span`."""
+    added: dict[str, Any] = {}
+    for (key, unit), estimate in zip(KEYS.items(), rates.against_time, strict=True):
+        name = f"{key.removesuffix('_qubit')}_against_time"
+        added[name] = (("qubit", "rate_time"), estimate.value.T, {"units": unit})
+        added[f"{name}_error"] = (("qubit", "rate_time"), estimate.error.T, {"units": unit})
+    if len(left_out):
+        for column in ("time", "duration"):
+            added[f"left_out_{column}"] = ("span", left_out[column].to_numpy(), {"units": "s"})
+        added["left_out_reason"] = ("span", left_out["reason"].to_numpy(str))
+    times = ("rate_time", (rates.edges[1:] + rates.edges[:-1]) / 2 * dt, {"units": "s"})
+    return dataset.assign(added).assign_coords(qubit=[1, 2, 3], rate_time=times)
 
 
 def _qubits_in(mask: int) -> tuple[int, ...]:

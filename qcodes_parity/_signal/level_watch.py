@@ -9,18 +9,27 @@ After each window of bins, a "level" alarm says that a level has left its calibr
 """
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._numeric.jit import inlined, kernel
 from qcodes_parity._numeric.simd import load, pack, store
 from qcodes_parity._signal.cuts import Binned, Cut
 from qcodes_parity._signal.sums import sum_bins
+from qcodes_parity._signal.verdicts import (
+    BEGUN,
+    BEGUN_AGAIN,
+    ENDED,
+    Verdicts,
+    as_verdicts,
+    note_verdict,
+)
 
-ALARM_DTYPE = np.dtype([("sample", "<i8"), ("channel", "u1"), ("kind", "S8"), ("value", "<f8")])
-Alarms = NDArray[np.void]
+if TYPE_CHECKING:
+    from qcodes_parity._model.calibration import CalibrationData
+
 KINDS = ("", "level", "scatter")
 _NO_ALARM = 0
 _LEVEL_ALARM = 1
@@ -71,6 +80,15 @@ _MAX_SCATTER = 1.7
 _VARIANCE_FROM_JUMPS = 0.06
 # An alarm ends only inside limits that are narrowed by this factor, so that it does not chatter.
 _HYSTERESIS = 0.8
+# An alarm's cause lies within so many windows before it. Wrong scatter fills the next whole window,
+# and a level that jumps by 0.36 or more is followed beyond its limit within three.
+_WINDOWS_SINCE_THE_CAUSE = {"level": 3, "scatter": 2}
+
+
+def longest_delay(calibration: "CalibrationData", kind: str) -> int:
+    """By how many samples an alarm of this kind may come after its cause."""
+    size = LevelWatch(calibration.dt, calibration.tau).cut.first
+    return _WINDOWS_SINCE_THE_CAUSE[kind] * _WINDOW_BINS * size
 
 
 class LevelWatch:
@@ -104,8 +122,8 @@ class LevelWatch:
         state[FILLED] = 0.0
         state[SUM:SHIFT] = 0.0
 
-    def feed(self, r: Floats, state: Floats, corrected: Floats | None = None) -> Alarms:
-        """Take in `(n, 2)` samples, and return the alarms that begin within them.
+    def feed(self, r: Floats, state: Floats, corrected: Floats | None = None) -> Verdicts:
+        """Take in `(n, 2)` samples, and return the changes of verdict within them.
 
         If `corrected` is given, it is filled with `r` as normalised to the followed levels.
         """
@@ -113,24 +131,20 @@ class LevelWatch:
         fits = corrected is None or corrected.shape == r.shape
         if r.shape[1:] != (2,) or state.shape != (STATE_SIZE,) or not fits:
             raise ValueError(f"r must have shape (n, 2), channels last, got shape {r.shape}")
-        return self._alarms(np.ascontiguousarray(r, np.float64), self._size, state, out)
+        return self._verdicts(np.ascontiguousarray(r, np.float64), self._size, state, out)
 
-    def judge(self, binned: Binned, state: Floats) -> Alarms:
+    def judge(self, binned: Binned, state: Floats) -> Verdicts:
         """As `feed`, but from the means over the bins of `cut`."""
-        alarms = self._alarms(binned.values, 1, state, np.empty((0, 2)))
-        if len(alarms):
-            alarms["sample"] = binned.last_samples(alarms["sample"])
-        return alarms
+        verdicts = self._verdicts(binned.values, 1, state, np.empty((0, 2)))
+        if len(verdicts):
+            verdicts["sample"] = binned.last_samples(verdicts["sample"])
+        return verdicts
 
-    def _alarms(self, r: Floats, size: int, state: Floats, out: Floats) -> Alarms:
+    def _verdicts(self, r: Floats, size: int, state: Floats, out: Floats) -> Verdicts:
         most_windows = len(r) // (size * _WINDOW_BINS) + 1
-        found = np.empty((2 * most_windows, 4))
+        found = np.empty((4 * most_windows, 5))  # on each channel, one kind may give way to another
         count = _watch(r, size, self._gain, self._variance, state, out, found)
-        rows = [
-            (sample, channel, KINDS[int(kind)], value)
-            for sample, channel, kind, value in found[:count].tolist()
-        ]
-        return np.array(rows, ALARM_DTYPE)
+        return as_verdicts(found[:count].tolist(), KINDS)
 
 
 @inlined
@@ -188,12 +202,12 @@ def _close_window(channel: int, variance: float, state: Floats) -> tuple[int, fl
 
 @kernel
 def _watch(
-    r: Floats, size: int, gain: float, variance: Floats, state: Floats, out: Floats, alarms: Floats
+    r: Floats, size: int, gain: float, variance: Floats, state: Floats, out: Floats, found: Floats
 ) -> int:
-    """Watch `r` in bins of `size`, and return how many rows of `alarms` were filled.
+    """Watch `r` in bins of `size`, and return how many rows of `found` were filled.
 
-    Each row is a sample, a channel, a kind and a value. Unless `out` is empty, it gets the
-    corrected samples.
+    Each row is a sample, a channel, a kind, a value and a change. Unless `out` is empty, it gets
+    the corrected samples.
     """
     count = 0
     filled = int(state[FILLED])
@@ -221,10 +235,14 @@ def _watch(
         state[BINS] = (int(state[BINS]) + taken) % _WINDOW_BINS
         for channel in range(2 if state[BINS] == 0 else 0):
             kind, value = _close_window(channel, variance[channel], state)
-            if kind and not state[ALARM + channel]:
-                alarms[count, 0] = row * size - filled - 1
-                alarms[count, 1] = channel
-                alarms[count, 2] = kind
-                alarms[count, 3] = value
+            before = int(state[ALARM + channel])
+            sample = row * size - filled - 1
+            if before and kind != before:
+                note_verdict(found[count], sample, channel, before, value, ENDED)
+                count += 1
+            if kind and kind != before:
+                note_verdict(
+                    found[count], sample, channel, kind, value, BEGUN_AGAIN if before else BEGUN
+                )
                 count += 1
             state[ALARM + channel] = kind

@@ -16,11 +16,11 @@ from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._signal.bins import CodeBinner
 from qcodes_parity._signal.cuts import Cut
 from qcodes_parity._signal.demodulation import Demodulator, FrontEnd
-from qcodes_parity._signal.level_watch import Alarms
 from qcodes_parity._signal.plane_watch import PlaneWatch
 from qcodes_parity._signal.projection import Projection, project_in_two_steps
 from qcodes_parity._signal.samples import Parts, ProjectedSamples, Projector, Samples
 from qcodes_parity._signal.spur_filter import SpurFilter
+from qcodes_parity._signal.verdicts import Verdicts
 from qcodes_parity._util.validation import numeric
 from qcodes_parity.errors import SettingsMismatchError
 
@@ -48,12 +48,12 @@ class Normalised(NamedTuple):
     Attributes:
         first: The index in the stream of the block's first sample.
         samples: The samples, with any sums over them.
-        alarms: Any that I and Q raised, with `sample` counted from `first`.
+        verdicts: Any changes of the verdicts on I and Q, with `sample` counted from `first`.
     """
 
     first: int
     samples: Samples
-    alarms: Alarms | None = None
+    verdicts: Verdicts | None = None
 
     @property
     def r(self) -> Floats:
@@ -121,13 +121,13 @@ class StreamNormaliser:
             self._restart()
         if self._binner:
             samples.binned = self._binner.feed(samples)
-        alarms = self._alarms(samples, pieces)
+        verdicts = self._verdicts(samples, pieces)
         if not self._calibration.spurs:
-            return Normalised(first, samples, alarms)
+            return Normalised(first, samples, verdicts)
         self._cleaner.clean(first, samples.r)
-        return Normalised(first, Samples(samples.r), alarms)
+        return Normalised(first, Samples(samples.r), verdicts)
 
-    def _alarms(self, samples: Samples, pieces: list[Parts]) -> Alarms | None:
+    def _verdicts(self, samples: Samples, pieces: list[Parts]) -> Verdicts | None:
         if self._watch is None:
             return None
         if self._watch.cut in samples.binned:
@@ -159,8 +159,8 @@ class ShotNormaliser(StreamNormaliser):
         records = block.codes.reshape(-1, self._samples * decimation, *block.codes.shape[1:])
         raw = self._front_end.baseband(records)
         r = normalise(calibration, raw if calibration.channels[0].is_complex else raw.real)
-        alarms = self._watch.feed(raw.view(float).reshape(-1)) if self._watch else None
-        return Normalised(block.start // decimation, Samples(r.reshape(-1, 2)), alarms)
+        verdicts = self._watch.feed(raw.view(float).reshape(-1)) if self._watch else None
+        return Normalised(block.start // decimation, Samples(r.reshape(-1, 2)), verdicts)
 
 
 def normaliser_for(

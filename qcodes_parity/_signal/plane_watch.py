@@ -20,12 +20,20 @@ from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity._numeric.jit import inlined, kernel
 from qcodes_parity._numeric.simd import fma, lane, larger, load, swapped
 from qcodes_parity._signal.cuts import Binned, Cut
-from qcodes_parity._signal.level_watch import ALARM_DTYPE, Alarms
 from qcodes_parity._signal.projection import plane_positions
 from qcodes_parity._signal.sums import sum_fours
+from qcodes_parity._signal.verdicts import (
+    BEGUN,
+    BEGUN_AGAIN,
+    ENDED,
+    Verdicts,
+    as_verdicts,
+    note_verdict,
+)
 from qcodes_parity.encoding import PARITIES
 
 KINDS = ("turned", "dark", "inverted")
+_DARK = KINDS.index("dark")
 
 # The numbers below are choices. Each trades how soon an alarm rings against false alarms.
 
@@ -84,6 +92,8 @@ QUIET_Q = 5  # and of their imaginary parts
 JUDGED = 6  # bins in this verdict on inversion
 ODD = 7  # how many of those were clearly odd
 RINGING = 8  # for each kind, the good verdicts that it still needs before it can ring again
+FAILING = RINGING + len(KINDS)  # for each kind, whether its last verdict was bad
+_NO_CHANGE = -1
 
 
 class _Model(NamedTuple):
@@ -104,14 +114,10 @@ class PlaneWatch:
     """
 
     def __init__(self, calibration: CalibrationData) -> None:
-        marks = calibration.landmarks
-        assert marks is not None
-        spur_times = [_SPUR_PERIODS / spur.frequency for spur in calibration.spurs]
-        least_time = max([_BIN_TAUS * max(marks.noisiest_tau), *spur_times])
-        self._size = math.ceil(least_time / calibration.dt)
+        self._size = _bin_samples(calibration)
         self.cut = Cut(self._size, self._size, of_parts=True)
         self._model = _model(calibration, self._size)
-        self._state = np.zeros((2, RINGING + len(KINDS)))
+        self._state = np.zeros((2, FAILING + len(KINDS)))
         # The unfinished bin, where `feed` does the summing.
         self._sums = np.zeros(4)
         self._filled = 0
@@ -121,8 +127,8 @@ class PlaneWatch:
         self._sums[:] = 0
         self._filled = 0
 
-    def feed(self, *pieces: NDArray[Any]) -> Alarms:
-        """The alarms that begin within these samples. Each piece is flat: I12, Q12, I23, Q23."""
+    def feed(self, *pieces: NDArray[Any]) -> Verdicts:
+        """The changes of verdict within these samples. Each piece is flat: I12, Q12, I23, Q23."""
         filled_before = self._filled
         sums = []
         for piece in pieces:
@@ -130,18 +136,43 @@ class PlaneWatch:
             self._filled = (self._filled + len(piece) // 4) % self._size
         return self.judge(Binned(np.concatenate(sums), self.cut, filled_before))
 
-    def judge(self, binned: Binned) -> Alarms:
+    def judge(self, binned: Binned) -> Verdicts:
         """As `feed`, but from the sums over the bins of `cut`."""
-        found = np.empty((2 * len(KINDS) * len(binned.values), 4))
+        found = np.empty((2 * len(KINDS) * len(binned.values), 5))
         count = _watch(binned.values, self._size, self._model, self._state, found)
-        rows = [
-            (row, channel, KINDS[int(kind)], value)
-            for row, channel, kind, value in sorted(found[:count].tolist())
-        ]
-        alarms = np.array(rows, ALARM_DTYPE)
+        verdicts = as_verdicts(sorted(found[:count].tolist()), KINDS)
         if count:
-            alarms["sample"] = binned.last_samples(alarms["sample"])
-        return alarms
+            verdicts["sample"] = binned.last_samples(verdicts["sample"])
+        return verdicts
+
+
+def longest_delay(calibration: CalibrationData, channel: int, kind: str, value: float) -> int:
+    """By how many samples an alarm of this kind and value may come after its cause."""
+    size = _bin_samples(calibration)
+    if (
+        kind == "dark"
+    ):  # its value is the samples since the last bright bin, which may have been half
+        return round(value) + size
+    # The cause may lie late in the verdict before, and too late to spoil that.
+    if kind == "turned":
+        return 2 * _TURN_BINS * size
+    return 2 * math.ceil(_share_bins(calibration, channel, size * calibration.dt)) * size
+
+
+def _bin_samples(calibration: CalibrationData) -> int:
+    assert calibration.landmarks is not None
+    spur_times = [_SPUR_PERIODS / spur.frequency for spur in calibration.spurs]
+    least_time = max([_BIN_TAUS * max(calibration.landmarks.noisiest_tau), *spur_times])
+    return math.ceil(least_time / calibration.dt)
+
+
+def _share_bins(calibration: CalibrationData, channel: int, bin_time: float) -> float:
+    """The bins in each verdict on inversion."""
+    relaxation = np.add(
+        calibration.rate_up or calibration.mu, calibration.rate_down or calibration.mu
+    )
+    slower = max(relaxation[channel : channel + 2].min(), _TINY)
+    return max(_RELAXATIONS / (slower * bin_time), _LEAST_SHARE_BINS)
 
 
 def _model(calibration: CalibrationData, size: int) -> _Model:
@@ -185,7 +216,7 @@ def _settings(
     expected_odd_share = (1 - np.prod((down - up) / relaxation)) / 2  # (1 - <Z><Z>) / 2
     share_bins = math.inf
     if expected_odd_share < _MOST_EXPECTED_ODD_SHARE:
-        share_bins = max(_RELAXATIONS / (relaxation.min() * bin_time), _LEAST_SHARE_BINS)
+        share_bins = _share_bins(calibration, channel, bin_time)
 
     is_odd = np.array(PARITIES)[:, channel] < 0
     return _Settings(
@@ -258,14 +289,21 @@ def _odd_share(z: complex, settings: Floats, state: Floats) -> float:
 
 
 @inlined
-def _rings_anew(kind: int, verdict: float, state: Floats) -> bool:
-    """Whether this verdict starts an alarm, as against going on with one that is ringing."""
+def _change(kind: int, verdict: float, state: Floats) -> int:
+    """How this verdict differs from the last one of its kind."""
     was_ringing = state[RINGING + kind] > 0
+    was_failing = state[FAILING + kind] > 0
     if verdict > 0:
         state[RINGING + kind] = _CALM_VERDICTS[kind]
+        state[FAILING + kind] = 1.0
+        if not was_failing:
+            return BEGUN_AGAIN if was_ringing else BEGUN
     elif was_ringing and verdict == 0:
         state[RINGING + kind] -= 1
-    return verdict > 0 and not was_ringing
+        state[FAILING + kind] = 0.0
+        if was_failing:
+            return ENDED
+    return _NO_CHANGE
 
 
 @inlined
@@ -276,7 +314,9 @@ def _judge(
     turned = math.nan
     dark = 0.0
     if z.real**2 + z.imag**2 > settings[BRIGHT] ** 2:
-        turned = _turn(z, directions, settings, state)
+        # Noise alone makes a dark signal's bin bright now and then, in any direction.
+        if not state[FAILING + _DARK]:
+            turned = _turn(z, directions, settings, state)
         state[QUIET] = state[QUIET_I] = state[QUIET_Q] = 0.0
     else:
         dark = _darkness(z, settings, state) * size
@@ -285,7 +325,7 @@ def _judge(
 
 @inlined
 def _watch_channel(
-    sums: Floats, channel: int, size: int, model: _Model, state: Floats, alarms: Floats
+    sums: Floats, channel: int, size: int, model: _Model, state: Floats, found: Floats
 ) -> int:
     terms = model.terms
     directions = model.directions[channel]
@@ -298,22 +338,20 @@ def _watch_channel(
         z = complex(lane(position, 0), lane(position, 1))
         verdicts = _judge(z, size, directions, settings, state)
         for kind in range(3):
-            if _rings_anew(kind, verdicts[kind], state):
-                alarms[count, 0] = row
-                alarms[count, 1] = channel
-                alarms[count, 2] = kind
-                alarms[count, 3] = verdicts[kind]
+            change = _change(kind, verdicts[kind], state)
+            if change != _NO_CHANGE:
+                note_verdict(found[count], row, channel, kind, verdicts[kind], change)
                 count += 1
     return count
 
 
 @kernel
-def _watch(sums: Floats, size: int, model: _Model, states: Floats, alarms: Floats) -> int:
-    """Watch the `(bins, 4)` sums, and return how many rows of `alarms` were filled.
+def _watch(sums: Floats, size: int, model: _Model, states: Floats, found: Floats) -> int:
+    """Watch the `(bins, 4)` sums, and return how many rows of `found` were filled.
 
-    Each row is a bin, a channel, a kind and a value. All of channel 12's rows come first.
+    Each row is a bin, a channel, a kind, a value and a change. Channel 12's rows all come first.
     """
     count = 0
     for channel in range(2):
-        count += _watch_channel(sums, channel, size, model, states[channel], alarms[count:])
+        count += _watch_channel(sums, channel, size, model, states[channel], found[count:])
     return count

@@ -85,3 +85,14 @@ def sum_fours(values: NDArray[Any], size: int, filled: int, running: Floats) -> 
     bins = sum_bins(values, size, filled, zero, sums)
     store(running, 0, load_like(sums, 4 * bins, zero))
     return sums[:bins]
+
+
+@kernel
+def sum_pairs(r: Floats, size: int, filled: int, running: Floats) -> Floats:
+    """As `sum_fours`, for `(n, 2)` normalised samples."""
+    sums = np.empty(((filled + len(r)) // size + 1, 2))
+    zero = pack((0.0, 0.0))
+    store(sums, 0, load_like(running, 0, zero))
+    bins = sum_bins(r, size, filled, zero, sums)
+    store(running, 0, load_like(sums, 2 * bins, zero))
+    return sums[:bins]

@@ -40,13 +40,14 @@ def flips(
         str | None, typer.Option(metavar="TIME", help="Leave out flips after this time.")
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save plots of rates and dwell times.")
+        Path | None, typer.Option(metavar="FILE", help="Save plots of rates, T1 and dwell times.")
     ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """A run's lasting flips: each qubit's rate, dwell times and bursts."""
+    """Each qubit's rates and T1 in a run, with its lasting flips and any bursts."""
     with console(as_json) as shown:
+        from qcodes_parity._analysis.flip_report import left_out_of
         from qcodes_parity.storage import load_run
         from qcodes_parity.storage.flips_csv import write_flips
 
@@ -60,7 +61,7 @@ def flips(
             name = found.source.name
             window = found.window
             pieces = run.flip_pieces(name, window.start, window.stop)
-            write_flips(output, {name: pieces}, run.dt, overwrite)
+            write_flips(output, {name: pieces}, run.dt, left_out_of(found), overwrite)
             shown.wrote(flips=output)
         shown.plot(plot, found, overwrite)
 

@@ -87,6 +87,7 @@ def replay(
     """
     with console(as_json) as shown:
         from qcodes_parity import experiments
+        from qcodes_parity._analysis.flip_report import left_out_of
         from qcodes_parity.calibration import load_calibration
         from qcodes_parity.storage.flips_csv import write_flips
         from qcodes_parity.trackers.registry import import_module_or_file
@@ -132,9 +133,9 @@ def replay(
             result = experiments.replay(source, on_events=lambda name, found: None, **options)
         shown.show(result, judge=True)
         if flips:
-            result.flips()  # this raises for shots, which have no list of flips
+            report = result.flip_report()  # this raises for shots, which have no list of flips
             pieces = {name: [lasting] for name, (_, lasting) in result.lasting.items()}
-            write_flips(flips, pieces, result.calibration.dt, overwrite)
+            write_flips(flips, pieces, result.calibration.dt, left_out_of(report), overwrite)
             shown.wrote(flips=flips)
         if save_calibration:
             result.calibration.save(save_calibration, overwrite=overwrite)

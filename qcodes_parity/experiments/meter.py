@@ -21,6 +21,7 @@ from qcodes_parity.drivers import ParityReadout, Shot
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.errors import FitError
 from qcodes_parity.experiments.online.experiment import TrackingExperiment
+from qcodes_parity.results import Quantity
 from qcodes_parity.trackers.choosing import choose_trackers, labelled
 from qcodes_parity.trackers.judging import blind_estimates
 
@@ -29,6 +30,8 @@ _WATCH_INTERVAL = 0.2
 # For so many seconds after a reading, the other figures from the same shots may still be read. A
 # choice: long enough for `dond` to get the parameters of one point, but not to serve stale values.
 _SHARED_FOR_SECONDS = 0.2
+_UP_AND_DOWN = [f"rate_{way}{qubit}" for way in ("up", "down") for qubit in (1, 2, 3)]
+_LIFETIMES = [f"T1_qubit{qubit}" for qubit in (1, 2, 3)]
 
 
 class _AnyTracker(validators.Validator[Any]):
@@ -44,8 +47,10 @@ class ParityMeter(Instrument):
     """Measures a readout at whatever its settings now are, so that they can be swept.
 
     Getting a parameter takes new shots, unless the last one to be got has just measured it as well:
-    both values of tau come with every figure, and the three flip rates come together. Where the fit
+    both values of tau come with every figure, and the rates and T1 all come together. Where the fit
     fails, as it will off resonance, the figure is NaN and the cause is logged.
+
+    Each qubit's rates up and down are the parameters `rate_up1` to `rate_down3`.
 
     Args:
         name: The instrument's name. An earlier `ParityMeter` of that name is closed.
@@ -95,6 +100,14 @@ class ParityMeter(Instrument):
         """The mean of qubit 2's rates up and down."""
         self.flip_rate3: Parameter = self._figure("flip_rate3", "1/s", self._rates)
         """The mean of qubit 3's rates up and down."""
+        self.T1_qubit1: Parameter = self._figure("T1_qubit1", "s", self._rates)
+        """One over the sum of qubit 1's rates up and down."""
+        self.T1_qubit2: Parameter = self._figure("T1_qubit2", "s", self._rates)
+        """One over the sum of qubit 2's rates up and down."""
+        self.T1_qubit3: Parameter = self._figure("T1_qubit3", "s", self._rates)
+        """One over the sum of qubit 3's rates up and down."""
+        for name in _UP_AND_DOWN:
+            self._figure(name, "1/s", self._rates)
         self.fidelity: Parameter = self._figure("fidelity", "", self._fidelity)
         """The share of shots from 000 and 111 whose last estimate equals their final readout.
 
@@ -111,13 +124,18 @@ class ParityMeter(Instrument):
         return {"vendor": "qcodes-parity", "model": "ParityMeter", "serial": None, "firmware": None}
 
     def watch(self, experiment: TrackingExperiment) -> None:
-        """Keep `encoding` and `event_rate` of the run's first tracker current, for `Monitor`."""
+        """Keep the figures of a run current, for `Monitor`.
+
+        `encoding` and `event_rate` are those of its first tracker. Each qubit's T1 and rates up and
+        down are those of the last second or so of valid signal, and NaN while they are unknown.
+        """
         self._watching.clear()  # which ends any earlier watch, since each has an event of its own
         watching = threading.Event()
         self._watching = watching
         watching.set()
         encoding = self.encoding.cache
         event_rate = self.event_rate.cache
+        recent = {name: self.parameters[name].cache for name in _UP_AND_DOWN + _LIFETIMES}
 
         def follow() -> None:
             while watching.is_set():
@@ -126,6 +144,9 @@ class ParityMeter(Instrument):
                     first = next(iter(state.encodings))
                     encoding.set(int(state.encodings[first]))
                     event_rate.set(state.counts[first] / state.time)
+                    for name, cache in recent.items():
+                        cell = state.recent[name]
+                        cache.set(cell.value if isinstance(cell, Quantity) else math.nan)
                 time.sleep(_WATCH_INTERVAL)
 
         threading.Thread(target=follow, name=f"{self.name} watch", daemon=True).start()
@@ -177,6 +198,8 @@ class ParityMeter(Instrument):
     def _rates(self, probe: Probe, levels: Levels) -> None:
         rates = measure_flip_rates(probe, Step("rates"), levels, ringing=True).rates
         self._unread |= {f"flip_rate{q}": mu for q, mu in enumerate(rates.mu, 1)}
+        self._unread |= dict(zip(_UP_AND_DOWN, [*rates.up, *rates.down], strict=True))
+        self._unread |= dict(zip(_LIFETIMES, 1 / (rates.up + rates.down), strict=True))
 
     def _fidelity(self, probe: Probe, levels: Levels) -> None:
         shots = [Shot(state, self.duration(), readout=True) for state in (GROUND, ALL)]

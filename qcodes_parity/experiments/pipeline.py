@@ -1,4 +1,4 @@
-"""From normalised samples to events, flips and alarms: the path that runs and replays share.
+"""From normalised samples to events, flips, alarms and rates: the path that runs and replays share.
 
 Because both go through this code, a replay of a run's raw codes finds exactly the run's events.
 """
@@ -13,13 +13,13 @@ from functools import partial
 
 import numpy as np
 
+from qcodes_parity._analysis.assessing import Assessment, Assessor, assessed_cuts
 from qcodes_parity._analysis.flips import FLIP_DTYPE, FlipFinder, Flips
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._signal.cuts import Cut
-from qcodes_parity._signal.level_watch import KINDS as LEVEL_KINDS
-from qcodes_parity._signal.level_watch import Alarms, LevelWatch
 from qcodes_parity._signal.normalising import Normalised
 from qcodes_parity._signal.samples import Samples
+from qcodes_parity._signal.verdicts import Alarms
 from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
@@ -29,12 +29,8 @@ from qcodes_parity.trackers.base import cut_of, update_with
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, Masks
 from qcodes_parity.trackers.judging import blind_estimates
 
-# A fault that shows at once in I and Q reaches the level watch later, since that follows the levels
-# with a time constant of 5,000 tau. An alarm within three such times is taken for the same fault.
-_ECHO_TAUS = 15_000
-
-# The relay's stages before those of the trackers: normalising, and the level watch.
-_STAGES_BEFORE_TRACKERS = 2
+# The relay's stages before those of the trackers: normalising, the level watch, and the rates.
+_STAGES_BEFORE_TRACKERS = 3
 
 # The most samples to track in one call. Large pieces make the interpreter's overhead negligible.
 # They are halved when every sample must be normalised, to bound memory and delay.
@@ -55,6 +51,7 @@ class TrackedBlock:
         flips: The flips that had lasted long enough by the block's end. They may have begun in an
             earlier block.
         estimates: If the block is made of shots, the last estimate of each.
+        assessment: The rows of rates that the block has completed, and the faults that it showed.
     """
 
     first: int
@@ -64,6 +61,7 @@ class TrackedBlock:
     alarms: Alarms
     flips: dict[str, Flips] = field(default_factory=dict)
     estimates: dict[str, Masks] = field(default_factory=dict)
+    assessment: Assessment = field(default_factory=Assessment.empty)
 
     @property
     def r(self) -> Floats:
@@ -77,21 +75,26 @@ class TrackedBlock:
 
 
 def cuts_for(trackers: Mapping[str, Tracker], calibration: Calibration) -> list[Cut]:
-    """The bins over which the level watch and these trackers sum the signal.
+    """The bins over which the level watch, the rates and these trackers sum the signal.
 
     A normaliser that is given them takes those sums straight from the ADC codes, which is much
     quicker than normalising each sample first.
     """
-    watch = LevelWatch(calibration.dt, calibration.tau)
-    cuts = [watch.cut, *map(cut_of, trackers.values())]
+    cuts = [*assessed_cuts(calibration), *map(cut_of, trackers.values())]
     return [cut for cut in cuts if cut]
 
 
 class Pipeline:
-    """Feeds one stream to fresh copies of the trackers, tells them of gaps, and watches the levels.
+    """Feeds one stream to fresh copies of the trackers, tells them of gaps, and assesses it.
 
     A replay calls `feed_all`. A run cannot wait in an iterator, so it takes the two steps itself:
-    it begins `track` as a job of `relay`, and passes each result, in order, to `finish`.
+    it begins `track` as a job of `relay`, and passes each result, in order, to `finish`. Either
+    then gets the last rates from `assess_the_rest`.
+
+    Args:
+        trackers: The trackers by their labels.
+        calibration: What the stream was normalised with.
+        initial: The encoding that was prepared.
 
     Attributes:
         counts: Each tracker's events in the finished blocks.
@@ -99,7 +102,11 @@ class Pipeline:
         samples: The end of the last finished block.
     """
 
-    def __init__(self, trackers: Mapping[str, Tracker], calibration: Calibration) -> None:
+    _shot_samples: int | None = None
+
+    def __init__(
+        self, trackers: Mapping[str, Tracker], calibration: Calibration, initial: int = Encoding.III
+    ) -> None:
         self.trackers = copy.deepcopy(dict(trackers))
         for tracker in self.trackers.values():
             tracker.reset()
@@ -111,10 +118,8 @@ class Pipeline:
         self.flip_counts = dict.fromkeys(trackers, 0)
         self.samples = 0
 
-        self._watch = LevelWatch(calibration.dt, calibration.tau)
-        self._watch_state = self._watch.start()
-        self._echo_samples = _ECHO_TAUS * calibration.tau.max() / calibration.dt
-        self._explained_until = [-1.0, -1.0]  # a sample for each channel; see `_without_echoes`
+        self._assessor = Assessor(calibration, initial, self._shot_samples)
+        self._assessed_cuts = assessed_cuts(calibration)
 
         self._normalised_until = 0
         self.relay = Relay(_STAGES_BEFORE_TRACKERS + len(trackers))
@@ -133,8 +138,8 @@ class Pipeline:
             self.relay.close()
 
     def reads_only(self, cuts: Collection[Cut]) -> bool:
-        """Whether sums over these bins are all that the level watch and the trackers read."""
-        needed = (self._watch.cut, *map(cut_of, self.trackers.values()))
+        """Whether sums over these bins are all that the assessor and the trackers read."""
+        needed = (*self._assessed_cuts, *map(cut_of, self.trackers.values()))
         return all(cut in cuts for cut in needed)
 
     def samples_at_once(self, cuts: Collection[Cut]) -> int:
@@ -149,7 +154,8 @@ class Pipeline:
             turns: From `relay`. It keeps this block behind the one before.
         """
         with turns.next_stage():
-            first, samples, iq_alarms = normalise()
+            normalised = normalise()
+            first, samples, _ = normalised
             lost = max(first - self._normalised_until, 0)
             self._normalised_until = first + len(samples)
 
@@ -157,10 +163,14 @@ class Pipeline:
             samples.make_all()  # between two stages, where it holds up no other block
 
         with turns.next_stage():
-            level_alarms = self._level_alarms(lost, samples)
-            alarms = self._merged_alarms(first, level_alarms, iq_alarms)
+            alarms, faults = self._assessor.watch(normalised)
+        with turns.next_stage():
+            rates, misfits = self._assessor.measure(normalised)
 
-        block = TrackedBlock(first, samples, before={}, events={}, alarms=alarms)
+        assessment = Assessment(
+            rates, np.concatenate([faults, misfits]) if len(misfits) else faults
+        )
+        block = TrackedBlock(first, samples, {}, {}, alarms, assessment=assessment)
         for name, tracker in self.trackers.items():
             with turns.next_stage():
                 block.before[name] = tracker.encoding
@@ -177,6 +187,10 @@ class Pipeline:
         }
         return block
 
+    def assess_the_rest(self) -> Assessment:
+        """The rates of the stream's last stretch. No block may be under way, or come after it."""
+        return self._assessor.finish()
+
     def _track_normalised(self, block: Normalised, turns: Turns) -> TrackedBlock:
         return self.track(lambda: block, turns)
 
@@ -188,44 +202,21 @@ class Pipeline:
         block.events[name] = update_with(tracker, block.samples)
         block.flips[name] = self._finders[name].feed(block.events[name], block.end, block.samples)
 
-    def _level_alarms(self, lost: int, samples: Samples) -> Alarms:
-        if lost:
-            self._watch.skip(self._watch_state)
-        if self._watch.cut in samples.binned:
-            return self._watch.judge(samples.binned[self._watch.cut], self._watch_state)
-        return self._watch.feed(samples.r, self._watch_state)
-
-    def _merged_alarms(self, first: int, level_alarms: Alarms, iq_alarms: Alarms | None) -> Alarms:
-        """The level watch's alarms and those that the normaliser found in I and Q, in order.
-
-        Both come with their samples counted from `first`, and leave counted from the stream's
-        start.
-        """
-        alarms = level_alarms
-        if iq_alarms is not None and len(iq_alarms):
-            alarms = np.sort(np.concatenate([level_alarms, iq_alarms]), order=["sample", "channel"])
-        alarms["sample"] += first
-        return self._without_echoes(alarms)
-
-    def _without_echoes(self, alarms: Alarms) -> Alarms:
-        """Drop the level alarms that follow an alarm from I and Q, which has named the cause."""
-        is_news = np.ones(len(alarms), bool)
-        for row, (sample, channel, kind, _) in enumerate(alarms.tolist()):
-            if kind.decode() in LEVEL_KINDS:
-                is_news[row] = sample > self._explained_until[channel]
-            else:
-                self._explained_until[channel] = sample + self._echo_samples
-        return alarms[is_news]
-
 
 class ShotPipeline(Pipeline):
     """A pipeline for blocks of whole shots, end to end. The trackers start afresh in each."""
 
+    _shot_samples: int
+
     def __init__(
-        self, trackers: Mapping[str, Tracker], calibration: Calibration, shot_samples: int
+        self,
+        trackers: Mapping[str, Tracker],
+        calibration: Calibration,
+        initial: int,
+        shot_samples: int,
     ) -> None:
-        super().__init__(trackers, calibration)
         self._shot_samples = shot_samples
+        super().__init__(trackers, calibration, initial)
         for name, tracker in trackers.items():
             if tracker.name == "drift":
                 raise ValueError(f"{name} cannot follow drift, since it starts afresh in each shot")
@@ -270,9 +261,12 @@ class ShotPipeline(Pipeline):
 
 
 def pipeline_for(
-    trackers: Mapping[str, Tracker], calibration: Calibration, shot_samples: int | None
+    trackers: Mapping[str, Tracker],
+    calibration: Calibration,
+    initial: int,
+    shot_samples: int | None,
 ) -> Pipeline:
     """The pipeline for shots of `shot_samples` each or, if that is None, for one stream."""
     if shot_samples:
-        return ShotPipeline(trackers, calibration, shot_samples)
-    return Pipeline(trackers, calibration)
+        return ShotPipeline(trackers, calibration, initial, shot_samples)
+    return Pipeline(trackers, calibration, initial)

@@ -1,8 +1,8 @@
 """Running jobs on two threads, so that they pass each stage in the order in which they were begun.
 
-A job is the tracking of one block. Its stages are the normaliser, the level watch and each tracker,
-all of which keep state and so must see the blocks in order. Two jobs can still run at once, one a
-stage behind the other:
+A job is the tracking of one block. Its stages are the normaliser, the level watch, the rates and
+each tracker, all of which keep state and so must see the blocks in order. Two jobs can still run at
+once, one a stage behind the other:
 
     thread 1:  block 1: normalise | watch     | tracker A | tracker B | block 3: normalise ...
     thread 2:  block 2:           | normalise | watch     | tracker A | tracker B ...

@@ -13,14 +13,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qcodes_parity._analysis.timeline import timeline_panels
 from qcodes_parity._figures.panels import Curve, Panel
-from qcodes_parity.results import Summary
+from qcodes_parity.results import Cell, Quantity, Summary
 
 if TYPE_CHECKING:
     from qcodes_parity.experiments import TrackingExperiment
@@ -38,10 +38,10 @@ _POLL_INTERVAL = 0.05
 
 
 class _Moment(NamedTuple):
-    """The slowly changing figures of one frame. The mappings are by tracker."""
+    """The slowly changing figures of one frame. `confidence` is by tracker."""
 
     time: float
-    flip_counts: Mapping[str, int]
+    recent: Mapping[str, Cell]
     confidence: Mapping[str, float]
     buffer_fill: float
 
@@ -130,25 +130,34 @@ def live_summary(state: "LiveState", history: deque[_Moment]) -> Summary:
     panels = timeline_panels(shown, dt, tau, block.events, block.before, first=block.first)
     if not history or state.time > history[-1].time:
         history.append(
-            _Moment(state.time, state.flip_counts, state.syndrome_confidence, state.buffer_fill)
+            _Moment(state.time, state.recent, state.syndrome_confidence, state.buffer_fill)
         )
-    panels += [_flip_rate_panel(state, history), _confidence_panel(state, history)]
+    panels += [
+        _qubit_panel(history, "flip_rate", 1e-3, "Recent flip rates", "flips per ms"),
+        _qubit_panel(history, "T1_qubit", 1e6, "Recent T1", "T1 (µs)"),
+        replace(_confidence_panel(state, history), wide=True),
+    ]
     now = ", ".join(f"{name} {encoding.name}" for name, encoding in state.encodings.items())
     lost = f"; {state.lost_samples} samples lost" if state.lost_samples else ""
-    return Summary(f"{state.time:.4g} s{lost}: {now}", panels=panels)
+    title = f"{state.time:.4g} s{lost}: {now}"
+    if reasons := state.recent.get("left_out_because"):
+        title += f"\n{state.recent['left_out']} left out: {reasons}"
+    return Summary(title, panels=panels)
 
 
-def _flip_rate_panel(state: "LiveState", history: deque[_Moment]) -> Panel:
+def _qubit_panel(history: deque[_Moment], key: str, scale: float, title: str, label: str) -> Panel:
+    """One of the recent figures of each qubit, times `scale`, against time."""
     times = tuple(moment.time for moment in history)
-    intervals = np.diff(times, prepend=0)
-    # Once the oldest moments are gone, the first that is left has nothing before it to count from.
-    first = 1 if len(history) == history.maxlen else 0
     curves = []
-    for name in state.counts:
-        new_flips = np.diff([moment.flip_counts[name] for moment in history], prepend=0)
-        per_millisecond = new_flips / intervals / 1e3
-        curves.append(Curve(name, times[first:], per_millisecond[first:]))
-    return Panel("Lasting flips of all three qubits", "time (s)", "flips per ms", curves)
+    for qubit in (1, 2, 3):
+        cells = [moment.recent.get(f"{key}{qubit}") for moment in history]
+        pairs = [
+            (cell.value, cell.error or 0) if isinstance(cell, Quantity) else (np.nan, np.nan)
+            for cell in cells
+        ]
+        values, errors = scale * np.array(pairs).T
+        curves.append(Curve(f"qubit {qubit}", times, values, "points", errors))
+    return Panel(title, "time (s)", label, curves)
 
 
 def _confidence_panel(state: "LiveState", history: deque[_Moment]) -> Panel:

@@ -89,15 +89,19 @@ def check_figure_target(path: Path, overwrite: bool) -> None:
 
 
 def _banners(summaries: Sequence[Summary]) -> list[str]:
-    """The verdict as HTML: whether all required checks passed, then failures, then warnings."""
+    """The verdict as HTML: failures, then warnings, then whether all required checks passed.
+
+    The page is green only if nothing warns either, since a warning may be all that says a figure is
+    not to be trusted.
+    """
     checks = [check for summary in summaries for check in summary.checks]
     notices = []
-    if checks and all(summary.passed for summary in summaries):
-        notices.append(("pass", "Every required check passed."))
     for check in sorted(checks, key=lambda check: not check.required):
         notice = (check.verdict, f"{check.verdict}: {check.name}: {check.detail}")
         if not check.passed and notice not in notices:
             notices.append(notice)
+    if checks and all(summary.passed for summary in summaries):
+        notices.append(("warning" if notices else "pass", "Every required check passed."))
     return [f'<p class="banner {kind}">{html.escape(words)}</p>' for kind, words in notices]
 
 

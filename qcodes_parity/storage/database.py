@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from qcodes_parity._analysis.flip_report import left_out_of, rates_of
 from qcodes_parity._analysis.flips import FLIP_DTYPE
+from qcodes_parity._analysis.rates.report import KEYS
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.storage.run import Run
 
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 
 # This bounds a run's share of the database. The run file has all the flips.
 _MOST_FLIPS = 1_000_000
+_LABELS = ("Flip rate", "T1", "Rate up", "Rate down")  # in the order of `KEYS`
 
 
 class _Series(NamedTuple):
@@ -33,9 +36,10 @@ def register_run(run: Run, experiment: "Experiment | None" = None) -> "DataSetPr
     joins QCoDeS' current experiment.
 
     Returns:
-        The dataset. `flip_rate1` to `flip_rate3` are against `flip_rate_time`, and `flip_qubit` and
-        `flip_confidence` list the first million flips against `flip_time`; all are those of
-        the most reliable tracker. Each tracker's events per second are against `time`.
+        The dataset. Each qubit's `flip_rate`, `T1_qubit`, `rate_up` and `rate_down`, their errors,
+        and the share of the time that is `left_out` are against `flip_rate_time`. `flip_qubit` and
+        `flip_confidence` list the most reliable tracker's first million valid flips against
+        `flip_time`. Each tracker's events per second are against `time`.
     """
     from qcodes.dataset import Measurement
     from qcodes.station import Station
@@ -69,7 +73,8 @@ def _axes_and_parameters(run: Run) -> tuple[dict[str, Floats], dict[str, _Series
     event_curves = run.event_rates().curves  # these are in ms and per ms
     report = run.flip_report()
     first_piece = next(run.flip_pieces(report.source.name), np.empty(0, FLIP_DTYPE))
-    flips = first_piece[:_MOST_FLIPS]
+    left_out = left_out_of(report).spans
+    flips = first_piece[~left_out.holds(first_piece["sample"])][:_MOST_FLIPS]
     axes = {
         "time": np.divide(event_curves[0].x, 1e3),
         "flip_rate_time": (report.edges[1:] + report.edges[:-1]) / 2 * run.dt,
@@ -81,10 +86,22 @@ def _axes_and_parameters(run: Run) -> tuple[dict[str, Floats], dict[str, _Series
     for name, curve in zip(names, event_curves, strict=True):
         label = f"Event rate, {curve.label}"
         parameters[name] = _Series("time", label, "1/s", np.multiply(curve.y, 1e3))
-    flip_rates, _ = report.rates
-    for qubit, rates in enumerate(flip_rates, 1):
-        label = f"Flip rate, qubit {qubit}"
-        parameters[f"flip_rate{qubit}"] = _Series("flip_rate_time", label, "1/s", rates)
+    for (key, unit), label, estimate in zip(
+        KEYS.items(), _LABELS, rates_of(report).against_time, strict=True
+    ):
+        for k in range(3):
+            series = _Series(
+                "flip_rate_time",
+                f"{label}, qubit {k + 1}",
+                unit.replace("/", "1/"),
+                estimate.value[:, k],
+            )
+            parameters[f"{key}{k + 1}"] = series
+            parameters[f"{key}{k + 1}_error"] = series._replace(
+                label=f"{series.label}: error", values=estimate.error[:, k]
+            )
+    shares = np.diff(left_out.before(report.edges)) / np.diff(report.edges)
+    parameters["left_out"] = _Series("flip_rate_time", "Share of the time left out", "", shares)
     for column in ("qubit", "confidence"):
         values = flips[column].astype(float)
         parameters[f"flip_{column}"] = _Series("flip_time", f"Flips: {column}", "", values)

@@ -5,7 +5,8 @@ No more of the file is read than is asked for. `run_file` does the reading.
 
 import json
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_parity._analysis.alarms import alarm_check
-from qcodes_parity._analysis.flip_report import FlipReport, FlipSource, ShotLayout, surest_tracker
+from qcodes_parity._analysis.flip_report import (
+    Evidence,
+    FlipReport,
+    FlipSource,
+    ending_of,
+    rates_of,
+    surest_tracker,
+    with_time_series,
+)
 from qcodes_parity._analysis.flips import FLIP_DTYPE, Flips
 from qcodes_parity._analysis.tables import bursts_frame, flips_frame, with_tracking
 from qcodes_parity._analysis.timeline import Time, Window, timeline_panels
@@ -27,11 +36,13 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.results import Cell, Check, Quantity, Result, Summary
 from qcodes_parity.storage.run_events import event_rate_panel, window_encodings
+from qcodes_parity.storage.run_evidence import evidence_in
 from qcodes_parity.storage.run_file import RunFile
 from qcodes_parity.storage.run_flips import FlipsFromEvents, ListedFlips, RunFlips
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE
 from qcodes_parity.storage.run_shots import against_readouts, shots_frame
 from qcodes_parity.storage.run_signal import window_signals
+from qcodes_parity.storage.saved_tracker import tracker_if_defined
 from qcodes_parity.trackers.events import Events
 
 if TYPE_CHECKING:
@@ -154,12 +165,14 @@ class Run(Result):
         Returns:
             A row for each flip: `time` in seconds, at which the tracker settled on it;
             `qubit`, from 1 to 3; `confidence`, which is NaN for a tracker without probabilities;
-            and the `sample` and the new `encoding`.
+            and the `sample` and the new `encoding`. If the signal had a fault, `left_out` names
+            it for each flip that therefore counts for no figure, and is empty for the others.
 
         Raises:
             ValueError: If the run has no such tracker, or the times do not lie within it.
         """
-        return flips_frame(self._all_flips(self._label(tracker), start, stop), self.dt)
+        flips = self._all_flips(self._label(tracker), start, stop)
+        return flips_frame(flips, self.dt, self._evidence.left_out)
 
     def shots(self) -> "pandas.DataFrame":
         """How each shot ended, in a run that is made of shots.
@@ -178,11 +191,11 @@ class Run(Result):
         return shots_frame(estimates, self.readouts, self.shot_samples * self.dt, count)
 
     def bursts(self, tracker: str | None = None) -> "pandas.DataFrame":
-        """Where flips of several qubits crowd together far beyond chance.
+        """Where several qubits at once flip far more often than just before and after.
 
         Returns:
             A row for each burst: `time` and `duration` in seconds, the number of `flips`, and the
-            `qubits` that flipped.
+            `qubits` that took part.
         """
         return bursts_frame(self.flip_report(tracker).bursts, self.dt)
 
@@ -197,27 +210,17 @@ class Run(Result):
     def flip_report(
         self, tracker: str | None = None, *, start: Time = None, stop: Time = None
     ) -> FlipReport:
-        """Rates, dwell times and bursts, for the arguments of `flips`.
+        """Rates, T1, dwell times and bursts, for the arguments of `flips`.
 
         Returns:
             A result that prints and plots them, beside what the calibration expects.
         """
         name = self._label(tracker)
         window = self._window(start, stop)
-        flips = self._flips_of(name)
-        saved = self.trackers[name]
-        count = flips.count(window.start, window.stop)
-        # A tracker that follows drift keeps the settings of the one within under "options".
-        settings = saved.settings["options"] if saved.class_name == "drift" else saved.settings
-        source = FlipSource(name, saved.inner_kind, flips.hold, count, settings.get("box"))
-        pieces = self.flip_pieces(name, window.start, window.stop)
-
-        gap_starts = self.gaps["start"]
-        gap_ends = gap_starts + self.gaps["length"]
-        gaps = np.column_stack([gap_starts, gap_ends]) // self.front_end.decimation
-        initial = Encoding[self.settings["initial"]]
-        shots = ShotLayout(self.shot_samples, initial) if self.shot_samples else None
-        return FlipReport(source, pieces, window, self.calibration, gaps, shots)
+        source = self._source(name, window)
+        source = replace(source, tracker=tracker_if_defined(self.trackers[name]))
+        pieces = partial(self.flip_pieces, name, window.start, window.stop)
+        return FlipReport(source, pieces, window, self._evidence)
 
     def blocks(
         self, size: int = 1 << 18, *, start: int = 0, stop: int | None = None
@@ -278,19 +281,23 @@ class Run(Result):
         window = self._window(start, stop)
         panels = window_signals(self, window, self._table("excerpt"))
         title = f"Run {self.path.name}" + ("" if panels else ", which kept no signals from then")
-        panels.append(window_encodings(self._file, self.trackers, window))
+        encodings = window_encodings(self._file, self.trackers, window)
+        shading = self._evidence.left_out.shading(window, height=-0.5)
+        panels.append(replace(encodings, curves=[*encodings.curves, *shading]))
         name = self._label(None)
         flips = self._flips_of(name).count(window.start, window.stop)
         if _FEWEST_FLIPS_FOR_RATES <= flips < _MOST_FLIPS_FOR_RATES:
-            panels.append(self.flip_report(name, start=start, stop=stop).rate_panel())
+            report = self.flip_report(name, start=start, stop=stop)
+            panels += [report.rate_panel(), *rates_of(report).t1_panels()]
         return Summary(title, panels=panels).plot()
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The summary; all flips and events, along `flip` and `event`; and the `excerpt` of r."""
+        """The summary, the figures along `rate_time`, all flips and events, and the `excerpt`."""
         flips = {name: self._all_flips(name) for name in self.trackers}
         events = {name: self.events(name) for name in self.trackers}
         r = self._table("excerpt")
         dataset = with_tracking(super().to_xarray(), flips, events, self.dt)
+        dataset = with_time_series(dataset, self.flip_report())
         times = ("time", np.arange(len(r)) * self.dt, {"units": "s"})
         dataset = dataset.assign_coords(time=times, channel=list(CHANNELS))
         if self.shot_samples:
@@ -304,7 +311,7 @@ class Run(Result):
         report = self.flip_report()
         values = report.values() | self._own_values()
         checks = self._checks(report)
-        table = {name: self._tracker_row(name) for name in self.trackers}
+        table = {name: self._tracker_row(name, report) for name in self.trackers}
         panels = [*self.timeline(), self.event_rates(), *report.panels()] if self.samples else []
         about: dict[str, Cell] = {"station": self.settings.get("station")}
         about |= setting_cells(self.settings["readout"], self.settings.get("bias_units", ("", "")))
@@ -323,6 +330,10 @@ class Run(Result):
     def event_rates(self) -> Panel:
         """A plot of each tracker's event rate over the whole run."""
         return event_rate_panel(self._file, self.trackers)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return evidence_in(self._file, self)
 
     @property
     def _lost_samples(self) -> int:
@@ -363,16 +374,17 @@ class Run(Result):
             checks.append(Check("has_samples", False, "no sample was tracked"))
         return checks
 
-    def _tracker_row(self, name: str) -> dict[str, Cell]:
+    def _tracker_row(self, name: str, report: FlipReport) -> dict[str, Cell]:
         """One tracker's row of the summary's table."""
         saved = self.trackers[name]
-        flips = self._flips_of(name).count()
+        source = self._source(name, report.window)
+        left_out = self._evidence.left_out
+        valid_flips = source.count - self._flips_of(name).count_within(left_out.faulty)
         duration = self.samples * self.dt
-        live_time = duration - self._lost_samples / self.front_end.sample_rate
-        row: dict[str, Cell] = {
-            "final_encoding": saved.final_encoding.name,
-            "flips": flips,
-            "flip_rate": Quantity(flips / live_time, unit="/s") if live_time > 0 else None,
+        valid_time = duration - left_out.seconds(report.window)
+        row = ending_of(report, source, saved.final_encoding) | {
+            "flips": source.count,
+            "flip_rate": Quantity(valid_flips / valid_time, unit="/s") if valid_time > 0 else None,
             "events": saved.events,
             "event_rate": Quantity(saved.events / duration, unit="/s") if duration else None,
         }
@@ -381,6 +393,14 @@ class Run(Result):
         if ":" in saved.class_name:  # a laboratory's own class, named as "module:Class"
             row["class"] = saved.class_name
         return row
+
+    def _source(self, name: str, window: Window) -> FlipSource:
+        flips = self._flips_of(name)
+        saved = self.trackers[name]
+        # A tracker that follows drift keeps the settings of the one within under "options".
+        settings = saved.settings["options"] if saved.class_name == "drift" else saved.settings
+        count = flips.count(window.start, window.stop)
+        return FlipSource(name, saved.inner_kind, flips.hold, count, settings.get("box"))
 
     def _label(self, tracker: str | None) -> str:
         """The label that was given, if the run has it; by default the most reliable tracker's."""

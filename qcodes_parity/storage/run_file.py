@@ -52,14 +52,14 @@ class RunFile:
         rows = range(self.lengths[name])[start:stop:every]
         return self._read(lambda file: read_rows(file, self._commit, name, rows))
 
-    def rows_before(self, table: str, samples: list[int]) -> list[int]:
-        """How many events or flips come before each of `samples`, without reading them all."""
+    def rows_before(self, table: str, samples: list[int], key: str = "sample") -> list[int]:
+        """How many rows have their `key` before each of `samples`, without reading them all."""
 
         def search(file: h5py.File) -> list[int]:
             dataset = file[table]
             rows = range(self.lengths[table])
             counts = [
-                bisect.bisect_left(rows, sample, key=lambda row: dataset[row]["sample"])
+                bisect.bisect_left(rows, sample, key=lambda row: dataset[row][key])
                 for sample in samples
             ]
             # The search does not check its rows against the ledger. Its result is right if the rows
@@ -115,7 +115,9 @@ class RunFile:
         names = ["gaps", "alarms", "excerpt"]
         names += [f"events/{tracker}" for tracker in self.settings["trackers"]]
         names += [f"flips/{tracker}" for tracker in self.holds]
-        names += [name for name in ("changes", "raw", "readouts") if name in file]
+        names += [
+            name for name in ("changes", "raw", "readouts", "rates", "faults") if name in file
+        ]
         names += [f"estimates/{tracker}" for tracker in file.get("estimates", ())]
         return names
 

@@ -1,17 +1,16 @@
 """One tracker's lasting flips in a run file, whether the file lists them or holds only events."""
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
 
 from qcodes_parity._analysis.flips import FlipFinder, Flips, hold_samples
+from qcodes_parity._analysis.validity import Spans
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
-from qcodes_parity.errors import MissingTrackerError
 from qcodes_parity.storage.run_file import RunFile
-from qcodes_parity.storage.saved_tracker import SavedTracker
+from qcodes_parity.storage.saved_tracker import SavedTracker, tracker_if_defined
 
 # These bound the memory that a long run takes. A piece of flips comes to about 60 MB.
 _FLIPS_IN_A_PIECE = 1 << 22
@@ -35,6 +34,11 @@ class RunFlips(ABC):
         """How many flips there are from sample `start` to before `stop`."""
         first_row, end_row = self._row_bounds(start, stop)
         return end_row - first_row
+
+    def count_within(self, spans: Spans) -> int:
+        """How many flips there are in all these spans together."""
+        rows = self._rows_before(spans.rows.clip(max=self._end).ravel().tolist())
+        return sum(rows[1::2]) - sum(rows[::2])
 
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[Flips]:
         """The flips from sample `start` to before `stop`, a bounded number at a time."""
@@ -76,10 +80,7 @@ class FlipsFromEvents(RunFlips):
     def __init__(
         self, file: RunFile, name: str, saved: SavedTracker, calibration: Calibration
     ) -> None:
-        tracker = None
-        with contextlib.suppress(MissingTrackerError):
-            tracker = saved.build()
-        super().__init__(hold_samples(tracker, calibration), file.samples)
+        super().__init__(hold_samples(tracker_if_defined(saved), calibration), file.samples)
 
         finder = FlipFinder(self.hold, Encoding[saved.settings["initial"]])
         found = []

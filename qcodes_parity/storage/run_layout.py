@@ -17,8 +17,10 @@ import numpy as np
 
 from qcodes_parity import __version__
 from qcodes_parity._analysis.flips import FLIP_DTYPE, hold_samples
+from qcodes_parity._analysis.rates.rows import ROW_DTYPE
+from qcodes_parity._analysis.validity import FAULT_DTYPE
 from qcodes_parity._signal.demodulation import FrontEnd
-from qcodes_parity._signal.level_watch import ALARM_DTYPE
+from qcodes_parity._signal.verdicts import ALARM_DTYPE
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.storage._hdf5 import RUN_FORMAT, VERSIONS, create_hdf5
@@ -54,9 +56,10 @@ OLDEST_LAYOUT = ("earliest", "v108")
 _RAW_CHUNK_BYTES = 1 << 20
 _FLIPS_IN_A_CHUNK = 2048
 _EVENTS_IN_A_CHUNK = 4096
+_RATES_IN_A_CHUNK = 256
 _SHOTS_IN_A_CHUNK = 8192
 _EXCERPT_SAMPLES_IN_A_CHUNK = 2000
-_RARE_ROWS_IN_A_CHUNK = 64  # gaps, alarms and changes of setting
+_RARE_ROWS_IN_A_CHUNK = 64  # gaps, alarms, faults and changes of setting
 _COUNTS_IN_A_CHUNK = 512
 _COMMITS_IN_A_CHUNK = 64
 
@@ -174,6 +177,13 @@ def _common_tables() -> Iterator[_Table]:
     yield _Table("gaps", GAP_DTYPE, (_RARE_ROWS_IN_A_CHUNK,), about_gaps)
     about_alarms = {"description": "where the signal left its calibration"}
     yield _Table("alarms", ALARM_DTYPE, (_RARE_ROWS_IN_A_CHUNK,), about_alarms)
+    about_faults = {"description": "where the signal began to be invalid, and where that ended"}
+    yield _Table("faults", FAULT_DTYPE, (_RARE_ROWS_IN_A_CHUNK,), about_faults)
+    about_rates = {
+        "description": "estimated jumps up and down, and the time for them, in each cell of signal",
+        "units": "samples of dt; seconds; qubits 1 to 3 up, and then 1 to 3 down",
+    }
+    yield _Table("rates", ROW_DTYPE, (_RATES_IN_A_CHUNK,), about_rates)
     about_changes = {
         "description": "biases and pump settings that were changed during the run",
         "units": "seconds by the computer's clock; samples of dt; those of the setting",

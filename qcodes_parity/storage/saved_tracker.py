@@ -64,6 +64,14 @@ class SavedTracker:
         return json.loads(json.dumps(tracker.settings, default=not_plain)) == self.settings
 
 
+def tracker_if_defined(saved: SavedTracker) -> Tracker | None:
+    """The tracker that `saved.build` gives, or None if it cannot be built here."""
+    try:
+        return saved.build()
+    except MissingTrackerError:
+        return None
+
+
 def not_plain(value: object) -> dict[str, str]:
     """What a file holds in place of a setting that JSON cannot express."""
     return {_NOT_PLAIN: repr(value)}

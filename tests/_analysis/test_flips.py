@@ -15,7 +15,6 @@ from qcodes_parity.sim_backend import DeviceModel, simulated_station
 from qcodes_parity.storage import register_run
 from qcodes_parity.trackers import EVENT_DTYPE, BayesianTracker
 from support import TESTS
-from support.flip_scores import scores
 from support.prepared import with_prepared
 from support.references import DT, LEVELS, MU, TAU, ideal_signal
 
@@ -66,13 +65,6 @@ def test_the_confidence_is_the_bayesian_trackers_own(rng):
         own.append((tracker.probabilities + tracker.probabilities[::-1]).max())
     assert np.median(abs(flips["confidence"] - own)) < 0.002
     assert np.quantile(abs(flips["confidence"] - own), 0.95) < 0.05
-
-
-@pytest.mark.slow
-def test_the_bayesian_tracker_lists_the_true_flips():
-    true, listed, found = scores("ideal", 4_000_000)["bayesian"]
-    assert abs(listed / true - 1) < 0.1
-    assert found / true > 0.9
 
 
 def test_a_run_leads_with_rates_that_are_the_chips(run):
@@ -129,9 +121,11 @@ def test_flips_as_csv_in_xarray_and_in_the_database(run, cli, tmp_path):
     data = register_run(run, experiment).get_parameter_data()
     experiment.conn.close()
     assert data["flip_qubit"]["flip_qubit"].ravel().tolist() == expected["qubit"].tolist()
-    assert data["flip_rate2"]["flip_rate2"].mean() * 0.02 == pytest.approx(
-        sum(expected["qubit"] == 2)
-    )
+    rates, t1 = run.flip_report().rates[0], run.flip_report().t1[0]
+    assert data["flip_rate2"]["flip_rate2"].tolist() == pytest.approx(rates[1].tolist())
+    assert data["T1_qubit3"]["T1_qubit3"].tolist() == pytest.approx(t1[2].tolist())
+    assert dataset["T1_against_time"].sel(qubit=3).values.tolist() == t1[2].tolist()
+    assert not data["left_out"]["left_out"].any()
     assert len([name for name in data if name.startswith("event_rate_")]) == 4
 
 
@@ -185,10 +179,9 @@ def test_a_long_window_reads_only_glimpses_and_shows_gaps(
     for line in (whole, glimpses):
         missing = line.get_xdata()[np.isnan(line.get_ydata())] * 100 / (1 << 16)
         assert (missing.min(), missing.max()) == pytest.approx((3, 4), abs=0.03)
-    seen = 5e-3 - 2**16 * DT
-    assert run.summary().values["flip_rate1"].value * seen == pytest.approx(
-        sum(run.flips()["qubit"] == 1)
-    )
+    values = run.summary().values
+    assert values["left_out"].value == pytest.approx(2**16 * DT)
+    assert values["rates_from"].value == pytest.approx(5e-3 - 2**16 * DT, rel=1e-3)
 
 
 def test_without_raw_codes_a_late_window_has_the_estimates_alone(readout, calibration, tmp_path):

@@ -7,6 +7,7 @@ import pytest
 
 from qcodes_parity._model.codes import Block
 from qcodes_parity._signal.normalising import StreamNormaliser
+from qcodes_parity._signal.verdicts import alarms_among
 from qcodes_parity.calibration import (
     Calibration,
     ChannelCalibration,
@@ -39,7 +40,7 @@ def alarms_of(device, calibration, change, blocks=20, size=100_000):
     stream, found = station.chip.model.stream(size), []
     for number in range(blocks):
         change(station.chip.model, number)
-        alarms = normaliser.feed(Block(number * size, next(stream)[0])).alarms
+        alarms = alarms_among(normaliser.feed(Block(number * size, next(stream)[0])).verdicts)
         found += [(number, channel, kind.decode()) for _, channel, kind, _ in alarms.tolist()]
     return found
 

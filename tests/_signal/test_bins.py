@@ -91,7 +91,7 @@ def test_a_pipeline_finds_the_same_in_sums_as_in_samples(quadratures, at, lost):
         ].probabilities
 
     (summed, belief), (plain, plain_belief) = tracked(cuts_for(trackers, calibration)), tracked([])
-    assert len(summed[0].samples.binned) == 6
+    assert len(summed[0].samples.binned) == 7
     np.testing.assert_allclose(belief, plain_belief, rtol=1e-6)
     for ours, theirs in zip(summed, plain, strict=True):
         assert ours.before == theirs.before

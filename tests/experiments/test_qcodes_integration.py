@@ -49,7 +49,7 @@ def test_tau_and_fidelity_against_power(readout, meter, database):
 
 @pytest.mark.slow
 def test_rates_and_encoding_in_a_measurement(readout, meter, database):
-    figures = (meter.flip_rate1, meter.flip_rate3, meter.encoding)
+    figures = (meter.flip_rate1, meter.flip_rate3, meter.T1_qubit2, meter.rate_up1, meter.encoding)
     measurement = Measurement(database).register_parameter(readout.flux1.bias)
     for figure in figures:
         measurement.register_parameter(figure, setpoints=[readout.flux1.bias])
@@ -58,6 +58,8 @@ def test_rates_and_encoding_in_a_measurement(readout, meter, database):
             readout.flux1.bias(bias)
             saver.add_result((readout.flux1.bias, bias), *((f, f()) for f in figures))
     assert column(saver.dataset, meter.flip_rate3) == pytest.approx([1e4] * 2, rel=0.2)
+    assert column(saver.dataset, meter.T1_qubit2) == pytest.approx([50e-6] * 2, rel=0.2)
+    assert column(saver.dataset, meter.rate_up1) == pytest.approx([1e4] * 2, rel=0.3)
     assert set(column(saver.dataset, meter.encoding)) <= set(range(8))
 
 

@@ -13,6 +13,7 @@ from qcodes_parity._util.validation import one_or_each
 from qcodes_parity.calibration import Calibration, ChannelCalibration, fit_record
 from qcodes_parity.calibration.model import calibration_from_steps
 from qcodes_parity.calibration.resemblance import Resemblance
+from qcodes_parity.encoding import as_encoding
 from qcodes_parity.errors import FitError
 from qcodes_parity.experiments.offline.request import FIT_SAMPLES, Request, compared_with
 from qcodes_parity.experiments.offline.result import Replay
@@ -36,12 +37,13 @@ def replay_record(
     trackers = request.make_trackers(calibration, initial)
     smoother = request.make_smoother(calibration, initial)
 
+    start = as_encoding(initial)
     resemblance = Resemblance(calibration)
     blocks = compared_with(resemblance, _normalised_blocks(record, calibration))
     if record.is_shots:
-        result = track_shots(blocks, trackers, calibration)
+        result = track_shots(blocks, trackers, calibration, start)
     else:
-        result, _ = track_stream(blocks, trackers, calibration, smoother, request.on_events)
+        result, _ = track_stream(blocks, trackers, calibration, smoother, request.on_events, start)
 
     checks = [*result.checks, *resemblance.checks(levels_may_drift=request.follow_drift)]
     why_assumed = record.dt_assumed

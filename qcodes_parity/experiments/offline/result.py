@@ -6,13 +6,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcodes_parity._analysis.flip_report import FlipReport, FlipSource, ShotLayout, surest_tracker
+from qcodes_parity._analysis.assessing import Assessment
+from qcodes_parity._analysis.expected_flips import ShotLayout
+from qcodes_parity._analysis.flip_report import (
+    Evidence,
+    FlipReport,
+    FlipSource,
+    ending_of,
+    surest_tracker,
+    with_time_series,
+)
 from qcodes_parity._analysis.flips import Flips
+from qcodes_parity._analysis.rates.report import RateReport
 from qcodes_parity._analysis.tables import bursts_frame, flips_frame, with_tracking
 from qcodes_parity._analysis.timeline import Time, Window
+from qcodes_parity._analysis.validity import LeftOut
 from qcodes_parity._figures.panels import Panel
 from qcodes_parity._model.conditions import setting_cells
 from qcodes_parity._numeric.arrays import Indices
+from qcodes_parity._signal.verdicts import ALARM_DTYPE
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.results import Cell, Check, Result, Summary
@@ -42,6 +54,7 @@ class Replay(Result):
         source: The name of the file that was replayed.
         shot_layout: The shots' length and prepared state, for a run that is made of shots.
         readouts: The final readouts of such a run, if it has any.
+        evidence: What the signal itself says of the rates, and of the time that was not valid.
     """
 
     samples: int
@@ -59,6 +72,7 @@ class Replay(Result):
     source: str | None = None
     shot_layout: ShotLayout | None = None
     readouts: Masks = field(default_factory=lambda: np.empty(0, np.uint8))
+    evidence: Evidence | None = None
 
     def flips(
         self, tracker: str | None = None, *, start: Time = None, stop: Time = None
@@ -72,14 +86,14 @@ class Replay(Result):
             ValueError: If there is no such tracker, or the record held shots.
         """
         _, flips, _ = self._flips_in_window(tracker, start, stop)
-        return flips_frame(flips, self.calibration.dt)
+        return flips_frame(flips, self.calibration.dt, self._evidence.left_out)
 
     def bursts(self, tracker: str | None = None) -> "pandas.DataFrame":
-        """Where flips of several qubits crowd together far beyond chance, as in `Run.bursts`.
+        """Where several qubits at once flip far more often than usual, as in `Run.bursts`.
 
         Returns:
             A row for each burst: `time` and `duration` in seconds, the number of `flips`, and the
-            `qubits` that flipped.
+            `qubits` that took part.
         """
         return bursts_frame(self.flip_report(tracker).bursts, self.calibration.dt)
 
@@ -89,15 +103,17 @@ class Replay(Result):
         """The statistics of a stream's flips, with the arguments of `Run.flip_report`.
 
         Returns:
-            Rates, dwell times and bursts, beside what the calibration expects.
+            Rates, T1, dwell times and bursts, beside what the calibration expects.
         """
         source, flips, window = self._flips_in_window(tracker, start, stop)
-        return FlipReport(source, [flips], window, self.calibration, self.gaps, self.shot_layout)
+        return FlipReport(source, lambda: [flips], window, self._evidence)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The summary, with a stream's flips and events, or each shot's `shot_encoding`."""
         flips = {name: own for name, (_, own) in self.lasting.items()}
         dataset = with_tracking(super().to_xarray(), flips, self.events, self.calibration.dt)
+        if self.lasting and self.samples:
+            dataset = with_time_series(dataset, self.flip_report())
         if self.shot_encodings:
             dataset["shot_encoding"] = (("tracker", "shot"), list(self.shot_encodings.values()))
         return dataset
@@ -106,11 +122,18 @@ class Replay(Result):
         values: dict[str, Cell] = {}
         checks = list(self.checks)
         panels = list(self.panels)
+        report = None
         if self.lasting and self.samples:
             report = self.flip_report()
             values |= report.values()
             checks += report.checks()
             panels += report.panels()
+        elif self.evidence and self.evidence.rows and self.samples:  # a record of shots
+            calibration, rows, left_out, _, shots = self.evidence
+            window = Window(0, self.samples, calibration.dt)
+            rates = RateReport(rows(window), window, calibration, left_out, shots)
+            values |= rates.values()
+            checks += rates.checks()
         values |= self._own_values()
 
         if not self.samples:
@@ -122,7 +145,17 @@ class Replay(Result):
 
         about: dict[str, Cell] = {"source": self.source, "station": self.calibration.station}
         about |= setting_cells(self.calibration.settings, self.calibration.bias_units)
-        return Summary("Replay", values, checks, panels, self._tracker_table(), about=about)
+        return Summary("Replay", values, checks, panels, self._tracker_table(report), about=about)
+
+    @property
+    def _evidence(self) -> Evidence:
+        """`evidence`, or for a result that was put together by hand, what its other fields say."""
+        if self.evidence:
+            return self.evidence
+        left_out = LeftOut(self.gaps, Assessment.empty().faults, self.samples)
+        return Evidence(
+            self.calibration, None, left_out, np.empty(0, ALARM_DTYPE), self.shot_layout
+        )
 
     def _own_values(self) -> dict[str, Cell]:
         """The summary's values that do not come from the flip report."""
@@ -139,12 +172,15 @@ class Replay(Result):
         values |= {key: cell for key, cell in calibrated.items() if key.startswith("mu")}
         return values
 
-    def _tracker_table(self) -> dict[str, dict[str, Cell]]:
+    def _tracker_table(self, report: FlipReport | None) -> dict[str, dict[str, Cell]]:
         """A row for each tracker. Of shots without readouts, it counts the last estimates."""
-        table: dict[str, dict[str, Cell]] = {
-            name: {"final_encoding": self.final_encodings[name].name, "events": count}
-            for name, count in self.counts.items()
-        }
+        table: dict[str, dict[str, Cell]] = {}
+        for name, count in self.counts.items():
+            final = self.final_encodings[name]
+            table[name] = {"final_encoding": final.name}
+            if report and name in self.lasting:
+                table[name] = ending_of(report, self.lasting[name][0], final)
+            table[name]["events"] = count
         for name, finals in self.shot_encodings.items():
             if len(self.readouts):
                 table[name] |= against_readouts(finals, self.readouts)

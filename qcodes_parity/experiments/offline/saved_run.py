@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from qcodes_parity._analysis.flip_report import ShotLayout
 from qcodes_parity._signal.normalising import Normalised, normaliser_for
 from qcodes_parity.calibration import Calibration, fit_record
 from qcodes_parity.calibration.resemblance import Resemblance
@@ -54,11 +53,16 @@ def replay_run(
     if origin == "given":
         blocks = compared_with(resemblance, blocks)
     result, digests = track_stream(
-        blocks, trackers, calibration, smoother, request.on_events, run.shot_samples
+        blocks,
+        trackers,
+        calibration,
+        smoother,
+        request.on_events,
+        as_encoding(start),
+        run.shot_samples,
     )
     if run.shot_samples:
-        shots = ShotLayout(run.shot_samples, as_encoding(start))
-        result = replace(result, shot_layout=shots, readouts=run.readouts)
+        result = replace(result, readouts=run.readouts)
 
     checks += [*result.checks, *resemblance.checks(levels_may_drift=request.follow_drift)]
     of_unchanged_trackers = {

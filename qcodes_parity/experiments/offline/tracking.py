@@ -1,5 +1,6 @@
 """Running trackers over saved, normalised samples."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -7,13 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from qcodes_parity._analysis.alarms import alarm_check
-from qcodes_parity._analysis.flip_report import FlipSource
+from qcodes_parity._analysis.assessing import Assessment, Assessor
+from qcodes_parity._analysis.expected_flips import ShotLayout
+from qcodes_parity._analysis.flip_report import Evidence, FlipSource
 from qcodes_parity._analysis.flips import FLIP_DTYPE, FlipFinder, Flips, hold_samples
 from qcodes_parity._analysis.timeline import timeline_panels
+from qcodes_parity._analysis.validity import LeftOut, all_follow_drift
 from qcodes_parity._figures.panels import Panel
-from qcodes_parity._signal.level_watch import ALARM_DTYPE
 from qcodes_parity._signal.normalising import Normalised
 from qcodes_parity._signal.samples import Samples
+from qcodes_parity._signal.verdicts import ALARM_DTYPE
 from qcodes_parity._util.units import format_quantity
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.encoding import Encoding
@@ -30,14 +34,21 @@ _SMOOTHED = "smoothed"
 
 
 def track_shots(
-    blocks: Iterable[Normalised], trackers: Mapping[str, Tracker], calibration: Calibration
+    blocks: Iterable[Normalised],
+    trackers: Mapping[str, Tracker],
+    calibration: Calibration,
+    initial: Encoding,
 ) -> Replay:
     """Each tracker's last estimate in every shot, of blocks whose `r` is `(shots, n, 2)`."""
     finals: dict[str, list[Masks]] = {name: [] for name in trackers}
     samples = 0
     shot_samples = 0
+    assessor = None
+    assessments = []
     for block in blocks:
         shots, shot_samples, _ = block.r.shape
+        assessor = assessor or Assessor(calibration, initial, shot_samples)
+        assessments.append(assessor.measure(Normalised(samples, Samples(block.r.reshape(-1, 2)))))
         samples += shots * shot_samples
         for name, tracker in trackers.items():
             finals[name].append(final_estimates(tracker, block.r))
@@ -52,7 +63,15 @@ def track_shots(
             )
             checks.append(Check(f"box {name}", False, detail))
     encodings = {name: np.concatenate(parts) for name, parts in finals.items()}
-    return Replay(samples, calibration, shot_encodings=encodings, checks=checks)
+    evidence = None
+    if assessor:
+        whole = Assessment.joined([*assessments, assessor.finish()])
+        if len(whole.rates):  # very short shots say nothing of the rates
+            left_out = LeftOut([], whole.faults, samples)
+            layout = ShotLayout(shot_samples, initial)
+            no_alarms = np.empty(0, ALARM_DTYPE)
+            evidence = Evidence(calibration, whole.overlapping, left_out, no_alarms, layout)
+    return Replay(samples, calibration, shot_encodings=encodings, checks=checks, evidence=evidence)
 
 
 class _Tally:
@@ -117,6 +136,7 @@ def track_stream(
     calibration: Calibration,
     smoother: Smoother | None,
     on_events: OnEvents | None,
+    initial: Encoding,
     shot_samples: int | None = None,
 ) -> tuple[Replay, dict[str, bytes]]:
     """Track a stream through the same pipeline as a run. With `shot_samples`, it is a run's shots.
@@ -124,17 +144,18 @@ def track_stream(
     Returns:
         What was found, and the SHA-256 of each tracker's events.
     """
-    pipeline = pipeline_for(trackers, calibration, shot_samples)
+    pipeline = pipeline_for(trackers, calibration, initial, shot_samples)
     tallies = {name: _Tally(name, tracker.initial, on_events) for name, tracker in trackers.items()}
     smoothing = None
     if smoother:
         first_tracker = next(iter(trackers.values()))
         tallies[_SMOOTHED] = _Tally(_SMOOTHED, first_tracker.initial, on_events)
-        smoothing = _Smoothing(smoother, tallies[_SMOOTHED], calibration)
+        smoothing = _Smoothing(copy.deepcopy(smoother), tallies[_SMOOTHED], calibration)
 
     alarms = np.empty(0, ALARM_DTYPE)
     estimates: dict[str, list[Masks]] = {}
     gaps = []
+    assessments = []
     opening: TrackedBlock | None = None
     end = 0
     for block in pipeline.feed_all(blocks):
@@ -144,6 +165,8 @@ def track_stream(
             smoothing.feed(block.first - end, block)
         end = block.end
         alarms = np.concatenate([alarms, block.alarms])
+        if any(map(len, block.assessment)):
+            assessments.append(block.assessment)
         for name, events in block.events.items():
             tallies[name].add_events(events)
             tallies[name].add_flips(block.flips[name])
@@ -155,13 +178,21 @@ def track_stream(
     if smoothing:
         smoothing.finish(pipeline.samples)
 
+    whole = Assessment.joined([*assessments, pipeline.assess_the_rest()])
+    follows_drift = all_follow_drift(tracker.name for tracker in trackers.values())
+    left_out = LeftOut(gaps, whole.faults, pipeline.samples, follows_drift=follows_drift)
+    shots = ShotLayout(shot_samples, initial) if shot_samples else None
+
     kept_events = {}
     lasting = {}
     for name, tally in tallies.items():
         if not on_events:
             kept_events[name] = np.concatenate(tally.events)
         flips = np.concatenate(tally.flips)
-        lasting[name] = (_flip_source(name, trackers.get(name), len(flips), calibration), flips)
+        lasting[name] = (
+            _flip_source(name, trackers.get(name, smoother), len(flips), calibration),
+            flips,
+        )
     result = Replay(
         pipeline.samples,
         calibration,
@@ -173,20 +204,22 @@ def track_stream(
         panels=_opening_panels(opening, calibration, pipeline.samples) if opening else [],
         lasting=lasting,
         gaps=np.array(gaps, np.int64).reshape(-1, 2),
+        shot_layout=shots,
+        evidence=Evidence(calibration, whole.overlapping, left_out, alarms, shots),
     )
     return result, {name: tally.digest.digest() for name, tally in tallies.items()}
 
 
 def _flip_source(
-    name: str, tracker: Tracker | None, count: int, calibration: Calibration
+    name: str, tracker: Tracker | Smoother | None, count: int, calibration: Calibration
 ) -> FlipSource:
-    """The description of `count` flips by a tracker or, if that is None, by the smoother."""
+    """The description of `count` flips by a tracker or by the smoother."""
+    if not isinstance(tracker, Tracker):
+        return FlipSource(name, name, hold_samples(None, calibration), count, tracker=tracker)
     hold = hold_samples(tracker, calibration)
-    if tracker is None:
-        return FlipSource(name, name, hold, count)
     # A tracker that follows drift counts as the kind that it wraps.
     kind = tracker.settings["tracker"] if tracker.name == "drift" else tracker.name
-    return FlipSource(name, kind, hold, count, tracker.decision_period)
+    return FlipSource(name, kind, hold, count, tracker.decision_period, tracker)
 
 
 def _opening_panels(block: TrackedBlock, calibration: Calibration, whole: int) -> list[Panel]:

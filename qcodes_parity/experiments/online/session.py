@@ -18,6 +18,7 @@ import numpy as np
 from qcodes.station import Station
 
 from qcodes_parity._analysis.alarms import describe_alarm
+from qcodes_parity._analysis.rates.meter import warm_up_rates
 from qcodes_parity._model.codes import Block
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._signal.normalising import StreamNormaliser, normaliser_for
@@ -38,7 +39,7 @@ from qcodes_parity.experiments.online.acquisition import (
     end_of,
 )
 from qcodes_parity.experiments.online.intake import Intake
-from qcodes_parity.experiments.online.live import LiveState
+from qcodes_parity.experiments.online.live import LiveState, RecentRates
 from qcodes_parity.experiments.online.writer_thread import SettingChange, WriterThread
 from qcodes_parity.experiments.pipeline import Pipeline, TrackedBlock, cuts_for, pipeline_for
 from qcodes_parity.storage.run_layout import RunHeader
@@ -115,7 +116,8 @@ class RunSession:
         # The way of a block: acquisition, then the intake with its normaliser and pipeline.
         self.front_end = readout.homodyne.front_end()
         self.total_samples = self._samples_to_acquire(seconds)
-        self.pipeline = pipeline_for(trackers, calibration, options.shot_samples)
+        initial = Encoding[options.initial]
+        self.pipeline = pipeline_for(trackers, calibration, initial, options.shot_samples)
         self._cuts = cuts_for(trackers, calibration)
         normaliser = normaliser_for(calibration, self.front_end, options.shot_samples, self._cuts)
         self.acquisition = self._make_acquisition(normaliser)
@@ -137,6 +139,7 @@ class RunSession:
         self.latest: TrackedBlock | None = None
         self._tracked_until = 0
         self._lost_samples = 0
+        self._recent = RecentRates(calibration, trackers, initial, options.shot_samples)
 
         self.error: BaseException | None = None
         self._interrupted = False
@@ -216,6 +219,7 @@ class RunSession:
             buffer_fill=self.acquisition.fill,
             lost_samples=self._lost_samples,
             block=latest,
+            _read_recent=partial(self._recent.values, latest.end),
         )
 
     def _samples_to_acquire(self, seconds: float | None) -> int | None:
@@ -269,6 +273,7 @@ class RunSession:
             if self._writer_thread and not ran_well:
                 self._attempt(partial(self._settings_watch.compare, outputs=False))
 
+            self._attempt(self._save_last_rates)
             self._attempt(self.acquisition.join)
             ended_well = self.error is None
             self._attempt(self._close_file)
@@ -323,6 +328,7 @@ class RunSession:
         after_a_gap.samples.between(0, 1)
         spare_pipeline = Pipeline(self.pipeline.trackers, self._calibration)
         list(spare_pipeline.feed_all([after_a_gap]))
+        warm_up_rates(self._calibration)
 
     def _header(self) -> RunHeader:
         return RunHeader(
@@ -379,6 +385,7 @@ class RunSession:
     ) -> None:
         """Queue a block for writing, and only then call the user's callbacks, which may raise."""
         self._tracked_until = end_of(blocks[-1])
+        self._recent.add(tracked.assessment)
         self.latest = tracked
         raw = [block.codes for block in blocks] if self._options.save_raw else []
         readouts = getattr(blocks[0], "readouts", None)  # blocks of shots come one at a time
@@ -390,9 +397,18 @@ class RunSession:
             if self._on_events and len(events):
                 self._on_events(name, events.copy())  # the original has yet to be written
 
+    def _save_last_rates(self) -> None:
+        """Fit and save the signal that has not filled a stretch, however the run has ended."""
+        if self._writer_thread and self.latest:
+            assessment = self.pipeline.assess_the_rest()
+            self._recent.add(assessment)
+            self._writer_thread.save_assessment(assessment)
+
     def _note_gap(self, lost: int, writer_thread: WriterThread) -> None:
         writer_thread.save_gap(self._tracked_until, lost)
         self._lost_samples += lost
+        decimation = self.front_end.decimation
+        self._recent.add_gap(self._tracked_until // decimation, lost // decimation)
         if self._options.on_gap == "stop":
             raise AcquisitionError(
                 f"a gap: {lost} samples were lost from sample {self._tracked_until}, by the "

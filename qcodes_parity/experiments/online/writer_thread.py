@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qcodes_parity._analysis.assessing import Assessment
 from qcodes_parity._model.codes import Codes
 from qcodes_parity.experiments.pipeline import TrackedBlock
 from qcodes_parity.storage.run_layout import CHANGE_DTYPE, EXCERPT_SAMPLES, GAP_DTYPE
@@ -56,6 +57,10 @@ class WriterThread:
         """Queue a block's results, with any `raw` codes to keep and any final `readouts`."""
         self._submit(self._write_block, tracked, raw, readouts)
 
+    def save_assessment(self, assessment: Assessment) -> None:
+        """Queue rates and faults that come with no block."""
+        self._submit(self._write_assessment, assessment)
+
     def commit_while_idle(self) -> None:
         """Let a commit that has fallen due begin although no block is coming."""
         self._submit(self._commit_if_due)
@@ -94,6 +99,7 @@ class WriterThread:
             writer.append("raw", codes)
         self._extend_excerpt(tracked)
         writer.append("alarms", tracked.alarms)
+        self._write_assessment(tracked.assessment)
         for name, events in tracked.events.items():
             writer.append(f"events/{name}", events)
             writer.append(f"flips/{name}", tracked.flips[name])
@@ -103,6 +109,10 @@ class WriterThread:
             writer.append("readouts", readouts)
         writer.samples = tracked.end
         self._commit_if_due()
+
+    def _write_assessment(self, assessment: Assessment) -> None:
+        self._writer.append("rates", assessment.rates)
+        self._writer.append("faults", assessment.faults)
 
     def _extend_excerpt(self, tracked: TrackedBlock) -> None:
         """Keep the run's first normalised samples for plots, up to any gap."""

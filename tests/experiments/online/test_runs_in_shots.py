@@ -74,8 +74,8 @@ def test_excited_qubits_on_an_intermediate_frequency(tmp_path):
     values = run.summary().values
     assert (values["bursts"], values["alarms"]) == (0, 0)
     assert values["calibrated_flip_rate1"].value > 4 * calibration.flip_rates[0]
-    # Decays within the first ring-up and hold pass for the preparation's.
-    assert 0.8 < values["flip_rate1"].value / values["calibrated_flip_rate1"].value < 1.1
+    for key in ("flip_rate1", "T1_qubit2", "rate_up3"):
+        assert abs(values[key].value - values[f"calibrated_{key}"].value) < 4 * values[key].error
     panel = run.plot(start="20.03 ms", stop="20.2 ms").axes[0].lines[0].get_ydata()
     assert 0.7 < np.median(abs(panel)) < 1.3
 
