@@ -294,7 +294,8 @@ def test_a_command_that_is_told_to_end_during_a_flux_map(rack, station_file, tmp
     command = [sys.executable, "-m", "qcodes_parity", "calibrate", station_file, "--json"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([*command, "-o", tmp_path / "calibration.json"], **pipes) as process:
-        while abs(rack.chip.controls.bias[0] - start) < 0.1 and process.poll() is None:
+        # The test for a filter comes before the map, and moves the bias less far than this.
+        while abs(rack.chip.controls.bias[0] - start) < 0.4 and process.poll() is None:
             time.sleep(0.01)
         process.stderr.close()  # as the terminal does
         process.send_signal(getattr(signal, ending))

@@ -26,6 +26,7 @@ from qcodes_parity.calibration.routines.qubits import find_pulse
 from qcodes_parity.calibration.routines.resonators import Resonator, Resonators, ResultWithLines
 from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.calibration.routines.survey import Survey
+from qcodes_parity.drivers.flux import FluxModule
 from qcodes_parity.drivers.readout import settling_of
 from qcodes_parity.results import Quantity, for_part
 
@@ -190,7 +191,8 @@ def _map_and_move(
     bias_label = f"{flux.short_name} bias ({flux.bias.unit})"
     step.panels += _plot_map(curves, resonator, bias_label, flux.limits)
     if isinstance(fit, FluxFit):
-        _report_period(step, qubit, fit, flux.bias.unit)
+        is_filtered = bool(settling_of(probe.readout).measured[resonator.k])
+        _report_period(step, qubit, fit, flux, LAG_ALLOWED_IN_A_MAP * is_filtered)
     else:
         step.warn_unless(f"sweet_spot{qubit}", False, str(fit))
         _require_smooth(step, qubit, curves, probe.kappa[resonator.k])
@@ -258,10 +260,14 @@ def _fit_shift(flux_map: FluxMap, biases: Floats, lines: Sequence[float]) -> flo
 # Checking and reporting
 
 
-def _report_period(step: Step, qubit: int, fit: FluxFit, unit: str) -> None:
+def _report_period(step: Step, qubit: int, fit: FluxFit, flux: FluxModule, lag: float) -> None:
+    """The map's two ends may each have fallen short by `lag`, as a share of the limits' span."""
+    unit = flux.bias.unit
+    sweet_spot_error = math.hypot(fit.sweet_spot_error, lag * np.ptp(flux.limits))
+    period_error = math.hypot(fit.period_error, 2 * lag * fit.period)
     step.checks.extend(for_part(check, str(qubit)) for check in fit.summary().checks)
-    step.values[f"sweet_spot{qubit}"] = Quantity(fit.sweet_spot, fit.sweet_spot_error, unit)
-    step.values[f"period{qubit}"] = Quantity(fit.period, fit.period_error, unit)
+    step.values[f"sweet_spot{qubit}"] = Quantity(fit.sweet_spot, sweet_spot_error, unit)
+    step.values[f"period{qubit}"] = Quantity(fit.period, period_error, unit)
 
 
 def _require_smooth(step: Step, qubit: int, curves: _Curves, kappa: float) -> None:

@@ -27,9 +27,9 @@ _FEW_PERIODS = 3
 _CLOSE_BIASES = np.linspace(-0.45, 0.45, 9)  # in periods
 
 # Behind a filter, the chip may still lag the bias by this share of the limits' span when a point of
-# a map begins. That is 5 time constants after a step of the grid. What is left by the time that the
-# qubit is found is then below the error of a sweet spot.
-LAG_ALLOWED_IN_A_MAP = 4e-4
+# a map begins. That is 4 time constants after a step of the grid. It is added to the errors of the
+# sweet spot and the period. Halving it would take a seventh more time.
+LAG_ALLOWED_IN_A_MAP = 1e-3
 
 # A smaller jump, in periods, is not worth a second map: it hides within the errors of the first.
 _LEAST_JUMP = 0.004
