@@ -62,6 +62,7 @@ class _Watch:
     def __init__(self, probe: Probe, resonator: Resonator) -> None:
         self.flux = probe.readout.fluxes[resonator.k]
         self.lines: list[float] = []
+        self._resonator = resonator
         self._survey = Survey(probe, resonator)
         self._now = settling_of(probe.readout).now
         self._start = self.flux.bias.get()
@@ -88,7 +89,8 @@ class _Watch:
             began = self._now()
             line, sweep = self._survey.find_ground_line()
             # A line that moves is seen where it is when the sweep passes it.
-            share = np.interp(np.nan_to_num(line), sweep.frequency[[0, -1]], [0, 1])
+            swept_line = line + 2 * self._resonator.chi(sweep.state)
+            share = np.interp(np.nan_to_num(swept_line), sweep.frequency[[0, -1]], [0, 1])
             self._looks.append(Instant(*(began + share * np.subtract(self._now(), began))))
             self.lines.append(line)
         return self.lines[-1] - self.lines[0]
