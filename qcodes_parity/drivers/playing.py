@@ -11,8 +11,9 @@ from qcodes_parity._model.codes import Codes
 from qcodes_parity._model.shots import PulseSweep, Shot
 from qcodes_parity._signal.demodulation import FrontEnd
 from qcodes_parity._util.interrupts import interrupts_deferred
-from qcodes_parity.drivers.connection import LinkDroppedError, after_long_silence, call, exchange
+from qcodes_parity.drivers.connection import after_long_silence, call, exchange
 from qcodes_parity.drivers.interfaces import Sequencer
+from qcodes_parity.drivers.links import is_time_out
 
 
 class ReadsOutInRecords(ABC):
@@ -83,7 +84,9 @@ class Playing:
             with interrupts_deferred():
                 try:
                     self._stop()
-                except LinkDroppedError:
+                except Exception as first_failure:
+                    if is_time_out(first_failure):  # which has had its second try
+                        raise
                     # An enclosing `despite_drops` sees only `error`, and would not try this again.
                     self._stop()
         except Exception as failure:  # `error` is the cause, and must not be hidden by this
