@@ -16,11 +16,9 @@ if taken := [str(path) for path in (output, data_file, report_file) if path.exis
 station = load_station(station_file)
 calibrator = Calibrator(find_readout(station), on_step=print)
 try:
-    calibrator.spectroscopy()
-    calibrator.flux_maps()
-    calibrator.match_chi()
-    calibrator.tune_pumps()
-    calibration = calibrator.calibrate_signals()
+    # This runs spectroscopy, flux_maps, match_chi, tune_pumps and calibrate_signals, which can also
+    # be called one by one. It runs the last three again if a flux jump loses the match meanwhile.
+    calibration = calibrator.calibrate()
     calibration.model_copy(update={"data_file": data_file.name}).save(output)
 finally:  # the data and the report matter most when a step has failed
     close_station(station)

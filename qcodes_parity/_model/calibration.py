@@ -17,6 +17,9 @@ from qcodes_parity.results import Check, Quantity
 
 PerQubit = tuple[NonNegative, NonNegative, NonNegative]
 
+# A step that a refresh has carried over gives, under this key, the date on which it was measured.
+MEASURED_AT = "measured_at"
+
 # The relative difference within which two values of dt count as the same. A choice: less would
 # refuse a dt that was rounded in a file, and more would hide a changed sample rate.
 _DT_TOLERANCE = 1e-4
@@ -28,6 +31,26 @@ class SavedStep(Settings):
     title: str
     values: dict[str, Quantity | str | bool | int | float | None]
     checks: tuple[Check, ...]
+
+
+class TuningNotes(Settings):
+    """What a refresh needs to know of one resonator and its outer qubit, to tune them again.
+
+    Attributes:
+        slopes: How the mismatch in Hz, with the sign that is measured, follows biases 1 and 3.
+        period: The outer qubit's bias for one flux quantum, or the span of its limits if unknown.
+        relocks: Whether the sources take a new phase whenever they are retuned.
+        pulse_width: The band that the outer qubit's pi pulse excites, in Hz, if it is tuned.
+        most_amplitude: The strongest pulse that may be tried on that qubit.
+        wanted_tau: The tau that the pump's power was set for; None if that was left alone.
+    """
+
+    slopes: tuple[float, float] | None
+    period: Positive
+    relocks: bool
+    pulse_width: Positive | None = None
+    most_amplitude: Positive | None = None
+    wanted_tau: Positive | None = None
 
 
 class CalibrationData(Settings):
@@ -61,6 +84,8 @@ class CalibrationData(Settings):
     qubit_curves: tuple[QubitCurve | None, QubitCurve | None] = (None, None)
     station: str | None = None
     bias_units: tuple[str, str] = ("", "")
+    bias_time_constants: tuple[NonNegative | None, NonNegative | None] = (None, None)
+    tuning: tuple[TuningNotes, TuningNotes] | None = None
 
     @pydantic.field_validator("channels")
     @classmethod
@@ -106,6 +131,12 @@ def reported(calibration: CalibrationData, name: str) -> Quantity | None:
     """The quantity of that name from the last step that gives it; None if there is none."""
     cells = [step.values[name] for step in calibration.steps if name in step.values]
     return cells[-1] if cells and isinstance(cells[-1], Quantity) else None
+
+
+def carried_since(calibration: CalibrationData, name: str) -> str | None:
+    """When the value of that name was measured, if it was carried over from an older file."""
+    dates = [step.values.get(MEASURED_AT) for step in calibration.steps if name in step.values]
+    return str(dates[-1]) if dates and dates[-1] else None
 
 
 def require_dt(calibration: CalibrationData, dt: float) -> None:

@@ -7,7 +7,7 @@ from qcodes_parity._util.files import require_version
 from qcodes_parity.errors import FileFormatError
 
 FORMAT = "qcodes-parity calibration"
-FORMAT_VERSION = 2  # version 2 only adds fields, with defaults
+FORMAT_VERSION = 3  # each version has only added fields, with defaults
 
 
 def file_text(fields: dict[str, Any]) -> str:

@@ -1,55 +1,38 @@
 """Running the routines in order, and putting the instruments back when one fails.
 
-The routines, and the results that each one needs, are listed in `routines/table.py`.
+The routines, and the results that each one needs, are listed in `routines/table.py`. What they have
+measured is kept by `logbook.py`, and `refreshing.py` starts from an old calibration instead.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
 
 from numpy.typing import ArrayLike
 
 from qcodes_parity._util.config import plausible_tau
 from qcodes_parity._util.interrupts import notes_of
 from qcodes_parity._util.validation import one_or_each
-from qcodes_parity.calibration.model import Calibration, calibration_from_steps
-from qcodes_parity.calibration.phase_budget import PHASE_BUDGET_TITLE, budget_of
+from qcodes_parity.calibration import recalling, refreshing, upkeep
+from qcodes_parity.calibration.logbook import Logbook
+from qcodes_parity.calibration.model import Calibration
+from qcodes_parity.calibration.routines.confirmation import MatchConfirmation
 from qcodes_parity.calibration.routines.corrections import Corrections
 from qcodes_parity.calibration.routines.dark_decay import DarkDecay
 from qcodes_parity.calibration.routines.flip_rates import FlipRates
 from qcodes_parity.calibration.routines.flux_maps import FluxMaps
 from qcodes_parity.calibration.routines.matching import ChiMatch
-from qcodes_parity.calibration.routines.mismatch import MatchConfirmation, MatchLost
 from qcodes_parity.calibration.routines.power import WantedTau
 from qcodes_parity.calibration.routines.probe import Probe
 from qcodes_parity.calibration.routines.pumps import PumpTuning
 from qcodes_parity.calibration.routines.signals import Signals
 from qcodes_parity.calibration.routines.spectroscopy import Spectroscopy
-from qcodes_parity.calibration.routines.step import CheckFailed, RoutineResult, Step
 from qcodes_parity.calibration.routines.stream import StreamFit
-from qcodes_parity.calibration.routines.table import ROUTINES, Kind, Known, stale_after
+from qcodes_parity.calibration.routines.table import ROUTINES, Kind
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.errors import FitError, SettingsMismatchError
-from qcodes_parity.results import Cell, Check, Quantity, Summary
-
-_Result = TypeVar("_Result", bound=RoutineResult)
-
-# The fields of a calibration that come from the instruments and the reports, and not from a fit.
-_NOT_FITTED = ("steps", "settings", "created", "qubit_curves", "station", "bias_units")
-# How often chi is matched before a flux that keeps moving is given up on. A choice: one jump in a
-# calibration is bad luck, and three are a fault that the user should hear of.
-_MOST_MATCHES = 3
-
-
-class _Usage(NamedTuple):
-    """Counters whose growth is what a calibration has cost. Times are in seconds."""
-
-    shots: int
-    instrument_time: float
-    wall_time: float
+from qcodes_parity.results import Check, Summary
 
 
 class Calibrator:
@@ -89,13 +72,8 @@ class Calibrator:
 
     def _start_afresh(self) -> None:
         """Forget all that was measured. Only `steps` keeps its reports."""
-        self._known = Known()
-        # The reports that a calibration will hold, by their titles and with the newest last.
-        self._current_reports: dict[str, Summary] = {}
-        # With the design's estimates. It is made on first use, since that asks the digitizer.
-        self._probe: Probe | None = None
+        self._logbook = Logbook(self._readout, self._note_step)
         self._wanted_tau: WantedTau | None = None  # that of the last `calibrate`
-        self._usage_at_start = self._usage()
 
     def calibrate(self, tau: ArrayLike | None = None) -> Calibration:
         """Run every routine, from design values.
@@ -124,51 +102,96 @@ class Calibrator:
             for flux in self._readout.fluxes:
                 flux.check(flux.limits)  # the maps will go that far
         with self._holding():
-            self._wanted_tau = wanted_tau
-            self.spectroscopy()
-            self.flux_maps()
-            return self._until_the_match_holds(partial(self._match_and_finish, tau))
+            return self._calibrate(wanted_tau, partial(self.tune_pumps, tau))
 
-    def _match_and_finish(self, tau: ArrayLike | None) -> Calibration:
-        self.match_chi()
-        with self._blaming_a_lost_match():
-            self.tune_pumps(tau)
+    def _calibrate(self, wanted_tau: WantedTau, tune_pumps: Callable[[], object]) -> Calibration:
+        logbook = self._logbook
+
+        def finish() -> Calibration:
+            tune_pumps()
+            if lost := logbook.lost_match():  # now, since the signals take long
+                raise lost
             return self.calibrate_signals()
 
-    def _until_the_match_holds(self, attempt: Callable[[], Calibration]) -> Calibration:
-        for _ in range(_MOST_MATCHES - 1):
-            try:
-                return attempt()
-            except MatchLost as lost:
-                check = Check("steady_flux", False, f"{lost}, so it is matched again", False)
-                self._report(Summary("A lost match", checks=[check]))
-        try:
-            return attempt()
-        except MatchLost as lost:
-            advice = "look for what disturbs the flux, such as a loose ground or a warming fridge"
-            lost.args = (f"{lost}, for the last of {_MOST_MATCHES} times running; {advice}",)
-            raise
+        self._wanted_tau = wanted_tau
+        self.spectroscopy()
+        self.flux_maps()
+        self.match_chi()
+        return logbook.until_the_match_holds(finish, self._match_again)
 
-    @contextmanager
-    def _blaming_a_lost_match(self) -> Iterator[None]:
-        """Raise `MatchLost` in place of any failure that a lost match may well have caused."""
+    def _match_again(self) -> None:
+        """Mend a lost match as a refresh would, or else make a new one."""
+        logbook = self._logbook
         try:
-            yield
-        except MatchLost:
-            raise
-        except FitError as failure:
-            assert self._probe is not None
-            routine = ROUTINES[MatchConfirmation]
-            inputs = self._known.inputs_for(routine, self._probe, self._standing_tau())
-            try:
-                inputs.probe.switch_pumps(True, True)
-                routine.run(inputs, Step(routine.title))  # which is reported only if it fails
-            except MatchLost as lost:
-                self._report(Summary(routine.title, checks=[Check("match", False, str(lost))]))
-                raise
-            except FitError:
-                pass
-            raise failure from None
+            upkeep.renew_match(logbook, may_move_biases=True, was_lost_meanwhile=True)
+        except FitError:
+            self.match_chi()
+            return
+        first = logbook.reports[ROUTINES[ChiMatch].title]
+        lines = logbook.reports.get(upkeep.LINES_TITLE)
+        values = recalling.still_true(first.values, lines.values if lines else (), True)
+        logbook.reports[first.title] = replace(first, values=values)
+
+    def refresh(self, old: Calibration, tau: ArrayLike | None = None) -> Calibration:
+        """Bring an old calibration up to date, in a fraction of the time of a new one.
+
+        The instruments are set as `old` has them. The chi match, the pi pulses, the lines and tau
+        are tested, and only what has gone stale is tuned again. So no bias moves from its old value
+        unless the match is lost. The signals and rates are always measured anew. If all that is not
+        enough, the whole calibration follows.
+
+        Args:
+            old: A calibration of this chain, of any age and from any release.
+            tau: In seconds, one value or one for each channel, in place of the tau that `old` was
+                made for.
+
+        Returns:
+            The new calibration. Its step "What changed" says what was found, and each step that
+            was carried over has the date of its measurement as `measured_at`.
+
+        Raises:
+            FitError: If a required check fails; the message names the cause.
+            SettingsMismatchError: If `old` was made with other kinds of source. Nothing has moved.
+            ValueError: If a setting of `old` lies outside the limits. Nothing has moved.
+            AcquisitionError: If a run or another thread is using the chain, or an instrument fails.
+        """
+        return refresh(self, old, tau, may_move_biases=True)
+
+    def _refresh(
+        self, old: Calibration, tau: ArrayLike | None, may_move_biases: bool
+    ) -> Calibration:
+        if not isinstance(old, Calibration):
+            raise TypeError(
+                f"refresh takes a Calibration, as from load_calibration, not a {type(old).__name__}"
+            )
+        readout = self._readout
+        wanted_tau = recalling.wanted_tau_of(old, readout) if tau is None else self._parse_tau(tau)
+        self._start_afresh()
+        try:
+            with self._holding(partial(recalling.return_to, old, readout, may_move_biases)):
+                try:
+                    return refreshing.refresh(self._logbook, old, wanted_tau, may_move_biases)
+                except FitError as failure:
+                    if not (may_move_biases and readout.takes_shots and readout.has_design):
+                        raise
+                    cause = str(failure)
+                return self._calibrate_instead(old, wanted_tau, cause)
+        finally:
+            self._start_afresh()  # a refresh leaves no maps that a single routine could build on
+
+    def _calibrate_instead(self, old: Calibration, wanted: WantedTau, cause: str) -> Calibration:
+        """Run the whole calibration, because a refresh has failed with that `cause`."""
+        logbook = self._logbook
+        for flux in self._readout.fluxes:
+            flux.check(flux.limits)
+        logbook.forget()
+        logbook.probe = Probe.from_design(self._readout)
+        warning = Check("refreshed", False, f"{cause}; so the whole calibration was run", False)
+        self._note_step(Summary("Falling back", checks=[warning]))
+        standing = self._parse_tau(None)
+        wanted = tuple(own or designed for own, designed in zip(wanted, standing, strict=True))
+        logbook.describe = lambda new: refreshing.what_changed(old, new, ["everything"], [warning])
+        return self._calibrate(wanted, partial(self._run, PumpTuning))
 
     def calibrate_signals(self) -> Calibration:
         """Measure levels, tau and flip rates at the present flux and pump settings.
@@ -188,10 +211,10 @@ class Calibrator:
         with self._holding():
             if not self._readout.takes_shots:
                 self._run(StreamFit)
-                return self._finish(self._fields_from_stream())
-            for kind in (Signals, FlipRates, Corrections, DarkDecay, MatchConfirmation):
-                self._run(kind)
-            return self._finish(self._fields_from_shots())
+            else:
+                for kind in (Signals, FlipRates, Corrections, DarkDecay, MatchConfirmation):
+                    self._run(kind)
+            return self._logbook.finish()
 
     def spectroscopy(self) -> Summary:
         """Check the wiring, and measure each resonator's frequency, kappa and chi.
@@ -239,60 +262,28 @@ class Calibrator:
         return self._parse_tau(None) if self._readout.has_design else (None, None)
 
     def _run(self, kind: Kind, wanted_tau: WantedTau | None = None) -> Summary:
-        """Run the routine whose result is of this `kind`, and report it even if it fails."""
-        routine = ROUTINES[kind]
+        """Run the routine whose result is of this `kind`, after any that it needs."""
         with self._holding():
-            for needed in routine.needs:
+            for needed in ROUTINES[kind].needs:
                 self._measure_if_unknown(needed)
-            assert self._probe is not None
-            inputs = self._known.inputs_for(
-                routine, self._probe, wanted_tau or self._standing_tau()
-            )
-            step = Step(routine.title)
-            shots_before = self._readout.shots_played
-            try:
-                self._keep(routine.run(inputs, step))
-                inputs.probe.switch_pumps(True, True)
-            except BaseException as error:
-                if not isinstance(error, CheckFailed):
-                    step.checks.append(Check("completed", False, str(error) or repr(error)))
-                if isinstance(error, FitError):
-                    error.args = (f"{routine.title} failed: {error}",)
-                raise
-            finally:
-                about = self._readout.conditions(self._readout.shots_played - shots_before)
-                self._report(replace(step.summary(), about=about))
+            self._logbook.run(kind, wanted_tau or self._standing_tau())
         return self.steps[-1]
 
     def _measure_if_unknown(self, kind: Kind) -> None:
-        if self._known.get(kind) is not None:
+        if self._logbook.known.get(kind) is not None:
             return
         if method := ROUTINES[kind].method:
             getattr(self, method)()  # a laboratory's subclass may have extended it
         else:
             self._run(kind)
 
-    def _keep(self, result: RoutineResult) -> None:
-        """Take in a new result, and drop the results and the reports that it makes stale."""
-        self._known = self._known.with_result(result)
-        for stale in stale_after(type(result)):
-            self._current_reports.pop(ROUTINES[stale].title, None)
-
-    def _result(self, kind: type[_Result]) -> _Result:
-        """The result of a routine that has just run."""
-        result = self._known.get(kind)
-        assert result is not None
-        return result
-
-    def _report(self, report: Summary) -> None:
+    def _note_step(self, report: Summary) -> None:
         self.steps.append(report)
-        self._current_reports.pop(report.title, None)  # so that the new one comes last
-        self._current_reports[report.title] = report
         if self._on_step:
             self._on_step(report)
 
     @contextmanager
-    def _holding(self) -> Iterator[None]:
+    def _holding(self, before_pumping: Callable[[], None] | None = None) -> Iterator[None]:
         """Hold the chain with the pumps on. After any error, all is put back and forgotten.
 
         Only the outermost use acts, so a failure undoes the whole call that the user made.
@@ -305,16 +296,19 @@ class Calibrator:
             with readout.hold("a calibration", keep_pumps_on=True, harmless=(FitError,)) as hold:
                 self._is_holding = True
                 self._require_flux_on()
+                if before_pumping:
+                    before_pumping()
                 hold.switch_pumps_on()
                 readout.settings()  # so that a step's report has them, even if it fails
                 dt = readout.homodyne.front_end().dt  # it may have changed since the last call
-                self._probe = replace(self._probe or Probe.from_design(readout), dt=dt)
+                logbook = self._logbook
+                logbook.probe = replace(logbook.probe or Probe.from_design(readout), dt=dt)
                 yield
         except BaseException as error:
             try:
                 if not_put_back := notes_of(error):
                     checks = [Check("put_back", False, "; ".join(not_put_back))]
-                    self._report(Summary("Putting the chain back", checks=checks))
+                    self._note_step(Summary("Putting the chain back", checks=checks))
             finally:
                 self._start_afresh()  # the results hold for settings that have just been undone
             raise
@@ -327,67 +321,16 @@ class Calibrator:
                 flux.require_on()
             except SettingsMismatchError as error:
                 check = Check(f"{flux.short_name}_output", False, str(error))
-                self._report(Summary("Flux sources", checks=[check]))
+                self._note_step(Summary("Flux sources", checks=[check]))
                 raise FitError(str(error)) from None
 
-    def _fields_from_shots(self) -> dict[str, Any]:
-        """The fitted fields of a calibration. Kappa and chi are the design's without a match."""
-        assert self._probe is not None
-        signals = self._result(Signals)
-        flips = self._result(FlipRates)
-        fields = {
-            "dt": self._probe.dt,
-            "ringing": signals.ringing,
-            "latency": signals.estimates.latency,
-            **signals.levels.calibration_fields(signals.estimates.dark),
-            "mu": flips.rates.mu,
-            "mu_error": flips.rates.mu_error,
-            "rate_up": flips.rates.up,
-            "rate_down": flips.rates.down,
-        }
-        if flips.leakage.is_seen:
-            fields |= flips.leakage.fields()
-        if match := self._known.get(ChiMatch):
-            fields["kappa"] = match.estimates.kappa
-            fields["chi"] = match.chi
-        elif self._readout.has_design:
-            fields["kappa"] = [design.kappa for design in self._readout.design]
-            fields["chi"] = [design.chi for design in self._readout.design]
-        return fields
 
-    def _fields_from_stream(self) -> dict[str, Any]:
-        fitted = self._result(StreamFit).fitted
-        return {name: value for name, value in fitted if name not in _NOT_FITTED}
+def refresh(
+    calibrator: Calibrator, old: Calibration, tau: ArrayLike | None = None, *, may_move_biases: bool
+) -> Calibration:
+    """`Calibrator.refresh`, for the package's own callers that may forbid the biases to move.
 
-    def _finish(self, fitted: dict[str, Any]) -> Calibration:
-        """Add the settings to the `fitted` fields, report the phase budget and cost, and build."""
-        readout = self._readout
-        fields = fitted | {
-            "settings": readout.settings(),
-            "station": readout.station_name,
-            "bias_units": [flux.bias.unit for flux in readout.fluxes],
-            "qubit_curves": readout.pulses.measured,
-        }
-        self._current_reports.pop(PHASE_BUDGET_TITLE, None)
-        so_far = calibration_from_steps([*self._current_reports.values()], **fields)
-        if readout.has_design and (budget := budget_of(so_far, readout.design)):
-            self._report(replace(budget, about=readout.conditions(0)))
-        self._report(self._cost())
-        return calibration_from_steps([*self._current_reports.values()], **fields)
-
-    def _usage(self) -> _Usage:
-        readout = self._readout
-        instrument_time = readout.shot_time + sum(flux.ramp_time for flux in readout.fluxes)
-        return _Usage(readout.shots_played, instrument_time, time.monotonic())
-
-    def _cost(self) -> Summary:
-        """The shots and the time spent since the start, or since the last failure."""
-        start = self._usage_at_start
-        now = self._usage()
-        instrument_time = float(now.instrument_time - start.instrument_time)
-        values: dict[str, Cell] = {
-            "shots": int(now.shots - start.shots),
-            "instrument_time": Quantity(instrument_time, unit="s"),
-            "wall_time": Quantity(now.wall_time - start.wall_time, unit="s"),
-        }
-        return Summary("Cost", values)
+    There is then no whole calibration to fall back on. `SettingsMismatchError` is raised if a bias
+    is not where `old` has it, and `MatchLost`, a `FitError`, if only a bias could mend the match.
+    """
+    return calibrator._refresh(old, tau, may_move_biases)  # noqa: SLF001  # of this module's class

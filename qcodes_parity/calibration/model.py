@@ -53,6 +53,8 @@ class Calibration(Result, CalibrationData):
         qubit_curves: The pi pulses of qubits 1 and 3 against bias, where they were followed.
         station: The name of the chain that it was made on.
         bias_units: The units of the two biases in `settings`.
+        bias_time_constants: Those of the two bias lines' filters in seconds; 0 if too short to see.
+        tuning: What `Calibrator.refresh` needs to match chi again, where chi was matched.
     """
 
     _panels: list[Panel] = pydantic.PrivateAttr(default_factory=list)

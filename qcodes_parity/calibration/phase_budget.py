@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qcodes_parity._figures.panels import Curve, Panel
-from qcodes_parity._model.calibration import CalibrationData
+from qcodes_parity._model.calibration import CalibrationData, reported
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import CHANNELS, Encoding
 from qcodes_parity.results import Cell, Check, Quantity, Summary
@@ -115,7 +115,7 @@ def budget_of(
         calibration.tau,
         photons=1 / (2 * np.pi * kappa * calibration.tau * efficiency * contrast**2),
         mu=np.array(calibration.mu),
-        mismatch=_likely_mismatch(calibration),
+        mismatch=_likely_mismatch(calibration, kappa),
         zz=zz,
     )
     checks = []
@@ -126,19 +126,15 @@ def budget_of(
     return Summary(PHASE_BUDGET_TITLE, _values(model, state), checks, [_plot(model, state)])
 
 
-def _likely_mismatch(calibration: CalibrationData) -> Floats:
+def _likely_mismatch(calibration: CalibrationData, kappa: Floats) -> Floats:
     """Each resonator's rms mismatch in Hz, given its measured value and error; 0 if unmeasured."""
-    reported: dict[str, Any] = {}
-    for step in calibration.steps:
-        reported |= step.values
-    mismatches = []
-    for name in CHANNELS:
-        found = reported.get(f"mismatch{name}")
-        if isinstance(found, Quantity):
-            mismatches.append(math.hypot(found.value, found.error or 0))
-        else:
-            mismatches.append(0.0)
-    return np.array(mismatches)
+    mismatches = np.zeros(2)
+    for k, name in enumerate(CHANNELS):
+        if in_hertz := reported(calibration, f"mismatch{name}"):
+            mismatches[k] = math.hypot(in_hertz.value, in_hertz.error or 0)
+        elif in_kappa := reported(calibration, f"chi_mismatch_over_kappa{name}"):
+            mismatches[k] = math.hypot(in_kappa.value, in_kappa.error or 0) * kappa[k]
+    return mismatches
 
 
 def _rates_by_cause(model: PhaseModel, state: int) -> dict[str, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import erfc
 
 from qcodes_parity._figures.panels import Curve, Panel
-from qcodes_parity._model.calibration import CalibrationData, reported
+from qcodes_parity._model.calibration import CalibrationData, carried_since, reported
 from qcodes_parity._model.channel import channel_quantities
 from qcodes_parity._model.conditions import date_text, setting_cells
 from qcodes_parity._numeric.arrays import Floats
@@ -25,7 +25,7 @@ _WORKING_POINT = {
 }
 
 # The values of steps that follow them, by how their names begin.
-_LEADING = ("T1_dark_", "correction_success", "chi_mismatch_over_kappa")
+_LEADING = ("T1_dark_", "correction_success", "chi_mismatch_over_kappa", "tuned_again")
 
 # A shorter latency, in samples, is not shown: it is known only to about half a sample.
 _LEAST_SHOWN_LATENCY = 2
@@ -64,8 +64,10 @@ def _channel_values(calibration: CalibrationData) -> dict[str, Cell]:
             values[f"chi{name}"] = _with_error(calibration, f"chi{name}", calibration.chi[k])
     if calibration.kappa and calibration.steps:
         # Only chi matching reports this value, and without it kappa and chi are design values.
-        is_measured = any("odd_frequency12" in step.values for step in calibration.steps)
+        is_measured = reported(calibration, "chi12") is not None
         values["kappa_and_chi"] = "measured" if is_measured else "assumed, not measured"
+        if date := carried_since(calibration, "chi12"):
+            values["kappa_and_chi_measured_at"] = date
     return values
 
 
@@ -127,6 +129,8 @@ def _working_point(calibration: CalibrationData) -> dict[str, Cell]:
             values[f"T1_qubit{qubit}"] = Quantity(1 / (2 * mu), error / (2 * mu**2), "s")
     for step in calibration.steps:
         values |= {key: cell for key, cell in step.values.items() if key.startswith(_LEADING)}
+    if date := carried_since(calibration, "T1_dark_method"):
+        values["T1_dark_measured_at"] = date
     return values | {"created": date_text(calibration.created)}
 
 

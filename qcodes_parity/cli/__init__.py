@@ -13,6 +13,7 @@ import typer
 from qcodes_parity import __version__
 from qcodes_parity.cli import (
     calibrating,
+    comparing,
     demo,
     experiments,
     exporting,
@@ -44,6 +45,7 @@ for command in (
     rack.recover,
     calibrating.calibrate,
     calibrating.verify,
+    comparing.compare,
     tracking.track,
     experiments.experiment,
     replaying.replay,

@@ -35,6 +35,14 @@ def calibrate(
         bool,
         typer.Option("--signals-only", help="Move no bias or pump: measure levels, tau and rates."),
     ] = False,
+    old: Annotated[
+        Path | None,
+        typer.Option(
+            "--from",
+            metavar="FILE",
+            help="Start from this calibration, and tune again only what has gone stale.",
+        ),
+    ] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -46,21 +54,27 @@ def calibrate(
     """
     with console(as_json) as shown:
         from qcodes_parity._util.files import check_target
-        from qcodes_parity.calibration import Calibrator
+        from qcodes_parity.calibration import Calibrator, load_calibration
+        from qcodes_parity.calibration.refreshing import CHANGES_TITLE
         from qcodes_parity.storage.rescue import save_or_rescue
 
         shown.data["passed"] = False  # what the JSON says if an error ends the command
         wanted_tau = quantities(tau, "s")
         if wanted_tau and signals_only:
             raise ValueError("--tau sets the pumps, which --signals-only leaves alone")
+        if old and signals_only:
+            raise ValueError("--from sets the biases and pumps, which --signals-only leaves alone")
+        saved = load_calibration(old) if old else None
         check_target(output, overwrite)
         with open_readout(station, seed, keep_pumps_on=True) as readout:
             calibrator = Calibrator(readout, _announce)
-            if not (signals_only or readout.has_sequencer):
+            if not (signals_only or saved or readout.has_sequencer):
                 raise ValueError("tuning needs a sequencer; without one, use --signals-only")
             try:
                 if signals_only:
                     found = calibrator.calibrate_signals()
+                elif saved:
+                    found = calibrator.refresh(saved, wanted_tau)
                 else:
                     found = calibrator.calibrate(wanted_tau)
             except BaseException:
@@ -75,6 +89,9 @@ def calibrate(
                     save_or_rescue(output, partial(found.save, overwrite=overwrite))
                     shown.wrote(calibration=output)
         shown.show(found, judge=True)
+        for step in calibrator.steps:
+            if step.title == CHANGES_TITLE:
+                shown.show(step, "changes")
         shown.show(calibrator.steps[-1])
 
 
@@ -100,7 +117,9 @@ def verify(
 
 def _announce(step: "Summary") -> None:
     """Say how a step of the calibration ended, as soon as it has."""
-    if step.checks:
+    from qcodes_parity._model.calibration import MEASURED_AT
+
+    if step.checks and MEASURED_AT not in step.values:
         say(f"{step.title}: {'done' if step.passed else 'FAILED'}")
 
 

@@ -2,7 +2,7 @@
 
 from qcodes_parity._model.calibration import CalibrationData, require_dt
 from qcodes_parity._util.units import format_quantity
-from qcodes_parity.drivers.readout import ParityReadout
+from qcodes_parity.drivers.readout import ParityReadout, settling_of
 from qcodes_parity.errors import SettingsMismatchError
 from qcodes_parity.results import Quantity
 
@@ -13,6 +13,7 @@ def apply_calibration(calibration: CalibrationData, readout: ParityReadout) -> N
     with readout.hold("applying a calibration"):
         for flux in readout.fluxes:
             flux.require_on()
+        settling_of(readout).use(calibration.bias_time_constants)
         readout.restore(calibration.settings)
         require_calibrated(calibration, readout)
         readout.pulses.use(calibration.qubit_curves)

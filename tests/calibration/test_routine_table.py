@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from qcodes_parity.calibration import Calibrator
+from qcodes_parity.calibration.routines.confirmation import MatchConfirmation
 from qcodes_parity.calibration.routines.corrections import Corrections
 from qcodes_parity.calibration.routines.dark_decay import DarkDecay
 from qcodes_parity.calibration.routines.flip_rates import FlipRates
 from qcodes_parity.calibration.routines.flux_maps import FluxMaps
 from qcodes_parity.calibration.routines.matching import ChiMatch
-from qcodes_parity.calibration.routines.mismatch import MatchConfirmation
 from qcodes_parity.calibration.routines.power import power_for_tau, power_ratio
 from qcodes_parity.calibration.routines.probe import Probe
 from qcodes_parity.calibration.routines.pumps import PumpTuning

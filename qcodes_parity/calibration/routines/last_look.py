@@ -183,7 +183,8 @@ def _describe_misfit(raw: np.ndarray, calibration: Calibration, since_pulses: fl
 def _expected_range(calibration: Calibration, since_pulses: float) -> tuple[Floats, Floats]:
     """The least and the most mean r, each `(states, 2)`, as few or many preparations fail.
 
-    Meanwhile each qubit relaxes by itself towards its thermal population.
+    At best a shot starts exactly as prepared. At worst the reset has left each qubit with its
+    thermal population, and some pulses fail. Each qubit then relaxes towards that population.
     """
     up = np.array(calibration.rate_up or calibration.mu)
     down = np.array(calibration.rate_down or calibration.mu)
@@ -191,8 +192,8 @@ def _expected_range(calibration: Calibration, since_pulses: float) -> tuple[Floa
     unrelaxed = np.exp(-(up + down) * max(since_pulses, 0))
     levels = np.array(calibration.levels or PARITIES)
     means = []
-    for success in (1, 1 - _MOST_FAILED_PREPARATIONS):
-        at_start = success * _IS_EXCITED[list(_STATES)]
+    for success, after_reset in ((1, 0), (1 - _MOST_FAILED_PREPARATIONS, thermal)):
+        at_start = after_reset + success * _IS_EXCITED[list(_STATES)] * (1 - 2 * after_reset)
         excited = (thermal + (at_start - thermal) * unrelaxed)[:, None]  # (states, 1, qubits)
         chance_of_each_state = np.where(_IS_EXCITED, excited, 1 - excited).prod(axis=-1)
         means.append(chance_of_each_state @ levels)

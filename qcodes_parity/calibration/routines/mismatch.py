@@ -18,9 +18,9 @@ from qcodes_parity._numeric.arrays import Complexes, Floats
 from qcodes_parity.calibration.fits.statistics import grouped, jackknife
 from qcodes_parity.calibration.routines.immutable import Immutable
 from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, Probe
-from qcodes_parity.calibration.routines.step import CheckFailed, RoutineResult, Step
+from qcodes_parity.calibration.routines.step import CheckFailed
 from qcodes_parity.encoding import CHANNELS, Encoding
-from qcodes_parity.results import Check, Quantity
+from qcodes_parity.results import Quantity
 
 # The largest mismatch that passes, in kappa. 01 and 10 then dephase at under 1 % of the rate at
 # which the parity is measured.
@@ -40,12 +40,16 @@ _STATES = (GROUND, Encoding.XII, Encoding.IIX, MIDDLE)
 # kappa. The limit is a choice that bounds the time spent on a mismatch that lies at the limit.
 _FIRST_TAUS = 1300
 _MOST_TAUS = 80_000
-_RANGE_OF_GROWTH = (1.5, 6)  # of all shots so far; a rough error must not decide on very many
-# Shots are added until the error is below the first share of the limit or the second of the
-# mismatch itself, and the mismatch lies so many errors to either side of the limit.
-_ERROR_OVER_LIMIT = 0.28
+# Shots are added until the error is below the first share of the limit, or the second of the
+# mismatch itself.
+_ERROR_OVER_LIMIT = 0.3
 _ERROR_OVER_MISMATCH = 0.1
-_SURE = 2.5
+# More are added while the mismatch is within so many errors below the limit, or above it. But one
+# that is known to the last number, in kappa, is so near the limit that either verdict will do.
+_SURELY_BELOW = 1.5
+_SURELY_ABOVE = 3.0
+_LEAST_ERROR = 0.0023
+_RANGE_OF_GROWTH = (1.3, 2.5)  # of all shots so far; a rough value must not decide on very many
 # A channel has no signal unless qubit 2's response is so many times its error. It is about 30.
 _LEAST_SIGNAL = 4
 
@@ -92,14 +96,9 @@ class Mismatches(Immutable):
         return bool(size - before.value > 2 * math.hypot(error, before.error or 0))
 
 
-@dataclass(frozen=True, eq=False)
-class MatchConfirmation(RoutineResult):
-    """The match was tested after all else. The mismatches are in the routine's report."""
-
-
 def can_test_match(probe: Probe) -> bool:
     """Whether the chain can show a turn of the signal."""
-    return probe.readout.takes_shots and probe.readout.homodyne.front_end().is_complex
+    return probe.readout.takes_shots and probe.sees_phase
 
 
 def measure_mismatches(probe: Probe, limit: float) -> Mismatches:
@@ -111,7 +110,10 @@ def measure_mismatches(probe: Probe, limit: float) -> Mismatches:
         found = fit_mismatches(means)
         size = abs(found.value)
         precise = np.maximum(_ERROR_OVER_LIMIT * limit, _ERROR_OVER_MISMATCH * size)
-        wanted = np.minimum(precise, abs(size - limit) / _SURE).clip(min=1e-9)
+        decisive = np.maximum((limit - size) / _SURELY_BELOW, (size - limit) / _SURELY_ABOVE)
+        if np.any(size - limit > _SURELY_ABOVE * found.error):  # the other's verdict is then moot
+            decisive = precise
+        wanted = np.minimum(precise, decisive).clip(min=_LEAST_ERROR)
         growth = np.max((found.error / wanted) ** 2)
         if not growth > 1 or len(means) >= most:  # a pulse that misses gives NaN, and ends it too
             return found
@@ -137,38 +139,3 @@ def fit_mismatches(means: Complexes) -> Mismatches:
 
     value, error = jackknife(mismatches, grouped(means), grouped(np.ones((len(means), 1, 1))))
     return Mismatches(np.where(answers, value, np.nan), np.where(answers, error, np.nan))
-
-
-def confirm_match(
-    probe: Probe, step: Step, matched: tuple[Quantity | None, ...] | None
-) -> MatchConfirmation:
-    """Run the routine.
-
-    Args:
-        matched: The size of each mismatch, in kappa, when chi was matched. If no match was made,
-            this is None, and a mismatch is only warned of.
-
-    Raises:
-        MatchLost: If a match was made, and has been lost since.
-    """
-    if not can_test_match(probe):
-        detail = "one quadrature shows no mismatch, unless the pumps' phases can be turned"
-        step.warn_unless("match_tested", matched is None, detail)
-        return MatchConfirmation(probe.estimates)
-    found = measure_mismatches(probe, WORTH_MATCHING if matched else MAX_MISMATCH)
-    for k, name in enumerate(CHANNELS):
-        step.values[f"chi_mismatch_over_kappa{name}"] = found.size(k)
-        detail = found.describe(k)
-        if matched:
-            is_kept = not found.is_lost(k, matched[k])
-            advice = (
-                f"; the flux of qubit {2 * k + 1} seems to have drifted or jumped since the match"
-            )
-        else:
-            is_kept = abs(found.value[k]) <= MAX_MISMATCH + 2 * found.error[k]
-            advice = ", so the pump dephases its two odd states; a whole calibration matches them"
-        detail += "" if is_kept else advice
-        step.checks.append(Check(f"still_matched{name}", is_kept, detail, required=bool(matched)))
-    if failures := step.summary().failures:
-        raise MatchLost(failures[0].detail)
-    return MatchConfirmation(probe.estimates)

@@ -8,12 +8,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
+from qcodes_parity.calibration.routines.confirmation import MatchConfirmation, confirm_match
 from qcodes_parity.calibration.routines.corrections import Corrections, measure_corrections
 from qcodes_parity.calibration.routines.dark_decay import DarkDecay, measure_dark_decay
 from qcodes_parity.calibration.routines.flip_rates import FlipRates, measure_flip_rates
 from qcodes_parity.calibration.routines.flux_maps import FluxMaps, measure_flux_maps
 from qcodes_parity.calibration.routines.matching import ChiMatch, match_chi
-from qcodes_parity.calibration.routines.mismatch import MatchConfirmation, confirm_match
 from qcodes_parity.calibration.routines.power import WantedTau
 from qcodes_parity.calibration.routines.probe import Probe
 from qcodes_parity.calibration.routines.pumps import PumpTuning, tune_pumps
@@ -73,11 +73,6 @@ class Routine:
     @property
     def rests_on(self) -> tuple[Kind, ...]:
         return self.needs + self.follows
-
-
-def _confirm_match(given: Inputs, step: Step) -> MatchConfirmation:
-    match = given.result_if_any(ChiMatch)
-    return confirm_match(given.probe, step, match.mismatch if match else None)
 
 
 # The routines that change a bias or a pump's setting.
@@ -140,7 +135,11 @@ ROUTINES: Mapping[Kind, Routine] = {
         needs=(Signals, FlipRates),
         follows=(PumpTuning,),
     ),
-    MatchConfirmation: Routine("Chi match at the end", _confirm_match, follows=_TUNING),
+    MatchConfirmation: Routine(
+        "Chi match at the end",
+        lambda given, step: confirm_match(given.probe, step, given.result_if_any(ChiMatch)),
+        follows=_TUNING,
+    ),
     # This takes the place of the last five where no shots can be recorded.
     StreamFit: Routine(
         "Unlabelled stream",

@@ -1,0 +1,279 @@
+"""Moving both biases by Newton's method, until the two chi of each resonator agree.
+
+With the pump on qubit 2's line, the outer qubit's response is turned against qubit 2's by
+arctan(4 mismatch / kappa). That holds at one frequency, and whatever share of either has decayed.
+
+The mismatch is the outer qubit's chi less that of qubit 2, but the mixer may reverse its sign.
+Everything here has the sign that is measured, which is all that Newton's method needs.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qcodes_parity._figures.panels import Curve, Panel
+from qcodes_parity._numeric.arrays import Complexes, Floats
+from qcodes_parity.calibration.fits.statistics import grouped, jackknife
+from qcodes_parity.calibration.routines.immutable import Immutable
+from qcodes_parity.calibration.routines.lines import measure_line
+from qcodes_parity.calibration.routines.mismatch import FURTHEST_TURN, LEAST_RESPONSE, MAX_MISMATCH
+from qcodes_parity.calibration.routines.probe import GROUND, MIDDLE, OUTER, Probe, whole_kilohertz
+from qcodes_parity.calibration.routines.qubits import retune_if_weak, why_pulses_miss
+from qcodes_parity.calibration.routines.resonators import Resonator, Resonators
+from qcodes_parity.calibration.routines.step import Step
+from qcodes_parity.calibration.routines.survey import Survey
+from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.errors import FitError
+from qcodes_parity.results import Quantity
+
+# Newton's method aims for an error of a tenth of the limit, `MAX_MISMATCH`. It does not correct a
+# mismatch that is below a quarter of the limit, or within two errors of zero.
+_WANTED_MISMATCH_ERROR = 0.002  # of kappa
+_CLOSE_ENOUGH = 0.25  # of the limit
+_MOST_ROUNDS = 8  # a choice: a match that takes more is beyond the limits, or lost in the noise
+_LEFT_BY_A_CORRECTION = 0.03  # of the mismatch; the slopes are known to about that
+_CORRECTIONS_IN_A_PERIOD = 10  # no correction is longer, since the slopes hold only nearby
+
+# Signal to average, in units of tau. Errors fall as its square root, and time grows in proportion.
+_LEAST_TAUS_FOR_A_MISMATCH = 6000  # gives about the wanted error, if no qubit decays
+_MOST_TAUS_FOR_A_MISMATCH = 80_000
+_TAUS_TO_CENTRE_THE_PUMP = 4000
+
+# A slope is taken between biases to each side that change the mismatch by this much, which turns
+# the response by 0.4 rad. Near a sweet spot that would be far, so the period limits the step too.
+_SLOPE_STEP_IN_KAPPA = 0.1
+_SLOPE_STEPS_IN_A_PERIOD = 20
+_BLIND_STEPS_IN_A_PERIOD = 40  # a choice, for a slope of which not even the size is known
+_CROSS_STEP_OVER_OWN = 5  # the other line acts only through crosstalk, so it must go further
+
+
+class Measured(NamedTuple):
+    """A number with its standard error."""
+
+    value: float
+    error: float
+
+
+_PULSE_MISSED = Measured(math.nan, math.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes(Immutable):
+    """How the mismatches follow the biases.
+
+    Attributes:
+        jacobian: d(measured mismatch) / d(bias), as `(resonators, flux lines)`.
+        periods: Each line's bias for one flux quantum, which limits how far the slopes hold.
+    """
+
+    jacobian: Floats
+    periods: Floats
+
+
+# Acquiring
+
+
+def _measure_mismatch(
+    probe: Probe, step: Step, resonator: Resonator, taus: float
+) -> tuple[Resonator, Measured]:
+    """Centre the pump on qubit 2's line, retune the outer qubit's pulse, and measure the mismatch.
+
+    Returns:
+        The resonator with its lines moved to the present biases, and the mismatch in Hz, whose
+        sign depends on the mixer. The mismatch is NaN if the outer qubit's pulse misses.
+    """
+    k = resonator.k
+    line = _find_middle_line(probe, step, resonator)
+    moved_by = line - resonator.middle
+    resonator = replace(resonator, ground=resonator.ground + moved_by, outer=line, middle=line)
+    if resonator.pulse_search:
+        retune_if_weak(probe, k, resonator.pulse_search, line)
+    probe.readout.pumps[k].frequency.set(whole_kilohertz(line))
+    means = probe.settled_means([GROUND, OUTER, MIDDLE], probe.shots_for(k, taus))[..., k]
+    return resonator, _fit_mismatch(means, probe.kappa[k])
+
+
+def _find_middle_line(probe: Probe, step: Step, resonator: Resonator) -> float:
+    """Qubit 2's line, even if the flux has moved it beyond a close sweep."""
+    try:
+        return measure_line(probe, step, resonator, MIDDLE, _TAUS_TO_CENTRE_THE_PUMP).frequency
+    except FitError:
+        ground, _ = Survey(probe, resonator).find_ground_line()
+        if math.isnan(ground):
+            raise
+    middle = resonator.middle + ground - resonator.ground
+    moved = replace(resonator, ground=ground, outer=middle, middle=middle)
+    return measure_line(probe, step, moved, MIDDLE, _TAUS_TO_CENTRE_THE_PUMP).frequency
+
+
+def measure_slopes(
+    probe: Probe,
+    step: Step,
+    resonators: Resonators,
+    periods: Sequence[float],
+    rough_slopes: Sequence[float] | None,
+) -> Slopes:
+    """Step each bias to both sides and back. `rough_slopes` of chi, if known, size the steps."""
+    jacobian = np.zeros((2, 2))
+    for k, resonator in enumerate(resonators):
+        qubit = resonator.outer_qubit
+        reach = periods[k] / _BLIND_STEPS_IN_A_PERIOD
+        if rough_slopes is not None:
+            reach = min(
+                _SLOPE_STEP_IN_KAPPA * probe.kappa[k] / abs(rough_slopes[k]),
+                periods[k] / _SLOPE_STEPS_IN_A_PERIOD,
+            )
+        own = _measure_slope(probe, step, resonator, k, reach)
+        _require_pulse(probe, step, resonator, own)
+        step.require(
+            f"slope{qubit}",
+            abs(own.value) > 3 * own.error,
+            f"chi of qubit {qubit} follows its bias by {abs(own.value) / own.error:.0f} sigma",
+            "chi cannot be matched: the match lies at a sweet spot, or the signal is too weak",
+        )
+        cross = _measure_slope(probe, step, resonator, 1 - k, _CROSS_STEP_OVER_OWN * reach)
+        jacobian[k, k] = own.value
+        jacobian[k, 1 - k] = np.nan_to_num(cross.value)
+
+        crosstalk = cross.value / own.value
+        crosstalk_error = math.hypot(cross.error, crosstalk * own.error) / abs(own.value)
+        name = f"crosstalk_{probe.readout.fluxes[1 - k].short_name}_to_qubit{qubit}"
+        step.values[name] = Quantity(crosstalk, crosstalk_error)
+    return Slopes(jacobian, np.array(periods))
+
+
+def _measure_slope(
+    probe: Probe, step: Step, resonator: Resonator, flux_line: int, reach: float
+) -> Measured:
+    """The slope of a measured mismatch against one bias, from `reach` to each side of here."""
+    flux = probe.readout.fluxes[flux_line]
+    here = flux.bias.get()
+    biases = np.clip([here - reach, here + reach], *flux.limits)
+    ends = []
+    for bias in biases:
+        flux.bias.set(float(bias))
+        _, mismatch = _measure_mismatch(probe, step, resonator, _LEAST_TAUS_FOR_A_MISMATCH)
+        ends.append(mismatch)
+    flux.bias.set(here)
+    low, high = ends
+    span = np.ptp(biases)
+    return Measured((high.value - low.value) / span, math.hypot(low.error, high.error) / span)
+
+
+def converge(
+    probe: Probe, step: Step, resonators: Resonators, slopes: Slopes, *, least_corrections: int
+) -> tuple[Resonators, Floats, Floats]:
+    """Measure both mismatches and correct both biases, round by round.
+
+    Returns:
+        The resonators at the last biases, and their mismatches and errors there in Hz.
+    """
+    history: list[Floats] = []
+    taus = np.full(2, float(_LEAST_TAUS_FOR_A_MISMATCH))
+    try:
+        for index in range(_MOST_ROUNDS):
+            resonators, mismatch, error = _measure_both(probe, step, resonators, taus)
+            history.append(np.array([mismatch, error]) / probe.kappa)
+            step.data["mismatch_and_error_over_kappa"] = np.array(history)
+
+            # Qubits that decay within a shot leave a weaker signal, which takes longer to pin down.
+            # That is wasted while the next correction must still leave much of the mismatch.
+            left = _LEFT_BY_A_CORRECTION * abs(mismatch / probe.kappa).max()
+            taus = taus * (error / (max(_WANTED_MISMATCH_ERROR, left) * probe.kappa)) ** 2
+            taus = taus.clip(_LEAST_TAUS_FOR_A_MISMATCH, _MOST_TAUS_FOR_A_MISMATCH)
+            if index >= least_corrections and _is_matched(mismatch, error, probe.kappa):
+                break
+            if index < _MOST_ROUNDS - 1:  # the last measurement must hold for the final biases
+                excess = np.linalg.solve(slopes.jacobian, mismatch).astype(float)
+                correct_biases(probe, slopes, excess)
+    finally:
+        step.panels.append(_plot_convergence(history))
+    return resonators, mismatch, error
+
+
+def _measure_both(
+    probe: Probe, step: Step, resonators: Resonators, taus: Floats
+) -> tuple[Resonators, Floats, Floats]:
+    """The resonators at the present biases, their measured mismatches, and the errors of those."""
+    followed = []
+    mismatches = []
+    for resonator, own_taus in zip(resonators, taus, strict=True):
+        moved, mismatch = _measure_mismatch(probe, step, resonator, own_taus)
+        _require_pulse(probe, step, resonator, mismatch)
+        followed.append(moved)
+        mismatches.append(mismatch)
+    values, errors = np.transpose(mismatches)
+    return tuple(followed), values, errors
+
+
+def correct_biases(probe: Probe, slopes: Slopes, excess: Floats) -> None:
+    """Take each bias's `excess` off it, within the flux limits. One with none is not touched."""
+    fluxes = probe.readout.fluxes
+    low, high = np.array([flux.limits for flux in fluxes]).T
+    biases = np.array([flux.bias.get() for flux in fluxes])
+    longest = slopes.periods / _CORRECTIONS_IN_A_PERIOD
+    targets = (biases - excess.clip(-longest, longest)).clip(low, high)
+    for k in np.flatnonzero(excess):
+        fluxes[k].bias.set(float(targets[k]))
+
+
+# Fitting
+
+
+def _fit_turn(means: Complexes) -> Measured:
+    """The tangent of the angle between the two qubits' responses, which is 4 mismatch / kappa.
+
+    Args:
+        means: One channel's settled means, `(shots, 3)`, for `GROUND`, `OUTER` and `MIDDLE`.
+    """
+
+    def tangent(mean: Complexes) -> float:
+        ground, outer, middle = mean
+        turn = np.angle((outer - ground) / (middle - ground))
+        return math.tan(np.clip(turn, -FURTHEST_TURN, FURTHEST_TURN))
+
+    return Measured(*jackknife(tangent, grouped(means), grouped(np.ones((len(means), 1)))))
+
+
+def _fit_mismatch(means: Complexes, kappa: float) -> Measured:
+    ground, outer, middle = means.mean(axis=0)
+    if abs(outer - ground) < LEAST_RESPONSE * abs(middle - ground):
+        return _PULSE_MISSED
+    tangent = _fit_turn(means)
+    return Measured(kappa / 4 * tangent.value, kappa / 4 * tangent.error)
+
+
+def _is_matched(mismatch: Floats, error: Floats, kappa: Floats) -> bool:
+    """Whether both are surely within the limit, and a correction would gain nothing."""
+    is_close = abs(mismatch) <= np.maximum(2 * error, _CLOSE_ENOUGH * MAX_MISMATCH * kappa)
+    is_within_limit = abs(mismatch) + 3 * error <= MAX_MISMATCH * kappa
+    return bool(np.all(is_close & is_within_limit))
+
+
+# Checking and reporting
+
+
+def _require_pulse(probe: Probe, step: Step, resonator: Resonator, found: Measured) -> None:
+    """Fail if a mismatch, or a slope of it, is NaN."""
+    if np.isnan(found).any():
+        qubit = resonator.outer_qubit
+        detail = f"exciting qubit {qubit} hardly moves resonator {resonator.name} near the match"
+        step.require(f"pulse{qubit}", False, detail, why_pulses_miss(probe.readout, qubit))
+
+
+# Plotting
+
+
+def _plot_convergence(history: Sequence[Floats]) -> Panel:
+    """Each entry of `history` is one round's `(mismatch or error, resonators)`, in kappa."""
+    curves = []
+    if history:
+        rounds = np.arange(len(history))
+        mismatch, error = np.transpose(history, (1, 2, 0))
+        curves = [
+            Curve(name, rounds, mismatch[k], "points", error[k]) for k, name in enumerate(CHANNELS)
+        ]
+    return Panel("Convergence", "round", "mismatch as measured / κ", curves)

@@ -1,0 +1,210 @@
+"""Test an old calibration's chi match and pi pulses, and mend them where they no longer hold.
+
+A drift or a jump of the flux is undone by the bias. That brings the qubit back to its old
+frequency, and with it the resonator's lines and the pi pulse. So the pumps and the pulses stay as
+they were while the biases are corrected. Only if the flux has gone too far for that are they
+retuned at each step, as in a whole calibration.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qcodes_parity._model.qubit_curve import QubitCurve
+from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity.calibration.routines.bias_lag import measure_lags
+from qcodes_parity.calibration.routines.confirmation import measure_pulse_error
+from qcodes_parity.calibration.routines.matching import ChiMatch
+from qcodes_parity.calibration.routines.mismatch import (
+    MAX_MISMATCH,
+    WORTH_MATCHING,
+    MatchLost,
+    Mismatches,
+    measure_mismatches,
+)
+from qcodes_parity.calibration.routines.newton import (
+    Slopes,
+    converge,
+    correct_biases,
+    measure_slopes,
+)
+from qcodes_parity.calibration.routines.probe import Probe, whole_kilohertz
+from qcodes_parity.calibration.routines.qubits import PiPulse, find_pulse
+from qcodes_parity.calibration.routines.resonators import Resonator, Resonators
+from qcodes_parity.calibration.routines.step import Step
+from qcodes_parity.drivers.readout import settling_of
+from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.results import Check, Quantity
+
+# In kappa. Beyond the first, the pump is too far from qubit 2's line to show the mismatch in
+# proportion. A corrected match is accepted within the second, which is twice the error of a test.
+_MOST_MISMATCH_AT_A_FIXED_PUMP = 0.3
+_CLOSE_ENOUGH = 0.008
+_MOST_ROUNDS = 4  # a choice: slopes that still hold take one or two
+# In kappa. A bias whose own match holds is moved only if crosstalk would change that by more.
+_WORTH_COMPENSATING = 0.005
+
+# A pulse is kept if it is off by less than these shares of its band and of its amplitude. Each
+# makes a square pulse miss 0.4 % of the time, of the 2 % that a calibration allows.
+_KEPT_DETUNING = 0.04
+_KEPT_AMPLITUDE = 0.04
+_EFFORT_TO_TEST = 3  # factors on the shots, as for `find_pulse`
+_EFFORT_TO_TUNE = 4
+
+
+class Rematch(NamedTuple):
+    """The match as it now is.
+
+    Attributes:
+        mismatches: Those that are left.
+        slopes: The `jacobian` of `Slopes`, if it was given or had to be measured.
+        was_lost: Whether it had to be made again.
+    """
+
+    resonators: Resonators
+    mismatches: Mismatches
+    slopes: Floats | None
+    was_lost: bool
+
+
+def keep_match(
+    probe: Probe,
+    step: Step,
+    resonators: Resonators,
+    match: ChiMatch,
+    *,
+    may_move_biases: bool,
+) -> Rematch:
+    """Test the old `match`, and correct the biases if it is lost. The pumps must be on its lines.
+
+    Raises:
+        MatchLost: If the match is lost, and no bias may move.
+    """
+    slopes = match.slopes
+    periods = match.periods
+    found = measure_mismatches(probe, WORTH_MATCHING)
+    is_lost = np.array([found.is_lost(k, match.mismatch[k]) for k in (0, 1)])
+    for k, name in enumerate(CHANNELS):
+        step.values[f"found_mismatch_over_kappa{name}"] = found.size(k)
+    if not is_lost.any():
+        step.checks += [Check(f"matched{CHANNELS[k]}", True, found.describe(k)) for k in (0, 1)]
+        return Rematch(resonators, found, slopes, was_lost=False)
+    if not may_move_biases:
+        detail = f"{found.describe(int(is_lost.argmax()))}, which only a bias could mend"
+        step.checks.append(Check("matched", False, detail))
+        raise MatchLost(detail)
+
+    fluxes = probe.readout.fluxes
+    old_biases = np.array([flux.bias.get() for flux in fluxes])
+    old_curves = list(probe.readout.pulses.measured)
+    for resonator in resonators:
+        if resonator.pulse_search:  # the old curve would follow the bias, and not the flux
+            probe.readout.pulses.replace_curve(resonator.k, None)
+    if None in settling_of(probe.readout).measured:
+        measure_lags(probe, step, resonators)
+        probe.switch_pumps(True, True)
+        for pump, resonator in zip(probe.readout.pumps, resonators, strict=True):
+            pump.frequency.set(whole_kilohertz(resonator.middle))
+
+    left = None
+    if slopes is None:
+        slopes = measure_slopes(probe, step, resonators, periods.tolist(), None).jacobian
+    else:
+        left = _correct_at_fixed_pumps(probe, Slopes(slopes, periods), found, is_lost)
+    if left is None:
+        resonators, left = _converge(probe, step, resonators, Slopes(slopes, periods))
+
+    moved_by = np.array([flux.bias.get() for flux in fluxes]) - old_biases
+    for k, resonator in enumerate(resonators):
+        if resonator.pulse_search and (curve := old_curves[k]):
+            probe.readout.pulses.replace_curve(k, _shifted(curve, moved_by[k], moved_by[1 - k]))
+        # The bias has undone the flux's change, with the other line's share through crosstalk.
+        undone = slopes[k] @ moved_by / slopes[k, k]
+        step.values[f"flux_drift{2 * k + 1}"] = Quantity(-undone, unit=fluxes[k].bias.unit)
+        step.checks.append(Check(f"matched{CHANNELS[k]}", True, left.describe(k)))
+    return Rematch(resonators, left, slopes, was_lost=True)
+
+
+def _correct_at_fixed_pumps(
+    probe: Probe, slopes: Slopes, found: Mismatches, is_lost: np.ndarray
+) -> Mismatches | None:
+    """The mismatches that Newton's method leaves; None if it needs pumps or pulses retuned."""
+    for _ in range(_MOST_ROUNDS):
+        if not abs(found.value).max() < _MOST_MISMATCH_AT_A_FIXED_PUMP:  # true of NaN too
+            return None
+        in_hertz = found.value * probe.kappa
+        excess = np.where(is_lost, in_hertz / slopes.jacobian.diagonal(), 0.0)
+        by_crosstalk = np.where(is_lost, 0.0, slopes.jacobian @ excess)
+        if is_lost.all() or np.any(abs(by_crosstalk) > _WORTH_COMPENSATING * probe.kappa):
+            excess = np.linalg.solve(slopes.jacobian, in_hertz)
+        correct_biases(probe, slopes, excess)
+        found = measure_mismatches(probe, WORTH_MATCHING)
+        is_lost = ~(abs(found.value) <= np.where(excess, _CLOSE_ENOUGH, WORTH_MATCHING))
+        if not is_lost.any():
+            return found
+    return None
+
+
+def _converge(
+    probe: Probe, step: Step, resonators: Resonators, slopes: Slopes
+) -> tuple[Resonators, Mismatches]:
+    resonators, mismatch, error = converge(probe, step, resonators, slopes, least_corrections=0)
+    left = Mismatches(mismatch / probe.kappa, error / probe.kappa)
+    for k, name in enumerate(CHANNELS):
+        if not abs(left.value[k]) + 2 * left.error[k] <= MAX_MISMATCH:
+            advice = "the match is no longer within reach of the old biases"
+            step.require(f"matched{name}", False, left.describe(k), advice)
+    return resonators, left
+
+
+def _shifted(curve: QubitCurve, own: float, other: float) -> QubitCurve:
+    """The curve that gives the same pulses once the two biases have moved by so much."""
+    biases = tuple(float(bias + own) for bias in curve.bias)
+    return curve.model_copy(update={"bias": biases, "other_bias": float(curve.other_bias + other)})
+
+
+def keep_pulse(probe: Probe, step: Step, resonator: Resonator) -> tuple[Resonator, bool]:
+    """Test the outer qubit's pi pulse, and tune it again if it is off.
+
+    Returns:
+        The resonator, whose search now knows the pulse's width, and whether the pulse was tuned.
+    """
+    k = resonator.k
+    search = resonator.pulse_search
+    if search is None:
+        return resonator, False
+    pulses = probe.readout.pulses
+    qubit = resonator.outer_qubit
+    error = measure_pulse_error(probe, k, search, _EFFORT_TO_TEST) if search.knows_width else None
+    is_in_tune = (
+        error is not None
+        and abs(error.detuning) < _KEPT_DETUNING * search.width
+        and abs(error.amplitude) < _KEPT_AMPLITUDE
+    )
+    if not is_in_tune:
+        curve = pulses.measured[k]
+        line = probe.readout.pumps[k].frequency.get()
+        pulse = find_pulse(probe, k, search, line, effort=_EFFORT_TO_TUNE)
+        detail = f"qubit {qubit} {'answers' if pulse else 'does not answer'} near its old pulse"
+        step.require(f"qubit{qubit}", pulse is not None, detail)
+        assert pulse is not None
+        if curve:
+            biases = [flux.bias.get() for flux in probe.readout.fluxes]
+            pulses.replace_curve(k, _through(curve, biases[k], biases[1 - k], pulse))
+        resonator = replace(resonator, pulse_search=replace(search, width=pulse.width))
+    frequency, amplitude = pulses.tuning(k)
+    step.values[f"qubit_frequency{qubit}"] = Quantity(frequency, unit="Hz")
+    step.values[f"pi_amplitude{qubit}"] = Quantity(amplitude)
+    return resonator, not is_in_tune
+
+
+def _through(curve: QubitCurve, own: float, other: float, pulse: PiPulse) -> QubitCurve:
+    """The curve, raised and scaled so that it gives `pulse` at these biases."""
+    frequency, amplitude = curve.at(own, other)
+    raised = [round(point + pulse.frequency - frequency, -3) for point in curve.frequency]
+    changes = {"frequency": tuple(raised)}
+    if curve.amplitude and amplitude:
+        factor = abs(pulse.amplitude) / amplitude
+        changes["amplitude"] = tuple(float(f"{factor * point:.5g}") for point in curve.amplitude)
+    return curve.model_copy(update=changes)

@@ -1,0 +1,109 @@
+"""That a lost chi match is seen: before a run, by `verify`, and at the end of a calibration."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
+
+from qcodes_parity.calibration import Calibrator, verify_calibration
+from qcodes_parity.calibration.logbook import Logbook
+from qcodes_parity.calibration.routines.last_look import confirmed
+from qcodes_parity.calibration.routines.mismatch import MatchLost, fit_mismatches
+from qcodes_parity.errors import FitError, SettingsMismatchError
+from qcodes_parity.sim_backend import physics, simulated_station
+
+mismatches = st.floats(-0.2, 0.2)
+shares = st.floats(0.3, 1)
+leaks = st.complex_numbers(max_magnitude=0.3)
+gains = st.complex_numbers(min_magnitude=0.5, max_magnitude=2)
+
+
+@given(st.tuples(mismatches, mismatches), st.tuples(shares, shares, shares), leaks, leaks, gains)
+def test_the_mismatch_whatever_the_crosstalk_gain_and_decay(mismatch, survival, leak, back, gain):
+    outer = 1 / (1 + 4j * np.array(mismatch))  # with the pump on qubit 2's line
+    fields = [[0, 0], [outer[0], 0], [0, outer[1]], [1, 1]] * np.array([0, *survival])[:, None]
+    means = (fields * [gain, 1]) @ np.array([[1, leak], [back, 1]]) + [3, -2j]
+    found = fit_mismatches(np.tile(means, (8, 1, 1)))
+    assert found.value == pytest.approx(-np.array(mismatch), abs=1e-9)
+
+
+def test_noise_alone_is_no_mismatch(rng):
+    assert np.isnan(fit_mismatches(rng.normal(size=(200, 4, 4)).view(complex)).value).all()
+
+
+def lose_the_match(station, kappas):
+    """Move the flux of qubit 1 until its chi is off by so many kappa."""
+    chip = station.chip.model
+    flux = physics.fluxes(chip.device, chip.controls.bias)[0]
+
+    def excess(change):
+        lines = physics.shifts(chip.device, 0, flux + change)
+        return abs(lines.chi_outer - lines.chi_middle) - kappas * chip.device.resonator12.kappa
+
+    chip.disturb(flux=(brentq(excess, 0, 0.1), 0))
+
+
+@pytest.mark.slow
+def test_the_test_before_a_run_and_verify_see_a_lost_match(station, calibration):
+    readout = station.readout
+    lose_the_match(station, 0.02)
+    shots = readout.shots_played
+    assert confirmed(readout, calibration) is calibration
+    assert readout.shots_played - shots < 3000
+
+    station = simulated_station()
+    lose_the_match(station, 0.09)
+    with pytest.raises(
+        SettingsMismatchError, match=r"match is lost.*resonator 12.*calibrate --from"
+    ):
+        confirmed(station.readout, calibration)
+    verdict = verify_calibration(station.readout, calibration)
+    assert verdict.failures[0].name == "chi_mismatch_over_kappa12"
+    found = verdict.values["chi_mismatch_over_kappa12"]
+    assert abs(found.value - 0.09) < 4 * found.error
+    assert "calibrate --from" in verdict.values["what_to_do"]
+
+
+def test_a_calibration_that_never_tested_the_match_only_warns(station, calibration):
+    lose_the_match(station, 0.06)
+    older = calibration.model_copy(update={"steps": calibration.steps[:2]})
+    warnings = []
+    assert confirmed(station.readout, older, warnings.append) is older
+    assert "chi is not matched" in warnings[0]
+
+
+@pytest.mark.parametrize("losses", [0, 2, 3])
+def test_a_match_is_made_again_but_not_for_ever(readout, losses):
+    reports = []
+    logbook = Logbook(readout, reports.append)
+    matches = []
+
+    def finish():
+        if len(matches) < losses:
+            raise MatchLost("the flux has jumped")
+        return "finished"
+
+    if losses < 3:
+        assert logbook.until_the_match_holds(finish, lambda: matches.append(1)) == "finished"
+    else:
+        with pytest.raises(FitError, match=r"lost 3 times running \(the flux has jumped\)"):
+            logbook.until_the_match_holds(finish, lambda: matches.append(1))
+    assert len(matches) == min(losses, 2)
+    assert [report.passed for report in reports] == [True, True, False][:losses]
+
+
+@pytest.mark.exhaustive
+def test_a_flux_jump_after_the_match_is_undone():
+    class Disturbed(Calibrator):
+        def tune_pumps(self, tau=None):
+            if not any(step.title == "Pumps" for step in self.steps):
+                station.chip.model.disturb(flux=(0.012, 0))
+            return super().tune_pumps(tau)
+
+    station = simulated_station("ideal", 3)
+    calibration = Disturbed(station.readout).calibrate()
+    truth = station.chip.truth()
+    assert np.all(abs(truth.chi_outer - truth.chi_middle) < 0.02 * np.array(calibration.kappa))
+    assert calibration.apply(truth.odd_level) == pytest.approx([-1, -1], abs=0.02)
+    assert "steady_flux" in [check.name for check in calibration.summary().checks]
