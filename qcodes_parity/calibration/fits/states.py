@@ -228,7 +228,13 @@ def fit_states(
     if np.iscomplexobj(records):
         middles = np.array([pair.odd.value for pair in pairs]) + halves
         spreads = np.array([abs(pair.excited.value - pair.ground.value) / 2 for pair in pairs])
-        if borrowed := mixing.borrowing_noise(covariance, halves, middles, spreads):
+        # Noise must be shared as it arrives. What only the unmixing makes shared is mostly that of
+        # a squeezed quadrature, and a tau that rested on it would not be the channel's own.
+        remixing = np.linalg.inv(unmixing.matrix) if unmixing else np.eye(4)
+        is_shared = mixing.borrowing_noise(
+            remixing @ covariance @ remixing.T, halves, middles, spreads
+        )
+        if is_shared and (borrowed := mixing.borrowing_noise(covariance, halves, middles, spreads)):
             unmixing = mixing.chained(unmixing, borrowed)
             records = borrowed.apply(records)
             resting = borrowed.apply(resting)
