@@ -34,15 +34,16 @@ _MOST_DECAY = 5
 
 # Brightness is suspected if qubit 2's line is smaller than this share of the ground state's. On the
 # published device it is 0.75.
-_SUSPECT_LINE = 0.5
+_SUSPECT_LINE = 0.6
 # A pump is too bright if, with so many dB less, qubit 2's line grows by this factor against the
 # pump's own field. A choice: at the published power, a decay that doubles with each photon gives
 # 1.1, and a compressed amplifier as much again.
 _DIMMER = 6.0
-_TOO_BRIGHT = 1.4
+_TOO_BRIGHT = 1.3
 _STEP_DOWN = 3.0  # dB
 _MOST_STEPS_DOWN = 5
-# The line's size is taken over a linewidth to each side, since a Kerr shift moves it.
+# The line's size is taken over this many linewidths to each side, since a Kerr shift moves it.
+_LINEWIDTHS_EACH_SIDE = 0.75
 _POINTS_ON_THE_LINE = 7
 _TAUS_PER_POINT = 1200  # the dimmer line is then good to about 5 %
 
@@ -148,7 +149,9 @@ def dim_if_too_bright(probe: Probe, step: Step, resonator: Resonator, share: flo
 def _line_over_field(probe: Probe, resonator: Resonator) -> float:
     """The rms of what exciting qubit 2 changes around its line, over the amplitude of the pump."""
     k = resonator.k
-    frequency = around(resonator.middle, probe.kappa[k], _POINTS_ON_THE_LINE)
+    frequency = around(
+        resonator.middle, _LINEWIDTHS_EACH_SIDE * probe.kappa[k], _POINTS_ON_THE_LINE
+    )
     ground, middle = sweep(probe, k, [GROUND, MIDDLE], frequency, _TAUS_PER_POINT)[..., k]
     signal = (
         np.mean(abs(middle - ground) ** 2) - 2 * probe.difference_noise(k, _TAUS_PER_POINT) ** 2
