@@ -149,7 +149,6 @@ def test_an_older_file_after_a_large_jump_and_a_moved_resonator(evening):
             "preset": "published",
             "pulses": {"duration": "40 ns"},
             "resonator23": {"frequency": moved},
-            "sources": {"relock": "random"},
         }
     )
     chip = station.chip.model

@@ -25,13 +25,14 @@ from qcodes_parity.calibration.routines.qubits import retune_if_weak, why_pulses
 from qcodes_parity.calibration.routines.resonators import Resonator, Resonators
 from qcodes_parity.calibration.routines.step import Step
 from qcodes_parity.calibration.routines.survey import Survey
+from qcodes_parity.drivers.readout import settling_of
 from qcodes_parity.encoding import CHANNELS
 from qcodes_parity.errors import FitError
 from qcodes_parity.results import Quantity
 
-# Newton's method aims for an error of a tenth of the limit, `MAX_MISMATCH`. It does not correct a
+# Newton's method aims for an error of an eighth of the limit, `MAX_MISMATCH`. It does not correct a
 # mismatch that is below a quarter of the limit, or within two errors of zero.
-_WANTED_MISMATCH_ERROR = 0.002  # of kappa
+_WANTED_MISMATCH_ERROR = 0.0025  # of kappa
 _CLOSE_ENOUGH = 0.25  # of the limit
 _MOST_ROUNDS = 8  # a choice: a match that takes more is beyond the limits, or lost in the noise
 _LEFT_BY_A_CORRECTION = 0.03  # of the mismatch; the slopes are known to about that
@@ -47,6 +48,9 @@ _TAUS_TO_CENTRE_THE_PUMP = 4000
 _SLOPE_STEP_IN_KAPPA = 0.1
 _SLOPE_STEPS_IN_A_PERIOD = 20
 _BLIND_STEPS_IN_A_PERIOD = 40  # a choice, for a slope of which not even the size is known
+# The share of its span by which a filtered line may lag meanwhile. That costs under 0.002 in a
+# crosstalk, and spares two time constants at each step.
+_LAG_FOR_A_SLOPE = 3e-4
 _CROSS_STEP_OVER_OWN = 5  # the other line acts only through crosstalk, so it must go further
 
 
@@ -58,6 +62,14 @@ class Measured(NamedTuple):
 
 
 _PULSE_MISSED = Measured(math.nan, math.nan)
+
+
+class _Chord(NamedTuple):
+    """A mismatch at two biases `span` apart: its slope, and its value midway between them."""
+
+    slope: Measured
+    middle: Measured
+    span: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +129,7 @@ def measure_slopes(
     rough_slopes: Sequence[float] | None,
 ) -> Slopes:
     """Step each bias to both sides and back. `rough_slopes` of chi, if known, size the steps."""
-    jacobian = np.zeros((2, 2))
+    slopes = []
     for k, resonator in enumerate(resonators):
         qubit = resonator.outer_qubit
         reach = periods[k] / _BLIND_STEPS_IN_A_PERIOD
@@ -127,27 +139,31 @@ def measure_slopes(
                 periods[k] / _SLOPE_STEPS_IN_A_PERIOD,
             )
         own = _measure_slope(probe, step, resonator, k, reach)
-        _require_pulse(probe, step, resonator, own)
+        _require_pulse(probe, step, resonator, own.slope)
+        significance = abs(own.slope.value) / own.slope.error
         step.require(
             f"slope{qubit}",
-            abs(own.value) > 3 * own.error,
-            f"chi of qubit {qubit} follows its bias by {abs(own.value) / own.error:.0f} sigma",
+            significance > 3,
+            f"chi of qubit {qubit} follows its bias by {significance:.0f} sigma",
             "chi cannot be matched: the match lies at a sweet spot, or the signal is too weak",
         )
-        cross = _measure_slope(probe, step, resonator, 1 - k, _CROSS_STEP_OVER_OWN * reach)
-        jacobian[k, k] = own.value
-        jacobian[k, 1 - k] = np.nan_to_num(cross.value)
+        slopes.append(
+            (own.slope, _measure_slope(probe, step, resonator, 1 - k, _CROSS_STEP_OVER_OWN * reach))
+        )
 
-        crosstalk = cross.value / own.value
-        crosstalk_error = math.hypot(cross.error, crosstalk * own.error) / abs(own.value)
-        name = f"crosstalk_{probe.readout.fluxes[1 - k].short_name}_to_qubit{qubit}"
-        step.values[name] = Quantity(crosstalk, crosstalk_error)
+    jacobian = np.zeros((2, 2))
+    for k, (resonator, (own_slope, cross)) in enumerate(zip(resonators, slopes, strict=True)):
+        jacobian[k, k] = own_slope.value
+        jacobian[k, 1 - k] = np.nan_to_num(cross.slope.value)
+        _, here = _measure_mismatch(probe, step, resonator, _LEAST_TAUS_FOR_A_MISMATCH)
+        name = f"crosstalk_{probe.readout.fluxes[1 - k].short_name}_to_qubit{resonator.outer_qubit}"
+        step.values[name] = _crosstalk(own_slope, cross, here)
     return Slopes(jacobian, np.array(periods))
 
 
 def _measure_slope(
     probe: Probe, step: Step, resonator: Resonator, flux_line: int, reach: float
-) -> Measured:
+) -> _Chord:
     """The slope of a measured mismatch against one bias, from `reach` to each side of here."""
     flux = probe.readout.fluxes[flux_line]
     here = flux.bias.get()
@@ -155,12 +171,15 @@ def _measure_slope(
     ends = []
     for bias in biases:
         flux.bias.set(float(bias))
-        _, mismatch = _measure_mismatch(probe, step, resonator, _LEAST_TAUS_FOR_A_MISMATCH)
+        with settling_of(probe.readout).allowing(_LAG_FOR_A_SLOPE):
+            _, mismatch = _measure_mismatch(probe, step, resonator, _LEAST_TAUS_FOR_A_MISMATCH)
         ends.append(mismatch)
     flux.bias.set(here)
     low, high = ends
     span = np.ptp(biases)
-    return Measured((high.value - low.value) / span, math.hypot(low.error, high.error) / span)
+    error = math.hypot(low.error, high.error)
+    slope = Measured((high.value - low.value) / span, error / span)
+    return _Chord(slope, Measured((low.value + high.value) / 2, error / 2), span)
 
 
 def converge(
@@ -236,6 +255,19 @@ def _fit_turn(means: Complexes) -> Measured:
         return math.tan(np.clip(turn, -FURTHEST_TURN, FURTHEST_TURN))
 
     return Measured(*jackknife(tangent, grouped(means), grouped(np.ones((len(means), 1)))))
+
+
+def _crosstalk(own: Measured, cross: _Chord, here: Measured) -> Quantity:
+    """The ratio of the two slopes, given the mismatch `here` that was measured after both.
+
+    If that is not the middle of the chord, the flux may have jumped between the chord's two ends.
+    """
+    error = cross.slope.error
+    off_the_chord = abs(here.value - cross.middle.value)
+    if off_the_chord > 3 * math.hypot(here.error, cross.middle.error):
+        error = math.hypot(error, 2 * off_the_chord / cross.span)
+    ratio = cross.slope.value / own.value
+    return Quantity(ratio, math.hypot(error, ratio * own.error) / abs(own.value))
 
 
 def _fit_mismatch(means: Complexes, kappa: float) -> Measured:

@@ -189,9 +189,12 @@ def keep_pulse(probe: Probe, step: Step, resonator: Resonator) -> tuple[Resonato
         detail = f"qubit {qubit} {'answers' if pulse else 'does not answer'} near its old pulse"
         step.require(f"qubit{qubit}", pulse is not None, detail)
         assert pulse is not None
-        if curve:
-            biases = [flux.bias.get() for flux in probe.readout.fluxes]
-            pulses.replace_curve(k, _through(curve, biases[k], biases[1 - k], pulse))
+        fluxes = probe.readout.fluxes
+        if curve is None:  # a flat one at least brings this pulse back with the calibration
+            frequencies = (pulse.frequency, pulse.frequency)
+            curve = QubitCurve(bias=fluxes[k].limits, frequency=frequencies, amplitude=(1, 1))
+        biases = [flux.bias.get() for flux in fluxes]
+        pulses.replace_curve(k, _through(curve, biases[k], biases[1 - k], pulse))
         resonator = replace(resonator, pulse_search=replace(search, width=pulse.width))
     frequency, amplitude = pulses.tuning(k)
     step.values[f"qubit_frequency{qubit}"] = Quantity(frequency, unit="Hz")
