@@ -74,6 +74,13 @@ instruments:
         qubit1: {frequency: 6.550 GHz, amplitude: 0.3, rotation: 270, threshold: 0}
         qubit2: {frequency: 6.615 GHz, amplitude: 0.3, rotation: 270, threshold: 0}
         qubit3: {frequency: 6.687 GHz, amplitude: 0.3, rotation: 270, threshold: 0}
+      # On a chip without a resonator for each qubit, read out through the parity resonators:
+      # readout:
+      #   port: {channel: 4, input: 12}
+      #   oscillator: 6.45 GHz
+      #   duration: 2 us
+      #   resonator12: {amplitude: 0.3}
+      #   resonator23: {amplitude: 0.3}
   readout:
     type: qcodes_parity.ParityReadout
     init:

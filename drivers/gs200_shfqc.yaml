@@ -57,6 +57,13 @@ instruments:
         qubit1: {frequency: 6.550 GHz, amplitude: 0.1, rotation: 270, threshold: 0}
         qubit2: {frequency: 6.615 GHz, amplitude: 0.1, rotation: 270, threshold: 0}
         qubit3: {frequency: 6.687 GHz, amplitude: 0.1, rotation: 270, threshold: 0}
+      # On a chip without a resonator for each qubit, read out through the parity resonators:
+      # readout:
+      #   port: {range: 0 dBm}
+      #   oscillator: 6.4 GHz
+      #   duration: 2048 ns
+      #   resonator12: {amplitude: 0.2}
+      #   resonator23: {amplitude: 0.2}
   readout:
     type: qcodes_parity.ParityReadout
     init:

@@ -72,6 +72,8 @@ class Timing:
         repetitions: How many shots are played.
         prepared: For each qubit, when its preparing pulse begins; None if it gets none.
         first_pulse: For each qubit, when a correction for the first bin would begin.
+        mapped: For each qubit, when a pulse begins that follows the last correction, to prepare
+            the final readout; None if it gets none.
     """
 
     period: int
@@ -79,6 +81,7 @@ class Timing:
     repetitions: int
     prepared: tuple[int | None, ...]
     first_pulse: tuple[int, ...]
+    mapped: tuple[int | None, ...] = (None, None, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -269,7 +272,12 @@ class QbloxThreshold(ThresholdController):
         lines += [f"top: fb_pop_data {EVENTS[0]},R1", f"fb_pop_data {EVENTS[1]},R2", *step]
         lines += [f"quiet: wait {self.bin}", "next: sub R7,1,R7", "jnz @top"]
 
-        lines += q1asm.waits(timing.period - first - timing.bins * self.bin, len(lines))
+        now = first + timing.bins * self.bin
+        mapping = timing.mapped[qubit]
+        if mapping is not None:
+            lines += [*q1asm.waits(mapping - now, len(lines)), f"play 0,1,{q1asm.LEAST_WAIT}"]
+            now = mapping + q1asm.LEAST_WAIT
+        lines += q1asm.waits(timing.period - now, len(lines))
         return "\n".join([*lines, "sub R0,1,R0", "jnz @again", *q1asm.CLOSING])
 
     def _filter(self) -> list[str]:

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 
+from qcodes_parity._model.questions import Question, QuestionTone
 from qcodes_parity.drivers import QbloxController, Shot
 from qcodes_parity.drivers.holds import tell_of_holds
 from qcodes_parity.drivers.sequencers.qblox_feedback import expected_levels
@@ -114,7 +115,7 @@ def test_the_twin_decides_as_the_controller_in_floats_does(rng):
     assert (ours == theirs).all(axis=1).mean() > 0.95
 
 
-def controller_on(cluster):
+def controller_on(cluster, **changes):
     lines = {
         f"qubit{q + 1}": {
             "port": {"slot": 2, "sequencer": q, "output": q // 2},
@@ -128,7 +129,7 @@ def controller_on(cluster):
     tone = {"frequency": 6.55e9, "amplitude": 0.1, "rotation": 0, "threshold": 0}
     lines["readout"] = {"port": {"slot": 4, "sequencers": [2, 3, 4]}, "oscillator": 6.45e9}
     lines["readout"] |= {"duration": 1e-6, "qubit1": tone, "qubit2": tone, "qubit3": tone}
-    qblox = QbloxController("qblox", cluster=cluster, acquisition_delay=160e-9, **lines)
+    qblox = QbloxController("qblox", cluster=cluster, acquisition_delay=160e-9, **lines | changes)
     qblox.tone12.output(True), qblox.tone23.output(True)
     return qblox
 
@@ -176,6 +177,33 @@ def test_the_sequencer_finds_the_networks_scale_and_corrects(cluster, rng, scale
 
     # Within the hold it needs no second proof, and a state that stays put draws no pulse.
     assert not qblox.play_feedback(shot, 1, PUBLISHED, quiet(KNOWN)).pulses.any()
+
+
+def test_a_question_is_asked_after_the_last_correction(cluster, rng):
+    q1.set_network_scale(cluster, 22)
+    readout = {"port": {"slot": 4, "sequencers": [2, 3]}, "oscillator": 6.45e9, "duration": 2e-6}
+    readout |= {"resonator12": {"amplitude": 0.2}, "resonator23": {"amplitude": 0.2}}
+    qblox = controller_on(cluster, readout=readout)
+    shots, bins, code = 3, 50, code_space("101")
+    twin, r = QbloxThreshold.of(PUBLISHED, KNOWN, 400e-9), wild_samples(rng, shots, bins)
+    feed(cluster, twin, code, [1, -1, r])
+    inputs = cluster.module4.sequencers
+    for sequencer, signals in zip(inputs[2:4], ([-9.0, 9, 9], [-9.0, -9, 9]), strict=True):
+        sequencer.set_acquisition_mock_data([signals], "bins", repeat=True)
+    played = [noted_plays(drive) for drive in cluster.module2.sequencers[:3]]
+
+    tones = (QuestionTone(6.318e9, 6.314e9), QuestionTone(6.409e9, 6.405e9))
+    question = Question(0b101, 20e-6, asked=0b011, tones=tones, wait=1e-6)
+    found = qblox.play_feedback(question, shots, PUBLISHED, quiet(KNOWN))
+    sent = twin.advance(r, twin.start(shots, code))
+    assert found.readouts.tolist() == [0b000, 0b100, 0b101]
+    assert found.pulses.tolist() == [np.count_nonzero(sent == mask) for mask in QUBIT_FLIPS]
+    assert [sequencer.nco_freq() for sequencer in inputs[2:4]] == [-132e6, -41e6]
+    # A mapping pulse ends as the tones begin, and the wait before it holds no correction.
+    tones_begin = np.array(inputs[2].rt_renderer.acq_times[0])[:, 0] - 160
+    for own, mask in zip(played, QUBIT_FLIPS, strict=True):
+        ahead = np.subtract.outer(tones_begin, own)
+        assert ahead[(ahead > 0) & (ahead < 1040)].tolist() == [40] * shots * bool(mask & 0b011)
 
 
 @pytest.mark.parametrize(

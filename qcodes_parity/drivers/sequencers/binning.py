@@ -141,7 +141,7 @@ class BinningController(PulseController[Given], Digitizer):
         self._load(self._checked_sweep(shot, qubit, tunings), repetitions)
 
     def _load(self, shots: Sequence[Shot], repetitions: int) -> None:
-        lines = self._lines()
+        lines = self._lines_for(shots)
         repetitions = whole("repetitions", repetitions)
         bins = max(round(shots[0].duration / lines.bin), 1) if shots else 1
         self._plan(lines, shots, bins)  # only to refuse now what `records` could not play
@@ -168,14 +168,15 @@ class BinningController(PulseController[Given], Digitizer):
                 "role of the sequencer too"
             )
         shots, repetitions = self._loaded
-        lines = self._lines()
+        lines = self._lines_for(shots)
         if count != len(shots) * repetitions:
             raise AcquisitionError(
                 f"{self.name} has {len(shots) * repetitions} shots loaded, not {count}"
             )
         schedule, tones = self._plan(lines, shots, samples)
         signal = np.empty((repetitions, len(shots), samples, 2), complex)
-        readout_signal = np.zeros((repetitions, len(shots), 3), complex)
+        readout_tones = len(lines.readout.tones) if lines.readout else 0
+        readout_signal = np.zeros((repetitions, len(shots), readout_tones), complex)
         for rounds, part in self._programs(lines, schedule, samples, repetitions):
             job = Job(
                 schedule=schedule.part(part.start, part.stop),
@@ -189,7 +190,7 @@ class BinningController(PulseController[Given], Digitizer):
                 readout_signal[rounds, part] = readout_means
         self._readouts = np.empty(0, np.uint8)
         if schedule.readout is not None and lines.readout is not None:
-            self.readout_signal = readout_signal.reshape(count, 3)
+            self.readout_signal = readout_signal.reshape(count, readout_tones)
             self._readouts = lines.readout.masks(self.readout_signal)
         codes = np.rint(signal.view(float) * FULL_CODE).clip(-FULL_CODE, FULL_CODE - 1)
         return codes.astype(np.int32).reshape(count, samples, 2, 2)
@@ -200,7 +201,7 @@ class BinningController(PulseController[Given], Digitizer):
 
         Returns:
             The mean I + iQ of each bin, `(repetitions, shots, bins, 2)`, and of any final readout,
-            `(repetitions, shots, 3)`. Both are shares of full scale.
+            `(repetitions, shots, tones)`. Both are shares of full scale.
 
         Raises:
             ClippingError: If the instrument reports an overload, which no mean would show.
@@ -224,8 +225,7 @@ class BinningController(PulseController[Given], Digitizer):
         for name, tone in (("tone12", lines.tone12), ("tone23", lines.tone23)):
             require_reach(name, tone.frequency, tone, self._reach)
         if lines.readout:
-            for qubit, readout_tone in enumerate(lines.readout.tones, 1):
-                name = f"qubit {qubit}'s readout"
+            for name, readout_tone in zip(lines.readout.names, lines.readout.tones, strict=True):
                 require_reach(name, readout_tone.frequency, lines.readout, self._reach)
         on_grid("the bin", lines.bin, self._clock.rate, self._clock.step)
 

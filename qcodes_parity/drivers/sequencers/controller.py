@@ -11,15 +11,21 @@ from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.config import parse_settings
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity._util.validation import finite
+from qcodes_parity.drivers.asking import (
+    NO_READOUT_OF_EACH_QUBIT,
+    AsksQuestions,
+    ResonatorTone,
+    question_of,
+)
 from qcodes_parity.drivers.binding import close_namesake
 from qcodes_parity.drivers.holds import KnowsHolds
 from qcodes_parity.drivers.interfaces import Sequencer
-from qcodes_parity.drivers.sequencers.lines import Lines, present_values
+from qcodes_parity.drivers.sequencers.lines import FinalReadout, LimitError, Lines, present_values
 
 Given = TypeVar("Given", bound=Lines)
 
 
-class PulseController(Sequencer, KnowsHolds, Generic[Given]):
+class PulseController(Sequencer, KnowsHolds, AsksQuestions, Generic[Given]):
     """A sequencer that builds its pulses from the laboratory's own description of its lines.
 
     Numbers that are given as parameters are read afresh for each list of shots, and never set. What
@@ -28,7 +34,7 @@ class PulseController(Sequencer, KnowsHolds, Generic[Given]):
 
     Attributes:
         readout_signal: The last final readouts as `(shots, 3)` mean I + iQ, from which to choose
-            rotations and thresholds.
+            rotations and thresholds. Through the parity resonators it is `(shots, 2)`.
     """
 
     def __init__(
@@ -49,7 +55,7 @@ class PulseController(Sequencer, KnowsHolds, Generic[Given]):
 
     @overridable
     def has_readout(self) -> bool:
-        return self._given["readout"] is not None
+        return self._given["readout"] is not None and self._resonator_tones() is None
 
     def qubit_tuning(self, qubit: int) -> tuple[float, float]:
         drive = getattr(self._lines(), _key_of(qubit))
@@ -61,6 +67,30 @@ class PulseController(Sequencer, KnowsHolds, Generic[Given]):
         tuning = {"frequency": frequency, "amplitude": amplitude}
         self._check(_tuned(self._lines(), {key: tuning}))
         self._tunings[key] = tuning
+
+    def _resonator_tones(self) -> tuple[ResonatorTone, ResonatorTone] | None:
+        if self._given["readout"] is None:
+            return None
+        # Not `_lines`, whose check of the limits may have to ask the instrument.
+        given = present_values(self._given["readout"])
+        return parse_settings(FinalReadout, given, f"{self.name}.readout").resonator_tones
+
+    def _tone_means(self) -> Complexes:
+        return self.readout_signal
+
+    def _lines_for(self, shots: Sequence[Shot]) -> Given:
+        """The lines as they are now, with the tones of these shots if they are questions."""
+        lines = self._lines()
+        readout = lines.readout
+        through_resonators = readout is not None and readout.resonator_tones is not None
+        if question := question_of(shots):
+            if readout is None or not through_resonators:
+                raise LimitError(f"{self.name} has no final readout through the parity resonators")
+            lines = lines.model_copy(update={"readout": readout.asking(question)})
+            self._check(lines)
+        elif through_resonators and any(shot.readout for shot in shots):
+            raise LimitError(f"{self.name} cannot play these shots: {NO_READOUT_OF_EACH_QUBIT}")
+        return lines
 
     def _checked_sweep(
         self, shot: Shot, qubit: int, tunings: Sequence[tuple[float, float]]

@@ -11,6 +11,7 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from qcodes_parity._model.questions import Question, QuestionTone, answers
 from qcodes_parity._numeric.arrays import Complexes
 from qcodes_parity._util.config import (
     ChipFrequency,
@@ -22,7 +23,9 @@ from qcodes_parity._util.config import (
     Settings,
     SignedSeconds,
 )
+from qcodes_parity.drivers.asking import ResonatorTone
 from qcodes_parity.drivers.binding import parameter
+from qcodes_parity.encoding import CHANNELS, QUBIT_FLIPS
 
 # Such as "q1.clock_freqs.f01" or "dac.channels[0].voltage".
 _PARAMETER_NAME = re.compile(r"[A-Za-z_]\w*(\.\w+|\[\d+\])+")
@@ -96,9 +99,9 @@ class Tone(Line):
 
 
 class ReadoutTone(Settings):
-    """One qubit's tone in the final readout.
+    """One tone of the final readout.
 
-    The qubit reads 1 if the mean signal, turned by `rotation` degrees, has an I above `threshold`.
+    It reads 1 if the mean signal, turned by `rotation` degrees, has an I above `threshold`.
     """
 
     frequency: ChipFrequency
@@ -108,23 +111,77 @@ class ReadoutTone(Settings):
 
 
 class FinalReadout(Line):
-    """A square pulse for each qubit, all on one line."""
+    """Square pulses on one line: for each qubit's own resonator, or else for each parity resonator.
+
+    The tones for the parity resonators are complete only in the copy that `asking` makes.
+    """
 
     duration: Duration
-    qubit1: ReadoutTone
-    qubit2: ReadoutTone
-    qubit3: ReadoutTone
+    qubit1: ReadoutTone | None = None
+    qubit2: ReadoutTone | None = None
+    qubit3: ReadoutTone | None = None
+    resonator12: ResonatorTone | None = None
+    resonator23: ResonatorTone | None = None
     delay: Seconds = 0.0
 
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        qubits = sum(tone is not None for tone in (self.qubit1, self.qubit2, self.qubit3))
+        resonators = sum(tone is not None for tone in (self.resonator12, self.resonator23))
+        if (qubits, resonators) not in ((3, 0), (0, 2)):
+            raise ValueError(
+                "give either the tones qubit1, qubit2 and qubit3, or resonator12 and resonator23"
+            )
+        return self
+
     @property
-    def tones(self) -> tuple[ReadoutTone, ReadoutTone, ReadoutTone]:
-        return self.qubit1, self.qubit2, self.qubit3
+    def resonator_tones(self) -> tuple[ResonatorTone, ResonatorTone] | None:
+        if self.resonator12 is None or self.resonator23 is None:
+            return None
+        return self.resonator12, self.resonator23
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What messages call each of the `tones`."""
+        return tuple(f"readout{part}" for part in (CHANNELS if self.resonator_tones else "123"))
+
+    @property
+    def tones(self) -> tuple[ReadoutTone, ...]:
+        """Two or three. One whose frequency is yet to be found has the oscillator's for now."""
+        if given := self.resonator_tones:
+            return tuple(
+                ReadoutTone.model_construct(
+                    frequency=tone.frequency or self.oscillator, amplitude=tone.amplitude
+                )
+                for tone in given
+            )
+        return tuple(tone for tone in (self.qubit1, self.qubit2, self.qubit3) if tone)
+
+    def asking(self, question: Question) -> "FinalReadout":
+        """This readout through the parity resonators, with the tones of the question."""
+        return AskingReadout.model_construct(**dict(self), question_tones=question.tones)
 
     def masks(self, means: Complexes) -> np.ndarray:
-        """Threshold the three qubits' `(..., 3)` mean I + iQ to masks, with qubit 1 = 0b100."""
+        """Threshold the tones' mean I + iQ, on the last axis, to masks with qubit 1 = 0b100."""
         turned = means * np.exp(1j * np.radians([tone.rotation for tone in self.tones]))
-        excited = turned.real > [tone.threshold for tone in self.tones]
-        return (excited @ [0b100, 0b010, 0b001]).astype(np.uint8)
+        reads_1 = turned.real > [tone.threshold for tone in self.tones]
+        return (reads_1 @ QUBIT_FLIPS).astype(np.uint8)
+
+
+class AskingReadout(FinalReadout):
+    """A final readout through the parity resonators, ready for one list of questions."""
+
+    question_tones: tuple[QuestionTone, QuestionTone]
+
+    @property
+    def tones(self) -> tuple[ReadoutTone, ...]:
+        return tuple(
+            tone.model_copy(update={"frequency": asked.frequency})
+            for tone, asked in zip(super().tones, self.question_tones, strict=True)
+        )
+
+    def masks(self, means: Complexes) -> np.ndarray:
+        return answers(means, self.question_tones)
 
 
 class Lines(Settings):

@@ -30,7 +30,6 @@ from qcodes_parity.drivers.sequencers.qblox_feedback import Loop
 from qcodes_parity.drivers.sequencers.qblox_tasks import (
     CLOCK,
     DRIVES,
-    READOUTS,
     TONES,
     check_ports,
     drive_events,
@@ -63,7 +62,7 @@ class QbloxController(BinningController[LinesWithTones]):
         qubit1: Its pi pulse, and a `port` of `slot`, `sequencer` and `output`; `qubit2` and
             `qubit3` likewise.
         tone12: The parity tone, on a sequencer of a QRM or QRM-RF; `tone23` likewise.
-        readout: The final readout, with a `port` of `slot` and three `sequencers`.
+        readout: The final readout, with a `port` of `slot` and `sequencers`, one for each tone.
         bin: One sample of a record; 300 ns or more, in steps of 4 ns.
         acquisition_delay: From an output to the input, through the fridge.
         tone_lead: For how long the parity tones sound before each record.
@@ -174,7 +173,7 @@ class QbloxController(BinningController[LinesWithTones]):
         for name, drive in zip(DRIVES, lines.drives, strict=True):
             greatest[name] = abs(drive.amplitude) * abs(drive.shape(self._clock.rate)).max()
         if lines.readout:
-            for name, tone in zip(READOUTS, lines.readout.tones, strict=True):
+            for name, tone in zip(lines.readout.names, lines.readout.tones, strict=True):
                 greatest[name] = abs(tone.amplitude)
         peaks = [
             Peak((port.slot, port.output), name, greatest[name])
@@ -195,7 +194,7 @@ class QbloxController(BinningController[LinesWithTones]):
         The bins last 400 ns if `bin` is shorter, since the feedback program needs that long. Before
         its first correction in a hold of the rack, the loop proves its scale on prepared states.
         """
-        lines = self._lines()
+        lines = self._lines_for([shot])
         rate = self._clock.rate
         cluster = resolve(self._cluster, Instrument)
         if not hasattr(cluster, "set_cmm_route"):
@@ -243,7 +242,7 @@ class QbloxController(BinningController[LinesWithTones]):
         signal = np.stack([means12, means23], axis=-1).reshape(*shape, job.bins, 2)
         if not readout_means:
             return signal, None
-        return signal, np.stack(readout_means, axis=-1).reshape(*shape, 3)
+        return signal, np.stack(readout_means, axis=-1).reshape(*shape, -1)
 
     def _using_cluster(self, lines: LinesWithTones) -> AbstractContextManager[None]:
         listens = {port: name not in DRIVES for name, (port, _) in ports_of(lines).items()}

@@ -90,7 +90,7 @@ class Loop:
         """Play the job with corrections, given the network's `scale` as `prove_scale` found it.
 
         Returns:
-            The `(shots, 3)` mean I + iQ of the final readouts, and each qubit's count of pulses.
+            The `(shots, tones)` mean I + iQ of the final readouts, and each qubit's pulse count.
         """
         tasks = self._tasks(job, scale, corrects=True)
         means = self._run(runner, job, tasks)
@@ -185,10 +185,14 @@ class Loop:
         schedule = job.schedule
         threshold = self.threshold
         tasks = tasks_of(self.lines, job)
-        prepared = tuple(starts[0] if starts else None for starts in schedule.pulses[0])
+        # A qubit's only pulses of its own are one that prepares it, and one that asks a question.
+        end = schedule.trigger + schedule.record
+        (pulses,) = schedule.pulses
+        prepared = tuple(next((t for t in starts if t < end), None) for starts in pulses)
+        mapped = tuple(next((t for t in starts if t >= end), None) for starts in pulses)
         first_correction = schedule.trigger + self._delay + threshold.bin + self._lag
         timing = Timing(
-            schedule.period, job.bins, job.repetitions, prepared, (first_correction,) * 3
+            schedule.period, job.bins, job.repetitions, prepared, (first_correction,) * 3, mapped
         )
         for qubit, name in enumerate(DRIVES):
             if corrects:

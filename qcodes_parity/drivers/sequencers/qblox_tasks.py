@@ -21,7 +21,6 @@ CLOCK = Clock(rate=1e9, step=4)
 
 DRIVES = ("qubit1", "qubit2", "qubit3")
 TONES = ("tone12", "tone23")
-READOUTS = ("readout1", "readout2", "readout3")
 
 
 class Port(Settings):
@@ -36,10 +35,10 @@ class Port(Settings):
 
 
 class ReadoutPort(Settings):
-    """The final readout takes one sequencer for each qubit, all in the same module."""
+    """The final readout takes one sequencer for each of its tones, all in the same module."""
 
     slot: PositiveInt
-    sequencers: tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt]
+    sequencers: tuple[NonNegativeInt, ...]
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,12 @@ def ports_of(lines: LinesWithTones) -> dict[str, tuple[Port, Line]]:
         ports[name] = (parse_settings(Port, line.port, f"{name}.port"), line)
     if lines.readout:
         shared = parse_settings(ReadoutPort, lines.readout.port, "readout.port")
-        for name, sequencer in zip(READOUTS, shared.sequencers, strict=True):
+        names = lines.readout.names
+        if len(shared.sequencers) != len(names):
+            raise LimitError(
+                f"readout.port: give {len(names)} sequencers, one for each tone of the readout"
+            )
+        for name, sequencer in zip(names, shared.sequencers, strict=True):
             ports[name] = (Port(slot=shared.slot, sequencer=sequencer), lines.readout)
     return ports
 
@@ -120,7 +124,7 @@ def tasks_of(lines: LinesWithTones, job: Job) -> dict[str, Task]:
         length = nanoseconds(readout.duration)
         sounding = (schedule.readout, schedule.readout + length)
         first_bin = schedule.readout + delay
-        for name, tone in zip(READOUTS, readout.tones, strict=True):
+        for name, tone in zip(readout.names, readout.tones, strict=True):
             events = q1asm.tone_and_bins(sounding, tone.amplitude, first_bin, 1, length)
             program = repeated(events, schedule.period, job.shots)
             tasks[name] = Task(

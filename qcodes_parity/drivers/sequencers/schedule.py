@@ -5,7 +5,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from qcodes_parity._model.questions import Question
 from qcodes_parity._model.shots import PulseSweep, Shot
+from qcodes_parity.drivers.asking import question_of
 from qcodes_parity.drivers.sequencers.lines import Drive, LimitError, Lines, on_grid
 from qcodes_parity.encoding import QUBIT_FLIPS
 
@@ -34,7 +36,8 @@ class Schedule:
     """The timing of a list of shots, in samples from the start of each shot.
 
     A shot is a reset, the preparation, a record, and any final readout. A preparing pulse ends at
-    the trigger, and a flip's pulse begins at the flip's time.
+    the trigger, and a flip's pulse begins at the flip's time. The pulses of a question, which map
+    its state to 000, come after the record and end before the readout.
 
     Attributes:
         period: The length of one whole shot.
@@ -102,12 +105,17 @@ def schedule_shots(
     room_to_prepare = max(lengths) - min(delays) + clock.step
     trigger = clock.at_least(max(before * clock.rate, room_to_prepare))
     # After the record comes room for the pulse of a flip in its very last moment.
-    end = trigger + record + clock.at_least(max(lengths) + max(*delays, 0))
+    room_for_a_pulse = clock.at_least(max(lengths) + max(*delays, 0))
+    end = trigger + record + room_for_a_pulse
     readout = None
+    mapping = 0
     if shots[0].readout:
         if lines.readout is None:
             raise LimitError("these shots end with a final readout, but no `readout` is given")
         readout = end + on_grid("the readout's delay", lines.readout.delay, clock.rate, clock.step)
+        if question := question_of(shots):
+            mapping = readout + clock.at_least(question.wait * clock.rate - min(*delays, 0))
+            readout = mapping + room_for_a_pulse
         end = readout + round(lines.readout.duration * clock.rate)
     frame = math.lcm(clock.step, clock.frame)
     period = math.ceil((end + lines.acquisition_delay * clock.rate + after) / frame) * frame
@@ -119,6 +127,8 @@ def schedule_shots(
             for time, mask in shot.flips
             if mask & QUBIT_FLIPS[qubit]
         ]
+        if isinstance(shot, Question) and shot.asked & QUBIT_FLIPS[qubit]:
+            from_trigger.append(mapping - trigger)
         for first, second in itertools.pairwise(from_trigger):
             if second - first < lengths[qubit]:
                 raise LimitError(

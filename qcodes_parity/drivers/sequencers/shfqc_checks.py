@@ -52,8 +52,8 @@ def require_possible(lines: ShfqcLines) -> None:
                 f"the readout lasts {lines.readout_bins} bins, over the limit of "
                 f"{program.MOST_READOUT_PIECES * lines.bins_in_a_trigger}"
             )
-        for qubit, tone in enumerate(lines.readout.tones, 1):
-            peaks.append(Peak(_ANALYSER_OUTPUT, f"readout{qubit}", abs(tone.amplitude)))
+        for name, tone in zip(lines.readout.names, lines.readout.tones, strict=True):
+            peaks.append(Peak(_ANALYSER_OUTPUT, name, abs(tone.amplitude)))
     require_headroom(peaks)
     if len(analysed_oscillators) > 1:
         raise LimitError("the tones and the readout must all have the analyser's oscillator")

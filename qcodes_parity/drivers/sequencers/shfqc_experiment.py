@@ -231,11 +231,16 @@ def means(results: Any, lines: ShfqcLines, job: Job) -> tuple[Complexes, Complex
 
     piece_starts = np.arange(lines.readout_pieces) * lines.trigger_period
     finals = []
-    for handle, final_tone in zip(_FINALS, lines.readout.tones, strict=True):
+    for handle, final_tone in zip(_finals(lines), lines.readout.tones, strict=True):
         pieces = acquired(handle, shots, len(piece_starts))
         turned_back = pieces * _turned(centre - final_tone.frequency, piece_starts)
         finals.append(turned_back.mean(axis=-1))
     return signal, np.stack(finals, axis=-1)
+
+
+def _finals(lines: ShfqcLines) -> tuple[str, ...]:
+    """The analyser's input for each tone of the final readout."""
+    return _FINALS[: len(lines.readout.tones)] if lines.readout else ()
 
 
 def _turned(frequency: float, times: np.ndarray) -> Complexes:
@@ -268,11 +273,11 @@ def _calibrations(lq: Any, lines: ShfqcLines, job: Job) -> dict[str, Any]:
         for name in bin_signals(channel, lines.bins_in_a_trigger)
     }
     if job.schedule.readout is not None and lines.readout:
-        for name, tone in zip(_FINALS, lines.readout.tones, strict=True):
+        for name, tone in zip(_finals(lines), lines.readout.tones, strict=True):
             demodulated[name] = tone.frequency
         output_range = lines.ranges["readout.port.range"]
         for name in _PIECES[: lines.readout_pieces]:
-            # The samples of a piece already hold all three tones, so it is not modulated.
+            # The samples of a piece already hold all the tones, so it is not modulated.
             calibrations[name] = signal(name, centre, centre, software, range=output_range)
 
     listening = {"range": lines.ranges["input_range"], "port_delay": lines.acquisition_delay}
@@ -393,7 +398,7 @@ class _ShotWriter:
                 uid=f"readout{index}", length=self._lines.trigger_period, play_after=before
             ):
                 self._built.play(_PIECES[index], piece)
-                for name in _FINALS:
+                for name in _finals(self._lines):
                     self._built.acquire(name, name, kernel=self._kernel)
 
     def _wait(self, uid: str, samples: int) -> str:

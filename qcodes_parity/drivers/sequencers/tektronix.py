@@ -24,6 +24,7 @@ from qcodes_parity.drivers.sequencers.awg_models import Awg, AwgSequence, awg_fo
 from qcodes_parity.drivers.sequencers.awg_steps import Piece, Step, as_steps
 from qcodes_parity.drivers.sequencers.controller import PulseController
 from qcodes_parity.drivers.sequencers.lines import (
+    AskingReadout,
     FinalReadout,
     LimitError,
     Line,
@@ -34,6 +35,7 @@ from qcodes_parity.drivers.sequencers.lines import (
     require_reach,
 )
 from qcodes_parity.drivers.sequencers.schedule import Clock, Schedule, schedule_shots
+from qcodes_parity.encoding import CHANNELS
 
 # How far a line may lie from its oscillator, as a share of the sample rate. A choice: a tenth below
 # the Nyquist limit of 0.5, where a tone would meet its own image.
@@ -127,13 +129,14 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         super().__init__(name, AwgLines, given, reset_time, **kwargs)
         self._driver = awg
         self._known: Awg | None = None  # what is known of the AWG within the present hold
+        self._readout: FinalReadout | None = None  # as the loaded shots have it
         self._gap = 0.0  # seconds from the end of the loaded shots' records to their readout
         # Only the keys are checked now. The limits must wait, since the AWG may not be open yet.
         parse_settings(AwgLines, self._present_values(), name)
 
     def most_shots(self, shots: Sequence[Shot]) -> int:
         awg = self._awg()
-        lines = self._lines()
+        lines = self._lines_for(shots)
         schedule = self._schedule(awg, lines, shots)
 
         def all_parts_fit(size: int) -> bool:
@@ -155,7 +158,7 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
 
     def _load(self, shots: Sequence[Shot], repetitions: int) -> None:
         awg = self._awg()
-        lines = self._lines()
+        lines = self._lines_for(shots)
         self._check(lines)  # the sample rate may have been changed
         schedule = self._schedule(awg, lines, shots)
         steps = self._steps(awg, lines, schedule)
@@ -170,6 +173,7 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         sequence = AwgSequence(steps, channels, marker, lines.wait_for_trigger, loops)
         with self._talking_to(awg):
             awg.load(sequence)
+        self._readout = lines.readout
         if schedule.readout is not None:
             self._gap = (schedule.readout - schedule.trigger - schedule.record) / awg.rate
 
@@ -184,7 +188,7 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
             awg.stop()
 
     def readout_samples(self, front_end: FrontEnd) -> int:
-        line = self._lines().readout
+        line = self._readout
         assert line is not None
         _require_apart(line, front_end)
         # Round up, but not for an excess that is only floating-point error.
@@ -192,19 +196,17 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
         return baseband_samples * front_end.decimation
 
     def readouts_in(self, codes: Codes, front_end: FrontEnd) -> np.ndarray:
-        line = self._lines().readout
+        line = self._readout
         assert line is not None
-        port = parse_settings(_ReadoutPort, line.port, "readout.port")
-        channel = 1 if str(port.input) == "23" else 0
         times = np.arange(codes.shape[1]) / front_end.sample_rate - self._gap
         # The picosecond keeps rounding from deciding about a sample that lies on an edge.
         inside = (times > -1e-12) & (times < line.duration - 1e-12)
-        quadratures = codes[:, inside, channel].astype(float)
+        quadratures = codes[:, inside, _input_of(line)].astype(float)
         # A real signal has only half of its amplitude at the positive frequency.
         is_complex = quadratures.shape[-1] == 2
         signal = quadratures @ [1, 1j] if is_complex else 2 * quadratures[..., 0]
 
-        # Demodulate at each qubit's tone, and express the means as shares of full scale.
+        # Demodulate at each tone, and express the means as shares of full scale.
         offsets = [tone.frequency - line.oscillator for tone in line.tones]
         weights = np.exp(-2j * np.pi * np.outer(times[inside], offsets))
         full_scale = -front_end.codes.low
@@ -240,8 +242,8 @@ class TektronixSequencer(PulseController[AwgLines], ReadsOutInRecords):
             signals.append((f"qubit{qubit}", drive, drive.frequency, amplitude))
         if lines.readout:
             on_grid("the readout's duration", lines.readout.duration, rate)
-            for qubit, tone in enumerate(lines.readout.tones, 1):
-                signals.append((f"readout{qubit}", lines.readout, tone.frequency, tone.amplitude))
+            for name, tone in zip(lines.readout.names, lines.readout.tones, strict=True):
+                signals.append((name, lines.readout, tone.frequency, tone.amplitude))
 
         peaks = []
         for name, line, frequency, amplitude in signals:
@@ -322,6 +324,12 @@ def _port(line: Line) -> _Port:
     )
 
 
+def _input_of(line: FinalReadout) -> int:
+    """The index of the digitizer's channel on which the final readout comes back."""
+    port = parse_settings(_ReadoutPort, line.port, "readout.port")
+    return CHANNELS.index(str(port.input))
+
+
 def _channels(lines: AwgLines) -> list[int]:
     """The numbers of all the AWG's channels that are used, in order."""
     channels = {lines.trigger.channel}
@@ -344,10 +352,21 @@ def _require_apart(line: FinalReadout, front_end: FrontEnd) -> None:
     # A square window has its second null there, and beyond it lets through at most 13 %.
     least = 2 / line.duration
     tones = {
-        f"readout{qubit}": tone.frequency - line.oscillator
-        for qubit, tone in enumerate(line.tones, 1)
+        name: tone.frequency - line.oscillator
+        for name, tone in zip(line.names, line.tones, strict=True)
     }
     others = tones | {"the parity signal": front_end.intermediate_frequency, "the offset": 0.0}
+    if isinstance(line, AskingReadout):
+        # The pumps and the tones come back together, so each passes through the other's mixer too.
+        for channel, tone in zip(CHANNELS, line.question_tones, strict=True):
+            others[f"pump{channel}"] = tone.pump - line.oscillator
+        beside = line.question_tones[_input_of(line)]
+        for side, sign in (
+            ("above", 1),
+            ("below", -1),
+        ):  # the pump's oscillator may lie either side
+            offset = sign * abs(beside.frequency - beside.pump)
+            others[f"a tone {side} the parity signal"] = front_end.intermediate_frequency + offset
     # A real signal has an image of each frequency, with the opposite sign.
     signs = (1,) if front_end.codes.quadratures == 2 else (1, -1)
     for name, other, sign in itertools.product(tones, others, signs):
