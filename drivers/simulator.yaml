@@ -9,6 +9,10 @@ instruments:
   sequencer:
     type: qcodes_parity.sim_backend.SimulatedSequencer
     init: {chip: chip, reset_time: 250 us}
+    # To read out through the parity resonators, as on a chip without a resonator for each qubit:
+    # init:
+    #   chip: chip
+    #   readout: {duration: 2 us, resonator12: {amplitude: 0.2}, resonator23: {amplitude: 0.2}}
   readout:
     type: qcodes_parity.ParityReadout
     init:

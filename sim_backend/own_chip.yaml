@@ -1,5 +1,6 @@
 # Every key, with no preset. Delete an optional line to switch that imperfection off.
 tuned: true                   # start at the working point; false starts at 0 V with the pumps off
+readout_resonators: true      # false: the final readout goes through the parity resonators
 
 qubit1:
   frequency: 5.472 GHz        # at the sweet spot

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qcodes_parity._model.codes import CodeFormat, Codes
 from qcodes_parity._model.shots import Shot
-from qcodes_parity._numeric.arrays import Floats, Indices
+from qcodes_parity._numeric.arrays import Complexes, Floats, Indices
 from qcodes_parity._util.validation import finite
 from qcodes_parity.sim_backend import physics
-from qcodes_parity.sim_backend._kernels import EXCITED_BITS, States
+from qcodes_parity.sim_backend._kernels import EXCITED_BITS, States, ring
 from qcodes_parity.sim_backend.chain import Amplifier, Chain, code_format
 from qcodes_parity.sim_backend.device import Device
 from qcodes_parity.sim_backend.pulses import PulseTable, SentPulses, SweptShot, pi_pulses
@@ -23,6 +23,27 @@ from qcodes_parity.sim_backend.truth import Truth, truth_of
 
 # In samples. A flip at a whole number of samples must not be rounded down into the one before.
 _ROUNDING_MARGIN = 1e-9
+# A field is followed from this many times 1 / (pi kappa) before it is needed. That leaves 0.25 % of
+# any error in its start.
+_FIELD_MEMORY = 6
+
+
+class PlayedShots(NamedTuple):
+    """All that is known of some shots.
+
+    Attributes:
+        codes: The records.
+        readouts: Each shot's final readout through the qubits' own resonators.
+        history: The `(shots, n)` states in every sample that was simulated, with any leakage.
+        trigger: The sample of `history` with which the records begin.
+        end: The sample before which the longest shot ends.
+    """
+
+    codes: Codes
+    readouts: States
+    history: States
+    trigger: int
+    end: int
 
 
 class Chip:
@@ -35,14 +56,15 @@ class Chip:
         device: The parameters of the chip and its readout chain.
         controls: What the instruments are set to.
         clock: The simulated time in seconds. It advances only when codes are made, or in `wait`.
+        rng: Draws every jump and all noise.
     """
 
     def __init__(self, device: Device, seed: int | Sequence[int] = 0) -> None:
         self.device = device
         self.controls = physics.starting_controls(device)
         self.clock = 0.0
-        self._rng = np.random.Generator(np.random.SFC64(seed))
-        self._drift_phases = self._rng.uniform(0, 2 * np.pi, (2, 4))
+        self.rng = np.random.Generator(np.random.SFC64(seed))
+        self._drift_phases = self.rng.uniform(0, 2 * np.pi, (2, 4))
         self._dt = 1 / device.digitizer.sample_rate
         self._slow = SlowChanges(device.flux_jumps, self.controls)
 
@@ -53,7 +75,10 @@ class Chip:
     @property
     def chain(self) -> Chain:
         """The readout chain under the present controls. Take it again after they have changed."""
-        return Chain(self.device, self.controls, self._drift_phases)
+        return self.chain_under(self.controls)
+
+    def chain_under(self, controls: physics.Controls) -> Chain:
+        return Chain(self.device, controls, self._drift_phases)
 
     @property
     def flux_jump_times(self) -> list[float]:
@@ -62,8 +87,7 @@ class Chip:
 
     def truth(self) -> Truth:
         settled = replace(self.controls, filtered_bias=[None, None])
-        chain = Chain(self.device, settled, self._drift_phases)
-        return truth_of(self.device, settled, chain, self.clock)
+        return truth_of(self.device, settled, self.chain_under(settled), self.clock)
 
     def wait(self, seconds: float) -> None:
         """Let the clock run on, so that bias lines settle, drifts go on and due jumps happen."""
@@ -96,7 +120,7 @@ class Chip:
 
     def state(self) -> dict[str, Any]:
         """The chip as it is now, fit for JSON. Jumps and drifts still to come are left out."""
-        generator = self._rng.bit_generator.state
+        generator = self.rng.bit_generator.state
         return {
             "device": self.device.model_dump(mode="json", exclude={"flux_jumps"}),
             "controls": {k: np.array(v).tolist() for k, v in asdict(self.controls).items()},
@@ -112,7 +136,7 @@ class Chip:
             getattr(self.controls, name)[:] = values  # in place, since instruments hold the lists
         self.clock = state["clock"]
         self._drift_phases = np.array(state["drift_phases"])
-        self._rng.bit_generator.state = state["generator"]
+        self.rng.bit_generator.state = state["generator"]
         self._slow = SlowChanges((), self.controls)
 
     def amplifier(self, channel: int) -> Amplifier:
@@ -127,6 +151,14 @@ class Chip:
             The codes of `samples` samples from each trigger, the true state in each of those
             samples, and each shot's final readout.
         """
+        played = self.play_through(shots, repetitions, samples, reset_time)
+        recorded_states = played.history[:, played.trigger : played.trigger + samples]
+        return played.codes, recorded_states & EXCITED_BITS, played.readouts
+
+    def play_through(
+        self, shots: Sequence[Shot], repetitions: int, samples: int, reset_time: float
+    ) -> PlayedShots:
+        """As `play`, but with the states before and after the records too."""
         count = len(shots) * repetitions
         # The simulation begins at the preparation or at the trigger, whichever comes first. These
         # are the indices of the samples at which each of the two then happens.
@@ -161,8 +193,7 @@ class Chip:
             final_states = states[np.arange(len(states)), ends[listed[rows]] - 1]
             readouts.append(self.misread(final_states & EXCITED_BITS))
             codes.append(self._records(chain, states[:, : trigger + samples], trigger, times))
-        recorded_states = all_states[:, trigger : trigger + samples] & EXCITED_BITS
-        return _joined(codes), recorded_states, _joined(readouts)
+        return PlayedShots(_joined(codes), _joined(readouts), all_states, trigger, int(ends.max()))
 
     def respond(
         self,
@@ -172,6 +203,7 @@ class Chip:
         period: float,
         turns: Floats | None,
         pulses: tuple[PulseTable, SentPulses] | None = None,
+        pumped: int | None = None,
     ) -> tuple[Codes, States]:
         """Play shots that start in 000, with the pulses that a controller has sent.
 
@@ -183,6 +215,7 @@ class Chip:
             period: The seconds from one shot to the next.
             turns: A further phase for each shot, in turns of 2 pi.
             pulses: Further pulses, whose success depends on the chip at their moment.
+            pumped: For how many samples of `flips` the pumps sound; by default for all.
 
         Returns:
             The codes, and the true states in the shape of `flips`.
@@ -193,7 +226,15 @@ class Chip:
             chain = self.chain
             qubits = self._qubits(chain, table, judge_late=pulses is not None)
             start = qubits.prepared(np.zeros(len(times)), _usual_kinds(len(times)))
-            qubits.jump(start, flips[rows], sent.within(rows))
+            if pumped is None or pumped >= flips.shape[1]:
+                qubits.jump(start, flips[rows], sent.within(rows))
+            else:
+                lit, dark = (part.copy() for part in np.hsplit(flips[rows], [pumped]))
+                sent_lit, sent_dark = _split(sent.within(rows), pumped)
+                qubits.jump(start, lit, sent_lit)
+                in_the_dark = self._qubits(self._dark_chain, table, judge_late=pulses is not None)
+                in_the_dark.jump(lit[:, -1].copy(), dark, sent_dark, self._fields_after(lit))
+                flips[rows] = np.hstack([lit, dark])
             digitized = flips[rows, : early + samples]
             own_turns = None if turns is None else turns[rows]
             codes.append(self._records(chain, digitized, early, times, own_turns))
@@ -204,7 +245,8 @@ class Chip:
 
         Returns:
             A function that takes the `(count, n)` pulses of the next n samples and gives their
-            codes; and the `(count,)` present states, which that function keeps up to date.
+            codes, and writes their states over the pulses; and the `(count,)` present states,
+            which that function keeps up to date.
         """
         self._slow.notice(self.device, self.controls)
         chain = self.chain
@@ -212,24 +254,40 @@ class Chip:
         kinds = _usual_kinds(count)
         times = self.clock + shot.duration * np.arange(count)
         self.wait(shot.duration * count)
-        carried = chain.at_rest(self._rng, times)
+        carried = chain.at_rest(self.rng, times)
         present = qubits.prepared([shot.prepare] * count, kinds)
         done = 0
 
         def advance(states: States) -> Codes:
             nonlocal done
             qubits.jump(present, states, qubits.send(states, kinds), carried.fields)
-            codes = chain.codes(self._rng, states, carried, times + done * self._dt, done)
+            codes = chain.codes(self.rng, states, carried, times + done * self._dt, done)
             present[:] = states[:, -1]
             done += states.shape[1]
             return codes
 
         return advance, present
 
+    def pump_outputs(self, history: States, samples: int, pumped: int | None) -> Complexes:
+        """What comes back of the pumps in the last `samples` of `history`, as fields.
+
+        The pumps sound for `pumped` samples, or with None for all of them.
+        """
+        first = history.shape[1] - samples
+        going_off = history.shape[1] if pumped is None else min(pumped, history.shape[1])
+        start = min(first, going_off)
+        fields = self._fields_after(history[:, :start] if start else history[:, :1])
+        parts = np.hsplit(history[:, start:], [going_off - start])
+        outputs = [
+            _ring(chain, states, fields) - chain.bypass[:, None, None]
+            for chain, states in zip((self.chain, self._dark_chain), parts, strict=True)
+        ]
+        return np.concatenate(outputs, axis=2)[..., -samples:]
+
     def misread(self, states: States) -> States:
         """The results of a final readout of `states`, with each qubit's readout error."""
         chances = [qubit.readout_error for qubit in self.device.qubits]
-        return states ^ random_masks(self._rng, len(states), chances)
+        return states ^ random_masks(self.rng, len(states), chances)
 
     def stream(
         self, block_samples: int, prepare: int | None = None, turns: Floats | None = None
@@ -238,7 +296,7 @@ class Chip:
 
         Each block is made under the controls as they are then.
         """
-        carried = self.chain.at_rest(self._rng, np.array([self.clock]))
+        carried = self.chain.at_rest(self.rng, np.array([self.clock]))
         present = np.zeros(1, np.uint8)
         if prepare is not None:
             present = self._qubits(self.chain).prepared([prepare], _usual_kinds(1))
@@ -248,10 +306,23 @@ class Chip:
             for _, times in self._spells(1, block_samples * self._dt):
                 chain = self.chain
                 self._qubits(chain).jump(present, states, NO_PULSES, carried.fields)
-                codes = chain.codes(self._rng, states, carried, times, first, turns)
+                codes = chain.codes(self.rng, states, carried, times, first, turns)
             present = states[:, -1].copy()
             first += block_samples
             yield codes[0], states[0] & EXCITED_BITS
+
+    @property
+    def _dark_chain(self) -> Chain:
+        return self.chain_under(replace(self.controls, output=[False, False]))
+
+    def _fields_after(self, history: States) -> Complexes:
+        """The pumps' `(2 channels, shots)` fields at the end of the `(shots, n)` states."""
+        chain = self.chain
+        kappa = min(resonator.kappa for resonator in self.device.resonators)
+        recent = history[:, -math.ceil(_FIELD_MEMORY / (math.pi * kappa * self._dt)) :]
+        fields = np.ascontiguousarray(chain.steady[:, recent[:, 0]])
+        _ring(chain, recent, fields)
+        return fields
 
     def _spells(self, count: int, period: float) -> Iterator[tuple[slice, Floats]]:
         """Cut `count` shots, `period` seconds apart, into spells in which the chip hardly changes.
@@ -282,7 +353,7 @@ class Chip:
         """The qubits under `chain`'s controls. With `judge_late` they take undecided pulses."""
         kind = CoupledQubits if judge_late or self.device.has_coupled_qubits else Qubits
         table = table or physics.present_pulses(self.device, self.controls)
-        return kind(self.device, chain, table, self._rng)
+        return kind(self.device, chain, table, self.rng)
 
     def _pulses_of(self, shots: Sequence[Shot]) -> tuple[PulseTable, Indices]:
         """A table of the shots' pi pulses, and the `(shots, 3)` row that each qubit has in each."""
@@ -302,14 +373,30 @@ class Chip:
         self, chain: Chain, states: States, trigger: int, times: Floats, turns: Floats | None = None
     ) -> Codes:
         """The codes, from the sample `trigger` on, of shots that begin at `times`."""
-        carried = chain.at_rest(self._rng, times)
-        codes = chain.codes(self._rng, states, carried, times, -trigger, turns)
+        carried = chain.at_rest(self.rng, times)
+        codes = chain.codes(self.rng, states, carried, times, -trigger, turns)
         return np.ascontiguousarray(codes[:, trigger:])
+
+
+def _ring(chain: Chain, states: States, fields: Complexes) -> Complexes:
+    """The mean fields in each sample of `states`. `fields` is moved on to the end of the last."""
+    means = np.empty((2, *states.shape), complex)
+    decays = chain.decay_in_a_sample
+    at_start = (fields[0], fields[1])
+    ring(np.ascontiguousarray(states), chain.steady, *decays, chain.kerr, at_start, means)
+    return means
 
 
 def _usual_kinds(count: int) -> Indices:
     """For shots in which each qubit has its present pi pulse: rows 0 to 2 of the table."""
     return np.tile(np.arange(3), (count, 1))
+
+
+def _split(sent: SentPulses, sample: int) -> tuple[SentPulses, SentPulses]:
+    """The pulses before this sample; and the others, with their samples counted from it."""
+    is_late = sent.sample >= sample
+    early = SentPulses(*(column[~is_late] for column in sent))
+    return early, SentPulses(sent.shot[is_late], sent.sample[is_late] - sample, sent.kind[is_late])
 
 
 def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qcodes_parity._model.calibration import CalibrationData, require_dt
+from qcodes_parity._model.questions import Question, answers
 from qcodes_parity._model.shots import Shot
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity._signal.demodulation import FrontEnd
@@ -13,6 +14,7 @@ from qcodes_parity.feedback.controllers import code_space
 from qcodes_parity.feedback.loop import close_loop
 from qcodes_parity.sim_backend._kernels import EXCITED_BITS
 from qcodes_parity.sim_backend.chip import Chip
+from qcodes_parity.sim_backend.questions import Ending, ResonatorReadout
 from qcodes_parity.trackers.events import Masks
 
 # A choice: more shots side by side need more memory, and fewer need more calls. Changing it changes
@@ -21,12 +23,17 @@ _SHOTS_AT_ONCE = 4000
 
 
 def play_feedback(
-    chip: Chip, shot: Shot, repetitions: int, controller: Controller, calibration: CalibrationData
+    chip: Chip,
+    shot: Shot,
+    repetitions: int,
+    controller: Controller,
+    calibration: CalibrationData,
+    readout: ResonatorReadout | None = None,
 ) -> FeedbackData:
     """Play one shot many times with `controller` in the loop, and read each out at its end.
 
     A pulse shows in the samples after the controller's own `latency`, plus the device's
-    `loop_delay`, of which the controller knows nothing.
+    `loop_delay`, of which the controller knows nothing. A `Question` needs a `readout`.
     """
     require_dt(calibration, controller.dt)
     if shot.flips:
@@ -44,7 +51,10 @@ def play_feedback(
         shots = _Shots(chip, front_end, calibration, shot, count)
         shape = (count, front_end.samples_in(shot.duration) // decimation)
         pulses += close_loop(shots.advance, controller, code_space(shot.prepare), shape, delay)
-        readouts.append(chip.misread(shots.states & EXCITED_BITS))
+        if readout and isinstance(shot, Question):
+            readouts.append(shots.answer(shot, Ending(chip, readout, shot)))
+        else:
+            readouts.append(chip.misread(shots.states & EXCITED_BITS))
     return FeedbackData(np.concatenate(readouts), pulses)
 
 
@@ -72,3 +82,10 @@ class _Shots:
         self._samples_done += pulses.shape[1]
         is_complex = self._calibration.channels[0].is_complex
         return normalise(self._calibration, raw if is_complex else raw.real, remove_spurs=False)
+
+    def answer(self, question: Question, ending: Ending) -> Masks:
+        """Play the ending, in which no more corrections come, and return each shot's answer."""
+        states = np.zeros((len(self.states), ending.samples), np.uint8)
+        states[:, ending.mapping] = question.asked
+        self._next_codes(states)  # this turns the pulses into states
+        return answers(ending.means(states), question.tones)

@@ -39,7 +39,7 @@ class Qubit(Settings):
         decay: The rate from level 1 to 0, per second.
         excitation: The rate from level 0 to 1, per second.
         preparation_error: The chance that a shot starts in the wrong state.
-        readout_error: The chance that the final readout is wrong.
+        readout_error: The chance that a final readout through its own resonator is wrong.
         leakage: The rate from level 1 to 2, per second.
         seepage: The rate from level 2 to 1, per second; None for twice `decay`.
         decay_per_photon: The share by which `decay` grows for each photon in its resonators.
@@ -332,6 +332,8 @@ class Device(Settings):
     Attributes:
         tuned: Whether the device starts at its working point, with chi matched and the pumps on.
             Otherwise it starts with no flux bias and the pumps off.
+        readout_resonators: Whether each qubit has a resonator of its own for the final readout.
+            Without them, a simulated station reads out through the parity resonators.
     """
 
     qubit1: TunableQubit
@@ -345,6 +347,7 @@ class Device(Settings):
     pulses: Pulses = Pulses()
     sources: Sources = Sources()
     flux_jumps: tuple[FluxJump, ...] = ()
+    readout_resonators: bool = True
 
     @property
     def qubits(self) -> tuple[TunableQubit, Qubit, TunableQubit]:

@@ -1,8 +1,9 @@
 """The simulated chip behind QCoDeS instruments, with the interfaces that hardware has."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
 from qcodes import validators
@@ -10,9 +11,18 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentModule
 
 from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._model.codes import Block, CodeFormat, Codes
+from qcodes_parity._model.questions import Question, answers
 from qcodes_parity._model.shots import Shot
+from qcodes_parity._numeric.arrays import Complexes
+from qcodes_parity._util.config import parse_settings
 from qcodes_parity._util.overridable import overridable
 from qcodes_parity._util.validation import finite
+from qcodes_parity.drivers.asking import (
+    NO_READOUT_OF_EACH_QUBIT,
+    AsksQuestions,
+    ResonatorTone,
+    question_of,
+)
 from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.interfaces import Deliver, Digitizer, Sequencer, Start
 from qcodes_parity.encoding import CHANNELS
@@ -23,6 +33,7 @@ from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
 from qcodes_parity.sim_backend.presets import DeviceLike, load_device
 from qcodes_parity.sim_backend.pulses import SweptShot
+from qcodes_parity.sim_backend.questions import ResonatorReadout, play_questions
 from qcodes_parity.sim_backend.truth import Truth
 from qcodes_parity.trackers.events import EVENT_DTYPE, Events, changes_of
 
@@ -41,6 +52,14 @@ class _Program(NamedTuple):
     shots: Sequence[Shot]
     repetitions: int
     reset_time: float
+
+
+@dataclass
+class _Asking:
+    """A started sequencer's readout through the parity resonators, and the means that it gave."""
+
+    readout: ResonatorReadout | None = None
+    means: Complexes = field(default_factory=lambda: np.empty((0, 2), complex))
 
 
 # The ranges are those of the rehearsal rack's QDAC-II and SGS100A.
@@ -79,6 +98,7 @@ class SimulatedChip(Instrument):
         # The sequencer and the digitizer meet here: one leaves its program, the other its readouts.
         self.playing: _Program | None = None
         self.readouts: States = np.empty(0, np.uint8)
+        self._asking = _Asking()
         for index, channel in enumerate(CHANNELS):
             self._add_source(f"flux{2 * index + 1}", index, _FLUX_CONTROLS)
             self._add_source(f"pump{channel}", index, _PUMP_CONTROLS)
@@ -104,6 +124,11 @@ class SimulatedChip(Instrument):
                 set_cmd=partial(self.model.controls.set, control.name, index),
             )
         self.add_submodule(name, source)
+
+
+def _asking_of(chip: SimulatedChip) -> _Asking:
+    """As a member of the class, this would be public for ever."""
+    return chip._asking  # noqa: SLF001  # of this module's own class
 
 
 class SimulatedDigitizer(Digitizer):
@@ -165,26 +190,48 @@ class SimulatedDigitizer(Digitizer):
         if chip.playing is None or len(chip.playing.shots) * chip.playing.repetitions < count:
             raise AcquisitionError(f"{self.name} timed out waiting for {count} triggers")
         shots, repetitions, reset_time = chip.playing
-        codes, _, chip.readouts = chip.model.play(shots, repetitions, samples, reset_time)
+        asking = _asking_of(chip)
+        if asking.readout and (question := question_of(shots)):
+            questions = cast(Sequence[Question], shots)
+            codes, asking.means = play_questions(
+                chip.model, asking.readout, questions, repetitions, samples, reset_time
+            )
+            chip.readouts = answers(asking.means, question.tones)
+        else:
+            codes, _, chip.readouts = chip.model.play(shots, repetitions, samples, reset_time)
         return codes[:count]
 
 
-class SimulatedSequencer(Sequencer):
-    """Plays shots on a `SimulatedChip`, given as the object or by name."""
+class SimulatedSequencer(Sequencer, AsksQuestions):
+    """Plays shots on a `SimulatedChip`.
+
+    Args:
+        name: The instrument's name.
+        chip: The chip, or its name.
+        reset_time: The wait between shots.
+        readout: A final readout through the parity resonators, with any of a controller's keys
+            `duration`, `delay`, `resonator12` and `resonator23`. A chip without
+            `readout_resonators` has one by default.
+    """
 
     def __init__(
         self,
         name: str,
         chip: SimulatedChip | str,
         reset_time: float | str = 250e-6,
+        *,
+        readout: Mapping[str, Any] | None = None,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
+        given = None if readout is None else parse_settings(ResonatorReadout, readout, "readout")
         close_namesake(name, SimulatedSequencer)
         super().__init__(name, reset_time, **kwargs)
         self._chip = chip
         self._loaded: tuple[Sequence[Shot], int] = ((), 0)
+        self._given_readout = given
 
     def load(self, shots: Sequence[Shot], repetitions: int) -> None:
+        self._require_readout_for(shots)
         self._loaded = (tuple(shots), repetitions)
 
     def load_sweep(
@@ -203,7 +250,9 @@ class SimulatedSequencer(Sequencer):
         self.load(shots, repetitions)
 
     def start(self) -> None:
-        resolve(self._chip, SimulatedChip).playing = _Program(*self._loaded, self.reset_time.get())
+        chip = resolve(self._chip, SimulatedChip)
+        chip.playing = _Program(*self._loaded, self.reset_time.get())
+        _asking_of(chip).readout = self._resonator_readout()
 
     def stop(self) -> None:
         resolve(self._chip, SimulatedChip).playing = None
@@ -211,11 +260,17 @@ class SimulatedSequencer(Sequencer):
     def readouts(self) -> States:
         return resolve(self._chip, SimulatedChip).readouts
 
+    @overridable
+    def has_readout(self) -> bool:
+        return super().has_readout and self._resonator_readout() is None
+
     def play_feedback(
         self, shot: Shot, repetitions: int, controller: Controller, calibration: CalibrationData
     ) -> FeedbackData:
         chip = resolve(self._chip, SimulatedChip).model
-        data = closed_loop.play_feedback(chip, shot, repetitions, controller, calibration)
+        self._require_readout_for([shot])
+        readout = self._resonator_readout()
+        data = closed_loop.play_feedback(chip, shot, repetitions, controller, calibration, readout)
         chip.wait(repetitions * self.reset_time.get())
         return data
 
@@ -232,3 +287,19 @@ class SimulatedSequencer(Sequencer):
         controls = resolve(self._chip, SimulatedChip).model.controls
         controls.drive_frequency[qubit - 1] = frequency
         controls.drive_amplitude[qubit - 1] = amplitude
+
+    def _resonator_readout(self) -> ResonatorReadout | None:
+        if resolve(self._chip, SimulatedChip).model.device.readout_resonators:
+            return self._given_readout
+        return self._given_readout or ResonatorReadout()
+
+    def _resonator_tones(self) -> tuple[ResonatorTone, ResonatorTone] | None:
+        readout = self._resonator_readout()
+        return (readout.resonator12, readout.resonator23) if readout else None
+
+    def _tone_means(self) -> Complexes:
+        return _asking_of(resolve(self._chip, SimulatedChip)).means
+
+    def _require_readout_for(self, shots: Sequence[Shot]) -> None:
+        if self._resonator_readout() and not question_of(shots) and any(s.readout for s in shots):
+            raise ValueError(f"{self.name} cannot play these shots: {NO_READOUT_OF_EACH_QUBIT}")

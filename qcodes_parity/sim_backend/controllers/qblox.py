@@ -1,5 +1,6 @@
 """The vendor's dummy cluster, which assembles each program, wired to a simulated chip."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from qcodes_parity.drivers.binding import close_namesake, resolve
 from qcodes_parity.drivers.code_checks import none_clipped
 from qcodes_parity.sim_backend.controllers import q1
 from qcodes_parity.sim_backend.controllers.qblox_modules import DummyModule, tap_cluster
-from qcodes_parity.sim_backend.controllers.wiring import Burst, Steady, Windows, Wiring
+from qcodes_parity.sim_backend.controllers.signals import Burst, Steady, Windows
+from qcodes_parity.sim_backend.controllers.wiring import Wiring
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 
 qblox = extra("qblox_instruments", "qblox-sim")
@@ -22,8 +24,6 @@ READOUT_SLOT = 6
 _SAMPLE_RATE = 1e9
 # A guess at how many seconds apart the host starts sequencers that do not wait for each other.
 _UNSYNCHRONISED = 3e-3
-# In Hz. The presets' parity resonators lie below this, and `wiring.READOUT_FREQUENCIES` above it.
-_ABOVE_THE_PARITY_LINES = 6.5e9
 
 # A module's slot, and the index of a sequencer in it.
 _Address = tuple[int, int]
@@ -121,12 +121,18 @@ class EmulatedCluster(qblox.Cluster):  # type: ignore[name-defined]
         readouts: list[Burst] = []
         integrators: list[_Integrator] = []
         has_failed = False
-        for address in started:
+        programs = {}
+        for slot, index in started:
+            module = self.dummies[slot]
+            programs[slot, index] = q1.read_back(module.sequence(index), module.is_readout)
+        # A parity tone begins before the first bin, and a tone of the final readout after it.
+        first_bins = [program.windows[0] for program in programs.values() if len(program.windows)]
+        first_bin = min(first_bins, default=math.inf)
+        for address, program in programs.items():
             slot, index = address
             module = self.dummies[slot]
             settings = module.configuration(index)
             awg = settings["awg"][0]
-            program = q1.read_back(module.sequence(index), module.is_readout)
             module.flags[index] = ([], list(program.errors))
             has_failed |= bool(program.errors)
             if not program.ends_silent:
@@ -140,7 +146,9 @@ class EmulatedCluster(qblox.Cluster):  # type: ignore[name-defined]
                 if (slot, output) in DRIVE_OUTPUTS:
                     qubit = DRIVE_OUTPUTS.index((slot, output))
                     drives[qubit] += _drive_pulses(program, awg, gain, oscillator, delay)
-                elif slot == READOUT_SLOT and carrier > _ABOVE_THE_PARITY_LINES:
+                elif slot == READOUT_SLOT and all(
+                    level.start > first_bin for level in program.levels
+                ):
                     readouts += _readout_pulses(program, carrier, delay)
                 elif slot == READOUT_SLOT:
                     tones += _tones(program, carrier, delay)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcodes_parity._numeric.arrays import Complexes, Floats
-from qcodes_parity.sim_backend.controllers.wiring import Burst, Steady, Windows, Wiring
+from qcodes_parity.sim_backend.controllers.signals import Burst, Steady, Windows
+from qcodes_parity.sim_backend.controllers.wiring import Wiring
 
 RATE = 2e9  # an SHFQC's samples per second
 # An integrator within this many Hz of a tone is taken to listen to it. The two tones of the presets

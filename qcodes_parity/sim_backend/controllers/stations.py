@@ -5,6 +5,7 @@ emulated instrument. The oscillators, durations and amplitudes are plausible cho
 the drivers' limits. A vendor's package is imported only when its station is made.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,16 +15,19 @@ from qcodes.instrument import Instrument
 
 from qcodes_parity.drivers import QbloxController, TektronixSequencer
 from qcodes_parity.drivers.binding import close_namesake
+from qcodes_parity.encoding import CHANNELS
+from qcodes_parity.sim_backend import physics
 from qcodes_parity.sim_backend.controllers.wiring import (
     PI_AMPLITUDE,
     PI_DURATION,
     READOUT_FREQUENCIES,
     TIME_OF_FLIGHT,
-    TONE_FULL_SCALE,
 )
 from qcodes_parity.sim_backend.device import ATS9360, Device, Sources
 from qcodes_parity.sim_backend.instruments import SimulatedChip
+from qcodes_parity.sim_backend.line_tones import TONE_FULL_SCALE
 from qcodes_parity.sim_backend.pulses import envelope
+from qcodes_parity.sim_backend.questions import USUAL_AMPLITUDE
 
 # Behind a controller that integrates, the chip is simulated with this many samples in each bin. A
 # choice: more would time the flips more finely, and take longer.
@@ -107,12 +111,25 @@ def _tones(chip: SimulatedChip, ports: list[Any], oscillator: float) -> dict[str
     }
 
 
-def _readout(port: Any, oscillator: float, duration: float, amplitude: float) -> dict[str, Any]:
-    """A driver's arguments `readout` and `acquisition_delay`."""
+def _readout(
+    chip: SimulatedChip, port: Any, oscillator: float, duration: float, amplitude: float
+) -> dict[str, Any]:
+    """A driver's arguments `readout` and `acquisition_delay`.
+
+    `duration` and `amplitude` are for the qubits' own resonators. On a chip without those, the
+    readout goes through the parity resonators, which are narrower and take twice as long and
+    a stronger tone.
+    """
     tones = {
         f"qubit{q}": {"frequency": frequency, "amplitude": amplitude, "rotation": _READOUT_ROTATION}
         for q, frequency in enumerate(READOUT_FREQUENCIES, 1)
     }
+    if not chip.model.device.readout_resonators:
+        tones = {
+            f"resonator{channel}": {"amplitude": max(amplitude, USUAL_AMPLITUDE)}
+            for channel in CHANNELS
+        }
+        duration *= 2
     line = {"port": port, "oscillator": oscillator, "duration": duration, **tones}
     return {"readout": line, "acquisition_delay": TIME_OF_FLIGHT}
 
@@ -141,14 +158,14 @@ def _qblox(chip: SimulatedChip) -> list[Instrument]:
         ({"slot": drive_slot, "sequencer": output, "output": output}, _oscillator_near(chip, q))
         for q, (drive_slot, output) in enumerate(qblox.DRIVE_OUTPUTS)
     ]
+    sequencers = [2, 3, 4] if chip.model.device.readout_resonators else [2, 3]
+    readout_port = {"slot": slot, "sequencers": sequencers}
     controller = QbloxController(
         "controller",
         cluster=cluster,
         **_drives(chip, rate=1e9, lines=lines),
         **_tones(chip, [{"slot": slot, "sequencer": k} for k in (0, 1)], oscillator),
-        **_readout(
-            {"slot": slot, "sequencers": [2, 3, 4]}, oscillator, duration=1e-6, amplitude=0.1
-        ),
+        **_readout(chip, readout_port, oscillator, duration=1e-6, amplitude=0.1),
     )
     return [cluster, _with_tones_as_pumps(controller, chip)]
 
@@ -169,7 +186,7 @@ def _shfqc(chip: SimulatedChip) -> list[Instrument]:
         bin_gap="24 ns",
         **_drives(chip, rate=2e9, lines=lines),
         **_tones(chip, [{"channel": channel} for channel in shfqc.TONE_CHANNELS], oscillator),
-        **_readout({}, oscillator, duration=1.024e-6, amplitude=0.1),  # four whole bins
+        **_readout(chip, {}, oscillator, duration=1.024e-6, amplitude=0.1),  # four whole bins
     )
     return [_with_tones_as_pumps(controller, chip)]
 
@@ -181,15 +198,44 @@ def _tektronix(chip: SimulatedChip, model: str = "5014") -> list[Instrument]:
     kind = tektronix.EmulatedAwg5014 if model == "5014" else tektronix.EmulatedAwg70002
     awg: Any = kind("awg")
     lines = [({"channel": channel}, oscillator) for channel, oscillator in tektronix.LINES[model]]
-    *drives, readout = lines
+    *drives, (readout_port, _) = lines
+    digitizer = tektronix.AwgTriggeredDigitizer("digitizer", chip, awg)
+    if not chip.model.device.readout_resonators:
+        digitizer.readout_oscillator = _clearest_oscillator(chip, digitizer.readout_oscillator)
     controller = TektronixSequencer(
         "controller",
         awg=awg,
         trigger=dict(tektronix.TRIGGER),
         **_drives(chip, awg.visa_handle.rate, drives),
-        **_readout(*readout, duration=1e-6, amplitude=0.3),
+        **_readout(chip, readout_port, digitizer.readout_oscillator, duration=1e-6, amplitude=0.3),
     )
-    return [awg, tektronix.AwgTriggeredDigitizer("digitizer", chip, awg), controller]
+    return [awg, digitizer, controller]
+
+
+def _clearest_oscillator(chip: SimulatedChip, usual: float) -> float:
+    """An oscillator near the `usual` one, with which the tones on the 00 lines alias onto nothing.
+
+    A laboratory would choose it by hand, once it knows where the lines lie at the working point.
+    """
+    device = chip.model.device
+    rate = device.digitizer.sample_rate
+    try:
+        bias = physics.matched_bias(device)
+    except ValueError:  # such a chip cannot be calibrated, and so is never read out
+        return usual
+    lines = physics.resonances(device, bias)
+    tones = lines[:, 0b000]
+    pumps = lines[:, 0b010]
+    beside = device.digitizer.intermediate_frequency + (tones[0] - pumps[0]) * np.array([-1, 0, 1])
+
+    def clearance(oscillator: float) -> float:
+        offsets = tones - oscillator
+        others = np.concatenate([pumps - oscillator, beside, [0]])
+        gaps = [np.add.outer(offsets, sign * others).ravel() for sign in (1, -1)]
+        gaps += [2 * offsets, offsets[0] + offsets[1] * np.array([1, -1])]
+        return min(abs(math.remainder(gap, rate)) for gap in np.concatenate(gaps))
+
+    return max((usual + step * 0.5e6 for step in range(round(rate / 0.5e6))), key=clearance)
 
 
 # The bins are those that the drivers use by default.

@@ -16,7 +16,9 @@ from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.controllers.awg_connection import AwgConnection
 from qcodes_parity.sim_backend.controllers.awg_files import Element
-from qcodes_parity.sim_backend.controllers.wiring import TIME_OF_FLIGHT, Burst, Wiring
+from qcodes_parity.sim_backend.controllers.resonator_echo import ResonatorEcho
+from qcodes_parity.sim_backend.controllers.signals import Burst
+from qcodes_parity.sim_backend.controllers.wiring import TIME_OF_FLIGHT, Wiring
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 
 # Where the cables go, for each model. The lines of qubits 1, 2 and 3 and of the final readout each
@@ -32,10 +34,13 @@ TRIGGER = {"channel": _TRIGGER_CHANNEL, "marker": _TRIGGER_MARKER}
 # A modulated pulse passes through zero. Only a longer gap than this many samples parts two pulses.
 _SILENCE = 8
 # A pulse on the readout's channel that lasts no longer than this, in seconds, is a pi pulse of a
-# qubit that shares the channel. The stations' readouts last 1 us, and their pi pulses 40 ns.
+# qubit that shares the channel. The stations' readouts last 1 or 2 us, and their pi pulses 40 ns.
 _LONGEST_PI_PULSE = 200e-9
 # The share of the digitizer's full scale that a resonant readout pulse of amplitude 1 would reach.
 _READOUT_GAIN = 0.5
+# The gain of the readout's mixer for what comes from the parity resonators, over that of the pumps'
+# mixers. A choice: more would clip the presets' signals, and less would lose them in the noise.
+_ECHO_GAIN = 0.5
 
 
 class EmulatedAwg5014(TektronixAWG5014):
@@ -126,6 +131,9 @@ class AwgTriggeredDigitizer(Digitizer):
         name: The instrument's name.
         chip: The chip, or its name.
         awg: The AWG, or its name.
+
+    Attributes:
+        readout_oscillator: The frequency in Hz with which the final readout is mixed up and down.
     """
 
     real_time = False
@@ -136,6 +144,7 @@ class AwgTriggeredDigitizer(Digitizer):
         chip = resolve(chip, SimulatedChip)
         self.wiring = Wiring(chip.model, chip.metadata["seed"])
         self._awg: AwgConnection = resolve(awg, Instrument).visa_handle
+        _, self.readout_oscillator = LINES[self._awg.model][3]
         # The sequence is read again only when the AWG's state has changed.
         self._round: _Round | None = None
         self._state_of_round: Any = None
@@ -153,14 +162,27 @@ class AwgTriggeredDigitizer(Digitizer):
         # The marker is timed for the signal's arrival at the digitizer, after its time of flight.
         arrivals = played.each(played.triggers, rounds)[:count]
         triggers = arrivals - TIME_OF_FLIGHT
-        *drives, on_readout_line = (played.bursts(*line, rounds) for line in LINES[self._awg.model])
+        *drive_lines, (readout_channel, _) = LINES[self._awg.model]
+        drives = [played.bursts(*line, rounds) for line in drive_lines]
+        on_readout_line = played.bursts(readout_channel, self.readout_oscillator, rounds)
         readouts = [burst for burst in on_readout_line if burst.duration > _LONGEST_PI_PULSE]
         read_at = np.concatenate([np.empty(0), *(burst.starts[:count] for burst in readouts)])
         turns = self._carrier_turns(played, arrivals)
-        codes, states = self.wiring.play(triggers, samples, drives, read_at, turns)
-        if len(readouts) == 1 and len(states) == count:
+        line_tones = self.wiring.line_tones(readouts)
+        codes, states = self.wiring.play(triggers, samples, drives, read_at, turns, line_tones)
+        if echo := self.wiring.resonator_echo:
+            self._add_resonator_echo(codes, echo, delay=read_at[0] - triggers[0])
+        elif len(readouts) == 1 and len(states) == count:
             self._add_final_readout(codes, states, readouts[0], delay=read_at[0] - triggers[0])
         return codes
+
+    def _add_resonator_echo(self, codes: Codes, echo: ResonatorEcho, delay: float) -> None:
+        """Add to input 12 the `echo` of tones that are sent `delay` seconds into each record."""
+        form = self.code_format()
+        signal = _ECHO_GAIN * echo.mixed_down(self.readout_oscillator) + echo.beside_the_pump(0)
+        first = round(delay * self.get_sample_rate())
+        during = codes[:, first : first + signal.shape[1], 0, 0]
+        during[:] = np.rint(during + signal[:, : during.shape[1]]).clip(form.low, form.high)
 
     def _add_final_readout(self, codes: Codes, states: States, pulse: Burst, delay: float) -> None:
         """Add to input 12 the echo of a `pulse` that is sent `delay` seconds into each record."""

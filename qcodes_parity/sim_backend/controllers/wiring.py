@@ -3,9 +3,7 @@
 `Wiring` is given only what was read back from the controller's program: pulses (`Burst`), tones
 (`Steady`) and integration windows (`Windows`). It never sees the shots that the driver meant to
 play, so a driver's mistake in a time, a frequency or an amplitude shows in the signal.
-
-Times are in seconds from the program's start, frequencies in Hz, and amplitudes in shares of the
-controller's full scale.
+`signals.py` gives the units.
 """
 
 import itertools
@@ -25,6 +23,12 @@ from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.sim_backend import physics
 from qcodes_parity.sim_backend._kernels import States
 from qcodes_parity.sim_backend.chip import Chip
+from qcodes_parity.sim_backend.controllers.resonator_echo import (
+    ResonatorEcho,
+    is_for_parity_resonators,
+)
+from qcodes_parity.sim_backend.controllers.signals import Burst, Steady, Windows
+from qcodes_parity.sim_backend.line_tones import TONE_FULL_SCALE
 from qcodes_parity.sim_backend.pulses import PulseTable, SentPulses, sampled_pulses
 
 # The numbers of an imagined laboratory. They are plausible, and none has been measured.
@@ -34,9 +38,7 @@ TIME_OF_FLIGHT = 160e-9
 # unless the device gives its own.
 PI_AMPLITUDE = 0.3
 PI_DURATION = 40e-9
-# A parity tone of amplitude 1 counts as a pump of this many dBm.
-TONE_FULL_SCALE = 0.0
-# For the final readout each qubit has a resonator of its own, measured in transmission.
+# On a chip with `readout_resonators`, each qubit has one of its own, measured in transmission.
 READOUT_FREQUENCIES = (6.550e9, 6.615e9, 6.687e9)
 _READOUT_KAPPA = 4e6
 _READOUT_CHI = 2e6
@@ -52,52 +54,6 @@ _RING_UP = 3e-6
 _LONGEST_LEAD = 30e-6
 # An arbitrary number that is joined to the seed, so that the wiring and the chip draw apart.
 _WIRING_STREAM = 0x31BE
-
-
-@dataclass(frozen=True, eq=False)
-class Burst:
-    """A pulse that leaves a port at each of `starts`.
-
-    Its signal is `samples`, at `rate` per second, times exp(2 pi i `carrier` t).
-    """
-
-    samples: Complexes
-    rate: float
-    carrier: float
-    starts: Floats
-
-    @property
-    def duration(self) -> float:
-        return len(self.samples) / self.rate
-
-
-@dataclass(frozen=True, eq=False)
-class Steady:
-    """A tone of one amplitude, from each of `starts` to each of `stops`."""
-
-    amplitude: float
-    frequency: float
-    starts: Floats
-    stops: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Windows:
-    """Where one integrator listens: from each of `starts`, with `(length,)` weights at `rate`.
-
-    It gives the mean of the signal * conj(`weights`), in the frame of `carrier`.
-    """
-
-    starts: Floats
-    weights: Complexes
-    rate: float
-    carrier: float
-
-    @property
-    def frequency(self) -> float:
-        """The frequency to which the integrator listens: the carrier plus the weights' rotation."""
-        angle_per_sample = np.angle(np.vdot(self.weights[:-1], self.weights[1:]))
-        return float(self.carrier + angle_per_sample * self.rate / (2 * np.pi))
 
 
 @dataclass
@@ -122,11 +78,13 @@ class Wiring:
 
     Attributes:
         played: The last program.
+        resonator_echo: What came back of its `line_tones`, if it had any.
     """
 
     def __init__(self, chip: Chip, seed: int = 0) -> None:
         self.chip = chip
         self.played = Played()
+        self.resonator_echo: ResonatorEcho | None = None
         self.rng = np.random.default_rng([seed, _WIRING_STREAM])
         pulses = chip.device.pulses
         duration = pulses.duration or PI_DURATION
@@ -145,6 +103,8 @@ class Wiring:
         drives: Sequence[Sequence[Burst]],
         readouts: Floats,
         turns: Floats | None = None,
+        line_tones: Sequence[Burst] = (),
+        pumped: float | None = None,
     ) -> tuple[Codes, States]:
         """Play one shot for each trigger, with the pulses that lie around it.
 
@@ -154,6 +114,8 @@ class Wiring:
             drives: The pulses on each qubit's line.
             readouts: When the qubits are read out.
             turns: A further phase for each record, in turns of 2 pi.
+            line_tones: Readout pulses that reach the parity resonators, at each of `readouts`.
+            pumped: With `line_tones`, how long the pumps sound from a trigger on; None for ever.
 
         Returns:
             The records' codes, and the result of each of the `readouts`.
@@ -169,6 +131,10 @@ class Wiring:
         # Every pulse that is sent counts, so that the start does not depend on which succeed.
         read_shot, read_at = _since_origin(origins, readouts, lead)
         end = max(samples, math.ceil(read_at.max(initial=0) / dt) + 1)
+        if line_tones:
+            first_tone = round(read_at[0] / dt)
+            tone_samples = math.ceil(max(burst.duration for burst in line_tones) / dt)
+            end = max(end, first_tone + tone_samples)
         earliest = 0.0
         for burst in itertools.chain(*drives):
             _, middles = _since_origin(origins, burst.starts + burst.duration / 2, lead)
@@ -182,14 +148,27 @@ class Wiring:
             inside = (shot >= 0) & (sample >= 0) & (sample < flips.shape[1])
             np.bitwise_xor.at(flips, (shot[inside], sample[inside]), np.uint8(mask))
         period = np.ptp(triggers) / max(len(triggers) - 1, 1) or end * dt
+        going_off = None
+        if line_tones and pumped is not None:
+            going_off = early + max(round((pumped - chip.device.pulses.latency) / dt), 1)
+        pulses = None
         if chip.device.has_coupled_qubits or chip.device.has_moving_flux:
             flips[:] = 0  # only the chip knows its photons and its flux at each pulse's moment
             pulses = self._undecided(drives, origins, lead, range(-early, end))
-            codes, states = chip.respond(flips, early, samples, period, turns, pulses)
-        else:
-            codes, states = chip.respond(flips, early, samples, period, turns)
+        codes, states = chip.respond(flips, early, samples, period, turns, pulses, going_off)
+        self.resonator_echo = None
+        if line_tones:
+            history = flips[:, : early + first_tone + tone_samples]  # which holds states by now
+            self.resonator_echo = ResonatorEcho(
+                chip, self.rng, history, line_tones, tone_samples, going_off
+            )
         read_sample = (early + np.floor(read_at / dt).astype(int)).clip(min=0)
         return codes, chip.misread(states[read_shot, read_sample])
+
+    def line_tones(self, readouts: Sequence[Burst]) -> list[Burst]:
+        """Those of the final readout's pulses that are meant for the parity resonators."""
+        own = READOUT_FREQUENCIES
+        return [burst for burst in readouts if is_for_parity_resonators(self.chip, burst, own)]
 
     def echo(self, burst: Burst) -> Complexes:
         """What comes back of a readout pulse, as `(8 states, samples)` from its arrival on.
@@ -203,6 +182,7 @@ class Wiring:
         for mask, centre in zip(QUBIT_FLIPS, READOUT_FREQUENCIES, strict=True):
             line = centre + _READOUT_CHI * np.where(np.arange(8) & mask, 1, -1)[:, None]
             transmission += 1 / (1 + 2j * (frequency - line) / _READOUT_KAPPA)
+        transmission *= self.chip.device.readout_resonators
         return np.fft.ifft(np.fft.fft(burst.samples, count) * transmission)
 
     def integrate(
@@ -218,23 +198,34 @@ class Wiring:
         """
         centres = np.array([resonator.frequency for resonator in self.chip.device.resonators])
         all_lines = np.append(centres, READOUT_FREQUENCIES)
-        # Lines 0 and 1 are the parity resonators, and the others those of the final readout.
+        # Lines 0 and 1 are the parity resonators, and the next three the qubits' own. The last two
+        # stand for the parity resonators again, in the final readout.
         nearest = [int(abs(all_lines - windows.frequency).argmin()) for windows in integrators]
+        read_at = np.unique(np.concatenate([np.empty(0), *(burst.starts for burst in readouts)]))
+        for index, windows in enumerate(integrators):
+            if len(read_at) and nearest[index] < 2 and windows.starts[0] >= read_at[0]:
+                nearest[index] += len(all_lines)
         parity = [windows for windows, line in zip(integrators, nearest, strict=True) if line < 2]
         if not parity:
             raise AcquisitionError("nothing listens near the simulated parity resonators")
         triggers, duration = _records(parity)
+        pumped = None
         if tones is not None:
             self._pump(tones, centres, triggers, duration)
+            pumped = max((tone.stops[0] - triggers[0] for tone in tones), default=0.0)
         rate = self.chip.device.digitizer.sample_rate
-        read_at = np.unique(np.concatenate([np.empty(0), *(burst.starts for burst in readouts)]))
-        codes, states = self.play(triggers, round(duration * rate), drives, read_at)
+        line_tones = self.line_tones(readouts)
+        samples = round(duration * rate)
+        codes, states = self.play(triggers, samples, drives, read_at, None, line_tones, pumped)
         clipped = clipped_fraction(self.chip.code_format, codes)
         self.played.is_clipped = bool(clipped.max() > MAX_CLIPPED_FRACTION)
         means = []
         for windows, line in zip(integrators, nearest, strict=True):
             if line < 2:
                 means.append(self._parity_means(windows, line, triggers, codes))
+            elif line >= len(all_lines) and self.resonator_echo:
+                channel = line - len(all_lines)
+                means.append(self.resonator_echo.means(channel, windows, read_at + TIME_OF_FLIGHT))
             else:
                 means.append(self._readout_means(windows, readouts, read_at, states))
         return means
