@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qcodes_parity._model.questions import true_answer
 from qcodes_parity._model.shots import PulseSweep, Shot
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.abilities import can_sweep_pulses, can_tune_qubits
+from qcodes_parity.drivers.asking import resonator_tones
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
+from qcodes_parity.experiments.shots.asker import Asker
 from qcodes_parity.results import Summary
 from qcodes_parity.testing.contract import expect, judge
 
@@ -53,7 +56,8 @@ def check_sequencer(
     name = readout.sequencer.name
     promises = [contract.stops, contract.preparation, contract.flips, contract.reloading]
     if final_readout:
-        promises.append(contract.readouts)
+        asks_questions = resonator_tones(readout.sequencer) is not None
+        promises.append(contract.answers if asks_questions else contract.readouts)
     if can_tune_qubits(readout.sequencer):
         promises.append(contract.tuning)
     if can_sweep_pulses(readout.sequencer):
@@ -120,6 +124,21 @@ class _Contract:
             usual = Encoding(int(np.bincount(column).argmax()))
             meant = Encoding(shot.prepare ^ Encoding.IIX)
             expect(usual == meant, f"a shot that should end in {meant.name} reads {usual.name}")
+
+    def answers(self) -> None:
+        """its final readout maps the state in question to 000, and each resonator tests for 00"""
+        asker = Asker(self._readout, self._calibration)
+        shots = asker.questions([Shot(state, self._calibration.dt) for state in Encoding])
+        readouts = self._readout.run_shots(shots, _REPETITIONS).readouts
+        assert readouts is not None
+        for shot, column in zip(shots, readouts.T, strict=True):
+            usual = int(np.bincount(column).argmax())
+            meant = true_answer(shot.prepare, shot.asked)
+            expect(
+                usual == meant,
+                f"{shot.prepare.name}, asked about {shot.asked.name}, answers {usual:03b} for "
+                f"{meant:03b}",
+            )
 
     def tuning(self) -> None:
         """a pi pulse takes the frequency and the amplitude that it is given, and keeps them"""

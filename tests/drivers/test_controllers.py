@@ -1,5 +1,6 @@
 """The shipped pulse controllers, judged by what is read back from the vendors' own tools."""
 
+import re
 import subprocess
 import sys
 from functools import partial
@@ -19,8 +20,9 @@ from qcodes_parity.drivers.sequencers.awg_steps import Piece, StepLimits, as_ste
 from qcodes_parity.encoding import PARITIES, QUBIT_FLIPS
 from qcodes_parity.errors import AcquisitionError
 from qcodes_parity.experiments import InjectionExperiment, MemoryExperiment, check_station
+from qcodes_parity.experiments.shots.asker import Asker
 from qcodes_parity.feedback import q1asm
-from qcodes_parity.sim_backend import load_device, simulated_station
+from qcodes_parity.sim_backend import DeviceModel, load_device, physics, simulated_station
 from qcodes_parity.sim_backend.controllers import q1, stations
 from qcodes_parity.sim_backend.instruments import SimulatedChip
 from qcodes_parity.testing import check_digitizer, check_sequencer
@@ -405,13 +407,16 @@ def test_waits_of_any_length_add_up_in_q1simulator(gaps):
         ("gs200_sgs100a_alazar_tektronix", "tektronix"),
     ],
 )
-def test_a_shipped_file_drives_the_chip(name, kind, tmp_path):
+@pytest.mark.parametrize("through_parity_resonators", [False, True])
+def test_a_shipped_file_drives_the_chip(name, kind, through_parity_resonators, tmp_path):
     """Only the vendors' connections and the sources are exchanged."""
     chip = SimulatedChip("chip", stations.CONTROLLERS[kind].adapted(load_device("published")))
-    config, emulated = (
-        YAML(typ="safe").load(ROOT / "drivers" / f"{name}.yaml"),
-        stations.__package__,
-    )
+    text = (ROOT / "drivers" / f"{name}.yaml").read_text(encoding="utf-8")
+    if through_parity_resonators:  # the commented example replaces the readout before it
+        text = re.sub(r"(?m)^ {6}readout:\n( {8}.*\n)+.*\n", "", text)
+        text = re.sub(r"(?m)^ {6}# (?=readout:|  )", " " * 6, text)
+    config = YAML(typ="safe").load(text)
+    emulated = stations.__package__
     kept = ("cluster", "qblox", "shfqc", "awg", "digitizer", "sequencer", "readout")
     entries = {key: config["instruments"][key] for key in kept if key in config["instruments"]}
     roles = entries["readout"]["init"]
@@ -438,6 +443,22 @@ def test_a_shipped_file_drives_the_chip(name, kind, tmp_path):
             del roles[f"oscillator{channel}"]
     YAML().dump({"instruments": entries}, tmp_path / "station.yaml")
     station = load_station(tmp_path / "station.yaml")
+    if through_parity_resonators:
+        if kind == "tektronix":
+            station.digitizer.readout_oscillator = 6.45e9
+        lines = physics.resonances(chip.model.device, chip.model.controls.bias)
+        for pump, frequency in zip(station.readout.pumps, lines[:, 0b010], strict=True):
+            pump.frequency(round(frequency, -3))
+        calibration = DeviceModel("published").calibration.model_copy(
+            update={"dt": lasting(station, 1)}
+        )
+        asker = Asker(station.readout, calibration)
+        assert [tone.frequency for tone in asker.tones] == pytest.approx(lines[:, 0], abs=0.3e6)
+        shots = asker.questions([Shot(state, lasting(station, 2)) for state in range(8)])
+        usual = [np.bincount(c).argmax() for c in station.readout.run_shots(shots, 60).readouts.T]
+        mapped = [shot.prepare ^ shot.asked for shot in shots]
+        assert usual == [4 * bool(state & 0b110) + bool(state & 0b011) for state in mapped]
+        return
     assert [c for c in check_station(station.readout).failures if "speed" not in c.name] == []
     shots = [Shot(state, lasting(station, 2), readout=True) for state in range(8)]
     readouts = station.readout.run_shots(shots, 30).readouts

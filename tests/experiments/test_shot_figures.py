@@ -15,7 +15,7 @@ from scipy import stats
 from qcodes_parity._analysis.shares import binomial_share, count_error
 from qcodes_parity.experiments import MemoryExperiment, MemoryResult
 from qcodes_parity.experiments.shots import crossings
-from qcodes_parity.experiments.shots.decays import fit_decay, lifetime_of, means
+from qcodes_parity.experiments.shots.decays import fit_decay, independent_points, lifetime_of, means
 from qcodes_parity.results import Quantity
 from support.devices import published_device
 from support.laboratory import Laboratory
@@ -108,7 +108,8 @@ def test_a_decay_with_few_failures_is_not_found_too_slow(rng):
     rates = []
     for _ in range(150):
         scores = np.where(rng.random(len(contrast)) < (1 + contrast) / 2, 1.0, -1.0)
-        rates.append(fit_decay(times, *means(scores, groups), shots).rate.value)
+        points = independent_points(times, *means(scores, groups), shots)
+        rates.append(fit_decay(points).rate.value)
     assert np.mean(rates) == pytest.approx(0.02, abs=3 * stats.sem(rates))
 
 

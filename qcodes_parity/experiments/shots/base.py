@@ -21,7 +21,10 @@ from qcodes_parity._util.validation import finite, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.calibration.routines.last_look import confirmed
 from qcodes_parity.drivers import ParityReadout
+from qcodes_parity.drivers.asking import resonator_tones
 from qcodes_parity.drivers.snapshot import snapshot_json
+from qcodes_parity.experiments.shots.answer_errors import AnswerErrors, AnswerTests, tone_report
+from qcodes_parity.experiments.shots.asker import Asker, with_questions
 from qcodes_parity.results import Check, Summary
 from qcodes_parity.storage import save_results
 from qcodes_parity.storage.rescue import save_or_rescue
@@ -33,6 +36,13 @@ ALL_TRACKERS = ("resonator", "bayesian", "exponential", "boxcar", "half-boxcar",
 Data = dict[str, NDArray[Any]]
 Report = TypeVar("Report", bound=Summary)
 
+# The shots that measure the errors of a readout through the parity resonators, for each list of
+# `AnswerTests`, as a multiple of an experiment's `shots`. They are taken once before it and once
+# after. The first and the last list weigh most in the result.
+_ANSWER_TEST_FACTORS = (1.0, 0.5, 1.0)
+# With fewer than this in place of `shots`, the noise of those errors would bias the correction.
+_LEAST_ANSWER_TEST_SHOTS = 200
+
 
 class Batch(NamedTuple):
     """Some shots that have been played.
@@ -41,6 +51,7 @@ class Batch(NamedTuple):
         r: Their normalised `(shots, n, 2)` records.
         prepared: The encoding that each was meant to begin in.
         readouts: Each one's final readout; for shots without one, the same as `prepared`.
+            Through the parity resonators, it is what `with_questions` gives.
     """
 
     r: Floats
@@ -67,6 +78,9 @@ class ShotExperiment(ABC, Generic[Report]):
         self._tau = float(calibration.tau.max())
         self._dt = calibration.dt
         self._kept: dict[str, list[Any]] = defaultdict(list)
+        # For a final readout through the parity resonators; None for one of every qubit.
+        self._asker: Asker | None = None
+        self._answer_errors: AnswerErrors | None = None
 
     def run(self, path: PathLike, *, overwrite: bool = False, progress: bool = True) -> Report:
         """Take the shots, analyse them, and save the report with its data to an HDF5 file.
@@ -91,6 +105,8 @@ class ShotExperiment(ABC, Generic[Report]):
         """
         readout = self._readout
         self._kept = defaultdict(list)
+        self._asker = None
+        self._answer_errors = None
         path = as_path(path).absolute()
         check_target(path, overwrite)
         if not readout.has_sequencer:
@@ -110,8 +126,11 @@ class ShotExperiment(ABC, Generic[Report]):
                     texts["calibration"] = renewed.to_json()
                 shots_before = readout.shots_played  # the test of the levels does not count
                 with tqdm(unit=" shots", disable=not progress) as self._bar:
-                    self._acquire()
-            report = self._analyse(self._data())
+                    if self._asks_questions:
+                        self._acquire_with_questions()
+                    else:
+                        self._acquire()
+            report = self._with_tones(self._analyse(self._data()))
         except BaseException as error:
             cause = "; ".join([str(error) or repr(error), *notes_of(error)])
             report = replace(report, checks=[Check("completed", False, cause)])
@@ -122,6 +141,44 @@ class ShotExperiment(ABC, Generic[Report]):
                 report = replace(report, data=self._data(), about=about)
                 _save(path, report, texts, overwrite)
         return report
+
+    @property
+    def _asks_questions(self) -> bool:
+        """Whether the final readout goes through the parity resonators."""
+        readout = self._readout
+        return readout.has_sequencer and resonator_tones(readout.sequencer) is not None
+
+    def _acquire_with_questions(self) -> None:
+        """Set that readout up, and measure its errors on both sides of the experiment's shots.
+
+        A steady drift then changes the mean of those errors as it changes the experiment's.
+        """
+        self._asker = Asker(self._readout, self._calibration)
+        frequencies = [tone.frequency for tone in self._asker.tones]
+        self._keep({"tone_frequency": frequencies, "tone_signal": self._asker.signals})
+        tests = AnswerTests(self._calibration, self._asker.ring_up_time)
+        self._test_answers(tests)
+        tests.errors(self._kept["answer_counts"][0][0])  # to fail now, if they cannot be measured
+        self._acquire()
+        self._test_answers(tests)
+        self._answer_errors = tests.errors(self._data()["answer_counts"].sum(axis=0))
+
+    def _test_answers(self, tests: AnswerTests) -> None:
+        shots = max(self._shots, _LEAST_ANSWER_TEST_SHOTS)
+        counts = [
+            tests.count(index, batch.r, batch.readouts)
+            for index, factor in enumerate(_ANSWER_TEST_FACTORS)
+            for batch in self._play(tests.lists[index], round(factor * shots))
+        ]
+        self._keep({"answer_counts": np.sum(counts, axis=0)[None]})
+
+    def _with_tones(self, report: Report) -> Report:
+        """The report, with the figures of any readout through the parity resonators."""
+        if not (self._asker and self._answer_errors):
+            return report
+        values, panel = tone_report(self._asker)
+        values = self._answer_errors.values() | values
+        return replace(report, values={**report.values, **values}, panels=[*report.panels, panel])
 
     def _use(self, calibration: Calibration) -> None:
         """Adopt a calibration, and build from it trackers that do not know the logical state."""
@@ -140,14 +197,21 @@ class ShotExperiment(ABC, Generic[Report]):
         """The report, from the kept arrays alone."""
 
     def _play(self, shots: Sequence[Shot], repetitions: int) -> Iterator[Batch]:
-        """Play the list of shots so many times. Each batch holds the whole list, over and over."""
+        """Play the list of shots so many times. Each batch holds the whole list, over and over.
+
+        For a final readout through the parity resonators, it is played so often for each question.
+        """
+        if self._asker and shots[0].readout:
+            shots = self._asker.questions(shots)
         prepared_once = np.array([shot.prepare for shot in shots], np.uint8)
         for played in self._readout.shot_batches(shots, repetitions):
             raw = played.signal if self._calibration.channels[0].is_complex else played.signal.real
             r = self._calibration.apply(raw)
             prepared = np.tile(prepared_once, len(raw))
             self._bar.update(len(prepared))
-            readouts = prepared if played.readouts is None else played.readouts.ravel()
+            readouts = prepared
+            if played.readouts is not None:
+                readouts = with_questions(shots, played.readouts.ravel())
             yield Batch(r.reshape(len(prepared), -1, 2), prepared, readouts)
 
     def _keep(self, arrays: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ from qcodes_parity._model.shots import Shot
 from qcodes_parity._util.validation import finite, positive, whole
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers import ParityReadout
+from qcodes_parity.drivers.asking import NO_READOUT_OF_EACH_QUBIT
 from qcodes_parity.encoding import Encoding
 from qcodes_parity.experiments.shots.base import ALL_TRACKERS, Data, ShotExperiment
 from qcodes_parity.experiments.shots.results import ComparisonResult
@@ -57,6 +58,9 @@ class ComparisonExperiment(ShotExperiment[ComparisonResult]):
         shots: int = 1000,
     ) -> None:
         super().__init__(readout, calibration, trackers, shots)
+        if self._asks_questions:
+            name = readout.sequencer.name
+            raise ValueError(f"trackers cannot be tuned with {name}: {NO_READOUT_OF_EACH_QUBIT}")
         for tracker in self._trackers.values():
             tracker.with_settings()  # tuning will need this, so let it fail before any shot
         if duration is None:

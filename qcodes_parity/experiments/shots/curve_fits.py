@@ -43,6 +43,11 @@ class Points(NamedTuple):
     counts: Floats
     shifts: Floats
 
+    @property
+    def whole_errors(self) -> Floats:
+        """Each point's standard error, with its part of those that are shared."""
+        return np.sqrt(self.errors**2 + np.sum(self.shifts**2, axis=0))
+
     def chosen(self, is_kept: NDArray[np.bool_]) -> "Points":
         return Points(*(array[..., is_kept] for array in self))
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from qcodes_parity._figures.panels import Curve
 from qcodes_parity._numeric.arrays import Floats
 from qcodes_parity.encoding import QUBIT_FLIPS
+from qcodes_parity.experiments.shots.answer_errors import AnswerErrors
 from qcodes_parity.experiments.shots.curve_fits import ONE_FAILURE, Points, decayed, fit_curve
 from qcodes_parity.results import Check, Quantity
 from qcodes_parity.trackers.events import Masks
@@ -23,6 +24,8 @@ _RESOLVED_SIGMAS = 2
 _FIRST_QUBIT_COLOUR = 7
 # The points along a fitted curve in a plot.
 CURVE_POINTS = 100
+# The qubits in which two states differ, for each pair of them.
+FLIPPED = np.bitwise_xor.outer(np.arange(8), np.arange(8))
 
 
 class Decay(NamedTuple):
@@ -74,44 +77,55 @@ class SingleQubits(NamedTuple):
 
 
 def fit_single_qubits(
-    prepared: Masks, readouts: Masks, groups: Sequence[ArrayLike], times: Floats
+    prepared: Masks,
+    readouts: Masks,
+    groups: Sequence[ArrayLike],
+    times: Floats,
+    answer_errors: AnswerErrors | None,
 ) -> SingleQubits:
-    """Fit each qubit's loss of its prepared value, in shots that prepare 0 and 1 equally often."""
+    """Fit each qubit's loss of its prepared value, in shots that prepare 0 and 1 equally often.
+
+    `answer_errors` is None for a readout of every qubit, whose errors do not change a rate.
+    """
     lifetimes = []
     curves = []
     for k, mask in enumerate(QUBIT_FLIPS):
-        agreement = np.where((readouts ^ prepared) & mask, -1.0, 1.0)
-        contrast, error = means(agreement, groups)
-        counts = np.array(groups).sum(axis=1)
-        decay = fit_decay(times, contrast, error, counts)
+        agreement = np.where(FLIPPED & mask, -1.0, 1.0)
+        if answer_errors:
+            points = answer_errors.mean_scores(agreement, prepared, readouts, groups, times)
+        else:
+            contrast, error = means(agreement[prepared, readouts], groups)
+            points = independent_points(times, contrast, error, np.array(groups).sum(axis=1))
+        decay = fit_decay(points)
         lifetimes.append(decay.lifetime or Quantity(math.nan, None, "s"))
         label = f"qubit {k + 1}"
-        curves.append(Curve(label, times * 1e6, contrast, "dashed", colour=_FIRST_QUBIT_COLOUR + k))
+        colour = _FIRST_QUBIT_COLOUR + k
+        curves.append(Curve(label, times * 1e6, points.values, "dashed", colour=colour))
     return SingleQubits(lifetimes, curves)
 
 
 def means(values: Floats, groups: Sequence[ArrayLike]) -> tuple[Floats, Floats]:
     """The mean of each group's values, and its standard error."""
-    return ratios(values, np.ones(len(values)), groups)
-
-
-def ratios(top: Floats, bottom: Floats, groups: Sequence[ArrayLike]) -> tuple[Floats, Floats]:
-    """The sum of `top` over that of `bottom` in each group, and its standard error."""
     rows = []
     for group in map(np.asarray, groups):
-        total = max(bottom[group].sum(), 1)  # a group without any weight gets 0, with a large error
-        ratio = top[group].sum() / total
-        residuals = (top - ratio * bottom)[group]
-        rows.append((ratio, math.sqrt(np.sum(residuals**2) + ONE_FAILURE) / total))
-    values, errors = np.array(rows).T
-    return values, errors
+        own = values[group]
+        squares = np.sum((own - own.mean()) ** 2)
+        rows.append((own.mean(), math.sqrt(squares + ONE_FAILURE) / len(own)))
+    found, errors = np.array(rows).T
+    return found, errors
 
 
-def fit_decay(times: Floats, values: Floats, errors: Floats, counts: ArrayLike = math.inf) -> Decay:
-    """Fit one exponential to independent points. The arguments are as in `Points`."""
-    points = Points(
-        times, values, errors, np.full(len(times), counts, float), np.zeros((0, len(times)))
-    )
+def independent_points(
+    times: Floats, values: Floats, errors: Floats, counts: ArrayLike = math.inf
+) -> Points:
+    """`Points` that share no error."""
+    no_shifts = np.zeros((0, len(times)))
+    return Points(times, values, errors, np.full(len(times), counts, float), no_shifts)
+
+
+def fit_decay(points: Points) -> Decay:
+    """Fit one exponential."""
+    times = points.times
     longest = times[-1]
 
     def curve(parameters: Floats) -> Floats:
@@ -121,7 +135,7 @@ def fit_decay(times: Floats, values: Floats, errors: Floats, counts: ArrayLike =
     fit = fit_curve(curve, points, np.ones(2), np.full(2, math.inf))
     rate = fit.figure(lambda parameters: parameters[1] / longest, "/s")
     # A slope takes two points that stand out from zero. With fewer, any faster decay fits as well.
-    if np.count_nonzero(curve(fit.parameters) > _RESOLVED_SIGMAS * errors) < 2:
+    if np.count_nonzero(curve(fit.parameters) > _RESOLVED_SIGMAS * points.errors) < 2:
         rate = Quantity(rate.value, math.inf, "/s")
     return Decay(fit.parameters[0], rate, fit.is_good)
 

@@ -1,5 +1,6 @@
 """How long each controller keeps a code space's two states apart."""
 
+import itertools
 import json
 import math
 from collections.abc import Mapping
@@ -17,12 +18,17 @@ from qcodes_parity.calibration.phase_budget import budget_of
 from qcodes_parity.drivers import ParityReadout, Sequencer
 from qcodes_parity.drivers.abilities import can_give_feedback, shortest_latency
 from qcodes_parity.encoding import Encoding
+from qcodes_parity.experiments.shots.answer_errors import AnswerErrors
+from qcodes_parity.experiments.shots.asker import untuned_question, with_questions
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment
+from qcodes_parity.experiments.shots.curve_fits import Points
 from qcodes_parity.experiments.shots.decays import (
     CURVE_POINTS,
+    FLIPPED,
     Decay,
     fit_decay,
     fit_single_qubits,
+    independent_points,
     means,
     quotient,
 )
@@ -49,7 +55,7 @@ _SHOTS_IN_A_BATCH = 4000
 
 
 class _ControllerFit(NamedTuple):
-    """How the code space fared under one controller. The arrays have a value for each of `times`.
+    """How the code space fared under one controller.
 
     Attributes:
         contrast: The share of shots that end as they were prepared, less the share that end in the
@@ -58,11 +64,8 @@ class _ControllerFit(NamedTuple):
         pulse_rate: The corrections per second.
     """
 
-    times: Floats
-    contrast: Floats
-    contrast_error: Floats
-    inside: Floats
-    inside_error: Floats
+    contrast: Points
+    inside: Points
     decay: Decay
     pulse_rate: Quantity
 
@@ -84,7 +87,8 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
             in the signal, in seconds or as text. By default 500 ns, or the sequencer's
             `shortest_latency` if that is longer.
         durations: Three or more, in seconds; by default five, up to about the lifetime.
-        shots: How many to take for each controller, state and duration.
+        shots: How many to take for each controller, state and duration, and for each of the four
+            questions of a final readout through the parity resonators.
 
     Raises:
         ValueError: If the sequencer offers no feedback, or cannot run a controller that was named.
@@ -141,6 +145,8 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         """
         shot = Shot(self._state, self._durations[-1], readout=True)
         calibration = self._calibration
+        if self._asks_questions:
+            shot = untuned_question(shot, self._readout, calibration)
         for label, controller in chosen.items():
             try:
                 if isinstance(controller, str):
@@ -193,10 +199,12 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         return [self._whole_samples(time) for time in first + boxes * period]
 
     def _play_with_feedback(self, label: str, controller: Controller, shot: Shot) -> None:
-        for done in range(0, self._shots, _SHOTS_IN_A_BATCH):
+        shots = self._asker.questions([shot]) if self._asker else [shot]
+        for done, each in itertools.product(range(0, self._shots, _SHOTS_IN_A_BATCH), shots):
             count = min(_SHOTS_IN_A_BATCH, self._shots - done)
-            played = self._readout.run_feedback(shot, count, controller, self._calibration)
-            self._keep_shots(label, shot.duration, np.full(count, shot.prepare), played.readouts)
+            played = self._readout.run_feedback(each, count, controller, self._calibration)
+            readouts = with_questions([each], played.readouts)
+            self._keep_shots(label, shot.duration, np.full(count, shot.prepare), readouts)
             self._keep({f"pulses/{label}": played.pulses[None]})  # a row for each batch
             self._bar.update(count)
 
@@ -215,8 +223,12 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         times = np.array(self._free_durations)
         groups = [data[f"duration/{_NO_FEEDBACK}"] == time for time in times]
         prepared = data[f"prepared/{_NO_FEEDBACK}"]
-        qubits = fit_single_qubits(prepared, data[f"readout/{_NO_FEEDBACK}"], groups, times)
-        fits = {label: _fit_controller(data, label) for label in [_NO_FEEDBACK, *self.controllers]}
+        readouts = data[f"readout/{_NO_FEEDBACK}"]
+        qubits = fit_single_qubits(prepared, readouts, groups, times, self._answer_errors)
+        fits = {
+            label: _fit_controller(data, label, self._answer_errors)
+            for label in [_NO_FEEDBACK, *self.controllers]
+        }
 
         values = self._values(fits, qubits.values())
         checks = [*self._left_out, *qubits.warnings()]
@@ -255,23 +267,30 @@ class FeedbackExperiment(ShotExperiment[FeedbackResult]):
         return values
 
 
-def _fit_controller(data: Data, label: str) -> _ControllerFit:
+def _fit_controller(data: Data, label: str, answer_errors: AnswerErrors | None) -> _ControllerFit:
     durations = data[f"duration/{label}"]
     times = np.unique(durations)
     groups = [durations == time for time in times]
 
+    prepared = data[f"prepared/{label}"]
+    readouts = data[f"readout/{label}"]
+
+    def mean_of(scores: Floats) -> Points:
+        if answer_errors:
+            return answer_errors.mean_scores(scores, prepared, readouts, groups, times)
+        return independent_points(times, *means(scores[prepared, readouts], groups))
+
     # A shot scores +1 if it ends as it was prepared, -1 in the complement, and 0 anywhere else.
-    flipped = data[f"readout/{label}"] ^ data[f"prepared/{label}"]
-    scores: Floats = (flipped == 0) * 1.0 - (flipped == 0b111)
-    contrast, contrast_error = means(scores, groups)
-    inside, inside_error = means(abs(scores), groups)
-    decay = fit_decay(times, contrast, contrast_error)
+    scores: Floats = (FLIPPED == 0) * 1.0 - (FLIPPED == 0b111)
+    contrast = mean_of(scores)
+    inside = mean_of(abs(scores))
+    decay = fit_decay(contrast)
 
     pulses = 0 if label == _NO_FEEDBACK else int(data[f"pulses/{label}"].sum())
     seconds = durations.sum()
     # The variance is taken as twice the count, as it is for pulses that come in pairs.
     pulse_rate = Quantity(pulses / seconds, math.sqrt(2 * pulses) / seconds, "/s")
-    return _ControllerFit(times, contrast, contrast_error, inside, inside_error, decay, pulse_rate)
+    return _ControllerFit(contrast, inside, decay, pulse_rate)
 
 
 def _table(fits: Mapping[str, _ControllerFit], best_t1: Quantity) -> dict[str, dict[str, Cell]]:
@@ -282,7 +301,7 @@ def _table(fits: Mapping[str, _ControllerFit], best_t1: Quantity) -> dict[str, d
         row: dict[str, Cell] = {
             "lifetime": lifetime,
             "over_best_qubit": lifetime and quotient(lifetime, best_t1),
-            "in_code_space": Quantity(fit.inside[-1], fit.inside_error[-1]),
+            "in_code_space": Quantity(fit.inside.values[-1], fit.inside.whole_errors[-1]),
             "pulse_rate": fit.pulse_rate,
         }
         if lifetime and published and label != "published":
@@ -305,12 +324,16 @@ def _panels(fits: Mapping[str, _ControllerFit], qubit_curves: list[Curve]) -> li
     contrasts = []
     insides = []
     for colour, (label, fit) in enumerate(fits.items()):
-        fine_times = np.linspace(fit.times[0], fit.times[-1], CURVE_POINTS)
+        contrast, inside, decay, _ = fit
+        times = contrast.times
+        fine_times = np.linspace(times[0], times[-1], CURVE_POINTS)
         contrasts += [
-            Curve(label, fit.times * 1e6, fit.contrast, "points", fit.contrast_error, colour),
-            Curve("", fine_times * 1e6, fit.decay.at(fine_times), colour=colour),
+            Curve(label, times * 1e6, contrast.values, "points", contrast.whole_errors, colour),
+            Curve("", fine_times * 1e6, decay.at(fine_times), colour=colour),
         ]
-        insides.append(Curve(label, fit.times * 1e6, fit.inside, "line", fit.inside_error, colour))
+        insides.append(
+            Curve(label, times * 1e6, inside.values, "line", inside.whole_errors, colour)
+        )
     return [
         Panel("First state less its complement", "time (µs)", "share", contrasts + qubit_curves),
         Panel("Shots that end in the code space", "time (µs)", "share", insides),

@@ -15,6 +15,7 @@ from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment
 from qcodes_parity.experiments.shots.crossings import falls_through_half, median
+from qcodes_parity.experiments.shots.decays import FLIPPED
 from qcodes_parity.experiments.shots.results import INJECTIONS, VERDICTS, InjectionResult
 from qcodes_parity.results import Cell, Quantity
 from qcodes_parity.trackers import Tracker, encodings_at
@@ -179,6 +180,8 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
 
             chances, chance_errors = self._logical_errors_by_gap(data, name)
             shots_at_a_gap = len(data["pair_gap"]) / _GAPS
+            if self._answer_errors:  # as many as would give that error with a perfect readout
+                shots_at_a_gap = 0.25 / chance_errors[abs(chances - 0.5).argmin()] ** 2
             dead_time = falls_through_half(self._gaps, chances, shots_at_a_gap)
             table[f"{name}: none"]["dead_time"] = dead_time
             pair_curves.append(
@@ -228,8 +231,16 @@ class InjectionExperiment(ShotExperiment[InjectionResult]):
 
     def _logical_errors_by_gap(self, data: Data, name: str) -> tuple[Floats, Floats]:
         """The share of pairs at each gap that end in a logical error, and its standard error."""
-        has_failed = is_error(data[f"pair_estimate/{name}"] ^ data["pair_readout"], "logical")
+        estimates = data[f"pair_estimate/{name}"]
+        readouts = data["pair_readout"]
         is_at_gap = data["pair_gap"] == self._gaps[:, None]
+        if self._answer_errors:
+            failures = is_error(FLIPPED, "logical").astype(float)
+            points = self._answer_errors.mean_scores(
+                failures, estimates, readouts, list(is_at_gap), self._gaps, of_estimates=True
+            )
+            return points.values, points.whole_errors
+        has_failed = is_error(estimates ^ readouts, "logical")
         return binomial_share((is_at_gap & has_failed).sum(axis=1), is_at_gap.sum(axis=1))
 
 

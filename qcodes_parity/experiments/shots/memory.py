@@ -14,6 +14,7 @@ from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.encoding import QUBIT_FLIPS, Encoding
 from qcodes_parity.errors import FitError
+from qcodes_parity.experiments.shots.answer_errors import AnswerErrors
 from qcodes_parity.experiments.shots.base import Data, ShotExperiment
 from qcodes_parity.experiments.shots.decays import (
     CURVE_POINTS,
@@ -75,7 +76,8 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
         calibration: Normalises the signals and supplies the trackers' settings.
         trackers: As for `TrackingExperiment`; by default one of each kind.
         durations: Three or more, in seconds; by default six that span those times, up to 2,000 tau.
-        shots: How many to take for each state and duration.
+        shots: How many to take for each state and duration, and for each of the four questions of
+            a final readout through the parity resonators.
         readout_error: Each qubit's chance of being misread, if known. Otherwise it is measured on
             shots that the parity signals show to be in 000, with and without a last flip to 111.
 
@@ -106,6 +108,11 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
         self._durations = self._checked_durations(durations)
         self._readout_error = None
         if readout_error is not None:
+            if self._asks_questions:
+                raise ValueError(
+                    "readout_error is for a readout of each qubit. This one goes through the "
+                    "parity resonators, and its errors are always measured"
+                )
             self._readout_error = one_or_each("readout_error", readout_error, 3, zero_ok=True)
 
     def _default_durations(self) -> Floats:
@@ -128,7 +135,7 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
         return shortest + spacing * (longest - shortest)
 
     def _acquire(self) -> None:
-        if self._readout_error is None:
+        if self._readout_error is None and not self._asker:
             self._acquire_heralded_readouts()
         for duration in self._durations:
             shots = [Shot(state, duration, readout=True) for state in (Encoding.III, Encoding.XXX)]
@@ -151,18 +158,24 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
 
     def _find_readout_error(self, data: Data) -> ReadoutError:
         if self._readout_error is not None:
-            return ReadoutError(np.column_stack([self._readout_error] * 2), np.zeros((3, 2)))
-        return Herald(self._calibration).readout_error(data["herald_meant"], data["herald_readout"])
+            found = ReadoutError(np.column_stack([self._readout_error] * 2), np.zeros((3, 2)))
+        else:
+            herald = Herald(self._calibration)
+            found = herald.readout_error(data["herald_meant"], data["herald_readout"])
+        if found.chances.max() > _WORST_READOUT_ERROR:
+            raise FitError("the final readout is wrong more than 30 % of the time")
+        return found
 
     def _analyse(self, data: Data) -> MemoryResult:
-        readout_error = self._find_readout_error(data)
-        if readout_error.chances.max() > _WORST_READOUT_ERROR:
-            raise FitError("the final readout is wrong more than 30 % of the time")
+        answer_errors = self._answer_errors
+        readout_error = answer_errors or self._find_readout_error(data)
         durations = np.array(self._durations)
         groups = [data["duration"] == duration for duration in durations]
-        qubits = fit_single_qubits(data["prepared"], data["readout"], groups, durations)
+        qubits = fit_single_qubits(
+            data["prepared"], data["readout"], groups, durations, answer_errors
+        )
         times = MemoryTimes.of(self._calibration)
-        relaxation = _relaxation(data, qubits, times.t1)
+        relaxation = _relaxation(data, qubits, times.t1, answer_errors)
 
         shares = {}
         fits = {}
@@ -192,7 +205,9 @@ class MemoryExperiment(ShotExperiment[MemoryResult]):
         )
 
 
-def _relaxation(data: Data, qubits: SingleQubits, calibrated_t1: float) -> Relaxation:
+def _relaxation(
+    data: Data, qubits: SingleQubits, calibrated_t1: float, answer_errors: AnswerErrors | None
+) -> Relaxation:
     """How the qubits relaxed in these shots, which a calibration may not know or no longer."""
     measured = [
         t1.value for t1 in qubits.lifetimes if t1.error and t1.error < _USEFUL_T1_ERROR * t1.value
@@ -202,8 +217,12 @@ def _relaxation(data: Data, qubits: SingleQubits, calibrated_t1: float) -> Relax
     # With 0 and 1 prepared equally often, the mean of Z grows as asymmetry (1 - exp(-t / T1)).
     relaxed = -np.expm1(-data["duration"] / t1)
     weight = relaxed @ relaxed
-    slopes = [np.where(data["readout"] & mask, -1, 1) @ relaxed / weight for mask in QUBIT_FLIPS]
-    largest = max(map(abs, slopes)) + 1 / math.sqrt(weight)
+    z = np.where(np.arange(8) & np.array(QUBIT_FLIPS)[:, None], -1.0, 1.0)  # (qubits, readouts)
+    if answer_errors:
+        z = z @ answer_errors.correction()
+    z_of_shots = z[:, data["readout"]]
+    slopes = z_of_shots @ relaxed / weight
+    largest = abs(slopes).max() + math.sqrt(np.mean(z_of_shots**2) / weight)
     return Relaxation(float(t1), min(float(largest), 1.0))
 
 
@@ -226,7 +245,9 @@ def _panels(
     for colour, (name, own) in enumerate(shares.items()):
         for curves, points in ((fidelities, own.fidelity), (contrasts, own.contrast)):
             curves.append(
-                Curve(name, points.times * 1e6, points.values, "points", points.errors, colour)
+                Curve(
+                    name, points.times * 1e6, points.values, "points", points.whole_errors, colour
+                )
             )
         if fitted := fits[name].curves:
             times = np.linspace(*fitted.span, CURVE_POINTS)

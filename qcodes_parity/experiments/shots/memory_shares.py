@@ -1,7 +1,7 @@
 """From each shot's estimate and final readout to the shares that the memory's fit takes.
 
-F is the share of estimates that are right, and C the share that are the truth's complement. Only
-this module knows what kind of final readout they come from.
+F is the share of estimates that are right, and C the share that are the truth's complement. They
+come alike from a readout of every qubit, and from answers through the parity resonators.
 """
 
 from collections.abc import Sequence
@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcodes_parity._numeric.arrays import Floats
-from qcodes_parity.experiments.shots.curve_fits import Points
-from qcodes_parity.experiments.shots.decays import means, ratios
+from qcodes_parity.experiments.shots.answer_errors import AnswerErrors, counts_by_group
+from qcodes_parity.experiments.shots.curve_fits import ONE_FAILURE, Points
 from qcodes_parity.experiments.shots.readout_error import ReadoutError
 from qcodes_parity.trackers.events import Masks
 
@@ -35,25 +35,35 @@ class Shares(NamedTuple):
 def estimate_shares(
     estimates: Masks,
     readouts: Masks,
-    readout_error: ReadoutError,
+    readout_error: ReadoutError | AnswerErrors,
     groups: Sequence[ArrayLike],
     durations: Floats,
 ) -> Shares:
-    """The shares from a readout of every qubit. Each of `groups` picks one duration's shots."""
+    """Each of `groups` picks one duration's shots."""
+    cells = counts_by_group(estimates, readouts, groups, readout_error.corrections().shape[-1])
+    each = np.arange(8)
 
-    def scores(assumed: ReadoutError) -> Floats:
+    def ratio(top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
+        """The ratio of two sums and its error, given what each estimate and readout adds."""
+        total = np.maximum((cells * bottom).sum(axis=(1, 2)), 1)  # with no weight, 0 and unsure
+        value = (cells * top).sum(axis=(1, 2)) / total
+        squares = (cells * (top - value[:, None, None] * bottom) ** 2).sum(axis=(1, 2))
+        return value, np.sqrt(squares + ONE_FAILURE * readout_error.shots_for_one**2) / total
+
+    def scores(assumed: ReadoutError | AnswerErrors) -> Floats:
         """The three `Shares` as `(3, value and error, durations)`."""
         # With a perfect readout, each shot's share in F and in C would be 0 or 1.
-        correction = assumed.correction()
-        right = correction[estimates, readouts]
-        complement = correction[estimates ^ 0b111, readouts]
+        corrections = assumed.corrections()
+        right = corrections[each, each]
+        complement = corrections[each, each ^ 0b111]
         either = right + complement
-        contrast = ratios(right - complement, either, groups)
-        return np.array([means(right, groups), contrast, means(2 * either - 1, groups)])
+        every_shot = np.ones_like(right)
+        contrast = ratio(right - complement, either)
+        return np.array([ratio(right, every_shot), contrast, ratio(2 * either - 1, every_shot)])
 
     found = scores(readout_error)
     shifts = np.array([scores(varied) - found for varied in readout_error.varied()])[:, :, 0]
-    shots = np.array(groups).sum(axis=1).astype(float)
+    shots = cells.sum(axis=(1, 2)) / readout_error.shots_for_one
     with_right_parities = np.maximum(shots * (1 + found[2, 0]) / 2, 1)
     counts = (np.full(len(shots), np.inf), with_right_parities, shots)
     return Shares(

@@ -21,7 +21,7 @@ from qcodes_parity.trackers.events import Masks
 # readout. An odd parity lies 2.8 standard deviations from passing.
 _HERALD_TAUS = 8
 # The relative error allowed for the estimate of how many flips the herald misses. A judgement.
-_DOUBT_OF_THE_MISSED = 0.15
+DOUBT_OF_THE_MISSED = 0.15
 # The steps of the integral over the time of a missed flip. More would change it by under 1 %.
 _STEPS = 200
 
@@ -31,6 +31,15 @@ class ReadoutError(NamedTuple):
 
     chances: Floats
     errors: Floats
+
+    @property
+    def shots_for_one(self) -> int:
+        """As in `AnswerErrors`, which the memory's shares can take in place of this."""
+        return 1
+
+    def corrections(self) -> Floats:
+        """`correction` once for each estimate of a tracker, on which it does not depend."""
+        return np.broadcast_to(self.correction(), (8, 8, 8))
 
     def correction(self) -> Floats:
         """The inverse of the readout's confusion matrix, as `(true encoding, readout)`.
@@ -64,14 +73,16 @@ class Herald:
     Attributes:
         shots: Both wait for one window, and are heralded in a second. The latter then has all its
             qubits flipped, in the one sample that is left.
+        samples: How many samples the two windows take.
     """
 
     def __init__(self, calibration: Calibration) -> None:
         self._calibration = calibration
         dt = calibration.dt
         self._window = math.ceil(_HERALD_TAUS * calibration.tau.max() / dt)
-        duration = (2 * self._window + 1) * dt
-        flip_all = (2 * self._window * dt, Encoding.XXX)
+        self.samples = 2 * self._window
+        duration = (self.samples + 1) * dt
+        flip_all = (self.samples * dt, Encoding.XXX)
         self.shots = [
             Shot(Encoding.III, duration, readout=True),
             Shot(Encoding.III, duration, (flip_all,), readout=True),
@@ -79,7 +90,7 @@ class Herald:
 
     def passes(self, r: Floats) -> NDArray[np.bool_]:
         """Whether both parities read even, in each of these `(shots, n, 2)` records."""
-        return (r[:, self._window : -1].mean(axis=1) > 0).all(axis=1)
+        return (r[:, self._window : self.samples].mean(axis=1) > 0).all(axis=1)
 
     def readout_error(self, meant: Masks, readouts: Masks) -> ReadoutError:
         """The readout's errors, from the shots that passed and the state that each was to have."""
@@ -99,13 +110,13 @@ class Herald:
         seeming, errors = binomial_share(hits, counts)
 
         # A qubit that has flipped unseen is read out rightly, but looks misread, and the reverse.
-        missed = self._missed_flips()
+        missed = self.missed_flips()
         # So seeming = chance + missed * visibility, where visibility is 1 less both chances.
         visibility = (1 - seeming.sum(axis=1)) / (1 - missed.sum(axis=1))
         chances = seeming - missed * visibility[:, None]
-        return ReadoutError(chances, np.hypot(errors, _DOUBT_OF_THE_MISSED * missed))
+        return ReadoutError(chances, np.hypot(errors, DOUBT_OF_THE_MISSED * missed))
 
-    def _missed_flips(self) -> Floats:
+    def missed_flips(self) -> Floats:
         """For each `(qubit, value meant)`, the share of heralded shots that truly end otherwise."""
         calibration = self._calibration
         up = np.array(calibration.rate_up or calibration.mu)
