@@ -65,7 +65,8 @@ class Background:
 
     def gain(self, frequency: Floats) -> Complexes:
         """The band's complex gain, up to a constant factor."""
-        return 1 / polynomial.polyval((frequency - self.centre) / self.span, [1 + 0j, *self.band])
+        x = (frequency - self.centre) / self.span
+        return np.asarray(1 / polynomial.polyval(x, [1, *self.band]), complex)
 
 
 class _Trial(NamedTuple):

@@ -53,7 +53,7 @@ def lorentzian(x: Floats, centre: float, width: float, kerr: float = 0.0) -> Com
     if kerr:
         for _ in range(2):  # each round gains a factor of about `kerr` in accuracy
             shifted = detuning + 2 * kerr * shifted**2 / (1 + shifted**2)
-    return 1 / (1 + 1j * math.copysign(1, width) * shifted)
+    return np.asarray(1 / (1 + 1j * math.copysign(1, width) * shifted), complex)
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ def best_line(
     y: NDArray[Any],
     known: list[NDArray[Any]],
     degree: int,
-    weights: Floats | None = None,
+    weights: NDArray[Any] | None = None,
     *,
     allowed: NDArray[np.bool_] | None = None,
     widest: float = 0.5,
