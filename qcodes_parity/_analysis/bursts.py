@@ -76,7 +76,7 @@ def _sides(times: Floats, first: Indices, last: Indices, reach: int) -> tuple[In
 def _higher_rate(counts: Indices, lengths: Floats, is_enough: NDArray[np.bool_]) -> Floats:
     """A generous rate: that of both sides together, or of one that has enough flips."""
 
-    def generous(count: Floats, length: Floats) -> Floats:
+    def generous(count: Indices, length: Floats) -> Floats:
         # One standard error is added, for flips that come in pairs.
         return (count + 2 + np.sqrt(2 * count)) / np.maximum(length, 1)
 

@@ -84,7 +84,7 @@ class Response(NamedTuple):
         slopes = self.slopes / (self.jumps + 1)  # so it starts as that of a perfect signal
         missing = slopes[:6] - rates[:, None] * slopes[6:]
         scale = _MOST_MISSING / max(abs(np.linalg.eigvals(missing)).max(), _MOST_MISSING)
-        return scale * slopes, np.linalg.inv(np.eye(6) - scale * missing)
+        return scale * slopes, np.linalg.inv(np.eye(6) - scale * missing).astype(float)
 
 
 class _Fit(NamedTuple):
@@ -100,7 +100,7 @@ class _Fit(NamedTuple):
 
     @property
     def fits(self) -> NDArray[np.bool_]:
-        return ~self.misfit.any(axis=1)
+        return _all_fit(self.misfit)
 
 
 class Fitter:
@@ -179,7 +179,7 @@ class Fitter:
     def _pass(self, cells: Cells, known: Knowledge, point: Point) -> _Fit:
         found = self._smoother.expect(cells, point)
         misfit = _misfit(point, found)
-        total = found.total(~misfit.any(axis=1))
+        total = found.total(_all_fit(misfit))
         return _Fit(point, found, misfit, self._learner.updated(known, point, total))
 
     def _measure_response(self, cells: Cells, fit: _Fit) -> None:
@@ -237,6 +237,11 @@ def _misfit(point: Point, found: Expected) -> NDArray[np.bool_]:
     has_moved = abs(np.log(point.half_distances)) > np.log(_MOST_CHANGE_OF_DISTANCE)
     has_dropped_out = found.sums[:, kernels.WEAKEST :] < _LEAST_POWER
     return has_dropped_out | (ratios > most + doubt) | (ratios < least / (1 + doubt**2)) | has_moved
+
+
+def _all_fit(misfit: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Whether both channels of each cell fit."""
+    return ~(misfit[:, 0] | misfit[:, 1])
 
 
 def _change_point(fit: _Fit) -> int:

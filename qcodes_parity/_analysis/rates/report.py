@@ -212,7 +212,7 @@ class RateReport:
                 ("flip rate", "/s", found.flip_rate, self.calibrated.flip_rate, of_flip_rate),
                 ("T1", "s", found.t1, self.calibrated.t1, of_t1),
             ):
-                for k in np.flatnonzero(sigmas.max(axis=0) > _CHANGED_SIGMAS):
+                for k in np.flatnonzero(sigmas.max(axis=0) > _CHANGED_SIGMAS).tolist():
                     part = int(sigmas[:, k].argmax())
                     value = Quantity(estimate.value[part, k], estimate.error[part, k], unit)
                     accounts[k, name] = (

@@ -147,7 +147,7 @@ def trellis_for(readout: Readout, step: float) -> Trellis:
     # Pair each state with the paths that begin with its qubits' levels.
     paths = _paths(successors)
     source, chosen = np.nonzero(states[:, :1] == paths.settings[:, 0])
-    paths = _Paths(*(field[chosen] for field in paths))
+    paths = _Paths._make(field[chosen] for field in paths)
 
     means = np.empty((len(source), 2))
     ends = [paths.settings[:, -1]]

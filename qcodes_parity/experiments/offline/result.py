@@ -129,9 +129,9 @@ class Replay(Result):
             checks += report.checks()
             panels += report.panels()
         elif self.evidence and self.evidence.rows and self.samples:  # a record of shots
-            calibration, rows, left_out, _, shots = self.evidence
+            calibration, _, left_out, _, shots = self.evidence
             window = Window(0, self.samples, calibration.dt)
-            rates = RateReport(rows(window), window, calibration, left_out, shots)
+            rates = RateReport(self.evidence.rows(window), window, calibration, left_out, shots)
             values |= rates.values()
             checks += rates.checks()
         values |= self._own_values()
