@@ -72,6 +72,7 @@ def test_a_version_3_run_opens_whole_and_is_checked_by_its_ledger(tmp_path):
     assert (run.format_version, run.status, run.samples) == (3, "complete", 4500)
     assert run.events("boxcar").tolist() == [(1571, 1), (2357, 3), (2619, 7)]
     assert run.flips()["qubit"].tolist() == [3, 2, 1]
+    assert run.summary().values["rates_from"].value == pytest.approx(45e-6)
     assert [(check.name, check.passed) for check in replay(run).checks] == [
         ("same_as_online", True)
     ]

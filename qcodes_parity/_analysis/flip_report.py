@@ -269,8 +269,9 @@ class FlipReport(Result):
         return Share(share, error), Share(min(purity, 1.0), error * true / listed)
 
     def _flip_rate_for_frames(self) -> float:
-        """A qubit's mean flip rate: the calibrated one, or the found one if that is higher."""
-        found = float(np.nan_to_num(self._rates.whole.flip_rate.value).mean())
+        """A qubit's mean flip rate: the calibrated one, or the found one if surely higher."""
+        value, error = self._rates.whole.flip_rate
+        found = float(np.nan_to_num(value - error).mean())
         return max(float(self._evidence.calibration.flip_rates.mean()), found)
 
     def _trusted_time(self, source: FlipSource) -> float:

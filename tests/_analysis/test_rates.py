@@ -13,9 +13,10 @@ from scipy.linalg import expm
 from qcodes_parity._analysis.rates.meter import RateMeter
 from qcodes_parity._analysis.rates.trellis import Readout, trellis_for
 from qcodes_parity._signal.samples import Samples
+from qcodes_parity.calibration import ChannelCalibration
 from qcodes_parity.drivers import Shot
 from qcodes_parity.experiments import replay
-from support import devices
+from support import devices, effects
 from support.devices import Channel, Device
 from support.flip_scores import listed_and_found
 from support.generator import Stream, as_complex, play
@@ -93,6 +94,27 @@ def test_the_bias_is_small_where_most_is_hidden():
     values = result.flip_report().values()
     flips = sum(values[f"flip_rate{qubit}"].value for qubit in (1, 2, 3)) * 1e6 * TAU
     assert flips == pytest.approx(len(stream.flips().time), rel=0.05)
+
+
+@pytest.mark.slow
+def test_leakage_correlated_noise_and_unlike_levels_are_allowed_for(rng):
+    effect = effects.Effect(leakage=2e4, correlation=0.5, level_of_11=0.7)
+    r = effects.signals(effect, rng, 1, 2_000_000)[1][0, :, ::2]
+    device = Device(effects.DT, (Channel(effects.TAU),) * 2, (0.5 / effects.MU,) * 3, (0.5,) * 3)
+    unchanged = ChannelCalibration(angle=0, shift=0, scale=1, tau=effects.TAU)
+    levels = effect.means()[effects.LEVELS.max(axis=1) < 2, ::2]
+    calibration = device.calibration.model_copy(
+        update={
+            "channels": (unchanged, unchanged),
+            "leakage": (2e4,) * 3,
+            "correlation": 0.5,
+            "levels": levels.tolist(),
+        }
+    )
+    values = replay(r, "boxcar", calibration=calibration, dt=effects.DT).flip_report().values()
+    # A ninth of the time is spent on the second level, where the qubit does not flip.
+    assert_covers(values, "flip_rate", [effects.MU * 8 / 9] * 3)
+    assert values["left_out"].value == 0
 
 
 def test_with_equal_rates_only_their_mean_is_known():

@@ -1,6 +1,7 @@
 """Time in which the signal was not valid counts for nothing, and every view of a run says so."""
 
 import shutil
+import time
 
 import h5py
 import numpy as np
@@ -125,6 +126,23 @@ def test_other_faults_leave_the_figures_right(fault, reason, tmp_path):
     values = track(tmp_path / "run.h5", [fault])[0].summary().values
     assert reason in values["left_out_because"]
     assert_is_right(values)
+
+
+@pytest.mark.slow
+def test_the_file_has_its_rates_while_the_run_still_goes_on(tmp_path):
+    """This is what a kill would leave."""
+    with Laboratory(DEVICE) as lab:
+        experiment = TrackingExperiment(lab.readout, lab.calibration, "boxcar", test_levels=False)
+        experiment.start(None, tmp_path / "run.h5")
+        try:
+            while experiment.running and load_run(tmp_path / "run.h5").samples < 1_000_000:
+                time.sleep(0.05)
+            unfinished = load_run(tmp_path / "run.h5")
+        finally:
+            experiment.stop()
+    values = unfinished.flip_report().values()
+    assert unfinished.status == "interrupted"
+    assert values["rates_from"].value > values["duration"].value - 0.07
 
 
 def replay_with(faults, **changes):

@@ -22,6 +22,7 @@ from qcodes_parity._analysis.rates.passes import Cells, Expected, Point, Smoothe
 from qcodes_parity._analysis.rates.rows import ROW_DTYPE, Rows
 from qcodes_parity._model.calibration import CalibrationData
 from qcodes_parity._numeric.arrays import Floats
+from qcodes_parity.encoding import PARITIES
 
 # A stretch usually takes one pass. More are needed while things change, and these bound how many,
 # so that a fault cannot make a run fall behind: for one part of a stretch, in reserve, and gained
@@ -39,8 +40,9 @@ _NOISE_RANGE = (0.05, 1.5)
 _NOISE_SIGMAS = 5
 # Nor does it fit if the levels' distance has changed by more than this factor.
 _MOST_CHANGE_OF_DISTANCE = 2.0
-# Nor if the signal's power falls to this, as it does some 130 tau into a dropout in reflection.
-# Noise would need seven standard errors for that, and a burst would need flips a few tau apart.
+# Nor if the signal's power falls to this share of its weakest level's, as it does some 130 tau into
+# a dropout in reflection. Noise would need seven standard errors for that, and a burst would need
+# flips a few tau apart.
 _LEAST_POWER = 0.25
 # A stretch is split where its two parts differ by so many standard errors. Chance does that to
 # about one stretch in a thousand.
@@ -108,6 +110,7 @@ class Fitter:
 
     def __init__(self, calibration: CalibrationData, bin_time: float, prepared: int | None) -> None:
         self._bin_time = bin_time
+        self._least_power = _LEAST_POWER * np.square(calibration.levels or PARITIES).min(axis=0)
         self._smoother = Smoother(calibration, bin_time, in_shots=prepared is not None)
         self._learner = Learner(calibration, bin_time, prepared)
         self._known = self._learner.first()
@@ -178,7 +181,7 @@ class Fitter:
 
     def _pass(self, cells: Cells, known: Knowledge, point: Point) -> _Fit:
         found = self._smoother.expect(cells, point)
-        misfit = _misfit(point, found)
+        misfit = _misfit(point, found, self._least_power)
         total = found.total(_all_fit(misfit))
         return _Fit(point, found, misfit, self._learner.updated(known, point, total))
 
@@ -228,14 +231,14 @@ def _rates_for(changed: Knowledge, fit: _Fit) -> Floats:
     return fit.known.point.rates if is_new_step else changed.point.rates
 
 
-def _misfit(point: Point, found: Expected) -> NDArray[np.bool_]:
+def _misfit(point: Point, found: Expected, least_power: Floats) -> NDArray[np.bool_]:
     """`(cells, 2)`: whether a channel is not made of the two levels and their noise."""
     steps = found.sums[:, kernels.STEADY, None] + 1e-9
     ratios = found.sums[:, kernels.SQUARE : kernels.SQUARE + 2] / (steps * point.variances)
     least, most = _NOISE_RANGE
     doubt = _NOISE_SIGMAS * np.sqrt(2 / steps)
     has_moved = abs(np.log(point.half_distances)) > np.log(_MOST_CHANGE_OF_DISTANCE)
-    has_dropped_out = found.sums[:, kernels.WEAKEST :] < _LEAST_POWER
+    has_dropped_out = found.sums[:, kernels.WEAKEST :] < least_power
     return has_dropped_out | (ratios > most + doubt) | (ratios < least / (1 + doubt**2)) | has_moved
 
 

@@ -126,14 +126,14 @@ class Replay(Result):
         if self.lasting and self.samples:
             report = self.flip_report()
             values |= report.values()
-            checks += report.checks()
+            checks += [check for check in report.checks() if not check.passed]
             panels += report.panels()
         elif self.evidence and self.evidence.rows and self.samples:  # a record of shots
             calibration, _, left_out, _, shots = self.evidence
             window = Window(0, self.samples, calibration.dt)
             rates = RateReport(self.evidence.rows(window), window, calibration, left_out, shots)
             values |= rates.values()
-            checks += rates.checks()
+            checks += [check for check in rates.checks() if not check.passed]
         values |= self._own_values()
 
         if not self.samples:

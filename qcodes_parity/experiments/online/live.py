@@ -19,9 +19,10 @@ from qcodes_parity.experiments.pipeline import TrackedBlock
 from qcodes_parity.results import Cell
 from qcodes_parity.trackers import Tracker
 
-# The live rates are those of the last so many stretches, which is 0.3 to 2 s of signal. More would
-# give smaller errors, but show a change later.
-_RECENT_STRETCHES = 8
+# The live rates are those of so many seconds of signal, as far as so many blocks' rows reach. More
+# would give smaller errors, but show a change later.
+_RECENT_SECONDS = 1.0
+_RECENT_BLOCKS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ class RecentRates:
         self._calibration = calibration
         self._follows_drift = all_follow_drift(tracker.name for tracker in trackers.values())
         self._shots = ShotLayout(shot_samples, initial) if shot_samples else None
-        self._rows: deque[Rows] = deque(maxlen=_RECENT_STRETCHES)
+        self._rows: deque[Rows] = deque(maxlen=_RECENT_BLOCKS)
         self._faults = [np.empty(0, FAULT_DTYPE)]
         self._gaps: list[tuple[int, int]] = []
 
@@ -102,6 +103,10 @@ class RecentRates:
         rows = self._rows.copy()  # the copies are safe from the thread that adds
         faults = np.concatenate(self._faults.copy())
         left_out = LeftOut(self._gaps.copy(), faults, samples, follows_drift=self._follows_drift)
-        window = Window(int(rows[0]["start"][0]) if rows else 0, samples, dt)
+        start = 0
+        if rows:  # the newest rows always count, however long ago they began
+            recently = max(samples - round(_RECENT_SECONDS / dt), int(rows[0]["start"][0]))
+            start = min(recently, int(rows[-1]["start"][0]))
+        window = Window(start, samples, dt)
         report = RateReport(rows, window, self._calibration, left_out, self._shots)
         return report.values() | left_out.values(Window(0, samples, dt))
