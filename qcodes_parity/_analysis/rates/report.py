@@ -29,7 +29,7 @@ _FLIPS_IN_A_BIN = 150
 _MOST_BINS = 60
 
 # A figure has left the calibration's if it differs by this factor and by so many standard errors,
-# in the whole window or in one of so many parts. Chance does that to under one window in a
+# in the whole window or in one of so many parts. Chance does that to about one window in a
 # thousand. The factor is a choice: T1 wanders by less from minute to minute on a healthy chip.
 _CHANGED_BY = 1.2
 _CHANGED_SIGMAS = 4.5
@@ -203,8 +203,10 @@ class RateReport:
         for parts in reversed(_PARTS):
             firsts = self._firsts(parts)
             found = self._figures(self._fine.merged(firsts))
-            of_flip_rate = _sigmas_apart(found.flip_rate, self.calibrated.flip_rate)
-            of_t1 = _sigmas_apart(found.t1, self.calibrated.t1)
+            of_flip_rate = _sigmas_apart(
+                found.flip_rate, self.calibrated.flip_rate, is_a_time=False
+            )
+            of_t1 = _sigmas_apart(found.t1, self.calibrated.t1, is_a_time=True)
             if self._calibration.rate_up is None and not self._is_tied:
                 # A lone `mu` may stand for the flip rate, or for half of 1 / T1. Either will do.
                 of_flip_rate = of_t1 = np.minimum(of_flip_rate, of_t1)
@@ -284,18 +286,17 @@ class CountedRates(RateReport):
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _sigmas_apart(found: Estimate, known: Estimate) -> Floats:
+def _sigmas_apart(found: Estimate, known: Estimate, *, is_a_time: bool) -> Floats:
     """By how many errors a figure differs from the calibration's; 0 unless that is much as well.
 
-    The error of a count grows with it. So the found error is scaled to what it would be halfway to
-    the calibration's value, where that is larger.
+    A few jumps give a skewed estimate, so this is the root of a likelihood ratio: that of a mean of
+    exponential times, or that of a Poisson count.
     """
-    lowest = np.maximum(found.value, found.error)
-    error = found.error * np.maximum((lowest + known.value) / (2 * lowest), 1) ** 0.5
-    logarithm = abs(np.log(lowest / known.value))
-    # Above the calibration's value, the logarithm is the more cautious measure, as suits T1.
-    difference = np.minimum(
-        abs(found.value - known.value), logarithm * np.maximum(lowest, known.value)
-    )
-    sigmas = difference / np.hypot(error, known.error)
-    return np.nan_to_num(np.where(logarithm > np.log(_CHANGED_BY), sigmas, 0.0), posinf=0.0)
+    ratio = np.maximum(found.value / known.value, 1e-12)
+    if is_a_time:
+        deviance = 2 * (found.value / found.error) ** 2 * (ratio - 1 - np.log(ratio))
+    else:
+        expected = known.value * np.maximum(found.value, found.error) / found.error**2
+        deviance = 2 * expected * (ratio * np.log(ratio) - ratio + 1)
+    sigmas = (1 / deviance + (known.error / (found.value - known.value)) ** 2) ** -0.5
+    return np.nan_to_num(np.where(abs(np.log(ratio)) > np.log(_CHANGED_BY), sigmas, 0.0))
