@@ -29,11 +29,12 @@ _FLIPS_IN_A_BIN = 150
 _MOST_BINS = 60
 
 # A figure has left the calibration's if it differs by this factor and by so many standard errors,
-# in the whole window or in one of so many parts. Chance does that to about one window in a
-# thousand. The factor is a choice: T1 wanders by less from minute to minute on a healthy chip.
+# in the whole window, in one of so many equal parts, or before or after the start of any of those.
+# Chance should do that to fewer than one window in a hundred. The factor is a choice: a smaller one
+# would warn of T1's ordinary wandering.
 _CHANGED_BY = 1.2
-_CHANGED_SIGMAS = 4.5
-_PARTS = (1, 2, 4, 8, 16)
+_CHANGED_SIGMAS = 4.2
+_PARTS = (16, 8, 4)
 
 # If no excitation was seen, at most 3 were to be expected, at 95 % confidence. One is seen only if
 # it lasts for about so many bins.
@@ -198,10 +199,11 @@ class RateReport:
         return {k: float(limits[k]) for k in range(3) if self._flips[k] < 0.5}
 
     def _changes(self) -> list[str]:
-        """An account of each figure that has left the calibration's, over the longest such time."""
+        """An account of each figure that has left the calibration's, in the whole or in a part."""
         accounts = {}
-        for parts in reversed(_PARTS):
-            firsts = self._firsts(parts)
+        equal_parts = [self._firsts(parts) for parts in _PARTS]
+        two_parts = [np.array([0, first]) for first in equal_parts[0][:0:-1]]
+        for firsts in [*equal_parts, *two_parts, self._firsts(1)]:
             found = self._figures(self._fine.merged(firsts))
             of_flip_rate = _sigmas_apart(
                 found.flip_rate, self.calibrated.flip_rate, is_a_time=False
