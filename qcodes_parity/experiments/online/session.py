@@ -4,6 +4,7 @@
 """
 
 import gc
+import logging
 import math
 import threading
 import time
@@ -26,6 +27,7 @@ from qcodes_parity._util.interrupts import describe_error, interrupts_deferred, 
 from qcodes_parity.calibration import Calibration
 from qcodes_parity.drivers import ParityReadout
 from qcodes_parity.drivers.abilities import can_read_out
+from qcodes_parity.drivers.asking import NO_READOUT_OF_EACH_QUBIT, resonator_tones
 from qcodes_parity.drivers.code_checks import clipped_fraction
 from qcodes_parity.drivers.ownership import Ending, Hold
 from qcodes_parity.drivers.snapshot import snapshot_json
@@ -238,6 +240,12 @@ class RunSession:
         initial = Encoding[options.initial]
         if options.shot_samples:
             duration = options.shot_samples * self.front_end.dt
+            if resonator_tones(readout.sequencer):
+                logging.getLogger(__name__).warning(
+                    "%s ends this run's shots with no final readout: %s",
+                    readout.sequencer.name,
+                    NO_READOUT_OF_EACH_QUBIT,
+                )
             shot = Shot(initial, duration, readout=can_read_out(readout.sequencer))
             return ShotAcquisition(
                 readout, shot, options.block_samples, options.queue_blocks, self.total_samples
