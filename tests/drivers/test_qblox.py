@@ -155,8 +155,8 @@ def test_within_a_hold_only_what_changes_is_sent(station):
         play(station, shot)
         uploads, requests = cluster.uploads, cluster.requests
         play(station, shot)
-        # Each of three sequencers takes 8 or 9, each tone 2 more, and the complaints up to 4.
-        assert cluster.requests - requests <= 3 * 9 + 2 * 2 + 4
+        # Each of three sequencers takes 9 or 10, each tone 2 more, and the complaints up to 4.
+        assert cluster.requests - requests <= 3 * 10 + 2 * 2 + 4
         frequency, amplitude = controller.qubit_tuning(1)
         controller.tune_qubit(1, frequency, amplitude / 2)
         controller.tone12.frequency(6.3e9)

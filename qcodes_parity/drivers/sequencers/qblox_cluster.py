@@ -91,6 +91,9 @@ class Runner:
                     self._take_over()
             yield
         except BaseException as error:
+            if not isinstance(error, AcquisitionError | ClippingError | KeyboardInterrupt):
+                # A socket's "timed out" does not say which instrument of the rack is at fault.
+                error.add_note(f"this happened while {cluster.name} was in use")
             with interrupts_deferred():
                 self._silence(error)
             raise
@@ -122,9 +125,7 @@ class Runner:
             _wait_for(link, self._modules[task.port], task, due, due + seconds + _PATIENCE)
         with interrupts_deferred():
             for task in tasks:  # or the laboratory's own sequencers would wait for these
-                sync = self._sequencers[task.port].sync_en
-                sync.set(False)
-                link.note(sync, False)
+                link.put(self._sequencers[task.port].sync_en, False)
             link.require_health()
             fetched = [task for task in tasks if task.bins and task.is_fetched]
             return [_fetch(self._modules[task.port], task) for task in fetched]
@@ -156,7 +157,8 @@ class Runner:
     def _take_over(self) -> None:
         """Ask the cluster how it is, and stop whatever was left on the named sequencers."""
         link = self._link
-        link.bring_in_step()
+        for complaint in link.bring_in_step():
+            _log.info("%s had an error from before: %s", link.cluster.name, complaint)
         link.require_health()
         self._compare_laboratorys_settings()
         for port, sequencer in self._sequencers.items():
@@ -237,21 +239,37 @@ class Runner:
 
     def _silence(self, error: BaseException) -> None:
         """Stop and disconnect all named sequencers. Failures to do so become notes of `error`."""
+        link = self._fresh_link(error)
+        for port in self._named:
+            for is_last_try in (False, True):
+                if link is None:
+                    return
+                try:
+                    self._stop_and_disconnect(link, port)
+                    break
+                except Exception as failure:
+                    if is_last_try:
+                        error.add_note(f"{port} may sound: {failure}")
+                    # A late answer could make the next sequencer seem to be disconnected already.
+                    link = self._fresh_link(error)
+
+    def _fresh_link(self, error: BaseException) -> Link | None:
+        """A link that is in step after `error`; None if each request would only time out."""
         link = Link(self._link.cluster, {port.slot for port in self._named})
         try:
-            link.bring_in_step()
+            if complaints := link.bring_in_step():
+                error.add_note(f"{link.cluster.name} also reports: {'; '.join(complaints)}")
         except Exception as failure:
             error.add_note(f"{link.cluster.name} does not answer, and may sound: {failure}")
-            if isinstance(failure, OSError):  # each further request would wait out its time-out
-                return
-        for port, module in self._modules.items():
-            try:
-                try:
-                    module.stop_sequencer(port.sequencer)
-                finally:
-                    self._disconnect(link, port)
-            except Exception as failure:
-                error.add_note(f"{port} may sound: {failure}")
+            if isinstance(failure, OSError):
+                return None
+        return link
+
+    def _stop_and_disconnect(self, link: Link, port: Port) -> None:
+        try:
+            self._modules[port].stop_sequencer(port.sequencer)
+        finally:
+            self._disconnect(link, port)
 
 
 def _require_assembly(module: Any, port: Port) -> None:

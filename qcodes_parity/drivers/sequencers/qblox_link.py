@@ -27,6 +27,9 @@ _FREQUENCY_TOLERANCE = 1.0
 SHARE_TOLERANCE = 2.0**-14
 # A connection that is silent for so many seconds has no more answers waiting, as in connection.py.
 _QUIET = 0.2
+# A greater count of errors is taken for the late answer to another question, such as a
+# frequency, and reading so many would never end. A choice: far more than one job could cause.
+_MOST_ERRORS = 10_000
 # System flags that say nothing against our data. Our programs wait for no trigger.
 _HARMLESS = {"TRIGGER_NETWORK_MISSED_EXT_TRIGGER", "TEMPERATURE_OUT_OF_RANGE"}
 
@@ -97,7 +100,10 @@ class Link:
     def take_errors(self, slots: Collection[int] | None = None) -> list[str]:
         """Empty the queue of errors of the cluster, and those of the modules in `slots` or all."""
         cluster = self.cluster
-        errors = [cluster.get_system_error() for _ in range(cluster.get_num_system_error())]
+        count = cluster.get_num_system_error()
+        if count > _MOST_ERRORS:
+            raise AcquisitionError(f"{cluster.name} gives {count} as the number of its errors")
+        errors = [cluster.get_system_error() for _ in range(count)]
         # The vendor's public ways to read a module's queue would also start or stop all of its
         # sequencers, and some of those are not ours.
         if check_queue := getattr(cluster, "check_slot_error_queue_async", None):
@@ -137,25 +143,25 @@ class Link:
         if present and is_first:
             _log.warning("%s reports %s", self.cluster.name, ", ".join(sorted(present)))
 
-    def bring_in_step(self) -> None:
-        """Make sure that answers belong to their questions, and discard errors from before.
+    def bring_in_step(self) -> list[str]:
+        """Make sure that answers belong to their questions, and take any errors from the queues.
 
         After a time-out, or Ctrl-C in the laboratory's own code, an answer may still be on its way.
         Each later question would then get the answer to the one before.
         """
         try:
-            self._ask_unlike_questions()
+            return self._ask_unlike_questions()
         except Exception:  # the vendor's parsers fail in many ways on another question's answer
             self._discard_answers()
-            self._ask_unlike_questions()
+            return self._ask_unlike_questions()
 
-    def _ask_unlike_questions(self) -> None:
+    def _ask_unlike_questions(self) -> list[str]:
         """On each connection, ask for a number and then for a status, which no number passes as."""
-        for error in self.take_errors():
-            _log.info("%s had an error from before: %s", self.cluster.name, error)
+        errors = self.take_errors()
         self.cluster.get_system_status()
         for slot in self._slots:
             self.cluster.get_sequencer_status(slot, 0)
+        return errors
 
     def _discard_answers(self) -> None:
         if reconnect := getattr(self.cluster, "reconnect", None):
