@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyvisa import VisaIOError
 from qcodes.parameters import Parameter
 
 from qcodes_parity.drivers.sequencers.awg_settings import KeptSettings
@@ -131,7 +132,12 @@ class Awg(ABC):
         self.driver.write("*CLS")  # earlier errors are not ours
         if sequence.name != self._uploaded or not self._holds(sequence):
             self._uploaded = ""
-            self._upload(sequence)
+            try:
+                self._upload(sequence)
+            except (VisaIOError, OSError) as error:
+                # QCoDeS names the instrument in the errors of commands, but not in those of files.
+                error.add_note(f"this happened while {self.driver.name} was sent a sequence")
+                raise
             self._uploaded = sequence.name
             self._read -= {channel.state.full_name for channel in self.channels.values()}
         for number in sequence.channels:
@@ -151,6 +157,7 @@ class Awg(ABC):
         """Stop, and make sure of it, since a sequence that goes round would play for ever."""
         self.driver.stop()
         if self._is_running():
+            self.driver.stop()
             self.driver.ask("*OPC?")
             if self._is_running():
                 raise AcquisitionError(f"{self.driver.name} goes on playing, though told to stop")
@@ -228,9 +235,9 @@ class Awg5014(Awg):
         driver.write("*CLS")  # neither that folder nor that file need exist
         folder = driver.get_current_folder_name().strip().strip('"').rstrip("\\")
         driver.send_awg_file(f"{sequence.name}.awg", file)
-        driver.load_awg_file(f"{folder}\\{sequence.name}.awg")
-        self._require_taken(sequence)
-        self._settings.restore()
+        with self._settings.restored_afterwards():
+            driver.load_awg_file(f"{folder}\\{sequence.name}.awg")
+            self._require_taken(sequence)
 
     def _file(self, sequence: AwgSequence, settings: KeptSettings) -> bytes:
         """The driver's public ways to make a file take no records of settings."""

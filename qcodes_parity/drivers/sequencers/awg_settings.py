@@ -5,10 +5,13 @@ read them, leaves out the skews and the DC outputs, and assumes a fixed referenc
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from qcodes.parameters import ParameterBase
 
+from qcodes_parity._util.interrupts import interrupts_deferred
+from qcodes_parity.drivers.connection import exchange
 from qcodes_parity.errors import AcquisitionError
 
 # The driver's parameters that change as we work, and are no settings of the laboratory's.
@@ -86,20 +89,56 @@ class KeptSettings:
         """Whether nothing has been set through the driver since. This asks the AWG nothing."""
         return self._values_in_driver() == self._driver_values
 
-    def restore(self) -> None:
-        """After a file has been loaded, set again whatever it has not kept.
+    @contextmanager
+    def restored_afterwards(self) -> Iterator[None]:
+        """A block in which a file is loaded. Even if it fails, the settings are then set again.
+
+        Ctrl-C waits until that is done, since a setting that is lost now would next time be taken
+        for the laboratory's own.
+        """
+        with interrupts_deferred():
+            try:
+                with exchange(self._driver):
+                    yield
+                    self._restore()
+            except Exception as error:
+                self._restore_after(error)
+                raise
+
+    def _restore(self) -> None:
+        """Set again whatever a file has not kept.
 
         The first call finds out which settings those are. Later files are taken to lose the same.
         """
         if self._lost is None:
-            self._lost = [header for header in self._answers if self._has_changed(header)]
+            self._lost = self._changed_headers()
         for header in self._lost:
-            self._driver.write(f"{header} {self._answers[header]}")
-            if self._has_changed(header):
-                raise AcquisitionError(
-                    f"loading a sequence has changed {header} of {self._driver.name}, which could "
-                    f"not be set back to {self._answers[header]}"
-                )
+            self._set_back(header)
+
+    def _restore_after(self, error: Exception) -> None:
+        """Whether the file was loaded is not known, so every setting is read."""
+        try:
+            with exchange(self._driver):
+                self._driver.ask("*OPC?")
+                for header in self._changed_headers():
+                    self._set_back(header)
+        except Exception as failure:
+            error.add_note(
+                f"loading a sequence may have switched off the DC outputs of {self._driver.name}, "
+                f"or changed other settings, and they could not be set back: {failure}"
+            )
+
+    def _set_back(self, header: str) -> None:
+        self._driver.write(f"{header} {self._answers[header]}")
+        if self._has_changed(header):
+            complaint = self._driver.ask("SYSTEM:ERRor:NEXT?").strip()
+            raise AcquisitionError(
+                f"loading a sequence has changed {header} of {self._driver.name}, which then did "
+                f"not take its former value of {self._answers[header]}, and reports {complaint}"
+            )
+
+    def _changed_headers(self) -> list[str]:
+        return [header for header in self._answers if self._has_changed(header)]
 
     def _has_changed(self, header: str) -> bool:
         return bool(self._driver.ask(f"{header}?").strip() != self._answers[header])
