@@ -263,6 +263,6 @@ def test_a_stated_safe_state_and_closing_in_mid_run(station, calibration, tmp_pa
 
 @pytest.mark.exhaustive
 def test_a_fault_sweep_over_runs_shots_and_calibration(tmp_path):
-    command = [sys.executable, ROOT / "benchmarks" / "faults.py", "--quick", "5"]
+    command = [sys.executable, ROOT / "benchmarks" / "faults.py", "sources", "--quick", "5"]
     done = subprocess.run(command, capture_output=True, cwd=tmp_path, text=True)
     assert "20 of 20 trials kept every promise" in done.stdout, done.stdout + done.stderr
