@@ -99,3 +99,13 @@ def test_a_command_that_is_not_carried_out_is_named(station, ignored, message):
     awg.write = write_all_but_one
     with pytest.raises(AcquisitionError, match=message):
         read_out(station, 0)
+
+
+def test_a_refusal_leaves_the_laboratorys_own_sequence_playing(tmp_path):
+    station = open_steady(tmp_path, "tektronix", qubit3={"port": {"channel": 2}})
+    awg = station.awg.visa_handle
+    awg.write("OUTPUT3:STATE 1")
+    awg.is_running = True
+    with pytest.raises(ValueError, match="channel 3 of awg is on"):
+        read_out(station, 0)
+    assert awg.is_running

@@ -43,6 +43,7 @@ KNOWN_HAZARDS = {
     ("qblox", "the clean-up"): [("late", "from read < put"), ("error", "from put")],
     ("shfqc", "retuning"): [
         ("late", "get_raw"),  # LabOne Q would wait for ever
+        ("error", "set_with_expression"),  # and also if it fails as it ends an experiment
         ("ignored", "oscs/#/freq"),
     ],
     ("shfqc", "the clean-up"): [("ignored", "sgchannels/#/output/on")],

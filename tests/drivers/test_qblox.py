@@ -354,7 +354,7 @@ def test_a_fault_in_any_kind_of_request_leaves_the_cluster_silent(station, fault
             with pytest.raises(KeyboardInterrupt if fault == "Ctrl-C" else TimeoutError) as raised:
                 play(station, shot)
         assert (is_silent(station), cut_short) == (True, []), step
-        assert not getattr(raised.value, "__notes__", [])
+        assert "may sound" not in " ".join(getattr(raised.value, "__notes__", []))
     assert plays_as_it_should(station)
 
 

@@ -252,3 +252,24 @@ def test_outputs_are_switched_off_through_a_new_session_if_the_link_is_lost(stea
     with pytest.raises(ConnectionError):
         read_out(station, 7)
     assert [node(station, path).value for path in OUTPUTS] == [0] * 5
+
+
+def test_ctrl_c_as_a_call_begins_waits_for_that_call(steady, monkeypatch):
+    """A connection that went on by itself would take the instrument off its reference clock."""
+    station = steady()
+    read_out(station, 0)
+    start = threading.Thread.start
+    is_cancelled = threading.Event()
+
+    def start_and_interrupt(thread):
+        start(thread)
+        signal.raise_signal(signal.SIGINT)
+
+    usual_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(threading.Thread, "start", start_and_interrupt)
+            station.controller._session._call(partial(is_cancelled.wait, 5), is_cancelled.set)
+    finally:
+        signal.signal(signal.SIGINT, usual_handler)
+    assert is_cancelled.is_set()

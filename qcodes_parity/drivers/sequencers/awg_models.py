@@ -128,9 +128,12 @@ class Awg(ABC):
 
     def load(self, sequence: AwgSequence) -> None:
         """Stop, send the sequence unless the AWG has it from us, and switch its channels on."""
+        is_new = sequence.name != self._uploaded or not self._holds(sequence)
+        if is_new:
+            self._require_no_other_user(sequence)
         self.driver.stop()
         self.driver.write("*CLS")  # earlier errors are not ours
-        if sequence.name != self._uploaded or not self._holds(sequence):
+        if is_new:
             self._uploaded = ""
             try:
                 self._upload(sequence)
@@ -169,6 +172,9 @@ class Awg(ABC):
     @abstractmethod
     def _upload(self, sequence: AwgSequence) -> None:
         """Send the sequence, and `_require_taken`."""
+
+    def _require_no_other_user(self, sequence: AwgSequence) -> None:  # noqa: B027  # optional
+        """Raise `LimitError`, before anything is stopped, if a file would upset other channels."""
 
     def _value_of(self, parameter: Parameter) -> Any:
         """Ask the AWG the first time, and from then on the driver's cache."""
@@ -217,14 +223,16 @@ class Awg5014(Awg):
         is_ours = f"{sequence.name}.awg" in self.driver.setup_filename.get()
         return is_ours and self.driver.sequence_length.get() == len(sequence.steps)
 
-    def _upload(self, sequence: AwgSequence) -> None:
-        driver = self.driver
+    def _require_no_other_user(self, sequence: AwgSequence) -> None:
         for number, channel in self.channels.items():
             if number not in sequence.channels and channel.state.get():
                 raise LimitError(
-                    f"channel {number} of {driver.name} is on and is not one of the "
+                    f"channel {number} of {self.driver.name} is on and is not one of the "
                     "sequencer's, but loading a sequence into an AWG5014 switches all off"
                 )
+
+    def _upload(self, sequence: AwgSequence) -> None:
+        driver = self.driver
         if self._settings is None or not self._settings.are_current():
             self._settings = KeptSettings(driver)
         file = self._file(sequence, self._settings)

@@ -58,6 +58,8 @@ class Session:
                 self.close()  # after Ctrl-C it has connected all the same
                 raise
         self._loop._wait_with_yielding = _outcome_of
+        controller = self._session._controller
+        controller._execute_compiled_async = partial(_execute, controller._execute_compiled_async)
         for link in self._links:
             link.set_parallel = partial(self._note_and_set, link.set_parallel)
 
@@ -172,13 +174,15 @@ class Session:
             AcquisitionError: In place of any error that is not one of the kinds in `passing`.
         """
         with ThreadPoolExecutor(1, "parity LabOne Q") as thread:
-            outcome = thread.submit(work)
+            outcome: Future[Answer] | None = None
             try:
+                with interrupts_deferred():  # or a thread could start that nobody waits for
+                    outcome = thread.submit(work)
                 while not outcome.done():
                     wait([outcome], _POLL)
             finally:
                 with interrupts_deferred():
-                    while not outcome.done():
+                    while outcome and not outcome.done():
                         if cancel:
                             cancel()
                         wait([outcome], _POLL)
@@ -202,3 +206,13 @@ def _outcome_of(call: Future[Answer]) -> Answer:
     polls for ever, and not even Ctrl-C could end the call.
     """
     return call.result()
+
+
+async def _execute(execute: Callable[..., Any], submission: Any) -> None:
+    """Run an experiment. If it fails after its last result, LabOne Q would wait for ever."""
+    try:
+        await execute(submission=submission)
+    except Exception as error:
+        if submission.completion_future.done() and not submission.temp_run_future.done():
+            submission.temp_run_future.set_exception(error)
+        raise

@@ -75,7 +75,7 @@ class ShfqcBench(Bench):
             """The site is found here, since a task's stack does not show who has made it."""
             node = link.dev_path(getattr(request, "path", request))
             # LabOne Q sets dozens of nodes in one batch, which count as one site.
-            sites = dict.fromkeys(OF_ANY_CALL, site_of(method, "controller")[:4])
+            sites = dict.fromkeys(OF_ANY_CALL, site_of(method, "laboneq.controller")[:4])
             is_start = method == "set" and re.search(f"{_STARTS}$", node) and request.value
             if is_start or (method == "set" and re.search(f"({_SETTINGS})$", node)):
                 sites["ignored"] = (re.sub(r"\d", "#", node),)

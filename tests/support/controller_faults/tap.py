@@ -99,11 +99,14 @@ class Tap:
         return trial.kind
 
 
-def site_of(what, package="drivers"):
-    """`what` is being sent, from the present frames of the files in that package's folder."""
-    frames = ((frame.f_code, line) for frame, line in traceback.walk_stack(None))
-    folders = (f"/{package}/", f"\\{package}\\")
-    return (what, *(each for each in frames if any(f in each[0].co_filename for f in folders)))
+def site_of(what, package="qcodes_parity.drivers"):
+    """`what` is being sent, from those of the present frames that belong to that package."""
+    frames = [
+        (frame.f_code, line)
+        for frame, line in traceback.walk_stack(None)
+        if frame.f_globals.get("__name__", "").startswith(package)
+    ]
+    return (what, *frames)
 
 
 def interrupt():
