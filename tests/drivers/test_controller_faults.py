@@ -67,7 +67,7 @@ def test_known_hazards_break_no_promise(tmp_path, bench, work):
     assert broken_promises(tmp_path, bench, choose, work) == {}
 
 
-@pytest.mark.exhaustive  # since LabOne Q waits ten seconds for the generator
+@pytest.mark.exhaustive  # since LabOne Q waits some seconds for the generator
 def test_a_generator_that_does_not_start_is_an_error_and_not_a_missing_pulse(tmp_path):
     def choose(trials, _):
         return [trial for trial in trials if trial.place == "sgchannels/#/awg/enable"]

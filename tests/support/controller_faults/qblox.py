@@ -4,6 +4,7 @@ from collections import defaultdict
 from functools import partial
 
 from qcodes_parity.drivers.sequencers import qblox_cluster
+from qcodes_parity.errors import AcquisitionError
 from support.controller_faults.bench import Bench
 from support.controller_faults.tap import MARK, OF_ANY_CALL, site_of
 from support.controllers import open_steady
@@ -26,6 +27,7 @@ class QbloxBench(Bench):
         self._play_each_program_once(self.station)
         self._is_dropped = False
         self._is_within_a_request = False
+        self._has_chip_failed = False
         self._late_answers = defaultdict(list)  # by connection
         self._links = [cluster._transport, *filter(None, cluster._transport._modules.values())]
         for link in self._links:
@@ -96,9 +98,14 @@ class QbloxBench(Bench):
             return execute(parts, *arguments)
         self._is_within_a_request = True
         try:
-            if self.tap.is_bypassed:
+            if self.tap.is_bypassed or self._has_chip_failed:
+                self._has_chip_failed = False
                 return execute(parts, *arguments)
             return self._suffer(link, command, partial(execute, parts, *arguments))
+        except AcquisitionError:
+            # The vendor's driver now reads its queue, which is not yet our clean-up.
+            self._has_chip_failed = True
+            raise
         finally:
             self._is_within_a_request = False
 

@@ -6,7 +6,6 @@ import io
 import re
 import signal
 import time
-import traceback
 
 import numpy as np
 
@@ -145,9 +144,7 @@ class Sweep:
         if trial.kind.startswith(("interrupt", "two")):
             return [] if isinstance(error, KeyboardInterrupt) else ["Ctrl-C was lost"]
         if self._work.fails_first:
-            # qblox-instruments reads its queue after a failure, and may raise over it.
-            shown = "".join(traceback.format_exception(error)) if error else ""
-            return [] if _FIRST_FAILURE in shown else ["the first failure is hidden"]
+            return [] if _FIRST_FAILURE in message else ["the first failure is hidden"]
         if error is None:
             return []
         broken = []
