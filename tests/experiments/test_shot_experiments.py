@@ -97,11 +97,14 @@ def test_comparison_recommends_a_tracker_that_can_be_built(readout, calibration,
 
 def test_an_interrupted_experiment_keeps_its_data(readout, calibration, tmp_path, monkeypatch):
     play = readout.shot_codes
+    batches_read_out = []
 
-    def interrupted(*arguments):
-        if readout.shots_played > 450 + 150:  # the first 450 test the levels
+    def interrupted(shots, repetitions):
+        if len(batches_read_out) == 2:
             raise KeyboardInterrupt
-        return play(*arguments)
+        if shots[0].readout:  # those that test the calibration beforehand have no final readout
+            batches_read_out.append(shots)
+        return play(shots, repetitions)
 
     monkeypatch.setattr(readout, "shot_codes", interrupted)
     with pytest.raises(KeyboardInterrupt):
