@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
+from qcodes_parity.calibration.routines.bright_leakage import advise_on_leakage
 from qcodes_parity.calibration.routines.confirmation import MatchConfirmation, confirm_match
 from qcodes_parity.calibration.routines.corrections import Corrections, measure_corrections
 from qcodes_parity.calibration.routines.dark_decay import DarkDecay, measure_dark_decay
@@ -75,6 +76,15 @@ class Routine:
         return self.needs + self.follows
 
 
+def _measure_flip_rates(given: Inputs, step: Step) -> FlipRates:
+    """Only a calibration that has set the pumps may turn them down, to see if leakage then goes."""
+    signals = given.result(Signals)
+    flips = measure_flip_rates(given.probe, step, signals.levels, ringing=signals.ringing)
+    if flips.leakage.is_seen and given.result_if_any(PumpTuning):
+        advise_on_leakage(given.probe, step, flips.leakage, ringing=signals.ringing)
+    return flips
+
+
 # The routines that change a bias or a pump's setting.
 _TUNING = (Spectroscopy, FluxMaps, ChiMatch, PumpTuning)
 
@@ -109,13 +119,7 @@ ROUTINES: Mapping[Kind, Routine] = {
         lambda given, step: measure_signals(given.probe, step, given.result_if_any(ChiMatch)),
         follows=_TUNING,
     ),
-    FlipRates: Routine(
-        "Flip rates",
-        lambda given, step: measure_flip_rates(
-            given.probe, step, given.result(Signals).levels, ringing=given.result(Signals).ringing
-        ),
-        needs=(Signals,),
-    ),
+    FlipRates: Routine("Flip rates", _measure_flip_rates, needs=(Signals,), follows=(PumpTuning,)),
     Corrections: Routine(
         "Corrections",
         lambda given, step: measure_corrections(
