@@ -6,6 +6,7 @@ import numpy as np
 
 from qcodes_parity._analysis.rates.meter import RateMeter, bin_samples
 from qcodes_parity._analysis.rates.rows import ROW_DTYPE, Rows
+from qcodes_parity._analysis.silence import Change, silence_watches
 from qcodes_parity._analysis.timeline import Window
 from qcodes_parity._analysis.validity import FAULT_DTYPE, Faults, faults_of
 from qcodes_parity._model.calibration import CalibrationData
@@ -62,6 +63,7 @@ class Assessor:
         self._explained_until = [-1.0, -1.0]  # a sample for each channel; see `_without_echoes`
 
         self._meter = RateMeter(calibration, initial, shot_samples)
+        self._silence_watches = silence_watches(calibration)
         self._last_misfit = 0
         self._last_start = 0
 
@@ -86,11 +88,11 @@ class Assessor:
 
     def measure(self, block: Normalised) -> Assessment:
         """The rows of rates that a block completes, and the faults that those show."""
-        return self._with_misfits(self._meter.feed(block.first, block.samples))
+        return self._with_faults(self._meter.feed(block.first, block.samples))
 
     def finish(self) -> Assessment:
         """As `measure`, for what is left once the stream has ended."""
-        return self._with_misfits(self._meter.finish())
+        return self._with_faults(self._meter.finish())
 
     def _without_echoes(self, alarms: Alarms) -> Alarms:
         """Drop the level alarms that follow an alarm from I and Q, which has named the cause."""
@@ -102,10 +104,18 @@ class Assessor:
                 self._explained_until[channel] = sample + self._echo_samples
         return alarms[is_news]
 
-    def _with_misfits(self, rows: Rows) -> Assessment:
+    def _with_faults(self, rows: Rows) -> Assessment:
+        if not len(rows):
+            return Assessment.empty()
+        faults = self._misfits(rows)
+        for watch in self._silence_watches:
+            faults += watch.judge(rows)
+        return Assessment(rows, np.array(faults, FAULT_DTYPE))
+
+    def _misfits(self, rows: Rows) -> list[Change]:
         """A misfit takes in the cell on either side, which may hold too little of it to show."""
-        faults = []
-        if len(rows) and (self._last_misfit or rows["misfit"].any()):
+        faults: list[Change] = []
+        if self._last_misfit or rows["misfit"].any():
             for start, stop, misfit in rows[["start", "stop", "misfit"]].tolist():
                 for channel in (0, 1):
                     if (misfit ^ self._last_misfit) >> channel & 1:
@@ -114,6 +124,6 @@ class Assessor:
                         faults.append((sample, channel, "misfit", begins))
                 self._last_misfit = misfit
                 self._last_start = start
-        elif len(rows):
+        else:
             self._last_start = int(rows["start"][-1])
-        return Assessment(rows, np.array(faults, FAULT_DTYPE))
+        return faults

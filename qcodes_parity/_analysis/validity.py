@@ -1,7 +1,8 @@
 """The time in which a signal was not valid, and which therefore counts for no figure.
 
 That is every gap, and every fault from its cause until its end. A fault is what an alarm reports,
-or a cell of signal that does not fit the likelihood's model, whose kind is "misfit".
+a cell of signal that does not fit the likelihood's model, whose kind is "misfit", or a stretch in
+which a channel's flips failed to come, whose kind is "silent".
 """
 
 from collections.abc import Iterable
@@ -37,6 +38,7 @@ _REASONS = {
     "level": "had moved levels",
     "scatter": "had the wrong scatter",
     "misfit": "did not fit two levels and their noise",
+    "silent": "looked dark and showed almost no flips",
 }
 _GAP = "samples were lost"
 _GREY = 7  # in matplotlib's cycle of colours

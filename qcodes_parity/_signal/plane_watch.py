@@ -51,6 +51,7 @@ _TURN_SIGMAS = 3  # by so many standard errors the turn must exceed that
 _DARK_SIGMAS = 12
 _LEAST_DARK_BINS = 8
 _NEARLY_DARK = 0.1  # in units of r
+_PASSES_FOR_A_LEVEL = 0.3  # in units of r; the level watch lets a level move this far
 _DARK_SHARE = 0.4  # the spell's mean must lie within this share of the dimmest encoding's distance
 _MISSED_SPELLS = 40  # the pump is also taken for dead if so many odd spells were due, and none came
 _BINS_IN_A_SURE_SPELL = 1.5  # a spell is counted on to light a bin only if it lasts so many
@@ -149,14 +150,22 @@ class PlaneWatch:
 def longest_delay(calibration: CalibrationData, channel: int, kind: str, value: float) -> int:
     """By how many samples an alarm of this kind and value may come after its cause."""
     size = _bin_samples(calibration)
-    if (
-        kind == "dark"
-    ):  # its value is the samples since the last bright bin, which may have been half
+    if kind == "dark":
+        # The value is the samples since the last bright bin, which may itself have been half dark.
         return round(value) + size
     # The cause may lie late in the verdict before, and too late to spoil that.
     if kind == "turned":
         return 2 * _TURN_BINS * size
     return 2 * math.ceil(_share_bins(calibration, channel, size * calibration.dt)) * size
+
+
+def has_a_dark_level(calibration: CalibrationData, channel: int) -> bool:
+    """Whether an encoding's signal is known to be nearly that with the pump off."""
+    marks = calibration.landmarks
+    if marks is None:
+        return False
+    distances = abs(complexes(marks.states)[channel] - complexes(marks.dark)[channel])
+    return bool(distances.min() * abs(calibration.channels[channel].weight) < _PASSES_FOR_A_LEVEL)
 
 
 def _bin_samples(calibration: CalibrationData) -> int:

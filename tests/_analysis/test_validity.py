@@ -151,6 +151,31 @@ def replay_with(faults, **changes):
     return replay(record, "bayesian", calibration=calibration, dt=DEVICE.dt)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("is_lost", [True, False])
+def test_a_signal_in_transmission_is_missed_by_its_flips(is_lost):
+    """Its even parity is dark, and at a T1 of 12 tau few odd spells last long enough to miss."""
+    device = devices.random_device(3084)
+    assert not device.channels[0].reflects
+    samples = 4_000_000
+    start, stop = np.multiply([0.4, 0.8], samples * device.dt)
+    faults = [devices.LostSignal(12, start, stop)] if is_lost else []
+    record = as_complex(Stream(device, 1, faults).read(samples))
+    # Rates that were calibrated far too high must not make a live channel look dead.
+    stale = device.calibration.model_copy(update={"rate_up": tuple(device.rate_up * 3)})
+    calibration = device.calibration if is_lost else stale
+    report = replay(record, "bayesian", calibration=calibration, dt=device.dt).flip_report()
+    if is_lost:
+        (span,) = report.left_out.itertuples()
+        assert span.reason == "channel 12 looked dark and showed almost no flips"
+        assert [span.time, span.time + span.duration] == pytest.approx([start, stop], rel=0.1)
+    else:
+        assert report.left_out.empty
+    for qubit, true in enumerate(device.flip_rates, 1):
+        found = report.values()[f"flip_rate{qubit}"]
+        assert abs(found.value - true) < 3.5 * found.error < true
+
+
 def test_a_dropout_too_brief_for_any_alarm_is_left_out():
     result = replay_with([devices.LostSignal(12, 0.07, 0.0703)], landmarks=None)
     (span,) = result.flip_report().left_out.itertuples()
