@@ -318,7 +318,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("test", choices=["coverage", "faults"])
     parser.add_argument("--devices", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=5000)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.devices)
     with tempfile.TemporaryDirectory() as folder:

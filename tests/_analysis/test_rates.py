@@ -97,6 +97,19 @@ def test_the_bias_is_small_where_most_is_hidden():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [62, 64])
+def test_cold_qubits_whose_first_jumps_mislead(seed):
+    """By chance, one qubit's first few jumps suggest rates that are four or five times too high."""
+    device = devices.random_device(3097)  # 0.16 % excited, a T1 of 13 to 19 tau, and ringing
+    record = as_complex(Stream(device, seed).read(2_800_000))
+    result = replay(record, "half-boxcar", calibration=device.calibration, dt=device.dt)
+    values = result.flip_report().values()
+    for qubit, true in enumerate(device.flip_rates, 1):
+        found = values[f"flip_rate{qubit}"]
+        assert abs(found.value - true) < 3 * found.error < true
+
+
 def test_leakage_correlated_noise_and_unlike_levels_are_allowed_for(rng):
     effect = effects.Effect(leakage=2e4, correlation=0.5, level_of_11=0.7)
     r = effects.signals(effect, rng, 1, 2_000_000)[1][0, :, ::2]
@@ -149,7 +162,8 @@ def test_a_qubit_that_never_flips_has_an_upper_limit_and_no_t1():
     result, _ = replayed(device, 1e5, rate_up=(2e3,) * 3)
     values = result.flip_report().values()
     assert (values["T1_qubit1"], values["rate_down1"]) == (None, None)
-    assert 6 < values["flip_rate_limit1"].value * 1e5 * TAU < 9  # three pairs, and the too brief
+    # That is three excitations, those too brief to see, and up to one that noise has made up.
+    assert 6 < values["flip_rate_limit1"].value * 1e5 * TAU < 13
     assert "qubit 1" in warnings_of(result)["flips_seen"]
 
 

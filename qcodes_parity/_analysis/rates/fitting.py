@@ -32,6 +32,10 @@ _PASSES_IN_RESERVE = 600
 _PASSES_GAINED = 3
 # The form of the model may change so often within one part, which keeps it from going in circles.
 _MOST_CHANGES_OF_FORM = 4
+# Newton's method stops once no rate would move by more than this in its logarithm, or by more than
+# half of its error. What the correction leaves out is then about the square of that, or 1 %.
+_SETTLED = 0.1
+_MOST_NEWTON_STEPS = 5
 
 # A cell does not fit if its noise has a variance outside these multiples of the assumed one. The
 # upper one is raised by so many standard errors. A channel that sits between its levels gives 2 or
@@ -90,7 +94,7 @@ class Response(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """The last pass over some cells, at `point`, and what is `known` after it.
+    """The last pass over some cells, at `point`, and what was known `before` and is `known` after.
 
     `misfit` has a row for each cell, which says of each channel whether it fails to fit.
     """
@@ -98,6 +102,7 @@ class _Fit(NamedTuple):
     point: Point
     found: Expected
     misfit: NDArray[np.bool_]
+    before: Knowledge
     known: Knowledge
 
     @property
@@ -145,11 +150,37 @@ class Fitter:
         if self._has_passes_left and (split := _change_point(fit)):
             parts = (cells[:split], cells[split:])
             return np.concatenate([self._rows_in_parts(part, wants_response) for part in parts])
+        if fit.fits.any():
+            fit = self._settled(cells, fit, wants_response)
         self._known = fit.known
-        is_due = wants_response or not self._response.applies_at(fit.point).all()
-        if is_due and self._has_passes_left and fit.fits.any():
-            self._measure_response(cells, fit)
         return self._corrected(cells, fit)
+
+    def _settled(self, cells: Cells, fit: _Fit, wants_response: bool) -> _Fit:
+        """Move the rates on to where the corrected counts put them, which is Newton's method.
+
+        Plain passes creep where most jumps are too brief to see. Rates that chance has set too high
+        would then stay there, and the correction, which is only of first order, would overshoot.
+        """
+        for step in range(1, _MOST_NEWTON_STEPS + 1):
+            is_due = wants_response or not self._response.applies_at(fit.point).all()
+            if is_due and self._has_passes_left:
+                self._measure_response(cells, fit)
+                wants_response = False
+            corrections = self._corrections(fit)[fit.fits].sum(axis=0)
+            known = self._learner.corrected(fit.known, fit.found.total(fit.fits), corrections)
+            moves = np.log(known.point.rates / fit.point.rates)
+            is_settled = (
+                abs(moves) < np.maximum(_SETTLED, 0.5 / np.sqrt(known.counts + 0.1))
+            ).all()
+            if is_settled or step == _MOST_NEWTON_STEPS or not self._has_passes_left:
+                break
+            # The steps shrink, so that they cannot swing to and fro.
+            rates = fit.point.rates * np.exp(moves / np.sqrt(step))
+            moved = self._pass(cells, fit.before, fit.point._replace(rates=rates))
+            if not moved.fits.any():
+                break
+            fit = moved
+        return fit._replace(known=known)
 
     def _fit(self, cells: Cells) -> _Fit:
         """Make passes until the working point stays where it is."""
@@ -183,7 +214,7 @@ class Fitter:
         found = self._smoother.expect(cells, point)
         misfit = _misfit(point, found, self._least_power)
         total = found.total(_all_fit(misfit))
-        return _Fit(point, found, misfit, self._learner.updated(known, point, total))
+        return _Fit(point, found, misfit, known, self._learner.updated(known, point, total))
 
     def _measure_response(self, cells: Cells, fit: _Fit) -> None:
         point = fit.point
@@ -210,11 +241,16 @@ class Fitter:
         )
         self._matrices = self._response.matrices(point.rates)
 
+    def _corrections(self, fit: _Fit) -> Floats:
+        """`(cells, 12)`: what to add to each cell's six counts and six exposures."""
+        slopes, inflation = self._matrices
+        excess = (fit.found.counts - fit.point.rates * fit.found.exposures) @ inflation.T
+        return excess @ slopes.T
+
     def _corrected(self, cells: Cells, fit: _Fit) -> Rows:
         found = fit.found
-        slopes, inflation = self._matrices
-        excess = (found.counts - fit.point.rates * found.exposures) @ inflation.T
-        corrections = excess @ slopes.T
+        _, inflation = self._matrices
+        corrections = self._corrections(fit)
         rows = np.zeros(len(cells), ROW_DTYPE)
         rows["seconds"] = cells.lengths * self._bin_time
         rows["counts"] = found.counts + corrections[:, :6]

@@ -53,6 +53,8 @@ _PREPARATION_ERROR = 0.03  # a first guess
 # to first order for the distance to the truth, so a rate may be that far off without harm.
 _REMEMBERED_JUMPS = 300
 _HARMLESS_RATE_MOVE = 0.08
+# A correction changes what is remembered by at most this factor, since it is only of first order.
+_LARGEST_CORRECTION = 1.6
 # The past is dropped at a difference of so many standard errors. Dropping it needlessly costs only
 # a few more passes.
 _CLEARLY_DIFFERENT = 4
@@ -133,11 +135,7 @@ class Learner:
     def updated(self, known: Knowledge, point: Point, found: Expected) -> Knowledge:
         """Add to `known` what a pass at `point` has `found` in all its cells together."""
         counts, exposures = _joined_counts(known, found)
-        # The guess counts as one jump at first. It must fade fast, since it may be far too slow.
-        say = (1 + counts) ** -3.0
-        rates = self._within_range((counts + say) / (exposures + say / known.guess))
-        if point.is_tied:
-            rates = np.tile(rates.reshape(2, 3).mean(axis=0), 2)
+        rates = self._rates(counts, exposures, known.guess, is_tied=point.is_tied)
         signal, weights = _joined_signal(known, *_signal_estimates(point, found))
 
         seconds = found.sums[kernels.STEADY] * point.merged * self._bin_time
@@ -151,6 +149,17 @@ class Learner:
             weights,
             agreement * remembered.max(),
         )
+
+    def corrected(self, known: Knowledge, found: Expected, corrections: Floats) -> Knowledge:
+        """`known`, with `corrections` to the six counts and exposures that it last `found`."""
+        remembered = np.r_[known.counts, known.exposures]
+        # Of a stretch with many jumps, only a share is remembered.
+        whole = np.maximum(remembered, np.r_[found.counts, found.exposures]) + 1e-300
+        factors = (1 + corrections / whole).clip(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        counts, exposures = (remembered * factors).reshape(2, 6)
+        rates = self._rates(counts, exposures, known.guess, is_tied=known.point.is_tied)
+        point = known.point._replace(rates=rates)
+        return known._replace(point=point, counts=counts, exposures=exposures)
 
     def reconsidered(self, before: Knowledge, after: Knowledge) -> Knowledge | None:
         """If `after` calls for another form of the model: `before`, put into that form."""
@@ -170,6 +179,12 @@ class Learner:
                 return _with_rates(before, np.r_[down, up], is_tied=False)
         merged = self._merged_for(point.rates, point.merged)
         return None if merged == point.merged else _in_steps_of(before, merged)
+
+    def _rates(self, counts: Floats, exposures: Floats, guess: Floats, *, is_tied: bool) -> Floats:
+        # The guess counts as one jump at first. It must fade fast, since it may be far too slow.
+        say = (1 + counts) ** -3.0
+        rates = self._within_range((counts + say) / (exposures + say / guess))
+        return np.tile(rates.reshape(2, 3).mean(axis=0), 2) if is_tied else rates
 
     def _merged_for(self, rates: Floats, merged: int) -> int:
         bin_in_t1 = rates.reshape(2, 3).sum(axis=0).max() * self._bin_time

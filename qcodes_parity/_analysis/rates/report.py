@@ -36,9 +36,12 @@ _CHANGED_BY = 1.2
 _CHANGED_SIGMAS = 4.2
 _PARTS = (16, 8, 4)
 
-# If no excitation was seen, at most 3 were to be expected, at 95 % confidence. One is seen only if
-# it lasts for about so many bins.
+# Noise alone can pass for one brief excitation, so fewer flips than this are no proof of any.
+_FEWEST_FLIPS = 3.5
+# If no excitation was seen, at most 3 were to be expected, at 95 % confidence, and 4.74 if one was.
+# An excitation is seen only if it lasts for about so many bins.
 _UNSEEN_FLIPS = 2 * 3.0
+_MORE_FOR_EACH_SEEN = 1.74
 _BINS_TO_BE_SEEN = 4
 # Below a T1 of so many bins, most excitations are too brief to see, and the model's error is
 # unknown.
@@ -125,7 +128,7 @@ class RateReport:
 
         if limits := self._upper_limits():
             detail = "; ".join(
-                f"qubit {k + 1} was never seen to flip, so its T1 is unknown and its flip rate is "
+                f"qubit {k + 1} flipped hardly or not at all, so its T1 is unknown and its rate is "
                 f"below {format_quantity(float(f'{limit:.2g}'), '/s')}"
                 for k, limit in limits.items()
             )
@@ -190,13 +193,14 @@ class RateReport:
         return figures.with_model_error(found, self._calibration)
 
     def _upper_limits(self) -> dict[int, float]:
-        """The most flips per second of each qubit that was never seen to flip, by its index."""
+        """The most flips per second of each qubit that hardly flipped, by its index."""
         if not self.seconds:
             return {}
         _, down = rates_up_and_down(self._calibration)
         too_brief = down * _BINS_TO_BE_SEEN * bin_samples(self._calibration) * self._window.dt
-        limits = _UNSEEN_FLIPS * np.exp(too_brief.clip(max=5)) / self.seconds
-        return {k: float(limits[k]) for k in range(3) if self._flips[k] < 0.5}
+        unseen = _UNSEEN_FLIPS * np.exp(too_brief.clip(max=5))
+        limits = (unseen + _MORE_FOR_EACH_SEEN * self._flips.clip(min=0)) / self.seconds
+        return {k: float(limits[k]) for k in range(3) if self._flips[k] < _FEWEST_FLIPS}
 
     def _changes(self) -> list[str]:
         """An account of each figure that has left the calibration's, in the whole or in a part."""
