@@ -33,6 +33,9 @@ _SPARE_SAMPLES = 2
 _LEVEL_TOLERANCE = 0.2
 _MOST_EXCUSED_ERROR = 0.1  # in r: an error larger than tau explains is no excuse
 _MOST_FAILED_PREPARATIONS = 0.1  # as a share of the shots
+# Hotter qubits, and those of a calibration that gives only `mu`, are taken to be reset actively.
+# Otherwise a prepared state could read anything, and a dead pump would pass.
+_MOST_LEFT_BY_A_RESET = 0.15
 # New levels are accepted if the logarithm of tau has changed by less, besides three errors.
 _TAU_TOLERANCE = 0.2
 # A match is lost if the mismatch is three errors beyond this, in kappa. A choice: it is twice what
@@ -189,10 +192,11 @@ def _expected_range(calibration: Calibration, since_pulses: float) -> tuple[Floa
     up = np.array(calibration.rate_up or calibration.mu)
     down = np.array(calibration.rate_down or calibration.mu)
     thermal = up / np.maximum(up + down, 1e-300)  # 0 for a qubit that never flips
+    left_by_reset = np.where(thermal < _MOST_LEFT_BY_A_RESET, thermal, 0)
     unrelaxed = np.exp(-(up + down) * max(since_pulses, 0))
     levels = np.array(calibration.levels or PARITIES)
     means = []
-    for success, after_reset in ((1, 0), (1 - _MOST_FAILED_PREPARATIONS, thermal)):
+    for success, after_reset in ((1, 0), (1 - _MOST_FAILED_PREPARATIONS, left_by_reset)):
         at_start = after_reset + success * _IS_EXCITED[list(_STATES)] * (1 - 2 * after_reset)
         excited = (thermal + (at_start - thermal) * unrelaxed)[:, None]  # (states, 1, qubits)
         chance_of_each_state = np.where(_IS_EXCITED, excited, 1 - excited).prod(axis=-1)
