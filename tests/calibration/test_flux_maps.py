@@ -34,7 +34,7 @@ def bench(seed=0, **changes):
     chip = station.chip.model
     ground, _, middle, _, outer = physics.resonances(chip.device, chip.controls.bias)[0, :5]
     search = PulseSearch(5.0, WIDTH)
-    resonator = Resonator(0, "reflection", False, -60e-9, ground, outer, middle, search)
+    resonator = Resonator(0, "reflection", False, ground, outer, middle, search)
     probe = Probe.from_design(station.readout).with_dark_measured()
     return station, probe, resonator
 

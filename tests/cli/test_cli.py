@@ -34,7 +34,7 @@ def test_calibrate_track_replay_info(cli, whole_calibration, tmp_path):
     saved, run = whole_calibration["files"]["calibration"], tmp_path / "run.h5"
     assert whole_calibration["passed"]
     page = Path(whole_calibration["files"]["report"]).read_text(encoding="utf-8")
-    assert page.count("<img") == 7  # one for each step
+    assert page.count("<img") == 9  # one for each step that has plots
     assert cli("verify", "sim:published", saved)[0] == 1
     assert cli("verify", "sim:published", saved, "--apply")[0] == 0
 
