@@ -80,7 +80,8 @@ def measured(sums: Sums, calibration: CalibrationData, shots: ShotLayout | None)
         return np.sqrt(of_ups + from_down**2 * of_down / (downs + extra))
 
     # A count of n gets the error of n + 1, so that a low count does not also claim to be precise.
-    has_decays = downs > _FEWEST_DECAYS
+    # The correction can leave a few doubtful jumps with no time at all in the excited state.
+    has_decays = (downs > _FEWEST_DECAYS) & (exposures[:, 3:] > 0)
     up_error = np.sqrt(of_up * (ups + 1)) / exposures[:, :3]
     down_error = np.sqrt(of_down * (downs + 1)) / exposures[:, 3:]
     excited = np.where(has_decays, up / (up + down), np.where(tied, 0.5, 0.0))
