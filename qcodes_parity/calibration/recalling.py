@@ -86,12 +86,14 @@ def match_of(old: CalibrationData, probe: Probe) -> ChiMatch:
     tuning = old.tuning or [_notes_of_an_older_file(old, readout, k) for k in (0, 1)]
     slopes = [notes.slopes for notes in tuning]
     chi = np.array(old.chi)
+    kappas = [reported(old, f"kappa{name}") for name in CHANNELS]
+    kappa_errors = np.array([(kappa.error or 0.0) if kappa else 0.0 for kappa in kappas])
     return ChiMatch(
         probe.estimates,
         resonators=tuple(_resonator_of(readout, tuning[k], chi[k], k) for k in (0, 1)),
         chi=chi,
         dephasing=dephasing_within_parities(
-            np.zeros(2), np.full(2, MAX_MISMATCH), chi / probe.kappa
+            np.zeros(2), np.full(2, MAX_MISMATCH), chi / probe.kappa, kappa_errors / probe.kappa
         ),
         mismatch=(mismatch_of(old, 0), mismatch_of(old, 1)),
         slopes=None if None in slopes else np.array(slopes),

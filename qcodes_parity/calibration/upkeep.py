@@ -91,7 +91,9 @@ def renew_match(logbook: Logbook, *, may_move_biases: bool, was_lost_meanwhile: 
             estimates=probe.estimates,
             resonators=resonators,
             chi=chi,
-            dephasing=dephasing_within_parities(left.value, left.error, chi / probe.kappa),
+            dephasing=dephasing_within_parities(
+                left.value, left.error, chi / probe.kappa, match.dephasing.kappa_error
+            ),
             mismatch=(left.size(0), left.size(1)),
             slopes=found.slopes,
         )

@@ -73,18 +73,22 @@ def match_chi(probe: Probe, step: Step, resonators: Resonators, maps: FluxMaps) 
     error = np.hypot(error, _error_from_unlike_qubits(probe.kappa, resonators))
 
     matched = []
+    kappa_errors = np.zeros(2)
     for k, resonator in enumerate(resonators):
         measured_lines, fits = _measure_final_lines(probe, step, resonator)
         step.panels += plot_lines(f"Resonator {resonator.name}", fits)
         # In a difference, decay narrows the ground state's line.
         kappa_fit = fits[MIDDLE] if resonator.relocks else fits[GROUND]
         probe = probe.with_kappa(k, kappa_fit.kappa)
+        kappa_errors[k] = kappa_fit.kappa_error
         _report(probe, step, resonator, fits, kappa_fit, Measured(mismatch[k], error[k]))
         matched.append(replace(measured_lines, outer=measured_lines.middle + 2 * mismatch[k]))
 
     kappa = probe.kappa
     chi = np.array([(resonator.chi(OUTER) + resonator.chi(MIDDLE)) / 2 for resonator in matched])
-    dephasing = dephasing_within_parities(mismatch / kappa, error / kappa, chi / kappa)
+    dephasing = dephasing_within_parities(
+        mismatch / kappa, error / kappa, chi / kappa, kappa_errors / kappa
+    )
     _warn_of_low_resolution(step, chi, kappa, dephasing)
     sizes = tuple(map(Quantity, abs(mismatch) / kappa, error / kappa))
     return ChiMatch(
