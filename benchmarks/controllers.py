@@ -149,10 +149,10 @@ def main() -> None:
         print(f", {time.time() - began:.0f} s to emulate")
         for key in ("starts", "uploads", "compilations", "queries"):
             print(f"  {key:22}{counts[key]:8}")
-        if options.counts:
-            continue
         for key, miss in misses(station, calibration).items():
             print(f"  {key:22}{miss:8.4f}  (limit {LIMITS[key]})")
+        if options.counts:
+            continue
         for contract in (check_digitizer, check_sequencer):
             print(f"  {contract.__name__}: {contract(readout, calibration).failures or 'passed'}")
         own = figures(readout, calibration, options.shots)
