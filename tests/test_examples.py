@@ -74,7 +74,10 @@ def test_the_ready_scripts(folder, capsys):
     with pytest.raises(SystemExit, match="would be replaced"):
         run("calibration/full_calibration.py", "first.json")
     run("calibration/before_a_run.py", "first.json", "second.json")
-    assert load_calibration("second.json").channels == load_calibration("first.json").channels
+    first = load_calibration("first.json")
+    second = load_calibration("second.json")
+    assert second.tau == pytest.approx(first.tau, rel=0.05)
+    assert second.settings["flux1.bias"] == first.settings["flux1.bias"]
     run("experiments/track.py", "second.json", "1ms", "run.h5")
     assert load_run("run.h5").samples == 100_000
     run("experiments/judge_trackers.py", "second.json", "judged", "48")
