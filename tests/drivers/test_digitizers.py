@@ -132,7 +132,11 @@ def rig(request, tmp_path, monkeypatch):
         monkeypatch.setattr("zhinst.toolkit.session.core.ziDAQServer", lambda *_, **__: rig.server)
         rig.device = MFLI(SERIAL, "127.0.0.1", name="lockin", new_session=True)
         full_scale, bit = VOLTS_PER_CODE * (2**23 - 1), 1 if "triggered" in kind else None
-        digitizer = ZurichDigitizer("zurich", "lockin", full_scale, timeout=0.5, trigger_bit=bit)
+        # A calibration's batches take a busy computer seconds to simulate. Other tests wait it out.
+        timeout = 30 if "flips" in kind else 0.5
+        digitizer = ZurichDigitizer(
+            "zurich", "lockin", full_scale, timeout=timeout, trigger_bit=bit
+        )
         rig.readout = rebuilt(station.readout, homodyne={"digitizer": digitizer})
         if kind != "zurich":
             rig.server.instrument = station.chip
