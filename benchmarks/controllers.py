@@ -84,7 +84,7 @@ def chain_gains(station, calibration: Calibration) -> np.ndarray:
     """From the chip's own codes to the readout's samples, by setting one against the other."""
     chip, seen = station.chip.model, []
     respond = chip.respond
-    chip.respond = lambda *given: seen.append((respond(*given), given[-1])) or seen[-1][0]
+    chip.respond = lambda *given: seen.append((respond(*given), given[4])) or seen[-1][0]
     signal = station.readout.run_shots([Shot(0, 64 * calibration.dt)], 50).signal[:, 0]
     del chip.respond
     (codes, _), turns = seen[0]
