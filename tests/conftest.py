@@ -48,6 +48,8 @@ def pytest_xdist_auto_num_workers(config):
 def pytest_itemcollected(item):
     if not (item.get_closest_marker("slow") or item.get_closest_marker("exhaustive")):
         item.add_marker("quick")
+    if item.get_closest_marker("exhaustive"):
+        item.add_marker(pytest.mark.timeout(900))  # some take three minutes on a busy computer
 
 
 @pytest.fixture
